@@ -1,0 +1,32 @@
+"""The depth notions of She, Tang and Liu, each written in the public language.
+
+Every notion is a function ``(candidate, *data, **options) -> Problem``. Options that a notion does not
+name go to `depthmodel.Depth`: ``phi``, ``weights``, and ``combine`` for order 2.
+"""
+
+from depthmodel.catalog.classical import halfspace, regression
+from depthmodel.catalog.fisher_bingham_family import fisher_bingham, kent
+from depthmodel.catalog.general import riemannian
+from depthmodel.catalog.low_rank import reduced_rank_regression, sparse_reduced_rank_regression
+from depthmodel.catalog.sparse import nonnegative_regression, penalized_regression, sparse_regression
+from depthmodel.catalog.spherical import angular, von_mises_fisher, watson
+from depthmodel.catalog.subspaces import orthogonal_complement, orthogonal_regression, principal_component
+
+__all__ = [
+    "angular",
+    "fisher_bingham",
+    "halfspace",
+    "kent",
+    "nonnegative_regression",
+    "orthogonal_complement",
+    "orthogonal_regression",
+    "penalized_regression",
+    "principal_component",
+    "reduced_rank_regression",
+    "regression",
+    "riemannian",
+    "sparse_reduced_rank_regression",
+    "sparse_regression",
+    "von_mises_fisher",
+    "watson",
+]

@@ -1,0 +1,52 @@
+"""The Riemannian depth of any smooth loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+from depthmodel.catalog.arguments import TOLERANCE, is_second
+from depthmodel.language import spaces
+from depthmodel.language.autodiff import curvature, influences
+from depthmodel.language.direction import Direction
+from depthmodel.language.objective import Depth
+from depthmodel.problem import Problem
+
+
+def riemannian(
+    point: Any,
+    *arrays: Any,
+    loss: Callable[..., Any],
+    manifold: Any,
+    order: int = 1,
+    tolerance: float = TOLERANCE,
+    **options: Any,
+) -> Problem:
+    r"""Declare the depth of a point of a manifold under a per-sample loss.
+
+    With :math:`g_i` and :math:`h_i` the first two derivatives of sample :math:`i`'s loss along the
+    geodesic of a unit tangent vector :math:`V`, orders 1 and 2 are
+
+    .. math:: \min_V \frac1n \sum_i 1(g_i \ge 0), \qquad
+        \min_V \frac1{n^2} \sum_i \left[1(g_i > 0) + \tfrac12 1(g_i = 0)\right] \sum_i 1(h_i \ge 0)
+
+    Parameters
+    ----------
+    point : array_like
+    *arrays : array_like
+        The data, with samples along the first axis.
+    loss : callable
+        ``loss(point, *sample)``, written with ``autograd.numpy``.
+    manifold : pymanopt manifold
+    order : {1, 2}
+    tolerance : float
+        How far from the manifold a rounded point may be.
+    **options
+        For `Depth`.
+
+    Returns
+    -------
+    Problem
+    """
+    v = Direction(manifold, at=point, name="v", tolerance=tolerance)
+    second = curvature(loss, v, *arrays) if is_second(order) else None
+    depth = Depth(influences(loss, v, *arrays), curvature=second, **options)
+    return Problem(depth, candidate=v.point, space=spaces.Manifold(manifold))

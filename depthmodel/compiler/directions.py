@@ -1,0 +1,55 @@
+"""One flat real vector for all directions, and their constraints as matrices."""
+
+import numpy as np
+
+from depthmodel.compiler import trees
+from depthmodel.compiler.variables import VariableLayout
+from depthmodel.errors import DeclarationError
+from depthmodel.geometry.coordinates import consecutive_slices
+from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.data import data
+from depthmodel.language.direction import Direction
+
+
+class DirectionLayout:
+    """Where each factor of each direction lies in the flat vector."""
+
+    def __init__(self, directions: list[Direction]) -> None:
+        self.directions = directions
+        keys = [(d.id, part) for d in directions for part in range(len(d._spaces))]
+        tangents = [space for direction in directions for space in direction._spaces]
+        slices = consecutive_slices([tangent.coordinates.size for tangent in tangents])
+        self.slices = dict(zip(keys, slices))
+        self.blocks = list(zip(slices, tangents))
+        self.size = slices[-1].stop
+
+    def split(self, flat: Array) -> dict[int, Array]:
+        """Return each direction's value, by its id."""
+        return {
+            d.id: d._join([flat[self.slices[d.id, part]] for part in range(len(d._spaces))])
+            for d in self.directions
+        }
+
+    def join(self, values: dict[int, Array]) -> Array:
+        """Invert `split`."""
+        return np.concatenate([part for d in self.directions for part in d._split(values[d.id])])
+
+    def constraint_rows(self, constraints: list) -> tuple[Array, Array]:
+        """Return the matrices of ``equalities @ z == 0`` and ``cone @ z >= 0``."""
+        rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
+        for constraint in constraints:
+            kind, expression = trees.relation(constraint) or ("", None)
+            if not expression.size:
+                continue
+            name = f"The constraint {trees.describe(constraint)}"
+            if data(trees.evaluate(expression), name).value.any():
+                raise DeclarationError(
+                    f"{name} has a constant term. Directions lie in a cone: compare with 0, as in A @ v >= 0."
+                )
+            check_size((expression.size, max(expression.size, self.size)), name)
+            variables = VariableLayout(self.directions)
+            units = np.eye(expression.size).reshape(expression.size, *expression.shape)
+            units = np.concatenate([units, 1j * units]) if expression.is_complex() else units
+            gradients = trees.linear_map(expression, variables).adjoint(units)
+            rows[kind].append(np.array([self.join(variables.split(row)) for row in gradients]))
+        return np.vstack(rows["=="]), -np.vstack(rows["<="])

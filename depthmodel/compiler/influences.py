@@ -1,0 +1,195 @@
+"""The fixed part of the margins, as a linear operator with a bound on its rounding error.
+
+Directions are stacked as rows of flat real vectors, and margins come back as one row per direction.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.inputs.data import Data
+
+EVERY_ROW = slice(None)
+
+
+def _summation_rtol(length: int) -> float:
+    return (length + 4) * EPSILON / 2
+
+
+def _entry_error(array: Data, rows: Any, magnitude: Array) -> Any:
+    return array.rtol * magnitude + np.broadcast_to(array.atol, array.shape)[rows]
+
+
+def _column_sizes(value: Array) -> Array:
+    """Return a typical nonzero size for each column, or 0 for a column of zeros."""
+    head = np.sort(np.abs(value[:: max(len(value) // 32, 1)]), axis=0)
+    middle = ((head == 0).sum(axis=0) + len(head) - 1) // 2
+    sizes = head[middle, np.arange(value.shape[1])]
+    for column in np.flatnonzero(sizes == 0):
+        sizes[column] = np.abs(value[:, column]).max()
+    return sizes
+
+
+@dataclass(frozen=True, eq=False)
+class DenseTerm:
+    """Influences that are written out, on the coordinates `columns`."""
+
+    columns: slice
+    array: Data
+
+    @property
+    def width(self) -> int:
+        """The working memory per sample and direction."""
+        return 1
+
+    def dense(self, rows: Any) -> Array:
+        """Write some influences out."""
+        return self.array.value[rows]
+
+    def margins(self, directions: Array, rows: Any) -> Array:
+        """Project some influences."""
+        return directions @ self.array.value[rows].T
+
+    def pull(self, weights: Array) -> Array:
+        """Return weighted sums of the influences."""
+        return weights @ self.array.value
+
+    def errors(self, directions: Array, noise: Array, rows: Any) -> Array:
+        """Bound the error of `margins`, where each direction is uncertain by `noise`."""
+        array, sizes = self.array, np.abs(directions)
+        rtol = array.rtol + _summation_rtol(array.shape[1])
+        errors = (rtol * sizes + noise) @ np.abs(array.value[rows]).T
+        if np.ndim(array.atol) < 2:
+            return errors + (sizes * array.atol).sum(axis=1, keepdims=True)
+        return errors + sizes @ np.broadcast_to(array.atol, array.shape)[rows].T
+
+    def sizes(self) -> Array:
+        """Return the typical size of each coordinate."""
+        return _column_sizes(self.array.value)
+
+
+@dataclass(frozen=True, eq=False)
+class OuterTerm:
+    """The influences ``left[i] right[i]^T``, with the methods of `DenseTerm`."""
+
+    columns: slice
+    left: Data
+    right: Data
+
+    @property
+    def width(self) -> int:
+        """The working memory per sample and direction."""
+        return 1 if self.right.shape[1] == 1 else max(self.left.shape[1], self.right.shape[1])
+
+    def dense(self, rows: Any) -> Array:
+        """Write some influences out."""
+        left, right = self.left.value[rows], self.right.value[rows]
+        return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+    def margins(self, directions: Array, rows: Any) -> Array:
+        """Project some influences."""
+        return self._bilinear(self.left.value[rows], directions, self.right.value[rows])
+
+    def pull(self, weights: Array) -> Array:
+        """Return weighted sums of the influences."""
+        left, right = self.left.value, self.right.value
+        if right.shape[1] == 1:
+            return (weights * right.T) @ left
+        return np.array([(left.T @ (right * row[:, None])).ravel() for row in weights])
+
+    def errors(self, directions: Array, noise: Array, rows: Any) -> Array:
+        """Bound the error of `margins`. An error in one factor meets the other after it has cancelled."""
+        left, right = self.left.value[rows], self.right.value[rows]
+        left_size, right_size = np.abs(left), np.abs(right)
+        left_error = _entry_error(self.left, rows, left_size)
+        right_error = _entry_error(self.right, rows, right_size)
+        sizes = np.abs(directions)
+        rounding = _summation_rtol(left.shape[1] + right.shape[1]) * sizes + noise
+        errors = self._bilinear(left_size, rounding, right_size)
+        if right.shape[1] == 1:
+            errors += self._bilinear(left_error, sizes, right_size)
+            return errors + np.abs(directions @ left.T) * right_error.T
+        matrices = directions.reshape(-1, left.shape[1], right.shape[1])
+        errors += (np.abs(right @ matrices.swapaxes(1, 2)) * left_error).sum(axis=2)
+        return errors + (np.abs(left @ matrices) * right_error).sum(axis=2)
+
+    def sizes(self) -> Array:
+        """Return the typical size of each coordinate."""
+        return np.outer(_column_sizes(self.left.value), _column_sizes(self.right.value)).ravel()
+
+    @staticmethod
+    def _bilinear(left: Array, directions: Array, right: Array) -> Array:
+        if right.shape[1] == 1:
+            return (directions @ left.T) * right.T
+        return np.einsum("knm,nm->kn", left @ directions.reshape(-1, left.shape[1], right.shape[1]), right)
+
+
+@dataclass(frozen=True, eq=False)
+class Influences:
+    """The sum of all terms: sample ``i`` has the fixed influence ``t_i + offset``."""
+
+    count: int
+    size: int
+    terms: list[DenseTerm | OuterTerm]
+    offset: Array
+    offset_error: Array
+
+    @property
+    def is_better_factored(self) -> bool:
+        """Whether writing the influences out would take much more memory than they do now."""
+        stored = sum(
+            t.array.shape[1] if isinstance(t, DenseTerm) else t.left.shape[1] + t.right.shape[1]
+            for t in self.terms
+        )
+        return self.size > max(4 * stored, 200) and self.count * self.size > 10**6
+
+    def chunks(self, directions: int) -> Iterator[slice]:
+        """Cut the samples into runs whose working memory is a few megabytes."""
+        per_row = max(directions * max(term.width for term in self.terms), min(self.size, 200))
+        step = max(2**18 // per_row, 256)
+        return (slice(start, start + step) for start in range(0, self.count, step))
+
+    def dense(self, rows: Any = EVERY_ROW) -> Array:
+        """Write some influences out."""
+        blocks = [term.dense(rows) for term in self.terms]
+        result = np.tile(self.offset, (len(blocks[0]), 1))
+        for term, block in zip(self.terms, blocks):
+            result[:, term.columns] += block
+        return result
+
+    def margins(self, directions: Array, rows: Any = None) -> Array:
+        """Project the influences of some samples, by default of all."""
+        if rows is None:
+            return np.hstack([self.margins(directions, run) for run in self.chunks(len(directions))])
+        total = (directions @ self.offset)[:, None]
+        for term in self.terms:
+            total = total + term.margins(directions[:, term.columns], rows)
+        return total
+
+    def errors(self, directions: Array, noise: Array, rows: Any = None) -> Array:
+        """Bound the error of `margins`, where each direction is uncertain by `noise`."""
+        if rows is None:
+            return np.hstack([self.errors(directions, noise, run) for run in self.chunks(len(directions))])
+        offset_size = np.abs(self.offset)
+        shared_error = self.offset_error + _summation_rtol(self.size) * offset_size
+        total = (np.abs(directions) @ shared_error + noise @ offset_size)[:, None]
+        for term in self.terms:
+            total = total + term.errors(directions[:, term.columns], noise[:, term.columns], rows)
+        return total
+
+    def pull(self, weights: Array) -> Array:
+        """Apply the adjoint of `margins`."""
+        total = np.outer(weights.sum(axis=1), self.offset)
+        for term in self.terms:
+            total[:, term.columns] += term.pull(weights)
+        return total
+
+    def sizes(self) -> Array:
+        """Return the typical size of each coordinate."""
+        sizes = np.abs(self.offset)
+        for term in self.terms:
+            sizes[term.columns] = np.maximum(sizes[term.columns], term.sizes())
+        return sizes

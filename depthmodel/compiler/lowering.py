@@ -1,0 +1,100 @@
+"""Lower a checked declaration to the canonical form."""
+
+import numpy as np
+
+from depthmodel.compiler import trees
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler.hessians import polarise
+from depthmodel.compiler.influences import Influences
+from depthmodel.compiler.margins import MarginParts
+from depthmodel.compiler.rules import Declaration
+from depthmodel.compiler.slack import Slack, attribute_constraints
+from depthmodel.compiler.space import InfluenceSpace
+from depthmodel.compiler.variables import VariableLayout
+from depthmodel.errors import DeclarationError, InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.language.phi import Indicator
+
+
+def lower(declaration: Declaration) -> CanonicalForm:
+    """Build the canonical form at the parameters' current values."""
+    objective = declaration.objective
+    for parameter in declaration.parameters:
+        if parameter.value is None:
+            raise DeclarationError(f"The parameter {parameter.name()} has no value. Set its .value first.")
+    layout = DirectionLayout(declaration.directions)
+    slacks = VariableLayout(declaration.slacks) if declaration.slacks else None
+    parts = MarginParts(objective.margin, layout, slacks)
+    influences = parts.influences()
+    weights = np.ones(parts.count) if objective.weights is None else parts.by_sample(objective.weights).value
+
+    scale = _scale(influences, layout) if isinstance(objective.phi, Indicator) else np.ones(layout.size)
+    space = InfluenceSpace(layout.blocks, scale, *layout.constraint_rows(declaration.direction_constraints))
+    if not space.dimension:
+        listed = ", ".join(map(trees.describe, declaration.direction_constraints))
+        cause = (
+            f"the constraints {listed} leave only 0. Remove one" if listed else "its manifold has dimension 0"
+        )
+        raise DeclarationError(f"The influence space is empty: {cause}. A depth needs a unit direction.")
+
+    notes = []
+    if parts.noise_rows:
+        notes.append(
+            f"rows {sorted(parts.noise_rows)[:10]} have influences that look like rounding noise and were "
+            "read as zero; pass dm.data(influences) to keep them"
+        )
+    repair = max(tangent.repair for _, tangent in layout.blocks)
+    if repair > 1e-12:
+        notes.append(f"the point was moved onto its manifold by {repair:.1g}")
+    return CanonicalForm(
+        influences=influences,
+        space=space,
+        slack=_slack(declaration, parts),
+        sense=objective.slack,
+        phi=objective.phi,
+        weights=weights,
+        hessians=objective.curvature and polarise(objective.curvature, layout, space, parts.count),
+        combine=objective.combine,
+        null_tolerance=_null_tolerance(layout, repair) if parts.guessed else 0.0,
+        notes=notes,
+    )
+
+
+def _null_tolerance(layout: DirectionLayout, repair: float) -> float:
+    """Influences computed at a rounded frame leak into the directions that only turn that frame."""
+    has_frame = any(t.repair and len(t.coordinates.shape) > 1 for _, t in layout.blocks)
+    return 20 * repair if has_frame and repair > 1e-12 else 0.0
+
+
+def _scale(influences: Influences, layout: DirectionLayout) -> Array:
+    """Return a power of two per coordinate that brings the influences to about 1."""
+    sizes = influences.sizes()
+    for where, tangent in layout.blocks:
+        if not tangent.is_full:
+            sizes[where] = sizes[where].max()
+    sizes[sizes == 0] = sizes.max() or 1.0
+    return np.ldexp(1.0, -np.frexp(sizes)[1].clip(-1000, 1000))
+
+
+def _slack(declaration: Declaration, parts: MarginParts) -> Slack | None:
+    constraints = []
+    for constraint in declaration.slack_constraints:
+        if not constraint.variables():
+            if not constraint.value():
+                raise DeclarationError(
+                    f"The constraint {trees.describe(constraint)} is infeasible. Remove it."
+                )
+        elif constraint.size:
+            if any(np.isnan(trees.evaluate(c)).any() for c in constraint.constants()):
+                raise InputError(f"The constraint {trees.describe(constraint)} holds NaN. Replace it.")
+            constraints.append(constraint)
+    if parts.slacks is None:
+        return None
+    if parts.per_sample is not None and declaration.objective.slack == "max":
+        raise DeclarationError(
+            'slack="max" needs a slack that all samples share, and this one differs by sample. '
+            'Use slack="min".'
+        )
+    constraints += [c for variable in declaration.slacks for c in attribute_constraints(variable)]
+    return Slack(parts.slacks, constraints, parts.size, parts.shared_map(), parts.per_sample)

@@ -1,0 +1,264 @@
+"""Sort the terms of a margin into fixed influences and slack maps."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from depthmodel.compiler import trees
+from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
+from depthmodel.compiler.variables import VariableLayout
+from depthmodel.errors import DeclarationError, InputError
+from depthmodel.geometry.coordinates import Coordinates
+from depthmodel.inputs.arrays import EPSILON, Array, check_size
+from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.history import COMPUTED_RTOL, with_estimated_error
+from depthmodel.language.margin import Margin, Operand, Term, multiplier_value
+
+MAX_PER_SAMPLE_SLACK = 20_000
+
+
+class MarginParts:
+    """Collects the terms of a margin at the parameters' current values."""
+
+    def __init__(self, margin: Margin, directions: DirectionLayout, slacks: VariableLayout | None) -> None:
+        self.directions, self.slacks, self.size = directions, slacks, directions.size
+        self.count = _sample_count(margin)
+        self.curved = any(not tangent.is_full for _, tangent in directions.blocks)
+        self.terms: list[DenseTerm | OuterTerm] = []
+        self.offset, self.offset_error = np.zeros(self.size), np.zeros(self.size)
+        self.shared_maps: list[trees.LinearMap] = []
+        self.per_sample: scipy.sparse.csr_array | None = None
+        self.guessed, self.noise_rows = False, set[int]()
+        self._samples: Data | None = None
+        self._last_outer: tuple[Any, Any] = None, None
+        self._entries: dict[tuple[int, int], tuple[Data, int]] = {}
+        for term in margin.summands:
+            self._add(term)
+
+    def influences(self) -> Influences:
+        """Return the fixed part."""
+        terms = self.terms or [DenseTerm(slice(0, 1), data(np.zeros((self.count, 1))))]
+        lone = terms[0]
+        alone = len(terms) == 1 and not self.offset.any() and self.slacks is None
+        if alone and isinstance(lone, OuterTerm) and lone.right.shape[1] == 1:
+            # The error of a common factor cannot change the sign of a margin.
+            terms = [replace(lone, right=replace(lone.right, rtol=0.0, atol=0.0))]
+        return Influences(self.count, self.size, terms, self.offset, self.offset_error)
+
+    def shared_map(self) -> trees.LinearMap:
+        """Return what the slack adds to every influence."""
+        size = self.slacks.size if self.slacks else 0
+        zero = trees.LinearMap(lambda s: np.zeros((len(s), self.size)), lambda z: np.zeros((len(z), size)))
+        maps = self.shared_maps or [zero]
+        return maps[0] if len(maps) == 1 else trees.LinearMap.sum(maps)
+
+    def by_sample(self, array: Data) -> Data:
+        """Put an array's rows in the order of the first labelled array."""
+        if len(array) != self.count:
+            raise DeclarationError(
+                f"{array.name} has {len(array)} rows, but the margin has {self.count} samples. "
+                "Pass one row per sample."
+            )
+        if self._samples is None and array.labels[0] is not None:
+            self._samples = array
+        return array if self._samples is None else array.match(0, self._samples, 0)
+
+    def _add(self, term: Term) -> None:
+        multiplier = None
+        for value in map(multiplier_value, term.summand.multipliers):
+            value = self.by_sample(value) if value.ndim else value
+            multiplier = value if multiplier is None else multiplier * value
+        first = term.summand.factors[0]
+        if self._continues_outer(term, multiplier):
+            self._extend_outer(term, multiplier)
+        elif len(term.summand.factors) == 2:
+            self._add_outer(term, multiplier)
+        elif isinstance(first.content, Data):
+            self._add_array(term, first, multiplier)
+        else:
+            for factor, expression in trees.summands(first.content):
+                scaled = data(factor) if multiplier is None else multiplier * factor
+                constant = Operand(data(trees.evaluate(expression), f"The influence in {term}"), False)
+                if np.any(constant.content.value):
+                    self._add_array(term, constant, scaled)
+                if expression.variables():
+                    self._add_slack(term, expression, scaled.value)
+
+    def _place(self, term: Term) -> tuple[slice, Coordinates]:
+        return self.directions.slices[term.direction.id, term.part], term.direction._spaces[
+            term.part
+        ].coordinates
+
+    def _by_entry(self, term: Term, array: Data, axis: int, direction_axis: int) -> Data:
+        """Match the labels that two influences give to one axis of a direction."""
+        if array.labels[axis] is None:
+            return array
+        key = (self._place(term)[0].start, direction_axis)
+        first, first_axis = self._entries.setdefault(key, (array, axis))
+        return array.match(axis, first, first_axis)
+
+    def _add_array(self, term: Term, operand: Operand, multiplier: Data | None) -> None:
+        columns, coordinates = self._place(term)
+        array, shared = operand.content, len(operand.shape) == len(coordinates.shape)
+        for axis in range(-len(coordinates.shape), 0):
+            array = self._by_entry(term, array, axis, axis)
+        array = _real_rows(array.reshape(1, -1) if shared else self.by_sample(array), coordinates, term)
+        if not operand.tracked:
+            array = (
+                replace(array, rtol=array.rtol and COMPUTED_RTOL)
+                if shared
+                else self._estimated(array, self.curved)
+            )
+        array = _scaled(array, multiplier)
+        if shared and (multiplier is None or multiplier.ndim == 0):
+            self.offset[columns] += array.value[0]
+            self.offset_error[columns] += (array.error + EPSILON * np.abs(array.value))[0]
+        else:
+            self.terms.append(DenseTerm(columns, array))
+
+    def _add_outer(self, term: Term, multiplier: Data | None) -> None:
+        columns, coordinates = self._place(term)
+        factors = []
+        for operand, axis in zip(term.summand.factors, (-len(coordinates.shape), -1)):
+            array = operand.content
+            array = self.by_sample(
+                array if isinstance(array, Data) else data(trees.evaluate(array), str(term))
+            )
+            array = self._by_entry(term, array, 1, axis) if array.ndim == 2 else array.reshape(-1, 1)
+            plain = not operand.tracked and not np.iscomplexobj(array.value)
+            factors.append(self._estimated(array, self.curved) if plain else array)
+        swapped = [len(operand.shape) for operand in term.summand.factors] == [1, 2]
+        left, right = factors[::-1] if swapped else factors
+        right = _scaled(right, multiplier)
+        _check_range(left, right, term)
+        if coordinates.is_complex or np.iscomplexobj(left.value) or np.iscomplexobj(right.value):
+            product = left[:, :, None] * right[:, None, :]
+            self.terms.append(DenseTerm(columns, _real_rows(product, coordinates, term)))
+        else:
+            self.terms.append(OuterTerm(columns, left, right))
+            source = term.summand.factors[0 if swapped else 1].content
+            if multiplier is None and isinstance(source, Data):
+                self._last_outer = self.terms[-1], source.value
+
+    def _continues_outer(self, term: Term, multiplier: Data | None) -> bool:
+        """Tell whether a term is the right factor of the outer product before it, as an intercept's is."""
+        (last, source), content = self._last_outer, term.summand.factors[0].content
+        columns, coordinates = self._place(term)
+        is_next = bool(self.terms) and self.terms[-1] is last and last.columns.stop == columns.start
+        is_plain = len(term.summand.factors) == 1 and not term.is_shared and not coordinates.is_complex
+        is_same = isinstance(content, Data) and content.value is source
+        return is_next and is_plain and is_same and (multiplier is None or not multiplier.ndim)
+
+    def _extend_outer(self, term: Term, multiplier: Data | None) -> None:
+        """Give the left factor a constant column, so that the right factor's error is counted once."""
+        last = self._last_outer[0]
+        column = np.full((self.count, 1), 1.0 if multiplier is None else multiplier.value)
+        atol = last.left.atol
+        if np.ndim(atol):
+            atol = np.hstack([np.broadcast_to(atol, last.left.shape), 0 * column])
+        left = Data(np.hstack([last.left.value, column]), last.left.rtol, atol, (None, None), last.left.name)
+        self.terms[-1] = OuterTerm(slice(last.columns.start, self._place(term)[0].stop), left, last.right)
+
+    def _estimated(self, array: Data, curved: bool) -> Data:
+        array, noise = with_estimated_error(array, curved)
+        self.guessed = True
+        self.noise_rows.update(noise.tolist())
+        return array
+
+    def _add_slack(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
+        assert self.slacks is not None
+        columns, coordinates = self._place(term)
+        _check_real(expression.is_complex(), coordinates, term)
+        linear = trees.linear_map(expression, self.slacks)
+        if len(expression.shape) > len(coordinates.shape) and _is_same_in_rows(linear, self.slacks.size):
+            linear = linear.then(lambda a: a[:, 0], lambda z: _in_first_row(z, expression.shape))
+        elif len(expression.shape) > len(coordinates.shape):
+            return self._add_per_sample(linear, columns, coordinates, multiplier)
+        if multiplier.ndim:
+            repeated = linear.then(
+                lambda a: np.repeat(a[:, None], self.count, axis=1), lambda z: z.sum(axis=1)
+            )
+            return self._add_per_sample(repeated, columns, coordinates, multiplier)
+
+        def placed(arrays: Array) -> Array:
+            flat = np.zeros((len(arrays), self.size))
+            flat[:, columns] = coordinates.flatten(arrays) * multiplier
+            return flat
+
+        self.shared_maps.append(
+            linear.then(placed, lambda z: coordinates.restore(z[:, columns] * multiplier))
+        )
+
+    def _add_per_sample(
+        self, linear: trees.LinearMap, columns: slice, coordinates: Coordinates, multiplier: Array
+    ) -> None:
+        size = self.slacks.size if self.slacks else 0
+        check_size((size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
+        blocks, step = [], max(2**21 // (self.count * self.size), 1)
+        for start in range(0, size, step):
+            images = linear.forward(np.eye(min(step, size - start), size, start))
+            flat = np.zeros((len(images), self.count, self.size))
+            flat[:, :, columns] = coordinates.flatten(images) * np.reshape(multiplier, (-1, 1))
+            blocks.append(scipy.sparse.csr_array(flat.reshape(len(images), -1)))
+        matrix = scipy.sparse.csr_array(scipy.sparse.vstack(blocks).T)
+        self.per_sample = matrix if self.per_sample is None else self.per_sample + matrix
+
+
+def _sample_count(margin: Margin) -> int:
+    counts: dict[int, Term] = {}
+    for term in margin.summands:
+        if not term.is_shared:
+            counts.setdefault(term.summand.shape[0], term)
+    if not counts:
+        raise DeclarationError(
+            "No term of the margin has a sample axis. Give one the shape (n, *direction.shape)."
+        )
+    if len(counts) > 1:
+        listed = " but ".join(f"{term} has {count}" for count, term in counts.items())
+        raise DeclarationError(
+            f"The terms differ in their number of samples: {listed}. Use the same rows in all."
+        )
+    return next(iter(counts))
+
+
+def _scaled(array: Data, multiplier: Data | None) -> Data:
+    if multiplier is None or multiplier.ndim == 0 and multiplier.value == 1:
+        return array
+    return array * multiplier.reshape(-1, 1)
+
+
+def _real_rows(array: Data, coordinates: Coordinates, term: Term) -> Data:
+    _check_real(np.iscomplexobj(array.value), coordinates, term)
+    array = array.reshape(len(array), -1)
+    if not coordinates.is_complex:
+        return array
+    value = np.hstack([array.value.real, array.value.imag])
+    return Data(value, array.rtol, np.tile(array.error, 2), (array.labels[0], None), array.name)
+
+
+def _check_real(is_complex: bool, coordinates: Coordinates, term: Term) -> None:
+    if is_complex and not coordinates.is_complex:
+        raise DeclarationError(
+            f"In {term}, the influence is complex and the direction is real. Use a complex manifold."
+        )
+
+
+def _check_range(left: Data, right: Data, term: Term) -> None:
+    sizes = [float(np.abs(factor.value[:: max(len(factor) // 1000, 1)]).max()) for factor in (left, right)]
+    if all(sizes) and not 1e-303 < sizes[0] * sizes[1] < 1e306:
+        raise InputError(f"The products in {term} leave the range of float64. Change the units of the data.")
+
+
+def _is_same_in_rows(linear: trees.LinearMap, size: int) -> bool:
+    image = linear.forward(np.random.default_rng(0).uniform(1, 2, (1, size)))[0]
+    return bool((np.abs(image - image[0]) <= 4 * EPSILON * np.abs(image)).all())
+
+
+def _in_first_row(arrays: Array, shape: Any) -> Array:
+    result = np.zeros((len(arrays), *shape), dtype=arrays.dtype)
+    result[:, 0] = arrays
+    return result

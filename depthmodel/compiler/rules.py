@@ -1,0 +1,89 @@
+"""The rules of the language that can be checked without looking at any value."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from depthmodel.compiler import trees
+from depthmodel.errors import DeclarationError
+from depthmodel.language.direction import Direction
+from depthmodel.language.margin import Term
+from depthmodel.language.objective import Depth
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """An objective with its variables and constraints sorted by role."""
+
+    objective: Depth
+    directions: list[Direction]
+    slacks: list[cp.Variable]
+    direction_constraints: list[cp.Constraint]
+    slack_constraints: list[cp.Constraint]
+    parameters: list[cp.Parameter]
+
+
+def check(objective: Any, constraints: list[Any]) -> Declaration:
+    """Sort a declaration, or raise `DeclarationError` at the first breach."""
+    if not isinstance(objective, Depth):
+        raise DeclarationError(f"The objective is {objective!r:.80}. Wrap the margin: dm.Depth(margin).")
+    terms = objective.margin.summands
+    curved = objective.curvature.directions if objective.curvature else []
+    directions = _unique([term.direction for term in terms] + curved)
+    expressions = [expression for term in terms for expression in _checked_expressions(term)]
+    on_directions, on_slacks = [], []
+    for constraint in constraints:
+        (on_directions if _constrains_directions(constraint, directions) else on_slacks).append(constraint)
+    slacks = _unique([variable for item in expressions + on_slacks for variable in item.variables()])
+    for slack in slacks:
+        if slack.attributes["boolean"] or slack.attributes["integer"]:
+            raise DeclarationError(
+                f"The slack {slack.name()} is integer or boolean, so its set is not convex. "
+                "Relax it to bounds."
+            )
+    if slacks and objective.curvature:
+        raise DeclarationError(f"Order 2 takes no slack. Remove {slacks[0].name()} or the curvature.")
+    parameters = _unique([p for item in expressions + constraints + slacks for p in item.parameters()])
+    return Declaration(objective, directions, slacks, on_directions, on_slacks, parameters)
+
+
+def _unique(leaves: list[Any]) -> list[Any]:
+    return list({leaf.id: leaf for leaf in leaves}.values())
+
+
+def _checked_expressions(term: Term) -> list[cp.Expression]:
+    contents = [factor.content for factor in term.summand.factors] + list(term.summand.multipliers)
+    expressions = [content for content in contents if isinstance(content, cp.Expression)]
+    for expression in expressions:
+        if any(isinstance(variable, Direction) for variable in expression.variables()):
+            raise DeclarationError(
+                f"In {term}, the influence holds a direction. A margin is linear in the directions; "
+                "declare a slack as cp.Variable."
+            )
+        if not expression.is_affine():
+            raise DeclarationError(
+                f"In {term}, the slack is not affine. Put a new variable in its place, and bound that "
+                "variable with a convex constraint."
+            )
+    return expressions
+
+
+def _constrains_directions(constraint: Any, directions: list[Direction]) -> bool:
+    if not isinstance(constraint, cp.Constraint):
+        raise DeclarationError(
+            f"{constraint!r:.80} is not a CVXPY constraint. Compare an expression of a direction or a slack."
+        )
+    variables = constraint.variables()
+    own = [variable for variable in variables if isinstance(variable, Direction)]
+    if own and len(own) < len(variables):
+        cause = "mixes a direction and a slack. Constrain each on its own"
+    elif {v.id for v in own} - {direction.id for direction in directions}:
+        cause = "is on a direction that the margin lacks. Use the margin's own direction"
+    elif own and not ((read := trees.relation(constraint)) and read[1].is_affine()):
+        cause = "is not linear. Write a direction's cone as A @ v == 0 or A @ v >= 0; its norm is always 1"
+    elif not constraint.is_dcp() or isinstance(constraint, cp.constraints.FiniteSet):
+        cause = "is not convex by the DCP rules. Write it as convex <= concave, or affine == affine"
+    else:
+        return bool(own)
+    raise DeclarationError(f"The constraint {trees.describe(constraint)} {cause}.")

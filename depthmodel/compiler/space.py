@@ -1,0 +1,160 @@
+"""The influence space: tangent spaces, cut by linear equalities and a polyhedral cone."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.optimize
+
+from depthmodel.errors import SolverError
+from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
+from depthmodel.geometry.tangent import TangentSpace
+from depthmodel.inputs.arrays import EPSILON, Array
+
+# Above this many coordinates, a subspace is held as a projection and not as a basis.
+MAX_BASIS_SIZE = 400
+_PROJECTION_RTOL = 32 * EPSILON
+
+
+class InfluenceSpace:
+    """The admissible directions ``z``: tangent, with ``equalities @ z == 0`` and ``cone @ z >= 0``.
+
+    Projections are orthogonal in the coordinates ``z / scale``, which evens out the data's units.
+    Inequalities that can only hold with equality become equalities, so `cone` has an interior.
+    """
+
+    def __init__(
+        self, blocks: list[tuple[slice, TangentSpace]], scale: Array, equalities: Array, cone: Array
+    ) -> None:
+        self.blocks, self.scale, self.size = blocks, scale, len(scale)
+        self.equalities, self.cone = equalities, cone
+        self._curved = [(where, tangent) for where, tangent in blocks if not tangent.is_full]
+        self._constrained = (equalities != 0).any(axis=0) | (cone != 0).any(axis=0)
+        self._normals = np.zeros((0, self.size))
+        self._add_equalities(equalities)
+        self.interior = self._find_interior() if len(cone) else np.zeros(self.size)
+        self.tangent_dimension = sum(tangent.dimension for _, tangent in blocks)
+        self.dimension = self.tangent_dimension - len(self._normals)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the linear hull is all of the ambient space."""
+        return self.dimension == self.size
+
+    def with_inequalities(self, rows: Array) -> "InfluenceSpace":
+        """Return the part of this space in which also ``rows @ z >= 0``."""
+        return InfluenceSpace(self.blocks, self.scale, self.equalities, np.vstack([self.cone, rows]))
+
+    def project(self, directions: Array) -> Array:
+        """Project rows onto the linear hull."""
+        return directions if self.is_whole else self.project_scaled(directions / self.scale) * self.scale
+
+    def project_scaled(self, scaled: Array) -> Array:
+        """Project rows that are given in the coordinates ``z / scale``."""
+        scaled = scaled.copy()
+        for where, tangent in self._curved:
+            if tangent.coordinates.size <= MAX_BASIS_SIZE:
+                scaled[:, where] = scaled[:, where] @ tangent.basis.T @ tangent.basis
+            else:
+                scaled[:, where] = tangent.project(scaled[:, where])
+        if len(self._normals):
+            scaled -= scaled @ self._normals.T @ self._normals
+            noise = 4 * EPSILON * np.abs(scaled).max(axis=1, keepdims=True)
+            scaled[(np.abs(scaled) < noise) & self._constrained] = 0
+        return scaled
+
+    @cached_property
+    def basis(self) -> Array | None:
+        """Rows that span the linear hull, orthonormal in ``z / scale``; None if that would be large."""
+        if self.size <= MAX_BASIS_SIZE:
+            probes = np.eye(self.size)
+            if self.is_whole:
+                return probes * self.scale
+        elif self.dimension <= MAX_BASIS_SIZE // 4:
+            probes = np.random.default_rng(0).normal(size=(self.dimension + 8, self.size))
+        else:
+            return None
+        vectors = np.linalg.svd(self.project_scaled(probes), full_matrices=False).Vh[: self.dimension]
+        return self.project_scaled(vectors) * self.scale
+
+    def orthonormal_basis(self) -> Array | None:
+        """Return a basis that is orthonormal in the manifolds' own metrics, given a scale of 1."""
+        if all(tangent.has_ambient_metric for _, tangent in self.blocks):
+            return self.basis
+        basis = self.basis
+        if basis is None:
+            basis = span_and_complement(self.project_scaled(np.eye(self.size)), 1e-8)[0]
+        return np.linalg.solve(np.linalg.cholesky(self.gram(basis)), basis)
+
+    def gram(self, directions: Array) -> Array:
+        """Return inner products in the manifolds' own metrics."""
+        total = np.zeros((len(directions), len(directions)))
+        for where, tangent in self.blocks:
+            part = directions[:, where]
+            total += part @ part.T if tangent.has_ambient_metric else tangent.gram(part)
+        return total
+
+    def admit(self, direction: Array) -> Array | None:
+        """Move a nearly admissible direction into the space, at norm 1. None if it vanishes."""
+        direction = self.project(unit_rows(direction / self.scale)[None] * self.scale)[0]
+        if len(self.cone):
+            shortfall = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
+            direction = direction + max(shortfall, 0) * (1 + 1e-9) * self.interior
+        if not row_norms(direction / self.scale) > 1e-9:
+            return None
+        direction = unit_rows(direction)
+        return direction / np.sqrt(self.gram(direction[None]).item())
+
+    def any_direction(self) -> Array:
+        """Return one admissible direction."""
+        start = (
+            self.interior if len(self.cone) else np.random.default_rng(0).normal(size=self.size) * self.scale
+        )
+        direction = self.admit(start)
+        assert direction is not None
+        return direction
+
+    def noise(self, directions: Array) -> Array:
+        """Bound how far rounding can have moved each coordinate out of the space."""
+        noise = np.zeros(directions.shape)
+        for where, _ in self._curved:
+            noise[:, where] = _PROJECTION_RTOL * np.abs(directions[:, where]).max(axis=1, keepdims=True)
+        if self._constrained.any():
+            largest = np.abs(directions / self.scale).max(axis=1, keepdims=True)
+            noise += _PROJECTION_RTOL * largest * (self.scale * self._constrained)
+        return noise
+
+    def _add_equalities(self, rows: Array) -> None:
+        if len(rows):
+            rows = self.project_scaled(unit_rows(rows * self.scale))
+            _, values, vectors = np.linalg.svd(np.vstack([self._normals, rows]), full_matrices=False)
+            self._normals = vectors[values > 1e-11]
+
+    def _find_interior(self) -> Array:
+        rows = self.project_scaled(unit_rows(self.cone * self.scale))
+        acting = row_norms(rows) > 1e-11
+        self.cone, rows = self.cone[acting], unit_rows(rows[acting])
+        if not len(rows):
+            return np.zeros(self.size)
+        inside, is_strict = strictly_inside(rows)
+        if not is_strict.all():
+            self.equalities = np.vstack([self.equalities, self.cone[~is_strict]])
+            self._add_equalities(self.cone[~is_strict])
+            self.cone = self.cone[is_strict]
+        return unit_rows(self.project_scaled(inside[None]))[0] * self.scale
+
+
+def strictly_inside(rows: Array) -> tuple[Array, Array]:
+    """Return a point with ``rows @ point >= 0`` that is strict wherever any is, and where that is."""
+    count, size = rows.shape
+    point = np.linalg.lstsq(rows, np.ones(count))[0]
+    if (rows @ point).min() > 0.1:
+        return point, np.ones(count, dtype=bool)
+    solution = scipy.optimize.linprog(
+        np.r_[np.zeros(size), -np.ones(count)],
+        A_ub=np.hstack([-rows, np.eye(count)]),
+        b_ub=np.zeros(count),
+        bounds=[(None, None)] * size + [(0, 1)] * count,
+    )
+    if not solution.success:
+        raise SolverError(f"The cone of directions could not be analysed: {solution.message}")
+    return solution.x[:size], solution.x[size:] > 0.5

@@ -1,0 +1,33 @@
+"""One flat real vector for a list of CVXPY variables."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from depthmodel.geometry.coordinates import Coordinates, consecutive_slices
+from depthmodel.inputs.arrays import Array
+
+
+class VariableLayout:
+    """Where each variable's real coordinates lie in the flat vector."""
+
+    def __init__(self, variables: list[cp.Variable]) -> None:
+        self.variables = variables
+        self.coordinates = {v.id: Coordinates(tuple(v.shape), v.is_complex()) for v in variables}
+        slices = consecutive_slices([c.size for c in self.coordinates.values()])
+        self.slices = dict(zip(self.coordinates, slices))
+        self.size = slices[-1].stop
+
+    def split(self, flat: Array) -> dict[int, Array]:
+        """Return each variable's value, by its id."""
+        return {key: self.coordinates[key].restore(flat[where]) for key, where in self.slices.items()}
+
+    def join(self, values: dict[int, Any]) -> Array:
+        """Invert `split`."""
+        return np.concatenate([self.coordinates[key].flatten(values[key]) for key in self.slices])
+
+    def indices(self, expression: Any) -> Array:
+        """Return the coordinates of the variables that occur in an expression."""
+        slices = [self.slices[variable.id] for variable in expression.variables()]
+        return np.concatenate([np.arange(where.start, where.stop) for where in slices])

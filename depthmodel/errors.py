@@ -1,0 +1,42 @@
+"""The errors and warnings that depthmodel raises."""
+
+
+class DepthError(ValueError):
+    """Base class of every refusal. The message gives the cause and the remedy."""
+
+
+class InputError(DepthError):
+    """An array, an estimate or an option cannot be used as given."""
+
+
+class DeclarationError(DepthError):
+    """A declaration breaks a rule of the language."""
+
+
+class NotProvableError(DepthError):
+    """``method="exact"`` has no proof for this problem."""
+
+
+class SolverError(RuntimeError):
+    """No CVXPY solver gave an answer that could be verified."""
+
+
+class EvaluationError(DepthError):
+    """Some candidates of `depthmodel.evaluate` failed.
+
+    Attributes
+    ----------
+    failures : dict
+        The exception of each failed candidate, by its position.
+    results : object
+        What the call would have returned, with NaN or None for the failures.
+    """
+
+    def __init__(self, message: str, failures: dict | None = None, results: object = None) -> None:
+        super().__init__(message)
+        self.failures = failures or {}
+        self.results = results
+
+
+class DepthWarning(UserWarning):
+    """A result is valid, but probably not what was wanted."""

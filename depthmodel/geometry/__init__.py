@@ -1,0 +1,1 @@
+"""One view of every pymanopt manifold: points and tangent vectors as plain arrays."""

@@ -1,0 +1,77 @@
+"""Real coordinates of real and complex arrays, and small linear algebra on them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The entries of an array in C order: the real parts, then any imaginary parts."""
+
+    shape: tuple[int, ...]
+    is_complex: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of real coordinates."""
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+    def flatten(self, array: Array) -> Array:
+        """Return the coordinates of an array, or of a stack of them."""
+        array = np.asarray(array)
+        flat = array.reshape(*array.shape[: array.ndim - len(self.shape)], math.prod(self.shape))
+        return np.concatenate([flat.real, flat.imag], axis=-1) if self.is_complex else flat.real
+
+    def restore(self, flat: Any) -> Array:
+        """Invert `flatten`. Autograd can trace this."""
+        if self.is_complex:
+            flat = flat[..., : self.size // 2] + 1j * flat[..., self.size // 2 :]
+        return flat.reshape((*flat.shape[:-1], *self.shape))
+
+
+def consecutive_slices(sizes: list[int]) -> list[slice]:
+    """Lay blocks of the given sizes end to end."""
+    ends = np.cumsum(sizes, dtype=int).tolist()
+    return [slice(end - size, end) for size, end in zip(sizes, ends)]
+
+
+def row_norms(rows: Array) -> Array:
+    """Return Euclidean norms along the last axis, without overflow or underflow."""
+    norms = np.sqrt(np.einsum("...j,...j->...", rows, rows))
+    if norms.size and rows.size and not 1e-140 < norms.min() <= norms.max() < 1e140:
+        sizes = np.abs(rows).max(axis=-1)
+        return sizes * np.linalg.norm(rows / np.where(sizes > 0, sizes, 1)[..., None], axis=-1)
+    return norms
+
+
+def unit_rows(rows: Array) -> Array:
+    """Scale each nonzero row to norm 1."""
+    norms = row_norms(rows)
+    return rows / np.where(norms > 0, norms, 1)[..., None]
+
+
+def span_and_complement(rows: Array, tolerance: float = 1e-11) -> tuple[Array, Array]:
+    """Return orthonormal rows that span `rows`, and those that span the rest of the space."""
+    if not len(rows):
+        return rows, np.eye(rows.shape[1])
+    _, values, vectors = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
+    rank = int((values > tolerance).sum())
+    return vectors[:rank], vectors[rank:]
+
+
+@contextmanager
+def private_global_generator(seed: int = 0) -> Iterator[None]:
+    """Seed the global generator that pymanopt draws from, and put its state back afterwards."""
+    state = np.random.get_state()
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        np.random.set_state(state)

@@ -1,0 +1,137 @@
+"""Tangent spaces in ambient coordinates, with pymanopt's special cases in one place."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pymanopt import manifolds
+
+from depthmodel.errors import DeclarationError
+from depthmodel.geometry.coordinates import Coordinates
+from depthmodel.geometry.points import checked_point
+from depthmodel.inputs.arrays import Array
+
+
+class TangentSpace:
+    """The tangent space of a manifold at a point. Vectors are flat, real and ambient.
+
+    Without a manifold it is all arrays of the given shape.
+    """
+
+    def __init__(self, coordinates: Coordinates, manifold: Any = None, point: Any = None) -> None:
+        self.coordinates = coordinates
+        self.manifold = manifold
+        self.point = point
+        self.repair = 0.0
+        self.dimension = coordinates.size if manifold is None else _dimension(manifold, coordinates)
+        self.is_full = self.dimension == coordinates.size
+
+    @classmethod
+    def at(cls, manifold: Any, point: Any, tolerance: float) -> "TangentSpace":
+        """Check the point and build its tangent space."""
+        point, repair = checked_point(manifold, point, tolerance)
+        ambient = as_array(point)
+        space = cls(Coordinates(ambient.shape, np.iscomplexobj(ambient)), manifold, point)
+        space.repair = repair
+        return space
+
+    def to_manifold(self, vector: Array) -> Any:
+        """Project a vector, and return it in pymanopt's own representation."""
+        manifold, point, array = self.manifold, self.point, self.coordinates.restore(vector)
+        if manifold is None:
+            return array
+        if isinstance(manifold, manifolds.UnitaryGroup):
+            # Its `projection` takes the skew-symmetric part, where the skew-Hermitian one is due.
+            return manifold.to_tangent_space(point, point.conj().swapaxes(-1, -2) @ array)
+        if isinstance(manifold, manifolds.Elliptope):
+            # Its `projection` is not idempotent.
+            array = array - point * (point * array).sum(axis=1, keepdims=True)
+            turn = scipy.linalg.solve_continuous_lyapunov(point.T @ point, point.T @ array - array.T @ point)
+            return array - point @ turn
+        return manifold.projection(point, array)
+
+    def from_manifold(self, tangent_vector: Any) -> Array:
+        """Invert `to_manifold`."""
+        ambient = self.manifold.embedding(self.point, tangent_vector)
+        if isinstance(self.manifold, manifolds.FixedRankEmbedded):
+            ambient = ambient[0] @ ambient[1] @ ambient[2].T
+        return self.coordinates.flatten(ambient)
+
+    def project(self, vectors: Array) -> Array:
+        """Project each row onto the tangent space."""
+        if self.is_full:
+            return vectors
+        return np.array([self.from_manifold(self.to_manifold(vector)) for vector in vectors])
+
+    @cached_property
+    def basis(self) -> Array:
+        """Rows that span the tangent space, orthonormal in the ambient inner product."""
+        identity = np.eye(self.coordinates.size)
+        if self.is_full:
+            return identity
+        _, values, vectors = np.linalg.svd(self.project(identity))
+        rank = int((values > 1e-8).sum())
+        if rank != self.dimension:
+            raise DeclarationError(
+                f"The projection of the {self.manifold} has rank {rank} at this point, but its dim is "
+                f"{self.dimension}. Check that the point is on the manifold, and its `projection` and `dim`."
+            )
+        return vectors[:rank]
+
+    @cached_property
+    def has_ambient_metric(self) -> bool:
+        """Whether the manifold measures tangent vectors by their Frobenius norm."""
+        if self.manifold is None or not self.dimension:
+            return True
+        probes = self.project(np.random.default_rng(0).normal(size=(2, self.coordinates.size)))
+        return bool(np.allclose(self.gram(probes), probes @ probes.T, rtol=1e-10, atol=1e-12))
+
+    def gram(self, vectors: Array) -> Array:
+        """Return the inner products of the rows in the manifold's own metric."""
+        tangents = [self.to_manifold(vector) for vector in vectors]
+        return np.array([[self._inner(a, b) for b in tangents] for a in tangents])
+
+    def acceleration(self, vector: Array) -> Array:
+        """Return the second derivative at time 0 of the geodesic with this velocity."""
+        manifold, point = self.manifold, self.point
+        if manifold is None or isinstance(manifold, manifolds.Euclidean):
+            return 0 * vector
+        velocity = self.to_manifold(vector)
+        if isinstance(manifold, manifolds.FixedRankEmbedded):
+            return self.coordinates.flatten(2 * (velocity.Up / point[1]) @ velocity.Vp.T)
+        if isinstance(manifold, manifolds.Elliptope):
+            return self.coordinates.flatten(-point * (velocity**2).sum(axis=1, keepdims=True))
+        # The Riemannian Hessian of a linear function is its inner product with the acceleration.
+        gradients = self.coordinates.restore(np.eye(self.coordinates.size))
+        try:
+            hessians = [
+                manifold.euclidean_to_riemannian_hessian(point, g, 0 * g, velocity) for g in gradients
+            ]
+        except NotImplementedError as error:
+            raise DeclarationError(
+                f"Order 2 needs a Riemannian Hessian, which the {manifold} lacks. Implement its "
+                "`euclidean_to_riemannian_hessian`, or give the curvature with `dm.quadratic`."
+            ) from error
+        return np.array([self._inner(hessian, velocity) for hessian in hessians])
+
+    def retract(self, vector: Array) -> Any:
+        """Move from the point along a tangent vector."""
+        return self.manifold.retraction(self.point, self.to_manifold(vector))
+
+    def _inner(self, a: Any, b: Any) -> float:
+        return float(np.real(self.manifold.inner_product(self.point, a, b)))
+
+
+def as_array(point: Any) -> Array:
+    """Return a point as one array, multiplying out the factors of a fixed-rank matrix."""
+    return point if isinstance(point, np.ndarray) else (point[0] * point[1]) @ point[2]
+
+
+def _dimension(manifold: Any, coordinates: Coordinates) -> int:
+    # The `dim` of the two Hermitian manifolds is not their real dimension.
+    if isinstance(manifold, manifolds.SpecialHermitianPositiveDefinite):
+        return coordinates.size // 2 - int(np.prod(coordinates.shape[:-2]))
+    if isinstance(manifold, manifolds.HermitianPositiveDefinite):
+        return coordinates.size // 2
+    return int(manifold.dim)

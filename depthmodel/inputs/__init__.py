@@ -1,0 +1,1 @@
+"""Where input enters: containers, labels, rounding errors, estimates and options."""

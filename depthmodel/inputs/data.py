@@ -1,0 +1,271 @@
+"""Arrays that carry their labels and a bound on their rounding error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import EPSILON, Array, Labels, convert
+from depthmodel.inputs.options import number
+
+# A stored float64 is taken to be a few operations away from the number that was meant.
+STORED_RTOL = 2 * EPSILON
+# A matrix product usually involves a fitted estimate, whose linear solve left this much error.
+PRODUCT_RTOL = 16 * EPSILON
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """An array with labels and an error bound, made by `data`.
+
+    It supports ``+ - * / @``, indexing and ``.T``. Arithmetic matches labels by name and carries
+    the bound along. A sum that is zero up to that bound becomes exactly zero.
+
+    Attributes
+    ----------
+    value : ndarray
+        The numbers.
+    rtol, atol
+        Each entry is within ``rtol * abs(value) + atol`` of the number that was meant.
+    labels : tuple
+        A pandas index, or None, for each axis.
+    name : str
+        What messages call the array.
+    """
+
+    value: Array
+    rtol: float
+    atol: Any
+    labels: Labels
+    name: str
+
+    # These make NumPy and pandas hand `array + data` over to this class.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `value`."""
+        return self.value.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return self.value.ndim
+
+    @property
+    def error(self) -> Array:
+        """The error bound of each entry."""
+        return self.rtol * np.abs(self.value) + self.atol
+
+    @property
+    def T(self) -> Data:
+        """The transpose."""
+        return self._rearranged(np.transpose, self.labels[::-1])
+
+    def reshape(self, *shape: int) -> Data:
+        """Reshape in C order. Row labels are kept if the number of rows is."""
+        new_shape = self.value.reshape(shape).shape
+        rows = self.labels[:1] if new_shape[:1] == self.shape[:1] else ()
+        return self._rearranged(lambda a: a.reshape(shape), (*rows, *[None] * len(shape))[: len(shape)])
+
+    def match(self, axis: int, other: Data, other_axis: int) -> Data:
+        """Check that two axes have one size, and put ours in the order of the other's labels."""
+        size, other_size = self.shape[axis], other.shape[other_axis]
+        if size != other_size:
+            raise InputError(
+                f"{self.name} has {size} {self._axis_name(axis)}, but {other.name} has {other_size} "
+                f"{other._axis_name(other_axis)}. Make these sizes equal."
+            )
+        ours, theirs = self.labels[axis], other.labels[other_axis]
+        if ours is None or theirs is None or ours.equals(theirs):
+            return self
+        strays = [*ours.difference(theirs, sort=False)[:3], *theirs.difference(ours, sort=False)[:3]]
+        if strays or not (ours.is_unique and theirs.is_unique):
+            cause = f"{strays} are in only one of them" if strays else "they repeat, in different orders"
+            raise InputError(
+                f"The labels of {self.name} and {other.name} do not match: {cause}. "
+                "Give both the same labels, or pass plain arrays to match by position."
+            )
+        order = ours.get_indexer(theirs)
+        labels = list(self.labels)
+        labels[axis] = theirs
+        return self._rearranged(lambda a: a.take(order, axis), tuple(labels))
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.value, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"Data({self.name}, shape={self.shape})"
+
+    def __getitem__(self, key: Any) -> Data:
+        ndim = np.ndim(self.value[key])
+        keeps_rows = isinstance(key, tuple) and isinstance(key[0], slice) and key[0] == slice(None)
+        rows = self.labels[:1] if keeps_rows else ()
+        return self._rearranged(lambda a: np.asarray(a[key]), (*rows, *[None] * ndim)[:ndim])
+
+    def __neg__(self) -> Data:
+        return replace(self, value=-self.value)
+
+    def __add__(self, other: Any) -> Any:
+        if _is_numeric(other):
+            return self._sum(other, np.add)
+        return other + (self.value if hasattr(other, "is_affine") else self)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._sum(other, np.subtract) if _is_numeric(other) else -(-self + other)
+
+    def __radd__(self, other: Any) -> Data:
+        return data(other) + self
+
+    def __rsub__(self, other: Any) -> Data:
+        return data(other) - self
+
+    def __mul__(self, other: Any) -> Data:
+        if not _is_numeric(other):
+            return NotImplemented
+        other, labels = self._broadcast(other)
+        atol = 0.0
+        for a, b in ((self, other), (other, self)):
+            if np.any(a.atol):
+                atol = atol + a.atol * (np.abs(b.value) + b.atol)
+        return Data(self.value * other.value, self.rtol + other.rtol + EPSILON, atol, labels, self.name)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Data:
+        other = data(other)
+        if not other.value.all():
+            raise InputError(f"{self.name} is divided by zero. Check the divisor.")
+        atol = other.atol / np.abs(other.value) ** 2 if np.any(other.atol) else 0.0
+        return self * replace(other, value=1 / other.value, rtol=other.rtol + EPSILON, atol=atol)
+
+    def __matmul__(self, other: Any) -> Data:
+        other = data(other).match(0, self, -1)
+        left, right = np.abs(self.value), np.abs(other.value)
+        atol = (self.rtol + other.rtol + PRODUCT_RTOL) * (left @ right)
+        if np.any(self.atol):
+            atol = atol + np.broadcast_to(self.atol, self.shape) @ right
+        if np.any(other.atol):
+            atol = atol + left @ np.broadcast_to(other.atol, other.shape)
+        labels = self.labels[:-1] + other.labels[1:]
+        return Data(np.asarray(self.value @ other.value), 0.0, atol, labels, self.name)._snapped()
+
+    def __rmatmul__(self, other: Any) -> Data:
+        return data(other) @ self
+
+    def _sum(self, other: Any, operation: np.ufunc) -> Data:
+        other, labels = self._broadcast(other)
+        large, small = (self, other) if self.value.size >= other.value.size else (other, self)
+        # |large| <= |sum| + |small|, so the bound needs no array of the larger size.
+        atol = (large.rtol + small.rtol) * np.abs(small.value) + large.atol + small.atol
+        value = np.asarray(operation(self.value, other.value))
+        return Data(value, large.rtol + EPSILON, atol, labels, large.name)._snapped()
+
+    def _snapped(self) -> Data:
+        value = self.value
+        if not np.isfinite(value).all():
+            raise InputError(f"Arithmetic on {self.name} overflows. Express it in larger units.")
+        if np.iscomplexobj(value):
+            value[np.abs(value) <= self.atol] = 0
+        else:
+            value[(value <= self.atol) & (value >= -self.atol)] = 0
+        return self
+
+    def _broadcast(self, other: Any) -> tuple[Data, Labels]:
+        other = data(other)
+        labels = list(self.labels if self.ndim >= other.ndim else other.labels)
+        for axis in range(-min(self.ndim, other.ndim), 0):
+            if (self.shape[axis] == 1) == (other.shape[axis] == 1):
+                other = other.match(axis, self, axis)
+            sources = [a for a in (self, other) if a.shape[axis] >= max(self.shape[axis], other.shape[axis])]
+            labels[axis] = next((a.labels[axis] for a in sources if a.labels[axis] is not None), None)
+        return other, tuple(labels)
+
+    def _rearranged(self, rearrange: Any, labels: Labels) -> Data:
+        atol = self.atol if np.ndim(self.atol) == 0 else rearrange(np.broadcast_to(self.atol, self.shape))
+        return Data(rearrange(self.value), self.rtol, atol, labels, self.name)
+
+    def _axis_name(self, axis: int) -> str:
+        return "entries" if self.ndim == 1 else "rows" if axis % self.ndim == 0 else "columns"
+
+
+def _is_numeric(value: Any) -> bool:
+    """Tell arrays and numbers from the symbolic objects of CVXPY and of the language."""
+    return not hasattr(value, "is_affine") and not hasattr(value, "summands")
+
+
+def data(
+    source: Any,
+    name: str = "the array",
+    *,
+    ndim: int | None = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+) -> Data:
+    """Check an input, and track its labels and rounding error from here on.
+
+    Influences computed from `Data` keep the ties that plain floating point would break.
+
+    Parameters
+    ----------
+    source : array_like
+        A scalar, list, NumPy or masked array, sparse matrix, or pandas object.
+    name : str
+        What error messages call it.
+    ndim : {0, 1, 2}, optional
+        Require real numbers with this many axes. A vector becomes a one-column matrix, a single row
+        or column becomes a vector, and a scalar becomes either.
+    rtol : float, optional
+        The relative error of each entry. By default 0 for whole numbers, half a unit in the last
+        place for float32, and 4.4e-16 otherwise.
+    atol : float
+        The absolute error of each entry.
+
+    Returns
+    -------
+    Data
+
+    Raises
+    ------
+    InputError
+        For missing or infinite values, text, empty input, or the wrong number of axes.
+    """
+    if isinstance(source, Data):
+        result = source if name == "the array" else replace(source, name=name)
+    else:
+        value, labels, epsilon = convert(source, name)
+        stored = 0.0 if _is_whole(value, epsilon) else max(STORED_RTOL, epsilon / 2)
+        result = Data(value, stored, 0.0, labels, name)
+    if rtol is not None:
+        result = replace(result, rtol=number(rtol, "rtol", at_least=0, below=1))
+    if atol:
+        result = replace(result, atol=number(atol, "atol", at_least=0))
+    return result if ndim is None else _with_ndim(result, ndim)
+
+
+def _is_whole(value: Array, epsilon: float) -> bool:
+    if np.iscomplexobj(value) or value.flat[0] % 1 or value.flat[-1] % 1:
+        return False
+    return bool((value == np.rint(value)).all() and max(value.max(), -value.min()) <= 2 / epsilon)
+
+
+def _with_ndim(array: Data, ndim: int) -> Data:
+    if np.iscomplexobj(array.value):
+        raise InputError(f"{array.name} is complex. Pass real numbers.")
+    if array.ndim == ndim:
+        return array
+    if array.ndim < ndim:
+        return array.reshape(-1, *[1] * (ndim - 1))
+    if ndim == 1 and array.ndim == 2 and 1 in array.shape:
+        return (array if array.shape[1] == 1 else array.T)[:, 0]
+    if ndim == 0 and array.value.size == 1:
+        return array.reshape()
+    wanted = ("a number", "a vector", "a matrix with one row per sample")[ndim]
+    raise InputError(f"{array.name} has shape {array.shape}. Pass {wanted}.")

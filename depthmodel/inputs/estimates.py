@@ -1,0 +1,122 @@
+"""Read the support or the rank off an estimate that another tool returned."""
+
+from typing import Any
+
+import numpy as np
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.options import number, whole_number
+
+__all__ = ["RANK_TOL", "ZERO_TOL", "drop_near_zeros", "spread", "truncate_rank"]
+
+ZERO_TOL = 1e-6
+RANK_TOL = 1e-6
+
+
+def spread(columns: Array) -> Array:
+    """Return a positive size for each column that neither an offset nor an outlier moves.
+
+    Parameters
+    ----------
+    columns : ndarray
+        A vector, or a matrix with one row per sample.
+
+    Returns
+    -------
+    ndarray
+        The median of the nonzero distances from the median, or the size of a constant column.
+    """
+    distances = np.sort(np.abs(columns - np.median(columns, axis=0)), axis=0)
+    zeros = (distances == 0).sum(axis=0)
+    middle = np.minimum((zeros + len(columns) - 1) // 2, len(columns) - 1)
+    size = np.take_along_axis(distances, np.asarray(middle)[None], axis=0)[0]
+    size = np.where(size > 0, size, np.abs(columns[0]))
+    return np.where(size > 0, size, 1.0)
+
+
+def drop_near_zeros(coefficients: Array, X: Array, response_size: Any, zero_tol: float = ZERO_TOL) -> Array:
+    """Set a solver's near-zeros to zero.
+
+    Parameters
+    ----------
+    coefficients : ndarray
+        One entry, or one row, per column of `X`. The effect of an entry is its size times the
+        `spread` of that column.
+    X : ndarray
+    response_size : float or ndarray
+        The spread of what ``X @ coefficients`` predicts.
+    zero_tol : float
+        An effect below this fraction of the largest effect, or of `response_size`, is zero.
+
+    Returns
+    -------
+    ndarray
+    """
+    zero_tol = number(zero_tol, "zero_tol", at_least=0, below=1)
+    effects = (np.abs(coefficients).T * spread(X)).T
+    # An intercept only moves the response, so its size says nothing about the others.
+    varying = (X[0] != X).any(axis=0)
+    reference = np.maximum(effects[varying].max(axis=0, initial=0), response_size)
+    return np.where(effects <= zero_tol * reference, 0.0, coefficients)
+
+
+def truncate_rank(
+    B: Array, X: Array, Y: Array, rank: int | None = None, rank_tol: float | None = None
+) -> tuple[Array, int]:
+    """Remove the singular values of a coefficient matrix that are only rounding.
+
+    Parameters
+    ----------
+    B, X, Y : ndarray
+        The fit ``Y ~ X @ B``. Singular values are compared in the units of the columns' `spread`.
+    rank : int, optional
+        The rank to use, in place of the one found.
+    rank_tol : float, optional
+        A singular value below this fraction of the largest is zero. The default is `RANK_TOL`, or
+        the rounding error if the entries of `B` have from 3 to 7 digits.
+
+    Returns
+    -------
+    B : ndarray
+    rank : int
+    """
+    units = spread(X)[:, None] / spread(Y)
+    left, values, right = np.linalg.svd(B * units, full_matrices=False)
+    tolerance = RANK_TOL if rank_tol is None else number(rank_tol, "rank_tol", at_least=0, below=1)
+    found = int((values > max(tolerance, 1e-14) * values[0]).sum())
+    if rank_tol is None and (noise := _typing_noise(B)):
+        typed = np.linalg.svd(B, full_matrices=False)
+        if (typed.S > noise).sum() < found:
+            (left, values, right), units, found = typed, np.ones(B.shape), int((typed.S > noise).sum())
+    if rank is None:
+        rank = found
+    elif whole_number(rank, "rank") > len(values) or (rank and values[rank - 1] <= 1e-14 * values[0]):
+        raise InputError(f"rank={rank} is above the rank of B, which is {found}. Lower it or leave it out.")
+    elif rank < found and values[rank] > 1e-2 * values[0]:
+        raise InputError(
+            f"B has rank {found} and is far from rank={rank}. Truncate it first, or leave rank out."
+        )
+    if rank == len(values) or values[rank] <= 1e-14 * values[0]:
+        return B, rank
+    return (left[:, :rank] * values[:rank]) @ right[:rank] / units, rank
+
+
+def _typing_noise(B: Array) -> float:
+    """Bound the spectral norm of the error, if `B` was rounded to between 3 and 7 digits."""
+    entries = B[B != 0]
+    if not len(entries) or (entries == np.rint(entries)).all():
+        return 0.0
+    decades = 10.0 ** np.floor(np.log10(np.abs(entries)))
+
+    def step(units: Array) -> Array:
+        for digits in range(7):
+            multiples = entries / units * 10.0**digits
+            if np.abs(multiples - np.rint(multiples)).max() < 1e-7 and np.abs(multiples).min() > 0.5:
+                return units / 10.0**digits
+        return 0 * units
+
+    error = np.maximum(step(decades), step(np.full_like(decades, decades.max()))) / 2
+    if error.max() > 0.006 * decades.max():
+        return 0.0
+    return float(min(np.linalg.norm(error), error.max() * np.sqrt(B.shape).sum()))

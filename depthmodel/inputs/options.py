@@ -1,0 +1,49 @@
+"""Checks of scalar options, and the optional dependencies."""
+
+import importlib
+import math
+import numbers
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+from depthmodel.errors import InputError
+
+
+def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
+    """Return `value` if it is among `choices`."""
+    if not isinstance(value, str | numbers.Integral) or value not in choices:
+        raise InputError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def number(
+    value: Any, name: str, *, at_least: float = -math.inf, above: float = -math.inf, below: float = math.inf
+) -> float:
+    """Return `value` as a finite float within the given limits."""
+    try:
+        result = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        result = math.nan
+    if not (result >= at_least and above < result < below):
+        limits = {"at least": at_least, "above": above, "below": below}
+        wanted = " and".join(f" {word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+        raise InputError(f"{name}={value!r} is out of range. Pass a finite number{wanted}.")
+    return result
+
+
+def whole_number(value: Any, name: str, at_least: int = 0) -> int:
+    """Return `value` as an int that is no less than `at_least`."""
+    if not isinstance(value, numbers.Integral) or int(value) < at_least:
+        raise InputError(f"{name}={value!r} is out of range. Pass a whole number, at least {at_least}.")
+    return int(value)
+
+
+def optional_module(name: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {name.split('.')[0]}. In a clone of depthmodel, run: pip install '.[{extra}]'"
+        ) from error

@@ -1,0 +1,1 @@
+"""What a user writes: directions, margins, curvatures, discrepancies and objectives."""

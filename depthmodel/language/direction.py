@@ -1,0 +1,124 @@
+"""The direction along which influences are projected."""
+
+import math
+import numbers
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from pymanopt.manifolds import Product
+from pymanopt.manifolds.manifold import Manifold
+
+from depthmodel.errors import DeclarationError
+from depthmodel.geometry.coordinates import Coordinates, consecutive_slices
+from depthmodel.geometry.points import MANIFOLD_TOL
+from depthmodel.geometry.tangent import TangentSpace, as_array
+from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.options import number
+
+MAX_DIRECTION_ENTRIES = 10**7
+
+
+class Direction(cp.Variable):
+    """A direction: a CVXPY variable that lies on a unit sphere.
+
+    All directions of a problem share one unit norm, each measured in its manifold's metric. After a
+    solve, ``value`` holds the witness as an ambient array.
+
+    Parameters
+    ----------
+    space : int, tuple of int or pymanopt manifold
+        A shape, or the manifold in whose tangent space the direction lies. On a ``Product`` the
+        variable is one flat vector, and `parts` has the factors.
+    at : array_like, optional
+        The point of the manifold: a list for a ``Product``, and a matrix or pymanopt's triple for
+        ``FixedRankEmbedded``.
+    name : str, optional
+        What messages and results call the direction.
+    tolerance : float
+        A point this near its manifold is moved onto it. One further off is an error.
+    """
+
+    def __init__(
+        self, space: Any = (), at: Any = None, name: str | None = None, *, tolerance: float = MANIFOLD_TOL
+    ) -> None:
+        self.manifold = space if isinstance(space, Manifold) else None
+        self._spaces = _tangent_spaces(space, at, number(tolerance, "tolerance", at_least=0))
+        self._entries = consecutive_slices([math.prod(s.coordinates.shape) for s in self._spaces])
+        shape = (self._entries[-1].stop,) if self._is_product else self._spaces[0].coordinates.shape
+        super().__init__(shape, name=name, complex=any(s.coordinates.is_complex for s in self._spaces))
+
+    @property
+    def point(self) -> Any:
+        """The point on the manifold, as an array, or a list of arrays on a ``Product``."""
+        if self.manifold is None:
+            return None
+        return self._gather([as_array(space.point) for space in self._spaces])
+
+    @property
+    def parts(self) -> list[cp.Expression]:
+        """One expression per factor of a ``Product``, for constraints and for their values."""
+        if not self._is_product:
+            return [self]
+        return [
+            cp.reshape(self[entries], space.coordinates.shape, order="C")
+            for space, entries in zip(self._spaces, self._entries)
+        ]
+
+    @property
+    def tangent_vector(self) -> Any:
+        """The witness in pymanopt's own representation, or None before a solve."""
+        if self.value is None:
+            return None
+        return self._gather([s.to_manifold(v) for s, v in zip(self._spaces, self._split(self.value))])
+
+    @property
+    def _is_product(self) -> bool:
+        return isinstance(self.manifold, Product)
+
+    def _gather(self, parts: list[Any]) -> Any:
+        return parts if self._is_product else parts[0]
+
+    def _split(self, value: Array) -> list[Array]:
+        """Return the real coordinates of each factor of a value."""
+        return [
+            space.coordinates.flatten(np.ravel(value)[entries].reshape(space.coordinates.shape))
+            for space, entries in zip(self._spaces, self._entries)
+        ]
+
+    def _join(self, vectors: list[Array]) -> Array:
+        """Invert `_split`."""
+        parts = [space.coordinates.restore(v).ravel() for space, v in zip(self._spaces, vectors)]
+        return np.concatenate(parts).reshape(self.shape)
+
+
+def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]:
+    if not isinstance(space, Manifold):
+        shape = tuple(space) if isinstance(space, tuple | list) else (space,)
+        if at is not None or not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in shape):
+            raise DeclarationError(
+                f"Direction({space!r:.60}) is not understood. Pass positive sizes, as in Direction(3) or "
+                "Direction((3, 2)), or a pymanopt manifold with at=point."
+            )
+        check_size(shape, "A direction", MAX_DIRECTION_ENTRIES)
+        return [TangentSpace(Coordinates(tuple(map(int, shape))))]
+    if at is None:
+        raise DeclarationError(f"A direction on the {space} needs its point. Pass at=point.")
+    if not isinstance(space, Product):
+        return [TangentSpace.at(space, at, tolerance)]
+    if not isinstance(at, tuple | list) or len(at) != len(space.manifolds):
+        raise DeclarationError(
+            f"Pass at= a list of {len(space.manifolds)} points, one per factor of {space}."
+        )
+    return [TangentSpace.at(factor, point, tolerance) for factor, point in zip(space.manifolds, at)]
+
+
+def as_directions(directions: Any, caller: str) -> list[Direction]:
+    """Return one direction, or a sequence of them, as a list."""
+    result = list(directions) if isinstance(directions, tuple | list) else [directions]
+    if not result or not all(isinstance(direction, Direction) for direction in result):
+        raise DeclarationError(
+            f"dm.{caller} needs a dm.Direction itself, not {directions!r:.80}. "
+            "Move any linear map of the direction onto the influences."
+        )
+    return result

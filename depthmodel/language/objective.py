@@ -1,0 +1,62 @@
+"""The objective of a depth problem."""
+
+from typing import Any
+
+import numpy as np
+
+from depthmodel.errors import DeclarationError, InputError
+from depthmodel.inputs.data import data
+from depthmodel.inputs.options import one_of
+from depthmodel.language.curvature import Curvature
+from depthmodel.language.margin import Margin
+from depthmodel.language.phi import HalfIndicator, as_discrepancy
+
+
+class Depth:
+    """The least mean discrepancy of the margins over all unit directions.
+
+    Parameters
+    ----------
+    margin : Margin
+    phi : Discrepancy, str or callable, optional
+        From `depthmodel.phi`, by name or as a function. The default is ``1(t >= 0)``, and its
+        half-weight variant for order 2.
+    slack : {"min", "max"}
+        Whether the slack works against the candidate or defends it. ``"max"`` needs a slack that
+        all samples share.
+    weights : array_like, optional
+        A nonnegative weight per sample. The depth is a fraction of their sum.
+    curvature : Curvature, optional
+        Makes this a depth of order 2.
+    combine : {"product", "sum"}
+        For order 2: the product of the two counts, as a fraction of n², or the sum over samples of
+        the products, as a fraction of n.
+    """
+
+    def __init__(
+        self,
+        margin: Margin,
+        phi: Any = None,
+        slack: str = "min",
+        *,
+        weights: Any = None,
+        curvature: Curvature | None = None,
+        combine: str = "product",
+    ) -> None:
+        if not isinstance(margin, Margin):
+            raise DeclarationError(f"dm.Depth got {margin!r:.80}. Build the margin with dm.inner.")
+        if curvature is not None and not isinstance(curvature, Curvature):
+            raise DeclarationError("Build the curvature with dm.quadratic or dm.curvature.")
+        self.margin = margin
+        self.phi = HalfIndicator() if phi is None and curvature is not None else as_discrepancy(phi)
+        if curvature is not None and not isinstance(self.phi, HalfIndicator):
+            raise DeclarationError("Order 2 is defined with the half-weight indicator. Leave phi out.")
+        self.slack = one_of(slack, "slack", ("min", "max"))
+        self.curvature = curvature
+        self.combine = one_of(combine, "combine", ("product", "sum"))
+        self.weights = None if weights is None else data(weights, "weights", ndim=1)
+        if self.weights is not None:
+            if (negative := np.flatnonzero(self.weights.value < 0)).size:
+                raise InputError(f"weights is negative at row {negative[0]}. Pass nonnegative weights.")
+            if not self.weights.value.any():
+                raise InputError("All weights are zero. Give at least one sample a positive weight.")

@@ -1,0 +1,159 @@
+"""Discrepancies: how much a sample counts, given its margin."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.options import number, one_of
+
+__all__ = [
+    "Custom",
+    "Discrepancy",
+    "HalfIndicator",
+    "Indicator",
+    "NormalCDF",
+    "Ramp",
+    "Redescending",
+    "Sigmoid",
+]
+
+
+class Discrepancy:
+    """A function of the margins, applied entry by entry. Subclasses define ``__call__``.
+
+    Attributes
+    ----------
+    monotone : bool
+        Whether it never decreases. The slack step is then one convex solve.
+    infimum : float
+        A lower bound on its values.
+    """
+
+    monotone = False
+    infimum = -np.inf
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Indicator(Discrepancy):
+    """The 0-1 discrepancy: 1 for ``t >= 0``, and 0 otherwise."""
+
+    monotone = True
+    infimum = 0.0
+    tie = 1.0
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return np.heaviside(margins, self.tie)
+
+
+class HalfIndicator(Indicator):
+    """The 0-1 discrepancy in which a zero margin counts one half."""
+
+    tie = 0.5
+
+
+@dataclass(frozen=True)
+class _Scaled(Discrepancy):
+    scale: float = 1.0
+    monotone = True
+    infimum = 0.0
+
+    def __post_init__(self) -> None:
+        number(self.scale, "scale", above=0)
+
+    def __call__(self, margins: Array) -> Array:
+        return self._standard(np.asarray(margins) / self.scale)
+
+    def _standard(self, t: Array) -> Array:
+        raise NotImplementedError
+
+
+class Sigmoid(_Scaled):
+    """The logistic function ``1 / (1 + exp(-t / scale))``."""
+
+    def _standard(self, t: Array) -> Array:
+        return scipy.special.expit(t)
+
+
+class NormalCDF(_Scaled):
+    """The distribution function of a centred normal with standard deviation ``scale``."""
+
+    def _standard(self, t: Array) -> Array:
+        return scipy.special.ndtr(t)
+
+
+class Ramp(_Scaled):
+    """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator."""
+
+    def _standard(self, t: Array) -> Array:
+        return np.clip(1 + t, 0, 1)
+
+
+class Redescending(_Scaled):
+    """The positive part of Tukey's biweight, with peak 1: zero outside ``0 < t < scale``."""
+
+    monotone = False
+
+    def _standard(self, t: Array) -> Array:
+        t = np.clip(t, 0, 1)
+        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)
+
+
+@dataclass(frozen=True)
+class Custom(Discrepancy):
+    """A user's own discrepancy. It needs no derivative.
+
+    Parameters
+    ----------
+    function : callable
+        Maps an array of margins to an array of the same shape.
+    monotone : bool
+        Promise that it never decreases.
+    infimum : float
+        Promise that it is never below this.
+    """
+
+    function: Callable[[Array], Array]
+    monotone: bool = False
+    infimum: float = -np.inf
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.function(np.ravel(margins)), dtype=float)
+        if values.shape != (np.size(margins),) or not np.isfinite(values).all():
+            raise InputError(
+                f"phi ({getattr(self.function, '__name__', 'function')}) returned NaN, infinity or the wrong "
+                "shape. It must return one finite number for each margin in the array it gets."
+            )
+        return values.reshape(np.shape(margins))
+
+
+_NAMED: dict[str, Callable[[], Discrepancy]] = {
+    "indicator": Indicator,
+    "half": HalfIndicator,
+    "sigmoid": Sigmoid,
+    "normal": NormalCDF,
+    "ramp": Ramp,
+    "redescending": Redescending,
+}
+
+
+def as_discrepancy(phi: Any) -> Discrepancy:
+    """Resolve None, a name, a class or a function to a discrepancy."""
+    if phi is None:
+        return Indicator()
+    if isinstance(phi, type) and issubclass(phi, Discrepancy):
+        return phi()
+    if isinstance(phi, Discrepancy):
+        return phi
+    return Custom(phi) if callable(phi) else _NAMED[one_of(phi, "phi", _NAMED)]()

@@ -1,0 +1,212 @@
+"""Losses of a linear predictor ``eta`` and a response ``y``, for the regression notions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import EPSILON, Array, position
+from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.estimates import spread
+from depthmodel.inputs.options import number, one_of, optional_module
+
+__all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
+
+
+class Loss:
+    """A loss, applied entry by entry. Subclasses define `derivative`.
+
+    Attributes
+    ----------
+    lipschitz : float or None
+        A bound on the second derivative.
+    asymmetry : str or None
+        Why the derivative is not symmetric about zero under the loss's own model, if it is not.
+    """
+
+    lipschitz: float | None = None
+    asymmetry: str | None = None
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return the derivative in ``eta``."""
+        raise NotImplementedError
+
+    def check(self, y: Data) -> None:
+        """Raise `InputError` for responses that the loss is not defined for."""
+
+    def predictor_size(self, y: Array) -> Any:
+        """Return the size by which ``eta`` typically varies."""
+        return spread(y)
+
+    def residuals(self, eta: Data, y: Data) -> Data:
+        """Return the derivative with its error bound. One that is zero up to rounding is zero."""
+        self.check(y)
+        blur = eta.error + 2 * EPSILON * np.abs(eta.value)
+        values = [self._checked(eta.value + side * blur, y.value - side * y.error) for side in (0, -1, 1)]
+        error = np.abs(values[2] - values[1])
+        value = np.where(np.sign(values[1]) != np.sign(values[2]), 0.0, values[0])
+        return replace(eta, value=value, rtol=4 * EPSILON, atol=error, name="the residuals")
+
+    def _checked(self, eta: Array, y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = data(self.derivative(eta, y), f"The derivative of the loss {self._name}").value
+        if values.shape != eta.shape:
+            raise InputError(
+                f"The loss {self._name} returned shape {values.shape}. Return one number per response, {eta.shape}."
+            )
+        return values
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+
+def _refuse(y: Data, is_wrong: Array, need: str) -> None:
+    if is_wrong.any():
+        first = tuple(np.argwhere(is_wrong)[0])
+        raise InputError(f"{y.name} is {y.value[first]:g}{position(first, y.labels)}, but {need}.")
+
+
+@dataclass(frozen=True)
+class Squared(Loss):
+    """``(eta - y)**2 / 2``."""
+
+    lipschitz = 1.0
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return ``eta - y``."""
+        return eta - y
+
+    def residuals(self, eta: Data, y: Data) -> Data:
+        """Return ``eta - y`` with its error bound."""
+        return eta - y
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """Squared within ``delta`` of the response, and linear beyond."""
+
+    delta: float = 1.345
+    lipschitz = 1.0
+
+    def __post_init__(self) -> None:
+        number(self.delta, "delta", above=0)
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return ``eta - y``, clipped to ``delta``."""
+        return np.clip(eta - y, -self.delta, self.delta)
+
+
+@dataclass(frozen=True)
+class Logistic(Loss):
+    """``log(1 + exp(eta)) - y * eta``, for labels 0 and 1."""
+
+    lipschitz = 0.25
+    asymmetry = "the residual of a binary response is skewed"
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return ``expit(eta) - y``. Its sign survives even where it would underflow."""
+        sign = 1 - 2 * np.rint(y)
+        return sign * np.maximum(scipy.special.expit(sign * eta), 1e-150)
+
+    def check(self, y: Data) -> None:
+        """Refuse labels other than 0 and 1."""
+        _refuse(y, (y.value != 0) & (y.value != 1), "the logistic loss needs labels 0 and 1. Recode them")
+
+    def predictor_size(self, y: Array) -> Any:
+        """Return 1, since log-odds have no unit."""
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Poisson(Loss):
+    """``exp(eta) - y * eta``, for nonnegative responses."""
+
+    asymmetry = "the residual of a count is skewed"
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return ``exp(eta) - y``."""
+        return np.maximum(np.exp(eta), 1e-150) - y
+
+    def check(self, y: Data) -> None:
+        """Refuse negative counts."""
+        _refuse(y, y.value < 0, "the Poisson loss needs counts. Remove the negative ones, or change the loss")
+
+    def predictor_size(self, y: Array) -> Any:
+        """Return 1, since log-rates have no unit."""
+        return 1.0
+
+
+class Custom(Loss):
+    """A user's own loss, from its values or its derivative.
+
+    Parameters
+    ----------
+    function : callable, optional
+        ``function(eta, y)``, entry by entry, written with ``autograd.numpy``.
+    derivative : callable, optional
+        Its derivative in ``eta``, in plain NumPy. Give this or `function`.
+    lipschitz, asymmetry
+        As in `Loss`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any] | None = None,
+        *,
+        derivative: Callable[..., Any] | None = None,
+        lipschitz: float | None = None,
+        asymmetry: str | None = None,
+    ) -> None:
+        if (function is None) == (derivative is None):
+            raise InputError("A custom loss needs its function or its derivative. Pass exactly one.")
+        self._function, self._derivative = function, derivative
+        self.lipschitz, self.asymmetry = lipschitz, asymmetry
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return the given derivative, or differentiate the function."""
+        if self._derivative is not None:
+            return self._derivative(eta, y)
+        assert self._function is not None
+        values = data(self._function(eta, y), f"The loss {self._name}").value
+        if values.shape != eta.shape:
+            return values
+        return optional_module("autograd", "autodiff").elementwise_grad(self._function)(eta, y)
+
+    @property
+    def _name(self) -> str:
+        return getattr(self._function or self._derivative, "__name__", "Custom")
+
+
+_NAMED: dict[str, Callable[[], Loss]] = {
+    "squared": Squared,
+    "huber": Huber,
+    "logistic": Logistic,
+    "poisson": Poisson,
+}
+
+
+def as_loss(loss: Any) -> Loss:
+    """Resolve a notion's ``loss`` argument.
+
+    Parameters
+    ----------
+    loss : Loss, str, callable or None
+        None is `Squared`, and a function is `Custom`.
+
+    Returns
+    -------
+    Loss
+    """
+    if isinstance(loss, type) and issubclass(loss, Loss):
+        return loss()
+    if isinstance(loss, Loss):
+        return loss
+    return (
+        Custom(loss)
+        if callable(loss)
+        else _NAMED[one_of("squared" if loss is None else loss, "loss", _NAMED)]()
+    )

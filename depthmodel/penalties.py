@@ -1,0 +1,263 @@
+"""Sparsity penalties. ``lam`` is on the scale of the summed loss: scikit-learn's ``alpha`` times n."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import data
+from depthmodel.inputs.options import number
+
+__all__ = [
+    "L0",
+    "MCP",
+    "SCAD",
+    "Bridge",
+    "ElasticNet",
+    "GroupL0",
+    "GroupLasso",
+    "HardRidge",
+    "Lasso",
+    "Nuclear",
+    "Penalty",
+    "Thresholding",
+]
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A penalty on each coefficient's size. Subclasses define `slope`."""
+
+    lam: float
+
+    def __post_init__(self) -> None:
+        number(self.lam, "lam", at_least=0)
+
+    @property
+    def threshold(self) -> float:
+        """The largest gradient that leaves a coefficient at zero."""
+        return self.lam
+
+    def slope(self, sizes: Array) -> Array:
+        """Return the derivative at positive sizes."""
+        raise NotImplementedError
+
+    def gradient(self, beta: Array) -> Array:
+        """Return gamma: the penalty's gradient on the support, and zero off it."""
+        gamma, support = np.zeros(beta.shape), beta != 0
+        if support.any():
+            gamma[support] = np.sign(beta[support]) * self.slope(np.abs(beta[support]))
+        return gamma
+
+    def slack_set(self, slack: cp.Expression, beta: Array) -> list[cp.Constraint]:
+        """Return the constraints on the slack at `beta`."""
+        return [cp.multiply(slack, 1.0 * (beta != 0)) == 0, cp.abs(slack) <= self.threshold]
+
+
+class Lasso(Penalty):
+    """``lam * abs(t)``."""
+
+    def slope(self, sizes: Array) -> Array:
+        """Return ``lam``."""
+        return np.full(sizes.shape, float(self.lam))
+
+
+class Nuclear(Lasso):
+    """``lam`` times the sum of the singular values, for `catalog.reduced_rank_regression`."""
+
+
+class L0(Penalty):
+    """``lam**2 / 2`` for each nonzero coefficient."""
+
+    def slope(self, sizes: Array) -> Array:
+        """Return zero."""
+        return np.zeros(sizes.shape)
+
+
+@dataclass(frozen=True)
+class _WithRidge(Penalty):
+    eta: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number(self.eta, "eta", at_least=0)
+
+
+class ElasticNet(_WithRidge):
+    """``lam * abs(t) + eta * t**2 / 2``."""
+
+    def slope(self, sizes: Array) -> Array:
+        """Return ``lam + eta * t``."""
+        return self.lam + self.eta * sizes
+
+
+class HardRidge(_WithRidge):
+    """``eta * t**2 / 2``, plus ``lam**2 / (2 + 2 * eta)`` for each nonzero coefficient."""
+
+    def slope(self, sizes: Array) -> Array:
+        """Return ``eta * t``."""
+        return self.eta * sizes
+
+
+@dataclass(frozen=True)
+class SCAD(Penalty):
+    """The lasso up to ``lam``, flattening to a constant at ``a * lam``."""
+
+    a: float = 3.7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number(self.a, "a", above=2)
+
+    def slope(self, sizes: Array) -> Array:
+        """Return ``(a * lam - t) / (a - 1)``, kept between 0 and ``lam``."""
+        return np.clip((self.a * self.lam - sizes) / (self.a - 1), 0, self.lam)
+
+
+@dataclass(frozen=True)
+class MCP(Penalty):
+    """The minimax concave penalty, constant from ``gamma * lam`` on."""
+
+    gamma: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number(self.gamma, "gamma", at_least=1)
+
+    def slope(self, sizes: Array) -> Array:
+        """Return the positive part of ``lam - t / gamma``."""
+        return np.maximum(self.lam - sizes / self.gamma, 0)
+
+
+@dataclass(frozen=True)
+class Bridge(Penalty):
+    """``lam * abs(t)**r``, for ``0 < r < 1``."""
+
+    r: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number(self.r, "r", above=0, below=1)
+
+    @property
+    def threshold(self) -> float:
+        """Where the penalty's proximal map jumps from zero."""
+        return (2 - self.r) / (2 - 2 * self.r) * (2 * self.lam * (1 - self.r)) ** (1 / (2 - self.r))
+
+    def slope(self, sizes: Array) -> Array:
+        """Return ``lam * r * t**(r - 1)``."""
+        return self.lam * self.r * sizes ** (self.r - 1)
+
+
+@dataclass(frozen=True)
+class Thresholding(Penalty):
+    """The penalty that a thresholding rule induces.
+
+    Parameters
+    ----------
+    lam : float
+    rule : callable
+        ``rule(t, lam)`` for one number ``t >= 0``. It must never decrease, stay between 0 and ``t``,
+        and grow without bound.
+    """
+
+    rule: Callable[[float, float], float]
+
+    @property
+    def threshold(self) -> float:
+        """The largest input that the rule sends to zero."""
+        return self._inverse(0.0)
+
+    def slope(self, sizes: Array) -> Array:
+        """Return the rule's inverse at each size, less the size."""
+        excess = np.array([self._inverse(size) - size for size in sizes])
+        return np.where(excess <= 1e-15 * sizes, 0.0, excess)
+
+    def _inverse(self, size: float) -> float:
+        """Return ``sup {t : rule(t) <= size}`` by bisection."""
+        low, high = size, 2 * max(size, self.lam) or 1.0
+        while self._apply(high) <= size:
+            low, high = high, 2 * high
+            if high > 1e300:
+                raise InputError(f"The thresholding rule never exceeds {size:g}. It must grow without bound.")
+        for _ in range(120):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._apply(middle) <= size else (low, middle)
+        return low
+
+    def _apply(self, t: float) -> float:
+        value = float(data(self.rule(np.float64(t), self.lam), "The thresholding rule's value", ndim=0).value)
+        if not 0 <= value <= t * (1 + 1e-12):
+            raise InputError(f"The thresholding rule maps {t:g} to {value:g}. It must shrink towards zero.")
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class _Grouped(Penalty):
+    """A penalty on the Euclidean norm of each group of coefficients, or of rows of a matrix."""
+
+    groups: Sequence[Any]
+    weights: Sequence[float] | None = None
+
+    def _members(self, count: int) -> list[tuple[Array, float]]:
+        """Return the indices and the weight of each group."""
+        labels = list(self.groups)
+        if labels and all(np.ndim(label) == 1 for label in labels):
+            members = [np.asarray(group, dtype=int) for group in labels]
+        else:
+            members = [np.flatnonzero([label == key for label in labels]) for key in dict.fromkeys(labels)]
+        if sorted(index for group in members for index in group) != list(range(count)):
+            raise InputError(
+                f"groups does not cover the {count} coefficients once each. Pass one label per column of X, "
+                "or lists of column positions that do not overlap."
+            )
+        weights = (
+            np.ones(len(members)) if self.weights is None else data(self.weights, "weights", ndim=1).value
+        )
+        if len(weights) != len(members) or (weights < 0).any():
+            raise InputError(
+                f"weights does not fit. Pass one nonnegative number for each of {len(members)} groups."
+            )
+        return list(zip(members, weights))
+
+    def gradient(self, beta: Array) -> Array:
+        """Return gamma: the gradient in the nonzero groups."""
+        gamma = np.zeros(beta.shape)
+        for group, weight in self._members(len(beta)):
+            if size := np.linalg.norm(beta[group]):
+                gamma[group] = weight * self.slope(np.array([size]))[0] * beta[group] / size
+        return gamma
+
+    def slack_set(self, slack: cp.Expression, beta: Array) -> list[cp.Constraint]:
+        """Return a ball for each zero group, and no slack for the others."""
+        return [
+            slack[group] == 0
+            if beta[group].any()
+            else cp.norm(cp.vec(slack[group], order="C")) <= weight * self.lam
+            for group, weight in self._members(len(beta))
+        ]
+
+
+class GroupLasso(_Grouped):
+    """``lam`` times the sum of the groups' Euclidean norms.
+
+    Parameters
+    ----------
+    lam : float
+    groups : sequence
+        A label for each column of ``X``, or a list of column positions for each group.
+    weights : sequence of float, optional
+        A factor on ``lam`` for each group, in order of first appearance.
+    """
+
+    slope = Lasso.slope
+
+
+class GroupL0(_Grouped):
+    """``lam**2 / 2`` for each nonzero group. The parameters are those of `GroupLasso`."""
+
+    slope = L0.slope

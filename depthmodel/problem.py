@@ -1,0 +1,240 @@
+"""`Problem`: compile, solve, report."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from pymanopt.optimizers.optimizer import Optimizer
+
+from depthmodel.compiler import rules, trees
+from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler.lowering import lower
+from depthmodel.errors import DepthWarning, InputError
+from depthmodel.inputs.options import number, one_of, whole_number
+from depthmodel.language.objective import Depth
+from depthmodel.language.spaces import Space
+from depthmodel.reports.compiled import Compiled
+from depthmodel.reports.display import Facts
+from depthmodel.reports.result import Result
+from depthmodel.solvers.direction.annealing import EFFORTS
+from depthmodel.solvers.judge import Judge
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.slack.convex_set import checked_solver
+from depthmodel.solvers.strategy import METHODS, Strategy
+
+
+class Problem(Facts):
+    """A depth problem.
+
+    Parameters
+    ----------
+    objective : Depth
+    constraints : iterable of CVXPY constraints
+        Each is either linear and homogeneous in the directions, or convex in the slacks.
+    details : dict, optional
+        Facts to pass on to the result, such as the support that a notion used.
+    candidate : optional
+        The candidate as the notion read it, after any cleaning.
+    space : Space, optional
+        The set from `depthmodel.spaces` over which `depthmodel.deepest` moves that candidate.
+    asymmetry : str, optional
+        Why the influences are not symmetric under the model, if they are not.
+        `depthmodel.depth_test` then refuses to flip their signs.
+
+    Attributes
+    ----------
+    result : Result or None
+        The outcome of the last solve; None before it, and after one that failed.
+
+    Raises
+    ------
+    DeclarationError
+        If the declaration breaks a rule of the language.
+    """
+
+    def __init__(
+        self,
+        objective: Depth,
+        constraints: Iterable[Any] | None = None,
+        *,
+        details: Mapping[str, Any] | None = None,
+        candidate: Any = None,
+        space: Space | None = None,
+        asymmetry: str | None = None,
+    ) -> None:
+        self._constraints = (
+            [constraints] if isinstance(constraints, cp.Constraint) else list(constraints or [])
+        )
+        self._declaration = rules.check(objective, self._constraints)
+        self.details = dict(details or {})
+        self.candidate, self.space, self.asymmetry = candidate, space, asymmetry
+        self.result: Result | None = None
+
+    @property
+    def objective(self) -> Depth:
+        """The objective."""
+        return self._declaration.objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """A copy of the list of constraints."""
+        return list(self._constraints)
+
+    @property
+    def directions(self) -> list[cp.Variable]:
+        """The directions, in the order in which they occur."""
+        return list(self._declaration.directions)
+
+    @property
+    def slacks(self) -> list[cp.Variable]:
+        """The slack variables, in the order in which they occur."""
+        return list(self._declaration.slacks)
+
+    @property
+    def value(self) -> float | None:
+        """The depth that the last solve returned."""
+        return None if self.result is None else self.result.value
+
+    @property
+    def status(self) -> str | None:
+        """``"exact"`` if `value` is proven, and ``"upper_bound"`` if it is only attained."""
+        return None if self.result is None else self.result.status
+
+    @property
+    def lower_bound(self) -> float | None:
+        """A proven bound on the depth."""
+        return None if self.result is None else self.result.lower_bound
+
+    def compile(self, *, solver: str | None = None, shortcuts: bool = True) -> Compiled:
+        """Build the slack step and the direction step at the parameters' current values.
+
+        Parameters
+        ----------
+        solver, shortcuts
+            As for `solve`.
+
+        Returns
+        -------
+        Compiled
+        """
+        return Compiled(Plan(lower(self._declaration), None, checked_solver(solver), shortcuts))
+
+    def solve(
+        self,
+        method: str = "auto",
+        effort: str = "normal",
+        seed: int = 0,
+        time_limit: float | None = None,
+        solver: str | None = None,
+        optimizer: Optimizer | None = None,
+        verbose: bool = False,
+        *,
+        shortcuts: bool = True,
+        bound: bool = False,
+    ) -> float:
+        """Compute the depth, and leave the witness in the variables and the rest in `result`.
+
+        Parameters
+        ----------
+        method : {"auto", "alternating", "exact"}
+            ``"alternating"`` searches. ``"exact"`` proves the depth or refuses. ``"auto"`` proves it
+            if that takes about a second's work, and otherwise searches.
+        effort : {"fast", "normal", "thorough"}
+            How much to search, and how much work ``"auto"`` gives a proof.
+        seed : int
+            Seeds the search. NumPy's global generator is left as it was.
+        time_limit : float, optional
+            Seconds after which the bounds reached so far are kept. Ctrl-C does the same.
+        solver : str, optional
+            The CVXPY solver to try first. Naming one turns `shortcuts` off.
+        optimizer : pymanopt optimizer, optional
+            Takes the direction step in place of the built-in one.
+        verbose : bool
+            Print the compiled steps and the progress.
+        shortcuts : bool
+            Whether a simple slack set may use its closed form in place of CVXPY.
+        bound : bool
+            Work for a lower bound even where a proof is out of reach.
+
+        Returns
+        -------
+        float
+            The depth at the best witness.
+
+        Raises
+        ------
+        NotProvableError
+            If ``method="exact"`` has no proof for this problem.
+        SolverError
+            If no solver gives a slack that can be verified.
+        """
+        self._publish(None)
+        one_of(method, "method", METHODS)
+        one_of(effort, "effort", EFFORTS)
+        rng = np.random.default_rng(whole_number(seed, "seed"))
+        meter = Meter(None if time_limit in (None, np.inf) else number(time_limit, "time_limit", at_least=0))
+        if optimizer is not None and not isinstance(optimizer, Optimizer):
+            raise InputError(f"optimizer={optimizer!r} is unknown. Pass an instance of a pymanopt optimizer.")
+        plan = Plan(lower(self._declaration), meter, checked_solver(solver), shortcuts)
+        if verbose:
+            print(Compiled(plan))
+        judge = Judge(plan.form, plan.slack_step, meter, verbose)
+        strategy = Strategy(plan, judge, method, EFFORTS[effort], rng, optimizer, bound)
+        strategy.run()
+        self._publish(result := self._result(strategy))
+        if strategy.warning:
+            warnings.warn(strategy.warning, DepthWarning, stacklevel=2)
+        return result.value
+
+    def _result(self, strategy: Strategy) -> Result:
+        plan, judge = strategy.plan, strategy.judge
+        form, best = plan.form, judge.best
+        assert best is not None
+        values = DirectionLayout(self._declaration.directions).split(best.direction)
+        if form.slack and best.slack:
+            values |= form.slack.layout.split(best.slack.point)
+        failures = plan.convex.failures if plan.convex else {}
+        notes = [f"{name} gave {what}, so another solver was used" for name, what in failures.items()]
+        return Result(
+            value=judge.count / form.total,
+            lower_bound=(judge.count if judge.is_closed else judge.lower) / form.total,
+            status="exact" if judge.is_closed else "upper_bound",
+            count=judge.count,
+            total=form.total,
+            margins=best.tally.margins,
+            counted=np.flatnonzero(best.tally.contributions * form.weights),
+            history=judge.history,
+            seconds=plan.meter.elapsed,
+            stopped=strategy.stopped,
+            details=self.details,
+            notes=form.notes + notes + strategy.notes + ([strategy.warning] if strategy.warning else []),
+            _declaration=self._declaration,
+            _values=values,
+            _uncertainty=best.slack.uncertainty if best.slack else None,
+        )
+
+    def _publish(self, result: Result | None) -> None:
+        self.result = result
+        for variable in self.directions + self.slacks:
+            value = None if result is None else np.array(result.value_of(variable))
+            if value is not None and variable.attributes["diag"]:
+                value = scipy.sparse.dia_array(value)
+            variable.save_value(value)
+
+    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
+        objective = self.objective
+        facts = [
+            ("phi", type(objective.phi).__name__),
+            *(("term", str(t)) for t in objective.margin.summands),
+        ]
+        facts += [("direction", f"{d.name()} in {d.manifold or d.shape}") for d in self.directions]
+        facts += [("slack", f"{s.name()} in {s.shape}, {objective.slack}imised") for s in self.slacks]
+        facts += [("subject to", trees.describe(constraint)) for constraint in self._constraints[:8]]
+        if len(self._constraints) > 8:
+            facts.append(("", f"and {len(self._constraints) - 8} more"))
+        facts.append(("depth", "not solved" if self.result is None else f"{self.value:.6g} ({self.status})"))
+        return "Depth problem" + (" of order 2" if objective.curvature else ""), facts

@@ -1,0 +1,1 @@
+"""The slack step, the direction step, their alternation, and the exact methods."""

@@ -1,0 +1,1 @@
+"""The direction step: many unit directions, moved at once by pymanopt."""

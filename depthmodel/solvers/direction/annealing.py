@@ -1,0 +1,181 @@
+"""Anneal a population of directions, alternating with the slack step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymanopt.optimizers import ConjugateGradient
+
+from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.direction.landscapes import CountLandscape, Landscape, SmoothLandscape
+from depthmodel.solvers.direction.polish import along_circles
+from depthmodel.solvers.direction.spheres import Momentum
+from depthmodel.solvers.direction.stock import run_stock
+from depthmodel.solvers.frames import DenseFrame
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.slack.oracles import CvxpyOracle
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much a search does.
+
+    Attributes
+    ----------
+    starts, stages, steps : int
+        Directions per round, temperatures per round, and optimizer steps per temperature.
+    reheats : tuple of float
+        The first temperature of each round after the first.
+    polishes : int
+        Rounds of exact searches along great circles.
+    solve_budget, proof_budget : float
+        Nominal seconds for CVXPY's slack steps, and for the proof that ``method="auto"`` tries.
+    """
+
+    starts: int
+    stages: int
+    steps: int
+    reheats: tuple[float, ...]
+    polishes: int
+    solve_budget: float
+    proof_budget: float
+
+
+EFFORTS = {
+    "fast": Effort(6, 8, 6, (), 0, 0.15, 0.1),
+    "normal": Effort(16, 9, 8, (0.3, 0.15, 0.08), 4, 0.6, 1.0),
+    "thorough": Effort(48, 12, 10, (0.5, 0.3, 0.15, 0.08, 0.3, 0.15, 0.08, 0.04), 20, 4.0, 10.0),
+}
+_HOTTEST = 0.7
+_ELITE = 4
+
+
+class Annealer:
+    """Searches one landscape. `elite` always holds the best directions so far, the best first."""
+
+    def __init__(
+        self,
+        landscape: Landscape,
+        effort: Effort,
+        rng: np.random.Generator,
+        meter: Meter,
+        optimizer: Any = None,
+    ) -> None:
+        self.landscape, self.effort, self.rng, self.meter, self.optimizer = (
+            landscape,
+            effort,
+            rng,
+            meter,
+            optimizer,
+        )
+        frame, count = landscape.frame, len(landscape.weights)
+        self.elite, self.scores = np.zeros((0, frame.size), dtype=landscape.dtype), np.zeros(0)
+        is_smooth = isinstance(landscape, SmoothLandscape)
+        self._coldest = 1e-3 if is_smooth else min(0.1 * frame.dimension / count, 0.02)
+        self._floor = landscape.form.phi.infimum * landscape.form.total
+        # On small problems more starts cost nothing, and on large ones they find the same basin.
+        entries = count * frame.size
+        factor = np.clip(1000 / count, 1, 3) * (2 if landscape.slack else 1) * np.clip(2e6 / entries, 0.25, 1)
+        self._starts = max(int(effort.starts * factor), 2)
+        self._reheats = effort.reheats[: 1 if entries > 10**7 else None]
+        oracle = landscape.slack.oracle if landscape.slack else None
+        self._solves_per_stage = 0.0
+        if isinstance(oracle, CvxpyOracle):
+            stages = effort.stages * (1 + len(self._reheats))
+            self._solves_per_stage = max(effort.solve_budget / oracle.solve_work, 6) / stages
+        self._solves_due = 0.0
+
+    def run(self, warm: Array | None = None) -> None:
+        """Anneal from random starts, then reheat around the best, then polish."""
+        if warm is not None:
+            self._keep(self.landscape.admit(warm))
+        self.cool(self._random(self._starts), _HOTTEST)
+        for temperature in self._reheats:
+            if self._is_done:
+                return
+            self.cool(self._around_elite(temperature), temperature)
+        self._polish()
+
+    def cool(self, directions: Array, hottest: float) -> None:
+        """Lower the temperature in stages, dropping the worst fifth of the directions after each."""
+        directions = self.landscape.admit(directions)
+        coldest = min(self._coldest, hottest / 4)
+        for stage in range(self.effort.stages):
+            temperature = hottest * (coldest / hottest) ** (stage / (self.effort.stages - 1))
+            self._solve_slack(directions)
+            directions = self._step(directions, temperature)
+            order = self._keep(directions)
+            self.meter.check()
+            if self._is_done:
+                return
+            directions = directions[order[: max(len(order) - len(order) // 5, 2)]]
+
+    @property
+    def _is_done(self) -> bool:
+        # A pool of slack points understates a defending slack, so there a zero may not be one.
+        trusted = self.landscape.sign == 1 or not self._solves_per_stage
+        return trusted and self.scores[0] <= self._floor
+
+    def _random(self, count: int) -> Array:
+        frame = self.landscape.frame
+        directions = self.rng.normal(size=(count, frame.size))
+        # A projection's frame has coordinates that lift to nothing, and they must not take up norm.
+        return directions if frame.size == frame.dimension else frame.lower(frame.lift(directions))
+
+    def _around_elite(self, temperature: float) -> Array:
+        count = self._starts
+        parents = self.elite[np.arange(count) % min(len(self.elite), 3)]
+        distances = np.geomspace(0.5 * temperature, 1.0, count)
+        distances[-max(count // 4, 1) :] = 100
+        return parents + distances[:, None] * unit_rows(self._random(count))
+
+    def _step(self, directions: Array, temperature: float) -> Array:
+        self.landscape.temperature = temperature
+        problem = self.landscape.problem(len(directions))
+        if self.optimizer is None:
+            return (
+                Momentum(0.3 * temperature, self.effort.steps)
+                .run(problem, initial_point=directions.T)
+                .point.T
+            )
+        point = run_stock(self.optimizer, problem, directions.T, 10 * self.effort.steps, self.meter)
+        return self.landscape.admit(point.T)
+
+    def _solve_slack(self, directions: Array) -> None:
+        """Let CVXPY add the extreme points of some directions to the pool that all of them draw on."""
+        self._solves_due += self._solves_per_stage
+        if (slack := self.landscape.slack) is None or self._solves_due < 1:
+            return
+        chosen = np.vstack([self.elite[:1], directions])[: int(self._solves_due)]
+        self._solves_due -= len(chosen)
+        costs = slack.costs(self.landscape.sign * chosen)
+        slack.oracle.minimise(costs if self.landscape.form.phi.monotone else np.vstack([costs, -costs]))
+        if len(self.elite):
+            self.scores = self.landscape.score(self.elite)
+
+    def _keep(self, directions: Array) -> Array:
+        """Admit directions to the elite, and return their order from best to worst."""
+        scores = self.landscape.score(directions)
+        pooled = np.concatenate([scores, self.scores])
+        best = pooled.argsort(kind="stable")[:_ELITE]
+        self.elite, self.scores = np.concatenate([directions, self.elite])[best], pooled[best]
+        return scores.argsort(kind="stable")
+
+    def _polish(self) -> None:
+        landscape, frame = self.landscape, self.landscape.frame
+        if isinstance(landscape, SmoothLandscape):
+            landscape.temperature = 1e-6
+            for direction in self.elite[:2]:
+                point = run_stock(
+                    ConjugateGradient(), landscape.problem(1), direction[:, None], 150, self.meter
+                )
+                self._keep(point.T)
+        elif isinstance(landscape, CountLandscape) and isinstance(frame, DenseFrame) and frame.size <= 30:
+            circles = min(12_000 // len(landscape.weights), 64)
+            for turn in range(self.effort.polishes * (3 if frame.size <= 8 else 1) if circles > 2 else 0):
+                if self._is_done:
+                    return
+                self.meter.check()
+                direction = self.elite[turn % 2].astype(float)
+                self._keep(landscape.admit(along_circles(landscape, direction, circles, self.rng)))

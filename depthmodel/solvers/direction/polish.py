@@ -1,0 +1,45 @@
+"""Minimise the true count along great circles through a direction."""
+
+import numpy as np
+
+from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.direction.landscapes import CountLandscape
+from depthmodel.solvers.frames import DenseFrame
+from depthmodel.solvers.planar import sweep
+
+
+def along_circles(
+    landscape: CountLandscape, direction: Array, circles: int, rng: np.random.Generator
+) -> Array:
+    """Return the best direction on each of some circles, with the slack held where it is."""
+    frame = landscape.frame
+    assert isinstance(frame, DenseFrame)
+    rows, weights = frame.columns.T.astype(float), landscape.weights * (frame.gain > 0)
+    if landscape.slack:
+        rows = rows + np.outer(frame.gain, landscape.slack.lowest(landscape.sign * direction[None]))
+    if landscape.cone:
+        rows = np.vstack([rows, -landscape.cone.rows])
+        weights = np.r_[weights, np.full(len(landscape.cone.rows), weights.sum())]
+    margins = rows @ direction
+    tangents = _edges(rows, margins, direction, circles, rng)
+    _, angles = sweep(np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, 2e-6)
+    return np.cos(angles)[:, None] * direction + np.sin(angles)[:, None] * tangents
+
+
+def _edges(rows: Array, margins: Array, direction: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return tangents that keep some of the nearest negative margins as they are."""
+    size = len(direction)
+    nearest = np.flatnonzero(margins < 0)
+    nearest = nearest[np.argsort(-margins[nearest])[: 2 * size]]
+    held = min(size - 2, len(nearest))
+    chosen = nearest[
+        (rng.random((count, len(nearest))) + np.arange(len(nearest)) / size).argsort(axis=1)[:, :held]
+    ]
+    walls = rows[chosen]
+    free = (np.arange(held) >= rng.integers(held // 2, held + 1, size=(count, 1)))[..., None]
+    normals = np.concatenate([np.broadcast_to(direction, (count, 1, size)), walls], axis=1)
+    basis = np.linalg.qr(normals.swapaxes(1, 2)).Q.swapaxes(1, 2)
+    basis[:, 1:] *= ~free
+    tangents = rng.normal(size=(count, size))
+    return unit_rows(tangents - np.einsum("kj,kjd->kd", np.einsum("kjd,kd->kj", basis, tangents), basis))

@@ -1,0 +1,1 @@
+"""Proofs: lower bounds that rise until they meet the best witness."""

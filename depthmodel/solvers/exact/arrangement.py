@@ -1,0 +1,96 @@
+"""The problem that every proof comes down to: the least weight of rows with ``row @ u >= 0``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.whitening import whitener
+
+ROW_ROUNDING = 2e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """Unit rows of full rank, no two of them parallel, each within `tolerance` of the truth.
+
+    Every direction also counts `base`, and ``u @ basis`` is ``u`` in the coordinates that the rows
+    came in. The least count is attained in an open cell, so a row heavier than all others together
+    confines the search to its negative side.
+    """
+
+    rows: Array
+    tolerance: Array
+    weights: Array
+    base: float
+    basis: Array
+
+    def count(self, direction: Array) -> float:
+        """Return the count of a unit direction."""
+        return self.base + float(self.weights[self.rows @ direction >= -self.tolerance].sum())
+
+
+@dataclass
+class Target:
+    """The count that a proof must reach: the lowest that any direction is known to have."""
+
+    count: float
+    on_improve: Callable[[Array], None] = field(default=lambda direction: None)
+    direction: Array | None = None
+    slop: float = 0.0
+
+    def improve(self, count: float, direction: Array) -> None:
+        """Take note of a direction, given in the coordinates that the rows came in."""
+        if self.is_above(count):
+            self.count, self.direction = count, direction
+            self.on_improve(direction)
+
+    def is_above(self, bounds: Array | float) -> Array:
+        """Tell which bounds leave room for a lower count."""
+        return np.asarray(bounds < self.count - self.slop)
+
+
+def row_span(rows: Array, tolerance: Array) -> Array:
+    """Return orthonormal axes that span unit rows, up to their tolerance."""
+    _, values, axes = np.linalg.svd(rows / tolerance[:, None], full_matrices=False)
+    return axes[values > np.sqrt(len(rows))]
+
+
+def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> Arrangement:
+    """Simplify rows without changing their least count. A zero row counts `tie` times its weight."""
+    size, norms = rows.shape[1], row_norms(rows)
+    live = (norms > tolerance) & (weights > 0)
+    base = tie * float(weights[~live].sum())
+    rows, tolerance = rows[live] / norms[live, None], tolerance[live] / norms[live] + ROW_ROUNDING
+    weights = weights[live]
+    if len(rows):
+        rows, tolerance, weights, cancelled = _merge_parallel(rows, tolerance, weights)
+        base += cancelled
+    basis = row_span(rows, tolerance) if len(rows) else np.zeros((0, size))
+    if len(basis) > 2:
+        matrix = whitener(rows @ basis.T, rounds=3)
+        basis = matrix @ basis / np.linalg.norm(matrix, 2)
+    rows = rows @ basis.T
+    norms = np.maximum(row_norms(rows), 1e-300)
+    return Arrangement(unit_rows(rows), tolerance / norms, weights, base, basis)
+
+
+def _merge_parallel(rows: Array, tolerance: Array, weights: Array) -> tuple[Array, Array, Array, float]:
+    """Add up repeated rows. Of two opposite rows one always counts, so the lighter one cancels."""
+    keys = rows @ np.cos(np.arange(1, rows.shape[1] + 1) ** 1.5)
+    order = np.abs(keys).argsort()
+    signs = np.where(keys[order] < 0, -1.0, 1.0)
+    rows, tolerance, weights = rows[order] * signs[:, None], tolerance[order], weights[order]
+    reach = np.minimum(tolerance, 1e-5)
+    starts = np.flatnonzero(np.r_[True, row_norms(np.diff(rows, axis=0)) > reach[1:] + reach[:-1]])
+    along, against = (np.add.reduceat(weights * (signs == sign), starts) for sign in (1, -1))
+    kept = along != against
+    merged = rows[starts] * np.sign(along - against)[:, None]
+    return (
+        merged[kept],
+        np.maximum.reduceat(tolerance, starts)[kept],
+        np.abs(along - against)[kept],
+        float(np.minimum(along, against).sum()),
+    )

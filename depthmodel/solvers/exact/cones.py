@@ -1,0 +1,105 @@
+"""Branch and bound over simplicial cones of directions.
+
+A margin that is concave and positively homogeneous, and nonnegative at every generator of a cone, is
+nonnegative on the whole cone. So the samples that count at all generators bound the cone from below.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from depthmodel.errors import NotProvableError
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.exact.arrangement import Target
+from depthmodel.solvers.exact.bitsets import Bitsets
+from depthmodel.solvers.exact.frontier import Cones, Frontier
+from depthmodel.solvers.meter import Meter
+
+MAX_DIMENSION = 12
+_MAX_STUCK_CONES = 2_000_000
+
+
+class ConeSearch(ABC):
+    """Halves cones until none can hold a count below the target's."""
+
+    def __init__(self, size: int, weights: Array, target: Target, meter: Meter, max_bytes: float) -> None:
+        self.size, self.target, self.meter = size, target, meter
+        self.bitsets = Bitsets(weights)
+        self.frontier = Frontier(int(np.clip(2**20 // len(weights), 8, 4096)), max_bytes)
+        self._first, self._second = np.triu_indices(size, 1)
+        self._stuck = 0
+
+    @abstractmethod
+    def _marks(self, directions: Array) -> Array:
+        """Return what is kept of new generators, and report any of them that beats the target."""
+
+    @abstractmethod
+    def _bounds(self, cones: Cones) -> Array:
+        """Bound whole cones."""
+
+    @abstractmethod
+    def _split(self, cones: Cones, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
+        """Return the marks of the middles, and the bounds of the two halves that lack each end in turn."""
+
+    def _treat_stalled(self, cones: Cones) -> None:  # noqa: B027
+        """Raise the bounds that splitting does not."""
+
+    def run(self) -> Iterator[float]:
+        """Yield proven lower bounds, the last of which is the target's count."""
+        # Turned at random, so that no generator lies on a tie of gridded data.
+        axes = np.linalg.qr(np.random.default_rng(0).normal(size=(self.size, self.size))).Q
+        signed = np.vstack([axes, -axes])
+        orthants = (
+            np.array(list(itertools.product((0, self.size), repeat=self.size))).T
+            + np.arange(self.size)[:, None]
+        )
+        count = orthants.shape[1]
+        roots = Cones(
+            signed[orthants], self._marks(signed)[orthants], np.zeros(count), np.zeros(count, dtype=int)
+        )
+        self.frontier.push(roots._replace(bounds=self._bounds(roots)))
+        while self.target.is_above(self.frontier.lower_bound):
+            yield self.frontier.lower_bound
+            self._step()
+        yield self.target.count
+
+    def _step(self) -> None:
+        cones = self.frontier.pop()
+        self._treat_stalled(cones)
+        if not (is_open := self.target.is_above(cones.bounds)).all():
+            cones = cones.take(np.flatnonzero(is_open))
+        count = len(cones.bounds)
+        self.meter.spend(1.5e-4 + count * (self.size * 6e-8 + self.bitsets.count * 1e-9))
+        if not count:
+            return
+        self._refuse_if_stuck(cones)
+        generators, every = cones.generators, np.arange(count)
+        lengths = np.empty((len(self._first), count))
+        for edge, (i, j) in enumerate(zip(self._first, self._second)):
+            difference = generators[i] - generators[j]
+            np.einsum("cj,cj->c", difference, difference, out=lengths[edge])
+        longest = lengths.argmax(axis=0)
+        ends = self._first[longest], self._second[longest]
+        middles = generators[ends[0], every] + generators[ends[1], every]
+        middles /= np.sqrt(np.einsum("cj,cj->c", middles, middles))[:, None]
+        marks, bounds = self._split(cones, ends, middles)
+        bounds = np.maximum(bounds, cones.bounds).ravel()
+        # A cone narrower than the rounding of its generators holds no cell that could be verified.
+        halves = np.flatnonzero(self.target.is_above(bounds) & np.tile(lengths[longest, every] > 1e-29, 2))
+        if len(halves) > self.frontier.batch_size:
+            halves = halves[bounds[halves].argsort(kind="stable")]
+        for part in np.array_split(halves, -(-len(halves) // self.frontier.batch_size) or 1):
+            parents, lost, places = part % count, np.concatenate(ends)[part], np.arange(len(part))
+            children = cones.take(parents)
+            children.generators[lost, places], children.marks[lost, places] = middles[parents], marks[parents]
+            ages = (children.ages + 1) * (bounds[part] <= children.bounds)
+            self.frontier.push(children._replace(bounds=bounds[part], ages=ages))
+
+    def _refuse_if_stuck(self, cones: Cones) -> None:
+        self._stuck += np.count_nonzero(cones.ages > 15 * self.size)
+        if self._stuck > _MAX_STUCK_CONES:
+            raise NotProvableError(
+                "its ties lie along a whole face of directions that splitting cannot close"
+            )

@@ -1,0 +1,125 @@
+"""Lower bounds in any dimension, from subsets of rows whose hull holds the origin.
+
+Every direction counts a member of each such cover. So disjoint covers bound the count from below, and
+the least count is the lightest set of rows that meets every cover.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.exact.arrangement import Arrangement, Target
+from depthmodel.solvers.exact.pieces import Rows
+from depthmodel.solvers.meter import Meter
+
+
+class CoverFinder:
+    """Finds covers among unit rows. After a failure, `separator` makes the rows tried negative."""
+
+    def __init__(self, rows: Array, tolerance: Array, meter: Meter) -> None:
+        self.rows, self.tolerance, self.meter = rows, tolerance + 1e-14, meter
+        self.separator = np.zeros(rows.shape[1])
+
+    def find(self, allowed: Array) -> Array | None:
+        """Return a cover within the allowed rows, preferring those that come first."""
+        size = self.rows.shape[1]
+        chosen = allowed[: 4 * size + 20]
+        while len(chosen):
+            self.meter.spend(5e-5 + 2e-9 * len(chosen) * size**2)
+            system = np.vstack([self.rows[chosen].T, np.ones(len(chosen))])
+            try:
+                shares = scipy.optimize.nnls(system, np.eye(1, size + 1, size)[0], maxiter=30 * len(chosen))[
+                    0
+                ]
+            except (RuntimeError, np.linalg.LinAlgError):
+                return None
+            nearest = shares @ self.rows[chosen]
+            if shares.any() and row_norms(nearest) <= shares @ self.tolerance[chosen]:
+                return chosen[shares > 0]
+            self.separator = -unit_rows(nearest)
+            counted = allowed[self.rows[allowed] @ self.separator >= 0]
+            if not len(fresh := np.setdiff1d(counted[: len(chosen) + 2 * size], chosen)[: 2 * size]):
+                return None
+            chosen = np.r_[chosen, fresh]
+        return None
+
+
+def _pack(finders: list[CoverFinder], weights: Array, order: Array) -> Iterator[tuple[Array, float]]:
+    """Yield sets that hold a cover for every finder, each with a weight that its members can all spare."""
+    left = weights.copy()
+    while True:
+        order = order[left[order] > 0]
+        members = np.zeros(0, dtype=int)
+        for finder in finders:
+            if (
+                cover := finder.find(
+                    np.r_[members, order[~np.isin(order, members)]] if len(members) else order
+                )
+            ) is None:
+                return
+            members = np.union1d(members, cover)
+        share = float(left[members].min())
+        left[members] -= share
+        yield members, share
+
+
+def packing_bounds(rows: Rows, shifts: Array, error: float, meter: Meter) -> Iterator[float]:
+    """Yield bounds that hold for every slack whose shift is a mixture of `shifts`."""
+    finders = []
+    for shift in shifts:
+        moved = rows.shifted(shift, error)
+        norms = np.maximum(row_norms(moved.vectors), moved.tolerance + 1e-300)
+        finders.append(CoverFinder(moved.vectors / norms[:, None], moved.tolerance / norms, meter))
+    total, order = 0.0, np.random.default_rng(0).permutation(len(rows.weights))
+    for _, share in _pack(finders, rows.weights, order):
+        yield (total := total + share)
+
+
+def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, rounds: int) -> Iterator[float]:
+    """Yield the packing bound, then those of hitting sets over ever more covers."""
+    finder, rng = CoverFinder(problem.rows, problem.tolerance, meter), np.random.default_rng(0)
+    weights, count = problem.weights, len(problem.weights)
+    covers, bound = [], problem.base
+    for cover, share in _pack([finder], weights, rng.permutation(count)):
+        covers.append(cover)
+        yield (bound := bound + share)
+    hit = np.zeros(count, dtype=bool)
+    for turn in range(rounds):
+        known = len(covers)
+        # Cover what the hitting set leaves, and grow the set greedily, until the rest is separable.
+        while (cover := finder.find(rng.permutation(np.flatnonzero(~hit)))) is not None:
+            covers.append(cover)
+            hit[
+                cover[(np.bincount(np.concatenate(covers), minlength=count)[cover] / weights[cover]).argmax()]
+            ] = True
+        target.improve(problem.count(finder.separator), finder.separator @ problem.basis)
+        if not covers or turn and len(covers) == known:
+            return
+        hit, least = _lightest_hitting_set(covers, weights, meter)
+        yield (bound := max(bound, problem.base + least))
+
+
+def _lightest_hitting_set(covers: list[Array], weights: Array, meter: Meter) -> tuple[Array, float]:
+    places = (np.repeat(np.arange(len(covers)), list(map(len, covers))), np.concatenate(covers))
+    matrix = scipy.sparse.csr_matrix((np.ones(len(places[0])), places), shape=(len(covers), len(weights)))
+    unit = float(np.median(weights))
+    solution = scipy.optimize.milp(
+        weights / unit,
+        constraints=scipy.optimize.LinearConstraint(matrix, lb=1),
+        integrality=np.ones(len(weights)),
+        bounds=(0, 1),
+        options={
+            "node_limit": 500,
+            "mip_rel_gap": 0,
+            "time_limit": np.clip(meter.time_limit - meter.elapsed, 0.01, 1e9),
+        },
+    )
+    meter.spend(5e-3 + 4e-5 * matrix.nnz + 1e-3 * (solution.mip_node_count or 0))
+    hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
+    if solution.success:
+        return hit, float(weights[hit].sum())
+    return hit, 0.0

@@ -1,0 +1,79 @@
+"""The open cones of a branch and bound, in batches and in bounded memory."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+
+MAX_BYTES = 200 * 2**20
+
+
+class Cones(NamedTuple):
+    """Simplicial cones. The cone is the second axis of the first two arrays.
+
+    Attributes
+    ----------
+    generators : ndarray
+        Unit vectors.
+    marks : ndarray
+        What the search knows at each generator.
+    bounds : ndarray
+        No direction in the cone has a lower count.
+    ages : ndarray
+        The number of splits since the bound last rose.
+    """
+
+    generators: Array
+    marks: Array
+    bounds: Array
+    ages: Array
+
+    def take(self, indices: Array) -> "Cones":
+        """Copy some of the cones."""
+        generators, marks = self.generators.take(indices, axis=1), self.marks.take(indices, axis=1)
+        return Cones(generators, marks, self.bounds[indices], self.ages[indices])
+
+    @staticmethod
+    def join(batches: list["Cones"]) -> "Cones":
+        """Put batches together."""
+        if len(batches) == 1:
+            return batches[0]
+        return Cones(*(np.concatenate(parts, axis=axis) for parts, axis in zip(zip(*batches), (1, 1, 0, 0))))
+
+
+class Frontier:
+    """Hands out the lowest bounds first, which raises the overall bound soonest.
+
+    Once memory is short it hands out the newest cones, which finishes subtrees and frees it.
+    """
+
+    def __init__(self, batch_size: int, max_bytes: float) -> None:
+        self.batch_size, self.max_bytes = batch_size, max_bytes
+        self._batches: list[Cones] = []
+        self._bounds: list[float] = []
+        self._bytes = 0
+
+    @property
+    def lower_bound(self) -> float:
+        """The least bound of any open cone."""
+        return min(self._bounds, default=math.inf)
+
+    def push(self, cones: Cones) -> None:
+        """Add a batch."""
+        if len(cones.bounds):
+            self._batches.append(cones)
+            self._bounds.append(float(cones.bounds.min()))
+            self._bytes += cones.generators.nbytes + cones.marks.nbytes
+
+    def pop(self) -> Cones:
+        """Remove about one batch's worth of cones."""
+        taken: list[Cones] = []
+        newest_first = self._bytes > self.max_bytes
+        while self._batches and sum(len(cones.bounds) for cones in taken) < self.batch_size // 2 + 1:
+            index = -1 if newest_first else self._bounds.index(min(self._bounds))
+            self._bounds.pop(index)
+            taken.append(self._batches.pop(index))
+            self._bytes -= taken[-1].generators.nbytes + taken[-1].marks.nbytes
+        return Cones.join(taken)

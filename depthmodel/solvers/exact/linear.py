@@ -1,0 +1,159 @@
+"""The exact least count of an arrangement, in any dimension and under any ties."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.exact.arrangement import Arrangement, Target, arrange, row_span
+from depthmodel.solvers.exact.cones import ConeSearch
+from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.planar import sweep
+
+_MAX_CUTS = 8
+_MAX_FLATS = 20_000
+
+
+def least_count(
+    problem: Arrangement, target: Target, meter: Meter, max_bytes: float = MAX_BYTES
+) -> Iterator[float]:
+    """Lower the target to the least count if that is below it, yielding lower bounds on the way."""
+    rows, size = problem.rows, len(problem.basis)
+    if not target.is_above(problem.base):
+        pass
+    elif size > 2:
+        yield from LinearSearch(problem, target, meter, max_bytes).run()
+    elif size == 2:
+        (count,), (angle,) = sweep(rows[None, :, 0], rows[None, :, 1], problem.weights, problem.tolerance)
+        target.improve(problem.base + count, np.array([np.cos(angle), np.sin(angle)]) @ problem.basis)
+    elif size == len(rows):
+        direction = -rows[0] @ problem.basis if size else np.cos(np.arange(problem.basis.shape[1]))
+        target.improve(problem.base, direction)
+    else:
+        for direction in np.vstack([np.ones(size), -np.ones(size)]):
+            target.improve(problem.count(direction), direction @ problem.basis)
+    yield target.count
+
+
+class _Flat(NamedTuple):
+    """Rows of less than full rank: their span, their own least count, and a direction that attains it."""
+
+    span: Array
+    count: float
+    direction: Array
+
+
+class LinearSearch(ConeSearch):
+    """Keeps one bit per sample and generator.
+
+    Around a tie, splitting never decides the tied rows. They have less than full rank, so their own
+    least count comes from a search in fewer dimensions, and adds to the rows that are decided.
+    """
+
+    def __init__(self, problem: Arrangement, target: Target, meter: Meter, max_bytes: float) -> None:
+        order = np.argsort(-problem.weights, kind="stable")
+        self.problem = problem = Arrangement(
+            problem.rows[order], problem.tolerance[order], problem.weights[order], problem.base, problem.basis
+        )
+        super().__init__(len(problem.basis), problem.weights, target, meter, max_bytes)
+        # A last coordinate of 1 adds the tolerance within the product, and keeps the padding unset.
+        self._columns = np.zeros((self.size + 1, 64 * self.bitsets.words))
+        self._columns[-1] = -1
+        self._columns[:, : len(order)] = np.vstack([problem.rows.T, problem.tolerance])
+        self._flats: dict[bytes, _Flat | None] = {}
+        self._cuts: list[list] = []
+
+    def _marks(self, directions: Array) -> Array:
+        padded = np.ones((len(directions), self.size + 1))
+        padded[:, :-1] = directions
+        members = np.empty((len(directions), self._columns.shape[1]), dtype=bool)
+        step = max(2**15 // members.shape[1], 4)  # keeps the products within the cache
+        for start in range(0, len(padded), step):
+            np.greater_equal(
+                padded[start : start + step] @ self._columns, 0, out=members[start : start + step]
+            )
+        marks = self.bitsets.pack(members)
+        counts = self.bitsets.weigh(marks)
+        self.target.improve(
+            self.problem.base + counts.min(), directions[counts.argmin()] @ self.problem.basis
+        )
+        return marks
+
+    def _bounds(self, cones: Cones) -> Array:
+        return self._bound_of(np.bitwise_and.reduce(cones.marks, axis=0))
+
+    def _split(self, cones: Cones, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
+        marks, every = self._marks(middles), np.arange(len(middles))
+        kept = np.stack([cones.marks[end, every] for end in ends[::-1]])
+        for end in ends:
+            cones.marks[end, every] = marks
+        decided = kept & np.bitwise_and.reduce(cones.marks, axis=0)
+        cones.marks[ends[1], every], cones.marks[ends[0], every] = kept
+        return marks, self._bound_of(decided)
+
+    def _bound_of(self, decided: Array) -> Array:
+        bounds = self.problem.base + self.bitsets.weigh(decided)
+        for cut in self._cuts:
+            # A flat's least count holds for every direction, so it can replace its decided rows anywhere.
+            raised = self.problem.base + self.bitsets.weigh(decided & cut[1]) + cut[2]
+            cut[0] += np.count_nonzero(self.target.is_above(bounds) & ~self.target.is_above(raised))
+            bounds = np.maximum(bounds, raised)
+        return bounds
+
+    def _treat_stalled(self, cones: Cones) -> None:
+        stalled = np.flatnonzero((cones.ages > self.size) & (cones.ages % (2 * self.size) == 0))
+        if not len(stalled):
+            return
+        marks = cones.marks[:, stalled]
+        decided = np.bitwise_and.reduce(marks, axis=0)
+        undecided = np.bitwise_or.reduce(marks, axis=0) & ~decided
+        counts = self.problem.base + self.bitsets.weigh(decided)
+        tried = set()
+        for index, words, count in zip(stalled, undecided, counts):
+            if not self.target.is_above(cones.bounds[index]) or (flat := self._flat(words)) is None:
+                continue
+            cones.bounds[index] = max(cones.bounds[index], count + flat.count)
+            if self.target.is_above(cones.bounds[index]) and (key := (words.tobytes(), count)) not in tried:
+                tried.add(key)
+                self._try_beside(flat, cones.generators[:, index].sum(axis=0))
+
+    def _flat(self, words: Array) -> _Flat | None:
+        if (key := words.tobytes()) in self._flats:
+            return self._flats[key]
+        if len(self._flats) * len(key) > _MAX_FLATS * 512 or len(self._flats) > 5 * _MAX_FLATS:
+            self._flats.clear()
+        members, flat = self.bitsets.members(words), None
+        rows, tolerance = self.problem.rows[members], self.problem.tolerance[members]
+        self.meter.spend(4e-5)
+        if len(members) and len(span := row_span(rows, tolerance)) < self.size:
+            flat = self._solve_flat(span, rows, tolerance, self.problem.weights[members])
+            if flat.count > 0 and len(span) < self.size - 1:
+                self._cuts = [
+                    *sorted(self._cuts, key=lambda cut: -cut[0])[: _MAX_CUTS - 1],
+                    [0, ~words, flat.count],
+                ]
+        self._flats[key] = flat
+        return flat
+
+    def _solve_flat(self, span: Array, rows: Array, tolerance: Array, weights: Array) -> _Flat:
+        if len(span) == len(rows):
+            return _Flat(span, 0.0, -np.linalg.pinv(rows).sum(axis=1))
+        self.meter.spend(4e-4)
+        own = Target(math.inf, slop=self.target.slop)
+        for _ in least_count(arrange(rows @ span.T, tolerance, weights), own, self.meter, MAX_BYTES / 8):
+            pass
+        assert own.direction is not None
+        return _Flat(span, own.count, own.direction @ span)
+
+    def _try_beside(self, flat: _Flat, centre: Array) -> None:
+        """Step from the tie nearest to `centre` into the flat's best cell, as far as the other rows allow."""
+        problem = self.problem
+        on_tie, away = unit_rows(centre - flat.span @ centre @ flat.span), unit_rows(flat.direction)
+        margins, slopes = problem.rows @ on_tie, problem.rows @ away
+        closing = (margins < -1e3 * problem.tolerance) & (slopes > 0)
+        direction = unit_rows(on_tie + (-margins[closing] / slopes[closing]).min(initial=1.0) / 2 * away)
+        self.target.improve(problem.count(direction), direction @ problem.basis)

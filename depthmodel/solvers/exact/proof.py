@@ -1,0 +1,200 @@
+"""Choose the proof that fits a problem, and drive it."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.errors import NotProvableError
+from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.direction.landscapes import FrameSlack, SecondOrderLandscape
+from depthmodel.solvers.exact.arrangement import Arrangement, Target
+from depthmodel.solvers.exact.circle import best_on_circle
+from depthmodel.solvers.exact.cones import MAX_DIMENSION
+from depthmodel.solvers.exact.covers import hitting_bounds, packing_bounds
+from depthmodel.solvers.exact.curved import CurvedSearch
+from depthmodel.solvers.exact.frontier import MAX_BYTES
+from depthmodel.solvers.exact.linear import least_count
+from depthmodel.solvers.exact.pieces import Rows, pieces, polyhedron
+from depthmodel.solvers.frames import DenseFrame
+from depthmodel.solvers.judge import Judge
+from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.preconditioning import choose_frame
+
+# A count this small, in samples, is often proven by hitting sets in any dimension.
+_SMALL_COUNT = 4
+
+
+def check_provable(form: CanonicalForm) -> None:
+    """Refuse the kinds of problem that have no proof."""
+    if not form.is_counting:
+        raise NotProvableError(f"its phi, {type(form.phi).__name__}, is not a 0-1 indicator")
+    if form.slack and form.slack.per_sample is not None:
+        raise NotProvableError("its slack differs by sample")
+
+
+def expected_work(size: int, samples: int, counted: float) -> float:
+    """Estimate the nominal seconds of a cone search, from a fit to runs on normal samples."""
+    if size > MAX_DIMENSION:
+        return math.inf
+    cones = 3.2**size * max(counted, 1) ** (0.45 * (size - 1)) * math.factorial(size) ** 0.25 / 8
+    return cones * (size * 6e-8 + samples * 1e-9)
+
+
+class Proof:
+    """Raises a judge's lower bound. `NotProvableError` says why it cannot go on.
+
+    Parameters
+    ----------
+    affordable : float
+        A cone search that is expected to take more nominal seconds is not started.
+    wants_bound : bool
+        Whether a bound that falls short of a proof is worth working for.
+    """
+
+    def __init__(self, plan: Plan, judge: Judge, affordable: float, wants_bound: bool) -> None:
+        self.plan, self.judge, self.meter = plan, judge, plan.meter
+        self.affordable, self.wants_bound = affordable, wants_bound
+
+    def run(self) -> None:
+        """Prove the depth, lowering the witness's count where the search missed."""
+        check_provable(self.plan.form)
+        self.judge.stage = "proof"
+        form, frame = self.plan.search_space()
+        if frame is not None and not isinstance(frame, DenseFrame):
+            raise NotProvableError(f"its {frame.dimension} dimensions are too many to write out")
+        if frame is None or frame.size <= 1:
+            return settle_on_a_line(self.plan, self.judge)
+        if form.hessians:
+            self._prove_second_order(form, frame)
+        else:
+            self._prove_first_order(form, frame)
+        if not self.judge.is_closed:
+            raise NotProvableError("its best cell is too thin to verify at the precision of the input")
+
+    def _prove_second_order(self, form: CanonicalForm, frame: DenseFrame) -> None:
+        assert form.hessians is not None
+        if len(form.space.cone):
+            raise NotProvableError("it is of order 2 and has a cone of directions")
+        if frame.size == 2:
+            count, direction = best_on_circle(SecondOrderLandscape(form, frame), frame.tolerance)
+            self.judge.offer(frame.lift(direction))
+            return self.judge.prove(count)
+        values = np.linalg.eigvalsh(form.hessians.forms) + form.hessians.errors[:, None]
+        convex = values[:, 0] >= 0
+        if not (convex | (values[:, -1] < 0)).all():
+            raise NotProvableError(f"it is of order 2, with indefinite curvatures in {frame.size} dimensions")
+        # No curvature changes sign, so this is a weighted depth of order 1.
+        weights = form.weights * (form.weights @ convex if form.combine == "product" else convex)
+        first_order = replace(form, hessians=None, weights=weights)
+        first_frame = choose_frame(first_order)
+        assert isinstance(first_frame, DenseFrame)
+        self._prove_first_order(first_order, first_frame)
+
+    def _prove_first_order(self, form: CanonicalForm, frame: DenseFrame) -> None:
+        oracle = self.plan.oracle
+        if form.tie != 1 and (len(form.space.cone) or self.plan.defends):
+            raise NotProvableError('it has half-weight ties together with a cone or slack="max"')
+        counted = min(self.judge.count / (form.weights.mean() or 1), len(form.weights) / 2)
+        self._work = expected_work(frame.size, len(form.weights), counted) if frame.size > 2 else 0.0
+        self._is_small = counted <= _SMALL_COUNT
+        if self._work > self.affordable and not (self._is_small or self.wants_bound):
+            raise self._too_large(frame.size)
+        rows = Rows.of(form, frame)
+        target = Target(min(self.judge.count, 1.5 * form.total), slop=1e-13 * form.total)
+        target.on_improve = partial(self._verify, frame, target)
+        if oracle is None:
+            return self._drive([self._bounds(rows.arranged(form.tie), target, MAX_BYTES)], target)
+        slack = FrameSlack(oracle, frame)
+        shifts = (
+            polyhedron(slack, self.meter) if self._work <= self.affordable or not self.plan.defends else None
+        )
+        if self.plan.is_outdated:
+            return self.run()
+        if slack.errors(oracle.centre) * frame.gain.max() > 1e-3:
+            raise NotProvableError("the solver's error on its slack set is large beside the influences")
+        if shifts is not None:
+            parts = list(pieces(rows, shifts, form))
+            return self._drive([self._bounds(part, target, MAX_BYTES / len(parts)) for part in parts], target)
+        if form.tie != 1:
+            raise NotProvableError(
+                "it has half-weight ties together with a slack set that is not a small polyhedron"
+            )
+        self._drive([self._curved_bounds(rows, slack, target)], target)
+
+    def _bounds(self, problem: Arrangement, target: Target, max_bytes: float) -> Iterator[float]:
+        size = len(problem.basis)
+        if size > 2 and self._work > 0.3 and (self._is_small or self.wants_bound):
+            unlimited = self._work > self.affordable and self._is_small
+            yield from hitting_bounds(problem, target, self.meter, 200 if unlimited else 10 * self._is_small)
+        if size > 2 and self._work > self.affordable:
+            raise self._too_large(size)
+        yield from least_count(problem, target, self.meter, max_bytes)
+
+    def _curved_bounds(self, rows: Rows, slack: FrameSlack, target: Target) -> Iterator[float]:
+        size, defends = slack.frame.size, self.plan.defends
+        if self._work > 0.3 and self.wants_bound:
+            shifts = slack.shifts(slack.oracle.centre[None]) if defends else _enclosing_points(slack)
+            yield from packing_bounds(rows, shifts, slack.errors(slack.oracle.centre), self.meter)
+        if self._work > self.affordable:
+            raise self._too_large(size)
+        yield from CurvedSearch(rows, slack, -1 if defends else 1, target, self.meter).run()
+
+    def _drive(self, provers: list[Iterator[float]], target: Target) -> None:
+        """Always advance the prover whose bound is lowest, since that one is the overall bound."""
+        heap = [(0.0, index) for index in range(len(provers))]
+        while heap and target.is_above(heap[0][0]):
+            bound, index = heap[0]
+            heapq.heapreplace(heap, (max(bound, next(provers[index], math.inf)), index))
+            self.judge.prove(min(heap[0][0], target.count))
+        if self.judge.best is None:
+            self.judge.offer(self.plan.form.space.any_direction())
+        self.judge.prove(target.count)
+
+    def _verify(self, frame: DenseFrame, target: Target, direction: Array) -> None:
+        # A nudge steps off the ties of rows that the arrangement had cancelled.
+        nudge = np.cos(2.5 * np.arange(1, frame.size + 1))
+        for size in (0, 1e-9, -1e-9, 1e-6, -1e-6):
+            if (
+                self.judge.offer(frame.lift(unit_rows(direction) + size * nudge))
+                <= target.count + target.slop
+            ):
+                break
+
+    @staticmethod
+    def _too_large(size: int) -> NotProvableError:
+        return NotProvableError(f"a proof in {size} dimensions at this depth would take too long")
+
+
+def _enclosing_points(slack: FrameSlack) -> Array:
+    """Return the vertices of a cross-polytope around all shifts."""
+    axes = np.eye(slack.frame.size)
+    points, rays = slack.oracle.minimise(slack.costs(np.vstack([axes, -axes])))
+    if rays.any():
+        raise NotProvableError("its slack set is both unbounded and not a small polyhedron")
+    low, high = (np.diag(half) for half in np.split(slack.shifts(points), 2))
+    arms = np.diag((high - low) / 2 * len(axes))
+    return (low + high) / 2 + np.vstack([arms, -arms])
+
+
+def settle_on_a_line(plan: Plan, judge: Judge) -> None:
+    """Solve a problem whose frame has one dimension or none, by trying every kind of direction."""
+    form, frame = plan.search_space()
+    judge.offer(plan.form.space.any_direction())
+    if isinstance(frame, DenseFrame):
+        for direction in (*frame.basis, *-frame.basis, form.space.any_direction()):
+            judge.offer(direction)
+        if form.space.dimension > frame.size and len(form.space.cone) and form.space.basis is not None:
+            # Along a null direction every margin is a tie, which can beat the one side that a cone allows.
+            scaled = frame.basis / form.space.scale
+            rest = form.space.basis / form.space.scale
+            for direction in rest - rest @ np.linalg.pinv(scaled) @ scaled:
+                judge.offer(direction * form.space.scale)
+    if plan.is_outdated:
+        return Proof(plan, judge, math.inf, False).run()
+    judge.prove(judge.count)

@@ -1,0 +1,90 @@
+"""The only way a value is reported: recomputed in float64 from a feasible witness."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from depthmodel.compiler.canonical import CanonicalForm, Tally
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.slack.shared import SlackChoice
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """An admissible unit direction, its slack, and the objective there."""
+
+    direction: Array
+    slack: SlackChoice | None
+    tally: Tally
+
+
+class Progress(NamedTuple):
+    """The two bounds on the depth after some seconds, and the stage that moved one."""
+
+    seconds: float
+    value: float
+    lower_bound: float
+    stage: str
+
+
+class Judge:
+    """Keeps the best witness and the best proven bound, both as counts."""
+
+    def __init__(
+        self,
+        form: CanonicalForm,
+        slack_step: Callable[[Array], SlackChoice] | None,
+        meter: Meter,
+        verbose: bool = False,
+    ) -> None:
+        self.form, self.slack_step, self.meter, self.verbose = form, slack_step, meter, verbose
+        self.best: Witness | None = None
+        self.lower = form.phi.infimum * form.total
+        self.history: list[Progress] = []
+        self.stage = "start"
+
+    @property
+    def count(self) -> float:
+        """The best count so far."""
+        return math.inf if self.best is None else self.best.tally.count
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the bounds have met, up to the rounding of a sum of weights."""
+        return self.count <= self.lower + 1e-13 * self.form.total * (self.lower > 0)
+
+    def witness(self, direction: Array) -> Witness | None:
+        """Evaluate a direction with its best slack. None if it cannot be made admissible."""
+        admitted = self.form.space.admit(direction)
+        if admitted is None:
+            return None
+        slack = self.slack_step(admitted) if self.slack_step else None
+        return Witness(admitted, slack, self.form.tally(admitted, *(slack[:2] if slack else ())))
+
+    def offer(self, direction: Array) -> float:
+        """Return a direction's count, and keep it if it is the best."""
+        witness = self.witness(direction)
+        if witness is None:
+            return math.inf
+        if witness.tally.count < self.count:
+            self.best = witness
+            self._record()
+        return witness.tally.count
+
+    def prove(self, lower: float) -> None:
+        """Take note that no direction has a count below `lower`."""
+        if (lower := min(lower, self.count)) > self.lower:
+            self.lower = lower
+            self._record()
+
+    def _record(self) -> None:
+        self.lower = min(self.lower, self.count)
+        total = self.form.total
+        step = Progress(self.meter.elapsed, self.count / total, self.lower / total, self.stage)
+        self.history.append(step)
+        if self.verbose:
+            print(
+                f"{step.seconds:8.3f} s  {step.stage:<12} {step.lower_bound:.6g} <= depth <= {step.value:.6g}"
+            )

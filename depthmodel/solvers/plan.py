@@ -1,0 +1,116 @@
+"""A canonical form together with the steps that solve it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.influences import DenseTerm
+from depthmodel.compiler.simple_sets import recognise
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import Data
+from depthmodel.solvers.frames import Frame
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.preconditioning import choose_frame, untouched_frame
+from depthmodel.solvers.slack.convex_set import ConvexSet
+from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
+from depthmodel.solvers.slack.per_sample import PerSampleStep
+from depthmodel.solvers.slack.shared import SharedStep
+
+
+class Plan:
+    """Chooses the slack step at once, and builds the frames when they are first needed."""
+
+    def __init__(
+        self,
+        form: CanonicalForm,
+        meter: Meter | None = None,
+        solver: str | None = None,
+        shortcuts: bool = True,
+    ) -> None:
+        self.form, self.meter = form, meter or Meter()
+        self.oracle: Oracle | None = None
+        self.convex: ConvexSet | None = None
+        self.slack_step: SharedStep | PerSampleStep | None = None
+        self._rays_used = -1
+        if (slack := form.slack) is None:
+            return
+        simple = recognise(slack) if shortcuts and not solver and slack.per_sample is None else None
+        if simple:
+            self.oracle = ClosedFormOracle(slack, simple)
+        else:
+            self.convex = ConvexSet(slack, solver)
+            if slack.per_sample is not None:
+                self.slack_step = PerSampleStep(form, self.convex, self.meter)
+                return
+            self.oracle = CvxpyOracle(self.convex, self.meter)
+        self.slack_step = SharedStep(form, self.oracle)
+
+    @property
+    def defends(self) -> bool:
+        """Whether a shared slack works for the candidate."""
+        return self.oracle is not None and self.form.sense == "max"
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a defending slack has shown new rays since the frame was built."""
+        return self.defends and self.oracle is not None and len(self.oracle.rays) != self._rays_used
+
+    def search_space(self) -> tuple[CanonicalForm, Frame | None]:
+        """Return the form to search and its frame, which is None if no direction is worth a search.
+
+        Along a direction in which a defending slack is unbounded every sample counts, so the form
+        to search has the cone of the other directions.
+        """
+        if self._rays_used < 0 or self.is_outdated:
+            form = self.centred if isinstance(self.slack_step, PerSampleStep) else self.form
+            if self.defends and self.oracle and form.phi.monotone:
+                if self._rays_used < 0:
+                    self._look_for_rays(self.oracle)
+                if len(self.oracle.rays):
+                    shifts = self.oracle.slack.shifts(self.oracle.rays)
+                    form = replace(form, space=form.space.with_inequalities(-shifts))
+            self._rays_used = len(self.oracle.rays) if self.oracle else 0
+            self._search_space = form, choose_frame(form, self.oracle) if form.space.dimension else None
+        return self._search_space
+
+    def fixed_at(self, point: Array) -> CanonicalForm:
+        """Return the form in which the slack is this point."""
+        form, slack, influences = self.form, self.form.slack, self.form.influences
+        owner = self.oracle or self.convex
+        assert slack is not None and owner is not None
+        uncertainty, terms = owner.uncertainty(point), list(influences.terms)
+        if slack.per_sample is not None:
+            own, errors = (
+                (matrix @ vector).reshape(-1, slack.size)
+                for matrix, vector in ((slack.per_sample, point), (abs(slack.per_sample), uncertainty))
+            )
+            terms.append(DenseTerm(slice(0, slack.size), Data(own, 0.0, errors, (None, None), "the slack")))
+        influences = replace(
+            influences,
+            terms=terms,
+            offset=influences.offset + slack.shifts(point[None])[0],
+            offset_error=influences.offset_error + slack.shift_sizes(uncertainty),
+        )
+        return replace(form, influences=influences, slack=None)
+
+    @cached_property
+    def centred(self) -> CanonicalForm:
+        """The form with any slack fixed at the centre of its set."""
+        owner = self.oracle or self.slack_step
+        return self.form if owner is None else self.fixed_at(owner.centre)  # type: ignore[union-attr]
+
+    @cached_property
+    def untouched(self) -> Frame | None:
+        """The frame of `centred` within the directions on which a shared slack cannot act."""
+        if self.oracle is None or self.oracle.untouched(np.ones((1, self.form.space.size))) is None:
+            return None
+        return untouched_frame(self.centred, self.oracle.untouched)  # type: ignore[arg-type]
+
+    def _look_for_rays(self, oracle: Oracle) -> None:
+        if isinstance(oracle, CvxpyOracle):
+            size = oracle.slack.size
+            probe = np.random.default_rng(0).normal(size=(1, size))
+            if oracle.minimise(oracle.slack.costs(np.vstack([probe, -probe])))[1].any() and size <= 200:
+                oracle.minimise(oracle.slack.costs(np.vstack([np.eye(size), -np.eye(size)])))

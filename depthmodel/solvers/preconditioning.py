@@ -1,0 +1,151 @@
+"""Choose the frame of a problem."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.space import MAX_BASIS_SIZE
+from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
+from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.solvers.frames import DenseFrame, Frame, OperatorFrame
+from depthmodel.solvers.slack.oracles import Oracle
+from depthmodel.solvers.whitening import informative_axes, whitener
+
+
+def choose_frame(form: CanonicalForm, oracle: Oracle | None = None) -> Frame:
+    """Return a dense frame unless that would need a large basis or a large array of influences."""
+    space, influences = form.space, form.influences
+    if not form.is_counting:
+        factored = influences.is_better_factored and all(t.has_ambient_metric for _, t in space.blocks)
+        basis = None if factored else space.orthonormal_basis()
+        return OperatorFrame(form) if basis is None else DenseFrame(form, basis)
+    basis = space.basis
+    if influences.is_better_factored and not form.hessians and space.dimension > MAX_BASIS_SIZE // 4:
+        basis = None
+    elif basis is None and space.is_whole and oracle is None and not len(space.cone):
+        basis = _row_space(form)
+    if basis is None:
+        return OperatorFrame(form, None if oracle is None else _Actors(form, oracle).shifts)
+    return whitened_frame(form, basis, oracle)
+
+
+def untouched_frame(form: CanonicalForm, restrict: Callable[[Array], Array]) -> Frame | None:
+    """Return the frame of a slack-free form within the range of a projection, if that holds a direction."""
+    space = form.space
+    if (basis := space.basis) is None:
+        probes = restrict(
+            space.project(np.random.default_rng(0).normal(size=(108, space.size)) * space.scale)
+        )
+        _, values, vectors = np.linalg.svd(probes / space.scale, full_matrices=False)
+        if values[-1] > 1e-9 * values[0] > 0:
+            return OperatorFrame(form, restrict=restrict)
+        basis = vectors[values > 1e-9 * values[0]] * space.scale
+    else:
+        basis = span_and_complement(((basis - restrict(basis)) / space.scale).T, 1e-7)[1] @ basis
+    return whitened_frame(form, restrict(basis), None) if len(basis) else None
+
+
+def _row_space(form: CanonicalForm) -> Array:
+    scale = form.space.scale
+    if form.influences.count >= form.space.size:
+        return np.diag(scale)
+    return np.linalg.qr(unit_rows(form.influences.dense() * scale).T).Q.T * scale
+
+
+def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> DenseFrame:
+    """Remove from a basis the directions on which nothing acts, and whiten the rest."""
+    influences, actors = form.influences, _Actors(form, oracle)
+    stride = max(influences.count // max(3000, 30 * len(basis)), 1)
+    sample = slice(None) if stride == 1 else np.arange(0, influences.count, stride)
+
+    def errors_along(axes: Array) -> Array:
+        directions = axes @ basis
+        return np.hstack([form.errors(directions, sample), np.abs(directions) @ actors.errors.T]) + (
+            EPSILON * np.abs(axes) @ np.abs(rows).T
+        )
+
+    for _ in range(len(basis) + 1):
+        own = influences.margins(basis, sample).T
+        rows = np.vstack([own, actors.rows @ basis.T])
+        errors = np.vstack([form.errors(basis, sample).T, actors.errors @ np.abs(basis).T])
+        axes, null = informative_axes(rows, errors, errors_along)
+        if not len(null):
+            break
+        if isinstance(sample, np.ndarray) and len(missed := _acting_rows(form, null @ basis, sample)):
+            sample = np.union1d(sample, missed)
+        elif not actors.probe(null @ basis):
+            break
+    rows = np.where(np.abs(rows) > errors, rows, 0.0)
+    if form.null_tolerance and len(axes):
+        _, values, vectors = np.linalg.svd(unit_rows(rows), full_matrices=False)
+        kept = vectors[values > form.null_tolerance * values[0]]
+        axes = kept if len(kept) < len(axes) else axes
+    if not len(axes):
+        return DenseFrame(form, axes @ basis)
+    shifts = actors.shifts @ basis.T
+    if len(shifts):
+        rows[: len(own)] += shifts[np.arange(len(own)) % len(shifts)]
+    rows = (
+        rows
+        if len(axes) == len(basis) and not len(null) and (axes == np.eye(len(axes))).all()
+        else rows @ axes.T
+    )
+    axes = whitener(rows, 5 if len(axes) <= 200 else 2) @ axes
+    slack_size = float(row_norms(shifts @ axes.T).mean()) if len(shifts) else 0.0
+    return DenseFrame(form, axes @ basis, slack_size)
+
+
+def _acting_rows(form: CanonicalForm, null: Array, sample: Array) -> Array:
+    """Return some samples outside `sample` that act on directions which looked null within it."""
+    probe = np.random.default_rng(0).normal(size=(1, len(null))) @ null
+    acting = np.flatnonzero(np.abs(form.influences.margins(probe)[0]) > 8 * form.errors(probe)[0])
+    acting = np.setdiff1d(acting, sample)
+    return acting[:: max(len(acting) // 500, 1)]
+
+
+class _Actors:
+    """What acts on a direction besides the influences: the cone, the curvature and the slack."""
+
+    def __init__(self, form: CanonicalForm, oracle: Oracle | None) -> None:
+        self.oracle, self.rng = oracle, np.random.default_rng(0)
+        space = form.space
+        self.rows, self.shifts = space.cone, np.zeros((0, space.size))
+        self.errors = 64 * EPSILON * np.abs(space.cone * space.scale).max(axis=1, keepdims=True) / space.scale
+        if hessians := form.hessians:
+            count, size, _ = hessians.forms.shape
+            chosen = np.arange(max(count, min(count * size, 2000))) % count
+            rows = np.einsum("ijk,ik->ij", hessians.forms[chosen], self.rng.normal(size=(len(chosen), size)))
+            errors = np.outer(size * hessians.errors[chosen], np.abs(hessians.to_coefficients).sum(axis=0))
+            self._add(rows @ hessians.to_coefficients, errors)
+        if oracle:
+            count = 12 if oracle.solve_work < 1e-3 and space.size <= MAX_BASIS_SIZE else 2
+            self._solve_along(self.rng.normal(size=(count, space.size)) * space.scale)
+
+    def probe(self, null: Array) -> bool:
+        """Look for slack that acts on directions which seemed null, and say whether there is some."""
+        if self.oracle is None:
+            return False
+        count = len(null) if self.oracle.solve_work < 1e-3 else 1
+        directions, known = self.rng.normal(size=(count, len(null))) @ null, len(self.rows)
+        self._solve_along(directions)
+        return bool(
+            (np.abs(self.rows[known:] @ directions.T) > 8 * self.errors[known:] @ np.abs(directions).T).any()
+        )
+
+    def _solve_along(self, directions: Array) -> None:
+        assert self.oracle is not None
+        slack = self.oracle.slack
+        points, rays = self.oracle.minimise(slack.costs(np.vstack([directions, -directions])))
+        bounded = ~rays.any(axis=1)
+        points = np.where(
+            bounded[:, None], points, self.oracle.estimate(slack.costs(np.vstack([directions, -directions])))
+        )
+        self.shifts = np.vstack([self.shifts, slack.shifts(points)])
+        moves = np.vstack([points, rays[~bounded]])
+        self._add(
+            slack.shifts(moves), np.array([slack.shift_sizes(self.oracle.uncertainty(m)) for m in moves])
+        )
+
+    def _add(self, rows: Array, errors: Array) -> None:
+        self.rows, self.errors = np.vstack([self.rows, rows]), np.vstack([self.errors, errors])

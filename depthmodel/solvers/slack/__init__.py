@@ -1,0 +1,1 @@
+"""The slack step: the best slack for a given direction."""

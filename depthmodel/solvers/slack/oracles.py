@@ -1,0 +1,243 @@
+"""Minimise a linear cost over the slack set: by CVXPY for any set, in closed form for simple ones."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from depthmodel.compiler.simple_sets import Balls, SimpleSet
+from depthmodel.compiler.slack import Slack
+from depthmodel.errors import SolverError
+from depthmodel.geometry.coordinates import span_and_complement, unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.slack.convex_set import CONIC_ACCURACY, ConvexSet, Infeasible, Unbounded
+
+_CLOSED_FORM_ACCURACY = 1e-13
+_MAX_RAY_ENTRIES = 10**6
+
+
+class Oracle(ABC):
+    """Extreme points of a slack set. Costs and points are flat, in the user's units, stacked as rows.
+
+    Attributes
+    ----------
+    centre : ndarray
+        A feasible point.
+    rays : ndarray
+        The directions, known so far, in which the set is unbounded.
+    solve_work : float
+        The nominal seconds that `minimise` takes per cost.
+    """
+
+    slack: Slack
+    centre: Array
+    rays: Array
+    solve_work: float
+    is_polyhedral: bool
+
+    @abstractmethod
+    def minimise(self, costs: Array) -> tuple[Array, Array]:
+        """Return feasible points, and rays along which the cost falls. With a zero ray, the point is best."""
+
+    @abstractmethod
+    def estimate(self, costs: Array) -> Array:
+        """Return good feasible points at little cost."""
+
+    @abstractmethod
+    def uncertainty(self, point: Array) -> Array:
+        """Bound the error of each entry of a point."""
+
+    @abstractmethod
+    def untouched(self, directions: Array) -> Array | None:
+        """Project onto the directions on which the slack cannot act. None if they are unknown."""
+
+    def far_point(self, cost: Array, point: Array, ray: Array, amount: float) -> Array:
+        """Return a feasible point whose cost is about `amount` or more below that of `point`."""
+        return point + ray * (amount / -(cost @ ray))
+
+
+class ClosedFormOracle(Oracle):
+    """The oracle of a product of intervals and norm balls."""
+
+    def __init__(self, slack: Slack, simple: SimpleSet) -> None:
+        self.slack, self.simple = slack, simple
+        self.centre = np.clip(0.0, simple.lower, simple.upper)
+        self._lower = np.where(np.isinf(simple.lower), self.centre, simple.lower)
+        self._upper = np.where(np.isinf(simple.upper), self.centre, simple.upper)
+        self._open_below, self._open_above = np.isinf(simple.lower), np.isinf(simple.upper)
+        self.is_polyhedral = all(b.kind == "1" or b.indices[0].size == 1 for b in simple.balls)
+        self.solve_work = 2e-7 + 2e-6 * sum(b.indices.ndim == 3 for b in simple.balls)
+        below, above = np.flatnonzero(self._open_below), np.flatnonzero(self._open_above)
+        count = len(below) + len(above)
+        self.rays = np.zeros((count * (count * len(self.centre) <= _MAX_RAY_ENTRIES), len(self.centre)))
+        if len(self.rays):
+            self.rays[np.arange(count), np.r_[below, above]] = np.repeat([-1, 1], [len(below), len(above)])
+
+    def __str__(self) -> str:
+        return f"in closed form, over {self.simple}"
+
+    def minimise(self, costs: Array) -> tuple[Array, Array]:
+        """Return the best points, and rays where the cost is unbounded."""
+        rays = ((costs < 0) & self._open_above).astype(float) - ((costs > 0) & self._open_below)
+        return self.estimate(costs), rays
+
+    def estimate(self, costs: Array) -> Array:
+        """Return the best points, with the unbounded coordinates at their finite end."""
+        points = np.where(costs > 0, self._lower, np.where(costs < 0, self._upper, self.centre))
+        for balls in self.simple.balls:
+            points[:, balls.indices] = -_ball_maximisers(balls, costs[:, balls.indices])
+        return points
+
+    def uncertainty(self, point: Array) -> Array:
+        """Bound the rounding of a point and of the limits it came from."""
+        return _CLOSED_FORM_ACCURACY * np.abs(point)
+
+    def untouched(self, directions: Array) -> Array | None:
+        """Project onto the directions on which the slack cannot act."""
+        movable = self.simple.lower < self.simple.upper
+        for balls in self.simple.balls:
+            movable[balls.indices[balls.radii > 0]] = True
+        if self.slack.matrix is not None:
+            return _off_span(directions, self.slack.matrix[movable])
+        # A large map is only handled if it is a multiple of an isometry, as those of the catalogue are.
+        shared, probe = self.slack.shared, np.random.default_rng(0).normal(size=(1, len(movable))) * movable
+        image = shared.adjoint(shared.forward(probe)) * movable
+        gain = (image * probe).sum() / max((probe**2).sum(), 1e-300)
+        if not gain or np.abs(image - gain * probe).max() > 1e-10 * gain:
+            return None
+        rest = directions - shared.forward(shared.adjoint(directions) * movable) / gain
+        return np.where(np.abs(rest) <= 1e-13 * np.abs(directions), 0.0, rest)
+
+
+def _ball_maximisers(balls: Balls, costs: Array) -> Array:
+    if balls.kind == "2":
+        return unit_rows(costs) * balls.radii[:, None]
+    if balls.kind == "1":
+        is_largest = np.arange(costs.shape[-1]) == np.abs(costs).argmax(axis=-1)[..., None]
+        return np.sign(costs) * is_largest * balls.radii[:, None]
+    left, _, right = np.linalg.svd(costs, full_matrices=False)
+    rank = 1 if balls.kind == "nuclear" else None
+    return left[..., :rank] @ right[..., :rank, :] * balls.radii[:, None, None]
+
+
+def _off_span(directions: Array, shifts: Array, tolerance: float = 1e-11) -> Array:
+    span = span_and_complement(unit_rows(shifts), tolerance)[0]
+    span[:, ~shifts.any(axis=0)] = 0
+    rest = directions - directions @ span.T @ span
+    rest[:, (span**2).sum(axis=0) > 1 - 1e-12] = 0
+    return rest
+
+
+class CvxpyOracle(Oracle):
+    """The oracle of any convex set: one DPP problem, and a pool of the points it has returned."""
+
+    # An unbounded problem is solved again within this many units of the centre.
+    _CAP = 1e3
+
+    def __init__(self, convex: ConvexSet, meter: Meter) -> None:
+        self.convex, self.slack, self.meter = convex, convex.slack, meter
+        self._units, flat = convex.scaled.units, convex.scaled.flat
+        self._cost, self._cap = cp.Parameter(flat.size, name="cost"), cp.Parameter(nonneg=True)
+        self._cost.value = np.zeros(flat.size)
+        self.problem = convex.problem(self._cost @ flat)
+        self.centre = convex.centre * self._units
+        self.pool = self.centre[None]
+        self.rays = np.zeros((0, flat.size))
+        self.is_polyhedral = convex.is_polyhedral
+        self.solve_work = 2e-3 + flat.size * (5e-6 if self.is_polyhedral else 2e-6 * flat.size)
+
+    def __str__(self) -> str:
+        kind = "linear" if self.is_polyhedral else "conic"
+        return (
+            f"by CVXPY: one {kind} program in {len(self.centre)} variables, with the direction as parameter"
+        )
+
+    def minimise(self, costs: Array) -> tuple[Array, Array]:
+        """Solve once per cost."""
+        points, rays = np.empty(costs.shape), np.zeros(costs.shape)
+        for row, cost in enumerate(costs):
+            if row:
+                self.meter.check()
+            self._cost.value = unit_rows(cost * self._units)
+            try:
+                points[row] = self._solve(self.problem, bounded=True) if cost.any() else self.centre
+            except (Unbounded, Infeasible):
+                points[row], rays[row] = self._escape()
+            else:
+                self._remember(points[row])
+        return points, rays
+
+    def estimate(self, costs: Array) -> Array:
+        """Take the best of the points seen so far."""
+        return self.pool[(costs @ self.pool.T).argmin(axis=1)]
+
+    def uncertainty(self, point: Array) -> Array:
+        """Bound the solver's error."""
+        return self.convex.uncertainty(point)
+
+    def untouched(self, directions: Array) -> Array | None:
+        """Project off the span of the shifts, after widening it until no solve adds to it."""
+        return None if self._moves is None else _off_span(directions, self._moves, 1e-5)
+
+    def far_point(self, cost: Array, point: Array, ray: Array, amount: float) -> Array:
+        """Follow the ray, or widen the cap where a curved set bends away from it."""
+        far = super().far_point(cost, point, ray, amount)
+        if self.convex.is_feasible(far / self._units):
+            return far
+        self._cost.value, cap, far = unit_rows(cost * self._units), self._CAP, point
+        while cost @ (point - far) < amount and cap < 1e7:
+            self._cap.value = cap = 10 * cap
+            far = self._solve(self._capped, bounded=False)
+        return far
+
+    @cached_property
+    def _moves(self) -> Array | None:
+        if self.slack.size > 100:
+            return None
+        rng, noise = np.random.default_rng(0), 10 * self.slack.shift_sizes(self.uncertainty(self.centre))
+        for _ in range(self.slack.size + 1):
+            moves = self.slack.shifts(np.vstack([self.pool - self.centre, self.rays]))
+            moves[np.abs(moves) <= noise] = 0
+            probe = _off_span(rng.normal(size=(1, self.slack.size)), moves, 1e-5)
+            costs = self.slack.costs(np.vstack([probe, -probe]))
+            points, rays = self.minimise(costs)
+            if not rays.any() and abs(costs[0] @ (points[0] - points[1])) <= np.abs(probe[0]) @ noise:
+                break
+        return moves
+
+    @cached_property
+    def _capped(self) -> cp.Problem:
+        flat = self.convex.scaled.flat
+        return self.convex.problem(self._cost @ flat, cp.abs(flat - self.convex.centre) <= self._cap)
+
+    def _solve(self, problem: cp.Problem, bounded: bool) -> Array:
+        cost = self._cost.value
+        known = (self.pool / self._units @ cost).min() if bounded else np.inf
+        slop = CONIC_ACCURACY * (np.abs(cost).sum() + abs(known))
+        return self.convex.solve(problem, accept=lambda point: cost @ point <= known + slop) * self._units
+
+    def _escape(self) -> tuple[Array, Array]:
+        """Find a ray as the difference of the best points under two caps."""
+        points = []
+        for cap in (self._CAP, 2 * self._CAP):
+            self._cap.value = cap
+            try:
+                points.append(self._solve(self._capped, bounded=False))
+            except (Unbounded, Infeasible) as error:
+                raise SolverError(
+                    "The solvers contradict each other on the slack set. Rescale it."
+                ) from error
+        step = (points[1] - points[0]) / self._units / self._CAP
+        step[np.abs(step) < 10 * self.convex.accuracy] = 0
+        if self._cost.value @ step >= 0:
+            raise SolverError("A solver called the slack unbounded, and it is not. Pass another solver=.")
+        known = unit_rows(self.rays / self._units)
+        if not (known @ unit_rows(step) > 1 - 1e-12).any():
+            self.rays = np.vstack([self.rays, step * self._units])
+        return points[0], step * self._units
+
+    def _remember(self, point: Array) -> None:
+        if (np.abs(self.pool - point) / self._units).max(axis=1).min() > 1e-7:
+            self.pool = np.vstack([self.pool[:1], self.pool[1:][-1000:], point])

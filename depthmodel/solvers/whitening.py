@@ -1,0 +1,61 @@
+"""Linear changes of coordinates that leave every sign, and so every 0-1 depth, as it is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.inputs.arrays import EPSILON, Array
+
+
+def whitener(rows: Array, rounds: int = 5) -> Array:
+    """Return ``W`` such that the normalised rows of ``rows @ W.T`` are about isotropic.
+
+    This alternates normalising and whitening, as Tyler's estimator of scatter does.
+    """
+    rows = unit_rows(rows)
+    sizes = row_norms(rows.T)
+    sizes[sizes == 0] = 1
+    matrix, rows = np.diag(1 / sizes), rows / sizes
+    for _ in range(rounds):
+        rows = unit_rows(rows)
+        variances, axes = np.linalg.eigh(rows.T @ rows)
+        # Variances below the rounding of the largest are only resolved by a later round.
+        step = axes.T / np.sqrt(np.maximum(variances / (variances[-1] or 1), 1e-14))[:, None]
+        matrix, rows = step @ matrix, rows @ step.T
+        if variances[0] > 0.8 * variances[-1]:
+            break
+    return matrix
+
+
+def informative_axes(
+    rows: Array, errors: Array, errors_along: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Split the space into axes along which some row exceeds its error, and axes along which none does.
+
+    Parameters
+    ----------
+    rows, errors : ndarray
+        The rows, and the error of each entry.
+    errors_along : callable
+        Gives the error of each row (as columns) along each of some axes (as rows).
+    """
+    size = rows.shape[1]
+    rows = np.where(np.abs(rows) > errors, rows, 0.0)
+    norms = row_norms(rows)
+    kept = norms > 0
+    if not kept.any():
+        return np.zeros((0, size)), np.eye(size)
+    rows, errors, norms = rows[kept] / norms[kept, None], errors[kept] / norms[kept, None], norms[kept]
+    sizes = row_norms(rows.T)
+    sizes[sizes == 0] = 1
+    rows, errors = rows / sizes, errors / sizes
+    if np.linalg.eigvalsh(rows.T @ rows)[0] > max(1e-10, np.square(errors).sum()):
+        return np.eye(size), np.zeros((0, size))
+    # In units of its own error, one noisy row cannot drown what the precise rows show.
+    noise = row_norms(errors) + 4 * EPSILON * row_norms(rows)
+    _, values, axes = np.linalg.svd(rows / noise[:, None], full_matrices=len(rows) < size)
+    axes, values = axes / sizes, np.pad(values, (0, size - len(values)))
+    limits = row_norms(errors_along(axes)[:, kept] / norms / noise) + 8 * EPSILON * values[0]
+    acting = values > limits
+    return axes[acting] / (values[acting, None] / values[0]), axes[~acting]

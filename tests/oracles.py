@@ -1,0 +1,79 @@
+"""Brute force that shares no code with the package."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+
+
+def exact(array):
+    """Read numbers as they would be typed, as an array of fractions."""
+    return np.vectorize(lambda x: x if isinstance(x, Fraction) else Fraction(str(x)), otypes=[object])(array)
+
+
+def least_count(rows, weights=None, walls=(), tie=1):
+    """The least weight of rows with row @ u >= 0, over u with walls @ u < 0, in rational arithmetic."""
+    weights = [1] * len(rows) if weights is None else list(weights)
+    zero = sum(w for row, w in zip(rows, weights) if not any(row))
+    items = [(row, w) for row, w in zip(rows, weights) if any(row)]
+    items += [(wall, sum(weights) + 1) for wall in walls if any(wall)]
+    return tie * zero + _over_open_cells([(_whole(row), w) for row, w in items])
+
+
+def _whole(row):
+    row = [Fraction(x) for x in (row.tolist() if isinstance(row, np.ndarray) else row)]
+    scale = np.lcm.reduce(np.array([x.denominator for x in row], dtype=object))
+    return [int(x * scale) for x in row]
+
+
+def _over_open_cells(items):
+    """Every cell touches some row's hyperplane, so try each and recurse within it."""
+    best, done = None, set()
+    for index, (pivot, _) in enumerate(items):
+        if index in done:
+            continue
+        k = next(j for j, x in enumerate(pivot) if x)
+        sides, rest = [0, 0], []
+        for other, (row, weight) in enumerate(items):
+            within = [x * pivot[k] - row[k] * p for j, (x, p) in enumerate(zip(row, pivot)) if j != k]
+            if any(within):
+                rest.append((within, weight))
+            else:
+                sides[row[k] * pivot[k] > 0] += weight
+                done.add(other)
+        count = min(sides) + _over_open_cells(rest)
+        best = count if best is None else min(best, count)
+    return best or 0
+
+
+def count_with_vertices(rows, vertices, sense, weights=None, walls=()):
+    """The least count when a slack adds a point of the hull of `vertices` to every row."""
+    vertices = [np.array(v, dtype=object) for v in {tuple(v) for v in vertices}]
+    return min(
+        least_count(
+            np.asarray(rows, dtype=object) + vertex,
+            weights,
+            [*walls, *([other - vertex for other in vertices] if sense == "max" else [])],
+        )
+        for vertex in vertices
+    )
+
+
+def box_vertices(radii):
+    return [np.array(v, dtype=object) for v in itertools.product(*[{-r, r} for r in radii])]
+
+
+def sphere_grid(dimension, count=20_000):
+    """Unit vectors that cover a circle or a sphere evenly."""
+    steps = np.arange(count) + 0.5
+    if dimension == 2:
+        return np.c_[np.cos(2 * np.pi * steps / count), np.sin(2 * np.pi * steps / count)]
+    heights, turns = 1 - 2 * steps / count, np.pi * (1 + 5**0.5) * steps
+    return np.c_[np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights]
+
+
+def count_of(problem, **options):
+    """Solve, check the witness, and return the count."""
+    problem.solve(**options)
+    assert problem.result.verify()
+    return problem.result.count
