@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
 from depthmodel.inputs.data import Data
 
 EVERY_ROW = slice(None)
@@ -21,16 +21,6 @@ def _summation_rtol(length: int) -> float:
 
 def _entry_error(array: Data, rows: Any, magnitude: Array) -> Any:
     return array.rtol * magnitude + np.broadcast_to(array.atol, array.shape)[rows]
-
-
-def _column_sizes(value: Array) -> Array:
-    """Return a typical nonzero size for each column, or 0 for a column of zeros."""
-    head = np.sort(np.abs(value[:: max(len(value) // 32, 1)]), axis=0)
-    middle = ((head == 0).sum(axis=0) + len(head) - 1) // 2
-    sizes = head[middle, np.arange(value.shape[1])]
-    for column in np.flatnonzero(sizes == 0):
-        sizes[column] = np.abs(value[:, column]).max()
-    return sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +58,7 @@ class DenseTerm:
 
     def sizes(self) -> Array:
         """Return the typical size of each coordinate."""
-        return _column_sizes(self.array.value)
+        return column_sizes(self.array.value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +108,7 @@ class OuterTerm:
 
     def sizes(self) -> Array:
         """Return the typical size of each coordinate."""
-        return np.outer(_column_sizes(self.left.value), _column_sizes(self.right.value)).ravel()
+        return np.outer(column_sizes(self.left.value), column_sizes(self.right.value)).ravel()
 
     @staticmethod
     def _bilinear(left: Array, directions: Array, right: Array) -> Array:

@@ -6,7 +6,6 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.hessians import polarise
-from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.margins import MarginParts
 from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.slack import Slack, attribute_constraints
@@ -29,7 +28,8 @@ def lower(declaration: Declaration) -> CanonicalForm:
     influences = parts.influences()
     weights = np.ones(parts.count) if objective.weights is None else parts.by_sample(objective.weights).value
 
-    scale = _scale(influences, layout) if isinstance(objective.phi, Indicator) else np.ones(layout.size)
+    sizes = influences.sizes()
+    scale = _scale(sizes, layout) if isinstance(objective.phi, Indicator) else np.ones(layout.size)
     space = InfluenceSpace(layout.blocks, scale, *layout.constraint_rows(declaration.direction_constraints))
     if not space.dimension:
         listed = ", ".join(map(trees.describe, declaration.direction_constraints))
@@ -50,7 +50,7 @@ def lower(declaration: Declaration) -> CanonicalForm:
     return CanonicalForm(
         influences=influences,
         space=space,
-        slack=_slack(declaration, parts),
+        slack=_slack(declaration, parts, sizes),
         sense=objective.slack,
         phi=objective.phi,
         weights=weights,
@@ -67,9 +67,9 @@ def _null_tolerance(layout: DirectionLayout, repair: float) -> float:
     return 20 * repair if has_frame and repair > 1e-12 else 0.0
 
 
-def _scale(influences: Influences, layout: DirectionLayout) -> Array:
+def _scale(sizes: Array, layout: DirectionLayout) -> Array:
     """Return a power of two per coordinate that brings the influences to about 1."""
-    sizes = influences.sizes()
+    sizes = sizes.copy()
     for where, tangent in layout.blocks:
         if not tangent.is_full:
             sizes[where] = sizes[where].max()
@@ -77,7 +77,7 @@ def _scale(influences: Influences, layout: DirectionLayout) -> Array:
     return np.ldexp(1.0, -np.frexp(sizes)[1].clip(-1000, 1000))
 
 
-def _slack(declaration: Declaration, parts: MarginParts) -> Slack | None:
+def _slack(declaration: Declaration, parts: MarginParts, sizes: Array) -> Slack | None:
     constraints = []
     for constraint in declaration.slack_constraints:
         if not constraint.variables():
@@ -97,4 +97,4 @@ def _slack(declaration: Declaration, parts: MarginParts) -> Slack | None:
             'Use slack="min".'
         )
     constraints += [c for variable in declaration.slacks for c in attribute_constraints(variable)]
-    return Slack(parts.slacks, constraints, parts.size, parts.shared_map(), parts.per_sample)
+    return Slack(parts.slacks, constraints, parts.size, parts.shared_map(), parts.per_sample, sizes)

@@ -58,7 +58,7 @@ def unit_ranges(slack: Slack) -> dict[int, tuple[float, float]]:
             if size := _balancing_size(trees.sides(constraint), variable):
                 sizes[variable.id].append(size)
     # A variable that meets no constant is tied to the others, or ranges over a cone.
-    others = [size for own in sizes.values() for size in own] or [1.0]
+    others = [size for own in sizes.values() for size in own] or [slack.natural_size()]
     return {key: (min(own or others), max(own or others)) for key, own in sizes.items()}
 
 

@@ -19,7 +19,8 @@ class Slack:
     """A flat slack vector ``s`` under `constraints`.
 
     Every sample's influence gains ``shared(s)``, and sample ``i`` also gains its own row of
-    ``(per_sample @ s).reshape(n, size)``.
+    ``(per_sample @ s).reshape(n, size)``. `influence_sizes` has the typical size of each entry of
+    the influences.
     """
 
     layout: VariableLayout
@@ -27,6 +28,7 @@ class Slack:
     size: int
     shared: trees.LinearMap
     per_sample: scipy.sparse.csr_array | None
+    influence_sizes: Array
 
     @cached_property
     def matrix(self) -> Array | None:
@@ -53,6 +55,15 @@ class Slack:
             return sizes @ np.abs(self.matrix)
         probes = np.random.default_rng(0).choice([-4.0, 4.0], size=(4, len(sizes))) * sizes
         return np.abs(self.shared.forward(probes)).max(axis=0)
+
+    def natural_size(self) -> float:
+        """Return the size at which the slack begins to rival the influences."""
+        ones = np.ones(self.layout.size)
+        reach = self.shift_sizes(ones)
+        if self.per_sample is not None:
+            reach = reach + (abs(self.per_sample) @ ones).reshape(-1, self.size).max(axis=0)
+        acting = (reach > 0) & (self.influence_sizes > 0)
+        return float((self.influence_sizes[acting] / reach[acting]).min()) if acting.any() else 1.0
 
     def margins(self, direction: Array, point: Array) -> Array:
         """Return what a slack point adds to the margins: one number, or one per sample."""

@@ -75,6 +75,16 @@ def position(index: tuple[int, ...], labels: Labels) -> str:
     return " at " + ", ".join(parts) if parts else ""
 
 
+def column_sizes(value: Array) -> Array:
+    """Return a typical nonzero size for each column, or 0 for a column of zeros."""
+    head = np.sort(np.abs(value[:: max(len(value) // 32, 1)]), axis=0)
+    middle = ((head == 0).sum(axis=0) + len(head) - 1) // 2
+    sizes = head[middle, np.arange(value.shape[1])]
+    for column in np.flatnonzero(sizes == 0):
+        sizes[column] = np.abs(value[:, column]).max()
+    return sizes
+
+
 def _epsilon(dtype: Any) -> float:
     dtype = getattr(dtype, "numpy_dtype", dtype)
     inexact = isinstance(dtype, np.dtype) and dtype.kind in "fc"

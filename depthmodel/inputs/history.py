@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.arrays import Array, column_sizes
 from depthmodel.inputs.data import Data
 
 COMPUTED_RTOL = 5e-13
@@ -19,9 +19,9 @@ def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
     """Give a matrix of unknown history an error bound; also return the rows read as zero."""
     value = rows.value
     rtol = max(rows.rtol, COMPUTED_RTOL) if rows.rtol else 0.0
-    sizes = np.maximum(value.max(axis=1), -value.min(axis=1))
-    atol = CURVED_RTOL * sizes[:, None] if curved else _decimal_cancellation(value)
-    noise = _noise_rows(sizes)
+    atol = CURVED_RTOL * np.abs(value).max(axis=1, keepdims=True) if curved else _decimal_cancellation(value)
+    units = column_sizes(value)
+    noise = _noise_rows(np.abs(value) @ (1 / np.where(units > 0, units, 1)))
     if len(noise):
         value = value.copy()
         value[noise] = 0

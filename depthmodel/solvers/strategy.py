@@ -73,7 +73,9 @@ class Strategy:
             and not isinstance(plan.slack_step, PerSampleStep)
             and (plan.form.phi.monotone or not plan.oracle)
         ):
-            return settle_on_a_line(plan, judge)
+            settle_on_a_line(plan, judge)
+        if judge.is_closed:
+            return
         if self.method == "exact":
             return self._prove(size)
         provable = self.method == "auto" and self._is_provable()
@@ -88,7 +90,7 @@ class Strategy:
                 self._try_proof(self.effort.proof_budget)
 
     def _prove(self, size: int) -> None:
-        self._search(EFFORTS["fast"] if size <= 4 else self.effort, size > 2)
+        self._search(EFFORTS["fast"] if size <= 5 else self.effort, size > 2)
         limited = math.isfinite(self.plan.meter.time_limit)
         try:
             if not self.judge.is_closed:

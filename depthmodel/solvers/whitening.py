@@ -23,7 +23,7 @@ def whitener(rows: Array, rounds: int = 5) -> Array:
         # Variances below the rounding of the largest are only resolved by a later round.
         step = axes.T / np.sqrt(np.maximum(variances / (variances[-1] or 1), 1e-14))[:, None]
         matrix, rows = step @ matrix, rows @ step.T
-        if variances[0] > 0.8 * variances[-1]:
+        if variances[0] > 0.6 * variances[-1]:
             break
     return matrix
 

@@ -25,6 +25,10 @@ class Effort:
     ----------
     starts, stages, steps : int
         Directions per round, temperatures per round, and optimizer steps per temperature.
+    stride, momentum : float
+        The length of a step, in temperatures, and the share of the last step that it keeps.
+    coldest : float
+        The last temperature for 50 samples per dimension.
     reheats : tuple of float
         The first temperature of each round after the first.
     polishes : int
@@ -36,6 +40,9 @@ class Effort:
     starts: int
     stages: int
     steps: int
+    stride: float
+    momentum: float
+    coldest: float
     reheats: tuple[float, ...]
     polishes: int
     solve_budget: float
@@ -43,11 +50,12 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(6, 8, 6, (), 0, 0.15, 0.1),
-    "normal": Effort(16, 9, 8, (0.3, 0.15, 0.08), 4, 0.6, 1.0),
-    "thorough": Effort(48, 12, 10, (0.5, 0.3, 0.15, 0.08, 0.3, 0.15, 0.08, 0.04), 20, 4.0, 10.0),
+    "fast": Effort(10, 6, 5, 0.6, 0.55, 0.004, (), 0, 0.15, 0.1),
+    "normal": Effort(18, 8, 6, 0.4, 0.75, 0.002, (0.3, 0.15, 0.07), 4, 0.6, 1.0),
+    "thorough": Effort(48, 12, 10, 0.35, 0.8, 0.002, 3 * (0.4, 0.25, 0.15, 0.07), 20, 4.0, 10.0),
 }
-_HOTTEST = 0.7
+_HOTTEST = 0.6
+_OFFSET = 0.9
 _ELITE = 4
 
 
@@ -72,11 +80,11 @@ class Annealer:
         frame, count = landscape.frame, len(landscape.weights)
         self.elite, self.scores = np.zeros((0, frame.size), dtype=landscape.dtype), np.zeros(0)
         is_smooth = isinstance(landscape, SmoothLandscape)
-        self._coldest = 1e-3 if is_smooth else min(0.1 * frame.dimension / count, 0.02)
+        self._coldest = 1e-3 if is_smooth else effort.coldest * (50 * frame.dimension / count) ** 0.55
         self._floor = landscape.form.phi.infimum * landscape.form.total
         # On small problems more starts cost nothing, and on large ones they find the same basin.
         entries = count * frame.size
-        factor = np.clip(1000 / count, 1, 3) * (2 if landscape.slack else 1) * np.clip(2e6 / entries, 0.25, 1)
+        factor = np.clip(700 / count, 1, 3) * (2 if landscape.slack else 1) * np.clip(2e6 / entries, 0.25, 1)
         self._starts = max(int(effort.starts * factor), 2)
         self._reheats = effort.reheats[: 1 if entries > 10**7 else None]
         oracle = landscape.slack.oracle if landscape.slack else None
@@ -98,18 +106,23 @@ class Annealer:
         self._polish()
 
     def cool(self, directions: Array, hottest: float) -> None:
-        """Lower the temperature in stages, dropping the worst fifth of the directions after each."""
+        """Lower the temperature in stages, after each of which the best fifth replace the worst."""
         directions = self.landscape.admit(directions)
-        coldest = min(self._coldest, hottest / 4)
+        coldest = float(min(self._coldest, hottest / 4, 0.02))
         for stage in range(self.effort.stages):
-            temperature = hottest * (coldest / hottest) ** (stage / (self.effort.stages - 1))
+            progress = stage / (self.effort.stages - 1)
+            temperature = hottest * (coldest / hottest) ** progress
+            self.landscape.offset = _OFFSET * (1 - progress**5)
             self._solve_slack(directions)
             directions = self._step(directions, temperature)
             order = self._keep(directions)
             self.meter.check()
             if self._is_done:
                 return
-            directions = directions[order[: max(len(order) - len(order) // 5, 2)]]
+            directions, fifth = directions[order], len(order) // 5
+            if fifth:
+                jitter = unit_rows(self._random(fifth)) * temperature
+                directions[-fifth:] = self.landscape.admit(directions[:fifth] + jitter)
 
     @property
     def _is_done(self) -> bool:
@@ -135,7 +148,7 @@ class Annealer:
         problem = self.landscape.problem(len(directions))
         if self.optimizer is None:
             return (
-                Momentum(0.3 * temperature, self.effort.steps)
+                Momentum(self.effort.stride * temperature, self.effort.steps, self.effort.momentum)
                 .run(problem, initial_point=directions.T)
                 .point.T
             )
@@ -172,7 +185,7 @@ class Annealer:
                 )
                 self._keep(point.T)
         elif isinstance(landscape, CountLandscape) and isinstance(frame, DenseFrame) and frame.size <= 30:
-            circles = min(12_000 // len(landscape.weights), 64)
+            circles = min(12_000 // len(landscape.weights), 64) * (len(landscape.weights) <= 600)
             for turn in range(self.effort.polishes * (3 if frame.size <= 8 else 1) if circles > 2 else 0):
                 if self._is_done:
                     return

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymanopt
-from pymanopt.manifolds import Oblique
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.space import strictly_inside
 from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.spheres import Cone, ConeSpheres
+from depthmodel.solvers.direction.spheres import Cone, Spheres
 from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.shared import best_fractions
@@ -61,7 +60,7 @@ class Landscape(ABC):
         self.slack = FrameSlack(oracle, frame) if oracle else None
         self.sign = 1 if form.sense == "min" else -1
         self.weights = form.weights
-        self.temperature = 0.3
+        self.temperature, self.offset = 0.3, 0.0
         self.cone = _frame_cone(form, frame)
         self._problems: dict[int, pymanopt.Problem] = {}
 
@@ -85,8 +84,7 @@ class Landscape(ABC):
     def problem(self, count: int) -> pymanopt.Problem:
         """Return the direction step for `count` starts, one per column."""
         if count not in self._problems:
-            size = self.frame.size
-            manifold = ConeSpheres(size, count, self.cone) if self.cone else Oblique(size, count)
+            manifold = Spheres(self.frame.size, count, self.cone)
             numpy = pymanopt.function.numpy(manifold)
 
             def hessian(point: Array, vector: Array) -> Array:
@@ -116,7 +114,11 @@ def _frame_cone(form: CanonicalForm, frame: Frame) -> Cone | None:
 
 
 class CountLandscape(Landscape):
-    """The 0-1 count, softened to ``(1 + tanh(margin / temperature)) / 2``."""
+    """The 0-1 count, softened to ``(1 + tanh(margin / temperature - offset)) / 2``.
+
+    The best directions have many margins just below zero. Without the offset each of those would
+    cost almost a half, and the search would prefer a wide empty band to a low count.
+    """
 
     dtype = np.float32
 
@@ -151,12 +153,13 @@ class CountLandscape(Landscape):
 
     def cost(self, directions: Array) -> Array:
         """Return the softened count, in units of the mean weight."""
-        levels = (1 + np.tanh(self.margins(directions)[0] / self.temperature)) / 2
+        levels = (1 + np.tanh(self.margins(directions)[0] / self.temperature - self.offset)) / 2
         return levels.sum(axis=1) if self._relative is None else levels @ self._relative
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of `cost`."""
         slopes, shifts = self.margins(directions * (1 / self.temperature))
+        slopes -= self.offset
         np.tanh(slopes, out=slopes)
         np.square(slopes, out=slopes)
         np.subtract(1, slopes, out=slopes)

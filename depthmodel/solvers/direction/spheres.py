@@ -39,16 +39,23 @@ class Cone:
         return unit_rows(moved + shortfall[:, None] * self.interior).astype(directions.dtype)
 
 
-class ConeSpheres(Oblique):
-    """Unit columns whose retraction keeps them in a cone."""
+class Spheres(Oblique):
+    """Unit columns, whose retraction also keeps them in a cone if there is one."""
 
-    def __init__(self, size: int, count: int, cone: Cone) -> None:
+    def __init__(self, size: int, count: int, cone: Cone | None) -> None:
         super().__init__(size, count)
         self.cone, self.precise = cone, count == 1
 
+    def projection(self, point: Array, vector: Array) -> Array:
+        """Remove from each column its part along the point."""
+        return vector - point * np.vecdot(point, vector, axis=0)
+
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
         """Step, then return to the spheres and the cone."""
-        return self.cone.project((point + tangent_vector).T, self.precise).T
+        moved = point + tangent_vector
+        if self.cone:
+            return self.cone.project(moved.T, self.precise).T
+        return moved / np.sqrt(np.vecdot(moved, moved, axis=0))
 
 
 class Momentum(Optimizer):
@@ -69,8 +76,6 @@ class Momentum(Optimizer):
         for _step in range(self.steps):
             gradient = problem.riemannian_gradient(point)
             velocity *= self.momentum
-            velocity -= gradient * (
-                self.step_size / np.sqrt(np.einsum("ij,ij->j", gradient, gradient) + 1e-30)
-            )
+            velocity -= gradient * (self.step_size / np.sqrt(np.vecdot(gradient, gradient, axis=0) + 1e-30))
             point = manifold.retraction(point, velocity)
         return OptimizerResult(point, np.nan, self.steps, "all steps taken", time.time() - started)

@@ -14,7 +14,7 @@ from depthmodel.errors import NotProvableError
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Target
 from depthmodel.solvers.exact.bitsets import Bitsets
-from depthmodel.solvers.exact.frontier import Cones, Frontier
+from depthmodel.solvers.exact.frontier import Cones, Frontier, pick, place
 from depthmodel.solvers.meter import Meter
 
 MAX_DIMENSION = 12
@@ -71,29 +71,31 @@ class ConeSearch(ABC):
         if not (is_open := self.target.is_above(cones.bounds)).all():
             cones = cones.take(np.flatnonzero(is_open))
         count = len(cones.bounds)
-        self.meter.spend(1.5e-4 + count * (self.size * 6e-8 + self.bitsets.count * 1e-9))
+        self.meter.spend(1.5e-4 + count * (self.size * 7e-8 + self.bitsets.count * 1.2e-9))
         if not count:
             return
         self._refuse_if_stuck(cones)
-        generators, every = cones.generators, np.arange(count)
+        coordinates = cones.generators.transpose(0, 2, 1).copy()
         lengths = np.empty((len(self._first), count))
         for edge, (i, j) in enumerate(zip(self._first, self._second)):
-            difference = generators[i] - generators[j]
-            np.einsum("cj,cj->c", difference, difference, out=lengths[edge])
-        longest = lengths.argmax(axis=0)
-        ends = self._first[longest], self._second[longest]
-        middles = generators[ends[0], every] + generators[ends[1], every]
-        middles /= np.sqrt(np.einsum("cj,cj->c", middles, middles))[:, None]
+            difference = coordinates[i] - coordinates[j]
+            np.einsum("jc,jc->c", difference, difference, out=lengths[edge])
+        # With each edge's number in the low bits of its length, one maximum finds both.
+        longest = (lengths.view(np.int64) & ~127 | np.arange(len(lengths))[:, None]).max(axis=0)
+        ends = self._first.take(longest & 127), self._second.take(longest & 127)
+        middles = pick(cones.generators, ends[0]) + pick(cones.generators, ends[1])
+        middles /= np.sqrt(np.square(middles) @ np.ones(self.size))[:, None]
         marks, bounds = self._split(cones, ends, middles)
         bounds = np.maximum(bounds, cones.bounds).ravel()
         # A cone narrower than the rounding of its generators holds no cell that could be verified.
-        halves = np.flatnonzero(self.target.is_above(bounds) & np.tile(lengths[longest, every] > 1e-29, 2))
+        halves = np.flatnonzero(self.target.is_above(bounds) & np.tile(longest.view(float) > 1e-29, 2))
         if len(halves) > self.frontier.batch_size:
             halves = halves[bounds[halves].argsort(kind="stable")]
         for part in np.array_split(halves, -(-len(halves) // self.frontier.batch_size) or 1):
-            parents, lost, places = part % count, np.concatenate(ends)[part], np.arange(len(part))
+            parents, lost = part % count, np.concatenate(ends)[part]
             children = cones.take(parents)
-            children.generators[lost, places], children.marks[lost, places] = middles[parents], marks[parents]
+            place(children.generators, lost, middles.take(parents, axis=0))
+            place(children.marks, lost, marks.take(parents, axis=0))
             ages = (children.ages + 1) * (bounds[part] <= children.bounds)
             self.frontier.push(children._replace(bounds=bounds[part], ages=ages))
 

@@ -43,6 +43,19 @@ class Cones(NamedTuple):
         return Cones(*(np.concatenate(parts, axis=axis) for parts, axis in zip(zip(*batches), (1, 1, 0, 0))))
 
 
+def pick(array: Array, generators: Array) -> Array:
+    """Return the entry of one chosen generator of each cone."""
+    count = array.shape[1]
+    return array.reshape(-1, *array.shape[2:]).take(generators * count + np.arange(count), axis=0)
+
+
+def place(array: Array, generators: Array, entries: Array) -> None:
+    """Overwrite the entry of one chosen generator of each cone."""
+    # As opaque records, whole entries are copied at once, several times faster than by rows.
+    count, record = array.shape[1], np.dtype((np.void, array.itemsize * math.prod(array.shape[2:])))
+    array.ravel().view(record).put(generators * count + np.arange(count), entries.ravel().view(record))
+
+
 class Frontier:
     """Hands out the lowest bounds first, which raises the overall bound soonest.
 

@@ -10,7 +10,7 @@ from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Arrangement, Target, arrange, row_span
 from depthmodel.solvers.exact.cones import ConeSearch
-from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones
+from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones, pick, place
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.planar import sweep
 
@@ -87,12 +87,12 @@ class LinearSearch(ConeSearch):
         return self._bound_of(np.bitwise_and.reduce(cones.marks, axis=0))
 
     def _split(self, cones: Cones, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
-        marks, every = self._marks(middles), np.arange(len(middles))
-        kept = np.stack([cones.marks[end, every] for end in ends[::-1]])
+        marks = self._marks(middles)
+        kept = np.stack([pick(cones.marks, end) for end in ends[::-1]])
+        shared = cones.marks.copy()
         for end in ends:
-            cones.marks[end, every] = marks
-        decided = kept & np.bitwise_and.reduce(cones.marks, axis=0)
-        cones.marks[ends[1], every], cones.marks[ends[0], every] = kept
+            place(shared, end, marks)
+        decided = kept & np.bitwise_and.reduce(shared, axis=0)
         return marks, self._bound_of(decided)
 
     def _bound_of(self, decided: Array) -> Array:

@@ -25,9 +25,7 @@ from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan
 from depthmodel.solvers.preconditioning import choose_frame
-
-# A count this small, in samples, is often proven by hitting sets in any dimension.
-_SMALL_COUNT = 4
+from depthmodel.solvers.slack.oracles import CvxpyOracle
 
 
 def check_provable(form: CanonicalForm) -> None:
@@ -42,7 +40,7 @@ def expected_work(size: int, samples: int, counted: float) -> float:
     """Estimate the nominal seconds of a cone search, from a fit to runs on normal samples."""
     if size > MAX_DIMENSION:
         return math.inf
-    cones = 3.2**size * max(counted, 1) ** (0.45 * (size - 1)) * math.factorial(size) ** 0.25 / 8
+    cones = 3.2**size * max(counted, 1) ** (0.45 * (size - 1)) * math.factorial(size) ** 0.75 / 40
     return cones * (size * 6e-8 + samples * 1e-9)
 
 
@@ -69,13 +67,15 @@ class Proof:
         if frame is not None and not isinstance(frame, DenseFrame):
             raise NotProvableError(f"its {frame.dimension} dimensions are too many to write out")
         if frame is None or frame.size <= 1:
-            return settle_on_a_line(self.plan, self.judge)
-        if form.hessians:
+            settle_on_a_line(self.plan, self.judge)
+        elif form.hessians:
             self._prove_second_order(form, frame)
         else:
             self._prove_first_order(form, frame)
         if not self.judge.is_closed:
-            raise NotProvableError("its best cell is too thin to verify at the precision of the input")
+            raise NotProvableError(
+                "its best cell is too thin to verify at the precision of the input or the solver"
+            )
 
     def _prove_second_order(self, form: CanonicalForm, frame: DenseFrame) -> None:
         assert form.hessians is not None
@@ -102,7 +102,8 @@ class Proof:
             raise NotProvableError('it has half-weight ties together with a cone or slack="max"')
         counted = min(self.judge.count / (form.weights.mean() or 1), len(form.weights) / 2)
         self._work = expected_work(frame.size, len(form.weights), counted) if frame.size > 2 else 0.0
-        self._is_small = counted <= _SMALL_COUNT
+        # Hitting sets prove a small count in any dimension, at a cost that is exponential in it.
+        self._is_small = (counted - 1) / 2 * math.log(frame.size + 1) <= math.log(2 * self.affordable)
         if self._work > self.affordable and not (self._is_small or self.wants_bound):
             raise self._too_large(frame.size)
         rows = Rows.of(form, frame)
@@ -116,7 +117,7 @@ class Proof:
         )
         if self.plan.is_outdated:
             return self.run()
-        if slack.errors(oracle.centre) * frame.gain.max() > 1e-3:
+        if _is_blurred(self.plan):
             raise NotProvableError("the solver's error on its slack set is large beside the influences")
         if shifts is not None:
             parts = list(pieces(rows, shifts, form))
@@ -129,9 +130,9 @@ class Proof:
 
     def _bounds(self, problem: Arrangement, target: Target, max_bytes: float) -> Iterator[float]:
         size = len(problem.basis)
-        if size > 2 and self._work > 0.3 and (self._is_small or self.wants_bound):
+        if size > 5 and self._is_small or size > 2 and self._work > 0.3 and self.wants_bound:
             unlimited = self._work > self.affordable and self._is_small
-            yield from hitting_bounds(problem, target, self.meter, 200 if unlimited else 10 * self._is_small)
+            yield from hitting_bounds(problem, target, self.meter, 200 if unlimited else 25 * self._is_small)
         if size > 2 and self._work > self.affordable:
             raise self._too_large(size)
         yield from least_count(problem, target, self.meter, max_bytes)
@@ -197,4 +198,16 @@ def settle_on_a_line(plan: Plan, judge: Judge) -> None:
                 judge.offer(direction * form.space.scale)
     if plan.is_outdated:
         return Proof(plan, judge, math.inf, False).run()
-    judge.prove(judge.count)
+    if not _is_blurred(plan):
+        judge.prove(judge.count)
+
+
+def _is_blurred(plan: Plan) -> bool:
+    """Tell whether CVXPY's error in some entry of the shift could pass for a real influence."""
+    if plan.oracle is None or not isinstance(plan.oracle, CvxpyOracle):
+        return False
+    slack = plan.oracle.slack
+    errors = slack.shift_sizes(plan.oracle.uncertainty(plan.oracle.centre))
+    known = np.vstack([plan.oracle.pool, 1e3 * plan.oracle.rays])
+    sizes = np.maximum(slack.influence_sizes, np.abs(slack.shifts(known)).max(axis=0))
+    return bool(((errors > 1e-3 * sizes) & (slack.influence_sizes > 0)).any())
