@@ -1,6 +1,12 @@
 """A modeling language for statistical depth."""
 
 from depthmodel import catalog, datasets, losses, penalties
+from depthmodel.analysis import plot
+from depthmodel.analysis.comparison import Comparison, compare
+from depthmodel.analysis.deepest_estimate import Deepest, deepest
+from depthmodel.analysis.evaluation import evaluate
+from depthmodel.analysis.null_sets import NullSet, composite_depth
+from depthmodel.analysis.testing import DepthTest, depth_test
 from depthmodel.errors import (
     DeclarationError,
     DepthError,
@@ -24,3 +30,45 @@ from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "Compiled",
+    "Curvature",
+    "Data",
+    "DeclarationError",
+    "Deepest",
+    "Depth",
+    "DepthError",
+    "DepthTest",
+    "DepthWarning",
+    "Direction",
+    "EvaluationError",
+    "InputError",
+    "Margin",
+    "NotProvableError",
+    "NullSet",
+    "Problem",
+    "Result",
+    "SolverError",
+    "batched",
+    "catalog",
+    "compare",
+    "composite_depth",
+    "curvature",
+    "data",
+    "datasets",
+    "deepest",
+    "depth_test",
+    "estimates",
+    "evaluate",
+    "influences",
+    "inner",
+    "losses",
+    "outer",
+    "penalties",
+    "phi",
+    "plot",
+    "quadratic",
+    "spaces",
+]

@@ -12,19 +12,19 @@ from pymanopt.optimizers.optimizer import Optimizer
 from depthmodel.compiler import rules, trees
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.lowering import lower
-from depthmodel.errors import DepthWarning, InputError
-from depthmodel.inputs.options import number, one_of, whole_number
+from depthmodel.errors import DepthWarning
+from depthmodel.inputs.arrays import Array
 from depthmodel.language.objective import Depth
 from depthmodel.language.spaces import Space
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.display import Facts
 from depthmodel.reports.result import Result
-from depthmodel.solvers.direction.annealing import EFFORTS
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.settings import Settings
 from depthmodel.solvers.slack.convex_set import checked_solver
-from depthmodel.solvers.strategy import METHODS, Strategy
+from depthmodel.solvers.strategy import Strategy
 
 
 class Problem(Facts):
@@ -121,7 +121,7 @@ class Problem(Facts):
         -------
         Compiled
         """
-        return Compiled(Plan(lower(self._declaration), None, checked_solver(solver), shortcuts))
+        return Compiled(self._plan(Settings(solver=solver, shortcuts=shortcuts)))
 
     def solve(
         self,
@@ -172,23 +172,29 @@ class Problem(Facts):
         SolverError
             If no solver gives a slack that can be verified.
         """
+        settings = Settings(method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound)
+        result = self._solve(settings)
+        if result.warning:
+            warnings.warn(result.warning, DepthWarning, stacklevel=2)
+        return result.value
+
+    def _plan(self, settings: Settings, meter: Meter | None = None) -> Plan:
+        return Plan(lower(self._declaration), meter, checked_solver(settings.solver), settings.shortcuts)
+
+    def _solve(self, settings: Settings, starts: Iterable[Array] = ()) -> Result:
+        """Solve without warning, after trying some flat directions."""
         self._publish(None)
-        one_of(method, "method", METHODS)
-        one_of(effort, "effort", EFFORTS)
-        rng = np.random.default_rng(whole_number(seed, "seed"))
-        meter = Meter(None if time_limit in (None, np.inf) else number(time_limit, "time_limit", at_least=0))
-        if optimizer is not None and not isinstance(optimizer, Optimizer):
-            raise InputError(f"optimizer={optimizer!r} is unknown. Pass an instance of a pymanopt optimizer.")
-        plan = Plan(lower(self._declaration), meter, checked_solver(solver), shortcuts)
-        if verbose:
+        settings.check()
+        plan = self._plan(settings, Meter(settings.time_limit))
+        if settings.verbose:
             print(Compiled(plan))
-        judge = Judge(plan.form, plan.slack_step, meter, verbose)
-        strategy = Strategy(plan, judge, method, EFFORTS[effort], rng, optimizer, bound)
+        judge = Judge(plan.form, plan.slack_step, plan.meter, settings.verbose)
+        for direction in starts:
+            judge.offer(direction)
+        strategy = Strategy(plan, judge, settings)
         strategy.run()
         self._publish(result := self._result(strategy))
-        if strategy.warning:
-            warnings.warn(strategy.warning, DepthWarning, stacklevel=2)
-        return result.value
+        return result
 
     def _result(self, strategy: Strategy) -> Result:
         plan, judge = strategy.plan, strategy.judge
@@ -211,8 +217,10 @@ class Problem(Facts):
             seconds=plan.meter.elapsed,
             stopped=strategy.stopped,
             details=self.details,
-            notes=form.notes + notes + strategy.notes + ([strategy.warning] if strategy.warning else []),
+            notes=form.notes + notes + strategy.notes,
+            warning=strategy.warning,
             _declaration=self._declaration,
+            _direction=best.direction,
             _values=values,
             _uncertainty=best.slack.uncertainty if best.slack else None,
         )

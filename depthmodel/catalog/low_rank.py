@@ -88,7 +88,7 @@ def reduced_rank_regression(
         details={"rank": rank},
         candidate=B,
         space=spaces.FixedRank(rank),
-        asymmetry=fit.loss.asymmetry,
+        asymmetry="the penalty shifts every influence" if penalty else fit.loss.asymmetry,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.space import InfluenceSpace
+from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
 from depthmodel.language.phi import Discrepancy, Indicator
 
@@ -84,6 +85,8 @@ class CanonicalForm:
         if self.slack is not None and point is not None and uncertainty is not None:
             margins += self.slack.margins(direction, point)
             errors += self.slack.errors(direction, uncertainty)
+        if not np.isfinite(errors).all():
+            raise InputError("The margins overflow float64. Express the data in larger units.")
         margins[np.abs(margins) <= errors] = 0
         contributions = self.phi(margins)
         factor = 1.0

@@ -147,7 +147,7 @@ def strictly_inside(rows: Array) -> tuple[Array, Array]:
     """Return a point with ``rows @ point >= 0`` that is strict wherever any is, and where that is."""
     count, size = rows.shape
     point = np.linalg.lstsq(rows, np.ones(count))[0]
-    if (rows @ point).min() > 0.1:
+    if (rows @ point).min() > 0.01:
         return point, np.ones(count, dtype=bool)
     solution = scipy.optimize.linprog(
         np.r_[np.zeros(size), -np.ones(count)],

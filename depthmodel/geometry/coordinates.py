@@ -1,8 +1,6 @@
 """Real coordinates of real and complex arrays, and small linear algebra on them."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,14 +62,3 @@ def span_and_complement(rows: Array, tolerance: float = 1e-11) -> tuple[Array, A
     _, values, vectors = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
     rank = int((values > tolerance).sum())
     return vectors[:rank], vectors[rank:]
-
-
-@contextmanager
-def private_global_generator(seed: int = 0) -> Iterator[None]:
-    """Seed the global generator that pymanopt draws from, and put its state back afterwards."""
-    state = np.random.get_state()
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        np.random.set_state(state)

@@ -6,8 +6,8 @@ import numpy as np
 from pymanopt import manifolds
 
 from depthmodel.errors import DeclarationError
-from depthmodel.geometry.coordinates import private_global_generator
 from depthmodel.inputs.arrays import Array, convert
+from depthmodel.isolation import private_global_generator
 
 MANIFOLD_TOL = 1e-3
 

@@ -108,7 +108,8 @@ class Data:
         ndim = np.ndim(self.value[key])
         keeps_rows = isinstance(key, tuple) and isinstance(key[0], slice) and key[0] == slice(None)
         rows = self.labels[:1] if keeps_rows else ()
-        return self._rearranged(lambda a: np.asarray(a[key]), (*rows, *[None] * ndim)[:ndim])
+        kept = (None, *self.labels[1:]) if isinstance(key, slice) else (*rows, *[None] * ndim)[:ndim]
+        return self._rearranged(lambda a: np.asarray(a[key]), kept)
 
     def __neg__(self) -> Data:
         return replace(self, value=-self.value)

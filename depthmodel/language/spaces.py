@@ -27,10 +27,23 @@ __all__ = [
 
 
 class Chart(NamedTuple):
-    """Coordinates around a candidate: ``move(step)`` is the candidate a step of `dimension` numbers away."""
+    """Coordinates around a candidate.
+
+    Attributes
+    ----------
+    dimension : int
+    move : callable
+        Maps a step of that many numbers to a candidate.
+    is_flat : bool
+        Whether a step means the same from every candidate nearby.
+    excess : callable, optional
+        Maps a step to numbers that must not be positive.
+    """
 
     dimension: int
     move: Callable[[Array], Any]
+    is_flat: bool = False
+    excess: Callable[[Array], Array] | None = None
 
 
 class Space:
@@ -47,9 +60,19 @@ class Space:
         """
         return None
 
+    def admit(self, candidate: Any) -> Any:
+        """Return the member of the set nearest to a candidate that breaks a chart's `excess`."""
+        return candidate
+
     def keeps(self, candidate: Any, start: Any) -> bool:
         """Tell whether a candidate, as the notion read it, is still of the start's kind."""
         return True
+
+
+def _add(entries: Array, step: Array) -> Array:
+    """Add, such that a step meant to reach zero does."""
+    total = entries + step
+    return total * (np.abs(total) > 1e-11 * np.abs(step))
 
 
 class Fixed(Space):
@@ -57,7 +80,7 @@ class Fixed(Space):
 
     def chart(self, candidate: Any) -> Chart:
         """Return a chart of no dimension."""
-        return Chart(0, lambda step: candidate)
+        return Chart(0, lambda step: candidate, True)
 
 
 class Euclidean(Space):
@@ -65,7 +88,9 @@ class Euclidean(Space):
 
     def chart(self, candidate: Any) -> Chart:
         """Add the step to the entries."""
-        return Chart(np.size(candidate), lambda step: candidate + step.reshape(np.shape(candidate)))
+        return Chart(
+            np.size(candidate), lambda step: _add(candidate, step.reshape(np.shape(candidate))), True
+        )
 
 
 @dataclass(frozen=True)
@@ -119,10 +144,10 @@ class Sparse(Space):
 
         def move(step: Array) -> Array:
             moved = np.array(candidate, dtype=float)
-            moved.flat[support] += step
+            moved.flat[support] = _add(moved.flat[support], step)
             return self._clip(moved)
 
-        return Chart(len(support), move)
+        return Chart(len(support), move, True)
 
     def jump(self, candidate: Any, rng: np.random.Generator, pull: Array | None) -> Any:
         """Swap an entry of the support for one outside it; without a fixed size, also add or drop one."""
@@ -183,7 +208,9 @@ class Product(Space):
         charts = [space.chart(part) for space, part in zip(self.spaces, candidate)]
         slices = consecutive_slices([chart.dimension for chart in charts])
         return Chart(
-            slices[-1].stop, lambda step: tuple(c.move(step[where]) for c, where in zip(charts, slices))
+            slices[-1].stop,
+            lambda step: tuple(c.move(step[where]) for c, where in zip(charts, slices)),
+            all(chart.is_flat for chart in charts),
         )
 
     def jump(self, candidate: Any, rng: np.random.Generator, pull: Array | None) -> Any:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from depthmodel.compiler.rules import Declaration
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.reports.display import Facts
+from depthmodel.reports.display import Facts, brief
 from depthmodel.reports.verification import is_valid
 from depthmodel.solvers.judge import Progress
 
@@ -43,6 +42,8 @@ class Result(Facts):
         What the notion reports, such as the support or the rank that it used.
     notes : list of str
         What was adjusted in the input, what failed underneath, and why there is no proof.
+    warning : str or None
+        The reason for a depth that is at its least whatever the candidate.
     """
 
     value: float
@@ -57,7 +58,9 @@ class Result(Facts):
     stopped: str | None
     details: dict[str, Any]
     notes: list[str]
+    warning: str | None
     _declaration: Declaration
+    _direction: Array
     _values: dict[int, Array]
     _uncertainty: Array | None
 
@@ -94,14 +97,8 @@ class Result(Facts):
         facts = [
             ("count", f"{self.count:.10g} of {self.total:.10g}"),
             ("lower bound", f"{self.lower_bound:.6g}"),
-            *((name, _brief(value)) for name, value in [*self.witness.items(), *self.details.items()]),
+            *((name, brief(value)) for name, value in [*self.witness.items(), *self.details.items()]),
             ("time", f"{self.seconds:.3g} s" + (f", stopped: {self.stopped}" if self.stopped else "")),
-            *(("note", note) for note in self.notes),
+            *(("note", note) for note in [*self.notes, self.warning] if note),
         ]
         return f"Depth {self.value:.6g} ({self.status})", facts
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        value = np.array2string(value + 0, threshold=16, formatter={"float_kind": "{:.3g}".format})
-    return " ".join(str(value).split())

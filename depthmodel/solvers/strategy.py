@@ -2,8 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -14,34 +12,32 @@ from depthmodel.solvers.exact.proof import Proof, check_provable, settle_on_a_li
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import OutOfTime, OutOfWork
 from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.settings import Settings
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.structure import UNBOUNDED, structural_zero
 
-METHODS = ("auto", "alternating", "exact")
 # Without a time limit, a proof that is expected to take more nominal seconds is refused.
 _LONGEST_PROOF = 20_000
 
 
-@dataclass
 class Strategy:
-    """One solve. Afterwards the judge has a witness, and the last three fields say how it went."""
+    """One solve. Afterwards the judge has a witness, and `warning`, `stopped` and `notes` say how it went."""
 
-    plan: Plan
-    judge: Judge
-    method: str
-    effort: Effort
-    rng: np.random.Generator
-    optimizer: Any
-    wants_bound: bool
-    warning: str | None = None
-    stopped: str | None = None
-    notes: list[str] = field(default_factory=list)
+    def __init__(self, plan: Plan, judge: Judge, settings: Settings) -> None:
+        self.plan, self.judge = plan, judge
+        self.method, self.optimizer, self.wants_bound = settings.method, settings.optimizer, settings.bound
+        self.effort, self.rng = EFFORTS[settings.effort], np.random.default_rng(settings.seed)
+        self.warning: str | None = None
+        self.stopped: str | None = None
+        self.notes: list[str] = []
 
     def run(self) -> None:
         """Solve until the work is done, the time is up, or the user interrupts."""
         judge = self.judge
         try:
-            self._solve()
+            # Some BLAS kernels raise spurious flags, and the judge accepts no NaN in any case.
+            with np.errstate(all="ignore"):
+                self._solve()
         except OutOfTime:
             self.stopped = "time_limit"
         except KeyboardInterrupt:
@@ -55,6 +51,8 @@ class Strategy:
             ) from None
         if judge.best is None:
             judge.offer(self.plan.form.space.any_direction())
+        if judge.is_closed:
+            self.notes.clear()
         if judge.best and judge.best.slack and judge.best.slack.unbounded and not self.plan.defends:
             self.warning = UNBOUNDED
 

@@ -84,7 +84,7 @@ class Annealer:
         self._floor = landscape.form.phi.infimum * landscape.form.total
         # On small problems more starts cost nothing, and on large ones they find the same basin.
         entries = count * frame.size
-        factor = np.clip(700 / count, 1, 3) * (2 if landscape.slack else 1) * np.clip(2e6 / entries, 0.25, 1)
+        factor = np.clip(700 / count, 1, 3) * max(min(2e6 / entries, 2 if landscape.slack else 1), 0.25)
         self._starts = max(int(effort.starts * factor), 2)
         self._reheats = effort.reheats[: 1 if entries > 10**7 else None]
         oracle = landscape.slack.oracle if landscape.slack else None

@@ -3,15 +3,14 @@
 import contextlib
 import copy
 import io
-import warnings
 from typing import Any
 
 import numpy as np
 import pymanopt
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 
-from depthmodel.geometry.coordinates import private_global_generator
 from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import no_warnings, private_global_generator
 from depthmodel.solvers.meter import Meter
 
 
@@ -53,8 +52,7 @@ def run_stock(
         private_global_generator(int(abs(point[0, 0]) * 2**31)),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.suppress(_StageOver, ZeroDivisionError),
-        warnings.catch_warnings(),
+        no_warnings(),
     ):
-        warnings.simplefilter("ignore", RuntimeWarning)
         copy.deepcopy(optimizer).run(watched, initial_point=start)
     return best

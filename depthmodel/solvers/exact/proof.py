@@ -133,7 +133,7 @@ class Proof:
         if size > 5 and self._is_small or size > 2 and self._work > 0.3 and self.wants_bound:
             unlimited = self._work > self.affordable and self._is_small
             yield from hitting_bounds(problem, target, self.meter, 200 if unlimited else 25 * self._is_small)
-        if size > 2 and self._work > self.affordable:
+        if size > 2 and self._work > self.affordable and target.is_above(problem.base):
             raise self._too_large(size)
         yield from least_count(problem, target, self.meter, max_bytes)
 

@@ -1,6 +1,5 @@
 """Solve CVXPY problems over the slack set, and trust no answer that has not been checked."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
@@ -13,6 +12,7 @@ from depthmodel.compiler.scaling import ScaledSet, unit_ranges
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, InputError, SolverError
 from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import no_warnings
 
 # How far a checked point may be from the true optimum, relative to the size of the set.
 SIMPLEX_ACCURACY = 1e-9
@@ -50,8 +50,8 @@ class Unbounded(Exception):
 class ConvexSet:
     """The slack set as CVXPY sees it. All points here are in the units of `scaled`."""
 
-    def __init__(self, slack: Slack, solver: str | None = None) -> None:
-        self.slack, self.solver = slack, solver
+    def __init__(self, slack: Slack, solver: str | None = None, what: str = "slack") -> None:
+        self.slack, self.solver, self.what = slack, solver, what
         self.accuracy = SIMPLEX_ACCURACY
         self.solves = 0
         self.failures: dict[str, str] = {}
@@ -69,8 +69,7 @@ class ConvexSet:
     def is_polyhedral(self) -> bool:
         """Whether CVXPY can write the set with linear constraints alone."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with no_warnings():
                 self.problem(0 * cp.sum(self.scaled.flat)).get_problem_data(cp.SCIPY)
         except cp.SolverError:
             return False
@@ -135,7 +134,7 @@ class ConvexSet:
             self.centre = self.solve(self.problem(0 * cp.sum(self.scaled.flat)), is_linear=False)
         except (Infeasible, Unbounded):
             raise DeclarationError(
-                f"The slack set is infeasible: no point meets {self._first_conflict()} together with the "
+                f"The {self.what} set is infeasible: no point meets {self._first_conflict()} together with the "
                 "constraints before it. Relax or remove one of them."
             ) from None
         self.accuracy = accuracy
@@ -164,8 +163,7 @@ class ConvexSet:
     def _run(self, problem: cp.Problem, name: str) -> str:
         self.solves += 1
         options = {key: dict(v) if isinstance(v, dict) else v for key, v in _OPTIONS.get(name, {}).items()}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with no_warnings():
             try:
                 problem.solve(solver=name, warm_start=False, **options)
             except (cp.SolverError, ValueError, ArithmeticError) as error:

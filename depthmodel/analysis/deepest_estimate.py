@@ -1,0 +1,197 @@
+"""The deepest estimate under any notion."""
+
+import contextlib
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from depthmodel.analysis.maximising.climb import Climb, Found, Terrain
+from depthmodel.analysis.maximising.probes import Probe, is_same
+from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
+from depthmodel.errors import DepthWarning, InputError
+from depthmodel.inputs.arrays import Array, convert
+from depthmodel.language import spaces
+from depthmodel.problem import Problem
+from depthmodel.reports.display import Facts, brief
+from depthmodel.reports.result import Result
+from depthmodel.solvers.settings import Settings
+
+# Climbs per round, jumps per climb, and the most rounds.
+_SCHEDULES = {"fast": (1, 4, 1), "normal": (4, 6, 5), "thorough": (8, 12, 20)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Deepest(Facts):
+    """The deepest candidate that was found. A deeper one may exist.
+
+    Attributes
+    ----------
+    estimate
+        An array, or a tuple of them, in the order of the data's columns.
+    result : Result
+        The final solve of the estimate, with its witness.
+    start_depth : float
+    solves : int
+        The number of depths that were computed.
+    seconds : float
+    """
+
+    estimate: Any
+    result: Result
+    start_depth: float
+    solves: int
+    seconds: float
+
+    @property
+    def depth(self) -> float:
+        """The depth of the estimate."""
+        return self.result.value
+
+    @property
+    def status(self) -> str:
+        """Whether that depth is ``"exact"`` or an ``"upper_bound"``."""
+        return self.result.status
+
+    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
+        parts = self.estimate if isinstance(self.estimate, tuple) else (self.estimate,)
+        facts = [
+            ("estimate", ", ".join(map(brief, parts))),
+            ("depth of the start", f"{self.start_depth:.6g}"),
+        ]
+        facts.append(("work", f"{self.solves} solves in {self.seconds:.3g} s"))
+        return f"Deepest estimate, of depth {self.depth:.6g} ({self.status})", facts
+
+
+def deepest(
+    notion: Callable[..., Problem],
+    start: Any,
+    *data: Any,
+    space: spaces.Space | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Deepest:
+    """Search for the candidate of greatest depth.
+
+    Parameters
+    ----------
+    notion : callable
+        ``notion(candidate, *data, **options) -> Problem``.
+    start
+        A candidate. It fixes the shape, and the rank or the number of nonzeros.
+    *data
+        For the notion.
+    space : Space or pymanopt manifold, optional
+        By default the one that the notion's problem names. Failing that, a part of the candidate
+        moves on a manifold if a direction is declared at it, and else freely.
+    seed : int
+    time_limit : float, optional
+        Seconds after which the best candidate so far is returned.
+    n_jobs : int, optional
+        Workers for the independent climbs. The estimate does not depend on it.
+    progress : bool, optional
+        By default a bar appears after two seconds.
+    **options
+        Those that `Problem.solve` takes go to it, and the others to the notion. ``effort`` also sets
+        the number of climbs, and ``method="exact"`` insists on a proof for the winner.
+
+    Returns
+    -------
+    Deepest
+        Its depth is never below that of the start.
+    """
+    began = time.time()
+    settings = Settings.take_from(options, seed=seed, time_limit=time_limit)
+    task, limit = Notion(notion, data, options), math.inf if time_limit is None else time_limit
+    problem = task(start)
+    start, space = _start_and_space(problem, start, space)
+    # The last fifth of the time is for solving the winner again.
+    terrain = Terrain(task, space, settings, start, began + 0.8 * limit)
+    first = solved(
+        problem, terrain.settings_for("auto" if settings.method == "exact" else settings.method, "normal")
+    )
+    found, witnesses, solves = _climb(
+        terrain, Found(first.count, start), first._direction[None], n_jobs, progress
+    )
+
+    final = Terrain(task, space, settings, start, began + limit)
+    start_result = first if first.status == "exact" else _settle(final, start, witnesses)
+    estimate, result = start, start_result
+    # The search favours the candidates whose depth it overstates, so none is taken at its word.
+    for count, candidate in sorted(found, key=lambda entry: -entry.count)[:4]:
+        if count > result.count and (again := _settle(final, candidate, witnesses)).count > result.count:
+            estimate, result = candidate, again
+    if result.warning:
+        warnings.warn(result.warning, DepthWarning, stacklevel=2)
+    return Deepest(estimate, result, start_result.value, solves + 1, time.time() - began)
+
+
+def _climb(
+    terrain: Terrain, best: Found, witnesses: Array, n_jobs: int | None, progress: bool | None
+) -> tuple[list[Found], Array, int]:
+    """Climb in rounds, which share the best candidate and the witnesses, until one gains nothing."""
+    climbs, jumps, rounds = _SCHEDULES[terrain.settings.effort]
+    found: list[Found] = []
+    solves = 0
+    with progress_bar(rounds, "deepest", progress) as bar, contextlib.suppress(KeyboardInterrupt):
+        for turn in range(rounds):
+            seeds = [[terrain.settings.seed, turn, index] for index in range(climbs if turn else 1)]
+            tasks = [(Climb(terrain, best, witnesses, seed), jumps) for seed in seeds]
+            before = best.count
+            for better, new_witnesses, count in in_parallel(
+                Climb.run, tasks, n_jobs if turn else 1, "", False
+            ):
+                found, witnesses, solves = (
+                    found + better,
+                    np.vstack([witnesses, new_witnesses]),
+                    solves + count,
+                )
+                best = max([best, *better[-1:]], key=lambda entry: entry.count)
+            bar.update()
+            if turn and best.count <= before or time.time() > terrain.deadline:
+                break
+    return found, witnesses, solves
+
+
+def _settle(terrain: Terrain, candidate: Any, witnesses: Array) -> Result:
+    """Solve a candidate as well as the effort allows, after trying the tightest known witnesses."""
+    probe, settings = Probe(terrain.notion, candidate, terrain.settings), terrain.settings
+    effort = "normal" if settings.effort == "fast" else "thorough"
+    return solved(probe.problem, terrain.settings_for(settings.method, effort), probe.tightest(witnesses, 3))
+
+
+def _start_and_space(problem: Problem, start: Any, space: Any) -> tuple[Any, spaces.Space]:
+    is_own = problem.candidate is not None and is_same(start, problem.candidate)
+    start = problem.candidate if is_own else _as_arrays(start, problem)
+    if space is None:
+        space = problem.space if is_own and problem.space else _inferred(start, problem)
+    if hasattr(space, "retraction"):
+        space = spaces.Manifold(space)
+    if not isinstance(space, spaces.Space):
+        raise InputError(f"space={space!r} is unknown. Pass one of dm.spaces, or a pymanopt manifold.")
+    return start, space
+
+
+def _as_arrays(start: Any, problem: Problem) -> Any:
+    has_parts = isinstance(start, list) and any(
+        is_same(start, d.point) for d in problem.directions if isinstance(d.point, list)
+    )
+    if isinstance(start, tuple) or has_parts:
+        return tuple(_as_arrays(part, problem) for part in start)
+    return None if start is None else convert(start, "start").value
+
+
+def _inferred(candidate: Any, problem: Problem) -> spaces.Space:
+    for direction in problem.directions:
+        if direction.manifold is not None and is_same(candidate, direction.point):
+            return spaces.Manifold(direction.manifold)
+    if isinstance(candidate, tuple):
+        return spaces.Product(*(_inferred(part, problem) for part in candidate))
+    return spaces.Fixed() if candidate is None else spaces.Euclidean()

@@ -1,0 +1,141 @@
+"""Sets of candidates, and the greatest depth within one."""
+
+import time
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from depthmodel.analysis.deepest_estimate import Deepest, deepest
+from depthmodel.analysis.evaluation import evaluate
+from depthmodel.compiler import trees
+from depthmodel.compiler.slack import Slack, attribute_constraints
+from depthmodel.compiler.variables import VariableLayout
+from depthmodel.errors import DeclarationError, InputError
+from depthmodel.geometry.coordinates import span_and_complement, unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import data as checked
+from depthmodel.language import spaces
+from depthmodel.problem import Problem
+from depthmodel.solvers.slack.convex_set import ConvexSet
+
+
+class NullSet:
+    """A set of candidates: a list of them, or the values of a variable under convex constraints.
+
+    Parameters
+    ----------
+    members : cp.Variable or iterable of candidates
+    constraints : iterable of CVXPY constraints
+        On that variable alone.
+    """
+
+    def __init__(self, members: Any, constraints: Iterable[cp.Constraint] = ()) -> None:
+        self.variable = members if isinstance(members, cp.Variable) else None
+        self.candidates = [] if self.variable is not None else list(members)
+        self.constraints = list(constraints)
+        if self.variable is None and (self.constraints or not self.candidates):
+            raise InputError(
+                "A null set needs candidates, or a cp.Variable with constraints. Pass one of the two."
+            )
+        for constraint in self.constraints:
+            is_own = isinstance(constraint, cp.Constraint) and all(
+                v is members for v in constraint.variables()
+            )
+            if not is_own or not constraint.is_dcp():
+                raise DeclarationError(
+                    f"The constraint {trees.describe(constraint)} is not convex in {members.name()} alone. "
+                    "Restate it by the DCP rules, or pass a list of candidates."
+                )
+        if self.variable is not None and (members.attributes["integer"] or members.attributes["boolean"]):
+            raise DeclarationError(
+                f"{members.name()} is integer, so its set is not convex. List the candidates."
+            )
+
+
+class _ConvexSpace(spaces.Space):
+    """Moves within the equalities, and projects onto the other constraints by CVXPY."""
+
+    def __init__(self, variable: cp.Variable, constraints: list[cp.Constraint]) -> None:
+        self.variable, self.constraints = variable, constraints + attribute_constraints(variable)
+        equalities = self._convex.scaled.equalities()[0] / self._convex.scaled.units
+        self._basis = span_and_complement(unit_rows(equalities))[1]
+        self._basis[np.abs(self._basis) < 1e-15] = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_convex", "_projection")}
+
+    @cached_property
+    def _convex(self) -> ConvexSet:
+        layout = VariableLayout([self.variable])
+        identity = trees.LinearMap(np.array, np.array)
+        return ConvexSet(
+            Slack(layout, self.constraints, layout.size, identity, None, np.ones(layout.size)), what="null"
+        )
+
+    @cached_property
+    def _projection(self) -> tuple[cp.Parameter, cp.Problem]:
+        target = cp.Parameter(self.variable.size)
+        return target, self._convex.problem(cp.norm(self._convex.scaled.flat - target))
+
+    def centre(self) -> Array:
+        return (self._convex.centre * self._convex.scaled.units).reshape(self.variable.shape)
+
+    def chart(self, candidate: Any) -> spaces.Chart:
+        inequalities = [read[1] for read in map(trees.relation, self.constraints) if read and read[0] == "<="]
+
+        def move(step: Array) -> Array:
+            return candidate + (step @ self._basis).reshape(np.shape(candidate))
+
+        def excess(step: Array) -> Array:
+            values = {self.variable.id: np.reshape(move(step), self.variable.shape)}
+            return np.concatenate([trees.evaluate(expression, values).ravel() for expression in inequalities])
+
+        return spaces.Chart(len(self._basis), move, True, excess if inequalities else None)
+
+    def admit(self, candidate: Any) -> Any:
+        convex = self._convex
+        scaled = np.ravel(candidate) / convex.scaled.units
+        if convex.scaled.violations(scaled).max(initial=0) <= 1e-14 * max(np.abs(scaled).max(), 1):
+            return candidate
+        target, problem = self._projection
+        target.value = scaled
+        return (convex.solve(problem, is_linear=False) * convex.scaled.units).reshape(np.shape(candidate))
+
+
+def composite_depth(
+    notion: Callable[..., Problem], null: Any, *data: Any, start: Any = None, **options: Any
+) -> Deepest:
+    """Find the greatest depth over a set of candidates.
+
+    Over a list this tries every member. Over a convex set it searches, and can fall short.
+
+    Parameters
+    ----------
+    notion : callable
+    null : NullSet or list of candidates
+    *data
+        For the notion.
+    start : array_like, optional
+        Where to start in a convex set, after projection onto it. By default its centre.
+    **options
+        For `evaluate` over a list, and for `deepest` over a convex set.
+
+    Returns
+    -------
+    Deepest
+    """
+    null = null if isinstance(null, NullSet) else NullSet(null)
+    if null.variable is None:
+        began, results = time.time(), evaluate(notion, null.candidates, *data, full=True, **options)
+        best = max(range(len(results)), key=lambda index: results[index].value)
+        return Deepest(
+            null.candidates[best], results[best], results[0].value, len(results), time.time() - began
+        )
+    space = _ConvexSpace(null.variable, null.constraints)
+    start = space.centre() if start is None else checked(start, "start").value
+    if start.size != null.variable.size:
+        raise InputError(f"start has shape {start.shape}. Pass the variable's shape, {null.variable.shape}.")
+    return deepest(notion, space.admit(start), *data, space=space, **options)

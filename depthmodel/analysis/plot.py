@@ -1,0 +1,298 @@
+"""Pictures of depths. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from depthmodel.analysis.comparison import Comparison
+from depthmodel.analysis.evaluation import evaluate
+from depthmodel.errors import InputError
+from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.options import optional_module, whole_number
+from depthmodel.problem import Problem
+from depthmodel.reports.result import Result
+
+__all__ = ["contours", "convergence", "depth_depth", "radar", "sphere", "witness"]
+
+_COUNTED, _NOT_COUNTED = "#d55e00", "#0072b2"
+
+
+def contours(
+    notion: Callable[..., Problem],
+    *data: Any,
+    xlim: tuple[float, float],
+    ylim: tuple[float, float],
+    candidate: Callable[[float, float], Any] | None = None,
+    resolution: int = 40,
+    labels: tuple[str, str] = ("", ""),
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Draw the depth over a slice of two parameters.
+
+    Parameters
+    ----------
+    notion, *data, **options
+        As for `depthmodel.evaluate`.
+    xlim, ylim : pair of float
+    candidate : callable, optional
+        Maps ``(x, y)`` to a candidate. By default that is the vector of the two.
+    resolution : int
+        Grid points along each axis.
+    labels : pair of str
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+    """
+    x, y = np.meshgrid(
+        *(np.linspace(*limits, whole_number(resolution, "resolution", 2)) for limits in (xlim, ylim))
+    )
+    points = np.column_stack([x.ravel(), y.ravel()])
+    depths = evaluate(
+        notion, points if candidate is None else [candidate(*point) for point in points], *data, **options
+    )
+    ax = _axes(ax)
+    _fill(ax, x, y, depths.reshape(x.shape))
+    return _label(ax, *labels)
+
+
+def sphere(
+    notion: Callable[..., Problem],
+    Z: Any,
+    *,
+    centre: Any = None,
+    resolution: int = 24,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Draw the depth of every direction in three dimensions, with the samples on top.
+
+    The map is Lambert's, which keeps areas. The dashed circle is the equator of `centre`, and the rim
+    is its antipode.
+
+    Parameters
+    ----------
+    notion, **options
+        As for `depthmodel.evaluate`.
+    Z : array_like of shape (n, 3)
+    centre : array_like of shape (3,), optional
+        The direction in the middle. By default the mean of `Z`.
+    resolution : int
+        The number of rings. There are twice as many spokes.
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+    """
+    samples = checked(Z, "Z", ndim=2).value
+    if samples.shape[1] != 3:
+        raise InputError(
+            f"Z has {samples.shape[1]} columns. A sphere can be drawn for 3; use contours on a slice."
+        )
+    centre = samples.mean(axis=0) if centre is None else checked(centre, "centre", ndim=1).value
+    frame = np.linalg.svd(centre[None]).Vh
+    frame[0] *= np.sign(frame[0] @ centre) or 1
+    rings = whole_number(resolution, "resolution", 2)
+    radius, angle = np.meshgrid(np.linspace(0, 2, rings), np.linspace(0, 2 * np.pi, 2 * rings + 1))
+    x, y, shrink = radius * np.cos(angle), radius * np.sin(angle), np.sqrt(1 - radius**2 / 4)
+    directions = np.stack([1 - radius**2 / 2, shrink * x, shrink * y], axis=2) @ frame
+    depths = evaluate(notion, directions.reshape(-1, 3), Z, **options)
+    ax = _axes(ax)
+    _fill(ax, x, y, depths.reshape(x.shape))
+    local = unit_rows(samples) @ frame.T
+    flat = unit_rows(local[:, 1:]) * np.sqrt(np.maximum(2 - 2 * local[:, :1], 0))
+    ax.scatter(*flat.T, s=14, color="white", edgecolor="black", linewidth=0.6)
+    ax.plot(2**0.5 * np.cos(angle[:, 0]), 2**0.5 * np.sin(angle[:, 0]), "--", color="grey", linewidth=0.8)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax
+
+
+def witness(
+    solved: Problem | Result, points: Any = None, *, labels: tuple[str, str] | None = None, ax: Any = None
+) -> Any:
+    """Show which samples count at the witness.
+
+    Parameters
+    ----------
+    solved : Problem or Result
+    points : array_like of shape (n, 2), optional
+        Where to draw each sample. By default its margin is drawn against its rank.
+    labels : pair of str, optional
+        By default the columns of a DataFrame.
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+    """
+    result, ax = _result(solved), _axes(ax)
+    count = len(result.margins)
+    if points is None:
+        places, names = (
+            np.column_stack([result.margins.argsort().argsort(), result.margins]),
+            ("rank", "margin"),
+        )
+        ax.axhline(0, color="grey", linewidth=0.8)
+    else:
+        array = checked(points, "points", ndim=2)
+        if array.shape != (count, 2):
+            raise InputError(
+                f"points has shape {array.shape}. Pass two coordinates per sample, {(count, 2)}."
+            )
+        places, names = array.value, ("", "") if array.labels[1] is None else array.labels[1]
+    counts = np.isin(np.arange(count), result.counted)
+    ax.scatter(
+        *places[~counts].T,
+        s=18,
+        facecolor="none",
+        edgecolor=_NOT_COUNTED,
+        label=f"{(~counts).sum()} do not count",
+    )
+    ax.scatter(*places[counts].T, s=18, color=_COUNTED, label=f"{counts.sum()} count")
+    ax.legend()
+    ax.set_title(f"depth {result.value:.3g} ({result.status.replace('_', ' ')})")
+    return _label(ax, *(labels or names))
+
+
+def convergence(solved: Problem | Result, *, ax: Any = None) -> Any:
+    """Draw the two bounds on the depth against time.
+
+    Parameters
+    ----------
+    solved : Problem or Result
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+    """
+    result, ax = _result(solved), _axes(ax)
+    steps = [step[:3] for step in result.history] + [(result.seconds, result.value, result.lower_bound)]
+    seconds, upper, lower = np.nan_to_num(np.array(steps), posinf=np.nan, neginf=np.nan).T
+    ax.fill_between(seconds, lower, upper, step="post", color="grey", alpha=0.15, linewidth=0)
+    ax.step(seconds, upper, ".-", where="post", color=_COUNTED, label="best witness")
+    ax.step(seconds, lower, where="post", color=_NOT_COUNTED, label="proven lower bound")
+    ax.legend()
+    return _label(ax, "seconds", "depth")
+
+
+def depth_depth(
+    first: Any,
+    second: Any,
+    *,
+    groups: Sequence[Any] | None = None,
+    labels: tuple[str, str] = ("", ""),
+    ax: Any = None,
+) -> Any:
+    """Draw one depth of some candidates against another.
+
+    Parameters
+    ----------
+    first, second : array_like of shape (k,)
+    groups : sequence, optional
+        A label for each candidate, shown by colour.
+    labels : pair of str
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+    """
+    x = checked(first, "first", ndim=1)
+    y, members = (
+        checked(second, "second", ndim=1).match(0, x, 0),
+        [None] * len(x) if groups is None else list(groups),
+    )
+    if len(members) != len(x):
+        raise InputError(f"groups has {len(members)} labels. Pass one per candidate, {len(x)}.")
+    ax, names = _axes(ax), list(dict.fromkeys(members))
+    ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    masks = [np.array([member == name for member in members]) for name in names]
+    marks = [ax.scatter(x.value[mask], y.value[mask], s=18, alpha=0.8) for mask in masks]
+    if groups is not None:
+        _legend(ax, marks, names)
+    return _label(ax, *labels)
+
+
+def radar(depths: Comparison | Mapping[Any, Any], *, title: str = "", ax: Any = None) -> Any:
+    """Draw the depths of several estimators on the spokes of a wheel.
+
+    Parameters
+    ----------
+    depths : Comparison or mapping
+        A depth for each estimator, or the medians of a comparison. A mapping of several of those
+        draws one outline each.
+    title : str
+    ax : matplotlib axes, optional
+        Must be polar.
+
+    Returns
+    -------
+    matplotlib axes
+    """
+    is_nested = not isinstance(depths, Comparison) and all(
+        isinstance(v, Comparison | Mapping) for v in dict(depths).values()
+    )
+    given = dict(depths) if is_nested else {"": depths}  # type: ignore[arg-type]
+    series = {key: one.medians if isinstance(one, Comparison) else dict(one) for key, one in given.items()}
+    names = list(next(iter(series.values()), ()))
+    if not names or any(set(one) != set(names) for one in series.values()):
+        raise InputError(
+            "radar needs one depth per estimator. Give every outline the same, nonempty, set of names."
+        )
+    ax = _axes(ax, projection="polar")
+    if ax.name != "polar":
+        raise InputError('radar needs polar axes. Make them with subplot_kw={"projection": "polar"}.')
+    angles, lines = np.linspace(0, 2 * np.pi, len(names) + 1), []
+    for one in series.values():
+        values = [one[name] for name in [*names, names[0]]]
+        lines += ax.plot(angles, values, "o-", markersize=3)
+        ax.fill(angles, values, color=lines[-1].get_color(), alpha=0.15)
+    ax.set_theta_zero_location("N")
+    ax.set_xticks(angles[:-1], list(map(str, names)), parse_math=False, usetex=False)
+    ax.set_rlim(0, None)
+    ax.set_rlabel_position(180 / len(names))
+    ax.yaxis.set_major_locator(optional_module("matplotlib.ticker", "plot").MaxNLocator(3))
+    ax.tick_params(axis="y", labelsize="small", labelcolor="grey")
+    ax.tick_params(axis="x", pad=9)
+    ax.set_title(title, parse_math=False, usetex=False, pad=14)
+    if is_nested:
+        _legend(ax, lines, list(series), loc="upper left", bbox_to_anchor=(1.05, 1.1))
+    return ax
+
+
+def _axes(ax: Any, **kind: Any) -> Any:
+    if ax is not None:
+        return ax
+    return optional_module("matplotlib.pyplot", "plot").subplots(layout="constrained", subplot_kw=kind)[1]
+
+
+def _fill(ax: Any, x: np.ndarray, y: np.ndarray, depths: np.ndarray) -> None:
+    ax.figure.colorbar(ax.contourf(x, y, depths, levels=10, cmap="viridis"), ax=ax, label="depth")
+
+
+def _label(ax: Any, x: Any, y: Any) -> Any:
+    ax.set_xlabel(str(x), parse_math=False, usetex=False)
+    ax.set_ylabel(str(y), parse_math=False, usetex=False)
+    return ax
+
+
+def _legend(ax: Any, handles: list[Any], names: list[Any], **placement: Any) -> None:
+    # Set afterwards, because a legend leaves out labels that begin with an underscore.
+    for text, name in zip(ax.legend(handles, ["name"] * len(names), **placement).get_texts(), names):
+        text.set(text=str(name), parse_math=False, usetex=False)
+
+
+def _result(solved: Problem | Result) -> Result:
+    result = solved.result if isinstance(solved, Problem) else solved
+    if not isinstance(result, Result):
+        raise InputError(
+            "There is nothing to draw. Call problem.solve() first, and pass the problem or its result."
+        )
+    return result

@@ -1,0 +1,146 @@
+"""A test of a candidate, or of a set of them, whose statistic is the depth."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from depthmodel.analysis.null_sets import NullSet, composite_depth
+from depthmodel.analysis.running import Notion, in_parallel, solved
+from depthmodel.errors import DepthWarning, InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.options import whole_number
+from depthmodel.language.objective import Depth
+from depthmodel.problem import Problem
+from depthmodel.reports.display import Facts
+from depthmodel.solvers.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DepthTest(Facts):
+    """The outcome of `depth_test`.
+
+    Attributes
+    ----------
+    p_value : float
+        The share of the draws, the observed one included, that are no deeper than the observed one.
+    depth : float
+    candidate
+        The member of the null set that decided the p-value.
+    null_depths : ndarray
+    method : {"sign flips", "sampler"}
+    """
+
+    p_value: float
+    depth: float
+    candidate: Any
+    null_depths: Array
+    method: str
+
+    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
+        null = f"median {np.median(self.null_depths):.4g} in {len(self.null_depths)} draws by {self.method}"
+        return f"Depth test: p = {self.p_value:.4g}", [
+            ("depth", f"{self.depth:.4g}"),
+            ("under the null", null),
+        ]
+
+
+def depth_test(
+    notion: Callable[..., Problem],
+    null: Any,
+    *data: Any,
+    sampler: Callable[[Any, np.random.Generator], Any] | None = None,
+    draws: int = 199,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> DepthTest:
+    """Test that the true parameter is a given candidate, or lies in a set. A low depth speaks against it.
+
+    Without a sampler the signs of the influences are flipped. The level is then exact if, under the
+    null, the samples are independent and each influence is as likely as its negative. With a sampler
+    it is exact if the sampler draws from the true null distribution. Either way the candidate must not
+    have been fitted to these data.
+
+    Parameters
+    ----------
+    notion : callable
+    null : candidate or NullSet
+        Over a list the p-value is the largest of its members'. Over a convex set it is that of the
+        deepest member found, and the level is approximate.
+    *data
+        For the notion.
+    sampler : callable, optional
+        ``sampler(candidate, rng)`` returns data drawn under the null: an array, or a tuple of them.
+    draws : int
+    n_jobs, progress, **options
+        As for `evaluate`. ``seed`` also seeds the draws.
+
+    Returns
+    -------
+    DepthTest
+
+    Raises
+    ------
+    InputError
+        If there is no sampler and the influences are known not to be symmetric.
+    """
+    draws, candidates = whole_number(draws, "draws", 1), [null]
+    if isinstance(null, NullSet):
+        candidates = null.candidates or [
+            composite_depth(notion, null, *data, n_jobs=n_jobs, progress=progress, **options).estimate
+        ]
+    settings = Settings.take_from(options)
+    task, tests = Notion(notion, data, options), []
+    for candidate in candidates:
+        problem = task(candidate)
+        if sampler is None:
+            _check_symmetry(problem)
+        observed = solved(problem, settings)
+        if observed.warning:
+            warnings.warn(f"The test has no power. {observed.warning}", DepthWarning, stacklevel=2)
+        tasks = [(task, candidate, sampler, len(observed.margins), settings, draw) for draw in range(draws)]
+        depths = np.array(list(in_parallel(_null_depth, tasks, n_jobs, "draws", progress)))
+        p_value = (1 + np.count_nonzero(depths <= observed.value + 1e-12)) / (1 + draws)
+        tests.append(
+            DepthTest(
+                float(p_value), observed.value, candidate, depths, "sampler" if sampler else "sign flips"
+            )
+        )
+    return max(tests, key=lambda test: test.p_value)
+
+
+def _check_symmetry(problem: Problem) -> None:
+    reason = problem.asymmetry
+    if problem.slacks:
+        reason = "with a slack, the influences need not be centred at the true parameter"
+    elif problem.objective.curvature is not None:
+        reason = "the curvatures of order 2 do not follow the signs of the influences"
+    if reason:
+        raise InputError(
+            f"Flipping signs is not valid here: {reason}. Pass a sampler that draws data under the null."
+        )
+
+
+def _null_depth(
+    notion: Notion, candidate: Any, sampler: Any, count: int, settings: Settings, draw: int
+) -> float:
+    rng = np.random.default_rng([settings.seed, draw, 1])
+    if sampler is not None:
+        drawn = sampler(candidate, rng)
+        result = solved(
+            replace(notion, data=drawn if isinstance(drawn, tuple) else (drawn,))(candidate), settings
+        )
+        if len(result.margins) != count:
+            raise InputError(
+                f"The sampler drew {len(result.margins)} samples. Draw as many as the data have, {count}."
+            )
+        return result.value
+    problem = notion(candidate)
+    objective = problem.objective
+    flipped = Depth(
+        objective.margin * rng.choice([-1.0, 1.0], count), objective.phi, weights=objective.weights
+    )
+    return solved(Problem(flipped, problem.constraints), settings).value

@@ -1,0 +1,47 @@
+"""The options of a solve."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.options import number, one_of, whole_number
+from depthmodel.solvers.direction.annealing import EFFORTS
+from depthmodel.solvers.slack.convex_set import checked_solver
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Problem.solve`."""
+
+    method: str = "auto"
+    effort: str = "normal"
+    seed: int = 0
+    time_limit: float | None = None
+    solver: str | None = None
+    optimizer: Optimizer | None = None
+    verbose: bool = False
+    shortcuts: bool = True
+    bound: bool = False
+
+    @classmethod
+    def take_from(cls, options: dict[str, Any], **fixed: Any) -> "Settings":
+        """Remove the options of a solve from a dict, which then holds those of the notion."""
+        settings = cls(**{f.name: options.pop(f.name) for f in fields(cls) if f.name in options}, **fixed)
+        settings.check()
+        return settings
+
+    def check(self) -> None:
+        """Refuse unknown values."""
+        one_of(self.method, "method", ("auto", "alternating", "exact"))
+        one_of(self.effort, "effort", EFFORTS)
+        whole_number(self.seed, "seed")
+        checked_solver(self.solver)
+        if self.time_limit not in (None, math.inf):
+            number(self.time_limit, "time_limit", at_least=0)
+        if self.optimizer is not None and not isinstance(self.optimizer, Optimizer):
+            raise InputError(
+                f"optimizer={self.optimizer!r} is unknown. Pass an instance of a pymanopt optimizer."
+            )
