@@ -77,3 +77,28 @@ def count_of(problem, **options):
     problem.solve(**options)
     assert problem.result.verify()
     return problem.result.count
+
+
+def deepest_line(x, y):
+    """The greatest regression depth of a line. One through two samples attains it."""
+    x, y = exact(x), exact(y)
+    slopes = {
+        (i, (y[j] - y[i]) / (x[j] - x[i]))
+        for i, j in itertools.combinations(range(len(x)), 2)
+        if x[i] != x[j]
+    }
+    residuals = [y[i] + slope * (x - x[i]) - y for i, slope in slopes]
+    return max(least_count(np.c_[r, r * x]) for r in residuals)
+
+
+def deepest_point(cloud):
+    """The greatest halfspace depth in the plane. A crossing of two lines through samples attains it."""
+    cloud = exact(cloud)
+    lines = {
+        (p[1] - q[1], q[0] - p[0], p[0] * q[1] - p[1] * q[0]) for p, q in itertools.combinations(cloud, 2)
+    }
+    points = {tuple(p) for p in cloud}
+    for (a, b, c), (d, e, f) in itertools.combinations(lines, 2):
+        if a * e != b * d:
+            points.add(((b * f - c * e) / (a * e - b * d), (c * d - a * f) / (a * e - b * d)))
+    return max(least_count(cloud - np.array(point, dtype=object)) for point in points)

@@ -122,15 +122,16 @@ def deepest(
     )
 
     final = Terrain(task, space, settings, start, began + limit)
-    start_result = first if first.status == "exact" else _settle(final, start, witnesses)
-    estimate, result = start, start_result
+    settled: list[tuple[Result, Any]] = []
     # The search favours the candidates whose depth it overstates, so none is taken at its word.
-    for count, candidate in sorted(found, key=lambda entry: -entry.count)[:4]:
-        if count > result.count and (again := _settle(final, candidate, witnesses)).count > result.count:
-            estimate, result = candidate, again
+    for count, candidate in [*sorted(found, key=lambda entry: -entry.count)[:4], Found(first.count, start)]:
+        if all(count > result.count for result, _ in settled):
+            settled.append((_settle(final, candidate, witnesses), candidate))
+    result, estimate = max(reversed(settled), key=lambda entry: entry[0].count)
+    start_depth = min([first.value, *(again.value for again, candidate in settled if candidate is start)])
     if result.warning:
         warnings.warn(result.warning, DepthWarning, stacklevel=2)
-    return Deepest(estimate, result, start_result.value, solves + 1, time.time() - began)
+    return Deepest(estimate, result, start_depth, solves + 1, time.time() - began)
 
 
 def _climb(
@@ -163,8 +164,12 @@ def _climb(
 def _settle(terrain: Terrain, candidate: Any, witnesses: Array) -> Result:
     """Solve a candidate as well as the effort allows, after trying the tightest known witnesses."""
     probe, settings = Probe(terrain.notion, candidate, terrain.settings), terrain.settings
-    effort = "normal" if settings.effort == "fast" else "thorough"
-    return solved(probe.problem, terrain.settings_for(settings.method, effort), probe.tightest(witnesses, 3))
+    starts = list(probe.tightest(witnesses, 3))
+    result = solved(probe.problem, terrain.settings_for(settings.method, settings.effort), starts)
+    if result.status == "exact" or settings.effort == "fast" or result.stopped:
+        return result
+    harder = solved(probe.problem, terrain.settings_for("alternating", "thorough"), [result._direction])
+    return harder if harder.count < result.count else result
 
 
 def _start_and_space(problem: Problem, start: Any, space: Any) -> tuple[Any, spaces.Space]:

@@ -144,7 +144,7 @@ def _swept(notion: Notion, candidates: Any, progress: bool | None) -> Array:
     with contextlib.suppress(DepthError):
         points = checked(candidates, "candidates", ndim=2)
         _, dimension, count = influences(points[:1], *notion.data).shape
-        step = max(30_000 // count, 1)
+        step = max(16_000 // count, 1)
         with progress_bar(len(points), "depths", progress if dimension == 2 else False) as bar:
             for start in range(0, len(points), step) if dimension == 2 else ():
                 depths.append(planar_depths(influences(points[start : start + step], *notion.data)))

@@ -41,7 +41,8 @@ class Fit:
     ) -> "Fit":
         """Check sizes and match labels. One response is a vector unless `matrix` is set."""
         X = data(X, "X", ndim=2)
-        y = data(y, names[1], ndim=2).match(0, X, 0)
+        y = data(y, names[1], ndim=2)
+        y = (y.T if y.shape == (1, len(X)) else y).match(0, X, 0)
         y = y if matrix or y.shape[1] > 1 else y[:, 0]
         beta = data(beta, names[0])
         if y.ndim == 2 and beta.ndim == 1 and X.shape[1] == 1:

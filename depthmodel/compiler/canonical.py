@@ -44,8 +44,6 @@ class CanonicalForm:
     ----------
     sense : {"min", "max"}
         What is done over the slack ``s`` for each ``z``.
-    null_tolerance : float
-        The relative size below which a direction's influence is due to a rounded point.
     """
 
     influences: Influences
@@ -56,7 +54,6 @@ class CanonicalForm:
     weights: Array
     hessians: Hessians | None
     combine: str
-    null_tolerance: float
     notes: list[str]
 
     @property

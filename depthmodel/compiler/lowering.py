@@ -6,6 +6,7 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.hessians import polarise
+from depthmodel.compiler.leaks import leaking_directions
 from depthmodel.compiler.margins import MarginParts
 from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.slack import Slack, attribute_constraints
@@ -30,7 +31,16 @@ def lower(declaration: Declaration) -> CanonicalForm:
 
     sizes = influences.sizes()
     scale = _scale(sizes, layout) if isinstance(objective.phi, Indicator) else np.ones(layout.size)
-    space = InfluenceSpace(layout.blocks, scale, *layout.constraint_rows(declaration.direction_constraints))
+    equalities, cone = layout.constraint_rows(declaration.direction_constraints)
+    notes = []
+    is_plain = isinstance(objective.phi, Indicator) and not (
+        slacks or objective.curvature or declaration.direction_constraints
+    )
+    if parts.guessed and is_plain and len(equalities := leaking_directions(influences, layout)):
+        notes.append(
+            f"{len(equalities)} directions were removed, whose influence is due to the rounded frame"
+        )
+    space = InfluenceSpace(layout.blocks, scale, equalities, cone)
     if not space.dimension:
         listed = ", ".join(map(trees.describe, declaration.direction_constraints))
         cause = (
@@ -38,7 +48,6 @@ def lower(declaration: Declaration) -> CanonicalForm:
         )
         raise DeclarationError(f"The influence space is empty: {cause}. A depth needs a unit direction.")
 
-    notes = []
     if parts.noise_rows:
         notes.append(
             f"rows {sorted(parts.noise_rows)[:10]} have influences that look like rounding noise and were "
@@ -56,15 +65,8 @@ def lower(declaration: Declaration) -> CanonicalForm:
         weights=weights,
         hessians=objective.curvature and polarise(objective.curvature, layout, space, parts.count),
         combine=objective.combine,
-        null_tolerance=_null_tolerance(layout, repair) if parts.guessed else 0.0,
         notes=notes,
     )
-
-
-def _null_tolerance(layout: DirectionLayout, repair: float) -> float:
-    """Influences computed at a rounded frame leak into the directions that only turn that frame."""
-    has_frame = any(t.repair and len(t.coordinates.shape) > 1 for _, t in layout.blocks)
-    return 20 * repair if has_frame and repair > 1e-12 else 0.0
 
 
 def _scale(sizes: Array, layout: DirectionLayout) -> Array:

@@ -166,7 +166,7 @@ class Data:
         large, small = (self, other) if self.value.size >= other.value.size else (other, self)
         # |large| <= |sum| + |small|, so the bound needs no array of the larger size.
         atol = (large.rtol + small.rtol) * np.abs(small.value) + large.atol + small.atol
-        value = np.asarray(operation(self.value, other.value))
+        value = np.asarray(operation(self.value, other.value, order="C"))
         return Data(value, large.rtol + EPSILON, atol, labels, large.name)._snapped()
 
     def _snapped(self) -> Data:

@@ -55,8 +55,8 @@ def drop_near_zeros(coefficients: Array, X: Array, response_size: Any, zero_tol:
     """
     zero_tol = number(zero_tol, "zero_tol", at_least=0, below=1)
     effects = (np.abs(coefficients).T * spread(X)).T
-    # An intercept only moves the response, so its size says nothing about the others.
-    varying = (X[0] != X).any(axis=0)
+    # An intercept or a rare dummy moves few differences of the response, so it sets no scale.
+    varying = np.median(np.abs(X - np.median(X, axis=0)), axis=0) > 0
     reference = np.maximum(effects[varying].max(axis=0, initial=0), response_size)
     return np.where(effects <= zero_tol * reference, 0.0, coefficients)
 

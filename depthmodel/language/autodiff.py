@@ -11,6 +11,7 @@ from depthmodel.geometry.tangent import as_array
 from depthmodel.inputs.arrays import Array, check_size
 from depthmodel.inputs.data import data
 from depthmodel.inputs.options import optional_module
+from depthmodel.isolation import no_warnings
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.margin import Margin, inner
@@ -53,7 +54,7 @@ class _SampleLosses:
     def derivatives(self, operator: Callable[..., Any]) -> Array:
         derivative = operator(self.value)
         try:
-            with np.errstate(all="ignore"):
+            with no_warnings():
                 result = np.array([derivative(self.point, row) for row in range(len(self.samples))])
         except TypeError as error:
             raise InputError(

@@ -72,7 +72,7 @@ class _Linear:
         return self * -1
 
     def __sub__(self, other: Any) -> Any:
-        return -(-self + other)
+        return self + -(other if isinstance(other, _Linear) else Influence.of(other))
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
@@ -153,7 +153,7 @@ class Margin(_Linear):
             return self
         if not isinstance(other, Margin):
             raise DeclarationError(
-                f"{other!r:.80} cannot be added to a margin, which is linear in the direction. "
+                f"A number, an array or an expression cannot be added to a margin, which is linear in the direction. "
                 "Put it inside dm.inner(direction, ...)."
             )
         return Margin(self.summands + other.summands)

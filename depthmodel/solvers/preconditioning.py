@@ -77,10 +77,6 @@ def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> 
         elif not actors.probe(null @ basis):
             break
     rows = np.where(np.abs(rows) > errors, rows, 0.0)
-    if form.null_tolerance and len(axes):
-        _, values, vectors = np.linalg.svd(unit_rows(rows), full_matrices=False)
-        kept = vectors[values > form.null_tolerance * values[0]]
-        axes = kept if len(kept) < len(axes) else axes
     if not len(axes):
         return DenseFrame(form, axes @ basis)
     shifts = actors.shifts @ basis.T
@@ -92,8 +88,8 @@ def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> 
         else rows @ axes.T
     )
     axes = whitener(rows, 5 if len(axes) <= 200 else 2) @ axes
-    slack_size = float(row_norms(shifts @ axes.T).mean()) if len(shifts) else 0.0
-    return DenseFrame(form, axes @ basis, slack_size)
+    sizes = np.sort(row_norms(shifts[shifts.any(axis=1)] @ axes.T))
+    return DenseFrame(form, axes @ basis, float(sizes[len(sizes) // 4]) if len(sizes) else 0.0)
 
 
 def _acting_rows(form: CanonicalForm, null: Array, sample: Array) -> Array:

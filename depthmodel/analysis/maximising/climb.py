@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from depthmodel.analysis.maximising import proposals, ties
-from depthmodel.analysis.maximising.model import LinearModel
-from depthmodel.analysis.maximising.probes import Probe
+from depthmodel.analysis.maximising.model import LinearModel, flattened
+from depthmodel.analysis.maximising.probes import Probe, declared
 from depthmodel.analysis.running import Notion, solved
-from depthmodel.errors import DepthError
+from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.language.spaces import Space
 from depthmodel.solvers.meter import OutOfTime
@@ -58,6 +58,8 @@ class Climb:
             self._probe = Probe(self.terrain.notion, self.best.candidate, self.terrain.settings)
             self._gain = (1e-9 if self._probe.form.is_counting else 1e-4) * self._probe.form.total
             self._ascend(self._probe, self.best.count, 1.0)
+            if len(self._probe.form.space.cone):
+                self._wander(6 * jumps)
             for _ in range(jumps):
                 self._jump()
         return self.found, self.witnesses[self._known :], self.solves
@@ -156,14 +158,25 @@ class Climb:
             self.found.append(self.best)
         return count, witness
 
+    def _wander(self, steps: int) -> None:
+        """Try random steps. A cone that turns with the candidate changes the depth unseen by the model."""
+        probe = self._probe
+        for _ in range(steps * min(self.terrain.space.chart(probe.candidate).dimension, 10)):
+            self._check_time()
+            chart = self.terrain.space.chart(probe.candidate)
+            length = (np.linalg.norm(flattened(probe.candidate)) or 1) * 10 ** self.rng.uniform(-2, 0.7)
+            candidate = chart.move(length * unit_rows(self.rng.normal(size=chart.dimension)))
+            if trial := declared(
+                self.terrain.notion, self.terrain.space.admit(candidate), self.terrain.settings
+            ):
+                count, _ = self._measure(trial, self.best.count - 2 * self._gain)
+                probe = trial if count >= self.best.count else probe
+
     def _jump(self) -> None:
         """Move to another piece of the space, such as another support, and climb there if it looks as good."""
         terrain, best = self.terrain, self._probe
-        if (candidate := terrain.space.jump(best.candidate, self.rng, _pull(best))) is None:
-            return
-        try:
-            probe = Probe(terrain.notion, candidate, terrain.settings)
-        except DepthError:
+        candidate = terrain.space.jump(best.candidate, self.rng, _pull(best))
+        if candidate is None or (probe := declared(terrain.notion, candidate, terrain.settings)) is None:
             return
         for _ in range(2):
             if (model := self._model(probe)) is not None:

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.analysis.maximising.probes import Probe
+from depthmodel.analysis.maximising.probes import Probe, declared
 from depthmodel.analysis.running import Notion
-from depthmodel.errors import DepthError
 from depthmodel.geometry.coordinates import row_norms
 from depthmodel.inputs.arrays import Array
 from depthmodel.language.spaces import Space
@@ -106,11 +105,8 @@ class LinearModel:
 
     def declare(self, candidate: Any) -> Probe | None:
         """Return a candidate's probe, or None if the notion refuses it."""
-        try:
-            probe = Probe(self.notion, candidate, self.settings)
-        except DepthError:
-            return None
-        return probe if probe.form.space.size == self.base.form.space.size else None
+        probe = declared(self.notion, candidate, self.settings)
+        return probe if probe and probe.form.space.size == self.base.form.space.size else None
 
     def _difference(self, index: int, length: float) -> tuple[Probe, float, Array]:
         """Find a step along one coordinate that changes the influences measurably, but only a little."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from depthmodel.analysis.running import Notion
+from depthmodel.errors import DepthError
 from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.settings import Settings
@@ -65,6 +66,14 @@ class Probe:
         return recent[
             self.counts(recent).argsort(kind="stable")[: min(limit, 5) if is_costly else limit][::-1]
         ]
+
+
+def declared(notion: Notion, candidate: Any, settings: Settings) -> Probe | None:
+    """Return a candidate's probe, or None if the notion refuses it."""
+    try:
+        return Probe(notion, candidate, settings)
+    except DepthError:
+        return None
 
 
 def is_same(candidate: Any, other: Any) -> bool:

@@ -33,6 +33,7 @@ class Ties(ABC):
         reach = np.geomspace(
             min(size + 2, total), min(total, _MAX_TIES if rng.random() < 0.3 else 8 * size + 10), count
         )
+        reach = np.rint(reach)
         keys = rng.random((count, int(reach[-1]))) + (np.arange(int(reach[-1])) >= reach[:, None])
         chosen = row_norms(gaps).argsort()[keys.argpartition(size - 1, axis=1)[:, :size]]
         systems = self.normals[chosen].reshape(count, -1, dimension)

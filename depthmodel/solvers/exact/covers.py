@@ -79,8 +79,8 @@ def packing_bounds(rows: Rows, shifts: Array, error: float, meter: Meter) -> Ite
         yield (total := total + share)
 
 
-def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, rounds: int) -> Iterator[float]:
-    """Yield the packing bound, then those of hitting sets over ever more covers."""
+def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, allowance: float) -> Iterator[float]:
+    """Yield the packing bound, then those of hitting sets over ever more covers, for `allowance` of work."""
     finder, rng = CoverFinder(problem.rows, problem.tolerance, meter), np.random.default_rng(0)
     weights, count = problem.weights, len(problem.weights)
     covers, bound = [], problem.base
@@ -88,8 +88,9 @@ def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, rounds: i
         covers.append(cover)
         yield (bound := bound + share)
     hit = np.zeros(count, dtype=bool)
-    for turn in range(rounds):
-        known = len(covers)
+    # Beyond a few thousand rows the packing is nearly all that covers can give.
+    while allowance > 0 and count <= 3000:
+        known, allowance = len(covers), allowance + meter.work
         # Cover what the hitting set leaves, and grow the set greedily, until the rest is separable.
         while (cover := finder.find(rng.permutation(np.flatnonzero(~hit)))) is not None:
             covers.append(cover)
@@ -97,9 +98,10 @@ def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, rounds: i
                 cover[(np.bincount(np.concatenate(covers), minlength=count)[cover] / weights[cover]).argmax()]
             ] = True
         target.improve(problem.count(finder.separator), finder.separator @ problem.basis)
-        if not covers or turn and len(covers) == known:
+        if not covers or hit.any() and len(covers) == known:
             return
         hit, least = _lightest_hitting_set(covers, weights, meter)
+        allowance -= meter.work
         yield (bound := max(bound, problem.base + least))
 
 

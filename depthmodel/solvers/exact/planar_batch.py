@@ -1,10 +1,10 @@
-"""Many planar 0-1 depths in one sweep."""
+"""Many planar 0-1 depths at once."""
 
 import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
 from depthmodel.inputs.data import Data
-from depthmodel.solvers.planar import sweep
+from depthmodel.solvers.planar import ANGLE_ROUNDING, sweep
 
 
 def planar_depths(influences: Data) -> Array:
@@ -12,18 +12,55 @@ def planar_depths(influences: Data) -> Array:
 
     A depth is NaN where its witness did not attain it, and that problem needs a solve of its own.
     """
-    value = influences.value
-    units = column_sizes(value[0].T)[:, None]
+    units = column_sizes(influences.value.reshape(-1, influences.shape[2]).T).reshape(-1, 2, 1)
     units[units == 0] = 1
     with np.errstate(all="ignore"):
-        scaled = value / units
-        sizes = np.abs(scaled)
-        errors = (influences.rtol + 4 * EPSILON) * sizes + influences.atol / units
-        x, y, squares = scaled[:, 0], scaled[:, 1], sizes[:, 0] ** 2 + sizes[:, 1] ** 2
-        nonzero = squares > 0
-        tolerance = (sizes[:, 0] * errors[:, 1] + sizes[:, 1] * errors[:, 0]) / (squares + ~nonzero)
-        counts, angles = sweep(x, y, 1.0 * nonzero, tolerance)
-        counts += x.shape[1] - np.count_nonzero(nonzero, axis=1)
-        witnesses = np.stack([np.cos(angles), np.sin(angles)], axis=1)[:, None]
-        attained = np.count_nonzero(~(witnesses @ scaled < -np.abs(witnesses) @ errors), axis=(1, 2))
-    return np.where((attained == counts) & (tolerance.max(axis=1) < 1e-3), counts / x.shape[1], np.nan)
+        points, rtol = influences.value / units, influences.rtol + 4 * EPSILON
+        atol = np.broadcast_to(influences.atol / units, points.shape)
+        counts, angles = _least_of_all_arcs(points[:, 0], points[:, 1])
+        # One error for all samples overstates most of theirs, so a witness that passes is safe.
+        compact = atol[:, :, :1] if atol.strides[2] == 0 else atol
+        largest = np.maximum(points.max(axis=(1, 2)), -points.min(axis=(1, 2)))
+        errors = 2 * (rtol * largest + compact.max(axis=(1, 2)))
+        counts[_attained(points, angles, errors[:, None, None]) != counts] = np.nan
+        if (tied := np.isnan(counts)).any():
+            counts[tied] = _least_beyond_ties(points[tied], rtol * np.abs(points[tied]) + atol[tied])
+    return counts / points.shape[2]
+
+
+def _attained(points: Array, angles: Array, errors: Array) -> Array:
+    witnesses = np.stack([np.cos(angles), np.sin(angles)], axis=1)[:, None]
+    errors = errors if errors.shape[1] == 1 else np.abs(witnesses) @ errors
+    return points.shape[2] - (witnesses @ points < -errors).sum(axis=(1, 2))
+
+
+def _least_of_all_arcs(x: Array, y: Array) -> tuple[Array, Array]:
+    """Do what `sweep` does for unit weights and no tolerance, several times faster."""
+    angles, nonzero = np.arctan2(y, x), (x != 0) | (y != 0)
+    below = np.signbit(angles)
+    angles += np.pi * below
+    # Each point's step, -1, 0 or 1, rides in the two lowest bits of its angle, so a plain sort will do.
+    keys = angles.view(np.int64)
+    keys &= ~3
+    keys |= (1 - 2 * below.view(np.int8)) * nonzero + 1
+    keys.sort(axis=1)
+    turned = (keys.astype(np.int32) & 3) - 1
+    turned.cumsum(axis=1, out=turned)
+    turned = 2 * turned - turned[:, -1:]
+    gaps = np.diff(angles, axis=1, append=angles[:, :1] + np.pi)
+    best = np.arange(len(x)), (np.abs(turned) * (gaps > 3 * ANGLE_ROUNDING)).argmax(axis=1)
+    counts = x.shape[1] - (nonzero.sum(axis=1) + np.abs(turned[best])) / 2
+    return counts, angles[best] + gaps[best] / 2 + np.where(turned[best] > 0, np.pi / 2, -np.pi / 2)
+
+
+def _least_beyond_ties(points: Array, errors: Array) -> Array:
+    x, y = points[:, 0], points[:, 1]
+    norms = np.hypot(x, y)
+    nonzero = norms > 0
+    norms += ~nonzero
+    tolerance = (np.abs(x / norms) * errors[:, 1] + np.abs(y / norms) * errors[:, 0]) / norms
+    counts, angles = sweep(x, y, 1.0 * nonzero, tolerance)
+    counts += (~nonzero).sum(axis=1)
+    return np.where(
+        (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) < 1e-3), counts, np.nan
+    )

@@ -75,17 +75,29 @@ class ConvexSet:
             return False
         return True
 
+    @property
+    def has_own_solver(self) -> bool:
+        """Whether the user chose a solver other than the precise ones that are used by default."""
+        return self.solver not in (None, "CLARABEL", "HIGHS", "SCIPY")
+
     def problem(self, objective: Any, *extra: cp.Constraint) -> cp.Problem:
         """Minimise over the set."""
         return cp.Problem(cp.Minimize(objective), [*self.scaled.constraints, *extra])
 
     def solve(
-        self, problem: cp.Problem, is_linear: bool = True, accept: Callable[[Array], bool] = lambda _: True
+        self,
+        problem: cp.Problem,
+        is_linear: bool = True,
+        accept: Callable[[Array], bool] = lambda _: True,
+        without_own: bool = False,
     ) -> Array:
         """Return a checked optimal point, from the first solver that gives one."""
         verdicts: list[str] = []
-        for name in self._solvers(is_linear):
+        names = self._solvers(is_linear)[int(without_own and self.has_own_solver) :]
+        for name in names:
             status = self._run(problem, name)
+            if status == cp.OPTIMAL_INACCURATE and name == "CLARABEL":
+                status = self._run(problem, name, tight=False)
             if status == cp.OPTIMAL:
                 point = self._repaired(np.ravel(self.scaled.flat.value))
                 if point is not None and accept(point):
@@ -105,7 +117,7 @@ class ConvexSet:
         if cp.UNBOUNDED_INACCURATE in verdicts:
             raise Unbounded
         raise SolverError(
-            f"No solver gave a slack that could be verified: {dict(zip(self._solvers(is_linear), verdicts))}. "
+            f"No solver gave a slack that could be verified: {dict(zip(names, verdicts))}. "
             "Simplify or rescale the slack constraints, or pass another solver=."
         )
 
@@ -160,9 +172,11 @@ class ConvexSet:
         names = [self.solver, is_linear and self.is_polyhedral and simplex, "CLARABEL", "SCS"]
         return [name for name in dict.fromkeys(names) if name]
 
-    def _run(self, problem: cp.Problem, name: str) -> str:
+    def _run(self, problem: cp.Problem, name: str, tight: bool = True) -> str:
         self.solves += 1
-        options = {key: dict(v) if isinstance(v, dict) else v for key, v in _OPTIONS.get(name, {}).items()}
+        options = {
+            key: dict(v) if isinstance(v, dict) else v for key, v in _OPTIONS.get(name, {}).items() if tight
+        }
         with no_warnings():
             try:
                 problem.solve(solver=name, warm_start=False, **options)

@@ -215,6 +215,9 @@ class CvxpyOracle(Oracle):
     def _solve(self, problem: cp.Problem, bounded: bool) -> Array:
         cost = self._cost.value
         known = (self.pool / self._units @ cost).min() if bounded else np.inf
+        if self.convex.has_own_solver:
+            # A point can be feasible and yet not the best, which only a second solver shows.
+            known = min(known, cost @ self.convex.solve(problem, without_own=True))
         slop = CONIC_ACCURACY * (np.abs(cost).sum() + abs(known))
         return self.convex.solve(problem, accept=lambda point: cost @ point <= known + slop) * self._units
 
@@ -234,7 +237,9 @@ class CvxpyOracle(Oracle):
         if self._cost.value @ step >= 0:
             raise SolverError("A solver called the slack unbounded, and it is not. Pass another solver=.")
         known = unit_rows(self.rays / self._units)
-        if not (known @ unit_rows(step) > 1 - 1e-12).any():
+        # A curved set can be unbounded for a cost and yet bend away from every such line.
+        is_ray = self.is_polyhedral or self.convex.is_feasible(points[0] / self._units + 1e6 * step)
+        if is_ray and not (known @ unit_rows(step) > 1 - 1e-12).any():
             self.rays = np.vstack([self.rays, step * self._units])
         return points[0], step * self._units
 

@@ -1,0 +1,209 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import deepest_line, deepest_point, exact, least_count
+from pymanopt.manifolds import Sphere
+
+import depthmodel as dm
+from depthmodel import catalog
+
+RNG = np.random.default_rng(21)
+X = RNG.normal(size=(60, 4))
+y = X @ [2, 0, -1, 0] + 0.3 * RNG.normal(size=60) + 15 * (np.arange(60) < 8)
+LOW_RANK = np.outer([1, -1], [1, 2.0])
+Y = X[:, :2] @ LOW_RANK + 0.3 * RNG.normal(size=(60, 2)) + 15 * (np.arange(60) < 8)[:, None]
+
+
+def deepest(*arguments, **options):
+    return dm.deepest(*arguments, progress=False, **options)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_planar_maxima_by_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    cloud = rng.integers(-3, 4, (8, 2)) if seed % 2 else rng.normal(size=(7, 2)).round(2)
+    found = deepest(catalog.halfspace, [40, -30], cloud)
+    assert (found.start_depth, found.status, found.result.count) == (0, "exact", deepest_point(cloud))
+    x = rng.integers(0, 8, 14) if seed % 2 else rng.normal(size=14).round(2)
+    response = (x + rng.standard_cauchy(14)).round(1)
+    found = deepest(catalog.regression, [50, 0], np.c_[np.ones(14), x], response)
+    assert found.result.count == deepest_line(x, response)
+    assert catalog.regression(found.estimate, np.c_[np.ones(14), x], response).solve() == found.depth
+
+
+def test_a_median_in_any_units():
+    assert deepest(catalog.halfspace, 1e-9, np.array([3, -1, 0, 7, -4]) * 1e-12).estimate == 0
+    cloud, units = X[:, :2].round(2), np.array([1e-9, 1e9])
+    assert (
+        deepest(catalog.halfspace, units, cloud * units).depth
+        == deepest(catalog.halfspace, [1, 1], cloud).depth
+    )
+
+
+def test_a_users_notion_moves_on_the_manifold_of_its_direction(polar):
+    def mine(mu, Z):
+        return dm.Problem(dm.Depth(dm.inner(dm.Direction(Sphere(3), at=mu), Z)))
+
+    found = deepest(mine, [0.6, 0, -0.8], polar)
+    assert np.linalg.norm(found.estimate) == pytest.approx(1) and found.depth >= 0.4 > found.start_depth
+
+
+def test_a_cone_that_turns_with_the_candidate(polar):
+    found = deepest(catalog.angular, [0, 0, 1], polar, effort="fast")
+    assert found.start_depth == 0 and found.depth >= 0.34
+
+
+def test_a_product_of_spaces():
+    cloud = X[:, :3] * [4, 1, 0.5]
+    found = deepest(
+        catalog.principal_component, (np.ones(3), np.array([[0.8], [0.6], [0]])), cloud, effort="fast"
+    )
+    assert found.estimate[1].T @ found.estimate[1] == pytest.approx(1)
+    assert abs(found.estimate[1][0, 0]) > 0.95 and found.depth > found.start_depth
+
+
+@pytest.mark.parametrize("slack", ["min", "max"])
+def test_the_support_changes_and_keeps_its_size(slack):
+    found = deepest(catalog.sparse_regression, [1, 1, 0, 1e-12], X, y, slack=slack)
+    assert (
+        np.count_nonzero(found.estimate) == 2 and found.estimate[1] == 0 and found.depth > found.start_depth
+    )
+
+
+def test_the_orthant():
+    found = deepest(catalog.nonnegative_regression, [0, 1, 1], X[:, :3], y, slack="max")
+    assert found.estimate.min() == 0 == found.estimate[2] and found.estimate[0] == pytest.approx(2, abs=0.4)
+
+
+def test_low_rank_estimates():
+    start = np.outer([1, 0.2], [1, 1.0])
+    found = deepest(catalog.reduced_rank_regression, start, X[:, :2], Y, slack="max", effort="fast")
+    assert np.linalg.matrix_rank(found.estimate, 1e-10) == 1 and np.abs(found.estimate - LOW_RANK).max() < 0.4
+    start = ([[1], [0], [1.0]], [[0.6], [0.8]])
+    found = deepest(catalog.sparse_reduced_rank_regression, start, X[:, :3], Y, slack="max", effort="fast")
+    assert np.count_nonzero(found.estimate[0]) == 2 and found.depth > found.start_depth
+
+
+def test_a_wrapped_notion_with_an_intercept():
+    def with_intercept(candidate, X, y):
+        return catalog.regression(candidate[0], X, y, intercept=candidate[1])
+
+    found = deepest(with_intercept, ([0.0], 0.0), X[:15, :1].round(2), y[:15].round(2))
+    assert found.result.count == deepest_line(X[:15, 0].round(2), y[:15].round(2))
+
+
+def test_seeds_workers_and_time():
+    runs = [deepest(catalog.halfspace, np.ones(3), X[:, :3], n_jobs=n_jobs).estimate for n_jobs in (1, 2)]
+    assert np.array_equal(*runs)
+    hurried = deepest(catalog.halfspace, np.ones(3), X[:, :3], time_limit=0)
+    assert hurried.depth == hurried.start_depth and hurried.result.verify()
+
+
+def test_the_winner_is_not_taken_at_its_word(monkeypatch):
+    from depthmodel.analysis import deepest_estimate
+    from depthmodel.analysis.maximising.climb import Found
+
+    monkeypatch.setattr(
+        deepest_estimate,
+        "_climb",
+        lambda _, __, witnesses, *___: ([Found(60, np.full(2, 9.0))], witnesses, 1),
+    )
+    found = deepest(catalog.halfspace, [0, 0], X[:, :2])
+    assert list(found.estimate) == [0, 0] and found.result.count == least_count(exact(X[:, :2]))
+
+
+def test_composite_depth():
+    cloud, theta = np.random.default_rng(1).integers(-9, 10, (15, 2)), cp.Variable(2)
+    listed = dm.composite_depth(catalog.halfspace, cloud, cloud)
+    assert listed.result.count == max(least_count(cloud - point) for point in cloud)
+
+    on_line = dm.composite_depth(
+        catalog.halfspace, dm.NullSet(theta, [theta[0] == 2.5]), cloud, progress=False
+    )
+    steps = [least_count(40 * cloud - [100, height]) for height in range(-360, 361)]
+    assert on_line.estimate[0] == pytest.approx(2.5) and on_line.result.count >= max(steps)
+
+    in_ball = dm.composite_depth(
+        catalog.halfspace, dm.NullSet(theta, [cp.norm(theta - 6) <= 5]), cloud, progress=False
+    )
+    grid = [point for point in np.mgrid[:48, :48].reshape(2, -1).T if np.linalg.norm(point - 24) <= 20]
+    assert np.linalg.norm(in_ball.estimate - 6) <= 5 + 1e-9
+    assert in_ball.result.count >= max(least_count(4 * cloud - point) for point in grid)
+
+    with pytest.raises(dm.DeclarationError, match="null set is infeasible"):
+        dm.composite_depth(catalog.halfspace, dm.NullSet(theta, [theta >= 1, theta <= 0]), cloud)
+    with pytest.raises(dm.DeclarationError, match="not convex"):
+        dm.NullSet(theta, [cp.norm(theta) >= 1])
+
+
+def test_sign_flips_give_the_sign_test():
+    import scipy.stats
+
+    sample = np.r_[np.arange(1, 15), -np.arange(1, 7)]
+    test = dm.depth_test(catalog.halfspace, 0, sample, draws=1999, progress=False)
+    assert test.depth == 0.3 and test.p_value == pytest.approx(scipy.stats.binomtest(6, 20).pvalue, abs=0.025)
+
+
+def test_a_sampler_and_a_composite_null():
+    def sampler(point, rng):
+        return point + rng.normal(size=(60, 2))
+
+    options = {"sampler": sampler, "draws": 39, "progress": False}
+    far, near = np.array([0.8, 0]), np.median(X[:, :2], axis=0)
+    assert dm.depth_test(catalog.halfspace, far, X[:, :2], **options).p_value == 1 / 40
+    either = dm.depth_test(catalog.halfspace, dm.NullSet([far, near]), X[:, :2], **options)
+    assert either.candidate is near and either.p_value > 0.2
+    theta = cp.Variable(2)
+    assert (
+        dm.depth_test(catalog.halfspace, dm.NullSet(theta, [theta[0] >= 0.8]), X[:, :2], **options).p_value
+        == 1 / 40
+    )
+    with pytest.raises(dm.InputError, match="drew 60 samples"):
+        dm.depth_test(catalog.halfspace, far, X[:30, :2], **options)
+
+
+def test_sign_flips_are_refused_where_they_fail(polar):
+    for reason, arguments, options in (
+        ("slack", (catalog.sparse_regression, [1, 0, 0, 0], X, y), {}),
+        ("binary", (catalog.regression, np.zeros(4), X, y > 0), {"loss": "logistic"}),
+        ("order 2", (catalog.watson, polar[0], polar), {"order": 2}),
+        ("lean", (catalog.angular, polar[0], polar), {}),
+        ("skewed", (catalog.kent, (np.eye(3), 2, 0), polar), {}),
+    ):
+        with pytest.raises(dm.InputError, match=f"{reason}.*Pass a sampler"):
+            dm.depth_test(*arguments, **options)
+
+
+def test_comparisons_hold_samples_out():
+    seen = []
+
+    def spy(cloud):
+        seen.append(cloud)
+        return cloud.median()
+
+    frame = pd.DataFrame(X[:, :2].round(3), columns=["a", "b"])
+    table = dm.compare(
+        {"median": spy, "far": lambda cloud: cloud.max()}, catalog.halfspace, frame, splits=3, test_size=0.25
+    )
+    for train, depths in zip(seen, table.depths, strict=True):
+        held_out = exact(frame.drop(train.index).to_numpy())
+        assert (
+            len(held_out) == 15 and depths[0] == least_count(held_out - exact(train.median().to_numpy())) / 15
+        )
+    assert table.medians["far"] == 0 < table.medians["median"] and list(table.to_frame()) == ["median", "far"]
+    with pytest.raises(ZeroDivisionError, match="'broken' in split 0"):
+        dm.compare({"broken": lambda cloud: 1 / 0}, catalog.halfspace, frame)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_scikit_learn_estimator():
+    from sklearn.utils.estimator_checks import check_estimator
+
+    from depthmodel.sklearn import DeepestRegressor
+
+    check_estimator(DeepestRegressor(effort="fast"))
+    stars = dm.datasets.stars()
+    fit = DeepestRegressor().fit(stars[["log.Te"]], stars["log.light"])
+    assert fit.coef_[0] > 0 > np.polyfit(*stars.values.T, 1)[0]
+    assert catalog.regression(fit.coef_, *stars.values.T, intercept=fit.intercept_).solve() == fit.depth_
