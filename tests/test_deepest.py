@@ -63,12 +63,14 @@ def test_a_product_of_spaces():
     assert abs(found.estimate[1][0, 0]) > 0.95 and found.depth > found.start_depth
 
 
-@pytest.mark.parametrize("slack", ["min", "max"])
-def test_the_support_changes_and_keeps_its_size(slack):
-    found = deepest(catalog.sparse_regression, [1, 1, 0, 1e-12], X, y, slack=slack)
-    assert (
-        np.count_nonzero(found.estimate) == 2 and found.estimate[1] == 0 and found.depth > found.start_depth
-    )
+def test_the_support_changes_and_keeps_its_size():
+    class SameSupport(dm.spaces.Sparse):
+        def jump(self, candidate, rng, pull):
+            return None
+
+    found, held = (deepest(catalog.sparse_regression, [1, 1, 0, 1e-12], X, y, space=s) for s in (None, SameSupport()))
+    assert list(np.flatnonzero(held.estimate)) == [0, 1] != list(np.flatnonzero(found.estimate))
+    assert np.count_nonzero(found.estimate) == 2 and found.depth > held.depth
 
 
 def test_the_orthant():
@@ -125,10 +127,10 @@ def test_composite_depth():
     assert on_line.estimate[0] == pytest.approx(2.5) and on_line.result.count >= max(steps)
 
     in_ball = dm.composite_depth(
-        catalog.halfspace, dm.NullSet(theta, [cp.norm(theta - 6) <= 5]), cloud, progress=False
+        catalog.halfspace, dm.NullSet(theta, [cp.norm(theta - 6) <= 5.25]), cloud, progress=False
     )
-    grid = [point for point in np.mgrid[:48, :48].reshape(2, -1).T if np.linalg.norm(point - 24) <= 20]
-    assert np.linalg.norm(in_ball.estimate - 6) <= 5 + 1e-9
+    grid = [point for point in np.mgrid[:48, :48].reshape(2, -1).T if np.linalg.norm(point - 24) <= 21]
+    assert np.linalg.norm(in_ball.estimate - 6) <= 5.25 + 1e-9
     assert in_ball.result.count >= max(least_count(4 * cloud - point) for point in grid)
 
     with pytest.raises(dm.DeclarationError, match="null set is infeasible"):

@@ -202,7 +202,7 @@ def test_invariance_to_row_order_and_to_the_notions_group(name, table, seed):
 @given(table=tables, radii=st.lists(st.integers(0, 9), min_size=2, max_size=2).map(sorted))
 def test_a_larger_slack_set_never_raises_the_depth(norm, table, radii):
     v, s, radius = dm.Direction(3), cp.Variable(3), cp.Parameter(nonneg=True)
-    problem = dm.Problem(dm.Depth(dm.inner(v, table[:, :3] + s)), [cp.norm(s, norm) <= radius])
+    problem = dm.Problem(dm.Depth(dm.inner(v, table[:, :3]) + dm.inner(v, s)), [cp.norm(s, norm) <= radius])
     counts = []
     for radius.value in np.array(radii) / 7:
         counts.append(count_of(problem, method="exact"))

@@ -133,7 +133,7 @@ class Proof:
         if size > 5 and self._is_small or size > 2 and self._work > 0.3 and self.wants_bound:
             # They get a quarter of the cone search's expected work, since they often need far less.
             allowance = min(self._work / 4, self.affordable / 500 + 1)
-            yield from hitting_bounds(problem, target, self.meter, allowance * (self._is_small or size > 8))
+            yield from hitting_bounds(problem, target, self.meter, allowance * (self._is_small or size > 8 and len(problem.rows) <= 100))
         if size > 2 and self._work > self.affordable and target.is_above(problem.base):
             raise self._too_large(size)
         yield from least_count(problem, target, self.meter, max_bytes)

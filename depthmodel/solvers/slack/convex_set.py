@@ -68,12 +68,10 @@ class ConvexSet:
     @cached_property
     def is_polyhedral(self) -> bool:
         """Whether CVXPY can write the set with linear constraints alone."""
-        try:
-            with no_warnings():
-                self.problem(0 * cp.sum(self.scaled.flat)).get_problem_data(cp.SCIPY)
-        except cp.SolverError:
-            return False
-        return True
+        # The cones are read off, since CVXPY accepts the modulus of a complex variable as linear.
+        with no_warnings():
+            cones = self.problem(0 * cp.sum(self.scaled.flat)).get_problem_data(cp.CLARABEL)[0]["dims"]
+        return not any(getattr(cones, kind, None) for kind in ("soc", "psd", "exp", "p3d", "pnd"))
 
     @property
     def has_own_solver(self) -> bool:

@@ -1,0 +1,141 @@
+"""The level and power of the depth test, and the error of the deepest estimates under outliers.
+
+Prints the two tables of docs/inference.md. Every draw is seeded.
+"""
+
+import argparse
+import itertools
+import warnings
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import depthmodel as dm
+from depthmodel import catalog
+
+SPARSE = np.array([1.0, -1, 0])
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def location_test(rng, shift):
+    cloud = rng.normal(size=(50, 2)) / np.abs(rng.normal(size=(50, 1))) + [shift, 0]
+    return catalog.halfspace, np.zeros(2), (cloud,), {}
+
+
+def regression_test(rng, shift):
+    x = rng.normal(size=50)
+    y = shift * x + (1 + np.abs(x)) / 2 * rng.standard_t(3, 50)
+    return catalog.regression, np.zeros(2), (np.c_[np.ones(50), x], y), {}
+
+
+def axis_test(rng, shift):
+    Z = unit(rng.normal(size=(50, 3)) + 2 * unit(np.array([1, shift / 2, 0]))) * rng.choice([-1, 1], (50, 1))
+    return catalog.watson, np.eye(3)[0], (Z,), {}
+
+
+def sparse_test(slack):
+    def draw(beta, rng):
+        X = rng.normal(size=(50, 3))
+        return X, X @ beta + rng.normal(size=50)
+
+    def case(rng, shift):
+        return catalog.sparse_regression, SPARSE, draw(SPARSE + [shift, 0, 0], rng), {"sampler": draw, "slack": slack, "draws": 39}
+
+    return case
+
+
+TESTS = {
+    "location, Cauchy; sign flips": location_test,
+    "regression, unequal t3 errors; sign flips": regression_test,
+    "Watson axis; sign flips": axis_test,
+    'sparse regression, `"min"`; sampler': sparse_test("min"),
+    'sparse regression, `"max"`; sampler': sparse_test("max"),
+}
+
+
+def rejects(name, shift, seed):
+    notion, null, data, options = TESTS[name](np.random.default_rng([seed, 1]), shift)
+    return dm.depth_test(notion, null, *data, **{"draws": 99, "seed": seed, "progress": False} | options).p_value <= 0.05
+
+
+def angle(a, b):
+    return np.degrees(np.arccos(min(abs(np.ravel(a) @ np.ravel(b)), 1)))
+
+
+def regression_fit(rng, bad, leverage):
+    X, beta = np.c_[np.ones(100), rng.normal(size=(100, 2))], np.array([1.0, 2, -1])
+    y = X @ beta + rng.normal(size=100)
+    X[:bad, 1] += 8 * leverage
+    y[:bad] -= 20
+    return catalog.regression, np.linalg.lstsq(X, y)[0], (X, y), lambda b: np.linalg.norm(b - beta)
+
+
+def direction_fit(rng, bad):
+    Z = unit(rng.normal(size=(100, 3)) + [5, 0, 0])
+    Z[:bad] = unit(rng.normal(size=(bad, 3)) + [0, 5, 0])
+    return catalog.von_mises_fisher, unit(Z.mean(axis=0)), (Z,), lambda mu: angle(mu, np.eye(3)[0])
+
+
+def subspace_fit(rng, bad, distance):
+    Z = rng.normal(size=(100, 3)) * [3, 1, 1]
+    Z[:bad] += distance * unit(np.array([1.0, 1, 0]))
+    start = Z.mean(axis=0), np.linalg.svd(Z - Z.mean(axis=0)).Vh[:1].T
+    return catalog.principal_component, start, (Z,), lambda found: angle(found[1], np.eye(3)[0])
+
+
+def sparse_fit(rng, bad):
+    X, beta = rng.normal(size=(100, 4)), np.array([2.0, 0, -1, 0])
+    y = X @ beta + rng.normal(size=100) + 20 * (np.arange(100) < bad)
+    subsets = (np.linalg.lstsq(X * np.isin(range(4), s), y)[0] * np.isin(range(4), s) for s in itertools.combinations(range(4), 2))
+    best = min(subsets, key=lambda b: np.linalg.norm(X @ b - y))
+    return catalog.sparse_regression, best, (X, y), lambda b: np.linalg.norm(b - beta)
+
+
+def low_rank_fit(rng, bad):
+    X, B = rng.normal(size=(100, 2)), np.outer([1.0, -1], [1, 2])
+    Y = X @ B + rng.normal(size=(100, 2)) + 20 * (np.arange(100) < bad)[:, None]
+    least_squares = np.linalg.lstsq(X, Y)[0]
+    axis = np.linalg.svd(X @ least_squares, full_matrices=False).Vh[:1]
+    return catalog.reduced_rank_regression, least_squares @ axis.T @ axis, (X, Y), lambda found: np.linalg.norm(found - B)
+
+
+PLAIN, BOTH = {"deepest": {}}, {f'deepest, `"{sense}"`': {"slack": sense} for sense in ("min", "max")}
+FITS = {
+    "regression, outliers in y": (lambda *a: regression_fit(*a, False), "least squares", PLAIN),
+    "regression, leverage points": (lambda *a: regression_fit(*a, True), "least squares", PLAIN),
+    "direction (degrees)": (direction_fit, "mean", PLAIN),
+    "subspace (degrees)": (lambda *a: subspace_fit(*a, 15), "PCA", PLAIN),
+    "sparse, 2 of 4": (sparse_fit, "best subset", BOTH),
+    "rank 1, 2 x 2": (low_rank_fit, "RRR", BOTH),
+}
+
+
+def errors(name, percent, seed):
+    build, _, variants = FITS[name]
+    notion, classical, data, error = build(np.random.default_rng([seed, 2]), percent)
+    with warnings.catch_warnings(action="ignore", category=dm.DepthWarning):
+        deepest = [dm.deepest(notion, classical, *data, effort="fast", progress=False, **o) for o in variants.values()]
+    return [error(classical), *(error(found.estimate) for found in deepest)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=30, help="samples per error; the tests get 5 to 15 times as many")
+    repeats, parallel = parser.parse_args().repeats, Parallel(n_jobs=-1)
+    print("| test | null | shift 0.5 | shift 1 |\n| --- | --- | --- | --- |")
+    for name in TESTS:
+        counts = {0: 15 * repeats, 0.5: 5 * repeats, 1: 5 * repeats}
+        rates = [np.mean(parallel(delayed(rejects)(name, s, seed) for seed in range(n))) for s, n in counts.items()]
+        print(f"| {name} | " + " | ".join(f"{rate:.3f}" for rate in rates) + " |", flush=True)
+    print("\n| problem | estimate | 0 % | 10 % | 20 % |\n| --- | --- | --- | --- | --- |")
+    for name, (_, classical, variants) in FITS.items():
+        medians = [np.median(parallel(delayed(errors)(name, p, seed) for seed in range(repeats)), axis=0) for p in (0, 10, 20)]
+        for label, estimate, row in zip([name, "", ""], [classical, *variants], np.transpose(medians)):
+            print(f"| {label} | {estimate} | " + " | ".join(f"{error:.2f}" for error in row) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
