@@ -55,7 +55,8 @@ class Loss:
             values = data(self.derivative(eta, y), f"The derivative of the loss {self._name}").value
         if values.shape != eta.shape:
             raise InputError(
-                f"The loss {self._name} returned shape {values.shape}. Return one number per response, {eta.shape}."
+                f"The loss {self._name} returned shape {values.shape}. "
+                f"Return one number per response, {eta.shape}."
             )
         return values
 

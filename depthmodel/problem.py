@@ -109,19 +109,26 @@ class Problem(Facts):
         """A proven bound on the depth."""
         return None if self.result is None else self.result.lower_bound
 
-    def compile(self, *, solver: str | None = None, shortcuts: bool = True) -> Compiled:
+    def compile(
+        self, *, solver: str | None = None, shortcuts: bool = True, verbose: bool = False
+    ) -> Compiled:
         """Build the slack step and the direction step at the parameters' current values.
 
         Parameters
         ----------
         solver, shortcuts
             As for `solve`.
+        verbose : bool
+            Print the account, as ``print(compiled)`` would.
 
         Returns
         -------
         Compiled
         """
-        return Compiled(self._plan(Settings(solver=solver, shortcuts=shortcuts)))
+        compiled = Compiled(self._plan(Settings(solver=solver, shortcuts=shortcuts)))
+        if verbose:
+            print(compiled)
+        return compiled
 
     def solve(
         self,

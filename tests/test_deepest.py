@@ -68,7 +68,9 @@ def test_the_support_changes_and_keeps_its_size():
         def jump(self, candidate, rng, pull):
             return None
 
-    found, held = (deepest(catalog.sparse_regression, [1, 1, 0, 1e-12], X, y, space=s) for s in (None, SameSupport()))
+    found, held = (
+        deepest(catalog.sparse_regression, [1, 1, 0, 1e-12], X, y, space=s) for s in (None, SameSupport())
+    )
     assert list(np.flatnonzero(held.estimate)) == [0, 1] != list(np.flatnonzero(found.estimate))
     assert np.count_nonzero(found.estimate) == 2 and found.depth > held.depth
 
@@ -93,6 +95,15 @@ def test_a_wrapped_notion_with_an_intercept():
 
     found = deepest(with_intercept, ([0.0], 0.0), X[:15, :1].round(2), y[:15].round(2))
     assert found.result.count == deepest_line(X[:15, 0].round(2), y[:15].round(2))
+
+
+def test_a_users_notion_keeps_getting_the_labels_of_the_start():
+    def mine(point, frame):
+        return dm.Problem(dm.Depth(dm.inner(dm.Direction(2), dm.data(frame) - point)))
+
+    frame = pd.DataFrame(X[:, :2] + [0, 50], columns=["a", "b"])
+    found = deepest(mine, pd.Series({"b": 49.0, "a": 1.0}), frame, effort="fast")
+    assert found.estimate["b"] == pytest.approx(50, abs=0.5) and found.depth > 0.4
 
 
 def test_seeds_workers_and_time():

@@ -47,6 +47,17 @@ def test_a_failure_is_named_and_loses_nothing(width):
         assert dm.evaluate(catalog.halfspace, points, CLOUD[:, :width], errors="warn").equals(expected)
 
 
+def test_a_repeated_candidate_is_solved_once():
+    seen = []
+
+    def counting(point, cloud):
+        seen.append(point)
+        return catalog.halfspace(point, cloud)
+
+    depths = dm.evaluate(counting, CLOUD[[0, 1, 0]] / 2, CLOUD)
+    assert len(seen) == 2 and depths[0] == depths[2] == least_count(2 * CLOUD - CLOUD[0]) / 40
+
+
 def test_a_structural_zero_warns_once():
     with pytest.warns(dm.DepthWarning, match="For 2 of 3.*unbounded") as caught:
         dm.evaluate(catalog.nonnegative_regression, [[1, 0], [0, 1], [1, 1]], CLOUD[:, :2], CLOUD[:, 2])

@@ -48,7 +48,9 @@ def test_grids_with_a_box(dimension, sense, maybe_unaided):
     for _ in range(20):
         rows, radii = tied_rows(rng, dimension), rng.integers(0, 3, dimension)
         v, s = dm.Direction(dimension), cp.Variable(dimension)
-        problem = dm.Problem(dm.Depth(dm.inner(v, rows) + dm.inner(v, s), slack=sense), [cp.abs(s) <= radii / 2])
+        problem = dm.Problem(
+            dm.Depth(dm.inner(v, rows) + dm.inner(v, s), slack=sense), [cp.abs(s) <= radii / 2]
+        )
         vertices = box_vertices([Fraction(int(radius), 2) for radius in radii])
         assert count_of(problem, method="exact") == count_with_vertices(rows, vertices, sense)
 

@@ -17,7 +17,7 @@ PHIS = {
     "ramp": (dm.phi.Ramp(2), lambda t: np.clip(1 + t / 2, 0, 1)),
     "redescending": (
         dm.phi.Redescending(3),
-        lambda t: (0 < t) * (t < 3) * t / 3 * (1 - t**2 / 9) ** 2 / (0.64 / 5**0.5),
+        lambda t: (t > 0) * (t < 3) * t / 3 * (1 - t**2 / 9) ** 2 / (0.64 / 5**0.5),
     ),
     "own": (lambda t: np.exp(-((t - 1) ** 2)), lambda t: np.exp(-((t - 1) ** 2))),
     "own step": (lambda t: t >= 0.3, lambda t: 1.0 * (t >= 0.3)),

@@ -48,12 +48,13 @@ class Comparison(Facts):
         )
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
+        proven = self.is_exact.mean()
         quartiles = np.quantile(self.depths, [0.5, 0.25, 0.75], axis=0).T
         facts = [
             (str(name), "{:.3f} ({:.3f} to {:.3f})".format(*row)) for name, row in zip(self.names, quartiles)
         ]
         return (
-            f"Held-out depth in {len(self.depths)} splits: median (quartiles), {self.is_exact.mean():.0%} proven",
+            f"Held-out depth in {len(self.depths)} splits: median (quartiles), {proven:.0%} proven",
             facts,
         )
 

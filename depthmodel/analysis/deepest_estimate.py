@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from depthmodel.analysis.maximising.climb import Climb, Found, Terrain
 from depthmodel.analysis.maximising.probes import Probe, is_same
 from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
 from depthmodel.errors import DepthWarning, InputError
-from depthmodel.inputs.arrays import Array, convert
+from depthmodel.inputs.arrays import Array, convert, is_pandas
 from depthmodel.language import spaces
 from depthmodel.problem import Problem
 from depthmodel.reports.display import Facts, brief
@@ -32,7 +33,7 @@ class Deepest(Facts):
     Attributes
     ----------
     estimate
-        An array, or a tuple of them, in the order of the data's columns.
+        An array, or a tuple of them. For a catalogue notion it follows the order of the data's columns.
     result : Result
         The final solve of the estimate, with its witness.
     start_depth : float
@@ -111,12 +112,15 @@ def deepest(
     settings = Settings.take_from(options, seed=seed, time_limit=time_limit)
     task, limit = Notion(notion, data, options), math.inf if time_limit is None else time_limit
     problem = task(start)
-    start, space = _start_and_space(problem, start, space)
-    # The last fifth of the time is for solving the winner again.
+    is_own = problem.candidate is not None and is_same(start, problem.candidate)
+    labelled = None if is_own else start
+    start = problem.candidate if is_own else _as_arrays(start, problem)
+    space = _checked_space(space or (problem.space if is_own else None) or _inferred(start, problem))
+    task = Notion(partial(_with_labels, notion, labelled), data, options)
+    # A fifth of the time may go to the start, and the last fifth is for solving the winner again.
     terrain = Terrain(task, space, settings, start, began + 0.8 * limit)
-    first = solved(
-        problem, terrain.settings_for("auto" if settings.method == "exact" else settings.method, "normal")
-    )
+    opening = Terrain(task, space, settings, start, began + 0.2 * limit)
+    first = solved(problem, opening.settings_for(settings.method.replace("exact", "auto"), "normal"))
     found, witnesses, solves = _climb(
         terrain, Found(first.count, start), first._direction[None], n_jobs, progress
     )
@@ -124,14 +128,14 @@ def deepest(
     final = Terrain(task, space, settings, start, began + limit)
     settled: list[tuple[Result, Any]] = []
     # The search favours the candidates whose depth it overstates, so none is taken at its word.
-    for count, candidate in [*sorted(found, key=lambda entry: -entry.count)[:4], Found(first.count, start)]:
-        if all(count > result.count for result, _ in settled):
-            settled.append((_settle(final, candidate, witnesses), candidate))
+    for entry in [*sorted(found, key=lambda entry: -entry.count)[:4], Found(first.count, start)]:
+        if all(entry.count > result.count for result, _ in settled):
+            settled.append((_settle(final, entry.candidate, witnesses), entry.candidate))
     result, estimate = max(reversed(settled), key=lambda entry: entry[0].count)
     start_depth = min([first.value, *(again.value for again, candidate in settled if candidate is start)])
     if result.warning:
         warnings.warn(result.warning, DepthWarning, stacklevel=2)
-    return Deepest(estimate, result, start_depth, solves + 1, time.time() - began)
+    return Deepest(_relabelled(estimate, labelled), result, start_depth, solves + 1, time.time() - began)
 
 
 def _climb(
@@ -144,7 +148,10 @@ def _climb(
     with progress_bar(rounds, "deepest", progress) as bar, contextlib.suppress(KeyboardInterrupt):
         for turn in range(rounds):
             seeds = [[terrain.settings.seed, turn, index] for index in range(climbs if turn else 1)]
-            tasks = [(Climb(terrain, best, witnesses, seed), jumps) for seed in seeds]
+            tasks = [
+                (Climb(terrain, best, witnesses, seed, None if turn else lambda: bar.update(0)), jumps)
+                for seed in seeds
+            ]
             before = best.count
             for better, new_witnesses, count in in_parallel(
                 Climb.run, tasks, n_jobs if turn else 1, "", False
@@ -172,16 +179,25 @@ def _settle(terrain: Terrain, candidate: Any, witnesses: Array) -> Result:
     return harder if harder.count < result.count else result
 
 
-def _start_and_space(problem: Problem, start: Any, space: Any) -> tuple[Any, spaces.Space]:
-    is_own = problem.candidate is not None and is_same(start, problem.candidate)
-    start = problem.candidate if is_own else _as_arrays(start, problem)
-    if space is None:
-        space = problem.space if is_own and problem.space else _inferred(start, problem)
+def _relabelled(candidate: Any, model: Any) -> Any:
+    """Give a candidate the pandas labels of the start, by which a user's notion may match it."""
+    if isinstance(model, tuple):
+        return tuple(map(_relabelled, candidate, model))
+    return type(model)(candidate, *model.axes) if is_pandas(model) else candidate
+
+
+def _with_labels(
+    notion: Callable[..., Problem], model: Any, candidate: Any, /, *data: Any, **options: Any
+) -> Problem:
+    return notion(_relabelled(candidate, model), *data, **options)
+
+
+def _checked_space(space: Any) -> spaces.Space:
     if hasattr(space, "retraction"):
         space = spaces.Manifold(space)
     if not isinstance(space, spaces.Space):
         raise InputError(f"space={space!r} is unknown. Pass one of dm.spaces, or a pymanopt manifold.")
-    return start, space
+    return space
 
 
 def _as_arrays(start: Any, problem: Problem) -> Any:

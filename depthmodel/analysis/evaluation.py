@@ -73,10 +73,11 @@ def evaluate(
             _swept(task, candidates if is_pandas(candidates) else members, progress)
         ):
             outcomes[index] = None if np.isnan(depth) else (depth, None)
-    pending = [index for index, outcome in enumerate(outcomes) if outcome is None]
-    tasks = [(task, members[index], settings, full) for index in pending]
-    for index, outcome in zip(pending, list(in_parallel(_outcome, tasks, n_jobs, "depths", progress))):
-        outcomes[index] = outcome
+    keys = {index: _identity(members[index], index) for index, done in enumerate(outcomes) if done is None}
+    distinct = {key: members[index] for index, key in keys.items()}
+    tasks = [(task, candidate, settings, full) for candidate in distinct.values()]
+    computed = dict(zip(distinct, list(in_parallel(_outcome, tasks, n_jobs, "depths", progress))))
+    outcomes = [computed[keys[index]] if index in keys else done for index, done in enumerate(outcomes)]
 
     failures = {index: outcome for index, outcome in enumerate(outcomes) if isinstance(outcome, Exception)}
     values = [
@@ -104,6 +105,12 @@ def _outcome(notion: Notion, candidate: Any, settings: Settings, full: bool) -> 
     except Exception as error:
         return error
     return result if full else result.value, result.warning
+
+
+def _identity(candidate: Any, index: int) -> Any:
+    """Return a key that equal plain arrays share, so that repeated rows are solved once."""
+    is_plain = type(candidate) is np.ndarray and candidate.dtype.kind in "biuf"
+    return (candidate.dtype.str, candidate.shape, candidate.tobytes()) if is_plain else index
 
 
 def _converted(data: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -46,7 +46,14 @@ def solved(problem: Problem, settings: Settings, starts: Iterable[Array] = ()) -
 
 def progress_bar(total: int | None, label: str, progress: bool | None) -> tqdm:
     """Return a bar that by default appears only after two seconds of work."""
-    return tqdm(total=total, desc=label, disable=progress is False, delay=0 if progress else 2, leave=False)
+    return tqdm(
+        total=total,
+        desc=label,
+        disable=progress is False,
+        delay=0 if progress else 2,
+        miniters=0,
+        leave=False,
+    )
 
 
 def in_parallel(

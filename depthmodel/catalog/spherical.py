@@ -71,7 +71,7 @@ def watson(
     -------
     Problem
     """
-    if not (sign := np.sign(data(kappa, "kappa", ndim=0).value)):
+    if not (sign := float(np.sign(data(kappa, "kappa", ndim=0).value))):
         raise InputError("kappa=0 is the uniform distribution, which has no axis. Pass a nonzero kappa.")
     Z = unit_samples(Z, tolerance)
     v, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)

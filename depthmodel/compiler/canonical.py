@@ -1,7 +1,6 @@
 """The one form that every solver works on."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +27,8 @@ class Hessians:
         return values >= -self.errors * (coefficients @ coefficients)
 
 
-class Tally(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tally:
     """The objective at one direction and slack, before its division by `CanonicalForm.total`."""
 
     count: float

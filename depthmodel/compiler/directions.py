@@ -38,7 +38,9 @@ class DirectionLayout:
         """Return the matrices of ``equalities @ z == 0`` and ``cone @ z >= 0``."""
         rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
         for constraint in constraints:
-            kind, expression = trees.relation(constraint) or ("", None)
+            read = trees.relation(constraint)
+            assert read is not None
+            kind, expression = read
             if not expression.size:
                 continue
             name = f"The constraint {trees.describe(constraint)}"

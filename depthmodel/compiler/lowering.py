@@ -63,7 +63,7 @@ def lower(declaration: Declaration) -> CanonicalForm:
         sense=objective.slack,
         phi=objective.phi,
         weights=weights,
-        hessians=objective.curvature and polarise(objective.curvature, layout, space, parts.count),
+        hessians=polarise(objective.curvature, layout, space, parts.count) if objective.curvature else None,
         combine=objective.combine,
         notes=notes,
     )

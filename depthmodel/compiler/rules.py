@@ -32,7 +32,8 @@ def check(objective: Any, constraints: list[Any]) -> Declaration:
     curved = objective.curvature.directions if objective.curvature else []
     directions = _unique([term.direction for term in terms] + curved)
     expressions = [expression for term in terms for expression in _checked_expressions(term)]
-    on_directions, on_slacks = [], []
+    on_directions: list[cp.Constraint] = []
+    on_slacks: list[cp.Constraint] = []
     for constraint in constraints:
         (on_directions if _constrains_directions(constraint, directions) else on_slacks).append(constraint)
     slacks = _unique([variable for item in expressions + on_slacks for variable in item.variables()])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 
 from depthmodel.inputs.arrays import Array
 
@@ -62,3 +63,13 @@ def span_and_complement(rows: Array, tolerance: float = 1e-11) -> tuple[Array, A
     _, values, vectors = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
     rank = int((values > tolerance).sum())
     return vectors[:rank], vectors[rank:]
+
+
+def nearest_in_hull(rows: Array) -> tuple[Array, Array] | None:
+    """Return shares of the rows and their mixture, which is a multiple of the hull's shortest vector."""
+    system, target = np.vstack([rows.T, np.ones(len(rows))]), np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
+    try:
+        shares = scipy.optimize.nnls(system, target, maxiter=30 * len(rows))[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return (shares, shares @ rows) if shares.any() else None

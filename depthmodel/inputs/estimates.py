@@ -87,8 +87,8 @@ def truncate_rank(
     found = int((values > max(tolerance, 1e-14) * values[0]).sum())
     if rank_tol is None and (noise := _typing_noise(B)):
         typed = np.linalg.svd(B, full_matrices=False)
-        if (typed.S > noise).sum() < found:
-            (left, values, right), units, found = typed, np.ones(B.shape), int((typed.S > noise).sum())
+        if (noise < typed.S).sum() < found:
+            (left, values, right), units, found = typed, np.ones(B.shape), int((noise < typed.S).sum())
     if rank is None:
         rank = found
     elif whole_number(rank, "rank") > len(values) or (rank and values[rank - 1] <= 1e-14 * values[0]):

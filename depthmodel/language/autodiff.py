@@ -56,7 +56,9 @@ class _SampleLosses:
         try:
             with no_warnings():
                 result = np.array([derivative(self.point, row) for row in range(len(self.samples))])
-        except TypeError as error:
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
             raise InputError(
                 f"The loss {self.name} could not be differentiated ({error}). "
                 "Write it as loss(point, *sample) with autograd.numpy."

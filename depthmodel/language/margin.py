@@ -153,8 +153,8 @@ class Margin(_Linear):
             return self
         if not isinstance(other, Margin):
             raise DeclarationError(
-                f"A number, an array or an expression cannot be added to a margin, which is linear in the direction. "
-                "Put it inside dm.inner(direction, ...)."
+                "A number, an array or an expression cannot be added to a margin, which is linear in "
+                "the direction. Put it inside dm.inner(direction, ...)."
             )
         return Margin(self.summands + other.summands)
 

@@ -42,7 +42,12 @@ def sparse_test(slack):
         return X, X @ beta + rng.normal(size=50)
 
     def case(rng, shift):
-        return catalog.sparse_regression, SPARSE, draw(SPARSE + [shift, 0, 0], rng), {"sampler": draw, "slack": slack, "draws": 39}
+        return (
+            catalog.sparse_regression,
+            SPARSE,
+            draw(SPARSE + [shift, 0, 0], rng),
+            {"sampler": draw, "slack": slack, "draws": 39},
+        )
 
     return case
 
@@ -58,7 +63,10 @@ TESTS = {
 
 def rejects(name, shift, seed):
     notion, null, data, options = TESTS[name](np.random.default_rng([seed, 1]), shift)
-    return dm.depth_test(notion, null, *data, **{"draws": 99, "seed": seed, "progress": False} | options).p_value <= 0.05
+    return (
+        dm.depth_test(notion, null, *data, **{"draws": 99, "seed": seed, "progress": False} | options).p_value
+        <= 0.05
+    )
 
 
 def angle(a, b):
@@ -89,7 +97,10 @@ def subspace_fit(rng, bad, distance):
 def sparse_fit(rng, bad):
     X, beta = rng.normal(size=(100, 4)), np.array([2.0, 0, -1, 0])
     y = X @ beta + rng.normal(size=100) + 20 * (np.arange(100) < bad)
-    subsets = (np.linalg.lstsq(X * np.isin(range(4), s), y)[0] * np.isin(range(4), s) for s in itertools.combinations(range(4), 2))
+    subsets = (
+        np.linalg.lstsq(X * np.isin(range(4), s), y)[0] * np.isin(range(4), s)
+        for s in itertools.combinations(range(4), 2)
+    )
     best = min(subsets, key=lambda b: np.linalg.norm(X @ b - y))
     return catalog.sparse_regression, best, (X, y), lambda b: np.linalg.norm(b - beta)
 
@@ -99,7 +110,12 @@ def low_rank_fit(rng, bad):
     Y = X @ B + rng.normal(size=(100, 2)) + 20 * (np.arange(100) < bad)[:, None]
     least_squares = np.linalg.lstsq(X, Y)[0]
     axis = np.linalg.svd(X @ least_squares, full_matrices=False).Vh[:1]
-    return catalog.reduced_rank_regression, least_squares @ axis.T @ axis, (X, Y), lambda found: np.linalg.norm(found - B)
+    return (
+        catalog.reduced_rank_regression,
+        least_squares @ axis.T @ axis,
+        (X, Y),
+        lambda found: np.linalg.norm(found - B),
+    )
 
 
 PLAIN, BOTH = {"deepest": {}}, {f'deepest, `"{sense}"`': {"slack": sense} for sense in ("min", "max")}
@@ -117,24 +133,36 @@ def errors(name, percent, seed):
     build, _, variants = FITS[name]
     notion, classical, data, error = build(np.random.default_rng([seed, 2]), percent)
     with warnings.catch_warnings(action="ignore", category=dm.DepthWarning):
-        deepest = [dm.deepest(notion, classical, *data, effort="fast", progress=False, **o) for o in variants.values()]
+        deepest = [
+            dm.deepest(notion, classical, *data, effort="fast", progress=False, **o)
+            for o in variants.values()
+        ]
     return [error(classical), *(error(found.estimate) for found in deepest)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=30, help="samples per error; the tests get 5 to 15 times as many")
+    parser.add_argument(
+        "--repeats", type=int, default=30, help="samples per error; the tests get 5 to 15 times as many"
+    )
     repeats, parallel = parser.parse_args().repeats, Parallel(n_jobs=-1)
     print("| test | null | shift 0.5 | shift 1 |\n| --- | --- | --- | --- |")
     for name in TESTS:
         counts = {0: 15 * repeats, 0.5: 5 * repeats, 1: 5 * repeats}
-        rates = [np.mean(parallel(delayed(rejects)(name, s, seed) for seed in range(n))) for s, n in counts.items()]
+        rates = [
+            np.mean(parallel(delayed(rejects)(name, s, seed) for seed in range(n))) for s, n in counts.items()
+        ]
         print(f"| {name} | " + " | ".join(f"{rate:.3f}" for rate in rates) + " |", flush=True)
     print("\n| problem | estimate | 0 % | 10 % | 20 % |\n| --- | --- | --- | --- | --- |")
     for name, (_, classical, variants) in FITS.items():
-        medians = [np.median(parallel(delayed(errors)(name, p, seed) for seed in range(repeats)), axis=0) for p in (0, 10, 20)]
+        medians = [
+            np.median(parallel(delayed(errors)(name, p, seed) for seed in range(repeats)), axis=0)
+            for p in (0, 10, 20)
+        ]
         for label, estimate, row in zip([name, "", ""], [classical, *variants], np.transpose(medians)):
-            print(f"| {label} | {estimate} | " + " | ".join(f"{error:.2f}" for error in row) + " |", flush=True)
+            print(
+                f"| {label} | {estimate} | " + " | ".join(f"{error:.2f}" for error in row) + " |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +19,11 @@ from depthmodel.language.spaces import Space
 from depthmodel.solvers.meter import OutOfTime
 from depthmodel.solvers.settings import Settings
 
+_MOST_TRIES = {"fast": 150, "normal": 500, "thorough": 3000}
 
-class Found(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Found:
     """A candidate and the least count that is known for it."""
 
     count: float
@@ -47,7 +50,15 @@ class Terrain:
 class Climb:
     """Climbs from one candidate. `found` lists each improvement, and `witnesses` grows as it goes."""
 
-    def __init__(self, terrain: Terrain, best: Found, witnesses: Array, seed: list[int]) -> None:
+    def __init__(
+        self,
+        terrain: Terrain,
+        best: Found,
+        witnesses: Array,
+        seed: list[int],
+        tick: Callable[[], Any] | None = None,
+    ) -> None:
+        self._tick = tick
         self.terrain, self.witnesses, self.rng = terrain, witnesses, np.random.default_rng(seed)
         self.best, self.found, self.solves = best, list[Found](), 0
         self._known = len(witnesses)
@@ -73,6 +84,8 @@ class Climb:
         return model if model.dimension else None
 
     def _check_time(self) -> None:
+        if self._tick:
+            self._tick()
         if time.time() > self.terrain.deadline:
             raise OutOfTime
 
@@ -85,7 +98,8 @@ class Climb:
             patience = int(patience_factor * (12 + 2 * model.dimension))
             for attempt in range(patience):
                 self._check_time()
-                tries += 1
+                if (tries := tries + 1) > _MOST_TRIES[self.terrain.settings.effort]:
+                    return
                 count = min(count, model.counts(np.zeros((1, model.dimension)))[0])
                 if probe is self._probe and count < self.best.count:
                     self.best = Found(count, probe.candidate)
@@ -99,8 +113,6 @@ class Climb:
                 radius = max(0.75 * radius, 1 / len(model.influences))
             else:
                 return
-            if tries > 12 * patience:
-                return
 
     def _propose(
         self, model: LinearModel, families: list[ties.Ties], count: float, radius: float, attempt: int
@@ -108,9 +120,9 @@ class Climb:
         """Return the candidate that the model rates highest, if it rates any above `count`."""
         rng, form, origin = self.rng, model.base.form, np.zeros(model.dimension)
         if attempt == 0:
-            step = proposals.refit(model)
-            if model.counts(step[None])[0] > count + self._gain:
-                return model.probe(step)
+            refitted = proposals.refit(model)
+            if model.counts(refitted[None])[0] > count + self._gain:
+                return model.probe(refitted)
         batch = int(np.clip(1e5 // len(model.influences), 30, 400))
         steps = [proposals.scattered(model, origin, radius, batch // 2, rng)]
         centre = origin
@@ -145,6 +157,7 @@ class Climb:
             return -np.inf, witness
         is_small = probe.form.space.dimension <= 4 and terrain.settings.method != "alternating"
         stages = [("alternating", "fast"), ("auto" if is_small else "alternating", "normal")]
+        stages = stages[: 1 if terrain.settings.effort == "fast" and not is_small else 2]
         for stage, (method, effort) in enumerate(stages[is_small and probe.form.space.dimension <= 2 :]):
             if count <= (max(to_beat, self.best.count) if stage else to_beat) + self._gain:
                 break
@@ -173,7 +186,7 @@ class Climb:
                 probe = trial if count >= self.best.count else probe
 
     def _jump(self) -> None:
-        """Move to another piece of the space, such as another support, and climb there if it looks as good."""
+        """Move to another piece of the space, such as another support, and climb if it looks as good."""
         terrain, best = self.terrain, self._probe
         candidate = terrain.space.jump(best.candidate, self.rng, _pull(best))
         if candidate is None or (probe := declared(terrain.notion, candidate, terrain.settings)) is None:

@@ -133,7 +133,7 @@ class LinearModel:
 
 
 def _axes(probe: Probe) -> Array:
-    """Return directions that span the estimating equations: those on which no slack acts, if there are any."""
+    """Return directions that span the estimating equations, leaving out those a slack acts on."""
     frame = probe.plan.untouched
     frame = frame if frame and frame.size else probe.plan.search_space()[1]
     if frame is None or not frame.size:

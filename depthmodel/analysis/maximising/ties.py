@@ -24,7 +24,7 @@ class Ties(ABC):
         """Return how far each tie is from holding, given all influences."""
 
     def draw(self, centre: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Choose sets of ties, mostly near `centre`. Return them, and the nearest step that meets each set."""
+        """Choose sets of ties, mostly near `centre`. Return them, and the nearest step to each."""
         total, rank, dimension = self.normals.shape
         size = min(max(dimension // rank, 1), total)
         if size > 1 and rng.random() < 0.25:
@@ -51,7 +51,7 @@ class Ties(ABC):
             if probe is None:
                 break
             correction = -inverse @ self._gaps(model.influences_of(probe))[chosen].ravel()
-            if not 0 < (length := np.linalg.norm(correction)) < previous / 2:
+            if not 0 < (length := float(np.linalg.norm(correction))) < previous / 2:
                 break
             previous, step = length, step + correction
             probe = (

@@ -11,7 +11,7 @@ from depthmodel.errors import SolverError
 from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import CountLandscape, Landscape, SmoothLandscape
-from depthmodel.solvers.direction.polish import along_circles
+from depthmodel.solvers.direction.polish import along_circles, with_one_fewer
 from depthmodel.solvers.direction.spheres import Momentum
 from depthmodel.solvers.direction.stock import run_stock
 from depthmodel.solvers.frames import DenseFrame
@@ -187,11 +187,23 @@ class Annealer:
                     ConjugateGradient(), landscape.problem(1), direction[:, None], 150, self.meter
                 )
                 self._keep(point.T)
-        elif isinstance(landscape, CountLandscape) and isinstance(frame, DenseFrame) and frame.size <= 30:
-            circles = min(12_000 // len(landscape.weights), 64) * (len(landscape.weights) <= 600)
-            for turn in range(self.effort.polishes * (3 if frame.size <= 8 else 1) if circles > 2 else 0):
-                if self._is_done:
-                    return
-                self.meter.check()
-                direction = self.elite[turn % 2].astype(float)
-                self._keep(landscape.admit(along_circles(landscape, direction, circles, self.rng)))
+        elif isinstance(landscape, CountLandscape) and isinstance(frame, DenseFrame) and self.effort.polishes:
+            self._polish_count(landscape, len(landscape.weights), frame.size)
+
+    def _polish_count(self, landscape: CountLandscape, count: int, size: int) -> None:
+        """Search the cells nearby. With many samples per dimension, annealing has already done so."""
+        for turn in range(
+            self.effort.polishes * (3 if size <= 8 else 1) if count <= 600 and size <= 30 else 0
+        ):
+            if self._is_done:
+                return
+            self.meter.check()
+            direction, circles = self.elite[turn % 2].astype(float), min(12_000 // count, 64)
+            self._keep(landscape.admit(along_circles(landscape, direction, circles, self.rng)))
+        while count <= min(8 * size, 1000) and not self._is_done:
+            self.meter.check()
+            before = self.scores[0]
+            if (better := with_one_fewer(landscape, self.elite[0].astype(float))) is not None:
+                self._keep(landscape.admit(better[None]))
+            if self.scores[0] >= before:
+                return

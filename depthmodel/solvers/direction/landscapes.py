@@ -188,8 +188,8 @@ class SmoothLandscape(Landscape):
             shifts = self.slack.lowest(self.sign * directions)
         else:
             low, high = self.slack.lowest(directions), self.slack.lowest(-directions)
-            ends = [(end * directions).sum(axis=1) for end in (low, high)]
-            shifts = low + best_fractions(self.form, margins, *ends, points=7, zooms=1)[:, None] * (
+            least, most = ((end * directions).sum(axis=1) for end in (low, high))
+            shifts = low + best_fractions(self.form, margins, least, most, points=7, zooms=1)[:, None] * (
                 high - low
             )
         return margins + (shifts * directions).sum(axis=1, keepdims=True), shifts
@@ -228,7 +228,7 @@ class SecondOrderLandscape(Landscape):
         flat = forms.reshape(len(forms), -1)
         self._is_flat = ~flat.any(axis=1)
         self.forms = unit_rows(flat).reshape(forms.shape) * frame.size
-        self.rows = frame.precise_rows() * frame.columns.any(axis=0)[:, None]
+        self.rows = frame.precise_rows() * np.any(frame.columns, axis=0, keepdims=True).T
 
     def combine(self, first: Array, second: Array) -> Array:
         """Join the levels of the margins and of the curvatures."""

@@ -1,8 +1,8 @@
-"""Minimise the true count along great circles through a direction."""
+"""Minimise the true count near a direction: along great circles, or one sample at a time."""
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.geometry.coordinates import nearest_in_hull, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import CountLandscape
 from depthmodel.solvers.frames import DenseFrame
@@ -13,14 +13,7 @@ def along_circles(
     landscape: CountLandscape, direction: Array, circles: int, rng: np.random.Generator
 ) -> Array:
     """Return the best direction on each of some circles, with the slack held where it is."""
-    frame = landscape.frame
-    assert isinstance(frame, DenseFrame)
-    rows, weights = frame.columns.T.astype(float), landscape.weights * (frame.gain > 0)
-    if landscape.slack:
-        rows = rows + np.outer(frame.gain, landscape.slack.lowest(landscape.sign * direction[None]))
-    if landscape.cone:
-        rows = np.vstack([rows, -landscape.cone.rows])
-        weights = np.r_[weights, np.full(len(landscape.cone.rows), weights.sum())]
+    rows, weights = _rows_at(landscape, direction)
     margins = rows @ direction
     tangents = _edges(rows, margins, direction, circles, rng)
     _, angles = sweep(np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, 2e-6)
@@ -43,3 +36,27 @@ def _edges(rows: Array, margins: Array, direction: Array, count: int, rng: np.ra
     basis[:, 1:] *= ~free
     tangents = rng.normal(size=(count, size))
     return unit_rows(tangents - np.einsum("kj,kjd->kd", np.einsum("kjd,kd->kj", basis, tangents), basis))
+
+
+def with_one_fewer(landscape: CountLandscape, direction: Array) -> Array | None:
+    """Return a direction that keeps every negative margin negative and adds one, if a few tries find it."""
+    rows, weights = _rows_at(landscape, direction)
+    margins, live = rows @ direction, (weights > 0) & rows.any(axis=1)
+    negative, counted = rows[live & (margins < 0)], np.flatnonzero(live & (margins >= 0))
+    for index in counted[margins[counted].argsort()[:4]]:
+        if (found := nearest_in_hull(np.vstack([negative, rows[index]]))) and np.linalg.norm(found[1]) > 1e-5:
+            return -unit_rows(found[1])
+    return None
+
+
+def _rows_at(landscape: CountLandscape, direction: Array) -> tuple[Array, Array]:
+    """Return the rows under this direction's slack, with the cone as heavy rows, and their weights."""
+    frame = landscape.frame
+    assert isinstance(frame, DenseFrame)
+    rows, weights = frame.columns.T.astype(float), landscape.weights * (frame.gain > 0)
+    if landscape.slack:
+        rows = rows + np.outer(frame.gain, landscape.slack.lowest(landscape.sign * direction[None]))
+    if landscape.cone:
+        rows = np.vstack([rows, -landscape.cone.rows])
+        weights = np.r_[weights, np.full(len(landscape.cone.rows), weights.sum())]
+    return rows, weights

@@ -48,14 +48,14 @@ class Spheres(Oblique):
 
     def projection(self, point: Array, vector: Array) -> Array:
         """Remove from each column its part along the point."""
-        return vector - point * np.vecdot(point, vector, axis=0)
+        return vector - point * np.vecdot(point.T, vector.T)
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
         """Step, then return to the spheres and the cone."""
         moved = point + tangent_vector
         if self.cone:
             return self.cone.project(moved.T, self.precise).T
-        return moved / np.sqrt(np.vecdot(moved, moved, axis=0))
+        return moved / np.sqrt(np.vecdot(moved.T, moved.T))
 
 
 class Momentum(Optimizer):
@@ -76,6 +76,6 @@ class Momentum(Optimizer):
         for _step in range(self.steps):
             gradient = problem.riemannian_gradient(point)
             velocity *= self.momentum
-            velocity -= gradient * (self.step_size / np.sqrt(np.vecdot(gradient, gradient, axis=0) + 1e-30))
+            velocity -= gradient * (self.step_size / np.sqrt(np.vecdot(gradient.T, gradient.T) + 1e-30))
             point = manifold.retraction(point, velocity)
         return OptimizerResult(point, np.nan, self.steps, "all steps taken", time.time() - started)

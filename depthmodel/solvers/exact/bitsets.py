@@ -13,6 +13,7 @@ class Bitsets:
         self._least = float(weights[-1])
         # Most samples usually share the least weight, and only the others need a table.
         extra = weights[weights > self._least] - self._least
+        self.tabled = len(extra)
         extra = np.pad(extra, (0, -len(extra) % 8)).reshape(-1, 8)
         self._table = (extra @ ((np.arange(256) >> np.arange(8)[:, None]) & 1)).ravel()
         self._offsets = 256 * np.arange(len(extra))

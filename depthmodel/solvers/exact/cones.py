@@ -71,7 +71,9 @@ class ConeSearch(ABC):
         if not (is_open := self.target.is_above(cones.bounds)).all():
             cones = cones.take(np.flatnonzero(is_open))
         count = len(cones.bounds)
-        self.meter.spend(1.5e-4 + count * (self.size * 7e-8 + self.bitsets.count * 1.2e-9))
+        self.meter.spend(
+            1.5e-4 + count * (self.size * 7e-8 + self.bitsets.count * 1.2e-9 + self.bitsets.tabled * 1e-9)
+        )
         if not count:
             return
         self._refuse_if_stuck(cones)
@@ -100,7 +102,7 @@ class ConeSearch(ABC):
             self.frontier.push(children._replace(bounds=bounds[part], ages=ages))
 
     def _refuse_if_stuck(self, cones: Cones) -> None:
-        self._stuck += np.count_nonzero(cones.ages > 15 * self.size)
+        self._stuck += int(np.count_nonzero(cones.ages > 15 * self.size))
         if self._stuck > _MAX_STUCK_CONES:
             raise NotProvableError(
                 "its ties lie along a whole face of directions that splitting cannot close"

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Arrangement, Target
 from depthmodel.solvers.exact.pieces import Rows
@@ -30,15 +30,10 @@ class CoverFinder:
         chosen = allowed[: 4 * size + 20]
         while len(chosen):
             self.meter.spend(5e-5 + 2e-9 * len(chosen) * size**2)
-            system = np.vstack([self.rows[chosen].T, np.ones(len(chosen))])
-            try:
-                shares = scipy.optimize.nnls(system, np.eye(1, size + 1, size)[0], maxiter=30 * len(chosen))[
-                    0
-                ]
-            except (RuntimeError, np.linalg.LinAlgError):
+            if (found := nearest_in_hull(self.rows[chosen])) is None:
                 return None
-            nearest = shares @ self.rows[chosen]
-            if shares.any() and row_norms(nearest) <= shares @ self.tolerance[chosen]:
+            shares, nearest = found
+            if row_norms(nearest) <= shares @ self.tolerance[chosen]:
                 return chosen[shares > 0]
             self.separator = -unit_rows(nearest)
             counted = allowed[self.rows[allowed] @ self.separator >= 0]
@@ -84,8 +79,8 @@ def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, allowance
     finder, rng = CoverFinder(problem.rows, problem.tolerance, meter), np.random.default_rng(0)
     weights, count = problem.weights, len(problem.weights)
     covers, bound = [], problem.base
-    for cover, share in _pack([finder], weights, rng.permutation(count)):
-        covers.append(cover)
+    for members, share in _pack([finder], weights, rng.permutation(count)):
+        covers.append(members)
         yield (bound := bound + share)
     hit = np.zeros(count, dtype=bool)
     # Beyond a few thousand rows the packing is nearly all that covers can give.

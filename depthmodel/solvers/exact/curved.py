@@ -1,5 +1,7 @@
 """The cone search under a bounded slack set that is known only through its oracle."""
 
+from typing import Any
+
 import numpy as np
 
 from depthmodel.errors import NotProvableError
@@ -52,7 +54,7 @@ class CurvedSearch(ConeSearch):
         margins += (added + self._error)[..., None] * self.rows.gain
         return margins >= 0
 
-    def _weigh(self, counted: Array) -> Array:
+    def _weigh(self, counted: Any) -> Array:
         return self.bitsets.weigh(self.bitsets.pack(counted))
 
     def _marks(self, directions: Array, at_least: Array | None = None) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,7 +39,8 @@ def least_count(
     yield target.count
 
 
-class _Flat(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Flat:
     """Rows of less than full rank: their span, their own least count, and a direction that attains it."""
 
     span: Array

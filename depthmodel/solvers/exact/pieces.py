@@ -7,7 +7,6 @@ import numpy as np
 import scipy.spatial
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.compiler.space import strictly_inside
 from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import FrameSlack
@@ -83,6 +82,7 @@ def polyhedron(slack: FrameSlack, meter: Meter) -> Polyhedron | None:
         normals = _inward_normals(generators, 4 * tolerance, oracle.is_polyhedral)
         if normals is None or len(generators) > MAX_VERTICES:
             return None
+        on_facets = np.abs(generators[: len(points)] @ normals.T) <= 16 * tolerance
         normals = normals[row_norms(normals[:, :-1]) > 1e-9]
         if len(asked):
             normals = normals[scipy.spatial.distance.cdist(normals, asked).min(axis=1) > 1e-12]
@@ -94,8 +94,15 @@ def polyhedron(slack: FrameSlack, meter: Meter) -> Polyhedron | None:
             1 + row_norms(shifts)
         )
         if not beyond.any() and len(oracle.rays) == known_rays:
-            return Polyhedron(points * unit, rays, error)
+            return Polyhedron(points[_are_vertices(on_facets)] * unit, rays, error)
         found = np.vstack([found, answers[beyond]])
+
+
+def _are_vertices(on_facets: Array) -> Array:
+    """Tell the vertices: no other point lies on all of their facets and on more."""
+    shared = 1.0 * on_facets @ on_facets.T
+    own = np.diag(shared)
+    return ~((shared == own[:, None]) & (own > own[:, None])).any(axis=1)
 
 
 def _distinct(points: Array, tolerance: float) -> Array:
@@ -127,11 +134,6 @@ def pieces(rows: Rows, shifts: Polyhedron, form: CanonicalForm) -> Iterator[Arra
     for index, point in enumerate(shifts.points):
         # The directions for which this vertex is the slack's best answer.
         walls = sign * (point - np.delete(shifts.points, index, axis=0))
-        if (
-            len(walls)
-            and not strictly_inside(unit_rows(np.vstack([-walls, sign * shifts.rays])))[1][: len(walls)].all()
-        ):
-            continue
         piece = rows.shifted(point, shifts.error)
         if form.tie == 1:
             piece = piece.with_walls(walls, np.full(len(walls), 2 * shifts.error), heavy)

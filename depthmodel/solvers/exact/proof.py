@@ -133,7 +133,12 @@ class Proof:
         if size > 5 and self._is_small or size > 2 and self._work > 0.3 and self.wants_bound:
             # They get a quarter of the cone search's expected work, since they often need far less.
             allowance = min(self._work / 4, self.affordable / 500 + 1)
-            yield from hitting_bounds(problem, target, self.meter, allowance * (self._is_small or size > 8 and len(problem.rows) <= 100))
+            yield from hitting_bounds(
+                problem,
+                target,
+                self.meter,
+                allowance * (self._is_small or size > 8 and len(problem.rows) <= 100),
+            )
         if size > 2 and self._work > self.affordable and target.is_above(problem.base):
             raise self._too_large(size)
         yield from least_count(problem, target, self.meter, max_bytes)
@@ -148,7 +153,7 @@ class Proof:
         yield from CurvedSearch(rows, slack, -1 if defends else 1, target, self.meter).run()
 
     def _drive(self, provers: list[Iterator[float]], target: Target) -> None:
-        """Always advance the prover whose bound is lowest, since that one is the overall bound."""
+        """Advance the prover whose bound is lowest, since that one is the overall bound."""
         heap = [(0.0, index) for index in range(len(provers))]
         while heap and target.is_above(heap[0][0]):
             bound, index = heap[0]

@@ -131,6 +131,8 @@ class ConvexSet:
     def _restate(self, units: dict[int, float]) -> None:
         self.scaled = ScaledSet(self.slack, units)
         size = self.scaled.layout.size
+        self._matrix: Array
+        self._targets: Array
         small = size <= _MAX_PROJECTED_SIZE
         self._matrix, self._targets = (
             self.scaled.equalities() if small else (np.zeros((0, size)), np.zeros(0))
@@ -144,8 +146,8 @@ class ConvexSet:
             self.centre = self.solve(self.problem(0 * cp.sum(self.scaled.flat)), is_linear=False)
         except (Infeasible, Unbounded):
             raise DeclarationError(
-                f"The {self.what} set is infeasible: no point meets {self._first_conflict()} together with the "
-                "constraints before it. Relax or remove one of them."
+                f"The {self.what} set is infeasible: no point meets {self._first_conflict()} together "
+                "with the constraints before it. Relax or remove one of them."
             ) from None
         self.accuracy = accuracy
 
@@ -153,8 +155,8 @@ class ConvexSet:
         for count, constraint in enumerate(self.slack.constraints, 1):
             problem = cp.Problem(cp.Minimize(0), self.scaled.constraints[:count])
             if self._run(problem, "CLARABEL") != cp.OPTIMAL:
-                break
-        return trees.describe(constraint)
+                return trees.describe(constraint)
+        return "the last constraint"
 
     def _observed_sizes(self) -> dict[int, float]:
         flat, sizes = self.scaled.flat, np.abs(self.centre)

@@ -1,0 +1,217 @@
+"""Time whole calls, declaration included, beside the peer data-depth. Start it with run.sh."""
+
+import itertools
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+from samples import KINDS, case_of
+
+import depthmodel as dm
+from depthmodel import catalog
+
+
+def timed(call, repeats=1):
+    """Return a call's result and its least time."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - started)
+    return result, min(seconds)
+
+
+def peer(points, cloud, repeats=1, **options):
+    from depth.model.multivariate import halfspace
+
+    depths, seconds = timed(lambda: halfspace(np.atleast_2d(points), cloud, **options), repeats)
+    return np.rint(np.ravel(depths) * len(cloud)), seconds
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def marked(text, is_met):
+    return text if is_met else f"**{text}** (missed)"
+
+
+def searches():
+    header(
+        "n x d", "data", "peer: count, ms", "fast: count", "sooner", "normal: count", "above best", "sooner"
+    )
+    for (n, d, samples), kind in itertools.product(
+        [(800, 10, 8), (1000, 20, 8), (1000, 50, 4), (10_000, 20, 2)], KINDS
+    ):
+        runs, best = [], []
+        for case in (case_of(kind, n, d, seed) for seed in range(samples)):
+            options = {"exact": False, "NRandom": 10_000}
+            theirs = [
+                peer(case.point, case.cloud, 2, solver=s, **options)
+                for s in ("neldermead", "refinedrandom", "coordinatedescent")
+            ]
+            ours = [timed(lambda: case.solve(effort=effort).count, 3) for effort in ("fast", "normal")]
+            runs.append([(count[0], seconds) for count, seconds in theirs] + ours)
+            thorough = [
+                case.solve(method="alternating", effort="thorough", seed=seed).count for seed in (1, 2, 3)
+            ]
+            best.append(min(thorough + [count for count, _ in runs[-1]]))
+        *theirs, fast, normal = np.mean(runs, axis=0)
+        count, seconds = min(theirs, key=tuple)
+        excess = normal[0] / np.mean(best) - 1
+        row(
+            f"{n} x {d}",
+            kind,
+            f"{count:.1f}, {1e3 * seconds:.0f}",
+            marked(f"{fast[0]:.1f}", fast[0] <= count),
+            marked(f"{seconds / fast[1]:.1f}x", seconds / fast[1] >= 15),
+            f"{normal[0]:.1f}",
+            marked(f"{excess:.1%}", excess <= 0.01),
+            marked(f"{seconds / normal[1]:.1f}x", seconds / normal[1] >= 3),
+        )
+
+
+def fastest_method(d):
+    case = case_of("normal", 70, d, 0)
+    return min(
+        ("recursive", "plane", "line"), key=lambda method: peer(case.point, case.cloud, method=method)[1]
+    )
+
+
+def proofs():
+    header("n x d", "data", "count", "peer's count", "peer, s", "ours, s", "faster")
+    for n, d, target in ((500, 4, 100), (1000, 4, 100), (100, 5, 20)):
+        method = fastest_method(d)
+        for kind in (*KINDS, "normal, at the mean"):
+            case = case_of(kind.split(",")[0], n, d, 0)
+            if kind not in KINDS:
+                case = case._replace(
+                    arguments=(case.cloud.mean(axis=0), case.cloud), point=case.cloud.mean(axis=0)
+                )
+            (count,), theirs = peer(case.point, case.cloud, method=method)
+            result, ours = timed(lambda: case.solve(method="exact"), 3)
+            ratio = marked(f"{theirs / ours:.0f}x", theirs / ours >= target)
+            row(
+                f"{n} x {d}",
+                kind,
+                f"{result.count:.0f}",
+                f"{count:.0f}",
+                f"{theirs:.1f} ({method})",
+                f"{ours:.3f}",
+                ratio,
+            )
+
+
+def planar():
+    header("all 1000 points, planar", "equal counts", "peer, ms", "ours, ms", "faster")
+    for kind in KINDS[:-1]:
+        cloud = case_of(kind, 1000, 2, 0).cloud
+        counts, theirs = peer(cloud, cloud, 3)
+        depths, ours = timed(lambda: dm.evaluate(catalog.halfspace, cloud, cloud), 3)
+        ratio = marked(f"{theirs / ours:.1f}x", theirs >= ours)
+        row(kind, np.sum(np.rint(1000 * depths) == counts), f"{1e3 * theirs:.0f}", f"{1e3 * ours:.0f}", ratio)
+
+
+def boston():
+    table = dm.datasets.boston().values
+    table = (table - table.mean(axis=0)) / table.std(axis=0)
+    X, y, rng = table[:, :-1], table[:, -1], np.random.default_rng(0)
+    header("Θ#, half of Boston", "each vertex: count", "alternating: count, ms", "auto: count, ms", "proven")
+    for q in (7, 8, 9, 10):
+        runs = []
+        for _ in range(8):
+            train, test = np.split(rng.permutation(506), 2)
+            support, beta = np.argsort(-np.abs(np.linalg.lstsq(X[train], y[train])[0]))[:q], np.zeros(13)
+            beta[support] = np.linalg.lstsq(X[train][:, support], y[train])[0]
+            rows = X[test] * (X[test] @ beta - y[test])[:, None]
+            sides = [(-1, 1) if b == 0 else (0,) for b in beta]
+            vertices = np.abs(rows.mean(axis=0)[beta == 0]).max() * np.array(list(itertools.product(*sides)))
+            runs.append(
+                [
+                    253
+                    * dm.evaluate(
+                        catalog.halfspace, vertices, rows, method="alternating", progress=False
+                    ).min()
+                ]
+            )
+            for method in ("alternating", "auto"):
+                result, seconds = timed(
+                    lambda: solved(catalog.sparse_regression(beta, X[test], y[test]), method=method)
+                )
+                runs[-1] += [result.count, 1e3 * seconds]
+            runs[-1].append(result.status == "exact")
+        each, *ours, proven = np.mean(runs, axis=0)
+        cells = [
+            marked(f"{count:.2f}", count <= each + 1e-9) + ", " + marked(f"{ms:.0f}", ms < 65)
+            for count, ms in (ours[:2], ours[2:])
+        ]
+        row(f"q = {q}", f"{each:.2f}", *cells, f"{8 * proven:.0f} of 8")
+
+    from sklearn.linear_model import Lasso
+
+    beta = Lasso(0.03, fit_intercept=False, tol=1e-10).fit(X, y).coef_
+    header("lasso depth, all of Boston", "count", "s")
+    for name, shortcuts in (("closed form", True), ("through CVXPY", False)):
+        result, seconds = timed(
+            lambda: solved(
+                catalog.penalized_regression(beta, X, y, dm.penalties.Lasso(0.03 * 506)), shortcuts=shortcuts
+            ),
+            2,
+        )
+        row(name, f"{result.count:.0f}", f"{seconds:.2f}")
+
+
+def solved(problem, **options):
+    problem.solve(**options)
+    return problem.result
+
+
+def large_jobs():
+    rng = np.random.default_rng(0)
+    for n, d in ((10**4, 20), (10**5, 20), (10**6, 20), (10**4, 200)):
+        yield (
+            f"halfspace, {n:,} x {d}",
+            catalog.halfspace,
+            (np.full(d, 0.3 / d**0.5), rng.normal(size=(n, d))),
+            {},
+        )
+    X, B = rng.normal(size=(5000, 100)), rng.normal(size=(100, 5)) @ rng.normal(size=(5, 100))
+    Y = X @ B + rng.normal(size=X.shape)
+    for slack in ("min", "max"):
+        yield (
+            f'RRR, 5000 x 100 x 100, `"{slack}"`',
+            catalog.reduced_rank_regression,
+            (B, X, Y),
+            {"slack": slack},
+        )
+    X, beta = rng.normal(size=(500, 5000)), 1.0 * (np.arange(5000) < 10)
+    arguments = (beta, X, X @ beta + rng.normal(size=500), dm.penalties.Lasso(60))
+    for slack in ("min", "max"):
+        yield f'lasso, 500 x 5000, `"{slack}"`', catalog.penalized_regression, arguments, {"slack": slack}
+
+
+def scale():
+    header("job", "depth", "s", "data, MB", "peak beyond the data, MB")
+    for name, notion, arguments, options in large_jobs():
+        result, seconds = timed(lambda: solved(notion(*arguments, **options)))
+        tracemalloc.start()
+        solved(notion(*arguments, **options))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        size = sum(getattr(argument, "nbytes", 0) for argument in arguments)
+        row(name, f"{result.value:.3f}", f"{seconds:.2f}", f"{size / 1e6:.0f}", f"{peak / 1e6:.0f}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dm.DepthWarning)
+    tables = {table.__name__: table for table in (searches, proofs, planar, boston, scale)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
