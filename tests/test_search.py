@@ -3,6 +3,7 @@ import tracemalloc
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 from oracles import count_of, exact, least_count, sphere_grid
 from pymanopt import optimizers
@@ -53,6 +54,15 @@ def test_a_smooth_phi_keeps_the_null_directions():
     v = dm.Direction(2)
     problem = dm.Problem(dm.Depth(dm.inner(v, np.abs(ROWS) * [1, 0]), "sigmoid"), [v[0] >= 0])
     assert problem.solve() == pytest.approx(0.5)
+
+
+def test_a_smooth_phi_in_unequal_units(rng):
+    rows, units = rng.normal(size=(30, 3)), np.array([1e-3, 1, 1e3])
+    U = np.vstack([sphere_grid(3, 100_000) * [1, 1, narrow] for narrow in (1e-4, 1e-3, 1e-2, 1)])
+    least = (
+        scipy.special.expit(U / np.linalg.norm(U, axis=1, keepdims=True) @ (rows * units).T).sum(axis=1).min()
+    )
+    assert count_of(dm.catalog.halfspace([0, 0, 0], rows * units, phi="sigmoid")) <= least + 1e-3
 
 
 def test_half_weight_ties():

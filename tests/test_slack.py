@@ -187,6 +187,20 @@ def test_a_curved_unbounded_slack():
     assert count_of(problem_of(FLOATS, s, [cp.square(s[0]) <= s[1]], "max"), method="alternating") == expected
 
 
+def test_a_round_cone_that_defends():
+    s, U = cp.Variable(3), sphere_grid(3, 400_000)
+    expected = (U[np.linalg.norm(U[:, 1:], axis=1) <= -U[:, 0]] @ T.T >= 0).sum(axis=1).min()
+    problem = problem_of(T, s, [cp.norm(s[1:]) <= s[0]], "max")
+    assert count_of(problem, method="exact", effort="fast") == expected
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_an_infinite_bound(shortcuts):
+    s = cp.Variable(3)
+    problem = problem_of(T, s, [s >= 0, s <= np.array([0, np.inf, 0])], "max")
+    assert count_of(problem, shortcuts=shortcuts) == least_count(T, walls=AXES[1:2])
+
+
 BUDGETS = {
     "each": (lambda D: [cp.norm(D, 2, axis=1) <= 0.3], lambda m: m < 0.3),
     "sum": (lambda D: [cp.sum(cp.norm(D, 2, axis=1)) <= 1], lambda m: m.cumsum(axis=1) < 1),

@@ -64,7 +64,9 @@ def unit_ranges(slack: Slack) -> dict[int, tuple[float, float]]:
 
 def _balancing_size(sides: list[Any], variable: cp.Variable) -> float | None:
     def values(point: Array) -> Array:
-        return np.concatenate([trees.evaluate(side, {variable.id: point}).ravel() for side in sides])
+        return np.concatenate(
+            [trees.evaluate(side, {variable.id: point}, finite=True).ravel() for side in sides]
+        )
 
     shape = variable.shape
     trial = np.random.default_rng(0).uniform(0.5, 1, shape)

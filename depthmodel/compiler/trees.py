@@ -23,20 +23,21 @@ from depthmodel.inputs.arrays import Array
 Values = dict[int, Any]
 
 
-def evaluate(expression: Any, values: Values | None = None, fill: float = 0.0) -> Array:
-    """Evaluate at the given variable values. Every other variable is `fill`."""
+def evaluate(expression: Any, values: Values | None = None, finite: bool = False) -> Array:
+    """Evaluate at the given variable values, and the others at 0. `finite` reads infinite constants as 0."""
     with np.errstate(all="ignore"):
-        return _dense(_evaluate(expression, values or {}, fill)).reshape(expression.shape)
+        return _dense(_evaluate(expression, values or {}, finite)).reshape(expression.shape)
 
 
-def _evaluate(node: Any, values: Values, fill: float) -> Any:
+def _evaluate(node: Any, values: Values, finite: bool) -> Any:
     if isinstance(node, cp.Variable):
-        return values[node.id] if node.id in values else np.full(node.shape, fill)
+        return values[node.id] if node.id in values else np.zeros(node.shape)
     if not node.args:
-        return node.value
+        value = node.value
+        return np.where(np.isinf(value), 0, value) if finite and not scipy.sparse.issparse(value) else value
     if not node.size:
         return np.zeros(node.shape)
-    return _dense(node.numeric([_evaluate(arg, values, fill) for arg in node.args])).reshape(node.shape)
+    return _dense(node.numeric([_evaluate(arg, values, finite) for arg in node.args])).reshape(node.shape)
 
 
 def _dense(value: Any) -> Array:
@@ -76,12 +77,12 @@ def summands(node: Any, factor: float = 1.0) -> Iterator[tuple[float, Any]]:
 
 def linear_values(expression: Any, layout: VariableLayout, points: Any) -> Iterator[Array]:
     """Evaluate an affine expression, less its constant, at each flat point."""
-    constant = evaluate(expression)
+    constant = evaluate(expression, finite=True)
     # At a point this far out, the constant cannot round the linear part.
     exponent = int(np.frexp(np.abs(constant).max(initial=0))[1])
     far = 2.0 ** min(max(exponent, 0) + 120, 900) if constant.any() else 1.0
     for point in points:
-        yield (evaluate(expression, layout.split(point * far)) - constant) / far
+        yield (evaluate(expression, layout.split(point * far), finite=True) - constant) / far
 
 
 @dataclass(frozen=True)
@@ -225,7 +226,7 @@ def _in_units(node: Any, substitution: Substitution) -> tuple[Any, float]:
     if isinstance(node, cp.Variable):
         return substitution[node.id]
     if _is_fixed(node):
-        value = _evaluate(node, {}, 0.0)
+        value = _evaluate(node, {}, False)
         entries = np.abs(value.data if scipy.sparse.issparse(value) else np.asarray(value))
         unit = float(entries[np.isfinite(entries)].max(initial=0))
         if 0.1 <= unit <= 10 and not node.parameters():

@@ -32,8 +32,11 @@ class Discrepancy:
         Whether it never decreases. The slack step is then one convex solve.
     infimum : float
         A lower bound on its values.
+    scale : float
+        The size of the margins over which it changes.
     """
 
+    scale = 1.0
     monotone = False
     infimum = -np.inf
 
@@ -120,11 +123,14 @@ class Custom(Discrepancy):
         Promise that it never decreases.
     infimum : float
         Promise that it is never below this.
+    scale : float
+        The size of the margins over which it changes. It only guides the search.
     """
 
     function: Callable[[Array], Array]
     monotone: bool = False
     infimum: float = -np.inf
+    scale: float = 1.0
 
     def __call__(self, margins: Array) -> Array:
         """Return the discrepancy of each margin."""

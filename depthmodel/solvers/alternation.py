@@ -14,11 +14,11 @@ from depthmodel.solvers.direction.landscapes import landscape_of
 from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.preconditioning import choose_frame
+from depthmodel.solvers.preconditioning import choose_frame, tempered_frame
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 
-_MAX_RESTARTS = 4
+_MAX_RESTARTS = 3
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Search:
         plan = self.plan
         self.judge.stage = "search"
         if isinstance(plan.slack_step, PerSampleStep):
-            return self._alternate_per_sample()
+            return self._alternate_per_sample(plan.slack_step)
         if plan.defends and plan.untouched is not None:
             # Against a defending slack the best direction often lies where it cannot act: on a kink.
             self._anneal(plan.centred, plan.untouched, None, self.effort)
@@ -47,6 +47,8 @@ class Search:
             form, frame = plan.search_space()
             if frame is not None and not self.judge.is_closed:
                 self._anneal(form, frame, plan.oracle, self.effort)
+                if not form.is_counting and (tempered := tempered_frame(form, frame)):
+                    self._anneal(form, tempered, plan.oracle, self.effort)
             if not plan.is_outdated:
                 break
 
@@ -65,9 +67,18 @@ class Search:
         finally:
             # Also when time has run out. The next best only matter if a score was not the true count.
             for direction, score in zip(annealer.elite[:offers], annealer.scores):
-                count = self.judge.offer(frame.lift(direction[None].astype(float))[0])
+                count = self._offer(frame.lift(direction[None].astype(float))[0], form)
                 if count <= score + 1e-9 * form.total or self.plan.meter.elapsed > self.plan.meter.time_limit:
                     break
+
+    def _offer(self, direction: Array, form: CanonicalForm) -> float:
+        """Offer a direction. The rays known of a curved cone allow too much, so also try further inside."""
+        count = self.judge.offer(direction)
+        for share in (0.03, 0.1, 0.3, 1, 3) if self.plan.is_curved_and_unbounded else ():
+            if count < form.total:
+                break
+            count = self.judge.offer(unit_rows(direction) + share * unit_rows(form.space.interior))
+        return count
 
     def _best_in(self, frame: Frame) -> Array | None:
         if self.judge.best is None or not isinstance(frame, DenseFrame):
@@ -78,15 +89,15 @@ class Search:
         ]
         return coordinates[None] if coordinates.any() else None
 
-    def _alternate_per_sample(self) -> None:
+    def _alternate_per_sample(self, step: PerSampleStep) -> None:
         """Alternate, and escape the margins that the slack holds just below zero by screening."""
         plan, judge = self.plan, self.judge
         form, frame = plan.search_space()
         assert frame is not None
-        judge.offer(form.space.any_direction())
+        judge.keep(judge.witness(form.space.any_direction()))
         self._anneal(form, frame, None, self.effort, offers=1)
-        patience = failures = 1 + len(self.effort.reheats)
-        while failures and not judge.is_closed:
+        patience = failures = 1 + len(self.effort.reheats) // (1 if form.is_counting else 2)
+        while failures and not judge.is_closed and step.work < 10 * self.effort.solve_budget:
             before = judge.count
             assert judge.best is not None and judge.best.slack is not None
             fixed = plan.fixed_at(judge.best.slack.point)
@@ -94,12 +105,7 @@ class Search:
             for direction in self._screened(form, frame) if form.is_counting else ():
                 plan.meter.check()
                 judge.offer(direction)
-            failures = (
-                patience
-                if judge.count < before - 1e-5 * form.total
-                else failures - (1 if form.is_counting else 2)
-            )
-            failures = max(failures, 0)
+            failures = patience if judge.count < before - 1e-5 * form.total else failures - 1
 
     def _screened(self, form: CanonicalForm, frame: Frame) -> list[Array]:
         """Return the directions that would do best if the slack cut margins as it does at the witness."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from depthmodel.compiler.canonical import CanonicalForm, Tally
+from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.shared import SlackChoice
@@ -64,8 +65,17 @@ class Judge:
         return Witness(admitted, slack, self.form.tally(admitted, *(slack[:2] if slack else ())))
 
     def offer(self, direction: Array) -> float:
-        """Return a direction's count, and keep it if it is the best."""
-        witness = self.witness(direction)
+        """Return a direction's count, and keep it if it is the best.
+
+        A direction whose slack no solver can verify is passed over.
+        """
+        try:
+            return self.keep(self.witness(direction))
+        except SolverError:
+            return math.inf
+
+    def keep(self, witness: Witness | None) -> float:
+        """Return a witness's count, and keep it if it is the best."""
         if witness is None:
             return math.inf
         if witness.tally.count < self.count:

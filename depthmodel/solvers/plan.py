@@ -57,6 +57,28 @@ class Plan:
         """Whether a defending slack has shown new rays since the frame was built."""
         return self.defends and self.oracle is not None and len(self.oracle.rays) != self._rays_used
 
+    @property
+    def is_curved_and_unbounded(self) -> bool:
+        """Whether a defending slack has rays that no finite list exhausts."""
+        return (
+            self.defends
+            and self.oracle is not None
+            and len(self.oracle.rays) > 0
+            and not self.oracle.is_polyhedral
+            and self.convex is not None
+        )
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether CVXPY's error in some entry of the shift could pass for a real influence."""
+        if not isinstance(oracle := self.oracle, CvxpyOracle):
+            return False
+        slack = oracle.slack
+        errors = slack.shift_sizes(oracle.uncertainty(oracle.centre))
+        shifts = np.abs(slack.shifts(np.vstack([oracle.pool, 1e3 * oracle.rays]))).max(axis=0)
+        sizes = slack.influence_sizes
+        return bool(((errors > 1e-3 * np.maximum(sizes, shifts)) & (sizes > 0)).any())
+
     def search_space(self) -> tuple[CanonicalForm, Frame | None]:
         """Return the form to search and its frame, which is None if no direction is worth a search.
 

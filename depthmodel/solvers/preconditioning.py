@@ -46,6 +46,21 @@ def untouched_frame(form: CanonicalForm, restrict: Callable[[Array], Array]) -> 
     return whitened_frame(form, restrict(basis), None) if len(basis) else None
 
 
+def tempered_frame(form: CanonicalForm, frame: Frame) -> DenseFrame | None:
+    """Widen the valleys that influences in unequal units leave for a smooth `phi`, if there are any.
+
+    Only the axes along which margins exceed the scale of `phi` are shrunk.
+    """
+    if not isinstance(frame, DenseFrame) or len(form.weights) < frame.size:
+        return None
+    rows = frame.precise_rows()
+    norms = row_norms(rows)
+    rows = unit_rows(rows) * np.minimum(norms, np.quantile(norms, 0.8))[:, None]
+    _, spreads, axes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
+    shrinks = np.hypot(1, spreads / form.phi.scale)
+    return DenseFrame(form, axes / shrinks[:, None] @ frame.basis) if shrinks[0] > 3 * shrinks[-1] else None
+
+
 def _row_space(form: CanonicalForm) -> Array:
     scale = form.space.scale
     if form.influences.count >= form.space.size:
@@ -132,13 +147,12 @@ class _Actors:
     def _solve_along(self, directions: Array) -> None:
         assert self.oracle is not None
         slack = self.oracle.slack
-        points, rays = self.oracle.minimise(slack.costs(np.vstack([directions, -directions])))
-        bounded = ~rays.any(axis=1)
-        points = np.where(
-            bounded[:, None], points, self.oracle.estimate(slack.costs(np.vstack([directions, -directions])))
-        )
+        costs = slack.costs(np.vstack([directions, -directions]))
+        points, rays = self.oracle.minimise(costs)
+        unbounded = rays.any(axis=1)
+        points[unbounded] = self.oracle.estimate(costs[unbounded])
         self.shifts = np.vstack([self.shifts, slack.shifts(points)])
-        moves = np.vstack([points, rays[~bounded]])
+        moves = np.vstack([points, rays[unbounded]])
         self._add(
             slack.shifts(moves), np.array([slack.shift_sizes(self.oracle.uncertainty(m)) for m in moves])
         )

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from depthmodel.errors import NotProvableError
+from depthmodel.errors import NotProvableError, SolverError
 from depthmodel.solvers.alternation import Search
 from depthmodel.solvers.direction.annealing import EFFORTS, Effort
 from depthmodel.solvers.exact.proof import Proof, check_provable, settle_on_a_line
@@ -50,7 +50,7 @@ class Strategy:
                 "with bound=True for a proven lower bound where there is one."
             ) from None
         if judge.best is None:
-            judge.offer(self.plan.form.space.any_direction())
+            judge.keep(judge.witness(self.plan.form.space.any_direction()))
         if judge.is_closed:
             self.notes.clear()
         if judge.best and judge.best.slack and judge.best.slack.unbounded and not self.plan.defends:
@@ -117,7 +117,7 @@ class Strategy:
         meter.budget = meter.work + budget * (10 if self.wants_bound else 1)
         try:
             Proof(self.plan, self.judge, 10 * budget, self.wants_bound).run()
-        except NotProvableError as error:
+        except (NotProvableError, SolverError) as error:
             self.notes.append(f"not proven: {error}")
         except OutOfWork:
             self.notes.append('not proven within the work that "auto" allows; try method="exact"')

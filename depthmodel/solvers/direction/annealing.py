@@ -88,6 +88,10 @@ class Annealer:
         entries = count * frame.size
         factor = np.clip(700 / count, 1, 3) * max(min(2e6 / entries, 2 if landscape.slack else 1), 0.25)
         self._starts = max(int(effort.starts * factor), 2)
+        # In more dimensions a direction takes more steps to settle.
+        self._steps = round(
+            effort.steps * np.clip(frame.size / 25, 1, 2 if effort.reheats and entries < 2e6 else 1)
+        )
         self._reheats = effort.reheats[: 1 if entries > 10**7 else None]
         oracle = landscape.slack.oracle if landscape.slack else None
         self._solves_per_stage = 0.0
@@ -150,7 +154,7 @@ class Annealer:
         problem = self.landscape.problem(len(directions))
         if self.optimizer is None:
             return (
-                Momentum(self.effort.stride * temperature, self.effort.steps, self.effort.momentum)
+                Momentum(self.effort.stride * temperature, self._steps, self.effort.momentum)
                 .run(problem, initial_point=directions.T)
                 .point.T
             )

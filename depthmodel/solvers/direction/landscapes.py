@@ -172,15 +172,26 @@ class CountLandscape(Landscape):
 
 
 class SmoothLandscape(Landscape):
-    """Any other `phi`, averaged over a window around each margin. It needs no derivative."""
+    """Any other `phi`, averaged over a window around each margin. It needs no derivative.
+
+    The frame need not be orthonormal: each margin is divided by the true norm of its direction.
+    """
 
     def __init__(self, form: CanonicalForm, frame: Frame, oracle: Oracle | None = None) -> None:
         super().__init__(form, frame, oracle)
+        self._gram = form.space.gram(frame.basis) if isinstance(frame, DenseFrame) else None
         probes = unit_rows(np.random.default_rng(0).normal(size=(16, frame.size)))
-        sizes = row_norms(self._margins(probes)[0].T) / 4
+        sizes = row_norms((self._margins(probes)[0] * self._norms(probes)[0]).T) / 4
         self._widths = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
+    def _norms(self, directions: Array) -> tuple[Array, Array]:
+        """Return the true norms as a column, and the gradients of their logarithms."""
+        turned = directions if self._gram is None else directions @ self._gram
+        squares = np.maximum((turned * directions).sum(axis=1, keepdims=True), 1e-300)
+        return np.sqrt(squares), turned / squares
+
     def _margins(self, directions: Array) -> tuple[Array, Array | None]:
+        directions = directions / self._norms(directions)[0]
         margins = self.frame.margins(directions)
         if self.slack is None:
             return margins, None
@@ -200,7 +211,10 @@ class SmoothLandscape(Landscape):
 
     def cost(self, directions: Array) -> Array:
         """Average over the window by Gauss-Legendre quadrature."""
-        margins, half = self._margins(directions)[0], self.temperature * self._widths
+        margins, half = (
+            self._margins(directions)[0],
+            self.temperature * self._widths / self._norms(directions)[0],
+        )
         nodes, shares = np.polynomial.legendre.leggauss(5 if self.temperature > 1e-4 else 1)
         return (
             sum(share / 2 * self.form.phi(margins + node * half) for node, share in zip(nodes, shares))
@@ -209,10 +223,13 @@ class SmoothLandscape(Landscape):
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of the window's average, which is a difference of `phi`."""
-        (margins, shifts), half = self._margins(directions), self.temperature * self._widths
+        (margins, shifts), (norms, growth) = self._margins(directions), self._norms(directions)
+        half = self.temperature * self._widths / norms
         slopes = (self.form.phi(margins + half) - self.form.phi(margins - half)) * (self.weights / (2 * half))
         gradient = self.frame.pull(slopes)
-        return gradient if shifts is None else gradient + slopes.sum(axis=1, keepdims=True) * shifts
+        if shifts is not None:
+            gradient = gradient + slopes.sum(axis=1, keepdims=True) * shifts
+        return gradient / norms - (slopes * margins).sum(axis=1, keepdims=True) * growth
 
 
 class SecondOrderLandscape(Landscape):

@@ -28,7 +28,7 @@ class CoverFinder:
         """Return a cover within the allowed rows, preferring those that come first."""
         size = self.rows.shape[1]
         chosen = allowed[: 4 * size + 20]
-        while len(chosen):
+        for _ in range(100 if len(chosen) else 0):
             self.meter.spend(5e-5 + 2e-9 * len(chosen) * size**2)
             if (found := nearest_in_hull(self.rows[chosen])) is None:
                 return None
@@ -36,10 +36,11 @@ class CoverFinder:
             if row_norms(nearest) <= shares @ self.tolerance[chosen]:
                 return chosen[shares > 0]
             self.separator = -unit_rows(nearest)
-            counted = allowed[self.rows[allowed] @ self.separator >= 0]
-            if not len(fresh := np.setdiff1d(counted[: len(chosen) + 2 * size], chosen)[: 2 * size]):
+            margins = self.rows[allowed] @ self.separator
+            worst = np.argsort(-margins)[: min(2 * size, np.count_nonzero(margins >= 0))]
+            if not len(fresh := np.setdiff1d(allowed[worst], chosen)):
                 return None
-            chosen = np.r_[chosen, fresh]
+            chosen = np.r_[chosen[shares > 0], fresh]
         return None
 
 

@@ -98,6 +98,14 @@ def polyhedron(slack: FrameSlack, meter: Meter) -> Polyhedron | None:
         found = np.vstack([found, answers[beyond]])
 
 
+def inner_polyhedron(slack: FrameSlack) -> Polyhedron:
+    """Return the hull of some known points. It defends less than the whole set, so it bounds from below."""
+    oracle, probes = slack.oracle, np.random.default_rng(0).normal(size=(8, slack.frame.size))
+    found = np.unique(oracle.estimate(slack.costs(probes)), axis=0)
+    error = slack.errors(np.abs(found).max(axis=0))
+    return Polyhedron(_distinct(slack.shifts(found), error), np.zeros((0, slack.frame.size)), error)
+
+
 def _are_vertices(on_facets: Array) -> Array:
     """Tell the vertices: no other point lies on all of their facets and on more."""
     shared = 1.0 * on_facets @ on_facets.T

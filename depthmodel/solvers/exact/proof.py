@@ -20,12 +20,13 @@ from depthmodel.solvers.exact.covers import hitting_bounds, packing_bounds
 from depthmodel.solvers.exact.curved import CurvedSearch
 from depthmodel.solvers.exact.frontier import MAX_BYTES
 from depthmodel.solvers.exact.linear import least_count
-from depthmodel.solvers.exact.pieces import Rows, pieces, polyhedron
+from depthmodel.solvers.exact.pieces import Rows, inner_polyhedron, pieces, polyhedron
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan
 from depthmodel.solvers.preconditioning import choose_frame
-from depthmodel.solvers.slack.oracles import CvxpyOracle
+
+_MAX_ROUNDS = 30
 
 
 def check_provable(form: CanonicalForm) -> None:
@@ -63,6 +64,20 @@ class Proof:
         """Prove the depth, lowering the witness's count where the search missed."""
         check_provable(self.plan.form)
         self.judge.stage = "proof"
+        for _ in range(_MAX_ROUNDS):
+            self._attempt()
+            if self.judge.is_closed:
+                return
+            if not self.plan.is_outdated:
+                break
+        if self.plan.is_curved_and_unbounded:
+            raise NotProvableError("its slack set is both unbounded and curved")
+        raise NotProvableError(
+            "its best cell is too thin to verify at the precision of the input or the solver"
+        )
+
+    def _attempt(self) -> None:
+        """Try once. A defending slack may show new rays on the way, which call for another try."""
         form, frame = self.plan.search_space()
         if frame is not None and not isinstance(frame, DenseFrame):
             raise NotProvableError(f"its {frame.dimension} dimensions are too many to write out")
@@ -72,10 +87,6 @@ class Proof:
             self._prove_second_order(form, frame)
         else:
             self._prove_first_order(form, frame)
-        if not self.judge.is_closed:
-            raise NotProvableError(
-                "its best cell is too thin to verify at the precision of the input or the solver"
-            )
 
     def _prove_second_order(self, form: CanonicalForm, frame: DenseFrame) -> None:
         assert form.hessians is not None
@@ -112,12 +123,14 @@ class Proof:
         if oracle is None:
             return self._drive([self._bounds(rows.arranged(form.tie), target, MAX_BYTES)], target)
         slack = FrameSlack(oracle, frame)
-        shifts = (
-            polyhedron(slack, self.meter) if self._work <= self.affordable or not self.plan.defends else None
-        )
-        if self.plan.is_outdated:
-            return self.run()
-        if _is_blurred(self.plan):
+        shifts = None
+        if self.plan.is_curved_and_unbounded:
+            shifts = inner_polyhedron(slack)
+        elif self._work <= self.affordable or not self.plan.defends:
+            shifts = polyhedron(slack, self.meter)
+            if self.plan.is_outdated:
+                return
+        if self.plan.is_blurred:
             raise NotProvableError("the solver's error on its slack set is large beside the influences")
         if shifts is not None:
             parts = list(pieces(rows, shifts, form))
@@ -192,28 +205,14 @@ def _enclosing_points(slack: FrameSlack) -> Array:
 def settle_on_a_line(plan: Plan, judge: Judge) -> None:
     """Solve a problem whose frame has one dimension or none, by trying every kind of direction."""
     form, frame = plan.search_space()
-    judge.offer(plan.form.space.any_direction())
+    space, directions = form.space, [plan.form.space.any_direction()]
     if isinstance(frame, DenseFrame):
-        for direction in (*frame.basis, *-frame.basis, form.space.any_direction()):
-            judge.offer(direction)
-        if form.space.dimension > frame.size and len(form.space.cone) and form.space.basis is not None:
+        directions += [*frame.basis, *-frame.basis, space.any_direction()]
+        if space.dimension > frame.size and len(space.cone) and space.basis is not None:
             # Along a null direction every margin is a tie, which can beat the one side that a cone allows.
-            scaled = frame.basis / form.space.scale
-            rest = form.space.basis / form.space.scale
-            for direction in rest - rest @ np.linalg.pinv(scaled) @ scaled:
-                judge.offer(direction * form.space.scale)
-    if plan.is_outdated:
-        return Proof(plan, judge, math.inf, False).run()
-    if not _is_blurred(plan):
+            scaled, whole = frame.basis / space.scale, space.basis / space.scale
+            directions += list((whole - whole @ np.linalg.pinv(scaled) @ scaled) * space.scale)
+    for direction in directions:
+        judge.keep(judge.witness(direction))
+    if not plan.is_outdated and not plan.is_blurred:
         judge.prove(judge.count)
-
-
-def _is_blurred(plan: Plan) -> bool:
-    """Tell whether CVXPY's error in some entry of the shift could pass for a real influence."""
-    if plan.oracle is None or not isinstance(plan.oracle, CvxpyOracle):
-        return False
-    slack = plan.oracle.slack
-    errors = slack.shift_sizes(plan.oracle.uncertainty(plan.oracle.centre))
-    known = np.vstack([plan.oracle.pool, 1e3 * plan.oracle.rays])
-    sizes = np.maximum(slack.influence_sizes, np.abs(slack.shifts(known)).max(axis=0))
-    return bool(((errors > 1e-3 * sizes) & (slack.influence_sizes > 0)).any())

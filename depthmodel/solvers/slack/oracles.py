@@ -190,6 +190,8 @@ class CvxpyOracle(Oracle):
         while cost @ (point - far) < amount and cap < 1e7:
             self._cap.value = cap = 10 * cap
             far = self._solve(self._capped, bounded=False)
+        if cost @ (point - far) < amount / 2:
+            raise SolverError("The slack set is unbounded, but too nearly flat for the solvers. Bound it.")
         return far
 
     @cached_property

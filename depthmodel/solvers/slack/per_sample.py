@@ -29,9 +29,16 @@ class PerSampleStep:
         own = slack.per_sample @ scipy.sparse.diags_array(units)
         moved = cp.reshape(own @ flat, (count, slack.size), order="C") @ self._direction + self._margins
         self._shared_cost = cp.Parameter(flat.size, name="cost", value=np.zeros(flat.size))
-        self._moved = moved + self._shared_cost @ flat
+        # One variable stands for the shared part, which would else fill every sample's row.
+        shared = cp.Variable(name="shared")
+        self._moved, self._link = moved + shared, shared == self._shared_cost @ flat
         excess = cp.Variable(count, name="excess", nonneg=True)
-        self.problem = convex.problem(self._weights @ excess, excess >= self._moved)
+        self.problem = convex.problem(self._weights @ excess, excess >= self._moved, self._link)
+
+    @property
+    def work(self) -> float:
+        """The nominal seconds of all solves so far."""
+        return self.convex.solves * (3e-3 + 2e-5 * len(self.centre))
 
     def __str__(self) -> str:
         return f"by CVXPY: reweighted convex majorants of phi, in {len(self.centre)} variables"
@@ -50,7 +57,7 @@ class PerSampleStep:
     def _nearest(self) -> cp.Problem:
         gaps = cp.Variable(self.form.influences.count)
         return self.convex.problem(
-            cp.sum_squares(cp.multiply(np.sqrt(self.form.weights), gaps)), gaps == self._moved
+            cp.sum_squares(cp.multiply(np.sqrt(self.form.weights), gaps)), gaps == self._moved, self._link
         )
 
     def _solve(self, problem: cp.Problem, targets: Array) -> Array:
@@ -99,9 +106,9 @@ class PerSampleStep:
     def _descend(self) -> Array:
         """Minimise quadratic majorants, starting from the best of a few hinge solutions."""
         phi, weights, start = self.form.phi, self.form.weights, self._margins_at(self.centre)
-        width = min(getattr(phi, "scale", 1.0), self._unit)
+        width = min(phi.scale, self._unit)
         slopes = weights * np.abs(phi(start + width) - phi(start - width))
-        trials = [self._push_below(0 * start - 3 * getattr(phi, "scale", 1.0), w) for w in (slopes, weights)]
+        trials = [self._push_below(0 * start - 3 * phi.scale, w) for w in (slopes, weights)]
         best, stride = min([self.centre, *trials], key=self._value), self._unit
         for _ in range(12):
             margins = self._margins_at(best)

@@ -42,9 +42,7 @@ class SharedStep:
             reach = np.abs(self.form.influences.margins(direction[None])).max() + abs(cost @ point)
             amount = 2 * (reach or abs(cost @ ray))
             if not self.form.is_counting:
-                amount = (amount + getattr(self.form.phi, "scale", 1.0)) * (
-                    1e3 if self.form.phi.monotone else 1
-                )
+                amount = (amount + self.form.phi.scale) * (1e3 if self.form.phi.monotone else 1)
             point = self.oracle.far_point(cost, point, ray, amount)
         return SlackChoice(point, self.oracle.uncertainty(point), bool(ray.any()))
 
