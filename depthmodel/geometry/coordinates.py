@@ -53,7 +53,7 @@ def row_norms(rows: Array) -> Array:
 def unit_rows(rows: Array) -> Array:
     """Scale each nonzero row to norm 1."""
     norms = row_norms(rows)
-    return rows / np.where(norms > 0, norms, 1)[..., None]
+    return rows / (norms + (norms == 0))[..., None]
 
 
 def span_and_complement(rows: Array, tolerance: float = 1e-11) -> tuple[Array, Array]:

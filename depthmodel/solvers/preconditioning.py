@@ -82,8 +82,8 @@ def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> 
 
     for _ in range(len(basis) + 1):
         own = influences.margins(basis, sample).T
-        rows = np.vstack([own, actors.rows @ basis.T])
-        errors = np.vstack([form.errors(basis, sample).T, actors.errors @ np.abs(basis).T])
+        rows = np.hstack([own.T, basis @ actors.rows.T]).T
+        errors = np.hstack([form.errors(basis, sample), np.abs(basis) @ actors.errors.T]).T
         axes, null = informative_axes(rows, errors, errors_along)
         if not len(null):
             break
@@ -91,18 +91,13 @@ def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> 
             sample = np.union1d(sample, missed)
         elif not actors.probe(null @ basis):
             break
-    rows = np.where(np.abs(rows) > errors, rows, 0.0)
+    rows = rows * (np.abs(rows) > errors)
     if not len(axes):
         return DenseFrame(form, axes @ basis)
     shifts = actors.shifts @ basis.T
     if len(shifts):
         rows[: len(own)] += shifts[np.arange(len(own)) % len(shifts)]
-    rows = (
-        rows
-        if len(axes) == len(basis) and not len(null) and (axes == np.eye(len(axes))).all()
-        else rows @ axes.T
-    )
-    axes = whitener(rows, 5 if len(axes) <= 200 else 2) @ axes
+    axes = whitener(rows @ axes.T, 5 if len(axes) <= 200 else 2) @ axes
     sizes = np.sort(row_norms(shifts[shifts.any(axis=1)] @ axes.T))
     return DenseFrame(form, axes @ basis, float(sizes[len(sizes) // 4]) if len(sizes) else 0.0)
 

@@ -13,7 +13,8 @@ def whitener(rows: Array, rounds: int = 5) -> Array:
 
     This alternates normalising and whitening, as Tyler's estimator of scatter does.
     """
-    rows = unit_rows(rows)
+    # With each coordinate contiguous, scaling many short rows is several times faster.
+    rows = unit_rows(np.asfortranarray(rows))
     sizes = row_norms(rows.T)
     sizes[sizes == 0] = 1
     matrix, rows = np.diag(1 / sizes), rows / sizes
@@ -22,8 +23,8 @@ def whitener(rows: Array, rounds: int = 5) -> Array:
         variances, axes = np.linalg.eigh(rows.T @ rows)
         # Variances below the rounding of the largest are only resolved by a later round.
         step = axes.T / np.sqrt(np.maximum(variances / (variances[-1] or 1), 1e-14))[:, None]
-        matrix, rows = step @ matrix, rows @ step.T
-        if variances[0] > 0.6 * variances[-1]:
+        matrix, rows = step @ matrix, (step @ rows.T).T
+        if variances[0] > 0.5 * variances[-1]:
             break
     return matrix
 
@@ -41,12 +42,14 @@ def informative_axes(
         Gives the error of each row (as columns) along each of some axes (as rows).
     """
     size = rows.shape[1]
-    rows = np.where(np.abs(rows) > errors, rows, 0.0)
+    rows = rows * (np.abs(rows) > errors)
     norms = row_norms(rows)
     kept = norms > 0
     if not kept.any():
         return np.zeros((0, size)), np.eye(size)
-    rows, errors, norms = rows[kept] / norms[kept, None], errors[kept] / norms[kept, None], norms[kept]
+    if not kept.all():
+        rows, errors, norms = rows[kept], errors[kept], norms[kept]
+    rows, errors = rows / norms[:, None], errors / norms[:, None]
     sizes = row_norms(rows.T)
     sizes[sizes == 0] = 1
     rows, errors = rows / sizes, errors / sizes

@@ -3,8 +3,8 @@
 Prints the two tables of docs/inference.md. Every draw is seeded.
 """
 
-import argparse
 import itertools
+import sys
 import warnings
 
 import numpy as np
@@ -13,6 +13,8 @@ from joblib import Parallel, delayed
 import depthmodel as dm
 from depthmodel import catalog
 
+# Samples per error. The tests get 20 times as many under the null, and 5 times under each shift.
+REPEATS = 20
 SPARSE = np.array([1.0, -1, 0])
 
 
@@ -140,19 +142,17 @@ def errors(name, percent, seed):
     return [error(classical), *(error(found.estimate) for found in deepest)]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--repeats", type=int, default=30, help="samples per error; the tests get 5 to 15 times as many"
-    )
-    repeats, parallel = parser.parse_args().repeats, Parallel(n_jobs=-1)
+def level_and_power(repeats, parallel):
     print("| test | null | shift 0.5 | shift 1 |\n| --- | --- | --- | --- |")
     for name in TESTS:
-        counts = {0: 15 * repeats, 0.5: 5 * repeats, 1: 5 * repeats}
+        counts = {0: 20 * repeats, 0.5: 5 * repeats, 1: 5 * repeats}
         rates = [
             np.mean(parallel(delayed(rejects)(name, s, seed) for seed in range(n))) for s, n in counts.items()
         ]
         print(f"| {name} | " + " | ".join(f"{rate:.3f}" for rate in rates) + " |", flush=True)
+
+
+def estimation_errors(repeats, parallel):
     print("\n| problem | estimate | 0 % | 10 % | 20 % |\n| --- | --- | --- | --- | --- |")
     for name, (_, classical, variants) in FITS.items():
         medians = [
@@ -166,4 +166,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    tables = {"tests": level_and_power, "errors": estimation_errors}
+    for name in sys.argv[1:] or tables:
+        tables[name](REPEATS, Parallel(n_jobs=-1))

@@ -52,7 +52,7 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(10, 6, 5, 0.6, 0.55, 0.004, (), 0, 0.15, 0.1),
+    "fast": Effort(10, 5, 5, 0.6, 0.55, 0.004, (), 0, 0.15, 0.1),
     "normal": Effort(18, 8, 6, 0.4, 0.75, 0.002, (0.3, 0.15, 0.07), 4, 0.6, 1.0),
     "thorough": Effort(48, 12, 10, 0.35, 0.8, 0.002, 3 * (0.4, 0.25, 0.15, 0.07), 20, 4.0, 10.0),
 }
@@ -89,9 +89,8 @@ class Annealer:
         factor = np.clip(700 / count, 1, 3) * max(min(2e6 / entries, 2 if landscape.slack else 1), 0.25)
         self._starts = max(int(effort.starts * factor), 2)
         # In more dimensions a direction takes more steps to settle.
-        self._steps = round(
-            effort.steps * np.clip(frame.size / 25, 1, 2 if effort.reheats and entries < 2e6 else 1)
-        )
+        stretch = min(frame.size / 25, 2) if effort.reheats and entries < 2e6 else 1
+        self._steps = round(effort.steps * max(stretch, 1))
         self._reheats = effort.reheats[: 1 if entries > 10**7 else None]
         oracle = landscape.slack.oracle if landscape.slack else None
         self._solves_per_stage = 0.0
