@@ -1,5 +1,7 @@
 """A modeling language for statistical depth."""
 
+import sys
+
 from depthmodel import catalog, datasets, losses, penalties
 from depthmodel.analysis import plot
 from depthmodel.analysis.comparison import Comparison, compare
@@ -28,6 +30,10 @@ from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
+
+# These live deeper in the package, and are also importable by their public names.
+for _module in (estimates, phi, plot, spaces):
+    sys.modules[f"{__name__}.{_module.__name__.rsplit('.', 1)[1]}"] = _module
 
 __version__ = "0.1.0"
 

@@ -145,7 +145,7 @@ class Annealer:
         count = self._starts
         parents = self.elite[np.arange(count) % min(len(self.elite), 3)]
         distances = np.geomspace(0.5 * temperature, 1.0, count)
-        distances[-max(count // 4, 1) :] = 100
+        distances[count // 2 :] = 100  # Half start afresh, in case the best lie in the wrong basin.
         return parents + distances[:, None] * unit_rows(self._random(count))
 
     def _step(self, directions: Array, temperature: float) -> Array:
