@@ -91,11 +91,13 @@ class Climb:
 
     def _ascend(self, probe: Probe, count: float, patience_factor: float) -> None:
         radius, tries = 0.5, 0
+        sidesteps = 0 if self.terrain.settings.effort == "fast" or patience_factor < 1 else 2
         while (model := self._model(probe)) is not None:
             witnesses = probe.tightest(self.witnesses, 40 + 6 * model.dimension)
             model.add(witnesses)
             families = ties.families(model)
             patience = int(patience_factor * (12 + 2 * model.dimension))
+            level = None
             for attempt in range(patience):
                 self._check_time()
                 if (tries := tries + 1) > _MOST_TRIES[self.terrain.settings.effort]:
@@ -109,10 +111,14 @@ class Climb:
                     if reached > count + self._gain:
                         probe, count, radius = trial, reached, min(2 * radius, 4.0)
                         break
+                    level = trial if reached >= count else level
                     model.add(witness[None])
                 radius = max(0.75 * radius, 1 / len(model.influences))
             else:
-                return
+                if level is None or not sidesteps:
+                    return
+                # The model is only good near its base, so look again from a candidate that is as deep.
+                probe, radius, sidesteps = level, 0.2, sidesteps - 1
 
     def _propose(
         self, model: LinearModel, families: list[ties.Ties], count: float, radius: float, attempt: int
