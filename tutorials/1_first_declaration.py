@@ -74,6 +74,12 @@ for lam.value in (40.0, 20.0, 10.0):
     )
 
 # %% [markdown]
+# In a notebook, problems and results display as tables.
+
+# %%
+lasso.result
+
+# %% [markdown]
 # The search finds the witness within milliseconds. The rest of the time goes to the proof, whose lower
 # bound rises until it meets the witness.
 

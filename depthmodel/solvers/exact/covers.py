@@ -116,8 +116,8 @@ def _lightest_hitting_set(covers: list[Array], weights: Array, meter: Meter) -> 
             "time_limit": np.clip(meter.time_limit - meter.elapsed, 0.01, 1e9),
         },
     )
-    meter.spend(5e-3 + 4e-5 * matrix.nnz + 1e-3 * (solution.mip_node_count or 0))
     hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
+    meter.spend(5e-3 + 4e-5 * matrix.nnz * max(hit.sum() / 2, 1) ** 2 + 1e-3 * (solution.mip_node_count or 0))
     if solution.success:
         return hit, float(weights[hit].sum())
     return hit, 0.0
