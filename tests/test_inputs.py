@@ -165,6 +165,11 @@ def test_decimal_ties(offset):
         assert count_of(catalog.halfspace(np.float32(point), np.float32(cloud))) == 3
 
 
+def test_a_midpoint_in_float32():
+    cloud = np.float32([[-0.01, -0.02, 0.02, 0.02], [0, -0.02, -0.02, -0.01], [0, 0.01, 0, -0.01]])
+    assert count_of(catalog.halfspace(np.float32([0, -0.005, -0.01, -0.01]), cloud), method="exact") == 1
+
+
 def test_a_near_tie_is_not_a_tie():
     cloud = np.array([[1, 1e-10], [-1, 1e-10], [0, 1]])
     assert count_of(catalog.halfspace([0, 0], cloud)) == by_hand(cloud) == 0

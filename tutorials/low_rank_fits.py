@@ -55,7 +55,12 @@ def read_returns(path):
     table = pd.read_csv(io.StringIO(text), sep=separator, decimal=decimal, skipinitialspace=True).dropna(
         how="all"
     )
+    table = table.drop(
+        columns=[name for name in table if name.startswith("Unnamed") and table[name].isna().all()]
+    )
     first = table.iloc[:, 0]
+    if str(first.iloc[-1]).strip().lower() in ("total", "sum", "mean"):
+        raise ValueError(f"{path} ends in a row named {first.iloc[-1]!r}. Remove it.")
     is_counter = first.dtype.kind == "i" and first.is_monotonic_increasing and first.is_unique
     if is_counter or pd.to_numeric(first, errors="coerce").isna().all():
         print(f"The column {first.name!r} is read as the index.")

@@ -179,7 +179,7 @@ class Proof:
     def _verify(self, frame: DenseFrame, target: Target, direction: Array) -> None:
         # A nudge steps off the ties of rows that the arrangement had cancelled.
         nudge = np.cos(2.5 * np.arange(1, frame.size + 1))
-        for size in (0, 1e-9, -1e-9, 1e-6, -1e-6):
+        for size in (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2):
             if (
                 self.judge.offer(frame.lift(unit_rows(direction) + size * nudge))
                 <= target.count + target.slop
