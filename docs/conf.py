@@ -1,14 +1,7 @@
 """Sphinx configuration. The tutorials are copied in and run as notebooks."""
 
-import os
 import shutil
 from pathlib import Path
-
-from jupyter_client import KernelManager
-
-# The notebooks' kernels then talk through files, and open no port.
-if os.name == "posix":
-    KernelManager.transport.default_value = "ipc"
 
 here = Path(__file__).parent
 shutil.rmtree(here / "tutorials", ignore_errors=True)
