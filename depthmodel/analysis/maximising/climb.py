@@ -70,7 +70,7 @@ class Climb:
             self._gain = (1e-9 if self._probe.form.is_counting else 1e-4) * self._probe.form.total
             self._ascend(self._probe, self.best.count, 1.0)
             if len(self._probe.form.space.cone):
-                self._wander(6 * jumps)
+                self._wander(min(10 * jumps, 40))
             for _ in range(jumps):
                 self._jump()
         return self.found, self.witnesses[self._known :], self.solves
@@ -178,9 +178,11 @@ class Climb:
         return count, witness
 
     def _wander(self, steps: int) -> None:
-        """Try random steps. A cone that turns with the candidate changes the depth unseen by the model."""
+        """Try random steps until they stop helping. The model cannot see a cone that turns."""
         probe = self._probe
-        for _ in range(steps * min(self.terrain.space.chart(probe.candidate).dimension, 10)):
+        left = patience = steps * min(self.terrain.space.chart(probe.candidate).dimension, 10)
+        while left:
+            before = self.best.count
             self._check_time()
             chart = self.terrain.space.chart(probe.candidate)
             length = (np.linalg.norm(flattened(probe.candidate)) or 1) * 10 ** self.rng.uniform(-2, 0.7)
@@ -190,6 +192,7 @@ class Climb:
             ):
                 count, _ = self._measure(trial, self.best.count - 2 * self._gain)
                 probe = trial if count >= self.best.count else probe
+            left = patience if self.best.count > before else left - 1
 
     def _jump(self) -> None:
         """Move to another piece of the space, such as another support, and climb if it looks as good."""
