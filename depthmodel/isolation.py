@@ -2,10 +2,13 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 # Two threads that each saved and restored the state would restore each other's changes.
 _LOCK = threading.RLock()
@@ -29,3 +32,34 @@ def no_warnings() -> Iterator[None]:
     with _LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
+
+
+def next_cvxpy_id() -> int:
+    """Return the id that CVXPY will give to its next variable, parameter or constraint."""
+    return ID_COUNTER.count
+
+
+def skip_cvxpy_ids(below: int) -> None:
+    """Keep CVXPY from handing out ids that objects from another process may already have."""
+    with _LOCK:
+        ID_COUNTER.count = max(ID_COUNTER.count, below)
+
+
+def assign(pairs: Iterable[tuple[Any, Any]]) -> None:
+    """Give CVXPY variables or parameters their values, as a solver does: without validating them."""
+    with _LOCK:
+        for leaf, value in pairs:
+            if value is not None and leaf.attributes["diag"] and not scipy.sparse.issparse(value):
+                value = scipy.sparse.dia_array(value)
+            leaf.save_value(value)
+
+
+@contextmanager
+def borrowed(leaves: Iterable[Any]) -> Iterator[None]:
+    """Have sole use of a user's CVXPY variables or parameters, and put their values back afterwards."""
+    with no_warnings(), np.errstate(all="ignore"):
+        before = [(leaf, leaf.value) for leaf in leaves]
+        try:
+            yield
+        finally:
+            assign(before)
