@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 # Two threads that each saved and restored the state would restore each other's changes.
@@ -49,8 +48,6 @@ def assign(pairs: Iterable[tuple[Any, Any]]) -> None:
     """Give CVXPY variables or parameters their values, as a solver does: without validating them."""
     with _LOCK:
         for leaf, value in pairs:
-            if value is not None and leaf.attributes["diag"] and not scipy.sparse.issparse(value):
-                value = scipy.sparse.dia_array(value)
             leaf.save_value(value)
 
 

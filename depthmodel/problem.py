@@ -9,22 +9,21 @@ import numpy as np
 import scipy.sparse
 from pymanopt.optimizers.optimizer import Optimizer
 
-from depthmodel.compiler import rules, trees
-from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler import rules
 from depthmodel.compiler.lowering import lower
 from depthmodel.errors import DepthWarning
 from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import assign
 from depthmodel.language.objective import Depth
+from depthmodel.language.printing import describe
 from depthmodel.language.spaces import Space
+from depthmodel.reports.checked import checked_result
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.display import Facts
 from depthmodel.reports.result import Result
-from depthmodel.solvers.judge import Judge
-from depthmodel.solvers.meter import Meter
-from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.plan import Plan, closed_form
 from depthmodel.solvers.settings import Settings
 from depthmodel.solvers.slack.convex_set import checked_solver
-from depthmodel.solvers.strategy import Strategy
 
 
 class Problem(Facts):
@@ -163,7 +162,8 @@ class Problem(Facts):
         verbose : bool
             Print the compiled steps and the progress.
         shortcuts : bool
-            Whether a simple slack set may use its closed form in place of CVXPY.
+            Whether a closed form may steer the search over a simple slack set. CVXPY then only solves
+            the slack step at the witness.
         bound : bool
             Work for a lower bound even where a proof is out of reach.
 
@@ -177,7 +177,7 @@ class Problem(Facts):
         NotProvableError
             If ``method="exact"`` has no proof for this problem.
         SolverError
-            If no solver gives a slack that can be verified.
+            If no answer passes the check against the declaration.
         """
         settings = Settings(method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound)
         result = self._solve(settings)
@@ -185,52 +185,16 @@ class Problem(Facts):
             warnings.warn(result.warning, DepthWarning, stacklevel=2)
         return result.value
 
-    def _plan(self, settings: Settings, meter: Meter | None = None) -> Plan:
-        return Plan(lower(self._declaration), meter, checked_solver(settings.solver), settings.shortcuts)
+    def _plan(self, settings: Settings) -> Plan:
+        form, solver = lower(self._declaration), checked_solver(settings.solver)
+        return Plan(form, None, solver, closed_form(form, solver, settings.shortcuts))
 
     def _solve(self, settings: Settings, starts: Iterable[Array] = ()) -> Result:
         """Solve without warning, after trying some flat directions."""
         self._publish(None)
         settings.check()
-        plan = self._plan(settings, Meter(settings.time_limit))
-        if settings.verbose:
-            print(Compiled(plan))
-        judge = Judge(plan.form, plan.slack_step, plan.meter, settings.verbose)
-        for direction in starts:
-            judge.offer(direction)
-        strategy = Strategy(plan, judge, settings)
-        strategy.run()
-        self._publish(result := self._result(strategy))
+        self._publish(result := checked_result(self._declaration, settings, list(starts), self.details))
         return result
-
-    def _result(self, strategy: Strategy) -> Result:
-        plan, judge = strategy.plan, strategy.judge
-        form, best = plan.form, judge.best
-        assert best is not None
-        values = DirectionLayout(self._declaration.directions).split(best.direction)
-        if form.slack and best.slack:
-            values |= form.slack.layout.split(best.slack.point)
-        failures = plan.convex.failures if plan.convex else {}
-        notes = [f"{name} gave {what}, so another solver was used" for name, what in failures.items()]
-        return Result(
-            value=judge.count / form.total,
-            lower_bound=(judge.count if judge.is_closed else judge.lower) / form.total,
-            status="exact" if judge.is_closed else "upper_bound",
-            count=judge.count,
-            total=form.total,
-            margins=best.tally.margins,
-            counted=np.flatnonzero(best.tally.contributions * form.weights),
-            history=judge.history,
-            seconds=plan.meter.elapsed,
-            stopped=strategy.stopped,
-            details=self.details,
-            notes=form.notes + notes + strategy.notes,
-            warning=strategy.warning,
-            _declaration=self._declaration,
-            _direction=best.direction,
-            _values=values,
-            _uncertainty=best.slack.uncertainty if best.slack else None,
-        )
 
     def _publish(self, result: Result | None) -> None:
         self.result = result
@@ -238,7 +202,7 @@ class Problem(Facts):
             value = None if result is None else np.array(result.value_of(variable))
             if value is not None and variable.attributes["diag"]:
                 value = scipy.sparse.dia_array(value)
-            variable.save_value(value)
+            assign([(variable, value)])
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         objective = self.objective
@@ -248,7 +212,7 @@ class Problem(Facts):
         ]
         facts += [("direction", f"{d.name()} in {d.manifold or d.shape}") for d in self.directions]
         facts += [("slack", f"{s.name()} in {s.shape}, {objective.slack}imised") for s in self.slacks]
-        facts += [("subject to", trees.describe(constraint)) for constraint in self._constraints[:8]]
+        facts += [("subject to", describe(constraint)) for constraint in self._constraints[:8]]
         if len(self._constraints) > 8:
             facts.append(("", f"and {len(self._constraints) - 8} more"))
         facts.append(("depth", "not solved" if self.result is None else f"{self.value:.6g} ({self.status})"))

@@ -22,6 +22,7 @@ LAYERS = [
     "datasets",
     "geometry",
     "language",
+    "verifier",
     "compiler",
     "solvers",
     "reports",

@@ -11,15 +11,17 @@ import numpy as np
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
 from depthmodel.analysis.evaluation import evaluate
 from depthmodel.compiler import trees
-from depthmodel.compiler.slack import Slack, attribute_constraints
+from depthmodel.compiler.linear_maps import LinearMap
+from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.geometry.coordinates import span_and_complement, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data as checked
 from depthmodel.language import spaces
+from depthmodel.language.printing import describe
 from depthmodel.problem import Problem
-from depthmodel.solvers.slack.convex_set import ConvexSet
+from depthmodel.solvers.slack.convex_set import ROUNDING_RTOL, ConvexSet
 
 
 class NullSet:
@@ -46,7 +48,7 @@ class NullSet:
             )
             if not is_own or not constraint.is_dcp():
                 raise DeclarationError(
-                    f"The constraint {trees.describe(constraint)} is not convex in {members.name()} alone. "
+                    f"The constraint {describe(constraint)} is not convex in {members.name()} alone. "
                     "Restate it by the DCP rules, or pass a list of candidates."
                 )
         if self.variable is not None and (members.attributes["integer"] or members.attributes["boolean"]):
@@ -59,9 +61,10 @@ class _ConvexSpace(spaces.Space):
     """Moves within the equalities, and projects onto the other constraints by CVXPY."""
 
     def __init__(self, variable: cp.Variable, constraints: list[cp.Constraint]) -> None:
-        self.variable, self.constraints = variable, constraints + attribute_constraints(variable)
-        equalities = self._convex.scaled.equalities()[0] / self._convex.scaled.units
-        self._basis = span_and_complement(unit_rows(equalities))[1]
+        self.variable, self.constraints = variable, constraints
+        units = self._convex.units
+        fixed = span_and_complement(self._convex.free_directions() / units, 1e-9)[1]
+        self._basis = span_and_complement(unit_rows(fixed / units))[1]
         self._basis[np.abs(self._basis) < 1e-15] = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,21 +73,25 @@ class _ConvexSpace(spaces.Space):
     @cached_property
     def _convex(self) -> ConvexSet:
         layout = VariableLayout([self.variable])
-        identity = trees.LinearMap(np.array, np.array)
+        identity = LinearMap(np.array, np.array)
         return ConvexSet(
-            Slack(layout, self.constraints, layout.size, identity, None, np.ones(layout.size)), what="null"
+            Slack(layout, self.constraints, layout.size, identity, None, np.zeros(layout.size)), what="null"
         )
 
     @cached_property
     def _projection(self) -> tuple[cp.Parameter, cp.Problem]:
         target = cp.Parameter(self.variable.size)
-        return target, self._convex.problem(cp.norm(self._convex.scaled.flat - target))
+        convex = self._convex
+        return target, convex.problem(
+            cp.norm(cp.multiply(convex.units / convex.units.max(), convex.flat - target))
+        )
 
     def centre(self) -> Array:
-        return (self._convex.centre * self._convex.scaled.units).reshape(self.variable.shape)
+        return (self._convex.centre * self._convex.units).reshape(self.variable.shape)
 
     def chart(self, candidate: Any) -> spaces.Chart:
-        inequalities = [read[1] for read in map(trees.relation, self.constraints) if read and read[0] == "<="]
+        rules = self.constraints + self.variable.domain
+        inequalities = [read[1] for read in map(trees.relation, rules) if read and read[0] == "<="]
 
         def move(step: Array) -> Array:
             return candidate + (step @ self._basis).reshape(np.shape(candidate))
@@ -97,12 +104,12 @@ class _ConvexSpace(spaces.Space):
 
     def admit(self, candidate: Any) -> Any:
         convex = self._convex
-        scaled = np.ravel(candidate) / convex.scaled.units
-        if convex.scaled.violations(scaled).max(initial=0) <= 1e-14 * max(np.abs(scaled).max(), 1):
+        scaled = np.ravel(candidate) / convex.units
+        if convex.is_feasible(scaled, ROUNDING_RTOL):
             return candidate
         target, problem = self._projection
         target.value = scaled
-        return (convex.solve(problem, is_linear=False) * convex.scaled.units).reshape(np.shape(candidate))
+        return (convex.solve(problem, is_linear=False) * convex.units).reshape(np.shape(candidate))
 
 
 def composite_depth(

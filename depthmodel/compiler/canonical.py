@@ -9,12 +9,12 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.space import InfluenceSpace
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.phi import Discrepancy, Indicator
+from depthmodel.language.phi import Discrepancy, counts_signs
 
 
 @dataclass(frozen=True, eq=False)
 class Hessians:
-    """Sample ``i`` has the curvature ``c @ forms[i] @ c`` at the direction ``c @ space.basis``."""
+    """Sample ``i`` has the curvature ``c @ forms[i] @ c`` at the direction ``z``, for ``c = to_coefficients @ z``."""
 
     forms: Array
     to_coefficients: Array
@@ -33,6 +33,7 @@ class Tally:
 
     count: float
     margins: Array
+    errors: Array
     contributions: Array
 
 
@@ -44,6 +45,8 @@ class CanonicalForm:
     ----------
     sense : {"min", "max"}
         What is done over the slack ``s`` for each ``z``.
+    notes, warnings : list of str
+        What was adjusted in the input, and what in it is probably not what the user meant.
     """
 
     influences: Influences
@@ -55,11 +58,12 @@ class CanonicalForm:
     hessians: Hessians | None
     combine: str
     notes: list[str]
+    warnings: list[str]
 
     @property
     def is_counting(self) -> bool:
         """Whether only the signs of the margins matter."""
-        return isinstance(self.phi, Indicator)
+        return counts_signs(self.phi)
 
     @property
     def tie(self) -> float:
@@ -91,4 +95,4 @@ class CanonicalForm:
             factor = float(self.weights @ self.hessians.signs(direction))
         elif self.hessians:
             contributions = contributions * self.hessians.signs(direction)
-        return Tally(factor * float(self.weights @ contributions), margins, contributions)
+        return Tally(factor * float(self.weights @ contributions), margins, errors, contributions)

@@ -3,12 +3,17 @@
 import numpy as np
 
 from depthmodel.compiler import trees
+from depthmodel.compiler.linear_maps import linear_map
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.coordinates import consecutive_slices
 from depthmodel.inputs.arrays import Array, check_size
 from depthmodel.inputs.data import data
 from depthmodel.language.direction import Direction
+from depthmodel.language.printing import describe
+
+# The constraints on directions are held densely, and their rows are compared in pairs.
+MAX_CONSTRAINT_ENTRIES = 25 * 10**6
 
 
 class DirectionLayout:
@@ -37,21 +42,26 @@ class DirectionLayout:
     def constraint_rows(self, constraints: list) -> tuple[Array, Array]:
         """Return the matrices of ``equalities @ z == 0`` and ``cone @ z >= 0``."""
         rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
+        count = sum(constraint.size for constraint in constraints)
+        check_size(
+            (count, max(count, self.size)),
+            "The matrix of the direction's constraints",
+            MAX_CONSTRAINT_ENTRIES,
+        )
         for constraint in constraints:
             read = trees.relation(constraint)
             assert read is not None
             kind, expression = read
             if not expression.size:
                 continue
-            name = f"The constraint {trees.describe(constraint)}"
+            name = f"The constraint {describe(constraint)}"
             if data(trees.evaluate(expression), name).value.any():
                 raise DeclarationError(
                     f"{name} has a constant term. Directions lie in a cone: compare with 0, as in A @ v >= 0."
                 )
-            check_size((expression.size, max(expression.size, self.size)), name)
             variables = VariableLayout(self.directions)
             units = np.eye(expression.size).reshape(expression.size, *expression.shape)
             units = np.concatenate([units, 1j * units]) if expression.is_complex() else units
-            gradients = trees.linear_map(expression, variables).adjoint(units)
+            gradients = linear_map(expression, variables).adjoint(units)
             rows[kind].append(np.array([self.join(variables.split(row)) for row in gradients]))
         return np.vstack(rows["=="]), -np.vstack(rows["<="])

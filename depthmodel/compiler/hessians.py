@@ -1,40 +1,64 @@
 """Turn a curvature function into one symmetric matrix per sample."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from depthmodel.compiler.canonical import Hessians
 from depthmodel.compiler.directions import DirectionLayout
-from depthmodel.compiler.space import MAX_BASIS_SIZE, InfluenceSpace
+from depthmodel.compiler.space import InfluenceSpace
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import Array, check_size
-from depthmodel.inputs.data import data
-from depthmodel.language.curvature import Curvature
+from depthmodel.inputs.arrays import Array, check_size, column_sizes
+from depthmodel.inputs.data import Data, data
+from depthmodel.language.curvature import MAX_CURVED_ENTRIES, MAX_HESSIAN_ENTRIES, Curvature
 
 CURVATURE_RTOL = 1e-12
-MAX_HESSIAN_ENTRIES = 2 * 10**8
 
 
-def polarise(curvature: Curvature, layout: DirectionLayout, space: InfluenceSpace, count: int) -> Hessians:
+class Curvatures:
+    """A user's curvature as a function of a flat direction, with one value per sample in their order."""
+
+    def __init__(
+        self, curvature: Curvature, layout: DirectionLayout, count: int, by_sample: Callable[[Data], Data]
+    ) -> None:
+        self.curvature, self.layout, self.count, self.by_sample = curvature, layout, count, by_sample
+
+    def __call__(self, direction: Array) -> Array:
+        """Evaluate it."""
+        parts = self.layout.split(direction)
+        values = self.curvature.function(*[parts[d.id] for d in self.curvature.directions])
+        result = data(values, "The curvature", ndim=1)
+        if len(result) != self.count:
+            raise DeclarationError(
+                f"The curvature has {len(result)} values. Return one per sample, {self.count}."
+            )
+        return self.by_sample(result).value
+
+    def sizes(self) -> Array:
+        """Return the root of the typical curvature along each free coordinate, and 0 along the others."""
+        sizes, size = np.zeros(self.layout.size), self.layout.size
+        for where, tangent in self.layout.blocks:
+            if tangent.is_full and size <= MAX_CURVED_ENTRIES:
+                diagonals = [self(np.eye(1, size, j)[0]) for j in range(where.start, where.stop)]
+                sizes[where] = np.sqrt(column_sizes(np.transpose(diagonals)))
+        return sizes
+
+
+def polarise(values: Curvatures, space: InfluenceSpace, units: Array) -> Hessians:
     """Recover the quadratic forms from their values on basis vectors and on sums of two."""
-    basis = space.basis
+    basis, count = space.basis, values.count
     if basis is None:
         raise DeclarationError(
-            f"Order 2 is limited to directions of {MAX_BASIS_SIZE} entries, and these have {space.size}. "
+            f"Order 2 is limited to directions of {MAX_CURVED_ENTRIES} entries, and these have {space.size}. "
             "Use order 1, or reduce the dimension."
         )
     check_size((count, len(basis), len(basis)), "The stack of Hessians", MAX_HESSIAN_ENTRIES)
-
-    def values(direction: Array) -> Array:
-        parts = layout.split(direction)
-        result = data(
-            curvature.function(*[parts[d.id] for d in curvature.directions]), "The curvature", ndim=1
-        )
-        if len(result) != count:
-            raise DeclarationError(f"The curvature has {len(result)} values. Return one per sample, {count}.")
-        return result.value
-
+    to_coefficients = basis / space.scale / space.scale
+    if space.is_whole and units.all():
+        # In the curvature's own units, one error bound suits all the entries of a form.
+        units = np.exp2(np.round(np.log2(units)))
+        basis, to_coefficients = np.diag(1 / units), np.diag(units)
     forms = np.empty((count, len(basis), len(basis)))
     for j, vector in enumerate(basis):
         forms[:, j, j] = values(vector)
@@ -48,4 +72,4 @@ def polarise(curvature: Curvature, layout: DirectionLayout, space: InfluenceSpac
         raise DeclarationError(
             "The curvature is not a quadratic form in the direction. Pass the second derivative."
         )
-    return Hessians(forms, basis / space.scale / space.scale, errors)
+    return Hessians(forms, to_coefficients, errors)

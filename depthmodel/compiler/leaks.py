@@ -15,28 +15,53 @@ from depthmodel.compiler.influences import Influences
 from depthmodel.geometry.coordinates import row_norms
 from depthmodel.inputs.arrays import Array
 
+MAY_LEAK = (
+    "The frame was rounded, and the influences along its turns, or along slides within its span, are small "
+    "enough to be due to that. They were kept. If your loss depends on the subspace alone, compute the "
+    "influences at the direction's .point, or the depth will be too low."
+)
+# An influence below this much of its row is zero.
+_ZERO_RTOL = 1e-13
 
-def leaking_directions(influences: Influences, layout: DirectionLayout) -> Array:
-    """Return the turns and slides whose influence is within reach of the frame's rounding."""
-    found = [np.zeros((0, layout.size))]
+
+def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple[Array, bool]:
+    """Return the turns and slides that only leak, and whether others might.
+
+    A loss of a subspace has no influence along the turns of the very frame at which it was
+    differentiated. That tells the rounded frame from the repaired one, and both from a real influence.
+    """
+    found, is_doubtful = [np.zeros((0, layout.size))], False
+    sample = slice(None, None, max(influences.count // 500, 1))
+
+    def share(columns: slice, vectors: Array) -> float:
+        """Return the typical influence along some directions of one factor, relative to all of it."""
+        rows = influences.dense(sample)[:, columns]
+        return float(np.median(np.abs(rows @ vectors.T).max(axis=1)) / (np.median(row_norms(rows)) or 1))
+
     for where, tangent in layout.blocks:
         if tangent.repair < 1e-12 or not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
             continue
-        frame, units = tangent.point, np.eye(tangent.point.shape[1])
-        turns = [frame @ (np.outer(a, b) - np.outer(b, a)) for a, b in itertools.combinations(units, 2)]
-        families = [(where, np.reshape(turns, (len(turns), frame.size)))] if turns else []
+        frame, turns = tangent.point, _turns(tangent.point)
+        if len(turns) and share(where, turns) <= _ZERO_RTOL:
+            continue
+        is_rounded = len(turns) > 0 and share(where, _turns(tangent.given)) <= _ZERO_RTOL
+        families = [(where, turns)] if len(turns) else []
         families += [
             (other, frame.T)
             for other, flat in layout.blocks
             if flat.is_full and flat.coordinates.shape == frame.shape[:1]
         ]
         for columns, vectors in families:
-            directions = np.zeros((len(vectors), layout.size))
-            directions[:, columns] = vectors
-            sample = slice(None, None, max(influences.count // 500, 1))
-            leak = np.median(np.abs(influences.margins(directions, sample)).max(axis=0))
-            if leak <= 3 * np.sqrt(tangent.repair) * np.median(
-                row_norms(influences.dense(sample)[:, columns])
-            ):
-                found.append(directions)
-    return np.vstack(found)
+            # Data that lie near the subspace have small influences, beside which the leak is larger.
+            is_small = _ZERO_RTOL < share(columns, vectors) <= 3 * np.sqrt(tangent.repair)
+            is_doubtful |= is_small and not is_rounded
+            if is_small and is_rounded:
+                found.append(np.zeros((len(vectors), layout.size)))
+                found[-1][:, columns] = vectors
+    return np.vstack(found), is_doubtful
+
+
+def _turns(frame: Array) -> Array:
+    """Return the flat directions in which a frame turns within its own span."""
+    pairs = itertools.combinations(np.eye(frame.shape[1]), 2)
+    return np.reshape([frame @ (np.outer(a, b) - np.outer(b, a)) for a, b in pairs], (-1, frame.size))

@@ -5,16 +5,17 @@ import numpy as np
 from depthmodel.compiler import trees
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.directions import DirectionLayout
-from depthmodel.compiler.hessians import polarise
-from depthmodel.compiler.leaks import leaking_directions
+from depthmodel.compiler.hessians import Curvatures, polarise
+from depthmodel.compiler.leaks import MAY_LEAK, leaking_directions
 from depthmodel.compiler.margins import MarginParts
 from depthmodel.compiler.rules import Declaration
-from depthmodel.compiler.slack import Slack, attribute_constraints
+from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.space import InfluenceSpace
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.phi import Indicator
+from depthmodel.language.phi import counts_signs
+from depthmodel.language.printing import describe
 
 
 def lower(declaration: Declaration) -> CanonicalForm:
@@ -29,20 +30,25 @@ def lower(declaration: Declaration) -> CanonicalForm:
     influences = parts.influences()
     weights = np.ones(parts.count) if objective.weights is None else parts.by_sample(objective.weights).value
 
-    sizes = influences.sizes()
-    scale = _scale(sizes, layout) if isinstance(objective.phi, Indicator) else np.ones(layout.size)
+    sizes, is_counting = influences.sizes(), counts_signs(objective.phi)
+    curvatures, bends = None, np.zeros(layout.size)
+    if objective.curvature:
+        curvatures = Curvatures(objective.curvature, layout, parts.count, parts.by_sample)
+        bends = curvatures.sizes()
+    scale = _scale(sizes, bends, layout) if is_counting else np.ones(layout.size)
     equalities, cone = layout.constraint_rows(declaration.direction_constraints)
-    notes = []
-    is_plain = isinstance(objective.phi, Indicator) and not (
-        slacks or objective.curvature or declaration.direction_constraints
-    )
-    if parts.guessed and is_plain and len(equalities := leaking_directions(influences, layout)):
-        notes.append(
-            f"{len(equalities)} directions were removed, whose influence is due to the rounded frame"
-        )
+    notes, warnings = [], []
+    if parts.guessed and is_counting and not (slacks or curvatures or declaration.direction_constraints):
+        equalities, is_doubtful = leaking_directions(influences, layout)
+        if len(equalities):
+            notes.append(
+                f"{len(equalities)} directions were removed, whose influence is due to the rounded frame"
+            )
+        if is_doubtful:
+            warnings.append(MAY_LEAK)
     space = InfluenceSpace(layout.blocks, scale, equalities, cone)
     if not space.dimension:
-        listed = ", ".join(map(trees.describe, declaration.direction_constraints))
+        listed = ", ".join(map(describe, declaration.direction_constraints))
         cause = (
             f"the constraints {listed} leave only 0. Remove one" if listed else "its manifold has dimension 0"
         )
@@ -52,6 +58,10 @@ def lower(declaration: Declaration) -> CanonicalForm:
         notes.append(
             f"rows {sorted(parts.noise_rows)[:10]} have influences that look like rounding noise and were "
             "read as zero; pass dm.data(influences) to keep them"
+        )
+    if parts.noisy_axes:
+        notes.append(
+            f"the influences along {parts.noisy_axes} direction(s) are rounding noise, and were read as zero"
         )
     repair = max(tangent.repair for _, tangent in layout.blocks)
     if repair > 1e-12:
@@ -63,15 +73,19 @@ def lower(declaration: Declaration) -> CanonicalForm:
         sense=objective.slack,
         phi=objective.phi,
         weights=weights,
-        hessians=polarise(objective.curvature, layout, space, parts.count) if objective.curvature else None,
+        hessians=polarise(curvatures, space, bends) if curvatures else None,
         combine=objective.combine,
         notes=notes,
+        warnings=warnings,
     )
 
 
-def _scale(sizes: Array, layout: DirectionLayout) -> Array:
-    """Return a power of two per coordinate that brings the influences to about 1."""
-    sizes = sizes.copy()
+def _scale(sizes: Array, bends: Array, layout: DirectionLayout) -> Array:
+    """Return a power of two per coordinate that brings the influences, or else the curvatures, to about 1."""
+    has_both = (sizes > 0) & (bends > 0)
+    sizes = np.where(
+        sizes > 0, sizes, bends * (np.median(sizes[has_both] / bends[has_both]) if has_both.any() else 1)
+    )
     for where, tangent in layout.blocks:
         if not tangent.is_full:
             sizes[where] = sizes[where].max()
@@ -84,19 +98,17 @@ def _slack(declaration: Declaration, parts: MarginParts, sizes: Array) -> Slack 
     for constraint in declaration.slack_constraints:
         if not constraint.variables():
             if not constraint.value():
-                raise DeclarationError(
-                    f"The constraint {trees.describe(constraint)} is infeasible. Remove it."
-                )
+                raise DeclarationError(f"The constraint {describe(constraint)} is infeasible. Remove it.")
         elif constraint.size:
             if any(np.isnan(trees.evaluate(c)).any() for c in constraint.constants()):
-                raise InputError(f"The constraint {trees.describe(constraint)} holds NaN. Replace it.")
+                raise InputError(f"The constraint {describe(constraint)} holds NaN. Replace it.")
             constraints.append(constraint)
     if parts.slacks is None:
         return None
     if parts.per_sample is not None and declaration.objective.slack == "max":
         raise DeclarationError(
-            'slack="max" needs a slack that all samples share, and this one differs by sample. '
-            'Use slack="min".'
+            'slack="max" needs a slack that all samples share, and this one differs by sample. A search for the '
+            "best such slack could fall short and report too low a depth. If each sample's slack has a set of its "
+            "own, such as a box or a ball, use one shared slack on that set: the best is the same for all samples."
         )
-    constraints += [c for variable in declaration.slacks for c in attribute_constraints(variable)]
     return Slack(parts.slacks, constraints, parts.size, parts.shared_map(), parts.per_sample, sizes)

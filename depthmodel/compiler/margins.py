@@ -10,12 +10,13 @@ import scipy.sparse
 from depthmodel.compiler import trees
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
+from depthmodel.compiler.linear_maps import MAX_PROBED_ENTRIES, LinearMap, linear_map, linear_values, summands
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.geometry.coordinates import Coordinates
 from depthmodel.inputs.arrays import EPSILON, Array, check_size
 from depthmodel.inputs.data import Data, data
-from depthmodel.inputs.history import COMPUTED_RTOL, with_estimated_error
+from depthmodel.inputs.history import COMPUTED_RTOL, with_estimated_error, with_visible_noise
 from depthmodel.language.margin import Margin, Operand, Term, multiplier_value
 
 MAX_PER_SAMPLE_SLACK = 20_000
@@ -30,12 +31,16 @@ class MarginParts:
         self.curved = any(not tangent.is_full for _, tangent in directions.blocks)
         self.terms: list[DenseTerm | OuterTerm] = []
         self.offset, self.offset_error = np.zeros(self.size), np.zeros(self.size)
-        self.shared_maps: list[trees.LinearMap] = []
+        self.shared_maps: list[LinearMap] = []
         self.per_sample: scipy.sparse.csr_array | None = None
-        self.guessed, self.noise_rows = False, set[int]()
+        self.guessed, self.noise_rows, self.noisy_axes = False, set[int](), 0
         self._samples: Data | None = None
         self._last_outer: tuple[Any, Any] = None, None
         self._entries: dict[tuple[int, int], tuple[Data, int]] = {}
+        for where, tangent in directions.blocks:
+            if (point := tangent.labelled_point) is not None:
+                labelled = [axis for axis in range(-point.ndim, 0) if point.labels[axis] is not None]
+                self._entries |= {(where.start, axis): (point, axis) for axis in labelled}
         for term in margin.summands:
             self._add(term)
 
@@ -49,12 +54,12 @@ class MarginParts:
             terms = [replace(lone, right=replace(lone.right, rtol=0.0, atol=0.0))]
         return Influences(self.count, self.size, terms, self.offset, self.offset_error)
 
-    def shared_map(self) -> trees.LinearMap:
+    def shared_map(self) -> LinearMap:
         """Return what the slack adds to every influence."""
         size = self.slacks.size if self.slacks else 0
-        zero = trees.LinearMap(lambda s: np.zeros((len(s), self.size)), lambda z: np.zeros((len(z), size)))
+        zero = LinearMap(lambda s: np.zeros((len(s), self.size)), lambda z: np.zeros((len(z), size)))
         maps = self.shared_maps or [zero]
-        return maps[0] if len(maps) == 1 else trees.LinearMap.sum(maps)
+        return maps[0] if len(maps) == 1 else LinearMap.sum(maps)
 
     def by_sample(self, array: Data) -> Data:
         """Put an array's rows in the order of the first labelled array."""
@@ -80,7 +85,7 @@ class MarginParts:
         elif isinstance(first.content, Data):
             self._add_array(term, first, multiplier)
         else:
-            for factor, expression in trees.summands(first.content):
+            for factor, expression in summands(first.content, self.slacks, not term.is_shared):
                 scaled = data(factor) if multiplier is None else multiplier * factor
                 constant = Operand(data(trees.evaluate(expression), f"The influence in {term}"), False)
                 if np.any(constant.content.value):
@@ -94,7 +99,7 @@ class MarginParts:
         ].coordinates
 
     def _by_entry(self, term: Term, array: Data, axis: int, direction_axis: int) -> Data:
-        """Match the labels that two influences give to one axis of a direction."""
+        """Match the labels that the point and the influences give to one axis of a direction."""
         if array.labels[axis] is None:
             return array
         key = (self._place(term)[0].start, direction_axis)
@@ -107,12 +112,10 @@ class MarginParts:
         for axis in range(-len(coordinates.shape), 0):
             array = self._by_entry(term, array, axis, axis)
         array = _real_rows(array.reshape(1, -1) if shared else self.by_sample(array), coordinates, term)
-        if not operand.tracked:
-            array = (
-                replace(array, rtol=array.rtol and COMPUTED_RTOL)
-                if shared
-                else self._estimated(array, self.curved)
-            )
+        if not shared:
+            array = self._with_errors(array, operand.tracked)
+        elif not operand.tracked:
+            array = replace(array, rtol=array.rtol and max(array.rtol, COMPUTED_RTOL))
         array = _scaled(array, multiplier)
         if shared and (multiplier is None or multiplier.ndim == 0):
             self.offset[columns] += array.value[0]
@@ -129,8 +132,9 @@ class MarginParts:
                 array if isinstance(array, Data) else data(trees.evaluate(array), str(term))
             )
             array = self._by_entry(term, array, 1, axis) if array.ndim == 2 else array.reshape(-1, 1)
-            plain = not operand.tracked and not np.iscomplexobj(array.value)
-            factors.append(self._estimated(array, self.curved) if plain else array)
+            factors.append(
+                array if np.iscomplexobj(array.value) else self._with_errors(array, operand.tracked)
+            )
         swapped = [len(operand.shape) for operand in term.summand.factors] == [1, 2]
         left, right = factors[::-1] if swapped else factors
         right = _scaled(right, multiplier)
@@ -163,26 +167,26 @@ class MarginParts:
         left = Data(np.hstack([last.left.value, column]), last.left.rtol, atol, (None, None), last.left.name)
         self.terms[-1] = OuterTerm(slice(last.columns.start, self._place(term)[0].stop), left, last.right)
 
-    def _estimated(self, array: Data, curved: bool) -> Data:
-        array, noise = with_estimated_error(array, curved)
-        self.guessed = True
-        self.noise_rows.update(noise.tolist())
-        return array
+    def _with_errors(self, rows: Data, is_tracked: bool) -> Data:
+        """Complete the error bound of a matrix from what its numbers show."""
+        rows, noisy_axes = with_visible_noise(rows, is_tracked)
+        self.noisy_axes += noisy_axes
+        if not is_tracked:
+            rows, noise = with_estimated_error(rows, self.curved)
+            self.guessed = True
+            self.noise_rows.update(noise.tolist())
+        return rows
 
     def _add_slack(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
         assert self.slacks is not None
         columns, coordinates = self._place(term)
         _check_real(expression.is_complex(), coordinates, term)
-        linear = trees.linear_map(expression, self.slacks)
-        if len(expression.shape) > len(coordinates.shape) and _is_same_in_rows(linear, self.slacks.size):
+        has_rows = len(expression.shape) > len(coordinates.shape)
+        if has_rows and not _is_same_in_rows(expression, self.slacks) or multiplier.ndim:
+            return self._add_per_sample(expression, columns, coordinates, multiplier)
+        linear = linear_map(expression, self.slacks)
+        if has_rows:
             linear = linear.then(lambda a: a[:, 0], lambda z: _in_first_row(z, expression.shape))
-        elif len(expression.shape) > len(coordinates.shape):
-            return self._add_per_sample(linear, columns, coordinates, multiplier)
-        if multiplier.ndim:
-            repeated = linear.then(
-                lambda a: np.repeat(a[:, None], self.count, axis=1), lambda z: z.sum(axis=1)
-            )
-            return self._add_per_sample(repeated, columns, coordinates, multiplier)
 
         def placed(arrays: Array) -> Array:
             flat = np.zeros((len(arrays), self.size))
@@ -194,15 +198,21 @@ class MarginParts:
         )
 
     def _add_per_sample(
-        self, linear: trees.LinearMap, columns: slice, coordinates: Coordinates, multiplier: Array
+        self, expression: cp.Expression, columns: slice, coordinates: Coordinates, multiplier: Array
     ) -> None:
-        size = self.slacks.size if self.slacks else 0
+        assert self.slacks is not None
+        size = self.slacks.size
         check_size((size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
+        check_size(
+            (size, self.count, self.size), "The map of a slack that differs by sample", MAX_PROBED_ENTRIES
+        )
+        linear = linear_map(expression, self.slacks)
         blocks, step = [], max(2**21 // (self.count * self.size), 1)
         for start in range(0, size, step):
             images = linear.forward(np.eye(min(step, size - start), size, start))
             flat = np.zeros((len(images), self.count, self.size))
-            flat[:, :, columns] = coordinates.flatten(images) * np.reshape(multiplier, (-1, 1))
+            rows = coordinates.flatten(images).reshape(len(images), -1, coordinates.size)
+            flat[:, :, columns] = rows * np.reshape(multiplier, (-1, 1))
             blocks.append(scipy.sparse.csr_array(flat.reshape(len(images), -1)))
         matrix = scipy.sparse.csr_array(scipy.sparse.vstack(blocks).T)
         self.per_sample = matrix if self.per_sample is None else self.per_sample + matrix
@@ -253,8 +263,8 @@ def _check_range(left: Data, right: Data, term: Term) -> None:
         raise InputError(f"The products in {term} leave the range of float64. Change the units of the data.")
 
 
-def _is_same_in_rows(linear: trees.LinearMap, size: int) -> bool:
-    image = linear.forward(np.random.default_rng(0).uniform(1, 2, (1, size)))[0]
+def _is_same_in_rows(expression: cp.Expression, slacks: VariableLayout) -> bool:
+    (image,) = linear_values(expression, slacks, [np.random.default_rng(0).uniform(1, 2, slacks.size)])
     return bool((np.abs(image - image[0]) <= 4 * EPSILON * np.abs(image)).all())
 
 

@@ -1,15 +1,17 @@
 """The rules of the language that can be checked without looking at any value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 
 from depthmodel.compiler import trees
 from depthmodel.errors import DeclarationError
+from depthmodel.isolation import next_cvxpy_id, skip_cvxpy_ids
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
+from depthmodel.language.printing import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,17 @@ class Declaration:
     direction_constraints: list[cp.Constraint]
     slack_constraints: list[cp.Constraint]
     parameters: list[cp.Parameter]
+    unused_id: int = field(default_factory=next_cvxpy_id)
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """All the constraints."""
+        return self.direction_constraints + self.slack_constraints
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # CVXPY tells variables apart by ids, which start afresh in each process.
+        vars(self).update(state)
+        skip_cvxpy_ids(self.unused_id)
 
 
 def check(objective: Any, constraints: list[Any]) -> Declaration:
@@ -36,6 +49,7 @@ def check(objective: Any, constraints: list[Any]) -> Declaration:
     on_slacks: list[cp.Constraint] = []
     for constraint in constraints:
         (on_directions if _constrains_directions(constraint, directions) else on_slacks).append(constraint)
+    _check_ids([term.direction for term in terms] + curved + expressions + constraints)
     slacks = _unique([variable for item in expressions + on_slacks for variable in item.variables()])
     for slack in slacks:
         if slack.attributes["boolean"] or slack.attributes["integer"]:
@@ -47,6 +61,23 @@ def check(objective: Any, constraints: list[Any]) -> Declaration:
         raise DeclarationError(f"Order 2 takes no slack. Remove {slacks[0].name()} or the curvature.")
     parameters = _unique([p for item in expressions + constraints + slacks for p in item.parameters()])
     return Declaration(objective, directions, slacks, on_directions, on_slacks, parameters)
+
+
+def _check_ids(roots: list[Any]) -> None:
+    """Refuse two variables or parameters that CVXPY would take for one, and keep it from making more."""
+    leaves: dict[int, Any] = {}
+    seen, waiting = set(), list(roots)
+    while waiting:
+        if id(node := waiting.pop()) in seen:
+            continue
+        seen.add(id(node))
+        waiting += node.args
+        if isinstance(node, cp.Variable | cp.Parameter) and leaves.setdefault(node.id, node) is not node:
+            raise DeclarationError(
+                f"{node.name()} and {leaves[node.id].name()} are two objects with one CVXPY id, as happens when "
+                "one comes from another process or a pickle. Make them in one place, and send them together."
+            )
+    skip_cvxpy_ids(max(leaves) + 1)
 
 
 def _unique(leaves: list[Any]) -> list[Any]:
@@ -87,4 +118,4 @@ def _constrains_directions(constraint: Any, directions: list[Direction]) -> bool
         cause = "is not convex by the DCP rules. Write it as convex <= concave, or affine == affine"
     else:
         return bool(own)
-    raise DeclarationError(f"The constraint {trees.describe(constraint)} {cause}.")
+    raise DeclarationError(f"The constraint {describe(constraint)} {cause}.")

@@ -1,85 +1,168 @@
-"""Restate the slack set in units in which a solver's absolute tolerances make sense."""
+"""Restate a conic set in units in which a solver's absolute tolerances make sense.
 
-from typing import Any
+The units are guessed, but no guess can change the set: the variables are scaled, and the rows are
+changed only by maps that take each cone onto itself.
+"""
 
-import cvxpy as cp
+from dataclasses import replace
+
 import numpy as np
+import scipy.sparse
 
-from depthmodel.compiler import trees
-from depthmodel.compiler.slack import Slack
-from depthmodel.compiler.variables import VariableLayout
+from depthmodel.compiler.conic import ConicSet, triangle
 from depthmodel.inputs.arrays import Array
 
-
-class ScaledSet:
-    """The slack set on fresh variables: the user's flat slack is ``units * flat``."""
-
-    def __init__(self, slack: Slack, units: dict[int, float]) -> None:
-        substitution = {
-            v.id: (cp.Variable(v.shape, name=v.name(), complex=v.is_complex()), units[v.id])
-            for v in slack.layout.variables
-        }
-        self.layout = VariableLayout([fresh for fresh, _ in substitution.values()])
-        self.constraints = [trees.in_units(constraint, substitution) for constraint in slack.constraints]
-        self.units = np.concatenate(
-            [np.full(c.size, units[key]) for key, c in slack.layout.coordinates.items()]
-        )
-        parts = [
-            part
-            for v in self.layout.variables
-            for part in ([cp.real(v), cp.imag(v)] if v.is_complex() else [v])
-        ]
-        self.flat = cp.hstack([cp.reshape(part, (part.size,), order="C") for part in parts])
-
-    def violations(self, point: Array) -> Array:
-        """Return how far a scaled point breaks each constraint."""
-        for variable, value in zip(self.layout.variables, self.layout.split(point).values()):
-            variable.save_value(value)
-        with np.errstate(all="ignore"):
-            amounts = [np.max(constraint.violation(), initial=0) for constraint in self.constraints]
-        return np.nan_to_num(np.array(amounts, dtype=float), nan=np.inf)
-
-    def equalities(self) -> tuple[Array, Array]:
-        """Return ``A`` and ``b`` of the real equalities ``A @ flat == b``."""
-        matrices, targets = [np.zeros((0, self.layout.size))], [np.zeros(0)]
-        for kind, expression in filter(None, map(trees.relation, self.constraints)):
-            if kind == "==" and expression.variables() and not expression.is_complex():
-                images = trees.linear_map(expression, self.layout).forward(np.eye(self.layout.size))
-                matrices.append(images.reshape(self.layout.size, -1).T)
-                targets.append(-trees.evaluate(expression).ravel())
-        return np.vstack(matrices), np.concatenate(targets)
+# The simplex method is exact at far vertices, so for it the units stay near those of the influences,
+# and a bound may lie this far out before its row is shrunk.
+_LINEAR_UNIT_CAP = 100
+_LINEAR_HEADROOM = 1e6
+# Estimates of reach can grow without end around a cycle of constraints, so they soon freeze.
+_FREE_ROUNDS = 4
+_MAX_ROUNDS = 60
 
 
-def unit_ranges(slack: Slack) -> dict[int, tuple[float, float]]:
-    """Return, by variable, the least and the greatest size at which it meets a constraint's constants."""
-    sizes: dict[int, list[float]] = {variable.id: [] for variable in slack.layout.variables}
-    for constraint in slack.constraints:
-        for variable in constraint.variables():
-            if size := _balancing_size(trees.sides(constraint), variable):
-                sizes[variable.id].append(size)
-    # A variable that meets no constant is tied to the others, or ranges over a cone.
-    others = [size for own in sizes.values() for size in own] or [slack.natural_size()]
-    return {key: (min(own or others), max(own or others)) for key, own in sizes.items()}
+def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
+    """Return the same set, on variables and rows of size about 1.
+
+    `natural` has the size at which each entry of the slack rivals the influences, or 0 if it never does.
+    """
+    if not len(cones.target):
+        return replace(cones, image=_scale_columns(cones.image, _or_one(_natural_sizes(cones, natural))))
+    turn = _rotation(cones)
+    matrix, target = turn @ cones.matrix, turn @ cones.target
+    matrix.eliminate_zeros()
+    powers = _head_powers(cones)
+    units = _power_of_two(_variable_sizes(cones, matrix, target, powers, _natural_sizes(cones, natural)))
+    matrix = _scale_columns(matrix, units)
+    headroom = _LINEAR_HEADROOM if cones.is_polyhedral else 1
+    heads = _power_of_two(np.maximum(_row_maxima(abs(matrix)), np.abs(target) / headroom))
+    sizes = np.exp2(powers @ np.log2(heads))
+    # Dividing z by more than y, in y exp(x / y) <= z, is made up for by a shift of x.
+    x, y, z = cones.exponential.T
+    shift = scipy.sparse.csr_array((np.log(sizes[y] / sizes[z]), (x, y)), shape=turn.shape)
+    back = scipy.sparse.diags_array(1 / (turn * turn).sum(axis=1)) @ turn
+    change = back @ (scipy.sparse.eye_array(len(sizes)) + shift) @ scipy.sparse.diags_array(1 / sizes)
+    return replace(
+        cones,
+        matrix=scipy.sparse.csr_array(change @ matrix),
+        target=change @ target,
+        image=_scale_columns(cones.image, units),
+    )
 
 
-def _balancing_size(sides: list[Any], variable: cp.Variable) -> float | None:
-    def values(point: Array) -> Array:
-        return np.concatenate(
-            [trees.evaluate(side, {variable.id: point}, finite=True).ravel() for side in sides]
-        )
+def _rotation(cones: ConicSet) -> scipy.sparse.csr_array:
+    """Return the map from ``t >= norm(x, rest)`` to ``(t + x) (t - x) >= norm(rest)**2``."""
+    turn = scipy.sparse.eye_array(len(cones.target), format="lil")
+    for rows in cones.second_order:
+        first, second = rows[:, 0], rows[:, 1]
+        turn[first, second], turn[second, first], turn[second, second] = 1, 1, -1
+    return scipy.sparse.csr_array(turn)
 
-    shape = variable.shape
-    trial = np.random.default_rng(0).uniform(0.5, 1, shape)
-    if len(shape) == 2 and shape[0] == shape[1]:
-        trial = (trial + trial.T) / 2
-    at_zero = values(0 * trial)
-    constant = np.abs(at_zero).max(initial=0)
-    if not 0 < constant < np.inf:
-        return None
-    low, high = -700, 700
-    while high - low > 1:
-        middle = (low + high) // 2
-        with np.errstate(all="ignore"):
-            is_small = np.abs(values(trial * 2.0**middle) - at_zero).max() < constant
-        low, high = (middle, high) if is_small else (low, middle)
-    return 2.0**high if abs(high) < 699 else None
+
+def _head_powers(cones: ConicSet) -> scipy.sparse.csr_array:
+    """Return, for each row, the powers of the other rows whose product limits it; or 1 for itself.
+
+    The rows that limit others, and the linear ones, are *heads*. They can be scaled freely.
+    """
+    links: list[tuple[Array, Array, Array | float]] = []
+    for rows in cones.second_order:
+        links += [(rows[:, 2:], rows[:, :1], 0.5), (rows[:, 2:], rows[:, 1:2], 0.5)]
+    for rows in cones.semidefinite:
+        first, second = triangle(rows)
+        diagonal, off = rows[first == second], first != second
+        links += [(rows[off], diagonal[first[off]], 0.5), (rows[off], diagonal[second[off]], 0.5)]
+    x, y, z = cones.power.T
+    links += [(z, x, cones.exponents), (z, y, 1 - cones.exponents)]
+    links.append((cones.exponential[:, 0], cones.exponential[:, 1], 1.0))
+    heads = np.setdiff1d(np.arange(len(cones.target)), np.concatenate([link[0].ravel() for link in links]))
+    links.append((heads, heads, 1.0))
+    flat = [[part.ravel() for part in np.broadcast_arrays(*link)] for link in links]
+    rows, columns, powers = map(np.concatenate, zip(*flat))
+    return scipy.sparse.csr_array((powers, (rows, columns)), shape=(len(cones.target),) * 2)
+
+
+def _variable_sizes(
+    cones: ConicSet,
+    matrix: scipy.sparse.csr_array,
+    target: Array,
+    powers: scipy.sparse.csr_array,
+    natural: Array,
+) -> Array:
+    """Estimate how far each variable reaches, by passing bounds from row to row."""
+    count, size = matrix.shape
+    is_tail = powers.diagonal() == 0
+    has_floor, has_ceiling = np.ones(count, dtype=bool), is_tail.copy()
+    has_floor[cones.exponential[:, 0]], has_ceiling[cones.zero] = False, True
+    # Each limit on a row reads `terms @ z <= room`. Side j is variable j going up, and size + j going down.
+    limited = np.r_[np.flatnonzero(has_floor), np.flatnonzero(has_ceiling)]
+    terms = scipy.sparse.vstack(
+        [matrix[np.flatnonzero(has_floor)], -matrix[np.flatnonzero(has_ceiling)]]
+    ).tocoo()
+    weights, side = np.abs(terms.data), terms.col + size * (terms.data < 0)
+    raising = scipy.sparse.csr_array(scipy.sparse.hstack([(-matrix).maximum(0), matrix.maximum(0)]))
+    natural = np.tile(natural, 2)
+    cap = np.where((natural > 0) & cones.is_polyhedral, _LINEAR_UNIT_CAP * natural, np.inf)
+
+    def tightest(reach: Array, only_positive: bool = False) -> Array:
+        """Return the least room that any row leaves to each side, given the reach of the others."""
+        heads = np.maximum(_row_maxima(_scale_columns(raising, reach)), np.abs(target))
+        with np.errstate(divide="ignore"):
+            room = np.maximum(np.exp2(powers @ np.log2(heads)) * is_tail, np.abs(target))[limited]
+        others = _largest_other(weights * reach[(side + size) % (2 * size)], terms.row, len(limited))
+        bounds, least = np.maximum(room[terms.row], others) / weights, np.full(2 * size, np.inf)
+        np.minimum.at(least, side, np.where(only_positive & (bounds == 0), np.inf, bounds))
+        return least
+
+    reach = np.zeros(2 * size)
+    for turn in range(_MAX_ROUNDS):
+        bounds = tightest(reach)
+        bounds = np.where(np.isinf(bounds), natural, np.minimum(bounds, cap))
+        if np.array_equal(reach, reach := np.where((reach == 0) | (turn < _FREE_ROUNDS), bounds, reach)):
+            break
+    sizes = np.maximum(reach[:size], reach[size:])
+    # A variable that is pinned at 0, or ranges over a cone, gets the size at which it rivals its neighbours.
+    for fallback in (natural[:size], 1.0):
+        for _ in range(_MAX_ROUNDS):
+            rivals = tightest(np.tile(sizes, 2), only_positive=True).reshape(2, size).min(axis=0)
+            if not (is_new := (sizes == 0) & np.isfinite(rivals)).any():
+                break
+            sizes[is_new] = np.minimum(rivals, cap[:size])[is_new]
+        sizes = np.where(sizes > 0, sizes, fallback)
+    return sizes
+
+
+def _largest_other(values: Array, groups: Array, count: int) -> Array:
+    """Return, for each value, the largest of the others in its group."""
+    first, second = np.zeros(count), np.zeros(count)
+    np.maximum.at(first, groups, values)
+    is_top = values == first[groups]
+    np.maximum.at(second, groups[~is_top], values[~is_top])
+    is_alone = is_top & (np.bincount(groups[is_top], minlength=count)[groups] == 1)
+    return np.where(is_alone, second[groups], first[groups])
+
+
+def _natural_sizes(cones: ConicSet, natural: Array) -> Array:
+    """Carry the natural sizes from the entries of the slack to CVXPY's variables."""
+    gains = _row_maxima(_scale_columns(abs(cones.image.T), 1 / np.where(natural > 0, natural, np.inf)))
+    return 1 / np.where(gains > 0, gains, np.inf)
+
+
+def _scale_columns(matrix: scipy.sparse.csr_array, factors: Array) -> scipy.sparse.csr_array:
+    matrix = scipy.sparse.csr_array(matrix, copy=True)
+    matrix.data *= factors[matrix.indices]
+    return matrix
+
+
+def _row_maxima(matrix: scipy.sparse.csr_array) -> Array:
+    maxima = np.zeros(matrix.shape[0])
+    np.maximum.at(maxima, np.repeat(np.arange(len(maxima)), np.diff(matrix.indptr)), matrix.data)
+    return maxima
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _power_of_two(sizes: Array) -> Array:
+    """Round sizes so that scaling by them is exact."""
+    return np.exp2(np.round(np.log2(_or_one(sizes))))

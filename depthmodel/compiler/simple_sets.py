@@ -10,9 +10,13 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.compiler import trees
+from depthmodel.compiler.linear_maps import selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.inputs.arrays import Array
+
+# Those that a variable's `domain` spells out in full.
+_BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}
 
 
 @dataclass(frozen=True)
@@ -44,18 +48,22 @@ class SimpleSet:
 def recognise(slack: Slack) -> SimpleSet | None:
     """Return the slack set in closed form, or None if it is not simple, or is empty."""
     layout = slack.layout
-    if any(variable.is_complex() for variable in layout.variables):
+    attributes = {name for v in layout.variables for name, value in v.attributes.items() if value}
+    if not attributes <= _BOUNDING_ATTRIBUTES:
         return None
+    constraints = [*slack.constraints, *(rule for variable in layout.variables for rule in variable.domain)]
     lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
     found: list[Balls] = []
-    if not all(_absorb(constraint, layout, lower, upper, found) for constraint in slack.constraints):
+    if not all(_absorb(constraint, layout, lower, upper, found) for constraint in constraints):
         return None
-    if (lower > upper).any():
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         return None
     taken = np.zeros(layout.size, dtype=bool)
     by_shape: dict[Any, list[tuple[Array, float]]] = {}
     for balls in found:
         for indices, radius in zip(balls.indices, balls.radii):
+            if radius == np.inf:
+                continue
             if indices.ndim == 1:
                 indices = indices[(lower[indices] != 0) | (upper[indices] != 0)]
             alone = np.isinf(lower[indices]).all() and np.isinf(upper[indices]).all()
@@ -84,36 +92,21 @@ def _absorb(
     bound = trees.norm_bound(constraint)
     if bound is None or (bound.radius < 0).any() or (entries := _entries(bound.argument, layout)) is None:
         return False
-    if bound.kind in ("1", "2", "inf"):
-        entries = tuple(
-            a.reshape(1, -1)
-            if bound.axis is None
-            else np.moveaxis(a, bound.axis, -1).reshape(bound.radius.size, -1)
-            for a in entries
-        )
-    elif bound.kind != "abs":
-        entries = tuple(a[None] for a in entries)
-    indices, slopes, constants = entries
+    indices, slopes, constants = map(bound.grouped, entries)
     if bound.kind in ("abs", "inf"):
-        radius = bound.radius if bound.kind == "abs" else bound.radius.reshape(-1, 1)
+        radius = bound.radius[:, None]
         return all(_tighten(lower, upper, indices, s * slopes, radius - s * constants) for s in (1, -1))
     if constants.any() or not slopes.all() or np.ptp(slopes):
         return False
-    found.append(Balls(bound.kind, indices, bound.radius.ravel() / abs(slopes.flat[0])))
+    found.append(Balls(bound.kind, indices, bound.radius / abs(slopes.flat[0])))
     return True
 
 
 def _entries(expression: Any, layout: VariableLayout) -> tuple[Array, ...] | None:
     """Write each entry of an affine expression as ``slope * s[index] + constant``, if it can be."""
-    if expression.is_complex():
+    if expression.is_complex() or (selected := selection(expression, layout)) is None:
         return None
-    check = np.random.default_rng(0).uniform(1, 2, layout.size)
-    points = [np.ones(layout.size), np.arange(layout.size, dtype=float), check]
-    slopes, weighted, checked = trees.linear_values(expression, layout, points)
-    indices = np.rint(weighted / np.where(slopes == 0, 1, slopes)).clip(0, layout.size - 1).astype(int)
-    if not (np.abs(checked - slopes * check[indices]) <= 1e-15 * np.abs(slopes)).all():
-        return None
-    return indices, slopes, trees.evaluate(expression).astype(float)
+    return *selected, trees.evaluate(expression).astype(float)
 
 
 def _tighten(lower: Array, upper: Array, indices: Array, slopes: Array, limits: Array) -> bool:

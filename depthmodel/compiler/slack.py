@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler import trees
+from depthmodel.compiler.linear_maps import LinearMap
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.inputs.arrays import Array
 
@@ -16,7 +16,7 @@ _MAX_MATRIX_ENTRIES = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """A flat slack vector ``s`` under `constraints`.
+    """A flat slack vector ``s`` under the user's `constraints` and its variables' attributes.
 
     Every sample's influence gains ``shared(s)``, and sample ``i`` also gains its own row of
     ``(per_sample @ s).reshape(n, size)``. `influence_sizes` has the typical size of each entry of
@@ -26,7 +26,7 @@ class Slack:
     layout: VariableLayout
     constraints: list[cp.Constraint]
     size: int
-    shared: trees.LinearMap
+    shared: LinearMap
     per_sample: scipy.sparse.csr_array | None
     influence_sizes: Array
 
@@ -56,14 +56,18 @@ class Slack:
         probes = np.random.default_rng(0).choice([-4.0, 4.0], size=(4, len(sizes))) * sizes
         return np.abs(self.shared.forward(probes)).max(axis=0)
 
-    def natural_size(self) -> float:
-        """Return the size at which the slack begins to rival the influences."""
-        ones = np.ones(self.layout.size)
-        reach = self.shift_sizes(ones)
+    def natural_sizes(self) -> Array:
+        """Return the size at which each entry of the slack begins to rival the influences; 0 if none."""
+        sizes = np.where(self.influence_sizes > 0, self.influence_sizes, self.influence_sizes.max() or np.inf)
+        if self.matrix is not None:
+            gains = (np.abs(self.matrix) / sizes).max(axis=1)
+        else:
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], size=(4, self.size)) / sizes
+            gains = np.abs(self.shared.adjoint(probes)).max(axis=0)
         if self.per_sample is not None:
-            reach = reach + (abs(self.per_sample) @ ones).reshape(-1, self.size).max(axis=0)
-        acting = (reach > 0) & (self.influence_sizes > 0)
-        return float((self.influence_sizes[acting] / reach[acting]).min()) if acting.any() else 1.0
+            entries = self.per_sample.tocoo()
+            np.maximum.at(gains, entries.col, np.abs(entries.data) / sizes[entries.row % self.size])
+        return 1 / np.where(gains > 0, gains, np.inf)
 
     def margins(self, direction: Array, point: Array) -> Array:
         """Return what a slack point adds to the margins: one number, or one per sample."""
@@ -78,34 +82,3 @@ class Slack:
         if self.per_sample is not None:
             total = total + (abs(self.per_sample) @ uncertainty).reshape(-1, self.size) @ np.abs(direction)
         return total
-
-
-def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
-    """Spell a variable's attributes out as constraints."""
-    has = variable.attributes
-    constraints = []
-    if has["nonneg"] or has["pos"]:
-        constraints.append(variable >= 0)
-    if has["nonpos"] or has["neg"]:
-        constraints.append(variable <= 0)
-    if has["imag"]:
-        constraints.append(cp.real(variable) == 0)
-    if has["symmetric"] or has["hermitian"] or has["PSD"] or has["NSD"]:
-        # Indexing, because CVXPY may skip the transpose of what it knows to be symmetric.
-        *batch, rows, columns = np.indices(variable.shape)
-        mirrored = variable[(*batch, columns, rows)]
-        constraints.append(variable == (cp.conj(mirrored) if variable.is_complex() else mirrored))
-    if has["PSD"] or has["NSD"]:
-        constraints.append(cp.constraints.PSD(variable if has["PSD"] else -variable))
-    if has["diag"] or variable.sparse_idx is not None:
-        outside = np.ones(variable.shape)
-        outside[np.diag_indices(variable.shape[0]) if has["diag"] else tuple(variable.sparse_idx)] = 0
-        constraints.append(cp.multiply(outside, variable) == 0)
-    for sign, bound in zip((-1, 1), has["bounds"] or ()):
-        if bound is None:
-            continue
-        limit = np.broadcast_to(trees.evaluate(cp.Expression.cast_to_const(bound)), variable.shape)
-        finite = np.isfinite(limit)
-        if finite.any():
-            constraints.append(cp.multiply(sign * finite, variable) <= sign * np.where(finite, limit, 0))
-    return constraints

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.optimize
 
 from depthmodel.errors import SolverError
-from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
-from depthmodel.geometry.tangent import TangentSpace
-from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, TangentSpace
+from depthmodel.inputs.arrays import EPSILON, Array, check_size
 
 # Above this many coordinates, a subspace is held as a projection and not as a basis.
 MAX_BASIS_SIZE = 400
@@ -52,7 +52,9 @@ class InfluenceSpace:
         """Project rows that are given in the coordinates ``z / scale``."""
         scaled = scaled.copy()
         for where, tangent in self._curved:
-            if tangent.coordinates.size <= MAX_BASIS_SIZE:
+            # Constraints are imposed by orthogonal projections, which an oblique one would undo.
+            is_oblique = self._constrained.any() and not tangent.projects_orthogonally
+            if tangent.coordinates.size <= MAX_BASIS_SIZE or is_oblique:
                 scaled[:, where] = scaled[:, where] @ tangent.basis.T @ tangent.basis
             else:
                 scaled[:, where] = tangent.project(scaled[:, where])
@@ -65,14 +67,19 @@ class InfluenceSpace:
     @cached_property
     def basis(self) -> Array | None:
         """Rows that span the linear hull, orthonormal in ``z / scale``; None if that would be large."""
+        if self.size > MAX_BASIS_SIZE and self.dimension > MAX_BASIS_SIZE // 4:
+            return None
+        return self._any_basis()
+
+    def _any_basis(self) -> Array:
+        if self.is_whole:
+            return np.diag(self.scale)
         if self.size <= MAX_BASIS_SIZE:
             probes = np.eye(self.size)
-            if self.is_whole:
-                return probes * self.scale
-        elif self.dimension <= MAX_BASIS_SIZE // 4:
-            probes = np.random.default_rng(0).normal(size=(self.dimension + 8, self.size))
+        elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_BASIS_SIZE // 4:
+            return self.blocks[0][1].basis * self.scale
         else:
-            return None
+            probes = np.random.default_rng(0).normal(size=(self.dimension + 8, self.size))
         vectors = np.linalg.svd(self.project_scaled(probes), full_matrices=False).Vh[: self.dimension]
         return self.project_scaled(vectors) * self.scale
 
@@ -80,9 +87,8 @@ class InfluenceSpace:
         """Return a basis that is orthonormal in the manifolds' own metrics, given a scale of 1."""
         if all(tangent.has_ambient_metric for _, tangent in self.blocks):
             return self.basis
-        basis = self.basis
-        if basis is None:
-            basis = span_and_complement(self.project_scaled(np.eye(self.size)), 1e-8)[0]
+        check_size((self.dimension, self.size), "A basis in the manifold's metric", MAX_BASIS_ENTRIES)
+        basis = self._any_basis() if self.basis is None else self.basis
         return np.linalg.solve(np.linalg.cholesky(self.gram(basis)), basis)
 
     def gram(self, directions: Array) -> Array:

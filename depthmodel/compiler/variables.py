@@ -19,6 +19,18 @@ class VariableLayout:
         self.slices = dict(zip(self.coordinates, slices))
         self.size = slices[-1].stop
 
+    @property
+    def flat(self) -> cp.Expression:
+        """The flat vector as an expression in the variables."""
+        parts = [
+            part for v in self.variables for part in ([cp.real(v), cp.imag(v)] if v.is_complex() else [v])
+        ]
+        return cp.hstack([cp.reshape(part, (part.size,), order="C") for part in parts])
+
+    def values(self, flat: Array) -> list[Array]:
+        """Return the variables' values, in their order."""
+        return list(self.split(flat).values())
+
     def split(self, flat: Array) -> dict[int, Array]:
         """Return each variable's value, by its id."""
         return {key: self.coordinates[key].restore(flat[where]) for key, where in self.slices.items()}

@@ -10,7 +10,12 @@ from pymanopt import manifolds
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.coordinates import Coordinates
 from depthmodel.geometry.points import checked_point
-from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.arrays import Array, check_size, convert
+
+MAX_BASIS_ENTRIES = 25 * 10**6
+_SPARE_PROBES = 8
+# Up to this many coordinates, every one of them is projected to find a basis.
+_FEW_COORDINATES = 400
 
 
 class TangentSpace:
@@ -23,17 +28,21 @@ class TangentSpace:
         self.coordinates = coordinates
         self.manifold = manifold
         self.point = point
-        self.repair = 0.0
+        self.repair, self.given = 0.0, point
+        self.labelled_point: Any = None
         self.dimension = coordinates.size if manifold is None else _dimension(manifold, coordinates)
         self.is_full = self.dimension == coordinates.size
 
     @classmethod
     def at(cls, manifold: Any, point: Any, tolerance: float) -> "TangentSpace":
         """Check the point and build its tangent space."""
+        given = point
         point, repair = checked_point(manifold, point, tolerance)
         ambient = as_array(point)
         space = cls(Coordinates(ambient.shape, np.iscomplexobj(ambient)), manifold, point)
         space.repair = repair
+        if isinstance(manifold, manifolds.Stiefel):
+            space.given = convert(given, "the point").value.reshape(ambient.shape)
         return space
 
     def to_manifold(self, vector: Array) -> Any:
@@ -67,10 +76,15 @@ class TangentSpace:
     @cached_property
     def basis(self) -> Array:
         """Rows that span the tangent space, orthonormal in the ambient inner product."""
-        identity = np.eye(self.coordinates.size)
+        size = self.coordinates.size
+        check_size((self.dimension, size), f"A basis of the {self.manifold}", MAX_BASIS_ENTRIES)
         if self.is_full:
-            return identity
-        _, values, vectors = np.linalg.svd(self.project(identity))
+            return np.eye(size)
+        if size <= _FEW_COORDINATES:
+            probes = np.eye(size)
+        else:
+            probes = np.random.default_rng(0).normal(size=(self.dimension + _SPARE_PROBES, size))
+        _, values, vectors = np.linalg.svd(self.project(probes), full_matrices=False)
         rank = int((values > 1e-8).sum())
         if rank != self.dimension:
             raise DeclarationError(
@@ -87,8 +101,37 @@ class TangentSpace:
         probes = self.project(np.random.default_rng(0).normal(size=(2, self.coordinates.size)))
         return bool(np.allclose(self.gram(probes), probes @ probes.T, rtol=1e-10, atol=1e-12))
 
+    @cached_property
+    def projects_orthogonally(self) -> bool:
+        """Whether `project` gives the nearest tangent vector in the ambient inner product."""
+        probes = np.random.default_rng(0).normal(size=(2, self.coordinates.size))
+        products = self.project(probes) @ probes.T
+        return bool(abs(products[0, 1] - products[1, 0]) <= 1e-12 * np.abs(products).max())
+
     def gram(self, vectors: Array) -> Array:
-        """Return the inner products of the rows in the manifold's own metric."""
+        """Return the inner products of tangent rows in the manifold's own metric."""
+        if len(vectors) ** 2 > max(4 * self.dimension, _FEW_COORDINATES) and self._metric is not None:
+            coefficients = vectors @ self.basis.T
+            return coefficients @ self._metric @ coefficients.T
+        return self._pairwise_gram(vectors)
+
+    @cached_property
+    def _metric(self) -> Array | None:
+        """The Gram matrix of `basis`, from one Riemannian gradient per row and not one product per pair."""
+        try:
+            gradients = [
+                self.manifold.euclidean_to_riemannian_gradient(self.point, self.coordinates.restore(row))
+                for row in self.basis
+            ]
+            metric = np.linalg.inv(self.basis @ np.transpose([self.from_manifold(g) for g in gradients]))
+        except (NotImplementedError, np.linalg.LinAlgError):
+            return None
+        probes = np.random.default_rng(0).normal(size=(2, self.dimension))
+        expected = self._pairwise_gram(probes @ self.basis)
+        agrees = np.abs(probes @ metric @ probes.T - expected).max() <= 1e-6 * expected.max()
+        return (metric + metric.T) / 2 if agrees else None
+
+    def _pairwise_gram(self, vectors: Array) -> Array:
         tangents = [self.to_manifold(vector) for vector in vectors]
         return np.array([[self._inner(a, b) for b in tangents] for a in tangents])
 

@@ -1,4 +1,4 @@
-"""Estimate the rounding error of influences that were computed in plain NumPy."""
+"""Estimate the rounding error that influences took on before they reached us."""
 
 from dataclasses import replace
 
@@ -13,6 +13,12 @@ CURVED_RTOL = 1e-10
 # Relative to the median row: where the noise of a vanishing residual lies, and the gap above it.
 NOISE_RANGE = (1e-20, 1e-13)
 GAP_END = 1e-9
+# Rows that leave a subspace by this many times the stored error of a large row only do so by noise.
+NOISE_FACTOR = 32
+# That holds only if most rows lie this near the subspace, relative to their own size.
+FLATNESS = 1e-3
+# A larger matrix is not examined: that would cost more than the search.
+MAX_EXAMINED_RANK = 400
 
 
 def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
@@ -20,12 +26,54 @@ def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
     value = rows.value
     rtol = max(rows.rtol, COMPUTED_RTOL) if rows.rtol else 0.0
     atol = CURVED_RTOL * np.abs(value).max(axis=1, keepdims=True) if curved else _decimal_cancellation(value)
+    atol = np.maximum(atol, rows.atol) if np.any(rows.atol) else atol
     units = column_sizes(value)
     noise = _noise_rows(np.abs(value) @ (1 / np.where(units > 0, units, 1)))
     if len(noise):
         value = value.copy()
         value[noise] = 0
     return replace(rows, value=value, rtol=rtol, atol=atol), noise
+
+
+def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int]:
+    """Widen the error of rows that lie in a subspace up to noise; also return its missing dimensions.
+
+    Softmax gradients sum to zero. A small one misses that by the rounding of the probabilities, which
+    is far more than the rounding of its own entries. How far it misses shows its true error.
+    """
+    count, size = rows.shape
+    if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not rows.rtol and not np.any(rows.atol):
+        return rows, 0
+    if _is_clearly_of_full_rank(rows.value[:: max(count // (4 * size), 1)]):
+        return rows, 0
+    units = column_sizes(rows.value)
+    units[units == 0] = 1
+    scaled = rows.value / units
+    norms, errors = np.linalg.norm(scaled, axis=1), np.linalg.norm(rows.error / units, axis=1)
+    # A column of exact zeros, or one that its error swamps, has no unit of its own.
+    errors = np.minimum(errors, FLATNESS * norms / NOISE_FACTOR)
+    noise = NOISE_FACTOR * np.maximum(errors, np.quantile(errors, 0.9))
+    if not 0 < noise.min() <= noise.max() < np.inf:
+        return rows, 0
+    _, values, axes = np.linalg.svd(scaled / noise[:, None], full_matrices=False)
+    axes = axes[values < np.sqrt(count)]
+    along = scaled @ axes.T
+    relative = np.abs(along[norms > 0]) / norms[norms > 0, None]
+    is_noise = (np.abs(along) <= noise[:, None]).all(axis=0) & (np.median(relative, axis=0) <= FLATNESS)
+    off = np.linalg.norm(along[:, is_noise], axis=1)
+    if is_tracked:  # Its error is known well enough to trust a tiny row that plainly points elsewhere.
+        off *= off <= FLATNESS * norms
+    if not (off > errors / 4).any():
+        return rows, 0
+    shares = np.linalg.norm(axes[is_noise], axis=0) * units
+    return replace(rows, atol=rows.atol + 2 * np.outer(off, shares)), int(is_noise.sum())
+
+
+def _is_clearly_of_full_rank(rows: Array) -> bool:
+    """Look at a few rows, cheaply. No noise that could matter leaves them this well conditioned."""
+    rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
+    variances = np.linalg.eigvalsh(rows.T @ rows if len(rows) >= rows.shape[1] else rows @ rows.T)
+    return bool(variances[0] > FLATNESS**2 * variances[-1])
 
 
 def _noise_rows(sizes: Array) -> Array:

@@ -11,6 +11,9 @@ from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array, convert
 from depthmodel.language.direction import Direction, as_directions
 
+MAX_CURVED_ENTRIES = 400
+MAX_HESSIAN_ENTRIES = 2 * 10**8
+
 
 @dataclass(frozen=True, eq=False)
 class Curvature:

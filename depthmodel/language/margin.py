@@ -11,6 +11,7 @@ import numpy as np
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
+from depthmodel.language.printing import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,16 +127,11 @@ class Term:
 
     def __str__(self) -> str:
         names = [
-            f"array{factor.shape}" if isinstance(factor.content, Data) else _short(factor.content)
+            f"array{factor.shape}" if isinstance(factor.content, Data) else describe(factor.content)
             for factor in self.summand.factors
         ]
         influence = names[0] if len(names) == 1 else f"outer({', '.join(names)})"
         return f"inner({self.direction.name()}, {influence})"
-
-
-def _short(expression: cp.Expression) -> str:
-    text = " ".join(str(expression).split())
-    return text if len(text) <= 90 else f"{text[:20]} ... {text[-65:]}"
 
 
 class Margin(_Linear):

@@ -9,7 +9,7 @@ from depthmodel.inputs.data import data
 from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
-from depthmodel.language.phi import HalfIndicator, as_discrepancy
+from depthmodel.language.phi import HalfIndicator, as_discrepancy, check_promises, counts_signs
 
 
 class Depth:
@@ -49,7 +49,8 @@ class Depth:
             raise DeclarationError("Build the curvature with dm.quadratic or dm.curvature.")
         self.margin = margin
         self.phi = HalfIndicator() if phi is None and curvature is not None else as_discrepancy(phi)
-        if curvature is not None and not isinstance(self.phi, HalfIndicator):
+        check_promises(self.phi)
+        if curvature is not None and not (counts_signs(self.phi) and self.phi(np.zeros(1))[0] == 0.5):
             raise DeclarationError("Order 2 is defined with the half-weight indicator. Leave phi out.")
         self.slack = one_of(slack, "slack", ("min", "max"))
         self.curvature = curvature

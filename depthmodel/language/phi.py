@@ -154,6 +154,30 @@ _NAMED: dict[str, Callable[[], Discrepancy]] = {
 }
 
 
+def counts_signs(phi: Discrepancy) -> bool:
+    """Tell a 0-1 indicator whose least count lies off the ties, as every proof assumes.
+
+    A subclass may compute something else, and is then treated as any other function.
+    """
+    return isinstance(phi, Indicator) and type(phi).__call__ is Indicator.__call__ and 0.5 <= phi.tie <= 1
+
+
+def check_promises(phi: Discrepancy) -> None:
+    """Try a user's discrepancy on a grid, to see that it is as monotone and as bounded as it says."""
+    if type(phi) in _NAMED.values() or not phi.monotone and phi.infimum == -np.inf:
+        return
+    sizes = phi.scale * np.geomspace(1e-3, 30, 60)
+    try:
+        values = phi(np.r_[-sizes[::-1], 0, sizes])
+    except InputError:  # It need not be defined beyond the margins that it will get.
+        return
+    rounding = 1e-12 * np.abs(values)
+    if phi.monotone and (np.diff(values) < -rounding[1:]).any():
+        raise InputError("phi says that it is monotone, but it decreases somewhere. Set monotone=False.")
+    if (values < phi.infimum - rounding).any():
+        raise InputError(f"phi reaches {values.min():g}, which is below its infimum. Lower the infimum.")
+
+
 def as_discrepancy(phi: Any) -> Discrepancy:
     """Resolve None, a name, a class or a function to a discrepancy."""
     if phi is None:

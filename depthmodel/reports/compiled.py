@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import cvxpy as cp
+import numpy as np
 import pymanopt
 
 from depthmodel.inputs.arrays import Array
@@ -10,8 +11,7 @@ from depthmodel.reports.display import Facts
 from depthmodel.solvers.direction.landscapes import landscape_of
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.slack.convex_set import ConvexSet
-from depthmodel.solvers.slack.oracles import CvxpyOracle
+from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 
 _STARTS = 8
@@ -33,15 +33,16 @@ class Compiled(Facts):
     def slack_problem(self) -> cp.Problem | None:
         """The slack step, or None without a slack.
 
-        It is stated on rescaled copies of the slack variables. For a shared slack its one parameter,
-        ``cost``, is what each of their entries adds to the margins along the current direction.
+        For a shared slack it is stated on your own variables and constraints. Its parameter ``cost`` is
+        what each of their entries adds to the margins along the current direction.
         """
-        plan = self._plan
+        plan, slack = self._plan, self._plan.form.slack
         if isinstance(plan.slack_step, PerSampleStep):
             return plan.slack_step.problem
-        if isinstance(plan.oracle, CvxpyOracle):
-            return plan.oracle.problem
-        return plan.form.slack and CvxpyOracle(ConvexSet(plan.form.slack), plan.meter).problem
+        if slack is None:
+            return None
+        cost = cp.Parameter(slack.layout.size, name="cost", value=np.zeros(slack.layout.size))
+        return cp.Problem(cp.Minimize(cost @ slack.layout.flat), slack.constraints)
 
     @cached_property
     def direction_problem(self) -> pymanopt.Problem | None:
@@ -73,12 +74,17 @@ class Compiled(Facts):
             facts.append(("cone", f"{inequalities} inequalities"))
         slack = plan.oracle or plan.slack_step
         facts.append(("slack step", f"{form.sense}imise {slack}" if slack else "none"))
+        if isinstance(slack, ClosedFormOracle):
+            check = "CVXPY will solve it at the witness, on your constraints"
+            facts.append(("", "too large for CVXPY to check" if slack.is_too_large_for_cvxpy else check))
         if frame is None or frame.size <= 1:
             step = "none: there are two directions at most"
         else:
             coordinates = "whitened" if form.is_counting else "orthonormal"
             storage = "" if isinstance(frame, DenseFrame) else ", influences kept factored"
-            step = f"by pymanopt: annealed starts on Oblique({frame.size}, k), {coordinates}{storage}"
-        facts += [("direction step", step), *(("note", note) for note in form.notes)]
+            step = f"annealed starts on pymanopt's Oblique({frame.size}, k), {coordinates}{storage}"
+            if form.is_counting and frame.size == 2 and not isinstance(slack, PerSampleStep):
+                step = f"a proof on the circle; if that is refused or not asked for, {step}"
+        facts += [("direction step", step), *(("note", note) for note in form.notes + form.warnings)]
         order = " of order 2" if form.hessians else ""
         return f"Compiled depth{order} with phi = {type(form.phi).__name__}", facts

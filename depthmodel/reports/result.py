@@ -8,9 +8,11 @@ import cvxpy as cp
 from depthmodel.compiler.rules import Declaration
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import assign, borrowed
 from depthmodel.reports.display import Facts, brief
-from depthmodel.reports.verification import is_valid
 from depthmodel.solvers.judge import Progress
+from depthmodel.verifier.slack_step import Optimum, confirm_optimum
+from depthmodel.verifier.witness import Claim, Rejected, check_witness
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +45,9 @@ class Result(Facts):
     notes : list of str
         What was adjusted in the input, what failed underneath, and why there is no proof.
     warning : str or None
-        The reason for a depth that is at its least whatever the candidate.
+        Why this is probably not the depth that was wanted, as when it is 0 whatever the candidate.
+    account : dict
+        What took the slack step and the direction step of this solve, in words.
     """
 
     value: float
@@ -59,45 +63,54 @@ class Result(Facts):
     details: dict[str, Any]
     notes: list[str]
     warning: str | None
+    account: dict[str, str]
     _declaration: Declaration
     _direction: Array
-    _values: dict[int, Array]
-    _uncertainty: Array | None
+    _claim: Claim
+    _defence: Optimum | None
 
     @property
     def witness(self) -> dict[str, Array]:
         """The value of each direction and slack, by name."""
-        variables = self._declaration.directions + self._declaration.slacks
-        names = [variable.name() for variable in variables]
+        names = [variable.name() for variable, _ in self._claim.variables]
         return {
-            name if names.count(name) == 1 else f"{name}#{variable.id}": self._values[variable.id]
-            for name, variable in zip(names, variables)
+            name if names.count(name) == 1 else f"{name}#{variable.id}": value
+            for name, (variable, value) in zip(names, self._claim.variables)
         }
 
     def value_of(self, variable: cp.Variable) -> Array:
         """Return a direction's or a slack's value in this result, whatever was solved since."""
-        if variable.id not in self._values:
-            raise InputError(
-                f"{variable.name()} is not in this problem. Pass one of its directions or slacks."
-            )
-        return self._values[variable.id]
+        for own, value in self._claim.variables:
+            if (own.id, own.shape) == (variable.id, variable.shape):
+                return value
+        raise InputError(f"{variable.name()} is not in this problem. Pass one of its directions or slacks.")
 
     def verify(self) -> bool:
-        """Check the witness against the declaration as it stands now.
+        """Repeat the check that the solve made, with the parameters at the values that they had then.
 
         Returns
         -------
         bool
-            Whether the direction is admissible, the slack is feasible, and they attain `value`. The
-            proof behind `lower_bound` is not repeated.
+            Whether the direction is admissible, the slack is feasible, they attain `value`, and CVXPY
+            finds no better defending slack. The proof behind `lower_bound` is not repeated.
         """
-        return is_valid(self._declaration, self._values, self._uncertainty, self.value)
+        declaration, parameters = self._declaration, self._claim.parameters
+        try:
+            with borrowed(parameter for parameter, _ in parameters):
+                assign(parameters)
+                check_witness(declaration.objective, declaration.constraints, self._claim)
+                if self._defence is not None:
+                    confirm_optimum(declaration.slacks, declaration.slack_constraints, self._defence)
+        except Rejected:
+            return False
+        return True
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         facts = [
             ("count", f"{self.count:.10g} of {self.total:.10g}"),
             ("lower bound", f"{self.lower_bound:.6g}"),
             *((name, brief(value)) for name, value in [*self.witness.items(), *self.details.items()]),
+            *self.account.items(),
             ("time", f"{self.seconds:.3g} s" + (f", stopped: {self.stopped}" if self.stopped else "")),
             *(("note", note) for note in [*self.notes, self.warning] if note),
         ]

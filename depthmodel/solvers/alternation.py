@@ -19,6 +19,8 @@ from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 
 _MAX_RESTARTS = 3
+# A frame in which a slack has squeezed the influences this thin hides the directions that avoid the slack.
+_SQUEEZED = 1e-2
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Search:
     effort: Effort
     rng: np.random.Generator
     optimizer: Any = None
+    has_annealed: bool = False
 
     def run(self) -> None:
         """Improve the judge's witness."""
@@ -37,16 +40,24 @@ class Search:
         self.judge.stage = "search"
         if isinstance(plan.slack_step, PerSampleStep):
             return self._alternate_per_sample(plan.slack_step)
+        if plan.form.is_counting and plan.form.tie != 1:
+            for direction in plan.null_directions():
+                self.judge.offer(direction)
         if plan.defends and plan.untouched is not None:
             # Against a defending slack the best direction often lies where it cannot act: on a kink.
             self._anneal(plan.centred, plan.untouched, None, self.effort)
         if not plan.form.is_counting:
             signs = replace(plan.centred, phi=Indicator())
-            self._anneal(signs, choose_frame(signs), None, EFFORTS["fast"])
+            self._anneal(signs, choose_frame(signs, None, plan.meter.remaining), None, EFFORTS["fast"])
         for _ in range(_MAX_RESTARTS):
             form, frame = plan.search_space()
             if frame is not None and not self.judge.is_closed:
                 self._anneal(form, frame, plan.oracle, self.effort)
+                if plan.defends and form.is_counting and plan.squeeze < _SQUEEZED:
+                    self._anneal(
+                        form, choose_frame(form, None, plan.meter.remaining), plan.oracle, self.effort
+                    )
+                plan.meter.check()
                 if not form.is_counting and (tempered := tempered_frame(form, frame)):
                     self._anneal(form, tempered, plan.oracle, self.effort)
             if not plan.is_outdated:
@@ -62,13 +73,14 @@ class Search:
         annealer = Annealer(
             landscape_of(form, frame, oracle), effort, self.rng, self.plan.meter, self.optimizer
         )
+        self.has_annealed = True
         try:
             annealer.run(self._best_in(frame))
         finally:
             # Also when time has run out. The next best only matter if a score was not the true count.
             for direction, score in zip(annealer.elite[:offers], annealer.scores):
                 count = self._offer(frame.lift(direction[None].astype(float))[0], form)
-                if count <= score + 1e-9 * form.total or self.plan.meter.elapsed > self.plan.meter.time_limit:
+                if count <= score + 1e-9 * form.total or self.plan.meter.remaining < 0:
                     break
 
     def _offer(self, direction: Array, form: CanonicalForm) -> float:
@@ -101,7 +113,9 @@ class Search:
             before = judge.count
             assert judge.best is not None and judge.best.slack is not None
             fixed = plan.fixed_at(judge.best.slack.point)
-            self._anneal(fixed, choose_frame(fixed), None, EFFORTS["fast"], offers=1)
+            self._anneal(
+                fixed, choose_frame(fixed, None, plan.meter.remaining), None, EFFORTS["fast"], offers=1
+            )
             for direction in self._screened(form, frame) if form.is_counting else ():
                 plan.meter.check()
                 judge.offer(direction)

@@ -52,10 +52,15 @@ class Frame(ABC):
 
 
 class DenseFrame(Frame):
-    """A frame with an explicit basis, in which the influences are written out."""
+    """A frame with an explicit basis, in which the influences are written out.
 
-    def __init__(self, form: CanonicalForm, basis: Array, slack_size: float = 0.0) -> None:
-        self.form, self.basis = form, basis
+    `null` has the directions that were left out of it because nothing acts on them.
+    """
+
+    def __init__(
+        self, form: CanonicalForm, basis: Array, slack_size: float = 0.0, null: Array | None = None
+    ) -> None:
+        self.form, self.basis, self.null = form, basis, basis[:0] if null is None else null
         self.size = self.dimension = len(basis)
         count = form.influences.count
         self.columns = np.empty((self.size, count), dtype=np.float32 if form.is_counting else float)

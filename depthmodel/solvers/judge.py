@@ -90,6 +90,9 @@ class Judge:
             self._record()
 
     def _record(self) -> None:
+        if self.count < self.lower - 1e-13 * self.form.total:
+            # A witness below a bound refutes it: the bound rested on reading a thin cell as a tie.
+            self.lower = self.form.phi.infimum * self.form.total
         self.lower = min(self.lower, self.count)
         total = self.form.total
         step = Progress(self.meter.elapsed, self.count / total, self.lower / total, self.stage)

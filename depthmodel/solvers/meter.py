@@ -26,9 +26,14 @@ class Meter:
         """Seconds since the start."""
         return time.perf_counter() - self.started
 
+    @property
+    def remaining(self) -> float:
+        """Seconds until the limit. They are negative once it has passed."""
+        return self.time_limit - self.elapsed
+
     def check(self) -> None:
         """Raise `OutOfTime` if the limit has passed."""
-        if self.elapsed > self.time_limit:
+        if self.remaining < 0:
             raise OutOfTime
 
     def spend(self, work: float) -> None:

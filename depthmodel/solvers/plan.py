@@ -7,16 +7,22 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.influences import DenseTerm
-from depthmodel.compiler.simple_sets import recognise
+from depthmodel.compiler.simple_sets import SimpleSet, recognise
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
-from depthmodel.solvers.frames import Frame
+from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.preconditioning import choose_frame, untouched_frame
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.slack.shared import SharedStep
+
+
+def closed_form(form: CanonicalForm, solver: str | None, shortcuts: bool) -> SimpleSet | None:
+    """Return the slack set in closed form, if it has one and the options allow it."""
+    slack = form.slack
+    return recognise(slack) if slack and shortcuts and not solver and slack.per_sample is None else None
 
 
 class Plan:
@@ -27,7 +33,8 @@ class Plan:
         form: CanonicalForm,
         meter: Meter | None = None,
         solver: str | None = None,
-        shortcuts: bool = True,
+        simple: SimpleSet | None = None,
+        rescale: bool = True,
     ) -> None:
         self.form, self.meter = form, meter or Meter()
         self.oracle: Oracle | None = None
@@ -36,11 +43,10 @@ class Plan:
         self._rays_used = -1
         if (slack := form.slack) is None:
             return
-        simple = recognise(slack) if shortcuts and not solver and slack.per_sample is None else None
         if simple:
             self.oracle = ClosedFormOracle(slack, simple)
         else:
-            self.convex = ConvexSet(slack, solver)
+            self.convex = ConvexSet(slack, solver, rescale=rescale)
             if slack.per_sample is not None:
                 self.slack_step = PerSampleStep(form, self.convex, self.meter)
                 return
@@ -68,16 +74,22 @@ class Plan:
             and self.convex is not None
         )
 
+    @cached_property
+    def unshifted(self) -> Frame:
+        """The frame of the influences alone, against which a slack's size and its error are measured."""
+        return choose_frame(replace(self.form, slack=None), None, self.meter.remaining)
+
     @property
-    def is_blurred(self) -> bool:
-        """Whether CVXPY's error in some entry of the shift could pass for a real influence."""
-        if not isinstance(oracle := self.oracle, CvxpyOracle):
-            return False
-        slack = oracle.slack
-        errors = slack.shift_sizes(oracle.uncertainty(oracle.centre))
-        shifts = np.abs(slack.shifts(np.vstack([oracle.pool, 1e3 * oracle.rays]))).max(axis=0)
-        sizes = slack.influence_sizes
-        return bool(((errors > 1e-3 * np.maximum(sizes, shifts)) & (sizes > 0)).any())
+    def squeeze(self) -> float:
+        """The spread of the influences along the thinnest axis of the frame, which a large slack makes small."""
+        frame = self.search_space()[1]
+        if not isinstance(frame, DenseFrame) or not isinstance(self.unshifted, DenseFrame):
+            return 1.0
+        rank = np.linalg.matrix_rank(self.unshifted.columns) if self.unshifted.size and frame.size else 0
+        if not rank or rank > frame.size:
+            return float(not rank)
+        values = np.linalg.svd(frame.precise_rows(), compute_uv=False)
+        return min(float(values[rank - 1] / np.sqrt(len(frame.gain))), 1.0)
 
     def search_space(self) -> tuple[CanonicalForm, Frame | None]:
         """Return the form to search and its frame, which is None if no direction is worth a search.
@@ -92,10 +104,20 @@ class Plan:
                     self._look_for_rays(self.oracle)
                 if len(self.oracle.rays):
                     shifts = self.oracle.slack.shifts(self.oracle.rays)
+                    shifts[
+                        np.abs(shifts)
+                        <= [self.oracle.slack.shift_sizes(1e-13 * abs(r)) for r in self.oracle.rays]
+                    ] = 0
                     form = replace(form, space=form.space.with_inequalities(-shifts))
             self._rays_used = len(self.oracle.rays) if self.oracle else 0
-            self._search_space = form, choose_frame(form, self.oracle) if form.space.dimension else None
+            frame = choose_frame(form, self.oracle, self.meter.remaining) if form.space.dimension else None
+            self._search_space = form, frame
         return self._search_space
+
+    def null_directions(self) -> list[Array]:
+        """Return directions on which nothing acts. All their margins are ties, which may count for less."""
+        frame = self.search_space()[1]
+        return list(frame.null[:1]) if isinstance(frame, DenseFrame) else []
 
     def fixed_at(self, point: Array) -> CanonicalForm:
         """Return the form in which the slack is this point."""
@@ -133,6 +155,6 @@ class Plan:
     def _look_for_rays(self, oracle: Oracle) -> None:
         if isinstance(oracle, CvxpyOracle):
             size = oracle.slack.size
-            probe = np.random.default_rng(0).normal(size=(1, size))
-            if oracle.minimise(oracle.slack.costs(np.vstack([probe, -probe])))[1].any() and size <= 200:
-                oracle.minimise(oracle.slack.costs(np.vstack([np.eye(size), -np.eye(size)])))
+            probe = np.random.default_rng(0).normal(size=(1, size)) * self.form.space.scale
+            if oracle.explore(oracle.slack.costs(np.vstack([probe, -probe])))[1].any() and size <= 200:
+                oracle.explore(oracle.slack.costs(np.vstack([np.eye(size), -np.eye(size)])))

@@ -12,22 +12,34 @@ from depthmodel.solvers.frames import DenseFrame, Frame, OperatorFrame
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.whitening import informative_axes, whitener
 
+# However short the time limit, a frame that takes fewer nominal seconds is built.
+_NEGLIGIBLE_WORK = 0.1
 
-def choose_frame(form: CanonicalForm, oracle: Oracle | None = None) -> Frame:
-    """Return a dense frame unless that would need a large basis or a large array of influences."""
+
+def choose_frame(form: CanonicalForm, oracle: Oracle | None = None, seconds: float = np.inf) -> Frame:
+    """Return a dense frame unless that would need a large basis, a large array, or most of the time left."""
     space, influences = form.space, form.influences
+    is_hurried = not form.hessians and _dense_work(form) > max(seconds / 2, _NEGLIGIBLE_WORK)
     if not form.is_counting:
         factored = influences.is_better_factored and all(t.has_ambient_metric for _, t in space.blocks)
-        basis = None if factored else space.orthonormal_basis()
+        basis = None if factored or is_hurried else space.orthonormal_basis()
         return OperatorFrame(form) if basis is None else DenseFrame(form, basis)
     basis = space.basis
-    if influences.is_better_factored and not form.hessians and space.dimension > MAX_BASIS_SIZE // 4:
+    is_large = influences.is_better_factored and not form.hessians and space.dimension > MAX_BASIS_SIZE // 4
+    if is_large or is_hurried:
         basis = None
     elif basis is None and space.is_whole and oracle is None and not len(space.cone):
         basis = _row_space(form)
     if basis is None:
         return OperatorFrame(form, None if oracle is None else _Actors(form, oracle).shifts)
     return whitened_frame(form, basis, oracle)
+
+
+def _dense_work(form: CanonicalForm) -> float:
+    """Return the nominal seconds of building a dense frame: products with all samples, and factorisations."""
+    count, size = form.influences.count, form.space.size
+    rank = min(form.space.dimension, count) if form.is_counting else form.space.dimension
+    return size * (count * (2e-10 * rank + 3e-8) + 1.5e-9 * rank**2)
 
 
 def untouched_frame(form: CanonicalForm, restrict: Callable[[Array], Array]) -> Frame | None:
@@ -68,9 +80,16 @@ def _row_space(form: CanonicalForm) -> Array:
     return np.linalg.qr(unit_rows(form.influences.dense() * scale).T).Q.T * scale
 
 
-def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> DenseFrame:
-    """Remove from a basis the directions on which nothing acts, and whiten the rest."""
+def whitened_frame(
+    form: CanonicalForm, basis: Array, oracle: Oracle | None, walls: tuple[Array, Array] | None = None
+) -> DenseFrame:
+    """Remove from a basis the directions on which nothing acts, and whiten the rest.
+
+    `walls` are further rows that act, with their errors.
+    """
     influences, actors = form.influences, _Actors(form, oracle)
+    if walls is not None:
+        actors.add(*walls)
     stride = max(influences.count // max(3000, 30 * len(basis)), 1)
     sample = slice(None) if stride == 1 else np.arange(0, influences.count, stride)
 
@@ -93,13 +112,13 @@ def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> 
             break
     rows = rows * (np.abs(rows) > errors)
     if not len(axes):
-        return DenseFrame(form, axes @ basis)
+        return DenseFrame(form, axes @ basis, null=null @ basis)
     shifts = actors.shifts @ basis.T
     if len(shifts):
         rows[: len(own)] += shifts[np.arange(len(own)) % len(shifts)]
     axes = whitener(rows @ axes.T, 5 if len(axes) <= 200 else 2) @ axes
     sizes = np.sort(row_norms(shifts[shifts.any(axis=1)] @ axes.T))
-    return DenseFrame(form, axes @ basis, float(sizes[len(sizes) // 4]) if len(sizes) else 0.0)
+    return DenseFrame(form, axes @ basis, float(sizes[len(sizes) // 4]) if len(sizes) else 0.0, null @ basis)
 
 
 def _acting_rows(form: CanonicalForm, null: Array, sample: Array) -> Array:
@@ -123,7 +142,7 @@ class _Actors:
             chosen = np.arange(max(count, min(count * size, 2000))) % count
             rows = np.einsum("ijk,ik->ij", hessians.forms[chosen], self.rng.normal(size=(len(chosen), size)))
             errors = np.outer(size * hessians.errors[chosen], np.abs(hessians.to_coefficients).sum(axis=0))
-            self._add(rows @ hessians.to_coefficients, errors)
+            self.add(rows @ hessians.to_coefficients, errors)
         if oracle:
             count = 12 if oracle.solve_work < 1e-3 and space.size <= MAX_BASIS_SIZE else 2
             self._solve_along(self.rng.normal(size=(count, space.size)) * space.scale)
@@ -143,14 +162,15 @@ class _Actors:
         assert self.oracle is not None
         slack = self.oracle.slack
         costs = slack.costs(np.vstack([directions, -directions]))
-        points, rays = self.oracle.minimise(costs)
+        points, rays = self.oracle.explore(costs)
         unbounded = rays.any(axis=1)
         points[unbounded] = self.oracle.estimate(costs[unbounded])
         self.shifts = np.vstack([self.shifts, slack.shifts(points)])
         moves = np.vstack([points, rays[unbounded]])
-        self._add(
+        self.add(
             slack.shifts(moves), np.array([slack.shift_sizes(self.oracle.uncertainty(m)) for m in moves])
         )
 
-    def _add(self, rows: Array, errors: Array) -> None:
+    def add(self, rows: Array, errors: Array) -> None:
+        """Take in more rows."""
         self.rows, self.errors = np.vstack([self.rows, rows]), np.vstack([self.errors, errors])

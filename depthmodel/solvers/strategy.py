@@ -30,6 +30,7 @@ class Strategy:
         self.warning: str | None = None
         self.stopped: str | None = None
         self.notes: list[str] = []
+        self.has_annealed = False
 
     def run(self) -> None:
         """Solve until the work is done, the time is up, or the user interrupts."""
@@ -108,7 +109,11 @@ class Strategy:
 
     def _search(self, effort: Effort, is_needed: bool = True) -> None:
         if is_needed and not self.judge.is_closed:
-            Search(self.plan, self.judge, effort, self.rng, self.optimizer).run()
+            search = Search(self.plan, self.judge, effort, self.rng, self.optimizer)
+            try:
+                search.run()
+            finally:
+                self.has_annealed |= search.has_annealed
 
     def _try_proof(self, budget: float) -> None:
         if self.judge.is_closed:

@@ -36,7 +36,9 @@ def structural_zero(plan: Plan, judge: Judge) -> str | None:
     if plan.defends:
         frame = plan.untouched
     else:
-        frame = choose_frame(plan.centred) if plan.oracle else plan.search_space()[1]
+        frame = (
+            choose_frame(plan.centred, None, plan.meter.remaining) if plan.oracle else plan.search_space()[1]
+        )
     if frame is not None and np.count_nonzero(frame.gain) == count <= frame.dimension:
         for direction in _solutions(frame, plan):
             if judge.offer(direction) == 0:
@@ -49,7 +51,7 @@ def _unbounded_directions(plan: Plan) -> list[Array]:
     assert oracle is not None
     probe = space.project(np.random.default_rng(0).normal(size=(1, space.size)) * space.scale)
     probes = np.vstack([probe, -probe])
-    unbounded = oracle.minimise(oracle.slack.costs(probes))[1].any(axis=1)
+    unbounded = oracle.explore(oracle.slack.costs(probes))[1].any(axis=1)
     if not len(space.cone) or not unbounded.any():
         return list(probes[unbounded])
     # The point of the cone that is nearest to the opposite of a ray meets the ray, if any point does.

@@ -1,13 +1,11 @@
 """Anneal a population of directions, alternating with the slack step."""
 
-import contextlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
-from depthmodel.errors import SolverError
 from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import CountLandscape, Landscape, SmoothLandscape
@@ -168,8 +166,7 @@ class Annealer:
         chosen = np.vstack([self.elite[:1], directions])[: int(self._solves_due)]
         self._solves_due -= len(chosen)
         costs = slack.costs(self.landscape.sign * chosen)
-        with contextlib.suppress(SolverError):  # The pool only guides the search.
-            slack.oracle.minimise(costs if self.landscape.form.phi.monotone else np.vstack([costs, -costs]))
+        slack.oracle.explore(costs if self.landscape.form.phi.monotone else np.vstack([costs, -costs]))
         if len(self.elite):
             self.scores = self.landscape.score(self.elite)
 

@@ -44,10 +44,10 @@ class FrameSlack:
         """Return the shifts, as far as they are known, that lower the margins most."""
         return self.shifts(self.oracle.estimate(self.costs(directions)))
 
-    def errors(self, point: Array) -> float:
-        """Bound the norm of the error in a point's shift."""
+    def errors(self, points: Array) -> Array:
+        """Bound the norm of the error in each point's shift."""
         assert self._matrix is not None
-        return float(row_norms(np.abs(self._matrix) @ self.oracle.uncertainty(point)))
+        return row_norms(self.oracle.uncertainty(points) @ np.abs(self._matrix).T)
 
 
 class Landscape(ABC):

@@ -7,6 +7,7 @@ import numpy as np
 
 from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.exact.precision import capped
 from depthmodel.solvers.whitening import whitener
 
 ROW_ROUNDING = 2e-15
@@ -61,9 +62,9 @@ def row_span(rows: Array, tolerance: Array) -> Array:
 def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> Arrangement:
     """Simplify rows without changing their least count. A zero row counts `tie` times its weight."""
     size, norms = rows.shape[1], row_norms(rows)
-    live = (norms > tolerance) & (weights > 0)
+    live = (norms > 0) & (weights > 0)
     base = tie * float(weights[~live].sum())
-    rows, tolerance = rows[live] / norms[live, None], tolerance[live] / norms[live] + ROW_ROUNDING
+    rows, tolerance = rows[live] / norms[live, None], capped(tolerance[live] / norms[live]) + ROW_ROUNDING
     weights = weights[live]
     if len(rows):
         rows, tolerance, weights, cancelled = _merge_parallel(rows, tolerance, weights)
@@ -74,7 +75,7 @@ def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> 
         basis = matrix @ basis / np.linalg.norm(matrix, 2)
     rows = rows @ basis.T
     norms = np.maximum(row_norms(rows), 1e-300)
-    return Arrangement(unit_rows(rows), tolerance / norms, weights, base, basis)
+    return Arrangement(unit_rows(rows), capped(tolerance / norms), weights, base, basis)
 
 
 def _merge_parallel(rows: Array, tolerance: Array, weights: Array) -> tuple[Array, Array, Array, float]:

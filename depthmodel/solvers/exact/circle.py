@@ -4,6 +4,7 @@ import numpy as np
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import SecondOrderLandscape
+from depthmodel.solvers.exact.precision import capped
 
 
 def best_on_circle(landscape: SecondOrderLandscape, tolerance: Array) -> tuple[float, Array]:
@@ -34,7 +35,7 @@ def best_on_circle(landscape: SecondOrderLandscape, tolerance: Array) -> tuple[f
     counts = (
         running(first) * running(second) if landscape.form.combine == "product" else running(first * second)
     )
-    angles, blur = events.ravel()[order], np.repeat(tolerance + 1e-14, 6)[order]
+    angles, blur = events.ravel()[order], np.repeat(capped(tolerance) + 1e-14, 6)[order]
     widths = np.diff(angles, append=angles[0] + 2 * np.pi)
     counts[widths <= blur + np.roll(blur, -1)] = np.inf
     best = np.where(counts <= counts.min() + 1e-13 * landscape.form.total, widths, -1).argmax()

@@ -4,7 +4,9 @@ Every direction counts a member of each such cover. So disjoint covers bound the
 the least count is the lightest set of rows that meets every cover.
 """
 
+import math
 from collections.abc import Iterator
+from fractions import Fraction
 
 import numpy as np
 import scipy.optimize
@@ -14,7 +16,13 @@ from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_row
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Arrangement, Target
 from depthmodel.solvers.exact.pieces import Rows
+from depthmodel.solvers.exact.precision import capped
 from depthmodel.solvers.meter import Meter
+
+# What HiGHS's bound may be off by: in all, and for each variable.
+_MIP_GAP = 1e-6
+_DUAL_TOLERANCE = 1e-7
+_MAX_DENOMINATOR = 1000
 
 
 class CoverFinder:
@@ -68,8 +76,8 @@ def packing_bounds(rows: Rows, shifts: Array, error: float, meter: Meter) -> Ite
     finders = []
     for shift in shifts:
         moved = rows.shifted(shift, error)
-        norms = np.maximum(row_norms(moved.vectors), moved.tolerance + 1e-300)
-        finders.append(CoverFinder(moved.vectors / norms[:, None], moved.tolerance / norms, meter))
+        norms = np.maximum(row_norms(moved.vectors), 1e-300)
+        finders.append(CoverFinder(unit_rows(moved.vectors), capped(moved.tolerance / norms), meter))
     total, order = 0.0, np.random.default_rng(0).permutation(len(rows.weights))
     for _, share in _pack(finders, rows.weights, order):
         yield (total := total + share)
@@ -96,28 +104,54 @@ def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, allowance
         target.improve(problem.count(finder.separator), finder.separator @ problem.basis)
         if not covers or hit.any() and len(covers) == known:
             return
-        hit, least = _lightest_hitting_set(covers, weights, meter)
+        hit, least = _lightest_hitting_set(covers, weights, target.count - target.slop - problem.base, meter)
         allowance -= meter.work
         yield (bound := max(bound, problem.base + least))
 
 
-def _lightest_hitting_set(covers: list[Array], weights: Array, meter: Meter) -> tuple[Array, float]:
+def _lightest_hitting_set(
+    covers: list[Array], weights: Array, enough: float, meter: Meter
+) -> tuple[Array, float]:
+    """Return a light set that meets every cover, and a bound on the weight of any such set."""
     places = (np.repeat(np.arange(len(covers)), list(map(len, covers))), np.concatenate(covers))
     matrix = scipy.sparse.csr_matrix((np.ones(len(places[0])), places), shape=(len(covers), len(weights)))
+    meets = scipy.optimize.LinearConstraint(matrix, lb=1)
+    hit, bound = _solve_integer_program(weights, [meets], meter)
+    weight = float(weights[hit].sum())
+    if quantum := _common_divisor(weights):
+        return hit, quantum * math.ceil(bound / quantum)
+    if weight >= enough > bound:
+        # The solver's tolerance is all that is missing. It is not needed if every other set is plainly heavier.
+        lacks_one = scipy.optimize.LinearConstraint(hit[None].astype(float), ub=hit.sum() - 1)
+        bound = max(bound, min(weight, _solve_integer_program(weights, [meets, lacks_one], meter)[1]))
+    return hit, bound
+
+
+def _solve_integer_program(weights: Array, constraints: list, meter: Meter) -> tuple[Array, float]:
+    """Return the best set found, and the solver's dual bound less its tolerance."""
     unit = float(np.median(weights))
     solution = scipy.optimize.milp(
         weights / unit,
-        constraints=scipy.optimize.LinearConstraint(matrix, lb=1),
+        constraints=constraints,
         integrality=np.ones(len(weights)),
         bounds=(0, 1),
-        options={
-            "node_limit": 500,
-            "mip_rel_gap": 0,
-            "time_limit": np.clip(meter.time_limit - meter.elapsed, 0.01, 1e9),
-        },
+        options={"node_limit": 500, "mip_rel_gap": 0, "time_limit": np.clip(meter.remaining, 0.01, 1e9)},
     )
     hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
-    meter.spend(5e-3 + 4e-5 * matrix.nnz * max(hit.sum() / 2, 1) ** 2 + 1e-3 * (solution.mip_node_count or 0))
-    if solution.success:
-        return hit, float(weights[hit].sum())
-    return hit, 0.0
+    nodes, entries = solution.get("mip_node_count") or 0, constraints[0].A.nnz
+    meter.spend(5e-3 + 4e-5 * entries * max(hit.sum() / 2, 1) ** 2 + 1e-3 * nodes)
+    dual = solution.get("mip_dual_bound") or 0.0
+    if not np.isfinite(dual):
+        return hit, 0.0
+    return hit, unit * max(dual * (1 - _MIP_GAP) - _MIP_GAP - _DUAL_TOLERANCE * len(weights), 0.0)
+
+
+def _common_divisor(weights: Array) -> float:
+    """Return a number of which every weight is a multiple, or 0 if there is none of a useful size."""
+    ratios, denominator = np.unique(weights) / weights.min(), 1
+    for ratio in ratios:
+        fraction = Fraction(ratio).limit_denominator(_MAX_DENOMINATOR)
+        denominator = math.lcm(denominator, fraction.denominator)
+        if abs(float(fraction) - ratio) > 1e-14 * ratio or denominator > _MAX_DENOMINATOR:
+            return 0.0
+    return float(weights.min() / denominator)

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import FrameSlack
-from depthmodel.solvers.exact.arrangement import Target
+from depthmodel.solvers.exact.arrangement import ROW_ROUNDING, Target
 from depthmodel.solvers.exact.cones import ConeSearch
 from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones
 from depthmodel.solvers.exact.pieces import Rows
+from depthmodel.solvers.exact.precision import BLURRED, MAX_TOLERANCE
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 
@@ -21,16 +22,36 @@ class CurvedSearch(ConeSearch):
 
     Against the candidate, the slack's part of a margin is concave, so its values at the generators
     bound it on the cone. For the candidate, any feasible slack point gives a linear bound.
+
+    `squeeze` is the least spread of the influences in these coordinates, which sets the widest tie.
     """
 
-    def __init__(self, rows: Rows, slack: FrameSlack, sign: int, target: Target, meter: Meter) -> None:
+    def __init__(
+        self, rows: Rows, slack: FrameSlack, sign: int, squeeze: float, target: Target, meter: Meter
+    ) -> None:
+        self._widest = MAX_TOLERANCE * squeeze
+        if self._widest < ROW_ROUNDING:
+            raise NotProvableError(BLURRED)
+        sizes = np.where(rows.gain > 0, 1.0, row_norms(rows.vectors))
+        rows = rows._replace(tolerance=np.minimum(rows.tolerance, self._widest * sizes))
         order = np.argsort(-rows.weights, kind="stable")
         self.rows, self.slack, self.sign = Rows(*(part[order] for part in rows)), slack, sign
         super().__init__(rows.vectors.shape[1], self.rows.weights, target, meter, MAX_BYTES)
         self.frontier.batch_size = max(self.frontier.batch_size // (4 * self.size), 8)
         self._is_cheap = isinstance(slack.oracle, ClosedFormOracle)
         self._known: dict[bytes, float] = {}
-        self._error = 0.0
+
+    def _leeway(self, points: Array) -> Array:
+        """Return each point's own error: added where it is small enough for a tie, and else subtracted."""
+        errors = self.slack.errors(points)
+        return np.where(errors * self.rows.gain.max() <= self._widest, errors, -errors)
+
+    def _added(self, points: Array, directions: Array) -> Array:
+        """Return what slack points add to the unscaled margins of their directions."""
+        return (self.slack.shifts(points) * directions).sum(axis=-1) + self._leeway(points)
+
+    def _best_known(self, directions: Array) -> Array:
+        return self.slack.oracle.estimate(self.slack.costs(self.sign * directions))
 
     def _support(self, directions: Array) -> Array:
         """Solve the slack step, and return what it adds to each unscaled margin."""
@@ -43,15 +64,13 @@ class CurvedSearch(ConeSearch):
         points, rays = self.slack.oracle.minimise(self.slack.costs(self.sign * asked))
         if rays.any():
             raise NotProvableError("its slack set is both unbounded and not a small polyhedron")
-        if len(points):
-            self._error = max(self._error, self.slack.errors(np.abs(points).max(axis=0)))
-        values = (self.slack.shifts(points) * asked).sum(axis=1)
+        values = self._added(points, asked)
         self._known.update(zip(fresh, values))
         return values if self._is_cheap else np.array([self._known[key] for key in keys])
 
     def _counted(self, directions: Array, added: Array) -> Array:
         margins = directions @ self.rows.vectors.T + self.rows.tolerance
-        margins += (added + self._error)[..., None] * self.rows.gain
+        margins += added[..., None] * self.rows.gain
         return margins >= 0
 
     def _weigh(self, counted: Any) -> Array:
@@ -63,7 +82,7 @@ class CurvedSearch(ConeSearch):
             counts = self._weigh(self._counted(directions, added))
         else:
             # Solve only where the pool's guess could beat the target, or decides a sample differently.
-            guess = (self.slack.lowest(self.sign * directions) * directions).sum(axis=1)
+            guess = self._added(self._best_known(directions), directions)
             added = np.array(at_least if self.sign == 1 else guess)
             counts = self._weigh(self._counted(directions, added))
             if self.sign == 1:
@@ -84,11 +103,8 @@ class CurvedSearch(ConeSearch):
         )
         if self.sign == 1:
             return self._weigh(self._counted(generators, cones.marks).all(axis=0))
-        central = self.slack.shifts(self.slack.oracle.centre[None])
-        shifts = [self.slack.lowest(-unit_rows(generators.sum(axis=0))), central]
-        decided = [
-            self._counted(generators, (generators * shift).sum(axis=2)).all(axis=0) for shift in shifts
-        ]
+        points = self._best_known(unit_rows(generators.sum(axis=0))), self.slack.oracle.centre[None]
+        decided = [self._counted(generators, self._added(point, generators)).all(axis=0) for point in points]
         return self._weigh(decided[0] | decided[1])
 
     def _split(self, cones: Cones, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:

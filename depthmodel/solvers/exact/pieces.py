@@ -1,6 +1,6 @@
 """Split a problem with a polyhedral slack set into one arrangement per vertex."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,11 @@ from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import FrameSlack
 from depthmodel.solvers.exact.arrangement import Arrangement, arrange
+from depthmodel.solvers.exact.precision import false_zeros, swamped_rows
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.preconditioning import whitened_frame
 
 MAX_VERTICES = 300
 _MAX_HULL_DIMENSION = 8
@@ -28,8 +31,10 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, form: CanonicalForm, frame: DenseFrame) -> "Rows":
-        """Return the influences, and the cone as walls."""
-        rows = cls(frame.precise_rows(), frame.tolerance, form.weights, frame.gain)
+        """Return the influences, and the cone as walls. A row that the frame has lost gets no weight."""
+        weights = form.weights.copy()
+        weights[false_zeros(form, frame)] = 0
+        rows = cls(frame.precise_rows(), frame.tolerance, weights, frame.gain)
         cone = form.space.cone
         errors = row_norms(
             (np.abs(frame.basis) * 1e-15 + form.space.noise(frame.basis)).dot(np.abs(cone).T).T
@@ -54,11 +59,15 @@ class Rows(NamedTuple):
 
 
 class Polyhedron(NamedTuple):
-    """The shifts that a slack can make: mixtures of `points` plus multiples of `rays`."""
+    """Slacks whose shifts span all others: as mixtures of `points`, plus multiples of `rays`.
+
+    The points are slacks, and the rays are shifts in the frame. A vertex within `resolution` of another
+    may have been missed.
+    """
 
     points: Array
     rays: Array
-    error: float
+    resolution: float
 
 
 def polyhedron(slack: FrameSlack, meter: Meter) -> Polyhedron | None:
@@ -70,11 +79,12 @@ def polyhedron(slack: FrameSlack, meter: Meter) -> Polyhedron | None:
     unit = float(row_norms(slack.shifts(found)).max()) or 1 / slack.frame.gain.max(initial=1e-300)
     asked = np.zeros((0, size + 1))
     while True:
-        error = slack.errors(np.abs(found).max(axis=0))
+        error = float(slack.errors(found).max())
         tolerance = max(error / unit, 1e-12)
-        points = _distinct(slack.shifts(found) / unit, tolerance)
+        found = found[_are_distinct(slack.shifts(found) / unit, tolerance)]
+        points = slack.shifts(found) / unit
         rays = slack.shifts(oracle.rays)
-        rays = unit_rows(rays[row_norms(rays) > np.array([slack.errors(ray) for ray in oracle.rays])])
+        rays = unit_rows(rays[row_norms(rays) > slack.errors(oracle.rays)])
         # A polyhedron is a slice of the cone that its points and rays generate one dimension higher.
         generators = unit_rows(
             np.block([[points, np.ones((len(points), 1))], [rays, np.zeros((len(rays), 1))]])
@@ -94,16 +104,15 @@ def polyhedron(slack: FrameSlack, meter: Meter) -> Polyhedron | None:
             1 + row_norms(shifts)
         )
         if not beyond.any() and len(oracle.rays) == known_rays:
-            return Polyhedron(points[_are_vertices(on_facets)] * unit, rays, error)
+            return Polyhedron(found[_are_vertices(on_facets)], rays, tolerance * unit)
         found = np.vstack([found, answers[beyond]])
 
 
 def inner_polyhedron(slack: FrameSlack) -> Polyhedron:
     """Return the hull of some known points. It defends less than the whole set, so it bounds from below."""
     oracle, probes = slack.oracle, np.random.default_rng(0).normal(size=(8, slack.frame.size))
-    found = np.unique(oracle.estimate(slack.costs(probes)), axis=0)
-    error = slack.errors(np.abs(found).max(axis=0))
-    return Polyhedron(_distinct(slack.shifts(found), error), np.zeros((0, slack.frame.size)), error)
+    found = np.unique(np.vstack([oracle.centre, oracle.estimate(slack.costs(probes))]), axis=0)
+    return Polyhedron(found, np.zeros((0, slack.frame.size)), np.inf)
 
 
 def _are_vertices(on_facets: Array) -> Array:
@@ -113,9 +122,9 @@ def _are_vertices(on_facets: Array) -> Array:
     return ~((shared == own[:, None]) & (own > own[:, None])).any(axis=1)
 
 
-def _distinct(points: Array, tolerance: float) -> Array:
+def _are_distinct(points: Array, tolerance: float) -> Array:
     close = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(points)) <= 2 * tolerance
-    return points[close.argmax(axis=1) == np.arange(len(points))]
+    return close.argmax(axis=1) == np.arange(len(points))
 
 
 def _inward_normals(generators: Array, tolerance: float, is_polyhedral: bool) -> Array | None:
@@ -136,16 +145,40 @@ def _inward_normals(generators: Array, tolerance: float, is_polyhedral: bool) ->
     return np.vstack(normals)
 
 
-def pieces(rows: Rows, shifts: Polyhedron, form: CanonicalForm) -> Iterator[Arrangement]:
-    """Yield arrangements whose least count is that of the problem."""
-    sign, heavy = 1 if form.sense == "min" else -1, 2 * form.total
-    for index, point in enumerate(shifts.points):
-        # The directions for which this vertex is the slack's best answer.
-        walls = sign * (point - np.delete(shifts.points, index, axis=0))
-        piece = rows.shifted(point, shifts.error)
-        if form.tie == 1:
-            piece = piece.with_walls(walls, np.full(len(walls), 2 * shifts.error), heavy)
-        yield piece.arranged(form.tie)
-    for ray in shifts.rays if sign == 1 else ():
-        only_walls = rows._replace(weights=rows.weights * (rows.weights >= heavy))
-        yield only_walls.with_walls(ray[None], np.full(1, 1e-12), heavy).arranged()
+def swamped_at(plan: Plan, point: Array) -> Array:
+    """Tell which samples a slack point is too imprecise for."""
+    assert plan.oracle is not None
+    if not isinstance(plan.unshifted, DenseFrame):
+        return np.ones(len(plan.form.weights), dtype=bool)
+    slack = plan.oracle.slack
+    errors = slack.shift_sizes(plan.oracle.uncertainty(point))
+    return swamped_rows(plan.unshifted, slack.shifts(point[None])[0], errors)
+
+
+def vertex_piece(
+    plan: Plan, form: CanonicalForm, points: Array, index: int
+) -> tuple[DenseFrame, Arrangement]:
+    """Return the problem of the directions for which one of the points is the slack's best answer.
+
+    Each piece has a frame and errors of its own, since one vertex can be far larger than another.
+    """
+    assert plan.oracle is not None and form.space.basis is not None
+    slack, point = plan.oracle.slack, points[index]
+    fixed = replace(plan.fixed_at(point), space=form.space)
+    # Half-weight ties could lie on a wall, so there each piece is all directions.
+    others = np.delete(points, index, axis=0) if form.tie == 1 else points[:0]
+    walls = (slack.shifts(point[None]) - slack.shifts(others)) * (1 if form.sense == "min" else -1)
+    uncertainty = plan.oracle.uncertainty(point) + plan.oracle.uncertainty(others)
+    errors = np.reshape([slack.shift_sizes(entries) for entries in uncertainty], walls.shape)
+    frame = whitened_frame(fixed, form.space.basis, None, (walls, errors))
+    rows = Rows.of(fixed, frame)
+    rows.weights[: len(form.weights)][swamped_at(plan, point)] = 0
+    wall_errors = row_norms(errors @ np.abs(frame.basis).T + np.abs(walls) @ form.space.noise(frame.basis).T)
+    return frame, rows.with_walls(frame.lower(walls), wall_errors, 2 * form.total).arranged(form.tie)
+
+
+def ray_piece(rows: Rows, ray: Array, form: CanonicalForm) -> Arrangement:
+    """Return the problem of the directions along which a ray takes every margin below zero."""
+    heavy = 2 * form.total
+    only_walls = rows._replace(weights=rows.weights * (rows.weights >= heavy))
+    return only_walls.with_walls(ray[None], np.full(1, 1e-12), heavy).arranged()

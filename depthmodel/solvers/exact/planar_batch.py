@@ -4,6 +4,7 @@ import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
 from depthmodel.inputs.data import Data
+from depthmodel.solvers.exact.precision import MAX_TOLERANCE
 from depthmodel.solvers.planar import ANGLE_ROUNDING, sweep
 
 
@@ -62,5 +63,7 @@ def _least_beyond_ties(points: Array, errors: Array) -> Array:
     counts, angles = sweep(x, y, 1.0 * nonzero, tolerance)
     counts += (~nonzero).sum(axis=1)
     return np.where(
-        (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) < 1e-3), counts, np.nan
+        (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) <= MAX_TOLERANCE),
+        counts,
+        np.nan,
     )

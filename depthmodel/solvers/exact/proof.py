@@ -20,8 +20,17 @@ from depthmodel.solvers.exact.covers import hitting_bounds, packing_bounds
 from depthmodel.solvers.exact.curved import CurvedSearch
 from depthmodel.solvers.exact.frontier import MAX_BYTES
 from depthmodel.solvers.exact.linear import least_count
-from depthmodel.solvers.exact.pieces import Rows, inner_polyhedron, pieces, polyhedron
-from depthmodel.solvers.frames import DenseFrame
+from depthmodel.solvers.exact.pieces import (
+    Polyhedron,
+    Rows,
+    inner_polyhedron,
+    polyhedron,
+    ray_piece,
+    swamped_at,
+    vertex_piece,
+)
+from depthmodel.solvers.exact.precision import BLURRED, MAX_TOLERANCE, TOO_THIN, false_zeros
+from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan
 from depthmodel.solvers.preconditioning import choose_frame
@@ -72,9 +81,7 @@ class Proof:
                 break
         if self.plan.is_curved_and_unbounded:
             raise NotProvableError("its slack set is both unbounded and curved")
-        raise NotProvableError(
-            "its best cell is too thin to verify at the precision of the input or the solver"
-        )
+        raise NotProvableError(TOO_THIN)
 
     def _attempt(self) -> None:
         """Try once. A defending slack may show new rays on the way, which call for another try."""
@@ -93,6 +100,8 @@ class Proof:
         if len(form.space.cone):
             raise NotProvableError("it is of order 2 and has a cone of directions")
         if frame.size == 2:
+            if len(false_zeros(form, frame)):
+                raise NotProvableError(TOO_THIN)
             count, direction = best_on_circle(SecondOrderLandscape(form, frame), frame.tolerance)
             self.judge.offer(frame.lift(direction))
             return self.judge.prove(count)
@@ -119,9 +128,8 @@ class Proof:
             raise self._too_large(frame.size)
         rows = Rows.of(form, frame)
         target = Target(min(self.judge.count, 1.5 * form.total), slop=1e-13 * form.total)
-        target.on_improve = partial(self._verify, frame, target)
         if oracle is None:
-            return self._drive([self._bounds(rows.arranged(form.tie), target, MAX_BYTES)], target)
+            return self._drive([self._bounds(frame, rows.arranged(form.tie), target, MAX_BYTES)], target)
         slack = FrameSlack(oracle, frame)
         shifts = None
         if self.plan.is_curved_and_unbounded:
@@ -130,18 +138,42 @@ class Proof:
             shifts = polyhedron(slack, self.meter)
             if self.plan.is_outdated:
                 return
-        if self.plan.is_blurred:
-            raise NotProvableError("the solver's error on its slack set is large beside the influences")
-        if shifts is not None:
-            parts = list(pieces(rows, shifts, form))
-            return self._drive([self._bounds(part, target, MAX_BYTES / len(parts)) for part in parts], target)
+        if shifts is not None and (self.plan.defends or self._is_resolved(shifts, frame)):
+            return self._drive(self._piece_provers(form, frame, rows, shifts, target), target)
         if form.tie != 1:
             raise NotProvableError(
                 "it has half-weight ties together with a slack set that is not a small polyhedron"
             )
         self._drive([self._curved_bounds(rows, slack, target)], target)
 
-    def _bounds(self, problem: Arrangement, target: Target, max_bytes: float) -> Iterator[float]:
+    def _is_resolved(self, shifts: Polyhedron, frame: DenseFrame) -> bool:
+        """Tell whether no vertex that matters can have been missed. A defending slack can spare any."""
+        return bool(shifts.resolution * np.median(frame.gain) <= MAX_TOLERANCE * self.plan.squeeze)
+
+    def _piece_provers(
+        self, form: CanonicalForm, frame: DenseFrame, rows: Rows, shifts: Polyhedron, target: Target
+    ) -> list[Iterator[float]]:
+        points, rays = shifts.points, shifts.rays
+        if self.plan.defends:
+            is_sharp = [swamped_at(self.plan, point).mean() < 0.5 for point in points]
+            points, rays = points[is_sharp], rays[:0]
+            if not len(points):
+                raise NotProvableError(BLURRED)
+        parts = [vertex_piece(self.plan, form, points, index) for index in range(len(points))]
+        parts += [(frame, ray_piece(rows, ray, form)) for ray in rays]
+        self.meter.spend(1e-3 * len(parts))
+        return [self._bounds(*part, target, MAX_BYTES / len(parts)) for part in parts]
+
+    def _bounds(
+        self, frame: DenseFrame, problem: Arrangement, target: Target, max_bytes: float
+    ) -> Iterator[float]:
+        """Yield the bounds of one arrangement, whose directions are in the coordinates of `frame`."""
+        bounds = self._arrangement_bounds(problem, target, max_bytes)
+        while True:
+            target.on_improve = partial(self._verify, frame, target)
+            yield next(bounds, math.inf)
+
+    def _arrangement_bounds(self, problem: Arrangement, target: Target, max_bytes: float) -> Iterator[float]:
         size = len(problem.basis)
         if size > 5 and self._is_small or size > 2 and self._work > 0.3 and self.wants_bound:
             # They get a quarter of the cone search's expected work, since they often need far less.
@@ -158,12 +190,17 @@ class Proof:
 
     def _curved_bounds(self, rows: Rows, slack: FrameSlack, target: Target) -> Iterator[float]:
         size, defends = slack.frame.size, self.plan.defends
-        if self._work > 0.3 and self.wants_bound:
+        target.on_improve = partial(self._verify, slack.frame, target)
+        error = float(slack.errors(slack.oracle.centre))
+        is_sharp = error * rows.gain.max() <= MAX_TOLERANCE * self.plan.squeeze
+        if self._work > 0.3 and self.wants_bound and is_sharp:
             shifts = slack.shifts(slack.oracle.centre[None]) if defends else _enclosing_points(slack)
-            yield from packing_bounds(rows, shifts, slack.errors(slack.oracle.centre), self.meter)
+            yield from packing_bounds(rows, shifts, error, self.meter)
         if self._work > self.affordable:
             raise self._too_large(size)
-        yield from CurvedSearch(rows, slack, -1 if defends else 1, target, self.meter).run()
+        yield from CurvedSearch(
+            rows, slack, -1 if defends else 1, self.plan.squeeze, target, self.meter
+        ).run()
 
     def _drive(self, provers: list[Iterator[float]], target: Target) -> None:
         """Advance the prover whose bound is lowest, since that one is the overall bound."""
@@ -176,7 +213,7 @@ class Proof:
             self.judge.offer(self.plan.form.space.any_direction())
         self.judge.prove(target.count)
 
-    def _verify(self, frame: DenseFrame, target: Target, direction: Array) -> None:
+    def _verify(self, frame: Frame, target: Target, direction: Array) -> None:
         # A nudge steps off the ties of rows that the arrangement had cancelled.
         nudge = np.cos(2.5 * np.arange(1, frame.size + 1))
         for size in (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2):
@@ -205,14 +242,13 @@ def _enclosing_points(slack: FrameSlack) -> Array:
 def settle_on_a_line(plan: Plan, judge: Judge) -> None:
     """Solve a problem whose frame has one dimension or none, by trying every kind of direction."""
     form, frame = plan.search_space()
-    space, directions = form.space, [plan.form.space.any_direction()]
+    directions = [plan.form.space.any_direction(), *plan.null_directions()]
     if isinstance(frame, DenseFrame):
-        directions += [*frame.basis, *-frame.basis, space.any_direction()]
-        if space.dimension > frame.size and len(space.cone) and space.basis is not None:
-            # Along a null direction every margin is a tie, which can beat the one side that a cone allows.
-            scaled, whole = frame.basis / space.scale, space.basis / space.scale
-            directions += list((whole - whole @ np.linalg.pinv(scaled) @ scaled) * space.scale)
-    for direction in directions:
-        judge.keep(judge.witness(direction))
-    if not plan.is_outdated and not plan.is_blurred:
+        directions += [*frame.basis, *-frame.basis, form.space.any_direction()]
+    is_sharp = not (isinstance(frame, DenseFrame) and form.is_counting and len(false_zeros(form, frame)))
+    for witness in map(judge.witness, directions):
+        judge.keep(witness)
+        if witness and witness.slack and not witness.slack.unbounded and form.is_counting:
+            is_sharp &= not swamped_at(plan, witness.slack.point).any()
+    if is_sharp and not plan.is_outdated:
         judge.prove(judge.count)

@@ -1,23 +1,29 @@
 """Solve CVXPY problems over the slack set, and trust no answer that has not been checked."""
 
+import contextlib
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 
-from depthmodel.compiler import trees
-from depthmodel.compiler.scaling import ScaledSet, unit_ranges
+from depthmodel.compiler.conic import conic_set
+from depthmodel.compiler.scaling import rescaled
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, InputError, SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.isolation import no_warnings
+from depthmodel.language.printing import describe
+from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
 # How far a checked point may be from the true optimum, relative to the size of the set.
 SIMPLEX_ACCURACY = 1e-9
 CONIC_ACCURACY = 3e-7
-FEASIBILITY_TOL = 1e-8
+# A point that breaks a constraint by more than rounding is first pulled this far towards the centre.
+ROUNDING_RTOL = 1e-14
+_PULLS = (1e-9, 1e-8, 1e-7)
 
 _HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -28,6 +34,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 _MAX_PROJECTED_SIZE = 1000
+# The centre is sought first within these many units of the origin.
+_CENTRE_CAPS = (4, 1e3)
 
 _installed_solvers = cache(cp.installed_solvers)
 
@@ -48,30 +56,36 @@ class Unbounded(Exception):
 
 
 class ConvexSet:
-    """The slack set as CVXPY sees it. All points here are in the units of `scaled`."""
+    """The slack set as CVXPY's cones. All points here are flat slacks divided by `units`.
 
-    def __init__(self, slack: Slack, solver: str | None = None, what: str = "slack") -> None:
-        self.slack, self.solver, self.what = slack, solver, what
+    Attributes
+    ----------
+    flat : cp.Expression
+        Such a point, in the variable that `constraints` hold.
+    centre : ndarray
+        A point deep inside the set.
+    """
+
+    def __init__(
+        self, slack: Slack, solver: str | None = None, what: str = "slack", rescale: bool = True
+    ) -> None:
+        self.slack, self.solver, self.what, self.rescale = slack, solver, what, rescale
         self.accuracy = SIMPLEX_ACCURACY
         self.solves = 0
         self.failures: dict[str, str] = {}
-        ranges = unit_ranges(slack)
-        units = {key: largest for key, (_, largest) in ranges.items()}
-        while True:
-            self._restate(units)
-            spread_out = [key for key, (least, _) in ranges.items() if units[key] > 100 * least]
-            sizes = self._observed_sizes() if spread_out else {}
-            if not (loose := [key for key in spread_out if sizes[key] < 1e-2]):
-                break
-            units.update({key: max(units[key] * max(sizes[key], 1e-6), ranges[key][0]) for key in loose})
-
-    @cached_property
-    def is_polyhedral(self) -> bool:
-        """Whether CVXPY can write the set with linear constraints alone."""
-        # The cones are read off, since CVXPY accepts the modulus of a complex variable as linear.
-        with no_warnings():
-            cones = self.problem(0 * cp.sum(self.scaled.flat)).get_problem_data(cp.CLARABEL)[0]["dims"]
-        return not any(getattr(cones, kind, None) for kind in ("soc", "psd", "exp", "p3d", "pnd"))
+        self.cones = conic_set(slack.layout, slack.constraints)
+        if rescale:
+            self.cones = rescaled(self.cones, slack.natural_sizes())
+        self.is_polyhedral = self.cones.is_polyhedral
+        self.units = abs(self.cones.image) @ np.ones(self.cones.image.shape[1])
+        self.units[self.units == 0] = 1
+        self._image = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / self.units) @ self.cones.image)
+        self._variable = cp.Variable(self._image.shape[1], name="scaled")
+        self.flat, self.constraints = self._image @ self._variable, self.cones.constraints(self._variable)
+        self._as_written = FeasibleSet(slack.layout.variables, slack.constraints)
+        self._prepare_projection()
+        self.centre: Any = None
+        self.centre = self._find_centre()
 
     @property
     def has_own_solver(self) -> bool:
@@ -80,7 +94,24 @@ class ConvexSet:
 
     def problem(self, objective: Any, *extra: cp.Constraint) -> cp.Problem:
         """Minimise over the set."""
-        return cp.Problem(cp.Minimize(objective), [*self.scaled.constraints, *extra])
+        return cp.Problem(cp.Minimize(objective), [*self.constraints, *extra])
+
+    def ray_problem(self, objective: Any) -> cp.Problem:
+        """Minimise over the short steps that never leave the set."""
+        steps = self.cones.constraints(self._variable, of_rays=True)
+        return cp.Problem(cp.Minimize(objective), [*steps, self.flat <= 1, self.flat >= -1])
+
+    def solve_for_ray(self, problem: cp.Problem) -> Array:
+        """Return the solution of a linear `ray_problem`, or zero if there is none."""
+        if self._run(problem, self._simplex) != cp.OPTIMAL:
+            return np.zeros(len(self.units))
+        ray = np.ravel(self.flat.value)
+        return ray * (np.abs(ray) > SIMPLEX_ACCURACY / 10)
+
+    def free_directions(self) -> Array:
+        """Return rows that span the steps which keep the equalities, in the user's units."""
+        steps = np.eye(len(self._inverse)) - self._inverse @ self._equalities
+        return (self._image @ steps * self._movable[:, None]).T * self.units
 
     def solve(
         self,
@@ -97,10 +128,10 @@ class ConvexSet:
             if status == cp.OPTIMAL_INACCURATE and name == "CLARABEL":
                 status = self._run(problem, name, tight=False)
             if status == cp.OPTIMAL:
-                point = self._repaired(np.ravel(self.scaled.flat.value))
+                accuracy = SIMPLEX_ACCURACY if name in ("HIGHS", "SCIPY") else CONIC_ACCURACY
+                point = self._repaired(self._variable.value, accuracy)
                 if point is not None and accept(point):
-                    if name not in ("HIGHS", "SCIPY"):
-                        self.accuracy = CONIC_ACCURACY
+                    self.accuracy = max(self.accuracy, accuracy)
                     return point
                 status = "a point that is infeasible or not optimal"
             if status == cp.UNBOUNDED:
@@ -121,55 +152,60 @@ class ConvexSet:
 
     def uncertainty(self, point: Array) -> Array:
         """Bound the error of each entry of a checked point, in the user's units."""
-        units = self.scaled.units
-        return self.accuracy * (np.abs(point) + units * self._movable)
+        return self.accuracy * (np.abs(point) + self.units * self._movable)
 
-    def is_feasible(self, point: Array) -> bool:
-        """Check a scaled point, relative to its own size."""
-        return self._violation(point) <= FEASIBILITY_TOL
+    def is_feasible(self, point: Array, rtol: float = FEASIBILITY_RTOL) -> bool:
+        """Check a point against the user's own constraints."""
+        return self._as_written.breach(self.slack.layout.values(point * self.units), rtol) is None
 
-    def _restate(self, units: dict[int, float]) -> None:
-        self.scaled = ScaledSet(self.slack, units)
-        size = self.scaled.layout.size
-        self._matrix: Array
-        self._targets: Array
-        small = size <= _MAX_PROJECTED_SIZE
-        self._matrix, self._targets = (
-            self.scaled.equalities() if small else (np.zeros((0, size)), np.zeros(0))
-        )
-        self._inverse = np.linalg.pinv(self._matrix, rcond=1e-12)
-        self._movable = np.einsum("ij,ji->i", self._inverse, self._matrix) < 1 - 1e-12
-        self.centre: Any = None
-        # An interior-point method without an objective stops deep inside the set.
-        accuracy = self.accuracy
+    def _prepare_projection(self) -> None:
+        """Get ready to put points on the equalities: all of a small set, and else those that pin a variable."""
+        rows = self.cones.zero
+        if self._image.shape[1] > _MAX_PROJECTED_SIZE:
+            rows = rows[np.diff(self.cones.matrix.indptr)[rows] == 1]
+            rows = rows[np.unique(self.cones.matrix[rows].indices, return_index=True)[1]]
+        self._equalities, self._targets = self.cones.matrix[rows], self.cones.target[rows]
+        if self._image.shape[1] > _MAX_PROJECTED_SIZE:
+            self._inverse: Any = self._equalities.T.copy()
+            self._inverse.data = 1 / self._inverse.data
+        else:
+            self._inverse = np.linalg.pinv(self._equalities.toarray(), rcond=1e-12)
+        steps = np.random.default_rng(0).normal(size=(self._image.shape[1], 3))
+        steps -= self._inverse @ (self._equalities @ steps)
+        self._movable = np.abs(self._image @ steps).max(axis=1) > 1e-13
+
+    def _find_centre(self) -> Array:
+        """Solve without an objective, where an interior-point method stops deep inside the set."""
+        nothing = 0 * cp.sum(self._variable)
         try:
-            self.centre = self.solve(self.problem(0 * cp.sum(self.scaled.flat)), is_linear=False)
+            if self.is_polyhedral:  # It may have far vertices, which would draw the centre away.
+                for cap in _CENTRE_CAPS:
+                    with contextlib.suppress(Infeasible, Unbounded, SolverError):
+                        return self.solve(self.problem(nothing, self.flat <= cap, self.flat >= -cap), False)
+            return self.solve(self.problem(nothing))
         except (Infeasible, Unbounded):
             raise DeclarationError(
                 f"The {self.what} set is infeasible: no point meets {self._first_conflict()} together "
                 "with the constraints before it. Relax or remove one of them."
             ) from None
-        self.accuracy = accuracy
+        finally:
+            self.accuracy = SIMPLEX_ACCURACY
 
     def _first_conflict(self) -> str:
         for count, constraint in enumerate(self.slack.constraints, 1):
-            problem = cp.Problem(cp.Minimize(0), self.scaled.constraints[:count])
-            if self._run(problem, "CLARABEL") != cp.OPTIMAL:
-                return trees.describe(constraint)
+            cones = conic_set(self.slack.layout, self.slack.constraints[:count])
+            cones = rescaled(cones, self.slack.natural_sizes())
+            variable = cp.Variable(cones.matrix.shape[1])
+            if self._run(cp.Problem(cp.Minimize(0), cones.constraints(variable)), "CLARABEL") != cp.OPTIMAL:
+                return describe(constraint)
         return "the last constraint"
 
-    def _observed_sizes(self) -> dict[int, float]:
-        flat, sizes = self.scaled.flat, np.abs(self.centre)
-        cost = np.random.default_rng(0).normal(size=flat.size)
-        for sign in (1, -1):
-            sizes = np.maximum(
-                sizes, np.abs(self.solve(self.problem(sign * cost @ flat, cp.abs(flat) <= 1e3)))
-            )
-        return {key: float(sizes[where].max()) for key, where in self.slack.layout.slices.items()}
+    @property
+    def _simplex(self) -> str:
+        return "HIGHS" if "HIGHS" in _installed_solvers() else "SCIPY"
 
     def _solvers(self, is_linear: bool) -> list[str]:
-        simplex = "HIGHS" if "HIGHS" in _installed_solvers() else "SCIPY"
-        names = [self.solver, is_linear and self.is_polyhedral and simplex, "CLARABEL", "SCS"]
+        names = [self.solver, is_linear and self.is_polyhedral and self._simplex, "CLARABEL", "SCS"]
         return [name for name in dict.fromkeys(names) if name]
 
     def _run(self, problem: cp.Problem, name: str, tight: bool = True) -> str:
@@ -184,19 +220,20 @@ class ConvexSet:
                 return f"an error ({error!s:.80})"
         return problem.status
 
-    def _repaired(self, point: Array) -> Array | None:
-        """Put a point that is slightly outside the set into it. None if it is further out."""
-        if point.dtype.kind != "f" or not np.isfinite(point).all():
+    def _repaired(self, solution: Array | None, accuracy: float) -> Array | None:
+        """Put a solution that is slightly outside the set into it. None if it is further out."""
+        if solution is None or not np.isfinite(solution).all():
             return None
-        fixed = point - self._inverse @ (self._matrix @ point - self._targets)
-        if np.abs(fixed - point).max() > CONIC_ACCURACY / 3 * max(np.abs(point).max(), 1):
+        point = self._image @ (solution - self._inverse @ (self._equalities @ solution - self._targets))
+        if np.abs(point - self._image @ solution).max() > CONIC_ACCURACY / 3 * max(np.abs(point).max(), 1):
             return None
-        fixed[~self._movable & (np.abs(fixed) < 1e-15)] = 0
+        point[~self._movable & (np.abs(point) < 1e-15)] = 0
+        snapped = point * (np.abs(point) > accuracy / 10)
+        trials = [snapped]
         if self.centre is not None:
-            for pull in (0, 1e-9, 1e-8, 1e-7):
-                if self._violation(pulled := fixed + pull * (self.centre - fixed)) <= 1e-14:
-                    return pulled
-        return fixed if self.is_feasible(fixed) else None
-
-    def _violation(self, point: Array) -> float:
-        return float(self.scaled.violations(point).max(initial=0) / max(np.abs(point).max(), 1))
+            trials += [point + pull * (self.centre - point) for pull in _PULLS if pull <= accuracy]
+        for rtol, candidates in ((ROUNDING_RTOL, trials), (FEASIBILITY_RTOL, [snapped, point])):
+            for trial in candidates:
+                if self.is_feasible(trial, rtol):
+                    return trial
+        return None

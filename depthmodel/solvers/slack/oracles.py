@@ -1,5 +1,6 @@
 """Minimise a linear cost over the slack set: by CVXPY for any set, in closed form for simple ones."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -16,6 +17,8 @@ from depthmodel.solvers.slack.convex_set import CONIC_ACCURACY, ConvexSet, Infea
 
 _CLOSED_FORM_ACCURACY = 1e-13
 _MAX_RAY_ENTRIES = 10**6
+# A ball of matrices is a semidefinite cone of their two sizes summed. A solve costs its sixth power.
+_MAX_CHECKED_ORDER = 40
 
 
 class Oracle(ABC):
@@ -53,6 +56,10 @@ class Oracle(ABC):
     def untouched(self, directions: Array) -> Array | None:
         """Project onto the directions on which the slack cannot act. None if they are unknown."""
 
+    def explore(self, costs: Array) -> tuple[Array, Array]:
+        """Minimise costs that only guide the search. Where the solvers fail, any feasible point will do."""
+        return self.minimise(costs)
+
     def far_point(self, cost: Array, point: Array, ray: Array, amount: float) -> Array:
         """Return a feasible point whose cost is about `amount` or more below that of `point`."""
         return point + ray * (amount / -(cost @ ray))
@@ -74,6 +81,13 @@ class ClosedFormOracle(Oracle):
         self.rays = np.zeros((count * (count * len(self.centre) <= _MAX_RAY_ENTRIES), len(self.centre)))
         if len(self.rays):
             self.rays[np.arange(count), np.r_[below, above]] = np.repeat([-1, 1], [len(below), len(above)])
+
+    @property
+    def is_too_large_for_cvxpy(self) -> bool:
+        """Whether one solve by CVXPY would take far longer than the whole search."""
+        return any(
+            b.indices.ndim == 3 and sum(b.indices.shape[1:]) > _MAX_CHECKED_ORDER for b in self.simple.balls
+        )
 
     def __str__(self) -> str:
         return f"in closed form, over {self.simple}"
@@ -138,10 +152,10 @@ class CvxpyOracle(Oracle):
 
     def __init__(self, convex: ConvexSet, meter: Meter) -> None:
         self.convex, self.slack, self.meter = convex, convex.slack, meter
-        self._units, flat = convex.scaled.units, convex.scaled.flat
+        self._units, flat = convex.units, convex.flat
         self._cost, self._cap = cp.Parameter(flat.size, name="cost"), cp.Parameter(nonneg=True)
         self._cost.value = np.zeros(flat.size)
-        self.problem = convex.problem(self._cost @ flat)
+        self._problem = convex.problem(self._cost @ flat)
         self.centre = convex.centre * self._units
         self.pool = self.centre[None]
         self.rays = np.zeros((0, flat.size))
@@ -162,11 +176,26 @@ class CvxpyOracle(Oracle):
                 self.meter.check()
             self._cost.value = unit_rows(cost * self._units)
             try:
-                points[row] = self._solve(self.problem, bounded=True) if cost.any() else self.centre
+                points[row] = self._solve(self._problem, bounded=True) if cost.any() else self.centre
             except (Unbounded, Infeasible):
+                points[row], rays[row] = self._along_ray() if self.is_polyhedral else self._escape()
+            except SolverError:
+                # A cost can fall without end along a curve, and no solver has a certificate for that.
+                if self.is_polyhedral:
+                    raise
                 points[row], rays[row] = self._escape()
             else:
                 self._remember(points[row])
+        return points, rays
+
+    def explore(self, costs: Array) -> tuple[Array, Array]:
+        """Solve once per cost, and fall back on the pool."""
+        points, rays = self.estimate(costs), np.zeros(costs.shape)
+        for row in range(len(costs)):
+            if row:
+                self.meter.check()
+            with contextlib.suppress(SolverError):
+                (points[row],), (rays[row],) = self.minimise(costs[row : row + 1])
         return points, rays
 
     def estimate(self, costs: Array) -> Array:
@@ -204,14 +233,14 @@ class CvxpyOracle(Oracle):
             moves[np.abs(moves) <= noise] = 0
             probe = _off_span(rng.normal(size=(1, self.slack.size)), moves, 1e-5)
             costs = self.slack.costs(np.vstack([probe, -probe]))
-            points, rays = self.minimise(costs)
+            points, rays = self.explore(costs)
             if not rays.any() and abs(costs[0] @ (points[0] - points[1])) <= np.abs(probe[0]) @ noise:
                 break
         return moves
 
     @cached_property
     def _capped(self) -> cp.Problem:
-        flat = self.convex.scaled.flat
+        flat = self.convex.flat
         return self.convex.problem(self._cost @ flat, cp.abs(flat - self.convex.centre) <= self._cap)
 
     def _solve(self, problem: cp.Problem, bounded: bool) -> Array:
@@ -223,8 +252,24 @@ class CvxpyOracle(Oracle):
         slop = CONIC_ACCURACY * (np.abs(cost).sum() + abs(known))
         return self.convex.solve(problem, accept=lambda point: cost @ point <= known + slop) * self._units
 
+    @cached_property
+    def _ray_problem(self) -> cp.Problem:
+        return self.convex.ray_problem(self._cost @ self.convex.flat)
+
+    def _along_ray(self) -> tuple[Array, Array]:
+        """Find a ray of a polyhedron along which the cost falls."""
+        step = self.convex.solve_for_ray(self._ray_problem)
+        self._take_ray(step, True)
+        return self.centre, step * self._units
+
+    def _take_ray(self, step: Array, is_ray: bool) -> None:
+        if self._cost.value @ step >= 0:
+            raise SolverError("The solvers found neither a best slack nor a ray. Pass another solver=.")
+        if is_ray and not (unit_rows(self.rays / self._units) @ unit_rows(step) > 1 - 1e-12).any():
+            self.rays = np.vstack([self.rays, step * self._units])
+
     def _escape(self) -> tuple[Array, Array]:
-        """Find a ray as the difference of the best points under two caps."""
+        """Find where a curved set leads, as the difference of the best points under two caps."""
         points = []
         for cap in (self._CAP, 2 * self._CAP):
             self._cap.value = cap
@@ -236,13 +281,8 @@ class CvxpyOracle(Oracle):
                 ) from error
         step = (points[1] - points[0]) / self._units / self._CAP
         step[np.abs(step) < 10 * self.convex.accuracy] = 0
-        if self._cost.value @ step >= 0:
-            raise SolverError("A solver called the slack unbounded, and it is not. Pass another solver=.")
-        known = unit_rows(self.rays / self._units)
-        # A curved set can be unbounded for a cost and yet bend away from every such line.
-        is_ray = self.is_polyhedral or self.convex.is_feasible(points[0] / self._units + 1e6 * step)
-        if is_ray and not (known @ unit_rows(step) > 1 - 1e-12).any():
-            self.rays = np.vstack([self.rays, step * self._units])
+        # It can be unbounded for a cost and yet bend away from every such line.
+        self._take_ray(step, self.convex.is_feasible(points[0] / self._units + 1e6 * step))
         return points[0], step * self._units
 
     def _remember(self, point: Array) -> None:

@@ -21,7 +21,7 @@ class PerSampleStep:
         slack, count = convex.slack, form.influences.count
         assert slack.per_sample is not None
         self.form, self.convex, self.slack, self.meter = form, convex, slack, meter
-        units, flat = convex.scaled.units, convex.scaled.flat
+        units, flat = convex.units, convex.flat
         self.centre = convex.centre * units
         self._direction = cp.Parameter(slack.size, name="direction", value=np.zeros(slack.size))
         self._margins = cp.Parameter(count, name="margins", value=np.zeros(count))
@@ -45,7 +45,7 @@ class PerSampleStep:
 
     def __call__(self, direction: Array) -> SlackChoice:
         """Return the best slack found for this direction."""
-        units = self.convex.scaled.units
+        units = self.convex.units
         self._fixed, self._current = self.form.influences.margins(direction[None])[0], direction
         self._unit = float(self.slack.errors(direction, units).max()) or 1.0
         self._direction.value = direction / self._unit
@@ -63,7 +63,7 @@ class PerSampleStep:
     def _solve(self, problem: cp.Problem, targets: Array) -> Array:
         self._margins.value = (self._fixed - targets) / self._unit
         try:
-            return self.convex.solve(problem, is_linear=problem is self.problem) * self.convex.scaled.units
+            return self.convex.solve(problem, is_linear=problem is self.problem) * self.convex.units
         except (Infeasible, Unbounded) as error:
             raise SolverError("The solvers contradict each other on the slack set. Rescale it.") from error
 
@@ -77,9 +77,6 @@ class PerSampleStep:
     def _value(self, point: Array) -> float:
         return self.form.tally(self._current, point, self.convex.uncertainty(point)).count
 
-    def _is_late(self) -> bool:
-        return self.meter.elapsed > self.meter.time_limit
-
     def _flip_most(self) -> Array:
         """Push margins just below zero: first all under a hinge, then only the most promising."""
         weights, start = self.form.weights, self._margins_at(self.centre)
@@ -92,7 +89,7 @@ class PerSampleStep:
         order = np.lexsort((start / np.maximum(weights, 1e-300), np.round(left / distances, 6), weights == 0))
         order = order[: np.count_nonzero(weights)]
         reached, refused, stride = int((left[order] == 0).sum()), len(order) + 1, 1
-        while reached + 1 < refused and not self._is_late():
+        while reached + 1 < refused and self.meter.remaining > 0:
             trying = min(reached + stride, (reached + refused) // 2)
             chosen = np.isin(np.arange(len(start)), order[:trying])
             point = self._push_below(-gap, chosen / distances)
@@ -113,7 +110,7 @@ class PerSampleStep:
         for _ in range(12):
             margins = self._margins_at(best)
             slopes = phi(margins + 1e-3 * width) - phi(margins - 1e-3 * width)
-            if not slopes.any() or self._is_late():
+            if not slopes.any() or self.meter.remaining < 0:
                 break
             point = self._solve(self._nearest, margins - stride * slopes / np.abs(slopes).max())
             gain = self._value(best) - self._value(point)

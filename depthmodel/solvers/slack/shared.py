@@ -23,13 +23,21 @@ class SharedStep:
     def __init__(self, form: CanonicalForm, oracle: Oracle) -> None:
         self.form, self.oracle = form, oracle
 
+    def costs(self, direction: Array) -> list[Array]:
+        """Return the linear costs that the step minimises: one for a monotone `phi`, and else both signs."""
+        cost = self.oracle.slack.costs(direction[None])[0]
+        return [cost if self.form.sense == "min" else -cost] if self.form.phi.monotone else [cost, -cost]
+
+    def extremes(self, direction: Array) -> list[tuple[Array, SlackChoice]]:
+        """Return those costs, each with its best slack."""
+        return [(cost, self._extreme(direction, cost)) for cost in self.costs(direction)]
+
     def __call__(self, direction: Array) -> SlackChoice:
         """Take one extreme point for a monotone `phi`, and else search between the two."""
-        form, sign = self.form, 1 if self.form.sense == "min" else -1
-        cost = self.oracle.slack.costs(direction[None])[0]
-        if form.phi.monotone:
-            return self._extreme(direction, sign * cost)
-        low, high = self._extreme(direction, cost), self._extreme(direction, -cost)
+        form, extremes = self.form, self.extremes(direction)
+        if len(extremes) == 1:
+            return extremes[0][1]
+        (cost, low), (_, high) = extremes
         margins = form.influences.margins(direction[None])
         ends = np.array([[cost @ low.point], [cost @ high.point]])
         fraction = best_fractions(form, margins, ends[0], ends[1], points=257, zooms=5)[0]

@@ -1,0 +1,124 @@
+"""A slack set as cones, as CVXPY itself reads it. This needs no knowledge of any atom or attribute."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from depthmodel.compiler.variables import VariableLayout
+from depthmodel.errors import DeclarationError
+from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import borrowed
+
+
+@dataclass(frozen=True, eq=False)
+class ConicSet:
+    """The flat slacks ``image @ z``, for all ``z`` that put ``target - matrix @ z`` in some cones.
+
+    Attributes
+    ----------
+    zero, nonnegative : ndarray
+        The rows in those two cones.
+    second_order : list of ndarray
+        For each size, the rows of one cone after another, as the rows of an array.
+    semidefinite : list of ndarray
+        The rows of each cone: an upper triangle, whose entries off the diagonal are times sqrt(2).
+    exponential, power : ndarray
+        Three rows for each cone.
+    exponents : ndarray
+        That of each power cone.
+    """
+
+    matrix: scipy.sparse.csr_array
+    target: Array
+    image: scipy.sparse.csr_array
+    zero: Array
+    nonnegative: Array
+    second_order: list[Array]
+    semidefinite: list[Array]
+    exponential: Array
+    power: Array
+    exponents: Array
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether all its constraints are linear."""
+        return len(self.zero) + len(self.nonnegative) == len(self.target)
+
+    def constraints(self, z: cp.Variable, of_rays: bool = False) -> list[cp.Constraint]:
+        """State the set in CVXPY; or the directions in which it is unbounded."""
+
+        def part(rows: Array) -> cp.Expression:
+            target = np.zeros(rows.size) if of_rays else self.target[rows.ravel()]
+            return cp.reshape(target - self.matrix[rows.ravel()] @ z, rows.shape, order="C")
+
+        stated = []
+        if len(self.zero):
+            stated.append(part(self.zero) == 0)
+        if len(self.nonnegative):
+            stated.append(part(self.nonnegative) >= 0)
+        stated += [cp.SOC(part(rows[:, 0]), part(rows[:, 1:]), axis=1) for rows in self.second_order]
+        for rows in self.semidefinite:
+            first, second = triangle(rows)
+            square = np.zeros((second[-1] + 1,) * 2, dtype=int)
+            square[first, second] = square[second, first] = rows
+            stated.append(cp.multiply(np.where(np.eye(len(square)), 1, 0.5**0.5), part(square)) >> 0)
+        if len(self.exponential):
+            stated.append(cp.ExpCone(*map(part, self.exponential.T)))
+        if len(self.power):
+            stated.append(cp.PowCone3D(*map(part, self.power.T), self.exponents))
+        return stated
+
+
+def triangle(rows: Array) -> tuple[Array, ...]:
+    """Return the place in its matrix of each row of a semidefinite cone."""
+    return np.triu_indices(int(np.sqrt(2 * len(rows))))
+
+
+def conic_set(layout: VariableLayout, constraints: list[cp.Constraint]) -> ConicSet:
+    """Ask CVXPY for the cones."""
+    # A copy of the slack, with a cost that numbers its entries, shows where CVXPY has put each.
+    copy = cp.Variable(layout.size)
+    problem = cp.Problem(
+        cp.Minimize(np.arange(1, layout.size + 1) @ copy), [copy == layout.flat, *constraints]
+    )
+    with borrowed(layout.variables):
+        try:
+            data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+        except (cp.SolverError, ValueError, NotImplementedError) as error:
+            raise DeclarationError(
+                f"CVXPY cannot solve over these constraints: {error!s:.200} Restate them."
+            ) from error
+    matrix, target, sizes = scipy.sparse.csr_array(data["A"]), data["b"], data["dims"]
+    matrix.eliminate_zeros()
+    copied = np.flatnonzero(data["c"])
+    links = scipy.sparse.csc_array(matrix[:, copied[data["c"][copied].argsort()]])
+    matrix = matrix[:, np.flatnonzero(data["c"] == 0)]
+    image = scipy.sparse.csr_array(-(links.T @ matrix))
+
+    lengths = [sizes.zero, sizes.nonneg, *sizes.soc, *(k * (k + 1) // 2 for k in sizes.psd), 3 * sizes.exp]
+    is_kept = np.ones(len(target), dtype=bool)
+    is_kept[links.indices] = False
+    is_kept[sizes.zero : sizes.zero + sizes.nonneg] = target[sizes.zero :][: sizes.nonneg] < np.inf
+    renumbered = np.split(np.where(is_kept, is_kept.cumsum() - 1, -1), np.cumsum(lengths))
+    zero, nonnegative, *cones, exponential, power = (rows[rows >= 0] for rows in renumbered)
+    if not np.isfinite(target[is_kept]).all() or not np.isfinite(matrix.data).all():
+        raise DeclarationError(
+            "A constraint holds an infinite number that is not a bound which every point meets. Remove it."
+        )
+    balls = cones[: len(sizes.soc)]
+    return ConicSet(
+        matrix=matrix[np.flatnonzero(is_kept)],
+        target=target[is_kept],
+        image=image,
+        zero=zero,
+        nonnegative=np.concatenate([nonnegative, *(rows for rows in balls if len(rows) == 1)]),
+        second_order=[
+            np.array([rows for rows in balls if len(rows) == k]) for k in sorted({*sizes.soc} - {1})
+        ],
+        semidefinite=cones[len(sizes.soc) :],
+        exponential=exponential.reshape(-1, 3),
+        power=power.reshape(-1, 3),
+        exponents=np.array(sizes.p3d, dtype=float),
+    )

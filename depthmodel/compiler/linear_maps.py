@@ -1,0 +1,210 @@
+"""The linear part of a CVXPY affine expression, as a map on flat vectors.
+
+Reading the tree saves time and memory. Each reading is compared with the expression's own values, and
+where they differ the map is found from those values alone.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from depthmodel.compiler.trees import evaluate, is_fixed, scalar
+from depthmodel.compiler.variables import VariableLayout
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.language.printing import describe
+
+# Probing evaluates the expression once per entry of its variables. This many entries take about a minute.
+MAX_PROBED_ENTRIES = 10**10
+_FEW_PROBES = 40
+_READING_RTOL = 1e-11
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """A real-linear map from flat variables to arrays, and its adjoint. Both act on stacks."""
+
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+
+    def then(self, forward: Callable[[Array], Array], adjoint: Callable[[Array], Array]) -> "LinearMap":
+        """Compose with a further map."""
+        return LinearMap(lambda s: forward(self.forward(s)), lambda z: self.adjoint(adjoint(z)))
+
+    @staticmethod
+    def sum(maps: list["LinearMap"]) -> "LinearMap":
+        """Add maps with one range."""
+        return LinearMap(
+            lambda s: np.sum([m.forward(s) for m in maps], axis=0),
+            lambda z: np.sum([m.adjoint(z) for m in maps], axis=0),
+        )
+
+
+def linear_values(expression: Any, layout: VariableLayout, points: Iterable[Array]) -> Iterator[Array]:
+    """Evaluate an affine expression, less its constant, at each flat point."""
+    constant = evaluate(expression, finite=True)
+    # At a point this far out, the constant cannot round the linear part.
+    exponent = int(np.frexp(np.abs(constant).max(initial=0))[1])
+    far = 2.0 ** min(max(exponent, 0) + 120, 900)
+    for point in points:
+        yield (evaluate(expression, layout.split(point * far), finite=True) - constant) / far
+
+
+def summands(node: Any, layout: VariableLayout | None, has_samples: bool) -> list[tuple[float, Any]]:
+    """Split a sum into scalar multiples of expressions, undoing broadcasts along any sample axis."""
+    parts = list(_read_summands(node, 1.0, has_samples))
+    if parts[0][1] is node:
+        return parts
+    values = None if layout is None else layout.split(_trial_point(layout))
+    whole, pieces = evaluate(node, values), [factor * evaluate(part, values) for factor, part in parts]
+    agrees = np.abs(sum(pieces) - whole) <= _READING_RTOL * sum(map(np.abs, pieces))
+    return parts if agrees.all() else [(1.0, node)]
+
+
+def _read_summands(node: Any, factor: float, has_samples: bool) -> Iterator[tuple[float, Any]]:
+    if isinstance(node, AddExpression) and all(arg.shape == node.shape for arg in node.args):
+        for arg in node.args:
+            yield from _read_summands(arg, factor, has_samples)
+    elif isinstance(node, NegExpression):
+        yield from _read_summands(node.args[0], -factor, has_samples)
+    elif has_samples and isinstance(node, broadcast_to) and node.args[0].shape == node.shape[1:]:
+        yield factor, node.args[0]
+    elif (multiple := _as_multiple(node)) is not None and multiple[1].shape == node.shape:
+        yield from _read_summands(multiple[1], factor * multiple[0], has_samples)
+    else:
+        yield factor, node
+
+
+def _as_multiple(node: Any) -> tuple[float, Any] | None:
+    if isinstance(node, DivExpression) and (divisor := scalar(node.args[1])):
+        return 1 / divisor, node.args[0]
+    if isinstance(node, cp.multiply):
+        for constant, rest in (node.args, node.args[::-1]):
+            if (factor := scalar(constant)) is not None:
+                return factor, rest
+    return None
+
+
+def linear_map(node: Any, layout: VariableLayout) -> LinearMap:
+    """Return the linear part of an affine expression, without a matrix where its structure allows."""
+    reading = _read_map(node, layout)
+    if isinstance(node, cp.Variable) or _is_faithful(reading, node, layout):
+        return reading
+    return _probed_map(node, layout)
+
+
+def _trial_point(layout: VariableLayout) -> Array:
+    return np.random.default_rng(0).uniform(1, 2, layout.size)
+
+
+def _is_faithful(reading: LinearMap, node: Any, layout: VariableLayout) -> bool:
+    """Compare a map and its adjoint with the expression at a random point."""
+    point = _trial_point(layout)
+    (image,) = linear_values(node, layout, [point])
+    weights = np.random.default_rng(1).normal(size=node.shape)
+    try:
+        forward, costs = reading.forward(point[None])[0], reading.adjoint(weights[None])[0]
+    except ValueError:
+        return False
+    allowed = _READING_RTOL * np.abs(image).max()
+    return bool(
+        forward.shape == image.shape
+        and np.abs(forward - image).max() <= allowed
+        and abs(costs @ point - np.vdot(weights, image).real) <= allowed * node.size
+    )
+
+
+def _read_map(node: Any, layout: VariableLayout) -> LinearMap:
+    free = [arg for arg in node.args if not is_fixed(arg)]
+    if node.is_complex() or any(arg.shape != node.shape for arg in free) and type(node) is not MulExpression:
+        return _probed_map(node, layout)
+    if isinstance(node, cp.Variable):
+        return _variable_map(node, layout)
+    if isinstance(node, AddExpression):
+        return LinearMap.sum([_read_map(arg, layout) for arg in free])
+    if isinstance(node, NegExpression):
+        return _read_map(free[0], layout).then(np.negative, np.negative)
+    if not isinstance(node, MulExpression | DivExpression | cp.multiply) or len(free) != 1:
+        return _probed_map(node, layout)
+    on_left = node.args[1] is free[0]
+    fixed = evaluate(node.args[0 if on_left else 1])
+    if type(node) is not MulExpression:
+        factor = 1 / fixed if isinstance(node, DivExpression) else fixed
+        return _read_map(free[0], layout).then(lambda a: a * factor, lambda z: z * factor)
+    if fixed.ndim != 2 or free[0].ndim not in (1, 2):
+        return _probed_map(node, layout)
+    if on_left and free[0].ndim == 2:
+        return _read_map(free[0], layout).then(lambda a: fixed @ a, lambda z: fixed.T @ z)
+    right = fixed.T if on_left else fixed
+    return _read_map(free[0], layout).then(lambda a: a @ right, lambda z: z @ right.T)
+
+
+def _variable_map(variable: cp.Variable, layout: VariableLayout) -> LinearMap:
+    where, coordinates = layout.slices[variable.id], layout.coordinates[variable.id]
+
+    def adjoint(arrays: Array) -> Array:
+        flat = np.zeros((len(arrays), layout.size))
+        flat[:, where] = coordinates.flatten(arrays)
+        return flat
+
+    return LinearMap(lambda flat: coordinates.restore(flat[:, where]), adjoint)
+
+
+def selection(expression: Any, layout: VariableLayout) -> tuple[Array, Array] | None:
+    """Write each entry of the linear part as ``slope * s[index]``, if it depends on one variable at most."""
+    point = _trial_point(layout)
+    slopes, numbered = linear_values(expression, layout, [np.ones(layout.size), np.arange(layout.size)])
+    indices = np.rint((numbered / np.where(slopes == 0, 1, slopes)).real).clip(0, layout.size - 1).astype(int)
+    # However small its share, any other variable shows once an entry's own is set to zero. Two
+    # variables differ in some bit of their numbers, so a few halves stand in for all pairs.
+    used = np.unique(indices[slopes != 0])
+    numbers = np.zeros(layout.size, dtype=int)
+    numbers[used] = np.arange(1, len(used) + 1)
+    bits = [numbers & (1 << bit) > 0 for bit in range(max(len(used), 1).bit_length())]
+    halves = [*bits, *map(np.logical_not, bits)]
+    for half, image in zip(halves, linear_values(expression, layout, (point * half for half in halves))):
+        if not (
+            np.abs(image - slopes * (point * half)[indices]) <= 1e-15 * np.abs(slopes) * half[indices]
+        ).all():
+            return None
+    return indices, slopes
+
+
+def _probed_map(node: Any, layout: VariableLayout) -> LinearMap:
+    matrix = probed_matrix(node, layout)
+    transpose = matrix.conj().T
+    return LinearMap(
+        lambda flat: (matrix @ flat.T).T.reshape(len(flat), *node.shape),
+        lambda arrays: (transpose @ arrays.reshape(len(arrays), -1).T).T.real,
+    )
+
+
+def probed_matrix(node: Any, layout: VariableLayout) -> scipy.sparse.csr_array:
+    """Return the matrix of the linear part, from the expression's values alone."""
+    indices, shape = layout.indices(node), (node.size, layout.size)
+    if len(indices) > _FEW_PROBES and (selected := selection(node, layout)):
+        return scipy.sparse.csr_array(
+            (selected[1].ravel(), (np.arange(node.size), selected[0].ravel())), shape
+        )
+    if len(indices) * max(shape) > MAX_PROBED_ENTRIES:
+        raise InputError(
+            f"{describe(node)} mixes {len(indices):,} entries of its variables, which is past the size limit. "
+            "Write it with matrix products, or use a smaller variable."
+        )
+    rows, columns, entries = [], [], []
+    units = (np.eye(1, layout.size, index)[0] for index in indices)
+    for index, image in zip(indices, linear_values(node, layout, units)):
+        rows.append(np.flatnonzero(image))
+        columns.append(np.full(len(rows[-1]), index))
+        entries.append(image.ravel()[rows[-1]])
+    return scipy.sparse.csr_array(
+        (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape
+    )

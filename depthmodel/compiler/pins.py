@@ -1,0 +1,81 @@
+"""Find coefficients that look like a solver's noise and yet pin a slack.
+
+``w * s == 0`` says the same for ``w = 3e-11`` as for ``w = 1``, and something else for ``w = 0``.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from depthmodel.compiler import trees
+from depthmodel.compiler.linear_maps import probed_matrix, selection
+from depthmodel.compiler.slack import Slack
+from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.estimates import ZERO_TOL
+from depthmodel.language.printing import describe
+
+_MAX_EXAMINED_SIZE = 400
+# Below this, a dependence between equalities is rounding, which the solvers ignore.
+_ROUNDING = 1e-13
+
+
+def noisy_pin(slack: Slack, is_zero: Array) -> str | None:
+    """Return a warning if such a coefficient holds some entry of the slack that `is_zero` at the witness."""
+    found = [(constraint, _matrix(constraint, slack)) for constraint in slack.constraints]
+    matrices = [(constraint, matrix) for constraint, matrix in found if matrix is not None and matrix.nnz]
+    # Pins that were written one by one are compared with each other.
+    alone = max((np.abs(matrix.data).max() for _, matrix in matrices if matrix.nnz == 1), default=0)
+    for constraint, matrix in matrices:
+        largest = alone if matrix.nnz == 1 else np.abs(matrix.data).max()
+        columns = abs(matrix).max(axis=0).toarray().ravel()
+        # A sum whose terms cannot cancel pins each of them, if they share a sign.
+        is_one_signed = np.abs(matrix.sum(axis=1)) >= abs(matrix).sum(axis=1)
+        is_pinned = is_zero & (is_one_signed @ abs(matrix) > 0)
+        ratios = columns[is_pinned] / largest
+        if ratios.min(initial=1) > ZERO_TOL and isinstance(constraint, cp.constraints.Equality):
+            ratios = _singular_ratios(matrix)
+        if (ratio := ratios.min(initial=1)) <= ZERO_TOL:
+            return (
+                f"In {describe(constraint)}, a coefficient of only {ratio:.1g} times the largest pins the slack "
+                "as firmly as any other. If it is a solver's near-zero, set it to 0. If it is meant, write "
+                "the constraint with coefficients of one size, such as their signs."
+            )
+    return None
+
+
+def _matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array | None:
+    """Return the matrix of a constraint that compares a linear map with zero, if it has coefficients."""
+    read = trees.relation(constraint)
+    if read is None or not any(np.any(trees.evaluate(leaf)) for leaf in _coefficients(constraint)):
+        return None
+    expression = read[1]
+    if not expression.is_affine():
+        bound = trees.norm_bound(constraint)
+        if bound is None or bound.radius.any():
+            return None
+        expression = bound.argument
+    if expression.is_complex() or trees.evaluate(expression).any():
+        return None
+    if len(slack.layout.indices(expression)) > _MAX_EXAMINED_SIZE and expression.size > 1:
+        if selection(expression, slack.layout) is None:
+            return None
+    elif slack.layout.size > _MAX_EXAMINED_SIZE**2:
+        return None
+    matrix = probed_matrix(expression, slack.layout)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _coefficients(constraint: cp.Constraint) -> list[Any]:
+    return [*constraint.constants(), *constraint.parameters()]
+
+
+def _singular_ratios(matrix: scipy.sparse.csr_array) -> Array:
+    """Return how near some equalities are to being fewer, in whatever units they were written."""
+    if max(matrix.shape) > _MAX_EXAMINED_SIZE:
+        return np.zeros(0)
+    values = np.linalg.svd(unit_rows(unit_rows(matrix.toarray().T).T), compute_uv=False)
+    return values[values > _ROUNDING * values[0]] / values[0]

@@ -1,0 +1,12 @@
+"""Print CVXPY objects in messages."""
+
+from typing import Any
+
+
+def describe(item: Any) -> str:
+    """Print an expression or a constraint on one short line."""
+    try:
+        text = " ".join(str(item).split())
+    except TypeError:  # CVXPY cannot print some indices, such as a new axis.
+        text = f"{type(item).__name__} in {', '.join(variable.name() for variable in item.variables())}"
+    return text if len(text) <= 110 else f"{text[:50]} ... {text[-55:]}"

@@ -1,0 +1,55 @@
+"""How much of a tolerance a proof may lean on.
+
+A proof counts a row that is within its tolerance of a tie. That is harmless while the tolerance is
+small in the proof's own coordinates, and whitening can make it anything. So it is capped. The bound is
+then that of data which lie within their error bounds, and it may fall short of the witness.
+"""
+
+import numpy as np
+
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.frames import DenseFrame
+
+# The widest angle, in whitened coordinates, that a proof reads as a tie.
+MAX_TOLERANCE = 1e-4
+
+TOO_THIN = "its best cell is too thin to verify at the precision of the input or the solver"
+BLURRED = "the error in its slack is large beside the influences"
+
+
+def capped(tolerance: Array, norms: Array | float = 1.0) -> Array:
+    """Limit the tolerances of rows with these norms."""
+    return np.minimum(tolerance, MAX_TOLERANCE * norms)
+
+
+def false_zeros(form: CanonicalForm, frame: DenseFrame) -> Array:
+    """Return the samples that are within their error of zero in this frame, but not before whitening."""
+    rows = np.flatnonzero(~frame.columns.any(axis=0) & (form.weights > 0))
+    if not len(rows) or not frame.size:
+        return rows[:0]
+    basis, scale = form.space.basis, form.space.scale
+    if basis is None:
+        basis = np.linalg.qr((frame.basis / scale).T).Q.T * scale
+    # Twice, since the error of one axis can reach the others through the frame's rotation.
+    return rows[(np.abs(form.influences.margins(basis, rows)) > 2 * form.errors(basis, rows)).any(axis=0)]
+
+
+def swamped_rows(influences: DenseFrame, shift: Array, error: Array) -> Array:
+    """Tell which samples the error of a shift could turn by more than a proof may ignore.
+
+    `influences` is the frame of the influences alone. Along the shift itself the error matters less,
+    since there it is measured against the shift.
+    """
+    swamped, acting = np.zeros(len(influences.gain), dtype=bool), influences.gain > 0
+    if acting.any():
+        sizes = np.sqrt(influences.size) / influences.gain[acting]
+        shift, errors = influences.lower(shift), influences.basis.T * error[:, None]
+        along = errors @ unit_rows(shift)
+        across = row_norms(np.abs(errors - np.outer(along, unit_rows(shift))).sum(axis=0))
+        lengths = np.hypot(sizes, row_norms(shift))
+        # A row that is shorter than the shift is turned by an error of the same size as a typical one.
+        widths = np.maximum(sizes, np.minimum(row_norms(shift), np.median(sizes)))
+        swamped[acting] = np.maximum(np.abs(along).sum() / lengths, across / widths) > MAX_TOLERANCE
+    return swamped

@@ -1,0 +1,68 @@
+"""Have CVXPY take the slack step again at the reported witness."""
+
+import contextlib
+
+import numpy as np
+
+from depthmodel.errors import SolverError
+from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.slack.convex_set import ConvexSet
+from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
+from depthmodel.solvers.slack.shared import SharedStep, SlackChoice
+from depthmodel.verifier.slack_step import Optimum, confirm_optimum
+from depthmodel.verifier.witness import Rejected
+
+AGREED = "CVXPY solved it at the witness, on your constraints, and agreed"
+AGREED_RESCALED = "CVXPY solved it at the witness, on your constraints in units of about 1, and agreed"
+TOO_LARGE = "CVXPY did not solve it, since one solve of so large a ball would take longer than all the rest"
+UNDECIDED = "CVXPY gave no usable answer at the witness, so only the slack's feasibility was checked"
+OWN_UNITS_FAILED = "at the witness too, though in your own units its solver gave no usable answer"
+
+
+def confirm_slack(step: SharedStep, direction: Array, choice: SlackChoice) -> tuple[str, Optimum | None]:
+    """Say what CVXPY did, and return the optimum that a later check can repeat.
+
+    Raises
+    ------
+    Rejected
+        If CVXPY finds a better slack.
+    """
+    oracle, slack = step.oracle, step.oracle.slack
+    if isinstance(oracle, ClosedFormOracle) and oracle.is_too_large_for_cvxpy:
+        return TOO_LARGE, None
+    margins = np.abs(step.form.influences.margins(direction[None])[0])
+    extremes = [(step.costs(direction)[0], choice)] if step.form.phi.monotone else step.extremes(direction)
+    verdicts = []
+    for cost, best in extremes:
+        optimum = Optimum(
+            slack.layout.values(cost),
+            slack.layout.values(best.point),
+            best.unbounded,
+            float(np.median(margins)),
+        )
+        if confirm_optimum(slack.layout.variables, slack.constraints, optimum):
+            verdicts.append(AGREED)
+        elif isinstance(oracle, CvxpyOracle):
+            verdicts.append(OWN_UNITS_FAILED)
+        else:
+            verdicts.append(_second_opinion(oracle, cost, best.point, optimum))
+    verdict = next((other for other in verdicts if other != AGREED), AGREED)
+    return verdict, optimum if step.form.phi.monotone else None
+
+
+def _second_opinion(oracle: Oracle, cost: Array, ours: Array, optimum: Optimum) -> str:
+    """Compare a closed form with CVXPY's cones in units that suit a solver."""
+    with contextlib.suppress(SolverError):
+        slow = CvxpyOracle(ConvexSet(oracle.slack), Meter())
+        (point,), (ray,) = slow.minimise(cost[None])
+        if optimum.is_unbounded:
+            return AGREED_RESCALED if ray.any() else UNDECIDED
+        if ray.any():
+            point = slow.far_point(cost, point, ray, 2 * (abs(cost @ (point - ours)) + optimum.margin_size))
+        gain = optimum.advantage(oracle.slack.layout.values(point))
+        if abs(gain) <= np.abs(cost) @ slow.uncertainty(point):
+            return AGREED_RESCALED
+        if gain > 0:
+            raise Rejected("CVXPY finds a better slack than the closed form")
+    return UNDECIDED

@@ -1,0 +1,92 @@
+"""Ask CVXPY's own constraints whether a point meets them, each entry against its own size."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import assign, borrowed
+
+# A constraint may be broken by what this relative change of its terms could mend.
+FEASIBILITY_RTOL = 3e-8
+# An entry that should be zero can come out of a projection as this much of the largest.
+_ZERO_RTOL = 1e-14
+_NUDGES = 4
+_ENTRYWISE = (
+    cp.constraints.Inequality,
+    cp.constraints.Equality,
+    cp.constraints.Zero,
+    cp.constraints.NonNeg,
+    cp.constraints.NonPos,
+    cp.constraints.SOC,
+)
+
+
+def dense(value: Any) -> Array:
+    """Return the value of a CVXPY expression as an array."""
+    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+
+
+class FeasibleSet:
+    """Some variables under their constraints, their attributes and the domains of the atoms."""
+
+    def __init__(self, variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> None:
+        self.variables = list(variables)
+        self.constraints = [constraint for constraint in constraints if constraint.size]
+        for expression in [*variables, *(arg for constraint in constraints for arg in constraint.args)]:
+            with contextlib.suppress(NotImplementedError):
+                self.constraints += [rule for rule in expression.domain if rule.variables()]
+
+    def breach(self, values: Sequence[Array], rtol: float = FEASIBILITY_RTOL) -> Any:
+        """Return a constraint that the values break, or a variable whose attributes they do, or None."""
+        with borrowed(self.variables):
+            for variable, value in zip(self.variables, values):
+                moved = np.abs(dense(variable.project(np.array(value))) - value).max()
+                if not moved <= rtol * np.abs(value).max():
+                    return variable
+            assign(zip(self.variables, values))
+            return next((rule for rule in self.constraints if not _is_met(rule, rtol)), None)
+
+
+def _is_met(constraint: cp.Constraint, rtol: float) -> bool:
+    if not isinstance(constraint, _ENTRYWISE):
+        return _is_in_cone(constraint, rtol)
+    # A violation is NaN where an infinite bound meets itself, or an atom is outside its domain.
+    excess = dense(constraint.violation())
+    if (excess == 0).all():
+        return True
+    sides = constraint.args[:1] if isinstance(constraint, cp.constraints.SOC) else constraint.args
+    sizes = sum(np.abs(dense(side.value)) for side in sides)
+    if not np.isfinite(excess).all():
+        return False
+    return bool((excess <= rtol * sizes).all() or (excess <= rtol * sizes + _give(constraint, rtol)).all())
+
+
+def _give(constraint: cp.Constraint, rtol: float) -> Array:
+    """Return how far each entry moves when every variable is nudged in proportion to its own entries."""
+    variables, rng = constraint.variables(), np.random.default_rng(0)
+    values = [dense(variable.value) for variable in variables]
+    floor = _ZERO_RTOL * max((np.abs(value).max() for value in values), default=0)
+    is_cone = isinstance(constraint, cp.constraints.SOC)
+    watched = constraint.args[0] if is_cone else constraint.expr
+    before, give = dense(watched.value), np.zeros(())
+    for _ in range(_NUDGES):
+        nudged = [value + (rtol * np.abs(value) + floor) * rng.normal(size=value.shape) for value in values]
+        assign(zip(variables, nudged))
+        give = np.fmax(give, np.abs(dense(watched.value) - before))
+    assign(zip(variables, values))
+    return give
+
+
+def _is_in_cone(constraint: cp.Constraint, rtol: float) -> bool:
+    """Judge a cone's arguments at size 1, since CVXPY measures some violations by a solve."""
+    values = [dense(arg.value) for arg in constraint.args]
+    size = max(np.abs(value).max() for value in values)
+    if not 0 < size < np.inf:
+        return bool(size == 0)
+    violation = constraint.copy([cp.Constant(value / size) for value in values]).violation()
+    return bool(np.max(violation) <= rtol)

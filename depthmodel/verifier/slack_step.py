@@ -1,0 +1,71 @@
+"""Let CVXPY take the slack step on the user's own variables and constraints, and compare."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.isolation import borrowed
+from depthmodel.verifier.feasibility import FeasibleSet, dense
+from depthmodel.verifier.witness import Rejected
+
+# Two optimal values agree within this much of their terms and of a typical margin.
+_OPTIMUM_RTOL = 1e-6
+_SOLVER_NOISE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The claim that `values` minimise ``sum(costs * slacks)``.
+
+    Attributes
+    ----------
+    is_unbounded : bool
+        Whether `values` only stand in for a point at infinity.
+    margin_size : float
+        A difference in cost that is negligible beside this is none.
+    """
+
+    costs: list[Array]
+    values: list[Array]
+    is_unbounded: bool
+    margin_size: float
+
+    def advantage(self, others: Sequence[Array]) -> float:
+        """Return by how much other values cost less, or 0 if the two agree."""
+        triples = list(zip(self.costs, self.values, others))
+        gain = sum(np.vdot(cost, ours - theirs).real for cost, ours, theirs in triples)
+        size = sum(np.vdot(np.abs(cost), np.abs(ours) + np.abs(theirs)) for cost, ours, theirs in triples)
+        return 0.0 if abs(gain) <= _OPTIMUM_RTOL * (size + self.margin_size) else float(gain)
+
+
+def confirm_optimum(
+    slacks: Sequence[cp.Variable], constraints: Sequence[cp.Constraint], claim: Optimum
+) -> bool:
+    """Tell whether CVXPY finds the same optimum. Raise `Rejected` if it finds a better feasible slack.
+
+    In extreme units a solver can fail, or return a point outside the set, which decides nothing.
+    """
+    unit = max(np.abs(cost).max() for cost in claim.costs) or 1.0
+    terms = [cp.sum(cp.multiply(np.conj(cost) / unit, slack)) for cost, slack in zip(claim.costs, slacks)]
+    objective = sum(cp.real(term) if term.is_complex() else term for term in terms)
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
+    with borrowed([*slacks, *duals]):
+        try:
+            problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
+        except (cp.SolverError, ValueError, ArithmeticError):
+            return False
+        if claim.is_unbounded or problem.status not in cp.settings.SOLUTION_PRESENT:
+            return claim.is_unbounded and problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+        theirs = [dense(slack.value) for slack in slacks]
+    if claim.advantage(theirs) > 0:
+        # Half way there, and without the solver's near-zeros, a better point is more surely inside.
+        theirs = [value * (np.abs(value) > _SOLVER_NOISE * np.abs(value).max()) for value in theirs]
+        between = [(ours + value) / 2 for ours, value in zip(claim.values, theirs)]
+        if claim.advantage(between) > 0 and FeasibleSet(slacks, constraints).breach(between) is None:
+            raise Rejected("CVXPY finds a better slack on the constraints as written")
+        return False
+    return claim.advantage(theirs) == 0

@@ -1,0 +1,153 @@
+"""Put a witness into the user's variables, and see that it attains the depth that is claimed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from pymanopt import manifolds
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import Data, data
+from depthmodel.isolation import assign, borrowed
+from depthmodel.language.direction import Direction
+from depthmodel.language.margin import Term
+from depthmodel.language.objective import Depth
+from depthmodel.language.printing import describe
+from depthmodel.verifier.feasibility import FeasibleSet, dense
+
+# Two ways of computing one number may differ by this much of it.
+_AGREEMENT_RTOL = 1e-9
+# A manifold's own methods lose this much at an ill-conditioned point.
+_MANIFOLD_RTOL = 1e-6
+
+
+class Rejected(Exception):
+    """An answer does not hold for what the user wrote. The message says where."""
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """What a solve asserts.
+
+    Attributes
+    ----------
+    variables, parameters : list of pairs
+        Each of the user's objects, with its value.
+    margins, errors : ndarray
+        Each sample's margin, and its rounding error. A margin within that error is given as zero.
+    is_convex : ndarray or None
+        For order 2, the samples whose curvature counts.
+    depth : float
+    """
+
+    variables: list[tuple[cp.Variable, Array]]
+    parameters: list[tuple[cp.Parameter, Any]]
+    margins: Array
+    errors: Array
+    is_convex: Array | None
+    depth: float
+
+
+def check_witness(objective: Depth, constraints: Sequence[cp.Constraint], claim: Claim) -> None:
+    """Raise `Rejected` unless the witness is feasible and attains the depth."""
+    variables, values = zip(*claim.variables)
+    with borrowed(leaf for leaf, _ in claim.variables + claim.parameters):
+        assign(claim.variables + claim.parameters)
+        directions = [variable for variable in variables if isinstance(variable, Direction)]
+        if not abs(sum(map(_squared_norm, directions)) - 1) <= _MANIFOLD_RTOL:
+            raise Rejected("the direction does not have norm 1")
+        is_free = not constraints and len(directions) == len(variables)
+        if not is_free and (breach := FeasibleSet(variables, constraints).breach(values)) is not None:
+            what = "the attributes of " if isinstance(breach, cp.Variable) else ""
+            raise Rejected(f"the witness breaks {what}{describe(breach)}")
+        labels = _Labels()
+        _check_margins(sum(_margins(term, labels) for term in objective.margin.summands), claim)
+        if not abs(_depth(objective, claim, labels) - claim.depth) <= 1e-12 * max(abs(claim.depth), 1):
+            raise Rejected("the margins do not give the depth")
+
+
+def _squared_norm(direction: Direction) -> float:
+    """Measure a direction by its manifold's own methods, after seeing that it is tangent."""
+    total = 0.0
+    for part, space in zip(direction.parts, direction._spaces):
+        manifold, point, value = space.manifold, space.point, np.asarray(part.value)
+        if manifold is None:
+            total += np.square(value).sum()
+            continue
+        value = value if space.coordinates.is_complex else value.real
+        if isinstance(manifold, manifolds.UnitaryGroup):  # Its `projection` forgets to conjugate.
+            vector = manifold.to_tangent_space(point, point.conj().swapaxes(-1, -2) @ value)
+        else:
+            vector = manifold.projection(point, value)
+        ambient = manifold.embedding(point, vector)
+        if isinstance(manifold, manifolds.FixedRankEmbedded):
+            ambient = ambient[0] @ ambient[1] @ ambient[2].T
+        if not np.abs(ambient - value).max() <= _MANIFOLD_RTOL * np.abs(direction.value).max():
+            raise Rejected(f"the direction is not tangent to the {manifold}")
+        total += np.real(manifold.inner_product(point, vector, vector))
+    return float(total)
+
+
+class _Labels:
+    """Puts each labelled axis in the order of the first one that stood for the same thing."""
+
+    def __init__(self) -> None:
+        self._first: dict[Any, tuple[Data, int]] = {}
+
+    def match(self, array: Data, axis: int, meaning: Any = "samples") -> Data:
+        if array.labels[axis] is None:
+            return array
+        return array.match(axis, *self._first.setdefault(meaning, (array, axis)))
+
+
+def _margins(term: Term, labels: _Labels) -> Array:
+    """Evaluate one term for all samples."""
+    direction = np.conj(term.direction.parts[term.part].value)
+    meanings = [(term.direction.id, term.part, axis) for axis in range(direction.ndim)]
+    if (point := term.direction._spaces[term.part].labelled_point) is not None:
+        for axis, meaning in enumerate(meanings):
+            labels.match(point, axis, meaning)
+    factor: Any = 1.0
+    for multiplier in term.summand.multipliers:
+        if isinstance(multiplier, Data):
+            factor = factor * (labels.match(multiplier, 0) if multiplier.ndim else multiplier).value
+        else:
+            factor = factor * dense(multiplier.value).item()
+    arrays, first = [], 0 if term.is_shared else 1
+    for content in (operand.content for operand in term.summand.factors):
+        if isinstance(content, Data):
+            content = content if term.is_shared else labels.match(content, 0)
+            for axis, meaning in zip(range(first, content.ndim), meanings):
+                content = labels.match(content, axis, meaning)
+        arrays.append(dense(content.value).reshape(1 if term.is_shared else content.shape[0], -1))
+        meanings = meanings[content.ndim - first :]
+    projected = arrays[0] @ direction.reshape(arrays[0].shape[1], -1)
+    return factor * np.real(projected[:, 0] if len(arrays) == 1 else (projected * arrays[1]).sum(axis=1))
+
+
+def _check_margins(margins: Any, claim: Claim) -> None:
+    """Require the claimed sign of each margin. A tie may be as wide as any sample's rounding."""
+    allowed = 3 * claim.errors + _AGREEMENT_RTOL * np.abs(margins)
+    agrees = (np.abs(margins - claim.margins) <= allowed) & (np.sign(margins) == np.sign(claim.margins))
+    agrees |= (claim.margins == 0) & (np.abs(margins) <= allowed.max())
+    if not agrees.all():
+        row = int(agrees.argmin())
+        raise Rejected(f"the margin at row {row} is {margins[row]:.6g}, and not {claim.margins[row]:.6g}")
+
+
+def _depth(objective: Depth, claim: Claim, labels: _Labels) -> float:
+    weights = np.ones(len(claim.margins))
+    if objective.weights is not None:
+        weights = labels.match(objective.weights, 0).value
+    shares, counts = weights / weights.sum(), objective.phi(claim.margins)
+    if objective.curvature is None:
+        return float(shares @ counts)
+    assert claim.is_convex is not None
+    curvatures = objective.curvature.function(*[part.value for part in objective.curvature.directions])
+    if (labels.match(data(curvatures, ndim=1), 0).value[~claim.is_convex] >= 0).any():
+        raise Rejected("a curvature that was not counted is not negative")
+    if objective.combine == "product":
+        return float((shares @ counts) * (shares @ claim.is_convex))
+    return float(shares @ (counts * claim.is_convex))
