@@ -1,0 +1,1 @@
+"""Random declarations, judged by an oracle that shares no code with the package."""

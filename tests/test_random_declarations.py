@@ -1,0 +1,31 @@
+"""Random declarations against a naive oracle. For more seeds, run random_declarations/run.py."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from oracles import count_with_vertices, exact
+from random_declarations.generator import Case
+from random_declarations.oracle import Oracle
+from random_declarations.verdicts import judge
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_a_random_declaration(seed):
+    case = Case(seed)
+    verdict, message, _ = judge(case)
+    if verdict == "skipped":
+        pytest.skip(message)
+    assert verdict != "FAULT", f"{message}: {case}"
+
+
+@pytest.mark.parametrize("sense", ["min", "max"])
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_oracle_equals_rational_enumeration(seed, d, sense):
+    rng = np.random.default_rng(seed)
+    rows, weights = rng.integers(-3, 4, (16, d)), rng.integers(1, 4, 16)
+    vertices, walls = rng.integers(-2, 3, (1 + seed % 6, d)) / 2, rng.choice([-1, 1, 2], (seed % 2, d))
+    mix = cp.Variable(len(vertices), nonneg=True)
+    oracle = Oracle(rows, weights, walls, sense, vertices.T @ mix, [cp.sum(mix) == 1], tied=True)
+    expected = count_with_vertices(exact(rows), exact(vertices), sense, weights, list(-walls))
+    assert oracle.interval() == (expected, expected)
