@@ -1,5 +1,6 @@
 """The influence space: tangent spaces, cut by linear equalities and a polyhedral cone."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +44,12 @@ class InfluenceSpace:
     def with_inequalities(self, rows: Array) -> "InfluenceSpace":
         """Return the part of this space in which also ``rows @ z >= 0``."""
         return InfluenceSpace(self.blocks, self.scale, self.equalities, np.vstack([self.cone, rows]))
+
+    def without_cone(self) -> "InfluenceSpace":
+        """Return the linear hull."""
+        hull = copy.copy(self)
+        hull.cone, hull.interior = self.cone[:0], np.zeros(self.size)
+        return hull
 
     def project(self, directions: Array) -> Array:
         """Project rows onto the linear hull."""

@@ -1,6 +1,7 @@
 """Choose the frame of a problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -80,16 +81,9 @@ def _row_space(form: CanonicalForm) -> Array:
     return np.linalg.qr(unit_rows(form.influences.dense() * scale).T).Q.T * scale
 
 
-def whitened_frame(
-    form: CanonicalForm, basis: Array, oracle: Oracle | None, walls: tuple[Array, Array] | None = None
-) -> DenseFrame:
-    """Remove from a basis the directions on which nothing acts, and whiten the rest.
-
-    `walls` are further rows that act, with their errors.
-    """
+def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> DenseFrame:
+    """Remove from a basis the directions on which nothing acts, and whiten the rest."""
     influences, actors = form.influences, _Actors(form, oracle)
-    if walls is not None:
-        actors.add(*walls)
     stride = max(influences.count // max(3000, 30 * len(basis)), 1)
     sample = slice(None) if stride == 1 else np.arange(0, influences.count, stride)
 
@@ -121,6 +115,17 @@ def whitened_frame(
     return DenseFrame(form, axes @ basis, float(sizes[len(sizes) // 4]) if len(sizes) else 0.0, null @ basis)
 
 
+def influence_frame(form: CanonicalForm) -> DenseFrame:
+    """Whiten the influences alone, and keep the other directions, on which a wall may yet act."""
+    basis, scale = form.space.basis, form.space.scale
+    assert basis is not None
+    frame = whitened_frame(replace(form, space=form.space.without_cone()), basis, None)
+    if not len(frame.null):
+        return frame
+    length = row_norms(frame.basis / scale).min() if frame.size else 1.0
+    return DenseFrame(form, np.vstack([frame.basis, unit_rows(frame.null / scale) * scale * length]))
+
+
 def _acting_rows(form: CanonicalForm, null: Array, sample: Array) -> Array:
     """Return some samples outside `sample` that act on directions which looked null within it."""
     probe = np.random.default_rng(0).normal(size=(1, len(null))) @ null
@@ -142,7 +147,7 @@ class _Actors:
             chosen = np.arange(max(count, min(count * size, 2000))) % count
             rows = np.einsum("ijk,ik->ij", hessians.forms[chosen], self.rng.normal(size=(len(chosen), size)))
             errors = np.outer(size * hessians.errors[chosen], np.abs(hessians.to_coefficients).sum(axis=0))
-            self.add(rows @ hessians.to_coefficients, errors)
+            self._add(rows @ hessians.to_coefficients, errors)
         if oracle:
             count = 12 if oracle.solve_work < 1e-3 and space.size <= MAX_BASIS_SIZE else 2
             self._solve_along(self.rng.normal(size=(count, space.size)) * space.scale)
@@ -167,10 +172,9 @@ class _Actors:
         points[unbounded] = self.oracle.estimate(costs[unbounded])
         self.shifts = np.vstack([self.shifts, slack.shifts(points)])
         moves = np.vstack([points, rays[unbounded]])
-        self.add(
+        self._add(
             slack.shifts(moves), np.array([slack.shift_sizes(self.oracle.uncertainty(m)) for m in moves])
         )
 
-    def add(self, rows: Array, errors: Array) -> None:
-        """Take in more rows."""
+    def _add(self, rows: Array, errors: Array) -> None:
         self.rows, self.errors = np.vstack([self.rows, rows]), np.vstack([self.errors, errors])

@@ -15,7 +15,7 @@ from depthmodel.solvers.exact.precision import false_zeros, swamped_rows
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.preconditioning import whitened_frame
+from depthmodel.solvers.preconditioning import influence_frame
 
 MAX_VERTICES = 300
 _MAX_HULL_DIMENSION = 8
@@ -162,7 +162,7 @@ def vertex_piece(
 
     Each piece has a frame and errors of its own, since one vertex can be far larger than another.
     """
-    assert plan.oracle is not None and form.space.basis is not None
+    assert plan.oracle is not None
     slack, point = plan.oracle.slack, points[index]
     fixed = replace(plan.fixed_at(point), space=form.space)
     # Half-weight ties could lie on a wall, so there each piece is all directions.
@@ -170,7 +170,7 @@ def vertex_piece(
     walls = (slack.shifts(point[None]) - slack.shifts(others)) * (1 if form.sense == "min" else -1)
     uncertainty = plan.oracle.uncertainty(point) + plan.oracle.uncertainty(others)
     errors = np.reshape([slack.shift_sizes(entries) for entries in uncertainty], walls.shape)
-    frame = whitened_frame(fixed, form.space.basis, None, (walls, errors))
+    frame = influence_frame(fixed)
     rows = Rows.of(fixed, frame)
     rows.weights[: len(form.weights)][swamped_at(plan, point)] = 0
     wall_errors = row_norms(errors @ np.abs(frame.basis).T + np.abs(walls) @ form.space.noise(frame.basis).T)

@@ -10,7 +10,7 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import FrameSlack, SecondOrderLandscape
 from depthmodel.solvers.exact.arrangement import Arrangement, Target
@@ -68,6 +68,8 @@ class Proof:
     def __init__(self, plan: Plan, judge: Judge, affordable: float, wants_bound: bool) -> None:
         self.plan, self.judge, self.meter = plan, judge, plan.meter
         self.affordable, self.wants_bound = affordable, wants_bound
+        self._defences: list[Array] = []
+        self._missed: Array | None = None
 
     def run(self) -> None:
         """Prove the depth, lowering the witness's count where the search missed."""
@@ -77,11 +79,25 @@ class Proof:
             self._attempt()
             if self.judge.is_closed:
                 return
-            if not self.plan.is_outdated:
+            if not self.plan.is_outdated and not self._add_defence():
                 break
         if self.plan.is_curved_and_unbounded:
             raise NotProvableError("its slack set is both unbounded and curved")
         raise NotProvableError(TOO_THIN)
+
+    def _add_defence(self) -> bool:
+        """Add the slack that defeats the last attempt's best direction, and tell whether it is new."""
+        oracle, missed, self._missed = self.plan.oracle, self._missed, None
+        if oracle is None or missed is None or not self._defences:
+            return False
+        witness = self.judge.witness(missed)
+        if witness is None or witness.slack is None:
+            return False
+        point, uncertainty, _ = witness.slack
+        if (np.abs(np.array(self._defences) - point) <= 2 * uncertainty).all(axis=1).any():
+            return False
+        self._defences.append(point)
+        return True
 
     def _attempt(self) -> None:
         """Try once. A defending slack may show new rays on the way, which call for another try."""
@@ -129,7 +145,10 @@ class Proof:
         rows = Rows.of(form, frame)
         target = Target(min(self.judge.count, 1.5 * form.total), slop=1e-13 * form.total)
         if oracle is None:
-            return self._drive([self._bounds(frame, rows.arranged(form.tie), target, MAX_BYTES)], target)
+            problem = rows.arranged(form.tie)
+            if len(form.space.cone) and not _has_room(problem, form.total):
+                raise NotProvableError(TOO_THIN)
+            return self._drive([self._bounds(frame, problem, target, MAX_BYTES)], target)
         slack = FrameSlack(oracle, frame)
         shifts = None
         if self.plan.is_curved_and_unbounded:
@@ -155,6 +174,8 @@ class Proof:
     ) -> list[Iterator[float]]:
         points, rays = shifts.points, shifts.rays
         if self.plan.defends:
+            self._defences = self._defences or list(points)
+            points = np.array(self._defences)
             is_sharp = [swamped_at(self.plan, point).mean() < 0.5 for point in points]
             points, rays = points[is_sharp], rays[:0]
             if not len(points):
@@ -214,6 +235,7 @@ class Proof:
         self.judge.prove(target.count)
 
     def _verify(self, frame: Frame, target: Target, direction: Array) -> None:
+        self._missed = frame.lift(direction)
         # A nudge steps off the ties of rows that the arrangement had cancelled.
         nudge = np.cos(2.5 * np.arange(1, frame.size + 1))
         for size in (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2):
@@ -226,6 +248,15 @@ class Proof:
     @staticmethod
     def _too_large(size: int) -> NotProvableError:
         return NotProvableError(f"a proof in {size} dimensions at this depth would take too long")
+
+
+def _has_room(problem: Arrangement, total: float) -> bool:
+    """Tell whether the walls, which are the rows heavier than all samples, leave more than a sliver."""
+    walls = problem.weights >= total
+    if problem.base > total or not walls.any():
+        return problem.base <= total
+    found = nearest_in_hull(problem.rows[walls])
+    return found is not None and bool(row_norms(found[1]) > found[0] @ problem.tolerance[walls])
 
 
 def _enclosing_points(slack: FrameSlack) -> Array:
