@@ -53,10 +53,11 @@ class Target:
         return np.asarray(bounds < self.count - self.slop)
 
 
-def row_span(rows: Array, tolerance: Array) -> Array:
-    """Return orthonormal axes that span unit rows, up to their tolerance."""
+def row_span(rows: Array, tolerance: Array) -> tuple[Array, float]:
+    """Return orthonormal axes that span unit rows, up to their tolerance, and their spread along the last."""
     _, values, axes = np.linalg.svd(rows / tolerance[:, None], full_matrices=False)
-    return axes[values > np.sqrt(len(rows))]
+    axes = axes[values > np.sqrt(len(rows))]
+    return axes, float(np.abs(rows @ axes[-1:].T).max(initial=0))
 
 
 def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> Arrangement:
@@ -69,7 +70,7 @@ def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> 
     if len(rows):
         rows, tolerance, weights, cancelled = _merge_parallel(rows, tolerance, weights)
         base += cancelled
-    basis = row_span(rows, tolerance) if len(rows) else np.zeros((0, size))
+    basis = row_span(rows, tolerance)[0] if len(rows) else np.zeros((0, size))
     if len(basis) > 2:
         matrix = whitener(rows @ basis.T, rounds=3)
         basis = matrix @ basis / np.linalg.norm(matrix, 2)

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from depthmodel.errors import NotProvableError
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Target
 from depthmodel.solvers.exact.bitsets import Bitsets
@@ -18,7 +17,6 @@ from depthmodel.solvers.exact.frontier import Cones, Frontier, pick, place
 from depthmodel.solvers.meter import Meter
 
 MAX_DIMENSION = 12
-_MAX_STUCK_CONES = 2_000_000
 
 
 class ConeSearch(ABC):
@@ -29,7 +27,6 @@ class ConeSearch(ABC):
         self.bitsets = Bitsets(weights)
         self.frontier = Frontier(int(np.clip(2**20 // len(weights), 8, 4096)), max_bytes)
         self._first, self._second = np.triu_indices(size, 1)
-        self._stuck = 0
 
     @abstractmethod
     def _marks(self, directions: Array) -> Array:
@@ -46,6 +43,10 @@ class ConeSearch(ABC):
     def _treat_stalled(self, cones: Cones) -> None:  # noqa: B027
         """Raise the bounds that splitting does not."""
 
+    def _finish_all(self) -> bool:
+        """Settle the whole problem by other means if that has become the cheaper way, and say if it was."""
+        return False
+
     def run(self) -> Iterator[float]:
         """Yield proven lower bounds, the last of which is the target's count."""
         # Turned at random, so that no generator lies on a tie of gridded data.
@@ -60,7 +61,7 @@ class ConeSearch(ABC):
             signed[orthants], self._marks(signed)[orthants], np.zeros(count), np.zeros(count, dtype=int)
         )
         self.frontier.push(roots._replace(bounds=self._bounds(roots)))
-        while self.target.is_above(self.frontier.lower_bound):
+        while self.target.is_above(self.frontier.lower_bound) and not self._finish_all():
             yield self.frontier.lower_bound
             self._step()
         yield self.target.count
@@ -76,7 +77,6 @@ class ConeSearch(ABC):
         )
         if not count:
             return
-        self._refuse_if_stuck(cones)
         coordinates = cones.generators.transpose(0, 2, 1).copy()
         lengths = np.empty((len(self._first), count))
         for edge, (i, j) in enumerate(zip(self._first, self._second)):
@@ -100,10 +100,3 @@ class ConeSearch(ABC):
             place(children.marks, lost, marks.take(parents, axis=0))
             ages = (children.ages + 1) * (bounds[part] <= children.bounds)
             self.frontier.push(children._replace(bounds=bounds[part], ages=ages))
-
-    def _refuse_if_stuck(self, cones: Cones) -> None:
-        self._stuck += int(np.count_nonzero(cones.ages > 15 * self.size))
-        if self._stuck > _MAX_STUCK_CONES:
-            raise NotProvableError(
-                "its ties lie along a whole face of directions that splitting cannot close"
-            )

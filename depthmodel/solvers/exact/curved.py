@@ -16,6 +16,8 @@ from depthmodel.solvers.exact.precision import BLURRED, MAX_TOLERANCE
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 
+_MAX_STUCK_CONES = 2_000_000
+
 
 class CurvedSearch(ConeSearch):
     """Marks each generator with a number that is no more than what the slack adds there.
@@ -40,6 +42,7 @@ class CurvedSearch(ConeSearch):
         self.frontier.batch_size = max(self.frontier.batch_size // (4 * self.size), 8)
         self._is_cheap = isinstance(slack.oracle, ClosedFormOracle)
         self._known: dict[bytes, float] = {}
+        self._stuck = 0
 
     def _leeway(self, points: Array) -> Array:
         """Return each point's own error: added where it is small enough for a tie, and else subtracted."""
@@ -120,6 +123,11 @@ class CurvedSearch(ConeSearch):
 
     def _treat_stalled(self, cones: Cones) -> None:
         """Replace marks that were only bounds, where they hold a cone open."""
+        self._stuck += int(np.count_nonzero(cones.ages > 15 * self.size))
+        if self._stuck > _MAX_STUCK_CONES:
+            raise NotProvableError(
+                "its ties lie along a whole face of directions that splitting cannot close"
+            )
         stalled = np.flatnonzero(cones.ages == 2 * self.size)
         if self.sign == 1 and not self._is_cheap and len(stalled):
             cones.marks[:, stalled] = self._marks(

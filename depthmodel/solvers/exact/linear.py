@@ -10,12 +10,19 @@ from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Arrangement, Target, arrange, row_span
 from depthmodel.solvers.exact.cones import ConeSearch
+from depthmodel.solvers.exact.crowded import covering_cones, finishing_work, least_in_cone
 from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones, pick, place
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.planar import sweep
 
 _MAX_CUTS = 8
 _MAX_FLATS = 20_000
+# Rows are crowded if they miss a common direction by this much less than the width of their cone,
+_CROWDED = 1e-3
+# or if this many splits per dimension have not raised the bound.
+_OLD_AGE = 10
+# Finishing cones may take this many times the work of splitting them.
+_FINISHING_SHARE = 20
 
 
 def least_count(
@@ -53,6 +60,7 @@ class LinearSearch(ConeSearch):
 
     Around a tie, splitting never decides the tied rows. They have less than full rank, so their own
     least count comes from a search in fewer dimensions, and adds to the rows that are decided.
+    Rows that only nearly tie have full rank, and their cone is finished by enumeration.
     """
 
     def __init__(self, problem: Arrangement, target: Target, meter: Meter, max_bytes: float) -> None:
@@ -65,8 +73,10 @@ class LinearSearch(ConeSearch):
         self._columns = np.zeros((self.size + 1, 64 * self.bitsets.words))
         self._columns[-1] = -1
         self._columns[:, : len(order)] = np.vstack([problem.rows.T, problem.tolerance])
-        self._flats: dict[bytes, _Flat | None] = {}
+        self._flats: dict[bytes, tuple[_Flat | None, float]] = {}
         self._cuts: list[list] = []
+        self._work_of_all = (self.size + 1) * finishing_work(len(order), self.size)
+        self._began, self._finishing = meter.work, 0.0
 
     def _marks(self, directions: Array) -> Array:
         padded = np.ones((len(directions), self.size + 1))
@@ -115,14 +125,52 @@ class LinearSearch(ConeSearch):
         counts = self.problem.base + self.bitsets.weigh(decided)
         tried = set()
         for index, words, count in zip(stalled, undecided, counts):
-            if not self.target.is_above(cones.bounds[index]) or (flat := self._flat(words)) is None:
+            if not self.target.is_above(cones.bounds[index]):
                 continue
-            cones.bounds[index] = max(cones.bounds[index], count + flat.count)
-            if self.target.is_above(cones.bounds[index]) and (key := (words.tobytes(), count)) not in tried:
-                tried.add(key)
-                self._try_beside(flat, cones.generators[:, index].sum(axis=0))
+            generators, (flat, thickness) = cones.generators[:, index], self._flat(words)
+            if flat is not None:
+                cones.bounds[index] = max(cones.bounds[index], count + flat.count)
+                if (
+                    self.target.is_above(cones.bounds[index])
+                    and (key := (words.tobytes(), count)) not in tried
+                ):
+                    tried.add(key)
+                    self._try_beside(flat, generators.sum(axis=0))
+            if not self.target.is_above(cones.bounds[index]):
+                continue
+            if (
+                thickness < _CROWDED * np.ptp(generators, axis=0).max()
+                or cones.ages[index] >= _OLD_AGE * self.size
+            ):
+                cones.bounds[index] = max(cones.bounds[index], count + self._finish(words, generators))
 
-    def _flat(self, words: Array) -> _Flat | None:
+    def _finish(self, words: Array, generators: Array) -> float:
+        """Return the least count of some rows within a cone, or 0 if that would be too much work as yet."""
+        members = self.bitsets.members(words)
+        work = finishing_work(len(members), self.size)
+        splitting = self.meter.work - self._began - self._finishing
+        if not len(members) or self._finishing + work > _FINISHING_SHARE * splitting:
+            return 0.0
+        self._finishing += work
+        return self._enumerate(members, generators)
+
+    def _finish_all(self) -> bool:
+        """Enumerate everything once the search has taken as long as that will, so no tie can stall it."""
+        if self.meter.work - self._began < self._work_of_all:
+            return False
+        for generators in covering_cones(self.size):
+            self._enumerate(np.arange(len(self.problem.rows)), generators)
+        return True
+
+    def _enumerate(self, members: Array, generators: Array) -> float:
+        problem = self.problem
+        rows, tolerance, weights = problem.rows[members], problem.tolerance[members], problem.weights[members]
+        count, direction = least_in_cone(rows, tolerance, weights, generators, self.meter)
+        self.target.improve(problem.count(direction), direction @ problem.basis)
+        return count
+
+    def _flat(self, words: Array) -> tuple[_Flat | None, float]:
+        """Return the flat of some rows, if they have one, and their least spread within their own span."""
         if (key := words.tobytes()) in self._flats:
             return self._flats[key]
         if len(self._flats) * len(key) > _MAX_FLATS * 512 or len(self._flats) > 5 * _MAX_FLATS:
@@ -130,15 +178,16 @@ class LinearSearch(ConeSearch):
         members, flat = self.bitsets.members(words), None
         rows, tolerance = self.problem.rows[members], self.problem.tolerance[members]
         self.meter.spend(4e-5)
-        if len(members) and len(span := row_span(rows, tolerance)) < self.size:
+        span, thickness = row_span(rows, tolerance) if len(members) else (rows, np.inf)
+        if 0 < len(span) < self.size:
             flat = self._solve_flat(span, rows, tolerance, self.problem.weights[members])
             if flat.count > 0 and len(span) < self.size - 1:
                 self._cuts = [
                     *sorted(self._cuts, key=lambda cut: -cut[0])[: _MAX_CUTS - 1],
                     [0, ~words, flat.count],
                 ]
-        self._flats[key] = flat
-        return flat
+        self._flats[key] = flat, thickness
+        return flat, thickness
 
     def _solve_flat(self, span: Array, rows: Array, tolerance: Array, weights: Array) -> _Flat:
         if len(span) == len(rows):
