@@ -9,7 +9,8 @@ import numpy as np
 
 from depthmodel.analysis.running import Notion, in_parallel, solved
 from depthmodel.errors import DepthWarning, InputError
-from depthmodel.inputs.arrays import Array, is_pandas
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.tables import is_pandas
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import number, optional_module, whole_number
 from depthmodel.problem import Problem

@@ -15,7 +15,8 @@ from depthmodel.analysis.maximising.climb import Climb, Found, Terrain
 from depthmodel.analysis.maximising.probes import Probe, is_same
 from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
 from depthmodel.errors import DepthWarning, InputError
-from depthmodel.inputs.arrays import Array, convert, is_pandas
+from depthmodel.inputs.arrays import Array, convert
+from depthmodel.inputs.tables import is_pandas
 from depthmodel.language import spaces
 from depthmodel.problem import Problem
 from depthmodel.reports.display import Facts, brief

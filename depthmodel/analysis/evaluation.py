@@ -11,7 +11,8 @@ import scipy.sparse
 
 from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
 from depthmodel.errors import DepthError, DepthWarning, EvaluationError, InputError
-from depthmodel.inputs.arrays import Array, is_pandas
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.tables import is_pandas
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import one_of
 from depthmodel.problem import Problem

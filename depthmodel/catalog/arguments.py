@@ -43,6 +43,8 @@ class Fit:
         X = data(X, "X", ndim=2)
         y = data(y, names[1], ndim=2)
         y = (y.T if y.shape == (1, len(X)) else y).match(0, X, 0)
+        if X.labels[0] is None and y.labels[0] is not None:
+            X = replace(X, labels=(y.labels[0], X.labels[1]))
         y = y if matrix or y.shape[1] > 1 else y[:, 0]
         beta = data(beta, names[0])
         if y.ndim == 2 and beta.ndim == 1 and X.shape[1] == 1:

@@ -1,5 +1,6 @@
 """Depths of an affine subspace: principal components, their complement, and orthogonal regression."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -138,8 +139,10 @@ def orthogonal_regression(
     slopes = fit.beta.value.reshape(fit.X.shape[1], -1)
     left, values, right = np.linalg.svd(np.vstack([-slopes, np.eye(slopes.shape[1])]), full_matrices=False)
     mu = None if fit.intercept is None else np.ravel(fit.intercept.value) @ (right.T / values) @ right
-    Z = data(np.column_stack([fit.X.value, fit.y.value]), rtol=max(fit.X.rtol, fit.y.rtol))
-    if options.get("weights") is not None:
-        options["weights"] = data(options["weights"], "weights", ndim=1).match(0, fit.X, 0)
+    Z = replace(
+        data(np.column_stack([fit.X.value, fit.y.value]), rtol=0),
+        atol=np.column_stack([fit.X.error, fit.y.error]),
+        labels=(fit.X.labels[0], None),
+    )
     depth = orthogonal_complement((mu, left @ right), Z, order, **options).objective
     return Problem(depth, candidate=fit.beta.value, space=spaces.Euclidean())

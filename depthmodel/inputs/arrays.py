@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import re
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -10,20 +12,23 @@ import numpy.typing as npt
 import scipy.sparse
 
 from depthmodel.errors import InputError
+from depthmodel.inputs import notices, tables
 
 Array = npt.NDArray[Any]
 Labels = tuple[Any, ...]
 
 EPSILON = float(np.finfo(float).eps)
 MAX_ENTRIES = 10**9
+# What pandas, polars and Arrow call the index of a frame that was saved and read again.
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|")
 
 
 class Converted(NamedTuple):
-    """An array, its pandas index per axis (or None), and the precision it was stored in."""
+    """An array, its labels per axis (or None), and its stored precision: by column if they differ."""
 
     value: Array
     labels: Labels
-    epsilon: float
+    epsilon: Any
 
 
 def check_size(shape: tuple[int, ...], name: str, limit: int = MAX_ENTRIES) -> None:
@@ -35,22 +40,18 @@ def check_size(shape: tuple[int, ...], name: str, limit: int = MAX_ENTRIES) -> N
         )
 
 
-def is_pandas(value: Any) -> bool:
-    """Tell a Series or DataFrame without importing pandas."""
-    return hasattr(value, "iloc") and hasattr(value, "axes")
-
-
-def convert(source: Any, name: str) -> Converted:
+def convert(source: Any, name: str, limit: int = MAX_ENTRIES) -> Converted:
     """Convert `source` to float64 or complex128, without a copy where none is needed."""
+    is_table = tables.is_table(source, name)
     if isinstance(getattr(source, "shape", None), tuple):
-        check_size(source.shape, name)
-    labels = tuple(source.axes) if is_pandas(source) else None
-    if labels is not None:
-        array, epsilon = _from_pandas(source, name)
+        check_size(source.shape, name, limit)
+    if is_table:
+        array, labels, types = tables.read(source, name)
+        epsilons = [_epsilon(dtype) for dtype in types]
+        epsilon = np.array(epsilons) if len(set(epsilons)) > 1 else max(epsilons, default=EPSILON)
     else:
         array = _from_container(source, name)
-        epsilon = _epsilon(array.dtype)
-    labels = labels or (None,) * array.ndim
+        labels, epsilon = (None,) * array.ndim, _epsilon(array.dtype)
     if array.size == 0:
         raise InputError(f"{name} is empty (shape {array.shape}). Pass at least one row and one column.")
     if array.dtype.kind not in "biufc":
@@ -62,6 +63,8 @@ def convert(source: Any, name: str) -> Converted:
         what = "a missing value (NaN)" if np.isnan(array[first]) else "an infinite value"
         more = f", and {len(where) - 1} more that are not finite" if len(where) > 1 else ""
         raise InputError(f"{name} has {what}{position(first, labels)}{more}. Remove or replace such values.")
+    if array.ndim == 2 and labels[1] is not None and len(array) > 1:
+        _point_out_saved_index(array, labels[1])
     return Converted(array, labels, epsilon)
 
 
@@ -91,20 +94,24 @@ def _epsilon(dtype: Any) -> float:
     return max(float(np.finfo(dtype).eps), EPSILON) if inexact else EPSILON
 
 
-def _from_pandas(source: Any, name: str) -> tuple[Array, float]:
-    dtypes = list(source.dtypes) if source.ndim == 2 else [source.dtype]
-    epsilon = max(map(_epsilon, dtypes), default=EPSILON)
-    for column, dtype in zip(source.columns if source.ndim == 2 else [source.name], dtypes):
-        if dtype.name == "category" or dtype.kind in "mM":
-            raise InputError(
-                f"Column '{column}' of {name} has type {dtype}. Convert it to numbers or drop it."
+def _point_out_saved_index(array: Array, columns: Any) -> None:
+    for place, column in enumerate(columns):
+        if not isinstance(column, str):
+            continue
+        # A real variable may be called "index", but it will not count the rows.
+        if _SAVED_INDEX.fullmatch(column) or column == "index" and (np.diff(array[:, place]) == 1).all():
+            notices.warn(
+                f"The column '{column}' looks like a saved row index, and is being used as data. "
+                "Drop it, or rename it if it is a variable."
             )
-    if all(dtype.kind in "biuf" for dtype in dtypes):
-        return source.astype(float).to_numpy(), epsilon
-    return np.where(source.isna().to_numpy(), np.nan, source.to_numpy(dtype=object)), epsilon
 
 
 def _from_container(source: Any, name: str) -> Array:
+    if isinstance(source, Mapping):
+        raise InputError(
+            f"{name} is a dict, not an array. Pass a pandas Series or a frame to match by name, "
+            "or a list of the values in the order of the columns."
+        )
     if scipy.sparse.issparse(source):
         return source.toarray()
     if np.ma.is_masked(source):
@@ -124,12 +131,36 @@ def _from_container(source: Any, name: str) -> Array:
 def _from_objects(array: Array, name: str, labels: Labels) -> Array:
     if array.dtype.kind != "O":
         raise InputError(f"{name} has type {array.dtype}. Convert it to plain numbers.")
-    result = np.empty(array.shape, dtype=complex)
+    result, numerals = np.empty(array.shape, dtype=complex), []
     for index, entry in np.ndenumerate(array):
-        if entry is not None and not isinstance(entry, numbers.Complex | Decimal | np.bool_):
+        if entry is None or isinstance(entry, numbers.Complex | Decimal | np.bool_):
+            result[index] = np.nan if entry is None else complex(entry)
+        elif _is_numeral(entry):
+            # One bad cell makes a file's whole column text, so look on for that cell.
+            numerals.append(index)
+        elif isinstance(entry, Mapping):
+            raise InputError(f"{name} has a dict{position(index, labels)}. Pass a frame, or rows of numbers.")
+        elif not array.ndim:
+            raise InputError(f"{name} is {entry!r:.60}, which is not a number. Pass a number or an array.")
+        else:
             raise InputError(
                 f"{name} has {entry!r:.60}{position(index, labels)}, which is not a number. "
-                "Drop text columns or encode them as numbers."
+                "Correct that entry, or drop or encode a column of text."
             )
-        result[index] = np.nan if entry is None else complex(entry)
+    if numerals:
+        raise InputError(
+            f"{name} has {array[numerals[0]]!r:.60}{position(numerals[0], labels)}, which is not a number "
+            "but text. Convert it to a numeric type."
+        )
     return result if result.imag.any() else result.real.copy()
+
+
+def _is_numeral(entry: Any) -> bool:
+    """Tell text that spells a number."""
+    if not isinstance(entry, str):
+        return False
+    try:
+        float(entry)
+    except ValueError:
+        return False
+    return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import EPSILON, Array, Labels, convert
+from depthmodel.inputs.functions import NumPyFunctions
+from depthmodel.inputs.labels import after_indexing, order_of
 from depthmodel.inputs.options import number
 
 # A stored float64 is taken to be a few operations away from the number that was meant.
@@ -18,11 +21,12 @@ PRODUCT_RTOL = 16 * EPSILON
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Data:
+class Data(NumPyFunctions):
     """An array with labels and an error bound, made by `data`.
 
-    It supports ``+ - * / @``, indexing and ``.T``. Arithmetic matches labels by name and carries
-    the bound along. A sum that is zero up to that bound becomes exactly zero.
+    It supports ``+ - * / ** @``, comparisons, indexing, ``.T``, NumPy's common ufuncs, and reductions
+    such as `sum` and `mean`. Arithmetic matches labels by name and carries the bound along. A sum that
+    is zero up to that bound becomes exactly zero, and numbers that differ by less compare as equal.
 
     Attributes
     ----------
@@ -31,7 +35,7 @@ class Data:
     rtol, atol
         Each entry is within ``rtol * abs(value) + atol`` of the number that was meant.
     labels : tuple
-        A pandas index, or None, for each axis.
+        A pandas index, or None, for each axis. The columns of other frames have a tuple of names.
     name : str
         What messages call the array.
     """
@@ -42,8 +46,7 @@ class Data:
     labels: Labels
     name: str
 
-    # These make NumPy and pandas hand `array + data` over to this class.
-    __array_ufunc__ = None
+    # This makes pandas hand `frame + data` over to this class.
     __pandas_priority__ = 5000
 
     @property
@@ -66,8 +69,10 @@ class Data:
         """The transpose."""
         return self._rearranged(np.transpose, self.labels[::-1])
 
-    def reshape(self, *shape: int) -> Data:
+    def reshape(self, *shape: Any) -> Data:
         """Reshape in C order. Row labels are kept if the number of rows is."""
+        if len(shape) == 1 and isinstance(shape[0], tuple | list):
+            shape = tuple(shape[0])
         new_shape = self.value.reshape(shape).shape
         rows = self.labels[:1] if new_shape[:1] == self.shape[:1] else ()
         return self._rearranged(lambda a: a.reshape(shape), (*rows, *[None] * len(shape))[: len(shape)])
@@ -80,17 +85,10 @@ class Data:
                 f"{self.name} has {size} {self._axis_name(axis)}, but {other.name} has {other_size} "
                 f"{other._axis_name(other_axis)}. Make these sizes equal."
             )
-        ours, theirs = self.labels[axis], other.labels[other_axis]
-        if ours is None or theirs is None or ours.equals(theirs):
+        theirs = other.labels[other_axis]
+        order = order_of(self.labels[axis], theirs, f"{self.name} and {other.name}")
+        if order is None:
             return self
-        strays = [*ours.difference(theirs, sort=False)[:3], *theirs.difference(ours, sort=False)[:3]]
-        if strays or not (ours.is_unique and theirs.is_unique):
-            cause = f"{strays} are in only one of them" if strays else "they repeat, in different orders"
-            raise InputError(
-                f"The labels of {self.name} and {other.name} do not match: {cause}. "
-                "Give both the same labels, or pass plain arrays to match by position."
-            )
-        order = ours.get_indexer(theirs)
         labels = list(self.labels)
         labels[axis] = theirs
         return self._rearranged(lambda a: a.take(order, axis), tuple(labels))
@@ -104,12 +102,16 @@ class Data:
     def __repr__(self) -> str:
         return f"Data({self.name}, shape={self.shape})"
 
+    def __iter__(self) -> Iterator[Data]:
+        return (self[row] for row in range(len(self)))
+
     def __getitem__(self, key: Any) -> Data:
-        ndim = np.ndim(self.value[key])
-        keeps_rows = isinstance(key, tuple) and isinstance(key[0], slice) and key[0] == slice(None)
-        rows = self.labels[:1] if keeps_rows else ()
-        kept = (None, *self.labels[1:]) if isinstance(key, slice) else (*rows, *[None] * ndim)[:ndim]
-        return self._rearranged(lambda a: np.asarray(a[key]), kept)
+        if isinstance(key, str):
+            if self.labels[-1] is None or key not in self.labels[-1]:
+                raise KeyError(f"{self.name} has no column {key!r}.")
+            key = (..., list(self.labels[-1]).index(key))
+        labels = after_indexing(self.labels, key, np.ndim(self.value[key]))
+        return self._rearranged(lambda a: np.asarray(a[key]), labels)
 
     def __neg__(self) -> Data:
         return replace(self, value=-self.value)
@@ -135,19 +137,30 @@ class Data:
         atol = 0.0
         for a, b in ((self, other), (other, self)):
             if np.any(a.atol):
-                atol = atol + a.atol * (np.abs(b.value) + b.atol)
-        return Data(self.value * other.value, self.rtol + other.rtol + EPSILON, atol, labels, self.name)
+                atol = atol + a.atol * ((1 + b.rtol) * np.abs(b.value) + b.atol)
+        rtol = self.rtol + other.rtol + self.rtol * other.rtol + EPSILON
+        return Data(self.value * other.value, rtol, atol, labels, self.name)
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Data:
+        if not _is_numeric(other):
+            return NotImplemented
         other = data(other)
-        if not other.value.all():
-            raise InputError(f"{self.name} is divided by zero. Check the divisor.")
-        atol = other.atol / np.abs(other.value) ** 2 if np.any(other.atol) else 0.0
-        return self * replace(other, value=1 / other.value, rtol=other.rtol + EPSILON, atol=atol)
+        size = np.abs(other.value)
+        least = size - other.error
+        if (least <= 0).any():
+            raise InputError(f"{self.name} is divided by zero, up to rounding. Check the divisor.")
+        rtol = other.rtol / (1 - other.rtol)
+        atol = other.atol / least / size * (1 + rtol) if np.any(other.atol) else 0.0
+        return self * replace(other, value=1 / other.value, rtol=rtol + EPSILON, atol=atol)
 
-    def __matmul__(self, other: Any) -> Data:
+    def __rtruediv__(self, other: Any) -> Data:
+        return data(other) / self
+
+    def __matmul__(self, other: Any) -> Any:
+        if hasattr(other, "is_affine"):
+            return self.value @ other
         other = data(other).match(0, self, -1)
         left, right = np.abs(self.value), np.abs(other.value)
         atol = (self.rtol + other.rtol + PRODUCT_RTOL) * (left @ right)
@@ -168,6 +181,10 @@ class Data:
         atol = (large.rtol + small.rtol) * np.abs(small.value) + large.atol + small.atol
         value = np.asarray(operation(self.value, other.value, order="C"))
         return Data(value, large.rtol + EPSILON, atol, labels, large.name)._snapped()
+
+    @staticmethod
+    def _of(source: Any) -> Data:
+        return data(source)
 
     def _snapped(self) -> Data:
         value = self.value
@@ -217,7 +234,7 @@ def data(
     Parameters
     ----------
     source : array_like
-        A scalar, list, NumPy or masked array, sparse matrix, or pandas object.
+        A scalar, list, NumPy or masked array, sparse matrix, or pandas, polars, Arrow or xarray object.
     name : str
         What error messages call it.
     ndim : {0, 1, 2}, optional
@@ -225,7 +242,7 @@ def data(
         or column becomes a vector, and a scalar becomes either.
     rtol : float, optional
         The relative error of each entry. By default 0 for whole numbers, half a unit in the last
-        place for float32, and 4.4e-16 otherwise.
+        place for float32, and 4.4e-16 otherwise. Each column of a frame has that of its own type.
     atol : float
         The absolute error of each entry.
 
@@ -238,17 +255,29 @@ def data(
     InputError
         For missing or infinite values, text, empty input, or the wrong number of axes.
     """
+    coarser: Any = 0.0
     if isinstance(source, Data):
         result = source if name == "the array" else replace(source, name=name)
     else:
         value, labels, epsilon = convert(source, name)
-        stored = 0.0 if _is_whole(value, epsilon) else max(STORED_RTOL, epsilon / 2)
-        result = Data(value, stored, 0.0, labels, name)
+        if isinstance(epsilon, float):
+            stored = _stored_rtol(value, epsilon)
+        else:
+            # One relative error serves all entries, so the coarser columns get an absolute one.
+            rtols = np.array([_stored_rtol(value[..., j], e) for j, e in enumerate(epsilon)])
+            stored = min(float(rtols.max()), STORED_RTOL)
+            if rtol is None and rtols.max() > stored:
+                coarser = np.where(rtols > stored, rtols, 0) * np.abs(value)
+        result = Data(value, stored, coarser, labels, name)
     if rtol is not None:
         result = replace(result, rtol=number(rtol, "rtol", at_least=0, below=1))
     if atol:
-        result = replace(result, atol=number(atol, "atol", at_least=0))
+        result = replace(result, atol=coarser + number(atol, "atol", at_least=0))
     return result if ndim is None else _with_ndim(result, ndim)
+
+
+def _stored_rtol(value: Array, epsilon: float) -> float:
+    return 0.0 if _is_whole(value, epsilon) else max(STORED_RTOL, epsilon / 2)
 
 
 def _is_whole(value: Array, epsilon: float) -> bool:

@@ -1,0 +1,86 @@
+"""Match the labels of two axes: each a pandas index, or a tuple of names."""
+
+from typing import Any
+
+import numpy as np
+
+from depthmodel.errors import InputError
+
+
+def order_of(ours: Any, theirs: Any, owners: str) -> Any:
+    """Return where each of their labels is among ours, or None if nothing has to move."""
+    if ours is None or theirs is None or ours is theirs:
+        return None
+    if isinstance(ours, tuple) or isinstance(theirs, tuple):
+        ours, theirs = tuple(ours), tuple(theirs)
+        if ours == theirs or _are_positions(ours) and _are_positions(theirs):
+            return None
+        places, known = {label: place for place, label in enumerate(ours)}, set(theirs)
+        strays = [label for label in ours if label not in known][:3]
+        strays += [label for label in theirs if label not in places][:3]
+        if not strays and len(places) == len(ours) == len(theirs):
+            return np.array([places[label] for label in theirs])
+    else:
+        if ours.equals(theirs):
+            return None
+        strays = [*ours.difference(theirs, sort=False)[:3], *theirs.difference(ours, sort=False)[:3]]
+        if not strays and ours.is_unique and theirs.is_unique:
+            return ours.get_indexer(theirs)
+    cause = f"{strays} are in only one of them" if strays else "they repeat, in different orders"
+    raise InputError(
+        f"The labels of {owners} do not match: {cause}. "
+        "Give both the same labels, or pass plain arrays to match by position."
+    )
+
+
+def are_same_names(ours: Any, theirs: Any) -> bool:
+    """Tell whether two axes have the same labels, in any order."""
+    return ours is not None and theirs is not None and len(ours) == len(theirs) and set(ours) == set(theirs)
+
+
+def shared_names(ours: Any, theirs: Any) -> list[Any]:
+    """List the labels that two axes have in common, in our order."""
+    if ours is None or theirs is None:
+        return []
+    known = set(theirs)
+    return [label for label in ours if label in known]
+
+
+def after_indexing(labels: tuple[Any, ...], key: Any, ndim: int) -> tuple[Any, ...]:
+    """Return the labels of ``array[key]``, which has `ndim` axes. Only an axis taken whole keeps its own."""
+    keys = list(key) if isinstance(key, tuple) else [key]
+    arrays = [k for k in keys if isinstance(k, bool | np.bool_) or not _is_basic(k)]
+    if arrays and (len(arrays) > 1 or np.ndim(arrays[0]) != 1 or any(map(_is_position, keys))):
+        # NumPy may then move axes, but never a leading one that is taken whole.
+        rows = labels[:1] if _is_everything(keys[0]) and all(map(np.ndim, arrays)) else ()
+        is_moved = any(isinstance(k, slice) or k is None or k is Ellipsis for k in keys[1:])
+        return (*(() if is_moved else rows), *[None] * ndim)[:ndim]
+    skipped = len(labels) - sum(k is not None and k is not Ellipsis for k in keys)
+    remaining, kept = list(labels), list[Any]()
+    for k in keys:
+        if k is None:
+            kept.append(None)
+        elif k is Ellipsis:
+            kept, remaining = kept + remaining[:skipped], remaining[skipped:]
+        else:
+            names = remaining.pop(0)
+            if not _is_position(k):
+                kept.append(names if _is_everything(k) else None)
+    return (*kept, *remaining)
+
+
+def _is_position(key: Any) -> bool:
+    return isinstance(key, int | np.integer)
+
+
+def _is_basic(key: Any) -> bool:
+    return key is None or key is Ellipsis or isinstance(key, slice) or _is_position(key)
+
+
+def _is_everything(key: Any) -> bool:
+    return isinstance(key, slice) and key == slice(None)
+
+
+def _are_positions(labels: tuple[Any, ...]) -> bool:
+    """Tell the names that a library makes up for an array's columns."""
+    return all(str(label) in (str(place), f"column_{place}") for place, label in enumerate(labels))
