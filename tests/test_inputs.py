@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from oracles import count_of, exact, least_count
+from pymanopt import manifolds
 from pymanopt.manifolds import Stiefel
 
 import depthmodel as dm
@@ -277,6 +278,7 @@ REFUSALS = {
     "'kind'": lambda: catalog.halfspace([0] * 4, pd.DataFrame(CLOUD).assign(kind=pd.Categorical(y))),
     "'when'": lambda: catalog.halfspace([0] * 4, pd.DataFrame(CLOUD).assign(when=pd.Timestamp(0))),
     "influence has a missing value.*row 17": lambda: dm.inner(dm.Direction(3), spoiled(np.nan)),
+    "point is a dict": lambda: catalog.halfspace({"a": 1, "b": 2, "c": 3}, CLOUD),
     "X is empty": lambda: catalog.halfspace([1], np.zeros((0, 1))),
     "not rectangular": lambda: catalog.halfspace([1, 2], [[1, 2], [3]]),
     "X is complex": lambda: catalog.halfspace(POINT, 1j * CLOUD),
@@ -346,6 +348,46 @@ def test_a_problem_past_the_limit_takes_no_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**6
+
+
+LARGE = [
+    manifolds.Sphere(3 * 10**8),
+    manifolds.Sphere(10**7 + 1),
+    manifolds.Grassmann(20_000, 19_999),
+    manifolds.FixedRankEmbedded(20_000, 15_000, 1),
+    manifolds.SymmetricPositiveDefinite(4000),
+    manifolds.SpecialOrthogonalGroup(2000, k=3),
+    manifolds.Oblique(2, 6 * 10**6),
+    manifolds.Product([manifolds.Sphere(6 * 10**6)] * 2),
+]
+
+
+def refused_within(limit, declare):
+    tracemalloc.start()
+    try:
+        with pytest.raises(dm.DepthError, match="size limit"):
+            declare()
+        return tracemalloc.get_traced_memory()[1] < limit
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("manifold", LARGE, ids=str)
+def test_a_manifold_past_the_limit_takes_no_memory(manifold):
+    assert refused_within(10**6, lambda: dm.Direction(manifold, at=[1.0, 0.0]))
+
+
+@pytest.mark.parametrize("count, size", [(3, 401), (1251, 400), (10**8, 2)])
+def test_hessians_past_the_limit_take_no_memory(count, size):
+    v, samples = dm.Direction(size), np.broadcast_to(1.0, (count, size))
+    assert refused_within(10**6, lambda: dm.curvature(lambda m, x: m @ x, v, samples, at=np.ones(size)))
+    assert refused_within(10**6, lambda: dm.quadratic(v, np.broadcast_to(1.0, (count, size, size))))
+
+
+@pytest.mark.parametrize("shape", [3, 26, (26, 2), ()])
+def test_a_slack_in_an_outer_product_is_named(shape):
+    with pytest.raises(dm.DeclarationError, match="right factor.*holds a variable, s,"):
+        dm.outer(X, cp.Variable(shape, name="s"))
 
 
 def test_a_refused_option_leaves_no_stale_value():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from depthmodel.catalog.arguments import TOLERANCE, is_second
+from depthmodel.inputs.data import data
 from depthmodel.language import spaces
 from depthmodel.language.autodiff import curvature, influences
 from depthmodel.language.direction import Direction
@@ -47,6 +48,11 @@ def riemannian(
     Problem
     """
     v = Direction(manifold, at=point, name="v", tolerance=tolerance)
+    # Read a frame once for both orders, and so warn about it once.
+    arrays = tuple(
+        data(array, f"data argument {i + 1}") if hasattr(array, "columns") else array
+        for i, array in enumerate(arrays)
+    )
     second = curvature(loss, v, *arrays) if is_second(order) else None
     depth = Depth(influences(loss, v, *arrays), curvature=second, **options)
     return Problem(depth, candidate=v.point, space=spaces.Manifold(manifold))

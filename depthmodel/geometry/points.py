@@ -1,15 +1,20 @@
 """Check that a point is on its manifold, and undo the rounding of one that nearly is."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pymanopt import manifolds
 
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import Array, convert
+from depthmodel.inputs import tables
+from depthmodel.inputs.arrays import Array, check_size, convert
+from depthmodel.inputs.data import Data, data
 from depthmodel.isolation import private_global_generator
 
 MANIFOLD_TOL = 1e-3
+MAX_DIRECTION_ENTRIES = 10**7
 
 _FRAMES = (
     manifolds.Stiefel,
@@ -30,8 +35,51 @@ _SPHERES = (
 )
 
 
+def check_entries(manifold: Any) -> None:
+    """Refuse a manifold whose points are too large, without making one."""
+    check_size((_entries(manifold),), f"A flattened point of the {manifold}", MAX_DIRECTION_ENTRIES)
+
+
+def _entries(manifold: Any) -> int:
+    """Count the entries of a point as an array. For a user's own manifold this is a lower bound."""
+    if isinstance(manifold, manifolds.Product):
+        return sum(map(_entries, manifold.manifolds))
+    # Pymanopt publishes only `dim`, which is far below the entries of a low-rank matrix or a large subspace.
+    sizes = {name: vars(manifold)[f"_{name}"] for name in "mnpk" if f"_{name}" in vars(manifold)}
+    if not type(manifold).random_point.__module__.startswith("pymanopt"):
+        return int(manifold.dim) // 2  # a complex entry has two dimensions
+    if getattr(manifold, "_shape", ()):
+        return math.prod(map(int, manifold._shape))
+    if isinstance(manifold, manifolds.FixedRankEmbedded):
+        sizes.pop("k", None)
+    elif isinstance(manifold, _FRAMES + _DEFINITE):
+        sizes.setdefault("p", sizes.get("n", 1))
+    return max(math.prod(map(int, sizes.values())), int(manifold.dim) // 2)
+
+
+def labelled_point(at: Any, shape: tuple[int, ...]) -> Data | None:
+    """Return a user's point in the shape of the manifold's points, if it has labels."""
+    if isinstance(at, tuple | list) and len(shape) == 2 and [np.ndim(part) for part in at] == [2, 1, 2]:
+        left, values, right = (data(part, "the point") for part in at)
+        value = (left.value * values.value) @ right.value
+        point = replace(data(value, "the point"), labels=(left.labels[0], right.labels[1]))
+    elif isinstance(at, Data) or tables.is_table(at):
+        point = data(at, "the point")
+    else:
+        return None
+    labels = point.labels
+    if point.shape != shape:
+        # Only axes of length 1 differ, as when the point is one row of a frame.
+        long = iter([names for names, size in zip(labels, point.shape) if size > 1])
+        labels = tuple(next(long) if size > 1 else None for size in shape)
+    if all(names is None for names in labels):
+        return None
+    return replace(point.reshape(*shape), labels=labels)
+
+
 def checked_point(manifold: Any, at: Any, tolerance: float) -> tuple[Any, float]:
     """Return the point of `manifold` nearest to `at`, and the relative distance to it."""
+    check_entries(manifold)
     with private_global_generator():
         example = manifold.random_point()
     if isinstance(manifold, manifolds.FixedRankEmbedded):
@@ -61,7 +109,7 @@ def checked_point(manifold: Any, at: Any, tolerance: float) -> tuple[Any, float]
 
 
 def _shaped_like(at: Any, example: Array, manifold: Any) -> Array:
-    point = convert(at, "the point").value
+    point = convert(at, "the point", MAX_DIRECTION_ENTRIES).value
     if np.squeeze(point).shape != np.squeeze(example).shape:
         raise DeclarationError(
             f"The point has shape {point.shape}, but the points of the {manifold} have shape "

@@ -9,8 +9,9 @@ from pymanopt import manifolds
 
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.coordinates import Coordinates
-from depthmodel.geometry.points import checked_point
+from depthmodel.geometry.points import checked_point, labelled_point
 from depthmodel.inputs.arrays import Array, check_size, convert
+from depthmodel.inputs.data import Data
 
 MAX_BASIS_ENTRIES = 25 * 10**6
 _SPARE_PROBES = 8
@@ -28,8 +29,9 @@ class TangentSpace:
         self.coordinates = coordinates
         self.manifold = manifold
         self.point = point
-        self.repair, self.given = 0.0, point
-        self.labelled_point: Any = None
+        self.repair = 0.0
+        self.given = point
+        self.labelled_point: Data | None = None
         self.dimension = coordinates.size if manifold is None else _dimension(manifold, coordinates)
         self.is_full = self.dimension == coordinates.size
 
@@ -37,11 +39,12 @@ class TangentSpace:
     def at(cls, manifold: Any, point: Any, tolerance: float) -> "TangentSpace":
         """Check the point and build its tangent space."""
         given = point
-        point, repair = checked_point(manifold, point, tolerance)
+        point, repair = checked_point(manifold, given, tolerance)
         ambient = as_array(point)
         space = cls(Coordinates(ambient.shape, np.iscomplexobj(ambient)), manifold, point)
         space.repair = repair
-        if isinstance(manifold, manifolds.Stiefel):
+        space.labelled_point = labelled_point(given, ambient.shape)
+        if repair and isinstance(manifold, manifolds.Stiefel):
             space.given = convert(given, "the point").value.reshape(ambient.shape)
         return space
 

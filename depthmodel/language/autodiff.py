@@ -1,6 +1,8 @@
 """Influences and curvatures by automatic differentiation of a per-sample loss."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +10,27 @@ import numpy as np
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.geometry.coordinates import consecutive_slices
 from depthmodel.geometry.tangent import as_array
+from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import Array, check_size
-from depthmodel.inputs.data import data
+from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.labels import are_same_names, order_of, shared_names
 from depthmodel.inputs.options import optional_module
 from depthmodel.isolation import no_warnings
-from depthmodel.language.curvature import Curvature
+from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_curved_size, with_rows
 from depthmodel.language.direction import Direction, as_directions
-from depthmodel.language.margin import Margin, inner
+from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
 
 
 class _SampleLosses:
-    """A loss as a function of the real coordinates of the point, one sample at a time."""
+    """A loss as a function of the real coordinates of the point, one sample at a time.
+
+    Attributes
+    ----------
+    rows
+        The labels of the samples.
+    labels : list of tuple
+        The labels of each part of the point.
+    """
 
     def __init__(self, loss: Callable[..., Any], direction: Direction, arrays: tuple, at: Any) -> None:
         if (at is None) == (direction.manifold is None):
@@ -30,19 +42,28 @@ class _SampleLosses:
         self.autograd = optional_module("autograd", "autodiff")
         self.loss, self.direction, self.spaces = loss, direction, direction._spaces
         self.name = getattr(loss, "__name__", "loss")
-        checked = [data(array, f"data argument {i + 1}") for i, array in enumerate(arrays)]
-        self.samples = list(zip(*[array.match(0, checked[0], 0).value for array in checked]))
+        self._sources, self._arrays = arrays, _aligned(arrays)
+        self.count = len(self._arrays[0])
+        self.rows = next((a.labels[0] for a in self._arrays if a.labels[0] is not None), None)
         self.slices = consecutive_slices([space.coordinates.size for space in self.spaces])
-        points = [as_array(s.point) for s in self.spaces] if at is None else [data(at, "at").value]
-        if points[0].shape != self.spaces[0].coordinates.shape:
-            raise DeclarationError(
-                f"at has shape {points[0].shape}. Pass the direction's, {direction.shape}."
-            )
+        if at is None:
+            points, named = [as_array(s.point) for s in self.spaces], [s.labelled_point for s in self.spaces]
+        else:
+            point = _plain_point(at, direction)
+            points, named = [point.value], [point]
+        self.labels = [(None,) * p.ndim if n is None else n.labels for p, n in zip(points, named)]
+        self._orders = [[_column_order(names, self._arrays) for names in part] for part in self.labels]
         self.point = np.concatenate([s.coordinates.flatten(p) for s, p in zip(self.spaces, points)])
 
-    def value(self, flat: Any, row: int) -> Any:
-        parts = [space.coordinates.restore(flat[where]) for space, where in zip(self.spaces, self.slices)]
-        value = self.loss(self.direction._gather(parts), *self.samples[row])
+    def value(self, flat: Any, sample: list[Any], row: int) -> Any:
+        parts = []
+        for space, where, orders in zip(self.spaces, self.slices, self._orders):
+            part = space.coordinates.restore(flat[where])
+            for axis, order in enumerate(orders):
+                if order is not None:
+                    part = part[(slice(None),) * axis + (order,)]
+            parts.append(part)
+        value = self.loss(self.direction._gather(parts), *sample)
         plain = self.autograd.tracer.getval(value)
         if np.size(plain) != 1 or np.iscomplexobj(plain) or not np.isfinite(plain).all():
             raise InputError(
@@ -51,19 +72,105 @@ class _SampleLosses:
             )
         return value
 
-    def derivatives(self, operator: Callable[..., Any]) -> Array:
-        derivative = operator(self.value)
-        try:
-            with no_warnings():
-                result = np.array([derivative(self.point, row) for row in range(len(self.samples))])
-        except InputError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The loss {self.name} could not be differentiated ({error}). "
-                "Write it as loss(point, *sample) with autograd.numpy."
-            ) from error
-        return data(result, f"the derivative of the loss {self.name}").value
+    def derivatives(self, operator: Callable[..., Any], shape: tuple[int, ...]) -> Array:
+        """Return each sample's derivative, which has the given shape."""
+        check_size((self.count, *shape), "The stack of derivatives")
+        derivative, result, errors = operator(self.value), np.empty((self.count, *shape)), []
+        for arrays in self._readings():
+            try:
+                with no_warnings():
+                    for row, sample in enumerate(zip(*arrays)):
+                        result[row] = np.reshape(derivative(self.point, sample, row), shape)
+            except InputError:
+                raise
+            except (IndexError, KeyError, TypeError, ValueError) as error:
+                errors.append(error)
+            else:
+                return data(result, f"the derivative of the loss {self.name}").value
+        if isinstance(errors[-1], LookupError):
+            raise _BadIndex(
+                f"The loss {self.name} failed to index ({errors[-1]}). "
+                "Pass labels as an array of their own, of whole numbers that count from 0."
+            ) from errors[-1]
+        raise InputError(
+            f"The loss {self.name} could not be differentiated ({errors[-1]}). "
+            "Write it as loss(point, *sample) with autograd.numpy."
+        ) from errors[-1]
+
+    def _readings(self) -> Iterator[list[Array]]:
+        """Yield the data as floats, and then with ever more of its whole arrays in a type that can index.
+
+        Integers overflow and refuse negative powers, so a loss gets them only where it cannot do without.
+        """
+        floats = [array.value for array in self._arrays]
+        yield floats
+        indexes = [_as_index(source, value) for source, value in zip(self._sources, floats)]
+        whole = [(place, index) for place, index in enumerate(indexes) if index is not None]
+        for count in range(1, len(whole) + 1):
+            for chosen in map(dict, itertools.combinations(whole, count)):
+                yield [chosen.get(place, value) for place, value in enumerate(floats)]
+
+
+class _BadIndex(InputError, IndexError):
+    """A loss indexed with something that is no index."""
+
+
+def _as_index(source: Any, value: Array) -> Array | None:
+    """Return whole numbers as integers, and rows of a mask as booleans."""
+    if np.iscomplexobj(value) or (value != np.rint(value)).any() or np.abs(value).max() > 2**53:
+        return None
+    if value.ndim > 1 and np.isin(value, (0, 1)).all():
+        # Such a row selects other entries as a mask than as positions, so only its type can tell.
+        types = tables.read(source, "").types if tables.is_table(source) else [np.asarray(source).dtype]
+        kinds = {dtype.kind for dtype in types}
+        if not kinds <= {"i", "u"}:
+            return value.astype(bool) if kinds == {"b"} else None
+    return value.astype(np.int64)
+
+
+def _aligned(sources: tuple) -> list[Data]:
+    """Check the data. Rows, and columns that have the same names, get the order of the first array."""
+    arrays = [data(source, f"data argument {i + 1}") for i, source in enumerate(sources)]
+    for array in arrays:
+        if not array.ndim:
+            raise InputError(f"{array.name} is one number. Pass an array with a row per sample.")
+    first = next((array for array in arrays if array.labels[0] is not None), arrays[0])
+    aligned: list[Data] = []
+    for array in arrays:
+        array = array.match(0, first, 0)
+        for earlier in aligned:
+            for axis in range(1, min(array.ndim, earlier.ndim)):
+                if are_same_names(array.labels[axis], earlier.labels[axis]):
+                    array = array.match(axis, earlier, axis)
+        aligned.append(array)
+    return aligned
+
+
+def _plain_point(at: Any, direction: Direction) -> Data:
+    point = data(at, "at")
+    if point.shape == (1, *direction.shape) and point.labels[-1] is not None:
+        point = point[0]
+    if point.shape != direction.shape:
+        raise DeclarationError(f"at has shape {point.shape}. Pass the direction's, {direction.shape}.")
+    if (named := direction._spaces[0].labelled_point) is not None:
+        for axis in range(point.ndim):
+            point = point.match(axis, named, axis)
+    return point
+
+
+def _column_order(names: Any, arrays: list[Data]) -> Any:
+    """Return the order in which the loss sees one axis of the point: that of the columns with its names."""
+    axes = [(array.name, columns) for array in arrays for columns in array.labels[1:]]
+    for name, columns in axes:
+        if are_same_names(names, columns):
+            return order_of(names, columns, f"the point and {name}")
+    for name, columns in axes:
+        if shared_names(names, columns) != shared_names(columns, names):
+            notices.warn(
+                f"The point and {name} share the labels {shared_names(names, columns)[:5]} in different "
+                "orders, and the loss gets both by position. Put them in one order."
+            )
+    return None
 
 
 def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: Any = None) -> Margin:
@@ -76,7 +183,8 @@ def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at:
         the point as `Direction.point` gives it.
     direction : Direction
     *arrays : array_like
-        The data, with samples along the first axis.
+        The data, with samples along the first axis. Labelled rows are matched by name, and a point with
+        the names of a frame's columns reaches the loss in their order. Whole numbers can serve as indices.
     at : array_like, optional
         The point, for a direction that has no manifold.
 
@@ -85,8 +193,12 @@ def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at:
     Margin
     """
     losses = _SampleLosses(loss, as_directions([direction], "influences")[0], arrays, at)
-    gradients = losses.derivatives(losses.autograd.grad)
-    parts = [s.coordinates.restore(gradients[:, where]) for s, where in zip(losses.spaces, losses.slices)]
+    gradients, parts = losses.derivatives(losses.autograd.grad, losses.point.shape), []
+    for space, where, labels in zip(losses.spaces, losses.slices, losses.labels):
+        part = data(space.coordinates.restore(gradients[:, where]), "the influence")
+        # It has labels, but its rounding error is as unknown as a plain array's.
+        operand = Operand(replace(part, labels=(losses.rows, *labels)), tracked=False)
+        parts.append(Influence((Summand((operand,)),)))
     return inner(direction, direction._gather(parts))
 
 
@@ -103,20 +215,24 @@ def curvature(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: 
     Curvature
         For the ``curvature`` argument of `Depth`.
     """
-    losses = _SampleLosses(loss, as_directions([direction], "curvature")[0], arrays, at)
+    (direction,) = as_directions([direction], "curvature")
+    check_curved_size(direction, arrays[0] if arrays else ())
+    losses = _SampleLosses(loss, direction, arrays, at)
     size, autograd = len(losses.point), losses.autograd
-    check_size((len(losses.samples), size, size), "The stack of Hessians")
-    gradients = losses.derivatives(autograd.grad)
-    hessians = losses.derivatives(autograd.hessian).reshape(-1, size, size)
-    return Curvature([direction], _AlongGeodesic(direction, gradients, hessians))
+    check_size((losses.count, size, size), "The stack of Hessians", MAX_HESSIAN_ENTRIES)
+    gradients = losses.derivatives(autograd.grad, (size,))
+    hessians = losses.derivatives(autograd.hessian, (size, size))
+    # The curvature is a function of the direction's value, so the entries of that must keep this order.
+    direction._name_entries(losses.labels[0], "at")
+    return Curvature([direction], _AlongGeodesic(direction, gradients, hessians, losses.rows))
 
 
 class _AlongGeodesic:
-    def __init__(self, direction: Direction, gradients: Array, hessians: Array) -> None:
-        self.direction, self.gradients, self.hessians = direction, gradients, hessians
+    def __init__(self, direction: Direction, gradients: Array, hessians: Array, rows: Any) -> None:
+        self.direction, self.gradients, self.hessians, self.rows = direction, gradients, hessians, rows
 
-    def __call__(self, value: Array) -> Array:
+    def __call__(self, value: Array) -> Array | Data:
         parts = self.direction._split(value)
         velocity = np.concatenate(parts)
         acceleration = np.concatenate([s.acceleration(v) for s, v in zip(self.direction._spaces, parts)])
-        return self.hessians @ velocity @ velocity + self.gradients @ acceleration
+        return with_rows(self.hessians @ velocity @ velocity + self.gradients @ acceleration, self.rows)

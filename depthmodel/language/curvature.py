@@ -1,14 +1,15 @@
 """Curvatures: the second derivatives that an order-2 depth counts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import Array, convert
+from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
 
 MAX_CURVED_ENTRIES = 400
@@ -20,7 +21,7 @@ class Curvature:
     """One quadratic form in the directions per sample. Made by `quadratic` or `curvature`."""
 
     directions: list[Direction]
-    function: Callable[..., Array]
+    function: Callable[..., Any]
 
 
 def quadratic(directions: Direction | list[Direction], form: Any) -> Curvature:
@@ -31,7 +32,8 @@ def quadratic(directions: Direction | list[Direction], form: Any) -> Curvature:
     directions : Direction or list of Direction
     form : callable or array_like
         A function that takes one value per direction and returns the ``n`` second derivatives. For
-        one real direction it can also be the Hessians, of shape ``(n, *shape, *shape)``.
+        one real direction it can also be the Hessians, of shape ``(n, *shape, *shape)``. Labelled rows
+        are matched to the samples.
 
     Returns
     -------
@@ -41,14 +43,52 @@ def quadratic(directions: Direction | list[Direction], form: Any) -> Curvature:
     directions = as_directions(directions, "quadratic")
     if callable(form):
         return Curvature(directions, form)
-    hessians, first = convert(form, "the curvature").value, directions[0]
+    first = directions[0]
+    check_curved_size(first, form)
+    hessians = data(form, "the curvature")
     if len(directions) > 1 or first.is_complex() or hessians.shape[1:] != 2 * first.shape:
         raise DeclarationError(
             f"The curvature has shape {hessians.shape}. Pass shape {('n', *first.shape, *first.shape)} "
             "for one real direction, or else a function."
         )
-    return Curvature(directions, partial(_apply, hessians.reshape(-1, first.size, first.size)))
+    hessians = _in_direction_order(hessians, first)
+    matrices = hessians.value.reshape(-1, first.size, first.size)
+    return Curvature(directions, partial(_apply, matrices, hessians.labels[0]))
 
 
-def _apply(hessians: Array, value: Array) -> Array:
-    return hessians @ np.ravel(value) @ np.ravel(value)
+def _in_direction_order(hessians: Data, direction: Direction) -> Data:
+    """Match the labels of the Hessians' entries. An axis without any has those of its twin."""
+    pairs = list(zip(hessians.labels[1:], hessians.labels[1 + direction.ndim :]))
+    left = tuple(second if first is None else first for first, second in pairs)
+    right = tuple(first if second is None else second for first, second in pairs)
+    hessians = replace(hessians, labels=(hessians.labels[0], *left, *right))
+    direction._name_entries(left, hessians.name)
+    point = direction._spaces[0].labelled_point
+    for axis in range(direction.ndim):
+        if point is not None and not direction._is_product:
+            hessians = hessians.match(1 + axis, point, axis)
+        hessians = hessians.match(1 + direction.ndim + axis, hessians, 1 + axis)
+    return hessians
+
+
+def check_curved_size(direction: Direction, samples: Any) -> None:
+    """Refuse Hessians past the limits of order 2, given any array with one row per sample."""
+    size = sum(space.coordinates.size for space in direction._spaces)
+    # The compiler also finds a basis for a manifold of few dimensions among many entries.
+    is_thin = sum(space.dimension for space in direction._spaces) <= MAX_CURVED_ENTRIES // 4
+    if size > MAX_CURVED_ENTRIES and not is_thin:
+        raise DeclarationError(
+            f"Order 2 is limited to directions of {MAX_CURVED_ENTRIES} entries, and this one has {size}, "
+            "which is past the size limit. Use order 1, or reduce the dimension."
+        )
+    shape = (len(samples),) if isinstance(samples, list | tuple) else getattr(samples, "shape", ())
+    check_size((*shape[:1], size, size), "The stack of Hessians", MAX_HESSIAN_ENTRIES)
+
+
+def with_rows(values: Array, rows: Any) -> Array | Data:
+    """Give the curvatures of the samples their labels, if they have any."""
+    return values if rows is None else replace(data(values, "The curvature"), labels=(rows,))
+
+
+def _apply(hessians: Array, rows: Any, value: Array) -> Array | Data:
+    return with_rows(hessians @ np.ravel(value) @ np.ravel(value), rows)

@@ -11,12 +11,11 @@ from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.coordinates import Coordinates, consecutive_slices
-from depthmodel.geometry.points import MANIFOLD_TOL
+from depthmodel.geometry.points import MANIFOLD_TOL, MAX_DIRECTION_ENTRIES, check_entries
 from depthmodel.geometry.tangent import TangentSpace, as_array
 from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import number
-
-MAX_DIRECTION_ENTRIES = 10**7
 
 
 class Direction(cp.Variable):
@@ -76,6 +75,12 @@ class Direction(cp.Variable):
     def _is_product(self) -> bool:
         return isinstance(self.manifold, Product)
 
+    def _name_entries(self, labels: tuple[Any, ...], name: str) -> None:
+        """Fix the order of a plain direction's entries, so that all labelled influences are matched to it."""
+        space = self._spaces[0]
+        if self.manifold is None and space.labelled_point is None and any(n is not None for n in labels):
+            space.labelled_point = Data(np.zeros(self.shape), 0.0, 0.0, labels, name)
+
     def _gather(self, parts: list[Any]) -> Any:
         return parts if self._is_product else parts[0]
 
@@ -104,6 +109,7 @@ def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]
         return [TangentSpace(Coordinates(tuple(map(int, shape))))]
     if at is None:
         raise DeclarationError(f"A direction on the {space} needs its point. Pass at=point.")
+    check_entries(space)
     if not isinstance(space, Product):
         return [TangentSpace.at(space, at, tolerance)]
     if not isinstance(at, tuple | list) or len(at) != len(space.manifolds):

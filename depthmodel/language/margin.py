@@ -219,15 +219,18 @@ def outer(left: Any, right: Any) -> Influence:
     Influence
         For use in `inner`. Arrays and slack expressions can be added on its right.
     """
+    for side, factor in (("left", left), ("right", right)):
+        if isinstance(factor, cp.Expression) and factor.variables():
+            raise DeclarationError(
+                f"The {side} factor of dm.outer holds a variable, {factor.variables()[0].name()}, and both "
+                "must be data. Add a shared slack as a term of its own, dm.inner(V, slack). For a slack in "
+                "each residual, write the product out: dm.inner(v, cp.multiply(X, slack[:, None]))."
+            )
     factors = Operand.of(left, "the left factor of outer"), Operand.of(right, "the right factor of outer")
     shapes = [factor.shape for factor in factors]
     if not all(len(shape) in (1, 2) for shape in shapes) or shapes[0][0] != shapes[1][0]:
         raise DeclarationError(
             f"dm.outer got shapes {shapes[0]} and {shapes[1]}. Pass two arrays with one row per sample."
-        )
-    if any(isinstance(f.content, cp.Expression) and f.content.variables() for f in factors):
-        raise DeclarationError(
-            "A factor of dm.outer holds a variable. Add the slack as a term of its own: dm.inner(V, slack)."
         )
     return Influence((Summand(factors),))
 
