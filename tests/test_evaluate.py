@@ -1,3 +1,4 @@
+import cvxpy as cp
 import joblib
 import numpy as np
 import pandas as pd
@@ -94,6 +95,13 @@ def test_on_a_dask_cluster():
             slacked = dm.evaluate(
                 catalog.sparse_regression, [[1, 0]], CLOUD[:, :2], CLOUD[:, 2], shortcuts=False, n_jobs=-1
             )
+            outside = [cp.Variable() for _ in range(5000)][-1]
+
+            def later(point, cloud):
+                assert cp.Variable().id > outside.id
+                return catalog.halfspace(point, cloud)
+
+            dm.evaluate(later, CLOUD[:2], CLOUD, n_jobs=-1)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     assert remote == searched()
     assert slacked[0] == catalog.sparse_regression([1, 0], CLOUD[:, :2], CLOUD[:, 2]).solve()

@@ -3,20 +3,21 @@
 import contextlib
 import math
 import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from depthmodel.analysis.candidates import in_column_order, relabelled
+from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.maximising.climb import Climb, Found, Terrain
 from depthmodel.analysis.maximising.probes import Probe, is_same
 from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
-from depthmodel.errors import DepthWarning, InputError
+from depthmodel.errors import InputError
+from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array, convert
-from depthmodel.inputs.tables import is_pandas
 from depthmodel.language import spaces
 from depthmodel.problem import Problem
 from depthmodel.reports.display import Facts, brief
@@ -69,6 +70,7 @@ class Deepest(Facts):
         return f"Deepest estimate, of depth {self.depth:.6g} ({self.status})", facts
 
 
+@takes_notion()
 def deepest(
     notion: Callable[..., Problem],
     start: Any,
@@ -78,6 +80,7 @@ def deepest(
     time_limit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    solve_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Deepest:
     """Search for the candidate of greatest depth.
@@ -100,9 +103,11 @@ def deepest(
         Workers for the independent climbs. The estimate does not depend on it.
     progress : bool, optional
         By default a bar appears after two seconds.
+    solve_options : dict, optional
+        For `Problem.solve`. It reaches an option whose name the notion has taken.
     **options
-        Those that `Problem.solve` takes go to it, and the others to the notion. ``effort`` also sets
-        the number of climbs, and ``method="exact"`` insists on a proof for the winner.
+        As for `evaluate`; ``seed`` and ``time_limit`` also go to a notion that names them. ``effort`` also
+        sets the number of climbs, and ``method="exact"`` insists on a proof for the winner.
 
     Returns
     -------
@@ -110,11 +115,18 @@ def deepest(
         Its depth is never below that of the start.
     """
     began = time.time()
-    settings = Settings.take_from(options, seed=seed, time_limit=time_limit)
-    task, limit = Notion(notion, data, options), math.inf if time_limit is None else time_limit
+    settings = Settings.take_from(options, solve_options, seed=seed, time_limit=time_limit)
+    task = Notion(notion, data, options)
+    limit = math.inf if settings.time_limit is None else settings.time_limit
     problem = task(start)
     is_own = problem.candidate is not None and is_same(start, problem.candidate)
     labelled = None if is_own else start
+    if is_own:
+        # Its candidate is a plain array, which may be in the start's order or in the data's. Make them one.
+        if (ordered := in_column_order(start, data)) is not start:
+            problem = task(ordered)
+        if any(s.labelled_point is not None for d in problem.directions for s in d._spaces):
+            labelled = ordered
     start = problem.candidate if is_own else _as_arrays(start, problem)
     space = _checked_space(space or (problem.space if is_own else None) or _inferred(start, problem))
     task = Notion(partial(_with_labels, notion, labelled), data, options)
@@ -135,8 +147,9 @@ def deepest(
     result, estimate = max(reversed(settled), key=lambda entry: entry[0].count)
     start_depth = min([first.value, *(again.value for again, candidate in settled if candidate is start)])
     if result.warning:
-        warnings.warn(result.warning, DepthWarning, stacklevel=2)
-    return Deepest(_relabelled(estimate, labelled), result, start_depth, solves + 1, time.time() - began)
+        notices.warn(result.warning)
+    estimate = estimate if is_own else relabelled(estimate, labelled)
+    return Deepest(estimate, result, start_depth, solves + 1, time.time() - began)
 
 
 def _climb(
@@ -180,17 +193,10 @@ def _settle(terrain: Terrain, candidate: Any, witnesses: Array) -> Result:
     return harder if harder.count < result.count else result
 
 
-def _relabelled(candidate: Any, model: Any) -> Any:
-    """Give a candidate the pandas labels of the start, by which a user's notion may match it."""
-    if isinstance(model, tuple):
-        return tuple(map(_relabelled, candidate, model))
-    return type(model)(candidate, *model.axes) if is_pandas(model) else candidate
-
-
 def _with_labels(
     notion: Callable[..., Problem], model: Any, candidate: Any, /, *data: Any, **options: Any
 ) -> Problem:
-    return notion(_relabelled(candidate, model), *data, **options)
+    return notion(relabelled(candidate, model), *data, **options)
 
 
 def _checked_space(space: Any) -> spaces.Space:

@@ -1,25 +1,35 @@
 """The depths of many candidates."""
 
 import contextlib
+import numbers
 import sys
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
-from depthmodel.errors import DepthError, DepthWarning, EvaluationError, InputError
+from depthmodel.analysis.candidates import is_labelled, listed
+from depthmodel.analysis.keywords import takes_notion
+from depthmodel.analysis.running import Notion, UnknownOptionError, in_parallel, progress_bar, solved
+from depthmodel.errors import DepthError, EvaluationError, InputError
+from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.tables import is_pandas
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import one_of
+from depthmodel.language.batching import is_batched
 from depthmodel.problem import Problem
 from depthmodel.solvers.exact.planar_batch import planar_depths
 from depthmodel.solvers.settings import Settings
 
+# What a function that hands its options on to `evaluate` must keep from the notion.
+OWN_KEYWORDS = ("full", "n_jobs", "progress", "errors")
 
+
+class NoCandidateError(EvaluationError, InputError):
+    """Every candidate failed for one reason, which lies in the input."""
+
+
+@takes_notion()
 def evaluate(
     notion: Callable[..., Problem],
     candidates: Any,
@@ -28,6 +38,7 @@ def evaluate(
     n_jobs: int | None = None,
     progress: bool | None = None,
     errors: str = "raise",
+    solve_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
     """Compute the depth of each candidate.
@@ -38,8 +49,8 @@ def evaluate(
     ----------
     notion : callable
         ``notion(candidate, *data, **options) -> Problem``.
-    candidates : iterable, mapping, DataFrame or Series
-        The rows of an array or a DataFrame are candidates.
+    candidates : iterable, mapping, frame or Series
+        The rows of an array or a frame are candidates.
     *data
         For the notion.
     full : bool
@@ -50,12 +61,14 @@ def evaluate(
         By default a bar appears after two seconds.
     errors : {"raise", "warn"}
         Either way all candidates are tried. ``"warn"`` returns NaN or None for those that fail.
+    solve_options : dict, optional
+        For `Problem.solve`. It reaches an option whose name the notion has taken.
     **options
-        Those that `Problem.solve` takes go to it, and the others to the notion.
+        For the notion if it names them, and else for `Problem.solve` if that does. The rest go to the notion.
 
     Returns
     -------
-    ndarray, list, dict or Series
+    ndarray, list, dict, Series or DataArray
         An array of depths or a list of results; labelled candidates keep their labels.
 
     Raises
@@ -64,15 +77,13 @@ def evaluate(
         Names the candidates that failed, and holds the results of the others.
     """
     one_of(errors, "errors", ("raise", "warn"))
-    settings = Settings.take_from(options)
-    is_batched = hasattr(notion, "batch_influences")
-    task = Notion(notion, _converted(data) if is_batched else data, options)
-    labels, members = _listed(candidates)
+    settings = Settings.take_from(options, solve_options)
+    task = Notion(notion, _converted(data) if is_batched(notion) else data, options)
+    labels, members = listed(candidates)
     outcomes: list[Any] = [None] * len(members)
-    if is_batched and not options and not full and not settings.verbose and settings.method != "alternating":
-        for index, depth in enumerate(
-            _swept(task, candidates if is_pandas(candidates) else members, progress)
-        ):
+    is_plain = not options and not full and not settings.verbose and settings.method != "alternating"
+    if is_batched(notion) and is_plain:
+        for index, depth in enumerate(_swept(task, candidates, members, progress)):
             outcomes[index] = None if np.isnan(depth) else (depth, None)
     keys = {index: _identity(members[index], index) for index, done in enumerate(outcomes) if done is None}
     distinct = {key: members[index] for index, key in keys.items()}
@@ -86,23 +97,53 @@ def evaluate(
     ]
     results = _labelled(values if full else np.array(values, dtype=float), candidates)
     if reasons := [outcome[1] for outcome in outcomes if isinstance(outcome, tuple) and outcome[1]]:
-        warnings.warn(
-            f"For {len(reasons)} of {len(members)} candidates: {reasons[0]}", DepthWarning, stacklevel=2
-        )
+        notices.warn(f"For {len(reasons)} of {len(members)} candidates: {reasons[0]}")
     if failures:
-        named = "; ".join(f"candidate {labels[i]!r}: {error}" for i, error in list(failures.items())[:5])
-        message = f"{len(failures)} of {len(members)} candidates failed. {named}"
+        cause = _common_cause(task, failures, members)
+        message = cause or _listed_failures(failures, labels)
         if errors == "raise":
-            raise EvaluationError(f"{message} (.results has the others)", failures, results) from failures[
-                min(failures)
-            ]
-        warnings.warn(message, DepthWarning, stacklevel=2)
+            first = failures[min(failures)]
+            if cause is None:
+                raise EvaluationError(f"{message} (.results has the others)", failures, results) from first
+            raise NoCandidateError(cause, failures, results) from first
+        notices.warn(message)
     return results
+
+
+def _common_cause(notion: Notion, failures: dict[int, Exception], members: list[Any]) -> str | None:
+    """Say why, if all of several candidates failed for one reason."""
+    if len(failures) < max(len(members), 2):
+        return None
+    if _is_one_candidate(notion, members):
+        return (
+            f"candidates is one vector, so each of its {len(members)} numbers was taken as a candidate. "
+            "To evaluate a single candidate, pass it in a list: [candidate]."
+        )
+    reasons = {str(error) for error in failures.values()}
+    return f"No candidate could be evaluated: {reasons.pop()}" if len(reasons) == 1 else None
+
+
+def _is_one_candidate(notion: Notion, members: list[Any]) -> bool:
+    """Tell whether the members are numbers that the notion accepts as one vector."""
+    if not all(isinstance(member, numbers.Number) or getattr(member, "ndim", 1) == 0 for member in members):
+        return False
+    try:
+        notion(np.array(members, dtype=float))
+    except Exception:
+        return False
+    return True
+
+
+def _listed_failures(failures: dict[int, Exception], labels: list[Any]) -> str:
+    named = "; ".join(f"candidate {labels[i]!r}: {error}" for i, error in list(failures.items())[:5])
+    return f"{len(failures)} of {len(labels)} candidates failed. {named}"
 
 
 def _outcome(notion: Notion, candidate: Any, settings: Settings, full: bool) -> Any:
     try:
         result = solved(notion(candidate), settings)
+    except UnknownOptionError:
+        raise
     except Exception as error:
         return error
     return result if full else result.value, result.warning
@@ -121,34 +162,27 @@ def _converted(data: tuple[Any, ...]) -> tuple[Any, ...]:
     return data
 
 
-def _listed(candidates: Any) -> tuple[list[Any], list[Any]]:
-    if isinstance(candidates, Mapping):
-        return list(candidates), list(candidates.values())
-    if is_pandas(candidates):
-        return list(candidates.index), [candidates.iloc[row] for row in range(len(candidates))]
-    if scipy.sparse.issparse(candidates) or isinstance(candidates, np.matrix):
-        candidates = checked(candidates, "candidates").value
-    if not np.iterable(candidates) or isinstance(candidates, str):
-        raise InputError(
-            f"candidates is {candidates!r:.60}. Pass a list of candidates, or an array with one per row."
-        )
-    members = list(candidates)
-    return list(range(len(members))), members
-
-
 def _labelled(values: Any, candidates: Any) -> Any:
-    if isinstance(candidates, Mapping):
-        return dict(zip(candidates, values))
-    if is_pandas(candidates):
+    if tables.is_pandas(candidates):
         return sys.modules["pandas"].Series(values, index=candidates.index, name="depth")
-    return values
+    if tables.is_xarray(candidates):
+        rows = next(iter(candidates.sizes))
+        if rows not in candidates.indexes or isinstance(values, list):
+            return values
+        return sys.modules["xarray"].DataArray(values, candidates[rows].coords, [rows], "depth")
+    return dict(zip(candidates, values)) if isinstance(candidates, Mapping) else values
 
 
-def _swept(notion: Notion, candidates: Any, progress: bool | None) -> Array:
+def _swept(notion: Notion, candidates: Any, members: list[Any], progress: bool | None) -> Array:
     """Return the depths of planar problems. Where it returns none, each candidate gets its own solve."""
     influences, depths = notion.function.batch_influences, []  # type: ignore[attr-defined]
-    if not is_pandas(candidates) and any(is_pandas(c) or np.ma.is_masked(c) for c in candidates):
-        return np.zeros(0)
+    if not is_labelled(candidates):
+        # One array of all members would lose their own labels, masks and precisions.
+        if any(is_labelled(member) or np.ma.is_masked(member) for member in members):
+            return np.zeros(0)
+        if len({getattr(member, "dtype", None) for member in members}) > 1:
+            return np.zeros(0)
+        candidates = members
     with contextlib.suppress(DepthError):
         points = checked(candidates, "candidates", ndim=2)
         _, dimension, count = influences(points[:1], *notion.data).shape

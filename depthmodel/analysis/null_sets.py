@@ -1,15 +1,18 @@
 """Sets of candidates, and the greatest depth within one."""
 
+import inspect
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from depthmodel.analysis.candidates import in_column_order, is_labelled, listed
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
-from depthmodel.analysis.evaluation import evaluate
+from depthmodel.analysis.evaluation import OWN_KEYWORDS, evaluate
+from depthmodel.analysis.keywords import takes_notion
 from depthmodel.compiler import trees
 from depthmodel.compiler.linear_maps import LinearMap
 from depthmodel.compiler.slack import Slack
@@ -30,13 +33,14 @@ class NullSet:
     Parameters
     ----------
     members : cp.Variable or iterable of candidates
+        The rows of an array or a frame are candidates.
     constraints : iterable of CVXPY constraints
         On that variable alone.
     """
 
     def __init__(self, members: Any, constraints: Iterable[cp.Constraint] = ()) -> None:
         self.variable = members if isinstance(members, cp.Variable) else None
-        self.candidates = [] if self.variable is not None else list(members)
+        self.candidates = [] if self.variable is not None else listed(members)[1]
         self.constraints = list(constraints)
         if self.variable is None and (self.constraints or not self.candidates):
             raise InputError(
@@ -112,8 +116,14 @@ class _ConvexSpace(spaces.Space):
         return (convex.solve(problem, is_linear=False) * convex.units).reshape(np.shape(candidate))
 
 
+@takes_notion(*OWN_KEYWORDS)
 def composite_depth(
-    notion: Callable[..., Problem], null: Any, *data: Any, start: Any = None, **options: Any
+    notion: Callable[..., Problem],
+    null: Any,
+    *data: Any,
+    start: Any = None,
+    solve_options: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Deepest:
     """Find the greatest depth over a set of candidates.
 
@@ -126,8 +136,9 @@ def composite_depth(
     *data
         For the notion.
     start : array_like, optional
-        Where to start in a convex set, after projection onto it. By default its centre.
-    **options
+        Where to start in a convex set, after projection onto it. By default its centre. Labels
+        are matched to the columns of the data, whose order the variable has.
+    solve_options, **options
         For `evaluate` over a list, and for `deepest` over a convex set.
 
     Returns
@@ -135,14 +146,20 @@ def composite_depth(
     Deepest
     """
     null = null if isinstance(null, NullSet) else NullSet(null)
+    # The keywords have been shared out. Doing so again would take ours for the user's.
+    options["solve_options"] = solve_options
     if null.variable is None:
-        began, results = time.time(), evaluate(notion, null.candidates, *data, full=True, **options)
+        began = time.time()
+        results = inspect.unwrap(evaluate)(notion, null.candidates, *data, full=True, **options)
         best = max(range(len(results)), key=lambda index: results[index].value)
         return Deepest(
             null.candidates[best], results[best], results[0].value, len(results), time.time() - began
         )
     space = _ConvexSpace(null.variable, null.constraints)
+    if is_labelled(start):
+        start = checked(in_column_order(start, data), "start").value
+        start = start.ravel() if start.shape == (1, *null.variable.shape) else start
     start = space.centre() if start is None else checked(start, "start").value
     if start.size != null.variable.size:
         raise InputError(f"start has shape {start.shape}. Pass the variable's shape, {null.variable.shape}.")
-    return deepest(notion, space.admit(start), *data, space=space, **options)
+    return inspect.unwrap(deepest)(notion, space.admit(start), *data, space=space, **options)

@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from depthmodel.analysis.comparison import Comparison
-from depthmodel.analysis.evaluation import evaluate
+from depthmodel.analysis.evaluation import OWN_KEYWORDS, evaluate
+from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
 from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.inputs import tables
+from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.labels import order_of, shared_names
 from depthmodel.inputs.options import optional_module, whole_number
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
@@ -19,6 +23,7 @@ __all__ = ["contours", "convergence", "depth_depth", "radar", "sphere", "witness
 _COUNTED, _NOT_COUNTED = "#d55e00", "#0072b2"
 
 
+@takes_notion(*OWN_KEYWORDS)
 def contours(
     notion: Callable[..., Problem],
     *data: Any,
@@ -28,13 +33,14 @@ def contours(
     resolution: int = 40,
     labels: tuple[str, str] = ("", ""),
     ax: Any = None,
+    solve_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
     """Draw the depth over a slice of two parameters.
 
     Parameters
     ----------
-    notion, *data, **options
+    notion, *data, solve_options, **options
         As for `depthmodel.evaluate`.
     xlim, ylim : pair of float
     candidate : callable, optional
@@ -52,14 +58,14 @@ def contours(
         *(np.linspace(*limits, whole_number(resolution, "resolution", 2)) for limits in (xlim, ylim))
     )
     points = np.column_stack([x.ravel(), y.ravel()])
-    depths = evaluate(
-        notion, points if candidate is None else [candidate(*point) for point in points], *data, **options
-    )
+    candidates = points if candidate is None else [candidate(*point) for point in points]
+    depths = evaluate(notion, candidates, *data, solve_options=solve_options, **options)
     ax = _axes(ax)
     _fill(ax, x, y, depths.reshape(x.shape))
     return _label(ax, *labels)
 
 
+@takes_notion(*OWN_KEYWORDS)
 def sphere(
     notion: Callable[..., Problem],
     Z: Any,
@@ -67,6 +73,7 @@ def sphere(
     centre: Any = None,
     resolution: int = 24,
     ax: Any = None,
+    solve_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
     """Draw the depth of every direction in three dimensions, with the samples on top.
@@ -76,7 +83,7 @@ def sphere(
 
     Parameters
     ----------
-    notion, **options
+    notion, solve_options, **options
         As for `depthmodel.evaluate`.
     Z : array_like of shape (n, 3)
     centre : array_like of shape (3,), optional
@@ -89,19 +96,22 @@ def sphere(
     -------
     matplotlib axes
     """
-    samples = checked(Z, "Z", ndim=2).value
+    table = checked(Z, "Z", ndim=2)
+    samples = table.value
     if samples.shape[1] != 3:
         raise InputError(
             f"Z has {samples.shape[1]} columns. A sphere can be drawn for 3; use contours on a slice."
         )
-    centre = samples.mean(axis=0) if centre is None else checked(centre, "centre", ndim=1).value
+    centre = (
+        samples.mean(axis=0) if centre is None else checked(centre, "centre", ndim=1).match(0, table, 1).value
+    )
     frame = np.linalg.svd(centre[None]).Vh
     frame[0] *= np.sign(frame[0] @ centre) or 1
     rings = whole_number(resolution, "resolution", 2)
     radius, angle = np.meshgrid(np.linspace(0, 2, rings), np.linspace(0, 2 * np.pi, 2 * rings + 1))
     x, y, shrink = radius * np.cos(angle), radius * np.sin(angle), np.sqrt(1 - radius**2 / 4)
     directions = np.stack([1 - radius**2 / 2, shrink * x, shrink * y], axis=2) @ frame
-    depths = evaluate(notion, directions.reshape(-1, 3), Z, **options)
+    depths = evaluate(notion, directions.reshape(-1, 3), Z, solve_options=solve_options, **options)
     ax = _axes(ax)
     _fill(ax, x, y, depths.reshape(x.shape))
     local = unit_rows(samples) @ frame.T
@@ -145,7 +155,8 @@ def witness(
             raise InputError(
                 f"points has shape {array.shape}. Pass two coordinates per sample, {(count, 2)}."
             )
-        places, names = array.value, ("", "") if array.labels[1] is None else array.labels[1]
+        rows = _order(array.labels[0], _sample_labels(result), "points and the samples", count)
+        places, names = array.value[rows], ("", "") if array.labels[1] is None else array.labels[1]
     counts = np.isin(np.arange(count), result.counted)
     ax.scatter(
         *places[~counts].T,
@@ -196,7 +207,7 @@ def depth_depth(
     ----------
     first, second : array_like of shape (k,)
     groups : sequence, optional
-        A label for each candidate, shown by colour.
+        A label for each candidate, shown by colour. A Series or a dict is matched by name.
     labels : pair of str
     ax : matplotlib axes, optional
 
@@ -205,12 +216,8 @@ def depth_depth(
     matplotlib axes
     """
     x = checked(first, "first", ndim=1)
-    y, members = (
-        checked(second, "second", ndim=1).match(0, x, 0),
-        [None] * len(x) if groups is None else list(groups),
-    )
-    if len(members) != len(x):
-        raise InputError(f"groups has {len(members)} labels. Pass one per candidate, {len(x)}.")
+    y = checked(second, "second", ndim=1).match(0, x, 0)
+    members = [None] * len(x) if groups is None else _groups(groups, x if x.labels[0] is not None else y)
     ax, names = _axes(ax), list(dict.fromkeys(members))
     ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
     masks = [np.array([member == name for member in members]) for name in names]
@@ -265,6 +272,36 @@ def radar(depths: Comparison | Mapping[Any, Any], *, title: str = "", ax: Any = 
     if is_nested:
         _legend(ax, lines, list(series), loc="upper left", bbox_to_anchor=(1.05, 1.1))
     return ax
+
+
+def _groups(groups: Any, depths: Data) -> list[Any]:
+    """Return the group of each depth."""
+    if tables.is_table(groups):
+        names, members = tables.labels_of(groups)[0], tables.as_list(groups)
+    elif isinstance(groups, Mapping):
+        names, members = tuple(groups), list(groups.values())
+    else:
+        names, members = None, list(groups)
+    if len(members) != len(depths):
+        raise InputError(f"groups has {len(members)} labels. Pass one per candidate, {len(depths)}.")
+    return [members[row] for row in _order(names, depths.labels[0], "groups and the depths", len(depths))]
+
+
+def _order(ours: Any, theirs: Any, owners: str, count: int) -> Any:
+    """Match rows by name, or by position if the two have no name in common."""
+    order = order_of(ours, theirs, owners) if shared_names(ours, theirs) else None
+    return np.arange(count) if order is None else order
+
+
+def _sample_labels(result: Result) -> Any:
+    """Return the labels in whose order a result has its margins: those of the first labelled array."""
+    objective, arrays = result._declaration.objective, list[Any]()
+    for term in objective.margin.summands:
+        arrays += term.summand.multipliers
+        if not term.is_shared:
+            arrays += [factor.content for factor in term.summand.factors]
+    rows = [a.labels[0] for a in [*arrays, objective.weights] if isinstance(a, Data) and a.ndim]
+    return next((labels for labels in rows if labels is not None), None)
 
 
 def _axes(ax: Any, **kind: Any) -> Any:

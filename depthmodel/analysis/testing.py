@@ -1,15 +1,17 @@
 """A test of a candidate, or of a set of them, whose statistic is the depth."""
 
-import warnings
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.null_sets import NullSet, composite_depth
 from depthmodel.analysis.running import Notion, in_parallel, solved
-from depthmodel.errors import DepthWarning, InputError
+from depthmodel.errors import InputError
+from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.options import whole_number
 from depthmodel.language.objective import Depth
@@ -47,6 +49,7 @@ class DepthTest(Facts):
         ]
 
 
+@takes_notion()
 def depth_test(
     notion: Callable[..., Problem],
     null: Any,
@@ -55,6 +58,7 @@ def depth_test(
     draws: int = 199,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    solve_options: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> DepthTest:
     """Test that the true parameter is a given candidate, or lies in a set. A low depth speaks against it.
@@ -75,8 +79,8 @@ def depth_test(
     sampler : callable, optional
         ``sampler(candidate, rng)`` returns data drawn under the null: an array, or a tuple of them.
     draws : int
-    n_jobs, progress, **options
-        As for `evaluate`. ``seed`` also seeds the draws.
+    n_jobs, progress, solve_options, **options
+        As for `evaluate`. The solver's ``seed`` also seeds the draws.
 
     Returns
     -------
@@ -88,11 +92,12 @@ def depth_test(
         If there is no sampler and the influences are known not to be symmetric.
     """
     draws, candidates = whole_number(draws, "draws", 1), [null]
-    if isinstance(null, NullSet):
-        candidates = null.candidates or [
-            composite_depth(notion, null, *data, n_jobs=n_jobs, progress=progress, **options).estimate
-        ]
-    settings = Settings.take_from(options)
+    if isinstance(null, NullSet) and null.variable is None:
+        candidates = null.candidates
+    elif isinstance(null, NullSet):
+        ours = {"n_jobs": n_jobs, "progress": progress, "solve_options": solve_options}
+        candidates = [inspect.unwrap(composite_depth)(notion, null, *data, **ours, **options).estimate]
+    settings = Settings.take_from(options, solve_options)
     task, tests = Notion(notion, data, options), []
     for candidate in candidates:
         problem = task(candidate)
@@ -100,7 +105,7 @@ def depth_test(
             _check_symmetry(problem)
         observed = solved(problem, settings)
         if observed.warning:
-            warnings.warn(f"The test has no power. {observed.warning}", DepthWarning, stacklevel=2)
+            notices.warn(f"The test has no power. {observed.warning}")
         tasks = [(task, candidate, sampler, len(observed.margins), settings, draw) for draw in range(draws)]
         depths = np.array(list(in_parallel(_null_depth, tasks, n_jobs, "draws", progress)))
         p_value = (1 + np.count_nonzero(depths <= observed.value + 1e-12)) / (1 + draws)

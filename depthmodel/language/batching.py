@@ -16,7 +16,8 @@ def batched(influences: Callable[..., Data]) -> Callable[[Notion], Notion]:
     influences : callable
         ``influences(candidates, *data)`` gets `Data` with one row per candidate, and the notion's
         data as `Data`. It returns `Data` of shape ``(candidates, dimension, n)``. Called without
-        options, the notion must be the plain 0-1 depth of these influences.
+        options, the notion must be the plain 0-1 depth of these influences. It then gets its data as
+        `Data` too. A wrapper around the notion does not inherit any of this.
 
     Returns
     -------
@@ -26,6 +27,12 @@ def batched(influences: Callable[..., Data]) -> Callable[[Notion], Notion]:
 
     def decorate(notion: Notion) -> Notion:
         notion.batch_influences = influences  # type: ignore[attr-defined]
+        notion._batched_for = notion  # type: ignore[attr-defined]
         return notion
 
     return decorate
+
+
+def is_batched(notion: Any) -> bool:
+    """Tell a decorated notion from a wrapper of one, to which ``functools.wraps`` copies its attributes."""
+    return getattr(notion, "_batched_for", None) is notion

@@ -1,6 +1,7 @@
 """The options of a solve."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -27,9 +28,25 @@ class Settings:
     bound: bool = False
 
     @classmethod
-    def take_from(cls, options: dict[str, Any], **fixed: Any) -> "Settings":
+    def names(cls) -> list[str]:
+        """List the options."""
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def take_from(
+        cls, options: dict[str, Any], solve_options: Mapping[str, Any] | None = None, **defaults: Any
+    ) -> "Settings":
         """Remove the options of a solve from a dict, which then holds those of the notion."""
-        settings = cls(**{f.name: options.pop(f.name) for f in fields(cls) if f.name in options}, **fixed)
+        solve_options = {} if solve_options is None else solve_options
+        if not isinstance(solve_options, Mapping):
+            raise InputError(f"solve_options is {solve_options!r:.60}. Pass a dict, such as {{'seed': 1}}.")
+        for name in solve_options:
+            if name not in cls.names():
+                raise InputError(
+                    f"solve_options has {name!r}, which is unknown. Use {', '.join(cls.names())}."
+                )
+        taken = {name: options.pop(name) for name in cls.names() if name in options}
+        settings = cls(**{**defaults, **taken, **solve_options})
         settings.check()
         return settings
 

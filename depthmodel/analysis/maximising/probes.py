@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from depthmodel.analysis.candidates import is_labelled
 from depthmodel.analysis.running import Notion
 from depthmodel.errors import DepthError
 from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import data as checked
 from depthmodel.solvers.settings import Settings
 
 
@@ -83,10 +85,11 @@ def is_same(candidate: Any, other: Any) -> bool:
     if candidate is None or other is None or isinstance(other, tuple | list):
         return candidate is other
     try:
-        first, second = np.squeeze(np.asarray(candidate, dtype=complex)), np.squeeze(other)
+        entries = checked(candidate).value if is_labelled(candidate) else candidate
+        first, second = np.squeeze(np.asarray(entries, dtype=complex)), np.squeeze(other)
     except (TypeError, ValueError):
         return False
-    if hasattr(candidate, "iloc") and first.size == second.size:  # matched by label, so perhaps reordered
+    if is_labelled(candidate) and first.size == second.size:  # matched by label, so perhaps reordered
         first, second = np.sort(first, axis=None), np.sort(second, axis=None)
     return first.shape == second.shape and bool(
         np.abs(first - second).max() <= 2e-2 * np.abs(second).max() + 1e-300

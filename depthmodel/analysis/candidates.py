@@ -1,0 +1,101 @@
+"""Read candidates out of their containers, with their labels."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from depthmodel.errors import InputError
+from depthmodel.inputs import tables
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import Data
+from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.labels import are_same_names
+
+
+def listed(candidates: Any) -> tuple[list[Any], list[Any]]:
+    """Return the name of each candidate, and the candidates. Those of a table are its rows."""
+    if tables.is_table(candidates, "candidates"):
+        members, labels = _rows(candidates), tables.labels_of(candidates)[0]
+        return list(range(len(members)) if labels is None else labels), members
+    if isinstance(candidates, Mapping):
+        return list(candidates), list(candidates.values())
+    if scipy.sparse.issparse(candidates) or isinstance(candidates, np.matrix):
+        candidates = checked(candidates, "candidates").value
+    if not np.iterable(candidates) or isinstance(candidates, str):
+        raise InputError(
+            f"candidates is {candidates!r:.60}. Pass a list of candidates, or an array with one per row."
+        )
+    members = list(candidates)
+    return list(range(len(members))), members
+
+
+def _rows(table: Any) -> list[Any]:
+    if tables.is_xarray(table) and not table.sizes:
+        raise InputError("candidates has no dimension to go along. Pass a list of candidates.")
+    positions = range(tables.row_count(table))
+    if tables.is_pandas(table) or tables.is_xarray(table):
+        rows = [tables.take_rows(table, row) for row in positions]
+        if tables.is_pandas(table) and table.ndim == 2:
+            tables.remember_types(rows, table)
+        return rows
+    # The other libraries have no labelled vector, so a row is `Data`.
+    try:
+        if len(tables.labels_of(table)) == 1:
+            return list(tables.read(table, "candidates").entries)
+        return list(checked(table, "candidates"))
+    except InputError:
+        return [_row(tables.take_rows(table, [row])) for row in positions]
+
+
+def _row(table: Any) -> Any:
+    """Read a table of one row. If that fails, the notion will say why in its own words."""
+    try:
+        return checked(table, "the candidate")[0]
+    except InputError:
+        return table
+
+
+def is_labelled(candidate: Any) -> bool:
+    """Tell the containers that can carry labels."""
+    return isinstance(candidate, Data) or tables.is_table(candidate)
+
+
+def relabelled(candidate: Any, model: Any) -> Any:
+    """Give a candidate the container and the labels of another, by which a notion may match it."""
+    if isinstance(model, tuple | list) and isinstance(candidate, tuple):
+        return tuple(map(relabelled, candidate, model))
+    if not is_labelled(model):
+        return candidate
+    original = checked(model)
+    return _like(np.reshape(candidate, original.shape), model, original.labels)
+
+
+def in_column_order(candidate: Any, data: tuple[Any, ...]) -> Any:
+    """Put each labelled axis of a candidate in the order of the data's columns that have its names."""
+    if isinstance(candidate, tuple | list) and any(map(is_labelled, candidate)):
+        parts = [in_column_order(part, data) for part in candidate]
+        return parts if isinstance(candidate, list) else tuple(parts)
+    if not is_labelled(candidate):
+        return candidate
+    original = array = checked(candidate, "start")
+    columns = [names for source in data if is_labelled(source) for names in _column_labels(source)]
+    for axis in range(array.ndim):
+        names = next((names for names in columns if are_same_names(array.labels[axis], names)), None)
+        if names is not None:
+            array = array.match(axis, Data(np.zeros(len(names)), 0.0, 0.0, (names,), "the data"), 0)
+    if array is original:
+        return candidate
+    return array if isinstance(candidate, Data) else _like(array.value, candidate, array.labels)
+
+
+def _column_labels(source: Any) -> tuple[Any, ...]:
+    return (source.labels if isinstance(source, Data) else tables.labels_of(source))[1:]
+
+
+def _like(values: Array, model: Any, labels: tuple[Any, ...]) -> Any:
+    if isinstance(model, Data):
+        return replace(checked(values, model.name), labels=labels)
+    return tables.shaped_like(values, model, labels)

@@ -1,0 +1,189 @@
+"""What a user wrote is what runs: wrappers, keywords and variables, in every function that takes a notion."""
+
+import functools
+
+import cvxpy as cp
+import joblib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import least_count
+
+import depthmodel as dm
+from depthmodel import catalog
+from depthmodel.isolation import next_cvxpy_id, skip_cvxpy_ids
+
+CLOUD = np.random.default_rng(8).integers(-9, 10, (20, 2))
+ORIGIN, AXES = np.zeros(2), np.r_[np.eye(3), -np.eye(3)]
+X = cp.Variable(2)
+FAST = {"effort": "fast"}
+CALLS = {
+    "evaluate": lambda notion, **k: dm.evaluate(notion, [ORIGIN], CLOUD, **k),
+    "deepest": lambda notion, **k: dm.deepest(notion, ORIGIN, CLOUD, **FAST, **k),
+    "compare": lambda notion, **k: dm.compare({"zero": lambda _: ORIGIN}, notion, CLOUD, splits=1, **k),
+    "test": lambda notion, **k: dm.depth_test(notion, ORIGIN, CLOUD, draws=1, **k),
+    "list": lambda notion, **k: dm.composite_depth(notion, [ORIGIN], CLOUD, **k),
+    "set": lambda notion, **k: dm.composite_depth(notion, dm.NullSet(X, [X <= 1]), CLOUD, **FAST, **k),
+    "test of a set": lambda notion, **k: dm.depth_test(
+        notion, dm.NullSet(X, [X <= 1]), CLOUD, draws=1, **FAST, **k
+    ),
+    "contours": lambda notion, **k: plt.close(
+        dm.plot.contours(notion, CLOUD, xlim=(0, 9), ylim=(0, 9), resolution=2, **k).figure
+    ),
+    "sphere": lambda notion, **k: plt.close(
+        dm.plot.sphere(notion, AXES, centre=AXES[0], resolution=2, **k).figure
+    ),
+}
+EVERY_CALL = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+
+
+class Forwarding:
+    def __init__(self, function):
+        self.function = function
+
+    def __getattr__(self, name):
+        return getattr(self.function, name)
+
+    def __call__(self, point, cloud):
+        return self.function(point, cloud + 3)
+
+
+@functools.wraps(catalog.halfspace)
+def moved(point, cloud):
+    return catalog.halfspace(point, cloud + 3)
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [moved, Forwarding(catalog.halfspace), functools.update_wrapper(functools.partial(moved), moved)],
+)
+def test_a_wrapper_runs(wrapper):
+    assert dm.evaluate(wrapper, [ORIGIN], CLOUD)[0] == least_count(CLOUD + 3) / 20 != least_count(CLOUD) / 20
+
+
+@EVERY_CALL
+def test_a_wrapper_gets_the_users_own_data(call):
+    seen = set()
+
+    @functools.wraps(catalog.halfspace)
+    def wrapper(point, cloud):
+        seen.add(type(cloud))
+        return catalog.halfspace(point, cloud)
+
+    call(wrapper)
+    assert seen == {np.ndarray}
+
+
+@EVERY_CALL
+def test_a_keyword_goes_to_the_notion_that_names_it(call, monkeypatch):
+    seen, seeds, solve = set(), set(), dm.Problem._solve
+
+    def notion(point, cloud, bound=0, *, method=None, seed=None, time_limit=None, full=None):
+        seen.add((bound, method, seed, time_limit))
+        return catalog.halfspace(point, cloud)
+
+    def spy(problem, settings, *rest):
+        seeds.add(settings.seed)
+        return solve(problem, settings, *rest)
+
+    monkeypatch.setattr(dm.Problem, "_solve", spy)
+    call(notion, bound=0.5, method="mine", seed=-1, time_limit=-2, solve_options={"seed": 7})
+    assert seen == {(0.5, "mine", -1, -2)} and seeds == {7}
+
+
+def shifted(point, cloud, bound=0):
+    return catalog.halfspace(point, cloud + bound)
+
+
+def passing_on(function):
+    @functools.wraps(function)
+    def wrapper(*arguments, **keywords):
+        return function(*arguments, **keywords)
+
+    return wrapper
+
+
+class Shifter:
+    @passing_on
+    def __call__(self, point, cloud, bound=0):
+        return shifted(point, cloud, bound)
+
+
+@pytest.mark.parametrize(
+    "notion",
+    [
+        functools.partial(shifted, bound=1),
+        functools.partial(passing_on(passing_on(shifted))),
+        functools.partial(lambda unused, point, cloud, bound=0: shifted(point, cloud, bound), None),
+        functools.wraps(catalog.halfspace)(lambda point, cloud, bound=0: shifted(point, cloud, bound)),
+        Shifter(),
+        Shifter().__call__,
+    ],
+)
+def test_a_signature_is_read_through_wrappers(notion):
+    assert dm.evaluate(notion, [ORIGIN], CLOUD, bound=3)[0] == least_count(CLOUD + 3) / 20
+
+
+def test_a_parameter_that_the_data_fill_takes_no_keyword():
+    assert dm.evaluate(shifted, [ORIGIN], CLOUD, 3, bound=True)[0] == least_count(CLOUD + 3) / 20
+
+
+@EVERY_CALL
+def test_a_clash_is_refused(call):
+    def notion(point, cloud, progress=None):
+        assert progress == "mine"
+        return catalog.halfspace(point, cloud)
+
+    with pytest.raises(dm.InputError, match="keyword progress.*partial"):
+        call(notion, progress=False)
+    call(functools.partial(notion, progress="mine"), progress=False)
+
+
+@EVERY_CALL
+def test_an_unknown_option_is_named_once(call):
+    with pytest.raises(dm.InputError, match="^The option metod .*Did you mean method"):
+        call(catalog.halfspace, metod="exact")
+    with pytest.raises(dm.InputError, match="solve_options has 'phi'"):
+        call(catalog.halfspace, solve_options={"phi": "half"})
+    with pytest.raises(dm.InputError, match="seed is given both"):
+        call(catalog.halfspace, seed=1, solve_options={"seed": 2})
+
+
+def test_one_cause_is_named_once():
+    for vector in (ORIGIN, [0, 0], pd.Series(ORIGIN)):
+        with pytest.raises(dm.EvaluationError, match=r"^candidates is one vector.*\[candidate\]"):
+            dm.evaluate(catalog.halfspace, vector, CLOUD)
+    with pytest.raises(dm.EvaluationError, match="^No candidate could be evaluated: X has a missing[^;]*$"):
+        dm.evaluate(catalog.halfspace, [0, 1], [1, np.nan])
+
+
+def two_slacks(point, cloud, outside):
+    """Make variables until they would have met the id of one from outside, had the ids not been skipped."""
+    for _ in range(min(max(outside.id - next_cvxpy_id(), 0), 10**5)):
+        cp.Variable()
+    inside, v = cp.Variable(2), dm.Direction(2)
+    assert inside.id > outside.id
+    margin = dm.inner(v, cloud - point) + dm.inner(v, inside) + dm.inner(v, outside)
+    return dm.Problem(dm.Depth(margin), [inside == 1, outside == 2])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+def test_variables_stay_distinct_in_workers(backend):
+    for _ in range(2):  # the second time, the workers are reused
+        skip_cvxpy_ids(next_cvxpy_id() + 5000)
+        with joblib.parallel_config(backend):
+            depths = dm.evaluate(two_slacks, CLOUD[:2], CLOUD, cp.Variable(2), n_jobs=2)
+        assert list(depths) == [least_count(CLOUD - point + 3) / 20 for point in CLOUD[:2]]
+
+
+def test_a_workers_own_variables_stay_distinct_from_later_ones():
+    def notion(point, cloud):
+        for _ in range(1000):
+            kept = cp.Variable()
+        raise KeyError(kept.id)
+
+    with pytest.raises(dm.EvaluationError) as caught:
+        dm.evaluate(notion, CLOUD[:2], CLOUD, n_jobs=2)
+    assert cp.Variable().id > max(error.args[0] for error in caught.value.failures.values())
