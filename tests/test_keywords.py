@@ -125,6 +125,11 @@ def test_a_signature_is_read_through_wrappers(notion):
     assert dm.evaluate(notion, [ORIGIN], CLOUD, bound=3)[0] == least_count(CLOUD + 3) / 20
 
 
+def test_a_bound_that_is_no_switch_does_not_reach_the_solver():
+    with pytest.raises(dm.InputError, match="bound=0.5.*signature"):
+        dm.evaluate(lambda *arguments, **options: shifted(*arguments, **options), [ORIGIN], CLOUD, bound=0.5)
+
+
 def test_a_parameter_that_the_data_fill_takes_no_keyword():
     assert dm.evaluate(shifted, [ORIGIN], CLOUD, 3, bound=True)[0] == least_count(CLOUD + 3) / 20
 
@@ -180,9 +185,10 @@ def test_variables_stay_distinct_in_workers(backend):
 
 def test_a_workers_own_variables_stay_distinct_from_later_ones():
     def notion(point, cloud):
-        for _ in range(1000):
-            kept = cp.Variable()
-        raise KeyError(kept.id)
+        skip_cvxpy_ids(ours + 1000)
+        raise KeyError(cp.Variable().id)
+
+    ours = next_cvxpy_id()
 
     with pytest.raises(dm.EvaluationError) as caught:
         dm.evaluate(notion, CLOUD[:2], CLOUD, n_jobs=2)

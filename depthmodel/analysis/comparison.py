@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from depthmodel.analysis.candidates import is_labelled
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.running import Notion, in_parallel, solved
 from depthmodel.errors import DepthError, InputError
@@ -145,7 +146,7 @@ def _rows(array: Any, rows: Array) -> Any:
 
 def _on_frames_or_arrays(function: Callable[..., Any], arrays: list[Any]) -> Any:
     """Call a function on the user's containers, or on arrays if it was written for NumPy and fails."""
-    foreign = [tables.is_table(array) and not tables.is_pandas(array) for array in arrays]
+    foreign = [is_labelled(array) and not tables.is_pandas(array) for array in arrays]
     try:
         return function(*arrays)
     except Exception as error:

@@ -1,10 +1,12 @@
 """The options of a solve."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from depthmodel.errors import InputError
@@ -46,6 +48,13 @@ class Settings:
                     f"solve_options has {name!r}, which is unknown. Use {', '.join(cls.names())}."
                 )
         taken = {name: options.pop(name) for name in cls.names() if name in options}
+        bound = taken.get("bound")
+        if bound is not None and not (isinstance(bound, numbers.Integral | np.bool_) and bound in (0, 1)):
+            # Any number would pass for True, and a notion that hides its signature would miss it in silence.
+            raise InputError(
+                f"bound={bound!r:.60} would go to the solver, which takes True or False. "
+                "If it is for the notion, name it in the notion's signature."
+            )
         settings = cls(**{**defaults, **taken, **solve_options})
         settings.check()
         return settings
