@@ -46,12 +46,19 @@ class ConicSet:
         """Whether all its constraints are linear."""
         return len(self.zero) + len(self.nonnegative) == len(self.target)
 
-    def constraints(self, z: cp.Variable, of_rays: bool = False) -> list[cp.Constraint]:
-        """State the set in CVXPY; or the directions in which it is unbounded."""
+    def linear_rays(self, z: cp.Variable) -> list[cp.Constraint]:
+        """State the rays of the set that leave its curved cones alone, which for a polyhedron are all."""
+        fixed = np.setdiff1d(np.arange(len(self.target)), self.nonnegative)
+        stated = [self.matrix[fixed] @ z == 0] if len(fixed) else []
+        return [*stated, self.matrix[self.nonnegative] @ z <= 0] if len(self.nonnegative) else stated
+
+    def constraints(self, z: cp.Variable) -> list[cp.Constraint]:
+        """State the set in CVXPY."""
 
         def part(rows: Array) -> cp.Expression:
-            target = np.zeros(rows.size) if of_rays else self.target[rows.ravel()]
-            return cp.reshape(target - self.matrix[rows.ravel()] @ z, rows.shape, order="C")
+            return cp.reshape(
+                self.target[rows.ravel()] - self.matrix[rows.ravel()] @ z, rows.shape, order="C"
+            )
 
         stated = []
         if len(self.zero):

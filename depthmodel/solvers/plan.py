@@ -8,6 +8,8 @@ import numpy as np
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.influences import DenseTerm
 from depthmodel.compiler.simple_sets import SimpleSet, recognise
+from depthmodel.compiler.space import InfluenceSpace
+from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.frames import DenseFrame, Frame
@@ -17,6 +19,10 @@ from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.slack.shared import SharedStep
+
+_RAY_ROUNDING = 1e-13
+# A cone this wide is much the same for rays that are off by a conic solver's error.
+_SURE_WIDTH = 1e-2
 
 
 def closed_form(form: CanonicalForm, solver: str | None, shortcuts: bool) -> SimpleSet | None:
@@ -102,17 +108,35 @@ class Plan:
             if self.defends and self.oracle and form.phi.monotone:
                 if self._rays_used < 0:
                     self._look_for_rays(self.oracle)
-                if len(self.oracle.rays):
-                    shifts = self.oracle.slack.shifts(self.oracle.rays)
-                    shifts[
-                        np.abs(shifts)
-                        <= [self.oracle.slack.shift_sizes(1e-13 * abs(r)) for r in self.oracle.rays]
-                    ] = 0
-                    form = replace(form, space=form.space.with_inequalities(-shifts))
+                form = replace(form, space=self._avoiding(self.oracle.rays))
             self._rays_used = len(self.oracle.rays) if self.oracle else 0
             frame = choose_frame(form, self.oracle, self.meter.remaining) if form.space.dimension else None
             self._search_space = form, frame
         return self._search_space
+
+    def _avoiding(self, rays: Array) -> InfluenceSpace:
+        """Return the directions along which none of some rays raises the margins."""
+        slack = self.form.slack
+        if slack is None or not len(rays):
+            return self.form.space
+        shifts = slack.shifts(rays)
+        shifts[np.abs(shifts) <= [slack.shift_sizes(_RAY_ROUNDING * np.abs(ray)) for ray in rays]] = 0
+        return self.form.space.with_inequalities(-shifts)
+
+    @property
+    def has_sure_cone(self) -> bool:
+        """Whether the directions left to search are all that matter, in spite of any error in the rays."""
+        space = self.search_space()[0].space
+        if not self.defends or self.oracle is None or len(self.oracle.rays) == len(self.oracle.exact_rays):
+            return True
+        if space.dimension < self._avoiding(self.oracle.exact_rays).dimension:
+            return False
+        found = (
+            nearest_in_hull(unit_rows(space.project_scaled(space.cone * space.scale)))
+            if len(space.cone)
+            else None
+        )
+        return not len(space.cone) or found is not None and bool(row_norms(found[1]) > _SURE_WIDTH)
 
     def null_directions(self) -> list[Array]:
         """Return directions on which nothing acts. All their margins are ties, which may count for less."""

@@ -32,10 +32,19 @@ def dense(value: Any) -> Array:
 
 
 class FeasibleSet:
-    """Some variables under their constraints, their attributes and the domains of the atoms."""
+    """Some variables under their constraints, their attributes and the domains of the atoms.
 
-    def __init__(self, variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> None:
+    `units`, if they are known, make the check stricter for entries that are small by nature.
+    """
+
+    def __init__(
+        self,
+        variables: Sequence[cp.Variable],
+        constraints: Sequence[cp.Constraint],
+        units: Sequence[Array] = (),
+    ) -> None:
         self.variables = list(variables)
+        self._units = {variable.id: np.abs(unit) for variable, unit in zip(variables, units)}
         self.constraints = [constraint for constraint in constraints if constraint.size]
         for expression in [*variables, *(arg for constraint in constraints for arg in constraint.args)]:
             with contextlib.suppress(NotImplementedError):
@@ -49,10 +58,10 @@ class FeasibleSet:
                 if not moved <= rtol * np.abs(value).max():
                     return variable
             assign(zip(self.variables, values))
-            return next((rule for rule in self.constraints if not _is_met(rule, rtol)), None)
+            return next((rule for rule in self.constraints if not _is_met(rule, rtol, self._units)), None)
 
 
-def _is_met(constraint: cp.Constraint, rtol: float) -> bool:
+def _is_met(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> bool:
     if not isinstance(constraint, _ENTRYWISE):
         return _is_in_cone(constraint, rtol)
     # A violation is NaN where an infinite bound meets itself, or an atom is outside its domain.
@@ -63,19 +72,23 @@ def _is_met(constraint: cp.Constraint, rtol: float) -> bool:
     sizes = sum(np.abs(dense(side.value)) for side in sides)
     if not np.isfinite(excess).all():
         return False
-    return bool((excess <= rtol * sizes).all() or (excess <= rtol * sizes + _give(constraint, rtol)).all())
+    return bool(
+        (excess <= rtol * sizes).all() or (excess <= rtol * sizes + _give(constraint, rtol, units)).all()
+    )
 
 
-def _give(constraint: cp.Constraint, rtol: float) -> Array:
+def _give(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> Array:
     """Return how far each entry moves when every variable is nudged in proportion to its own entries."""
     variables, rng = constraint.variables(), np.random.default_rng(0)
     values = [dense(variable.value) for variable in variables]
-    floor = _ZERO_RTOL * max((np.abs(value).max() for value in values), default=0)
+    scales = [units.get(variable.id, 1.0) for variable in variables]
+    largest = max((np.abs(value / scale).max() for value, scale in zip(values, scales)), default=0)
+    steps = [rtol * np.abs(value) + _ZERO_RTOL * largest * scale for value, scale in zip(values, scales)]
     is_cone = isinstance(constraint, cp.constraints.SOC)
     watched = constraint.args[0] if is_cone else constraint.expr
     before, give = dense(watched.value), np.zeros(())
     for _ in range(_NUDGES):
-        nudged = [value + (rtol * np.abs(value) + floor) * rng.normal(size=value.shape) for value in values]
+        nudged = [value + step * rng.normal(size=value.shape) for value, step in zip(values, steps)]
         assign(zip(variables, nudged))
         give = np.fmax(give, np.abs(dense(watched.value) - before))
     assign(zip(variables, values))

@@ -14,6 +14,8 @@ from depthmodel.solvers.frames import DenseFrame
 
 # The widest angle, in whitened coordinates, that a proof reads as a tie.
 MAX_TOLERANCE = 1e-4
+# Before whitening, a row within this many times its rounding error is zero.
+_ZERO_FACTOR = 8
 
 TOO_THIN = "its best cell is too thin to verify at the precision of the input or the solver"
 BLURRED = "the error in its slack is large beside the influences"
@@ -32,8 +34,8 @@ def false_zeros(form: CanonicalForm, frame: DenseFrame) -> Array:
     basis, scale = form.space.basis, form.space.scale
     if basis is None:
         basis = np.linalg.qr((frame.basis / scale).T).Q.T * scale
-    # Twice, since the error of one axis can reach the others through the frame's rotation.
-    return rows[(np.abs(form.influences.margins(basis, rows)) > 2 * form.errors(basis, rows)).any(axis=0)]
+    sizes, errors = row_norms(form.influences.margins(basis, rows).T), row_norms(form.errors(basis, rows).T)
+    return rows[sizes > _ZERO_FACTOR * errors]
 
 
 def swamped_rows(influences: DenseFrame, shift: Array, error: Array) -> Array:

@@ -36,6 +36,7 @@ from depthmodel.solvers.plan import Plan
 from depthmodel.solvers.preconditioning import choose_frame
 
 _MAX_ROUNDS = 30
+_CURVED_AND_UNBOUNDED = "its slack set is both unbounded and curved"
 
 
 def check_provable(form: CanonicalForm) -> None:
@@ -82,7 +83,7 @@ class Proof:
             if not self.plan.is_outdated and not self._add_defence():
                 break
         if self.plan.is_curved_and_unbounded:
-            raise NotProvableError("its slack set is both unbounded and curved")
+            raise NotProvableError(_CURVED_AND_UNBOUNDED)
         raise NotProvableError(TOO_THIN)
 
     def _add_defence(self) -> bool:
@@ -102,6 +103,8 @@ class Proof:
     def _attempt(self) -> None:
         """Try once. A defending slack may show new rays on the way, which call for another try."""
         form, frame = self.plan.search_space()
+        if not self.plan.has_sure_cone:
+            raise NotProvableError(_CURVED_AND_UNBOUNDED)
         if frame is not None and not isinstance(frame, DenseFrame):
             raise NotProvableError(f"its {frame.dimension} dimensions are too many to write out")
         if frame is None or frame.size <= 1:
@@ -281,5 +284,5 @@ def settle_on_a_line(plan: Plan, judge: Judge) -> None:
         judge.keep(witness)
         if witness and witness.slack and not witness.slack.unbounded and form.is_counting:
             is_sharp &= not swamped_at(plan, witness.slack.point).any()
-    if is_sharp and not plan.is_outdated:
+    if is_sharp and not plan.is_outdated and plan.has_sure_cone:
         judge.prove(judge.count)

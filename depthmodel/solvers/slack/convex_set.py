@@ -64,6 +64,8 @@ class ConvexSet:
         Such a point, in the variable that `constraints` hold.
     centre : ndarray
         A point deep inside the set.
+    movable : ndarray
+        Which entries the equalities leave free.
     """
 
     def __init__(
@@ -78,11 +80,13 @@ class ConvexSet:
             self.cones = rescaled(self.cones, slack.natural_sizes())
         self.is_polyhedral = self.cones.is_polyhedral
         self.units = abs(self.cones.image) @ np.ones(self.cones.image.shape[1])
-        self.units[self.units == 0] = 1
+        self.units[self.units == 0] = self.units.max() or 1
         self._image = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / self.units) @ self.cones.image)
         self._variable = cp.Variable(self._image.shape[1], name="scaled")
         self.flat, self.constraints = self._image @ self._variable, self.cones.constraints(self._variable)
-        self._as_written = FeasibleSet(slack.layout.variables, slack.constraints)
+        self._as_written = FeasibleSet(
+            slack.layout.variables, slack.constraints, slack.layout.values(self.units)
+        )
         self._prepare_projection()
         self.centre: Any = None
         self.centre = self._find_centre()
@@ -97,12 +101,12 @@ class ConvexSet:
         return cp.Problem(cp.Minimize(objective), [*self.constraints, *extra])
 
     def ray_problem(self, objective: Any) -> cp.Problem:
-        """Minimise over the short steps that never leave the set."""
-        steps = self.cones.constraints(self._variable, of_rays=True)
+        """Minimise, by a linear program, over short steps that never leave the set."""
+        steps = self.cones.linear_rays(self._variable)
         return cp.Problem(cp.Minimize(objective), [*steps, self.flat <= 1, self.flat >= -1])
 
     def solve_for_ray(self, problem: cp.Problem) -> Array:
-        """Return the solution of a linear `ray_problem`, or zero if there is none."""
+        """Return the solution of a `ray_problem`, or zero if there is none."""
         if self._run(problem, self._simplex) != cp.OPTIMAL:
             return np.zeros(len(self.units))
         ray = np.ravel(self.flat.value)
@@ -111,7 +115,7 @@ class ConvexSet:
     def free_directions(self) -> Array:
         """Return rows that span the steps which keep the equalities, in the user's units."""
         steps = np.eye(len(self._inverse)) - self._inverse @ self._equalities
-        return (self._image @ steps * self._movable[:, None]).T * self.units
+        return (self._image @ steps * self.movable[:, None]).T * self.units
 
     def solve(
         self,
@@ -152,7 +156,7 @@ class ConvexSet:
 
     def uncertainty(self, point: Array) -> Array:
         """Bound the error of each entry of a checked point, in the user's units."""
-        return self.accuracy * (np.abs(point) + self.units * self._movable)
+        return self.accuracy * (np.abs(point) + self.units * self.movable)
 
     def is_feasible(self, point: Array, rtol: float = FEASIBILITY_RTOL) -> bool:
         """Check a point against the user's own constraints."""
@@ -172,7 +176,7 @@ class ConvexSet:
             self._inverse = np.linalg.pinv(self._equalities.toarray(), rcond=1e-12)
         steps = np.random.default_rng(0).normal(size=(self._image.shape[1], 3))
         steps -= self._inverse @ (self._equalities @ steps)
-        self._movable = np.abs(self._image @ steps).max(axis=1) > 1e-13
+        self.movable = np.abs(self._image @ steps).max(axis=1) > 1e-13
 
     def _find_centre(self) -> Array:
         """Solve without an objective, where an interior-point method stops deep inside the set."""
@@ -227,7 +231,7 @@ class ConvexSet:
         point = self._image @ (solution - self._inverse @ (self._equalities @ solution - self._targets))
         if np.abs(point - self._image @ solution).max() > CONIC_ACCURACY / 3 * max(np.abs(point).max(), 1):
             return None
-        point[~self._movable & (np.abs(point) < 1e-15)] = 0
+        point[~self.movable & (np.abs(point) < 1e-15)] = 0
         snapped = point * (np.abs(point) > accuracy / 10)
         trials = [snapped]
         if self.centre is not None:

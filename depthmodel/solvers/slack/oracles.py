@@ -30,6 +30,8 @@ class Oracle(ABC):
         A feasible point.
     rays : ndarray
         The directions, known so far, in which the set is unbounded.
+    exact_rays : ndarray
+        Those of them that do not carry a conic solver's error.
     solve_work : float
         The nominal seconds that `minimise` takes per cost.
     """
@@ -37,6 +39,7 @@ class Oracle(ABC):
     slack: Slack
     centre: Array
     rays: Array
+    exact_rays: Array
     solve_work: float
     is_polyhedral: bool
 
@@ -81,6 +84,7 @@ class ClosedFormOracle(Oracle):
         self.rays = np.zeros((count * (count * len(self.centre) <= _MAX_RAY_ENTRIES), len(self.centre)))
         if len(self.rays):
             self.rays[np.arange(count), np.r_[below, above]] = np.repeat([-1, 1], [len(below), len(above)])
+        self.exact_rays = self.rays
 
     @property
     def is_too_large_for_cvxpy(self) -> bool:
@@ -158,7 +162,7 @@ class CvxpyOracle(Oracle):
         self._problem = convex.problem(self._cost @ flat)
         self.centre = convex.centre * self._units
         self.pool = self.centre[None]
-        self.rays = np.zeros((0, flat.size))
+        self.rays = self.exact_rays = np.zeros((0, flat.size))
         self.is_polyhedral = convex.is_polyhedral
         self.solve_work = 2e-3 + flat.size * (5e-6 if self.is_polyhedral else 2e-6 * flat.size)
 
@@ -174,16 +178,18 @@ class CvxpyOracle(Oracle):
         for row, cost in enumerate(costs):
             if row:
                 self.meter.check()
-            self._cost.value = unit_rows(cost * self._units)
+            self._set_cost(cost)
             try:
-                points[row] = self._solve(self._problem, bounded=True) if cost.any() else self.centre
+                points[row] = (
+                    self._solve(self._problem, bounded=True) if self._cost.value.any() else self.centre
+                )
             except (Unbounded, Infeasible):
-                points[row], rays[row] = self._along_ray() if self.is_polyhedral else self._escape()
+                points[row], rays[row] = self._along_ray()
             except SolverError:
                 # A cost can fall without end along a curve, and no solver has a certificate for that.
                 if self.is_polyhedral:
                     raise
-                points[row], rays[row] = self._escape()
+                points[row], rays[row] = self._along_ray()
             else:
                 self._remember(points[row])
         return points, rays
@@ -212,10 +218,14 @@ class CvxpyOracle(Oracle):
 
     def far_point(self, cost: Array, point: Array, ray: Array, amount: float) -> Array:
         """Follow the ray, or widen the cap where a curved set bends away from it."""
-        far = super().far_point(cost, point, ray, amount)
-        if self.convex.is_feasible(far / self._units):
-            return far
-        self._cost.value, cap, far = unit_rows(cost * self._units), self._CAP, point
+        known = unit_rows(self.rays / self._units) * self._units
+        for step in (ray, *known[np.argsort(known @ cost)[:3]]):
+            if cost @ step < 0:
+                far = super().far_point(cost, point, step, amount)
+                if self.convex.is_feasible(far / self._units):
+                    return far
+        self._set_cost(cost)
+        cap, far = self._CAP, point
         while cost @ (point - far) < amount and cap < 1e7:
             self._cap.value = cap = 10 * cap
             far = self._solve(self._capped, bounded=False)
@@ -243,6 +253,10 @@ class CvxpyOracle(Oracle):
         flat = self.convex.flat
         return self.convex.problem(self._cost @ flat, cp.abs(flat - self.convex.centre) <= self._cap)
 
+    def _set_cost(self, cost: Array) -> None:
+        # The cost of a fixed entry is a constant, which must not drown the others in the solver's tolerance.
+        self._cost.value = unit_rows(cost * self._units * self.convex.movable)
+
     def _solve(self, problem: cp.Problem, bounded: bool) -> Array:
         cost = self._cost.value
         known = (self.pool / self._units @ cost).min() if bounded else np.inf
@@ -257,16 +271,24 @@ class CvxpyOracle(Oracle):
         return self.convex.ray_problem(self._cost @ self.convex.flat)
 
     def _along_ray(self) -> tuple[Array, Array]:
-        """Find a ray of a polyhedron along which the cost falls."""
+        """Find a ray along which the cost falls: exactly if a linear program has one."""
         step = self.convex.solve_for_ray(self._ray_problem)
-        self._take_ray(step, True)
+        if not self.is_polyhedral and self._cost.value @ step > -CONIC_ACCURACY:
+            return self._escape()
+        self._check_descent(step)
+        self._add_ray(step, is_exact=True)
         return self.centre, step * self._units
 
-    def _take_ray(self, step: Array, is_ray: bool) -> None:
+    def _check_descent(self, step: Array) -> None:
         if self._cost.value @ step >= 0:
             raise SolverError("The solvers found neither a best slack nor a ray. Pass another solver=.")
-        if is_ray and not (unit_rows(self.rays / self._units) @ unit_rows(step) > 1 - 1e-12).any():
+
+    def _add_ray(self, step: Array, is_exact: bool) -> None:
+        known = self.exact_rays if is_exact else self.rays
+        if not (unit_rows(known / self._units) @ unit_rows(step) > 1 - 1e-12).any():
             self.rays = np.vstack([self.rays, step * self._units])
+            if is_exact:
+                self.exact_rays = np.vstack([self.exact_rays, step * self._units])
 
     def _escape(self) -> tuple[Array, Array]:
         """Find where a curved set leads, as the difference of the best points under two caps."""
@@ -281,8 +303,10 @@ class CvxpyOracle(Oracle):
                 ) from error
         step = (points[1] - points[0]) / self._units / self._CAP
         step[np.abs(step) < 10 * self.convex.accuracy] = 0
+        self._check_descent(step)
         # It can be unbounded for a cost and yet bend away from every such line.
-        self._take_ray(step, self.convex.is_feasible(points[0] / self._units + 1e6 * step))
+        if self.convex.is_feasible(points[0] / self._units + 1e6 * step):
+            self._add_ray(step, is_exact=False)
         return points[0], step * self._units
 
     def _remember(self, point: Array) -> None:
