@@ -105,7 +105,8 @@ def depth_test(
             _check_symmetry(problem)
         observed = solved(problem, settings)
         if observed.warning:
-            notices.warn(f"The test has no power. {observed.warning}")
+            is_least = observed.value <= problem.objective.phi.infimum
+            notices.warn(f"The test has no power. {observed.warning}" if is_least else observed.warning)
         tasks = [(task, candidate, sampler, len(observed.margins), settings, draw) for draw in range(draws)]
         depths = np.array(list(in_parallel(_null_depth, tasks, n_jobs, "draws", progress)))
         p_value = (1 + np.count_nonzero(depths <= observed.value + 1e-12)) / (1 + draws)

@@ -1,6 +1,7 @@
 """The one form that every solver works on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from depthmodel.language.phi import Discrepancy, counts_signs
 
 @dataclass(frozen=True, eq=False)
 class Hessians:
-    """Sample ``i`` has the curvature ``c @ forms[i] @ c`` at the direction ``z``, for ``c = to_coefficients @ z``."""
+    """Sample ``i`` has the curvature ``c @ forms[i] @ c``, where ``c = to_coefficients @ direction``."""
 
     forms: Array
     to_coefficients: Array
@@ -60,17 +61,17 @@ class CanonicalForm:
     notes: list[str]
     warnings: list[str]
 
-    @property
+    @cached_property
     def is_counting(self) -> bool:
         """Whether only the signs of the margins matter."""
         return counts_signs(self.phi)
 
-    @property
+    @cached_property
     def tie(self) -> float:
         """What a zero margin counts."""
         return float(self.phi(np.zeros(1))[0])
 
-    @property
+    @cached_property
     def total(self) -> float:
         """What a count is divided by to give the depth."""
         return float(self.weights.sum()) ** (2 if self.hessians and self.combine == "product" else 1)

@@ -14,6 +14,7 @@ import scipy.sparse
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from depthmodel.compiler.trees import evaluate, is_fixed, scalar
@@ -124,6 +125,10 @@ def _is_faithful(reading: LinearMap, node: Any, layout: VariableLayout) -> bool:
 
 def _read_map(node: Any, layout: VariableLayout) -> LinearMap:
     free = [arg for arg in node.args if not is_fixed(arg)]
+    if not node.is_complex() and len(free) == 1 and (weights := _weights_of_sum(node, free[0])) is not None:
+        return _read_map(free[0], layout).then(
+            lambda a: np.tensordot(a, weights, weights.ndim), lambda z: np.multiply.outer(z, weights)
+        )
     if node.is_complex() or any(arg.shape != node.shape for arg in free) and type(node) is not MulExpression:
         return _probed_map(node, layout)
     if isinstance(node, cp.Variable):
@@ -145,6 +150,15 @@ def _read_map(node: Any, layout: VariableLayout) -> LinearMap:
         return _read_map(free[0], layout).then(lambda a: fixed @ a, lambda z: fixed.T @ z)
     right = fixed.T if on_left else fixed
     return _read_map(free[0], layout).then(lambda a: a @ right, lambda z: z @ right.T)
+
+
+def _weights_of_sum(node: Any, argument: Any) -> Array | None:
+    """Return the weights, if a node is one number that adds up the entries of its argument."""
+    if not node.shape and isinstance(node, Sum):
+        return np.ones(argument.shape)
+    if not node.shape and type(node) is MulExpression and argument.ndim == 1:
+        return evaluate(node.args[0] if node.args[1] is argument else node.args[1])
+    return None
 
 
 def _variable_map(variable: cp.Variable, layout: VariableLayout) -> LinearMap:
@@ -196,7 +210,7 @@ def probed_matrix(node: Any, layout: VariableLayout) -> scipy.sparse.csr_array:
         )
     if len(indices) * max(shape) > MAX_PROBED_ENTRIES:
         raise InputError(
-            f"{describe(node)} mixes {len(indices):,} entries of its variables, which is past the size limit. "
+            f"{describe(node)} mixes {len(indices):,} entries, which is past the size limit. "
             "Write it with matrix products, or use a smaller variable."
         )
     rows, columns, entries = [], [], []

@@ -82,10 +82,10 @@ def lower(declaration: Declaration) -> CanonicalForm:
 
 def _scale(sizes: Array, bends: Array, layout: DirectionLayout) -> Array:
     """Return a power of two per coordinate that brings the influences, or else the curvatures, to about 1."""
-    has_both = (sizes > 0) & (bends > 0)
-    sizes = np.where(
-        sizes > 0, sizes, bends * (np.median(sizes[has_both] / bends[has_both]) if has_both.any() else 1)
-    )
+    sizes, has_both = sizes.copy(), (sizes > 0) & (bends > 0)
+    if bends.any():
+        ratio = np.median(sizes[has_both] / bends[has_both]) if has_both.any() else 1.0
+        sizes = np.where(sizes > 0, sizes, ratio * bends)
     for where, tangent in layout.blocks:
         if not tangent.is_full:
             sizes[where] = sizes[where].max()
@@ -107,8 +107,8 @@ def _slack(declaration: Declaration, parts: MarginParts, sizes: Array) -> Slack 
         return None
     if parts.per_sample is not None and declaration.objective.slack == "max":
         raise DeclarationError(
-            'slack="max" needs a slack that all samples share, and this one differs by sample. A search for the '
-            "best such slack could fall short and report too low a depth. If each sample's slack has a set of its "
-            "own, such as a box or a ball, use one shared slack on that set: the best is the same for all samples."
+            'slack="max" needs a slack that all samples share, and this one differs by sample. If each '
+            "sample has a copy of one set, such as a box or a ball, a shared slack on that set gives the "
+            "same depth. A budget across the samples cannot defend a candidate here."
         )
     return Slack(parts.slacks, constraints, parts.size, parts.shared_map(), parts.per_sample, sizes)

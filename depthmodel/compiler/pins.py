@@ -39,9 +39,9 @@ def noisy_pin(slack: Slack, is_zero: Array) -> str | None:
             ratios = _singular_ratios(matrix)
         if (ratio := ratios.min(initial=1)) <= ZERO_TOL:
             return (
-                f"In {describe(constraint)}, a coefficient of only {ratio:.1g} times the largest pins the slack "
-                "as firmly as any other. If it is a solver's near-zero, set it to 0. If it is meant, write "
-                "the constraint with coefficients of one size, such as their signs."
+                f"In {describe(constraint)}, a coefficient of only {ratio:.1g} times the largest pins the "
+                "slack as firmly as any other. If it is a solver's near-zero, set it to 0. If it is meant, "
+                "write the constraint with coefficients of one size, such as their signs."
             )
     return None
 

@@ -74,8 +74,8 @@ def _check_ids(roots: list[Any]) -> None:
         waiting += node.args
         if isinstance(node, cp.Variable | cp.Parameter) and leaves.setdefault(node.id, node) is not node:
             raise DeclarationError(
-                f"{node.name()} and {leaves[node.id].name()} are two objects with one CVXPY id, as happens when "
-                "one comes from another process or a pickle. Make them in one place, and send them together."
+                f"{node.name()} and {leaves[node.id].name()} are two objects with one CVXPY id, as when one "
+                "comes from another process or a pickle. Make them in one place, and send them together."
             )
     skip_cvxpy_ids(max(leaves) + 1)
 

@@ -159,7 +159,8 @@ class InfluenceSpace:
 def strictly_inside(rows: Array) -> tuple[Array, Array]:
     """Return a point with ``rows @ point >= 0`` that is strict wherever any is, and where that is."""
     count, size = rows.shape
-    point = np.linalg.lstsq(rows, np.ones(count))[0]
+    if np.abs(rows @ (point := rows.sum(axis=0)) - 1).max() > 1e-9:  # Orthogonal walls need no solve.
+        point = np.linalg.lstsq(rows, np.ones(count))[0]
     if (rows @ point).min() > 0.01:
         return point, np.ones(count, dtype=bool)
     solution = scipy.optimize.linprog(

@@ -1,5 +1,6 @@
 """Real coordinates of real and complex arrays, and small linear algebra on them."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +38,7 @@ class Coordinates:
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:
     """Lay blocks of the given sizes end to end."""
-    ends = np.cumsum(sizes, dtype=int).tolist()
+    ends = itertools.accumulate(sizes)
     return [slice(end - size, end) for size, end in zip(sizes, ends)]
 
 

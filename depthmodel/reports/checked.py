@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from depthmodel.compiler.directions import DirectionLayout
@@ -55,8 +56,8 @@ def checked_result(
     if isinstance(failure, SolverError):
         raise failure
     raise SolverError(
-        f"No depth is reported, because the answer could not be verified: {failure}. Check that your manifold, "
-        "curvature and parameters give the same values each time, or restate that part of the declaration."
+        f"No depth is reported, because the answer could not be verified: {failure}. Check that any manifold "
+        "or function of your own does what the manual asks of it, or restate that part of the declaration."
     )
 
 
@@ -77,18 +78,21 @@ def _claim(declaration: Declaration, judge: Judge) -> Claim:
     values = DirectionLayout(declaration.directions).split(best.direction)
     if form.slack and best.slack:
         values |= form.slack.layout.split(best.slack.point)
-    with no_warnings():
-        parameters = [(parameter, copy.copy(parameter.value)) for parameter in declaration.parameters]
     return Claim(
         variables=[
             (variable, values[variable.id]) for variable in declaration.directions + declaration.slacks
         ],
-        parameters=parameters,
+        parameters=[(parameter, _value_now(parameter)) for parameter in declaration.parameters],
         margins=best.tally.margins,
         errors=best.tally.errors,
         is_convex=form.hessians.signs(best.direction) if form.hessians else None,
         depth=judge.count / form.total,
     )
+
+
+def _value_now(parameter: cp.Parameter) -> Any:
+    with no_warnings():  # CVXPY warns at each reading of a sparse one.
+        return copy.copy(parameter.value)
 
 
 def _result(
@@ -103,7 +107,9 @@ def _result(
     if form.slack and best.slack:
         account["slack step"] = str(plan.oracle or plan.slack_step)
         if isinstance(plan.slack_step, SharedStep):
-            verdict, optimum = confirm_slack(plan.slack_step, best.direction, best.slack)
+            verdict, optimum = confirm_slack(
+                plan.slack_step, best.direction, best.slack, plan.meter.time_limit
+            )
             account["slack step"] += f"; {verdict}"
         warnings.append(noisy_pin(form.slack, np.abs(best.slack.point) <= best.slack.uncertainty))
     account["direction step"] = _direction_account(strategy)

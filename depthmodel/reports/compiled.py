@@ -76,7 +76,7 @@ class Compiled(Facts):
         facts.append(("slack step", f"{form.sense}imise {slack}" if slack else "none"))
         if isinstance(slack, ClosedFormOracle):
             check = "CVXPY will solve it at the witness, on your constraints"
-            facts.append(("", "too large for CVXPY to check" if slack.is_too_large_for_cvxpy else check))
+            facts.append(("", "too large for CVXPY to check" if slack.is_too_large_for_cvxpy() else check))
         if frame is None or frame.size <= 1:
             step = "none: there are two directions at most"
         else:

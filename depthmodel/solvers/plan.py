@@ -87,7 +87,7 @@ class Plan:
 
     @property
     def squeeze(self) -> float:
-        """The spread of the influences along the thinnest axis of the frame, which a large slack makes small."""
+        """The influences' spread along the frame's thinnest axis, which a large slack makes small."""
         frame = self.search_space()[1]
         if not isinstance(frame, DenseFrame) or not isinstance(self.unshifted, DenseFrame):
             return 1.0

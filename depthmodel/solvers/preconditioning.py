@@ -95,8 +95,10 @@ def whitened_frame(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> 
 
     for _ in range(len(basis) + 1):
         own = influences.margins(basis, sample).T
-        rows = np.hstack([own.T, basis @ actors.rows.T]).T
-        errors = np.hstack([form.errors(basis, sample), np.abs(basis) @ actors.errors.T]).T
+        rows, errors = own, form.errors(basis, sample).T
+        if len(actors.rows):
+            rows = np.hstack([own.T, basis @ actors.rows.T]).T
+            errors = np.hstack([errors.T, np.abs(basis) @ actors.errors.T]).T
         axes, null = informative_axes(rows, errors, errors_along)
         if not len(null):
             break

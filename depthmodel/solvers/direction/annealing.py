@@ -148,7 +148,7 @@ class Annealer:
 
     def _step(self, directions: Array, temperature: float) -> Array:
         self.landscape.temperature = temperature
-        problem = self.landscape.problem(len(directions))
+        problem = self.landscape.problem(len(directions), with_hessian=self.optimizer is not None)
         if self.optimizer is None:
             return (
                 Momentum(self.effort.stride * temperature, self._steps, self.effort.momentum)

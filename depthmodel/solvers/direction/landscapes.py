@@ -62,7 +62,7 @@ class Landscape(ABC):
         self.weights = form.weights
         self.temperature, self.offset = 0.3, 0.0
         self.cone = _frame_cone(form, frame)
-        self._problems: dict[int, pymanopt.Problem] = {}
+        self._problems: dict[tuple[int, bool], pymanopt.Problem] = {}
 
     @abstractmethod
     def score(self, directions: Array) -> Array:
@@ -81,9 +81,9 @@ class Landscape(ABC):
         directions = unit_rows(directions).astype(self.dtype)
         return self.cone.project(directions) if self.cone else directions
 
-    def problem(self, count: int) -> pymanopt.Problem:
+    def problem(self, count: int, with_hessian: bool = True) -> pymanopt.Problem:
         """Return the direction step for `count` starts, one per column."""
-        if count not in self._problems:
+        if (count, with_hessian) not in self._problems:
             manifold = Spheres(self.frame.size, count, self.cone)
             numpy = pymanopt.function.numpy(manifold)
 
@@ -92,13 +92,13 @@ class Landscape(ABC):
                 ahead, behind = (self.gradient((point + sign * step * vector).T).T for sign in (1, -1))
                 return (ahead - behind) / (2 * step)
 
-            self._problems[count] = pymanopt.Problem(
+            self._problems[count, with_hessian] = pymanopt.Problem(
                 manifold,
                 numpy(lambda point: float(self.cost(point.T).sum())),
                 euclidean_gradient=numpy(lambda point: self.gradient(point.T).T),
-                euclidean_hessian=numpy(hessian),
+                euclidean_hessian=numpy(hessian) if with_hessian else None,
             )
-        return self._problems[count]
+        return self._problems[count, with_hessian]
 
 
 def _frame_cone(form: CanonicalForm, frame: Frame) -> Cone | None:

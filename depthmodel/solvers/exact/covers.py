@@ -121,7 +121,7 @@ def _lightest_hitting_set(
     if quantum := _common_divisor(weights):
         return hit, quantum * math.ceil(bound / quantum)
     if weight >= enough > bound:
-        # The solver's tolerance is all that is missing. It is not needed if every other set is plainly heavier.
+        # Only the solver's tolerance is missing, which is harmless if every other set is plainly heavier.
         lacks_one = scipy.optimize.LinearConstraint(hit[None].astype(float), ub=hit.sum() - 1)
         bound = max(bound, min(weight, _solve_integer_program(weights, [meets, lacks_one], meter)[1]))
     return hit, bound

@@ -15,12 +15,14 @@ from depthmodel.verifier.witness import Rejected
 
 AGREED = "CVXPY solved it at the witness, on your constraints, and agreed"
 AGREED_RESCALED = "CVXPY solved it at the witness, on your constraints in units of about 1, and agreed"
-TOO_LARGE = "CVXPY did not solve it, since one solve of so large a ball would take longer than all the rest"
+TOO_LARGE = "CVXPY did not solve it, since one solve of so large a set would take longer than all the rest"
 UNDECIDED = "CVXPY gave no usable answer at the witness, so only the slack's feasibility was checked"
 OWN_UNITS_FAILED = "at the witness too, though in your own units its solver gave no usable answer"
 
 
-def confirm_slack(step: SharedStep, direction: Array, choice: SlackChoice) -> tuple[str, Optimum | None]:
+def confirm_slack(
+    step: SharedStep, direction: Array, choice: SlackChoice, time_limit: float
+) -> tuple[str, Optimum | None]:
     """Say what CVXPY did, and return the optimum that a later check can repeat.
 
     Raises
@@ -29,7 +31,7 @@ def confirm_slack(step: SharedStep, direction: Array, choice: SlackChoice) -> tu
         If CVXPY finds a better slack.
     """
     oracle, slack = step.oracle, step.oracle.slack
-    if isinstance(oracle, ClosedFormOracle) and oracle.is_too_large_for_cvxpy:
+    if isinstance(oracle, ClosedFormOracle) and oracle.is_too_large_for_cvxpy(time_limit):
         return TOO_LARGE, None
     margins = np.abs(step.form.influences.margins(direction[None])[0])
     extremes = [(step.costs(direction)[0], choice)] if step.form.phi.monotone else step.extremes(direction)

@@ -163,7 +163,7 @@ class ConvexSet:
         return self._as_written.breach(self.slack.layout.values(point * self.units), rtol) is None
 
     def _prepare_projection(self) -> None:
-        """Get ready to put points on the equalities: all of a small set, and else those that pin a variable."""
+        """Get ready to put points on the equalities; in a large set, only on those that pin a variable."""
         rows = self.cones.zero
         if self._image.shape[1] > _MAX_PROJECTED_SIZE:
             rows = rows[np.diff(self.cones.matrix.indptr)[rows] == 1]

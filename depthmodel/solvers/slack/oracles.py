@@ -17,8 +17,9 @@ from depthmodel.solvers.slack.convex_set import CONIC_ACCURACY, ConvexSet, Infea
 
 _CLOSED_FORM_ACCURACY = 1e-13
 _MAX_RAY_ENTRIES = 10**6
-# A ball of matrices is a semidefinite cone of their two sizes summed. A solve costs its sixth power.
-_MAX_CHECKED_ORDER = 40
+# Nominal seconds that CVXPY's one solve may take: under any time limit, and without one. A ball of
+# matrices is a semidefinite cone of their two sizes summed, and costs the sixth power of that.
+_LEAST_CHECK, _LONGEST_CHECK = 0.1, 2.0
 
 
 class Oracle(ABC):
@@ -86,12 +87,11 @@ class ClosedFormOracle(Oracle):
             self.rays[np.arange(count), np.r_[below, above]] = np.repeat([-1, 1], [len(below), len(above)])
         self.exact_rays = self.rays
 
-    @property
-    def is_too_large_for_cvxpy(self) -> bool:
-        """Whether one solve by CVXPY would take far longer than the whole search."""
-        return any(
-            b.indices.ndim == 3 and sum(b.indices.shape[1:]) > _MAX_CHECKED_ORDER for b in self.simple.balls
-        )
+    def is_too_large_for_cvxpy(self, time_limit: float = np.inf) -> bool:
+        """Tell whether one solve by CVXPY would dwarf the search, or take up the time limit."""
+        orders = [sum(balls.indices.shape[1:]) for balls in self.simple.balls if balls.indices.ndim == 3]
+        work = 2.5e-5 * len(self.centre) + sum(5e-11 * order**6 for order in orders)
+        return work > min(max(time_limit / 2, _LEAST_CHECK), _LONGEST_CHECK)
 
     def __str__(self) -> str:
         return f"in closed form, over {self.simple}"
