@@ -56,7 +56,9 @@ def linear_values(expression: Any, layout: VariableLayout, points: Iterable[Arra
     exponent = int(np.frexp(np.abs(constant).max(initial=0))[1])
     far = 2.0 ** min(max(exponent, 0) + 120, 900)
     for point in points:
-        yield (evaluate(expression, layout.split(point * far), finite=True) - constant) / far
+        values = evaluate(expression, layout.split(point * far), finite=True) - constant
+        # Terms that cancel out there take the constant with them, which leaves only its negative.
+        yield np.where(np.abs(values) <= 4 * np.abs(constant), 0, values) / far
 
 
 def summands(node: Any, layout: VariableLayout | None, has_samples: bool) -> list[tuple[float, Any]]:

@@ -10,15 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from depthmodel.compiler.conic import ConicSet, triangle
+from depthmodel.compiler.reach import variable_sizes
 from depthmodel.inputs.arrays import Array
 
-# The simplex method is exact at far vertices, so for it the units stay near those of the influences,
-# and a bound may lie this far out before its row is shrunk.
-_LINEAR_UNIT_CAP = 100
+# The simplex method is exact at far vertices, so a bound may lie this far out before its row is shrunk.
 _LINEAR_HEADROOM = 1e6
-# Estimates of reach can grow without end around a cycle of constraints, so they soon freeze.
-_FREE_ROUNDS = 4
-_MAX_ROUNDS = 60
 
 
 def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
@@ -32,7 +28,7 @@ def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
     matrix, target = turn @ cones.matrix, turn @ cones.target
     matrix.eliminate_zeros()
     powers = _head_powers(cones)
-    units = _power_of_two(_variable_sizes(cones, matrix, target, powers, _natural_sizes(cones, natural)))
+    units = _power_of_two(variable_sizes(cones, matrix, target, powers, _natural_sizes(cones, natural)))
     matrix = _scale_columns(matrix, units)
     headroom = _LINEAR_HEADROOM if cones.is_polyhedral else 1
     heads = _power_of_two(np.maximum(_row_maxima(abs(matrix)), np.abs(target) / headroom))
@@ -79,66 +75,6 @@ def _head_powers(cones: ConicSet) -> scipy.sparse.csr_array:
     flat = [[part.ravel() for part in np.broadcast_arrays(*link)] for link in links]
     rows, columns, powers = map(np.concatenate, zip(*flat))
     return scipy.sparse.csr_array((powers, (rows, columns)), shape=(len(cones.target),) * 2)
-
-
-def _variable_sizes(
-    cones: ConicSet,
-    matrix: scipy.sparse.csr_array,
-    target: Array,
-    powers: scipy.sparse.csr_array,
-    natural: Array,
-) -> Array:
-    """Estimate how far each variable reaches, by passing bounds from row to row."""
-    count, size = matrix.shape
-    is_tail = powers.diagonal() == 0
-    has_floor, has_ceiling = np.ones(count, dtype=bool), is_tail.copy()
-    has_floor[cones.exponential[:, 0]], has_ceiling[cones.zero] = False, True
-    # Each limit on a row reads `terms @ z <= room`. Side j is variable j going up, and size + j going down.
-    limited = np.r_[np.flatnonzero(has_floor), np.flatnonzero(has_ceiling)]
-    terms = scipy.sparse.vstack(
-        [matrix[np.flatnonzero(has_floor)], -matrix[np.flatnonzero(has_ceiling)]]
-    ).tocoo()
-    weights, side = np.abs(terms.data), terms.col + size * (terms.data < 0)
-    raising = scipy.sparse.csr_array(scipy.sparse.hstack([(-matrix).maximum(0), matrix.maximum(0)]))
-    natural = np.tile(natural, 2)
-    cap = np.where((natural > 0) & cones.is_polyhedral, _LINEAR_UNIT_CAP * natural, np.inf)
-
-    def tightest(reach: Array, only_positive: bool = False) -> Array:
-        """Return the least room that any row leaves to each side, given the reach of the others."""
-        heads = np.maximum(_row_maxima(_scale_columns(raising, reach)), np.abs(target))
-        with np.errstate(divide="ignore"):
-            room = np.maximum(np.exp2(powers @ np.log2(heads)) * is_tail, np.abs(target))[limited]
-        others = _largest_other(weights * reach[(side + size) % (2 * size)], terms.row, len(limited))
-        bounds, least = np.maximum(room[terms.row], others) / weights, np.full(2 * size, np.inf)
-        np.minimum.at(least, side, np.where(only_positive & (bounds == 0), np.inf, bounds))
-        return least
-
-    reach = np.zeros(2 * size)
-    for turn in range(_MAX_ROUNDS):
-        bounds = tightest(reach)
-        bounds = np.where(np.isinf(bounds), natural, np.minimum(bounds, cap))
-        if np.array_equal(reach, reach := np.where((reach == 0) | (turn < _FREE_ROUNDS), bounds, reach)):
-            break
-    sizes = np.maximum(reach[:size], reach[size:])
-    # A variable that is pinned at 0, or ranges over a cone, gets the size at which it rivals its neighbours.
-    for fallback in (natural[:size], 1.0):
-        for _ in range(_MAX_ROUNDS):
-            rivals = tightest(np.tile(sizes, 2), only_positive=True).reshape(2, size).min(axis=0)
-            if not (is_new := (sizes == 0) & np.isfinite(rivals)).any():
-                break
-            sizes[is_new] = np.minimum(rivals, cap[:size])[is_new]
-        sizes = np.where(sizes > 0, sizes, fallback)
-    return sizes
-
-
-def _largest_other(values: Array, groups: Array, count: int) -> Array:
-    """Return, for each value, the largest of the others in its group."""
-    first, second = np.zeros(count), np.zeros(count)
-    np.maximum.at(first, groups, values)
-    is_top = values == first[groups]
-    np.maximum.at(second, groups[~is_top], values[~is_top])
-    is_alone = is_top & (np.bincount(groups[is_top], minlength=count)[groups] == 1)
-    return np.where(is_alone, second[groups], first[groups])
 
 
 def _natural_sizes(cones: ConicSet, natural: Array) -> Array:
