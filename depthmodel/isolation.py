@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -60,3 +60,33 @@ def borrowed(leaves: Iterable[Any]) -> Iterator[None]:
             yield
         finally:
             assign(before)
+
+
+@contextmanager
+def solving_with(variables: Sequence[Any], constraints: Sequence[Any]) -> Iterator[None]:
+    """Let CVXPY compile and solve with a user's objects, and leave their values and duals as they were."""
+    roots = [*variables, *constraints]
+    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
+    with borrowed([*variables, *duals]):
+        _forget_compiled_forms(roots)
+        try:
+            yield
+        finally:
+            _forget_compiled_forms(roots)
+
+
+def _forget_compiled_forms(roots: list[Any]) -> None:
+    # A deep copy gets new ids but keeps this cache of the old ones, on which CVXPY aborts the process.
+    for node in nodes_of(roots):
+        for name in [name for name in vars(node) if name.endswith("_canonical_form")]:
+            delattr(node, name)
+
+
+def nodes_of(roots: Iterable[Any]) -> list[Any]:
+    """Return every object in some CVXPY trees, once."""
+    found, waiting = {}, list(roots)
+    while waiting:
+        if id(node := waiting.pop()) not in found:
+            found[id(node)] = node
+            waiting += node.args
+    return list(found.values())

@@ -1,15 +1,17 @@
 """Sparsity penalties. ``lam`` is on the scale of the summed loss: scikit-learn's ``alpha`` times n."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from depthmodel.errors import InputError
+from depthmodel.inputs import tables
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.data import data
+from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.labels import are_same_names, order_of
 from depthmodel.inputs.options import number
 
 __all__ = [
@@ -52,6 +54,10 @@ class Penalty:
         if support.any():
             gamma[support] = np.sign(beta[support]) * self.slope(np.abs(beta[support]))
         return gamma
+
+    def matched_to(self, X: Data) -> "Penalty":
+        """Return this penalty with anything that is labelled in the order of the columns of `X`."""
+        return self
 
     def slack_set(self, slack: cp.Expression, beta: Array) -> list[cp.Constraint]:
         """Return the constraints on the slack at `beta`."""
@@ -203,6 +209,26 @@ class _Grouped(Penalty):
     groups: Sequence[Any]
     weights: Sequence[float] | None = None
 
+    def matched_to(self, X: Data) -> Penalty:
+        """Match labelled groups to the columns, and labelled weights to the groups."""
+        groups = tables.as_list(self.groups)
+        if any(np.ndim(label) for label in groups):
+            return self
+        weights = None if self.weights is None else data(self.weights, "weights", ndim=1)
+        names = tuple(dict.fromkeys(groups))
+        # Weights without the groups' names go with the groups in the order in which they were given.
+        is_named = weights is not None and are_same_names(weights.labels[0], names)
+        if tables.is_table(self.groups) and len(groups) == X.shape[1]:
+            own = tables.labels_of(self.groups)[0]
+            # An index that only counts the rows names no columns.
+            if own is not None and (list(own) != list(range(len(own))) or are_same_names(own, X.labels[1])):
+                order = order_of(own, X.labels[1], f"groups and {X.name}")
+                groups = groups if order is None else [groups[place] for place in order]
+        if weights is None or len(weights) != len(names):
+            return replace(self, groups=groups)
+        by_name = dict(zip(weights.labels[0] if is_named else names, weights.value))
+        return replace(self, groups=groups, weights=[by_name[name] for name in dict.fromkeys(groups)])
+
     def _members(self, count: int) -> list[tuple[Array, float]]:
         """Return the indices and the weight of each group."""
         labels = list(self.groups)
@@ -249,9 +275,10 @@ class GroupLasso(_Grouped):
     ----------
     lam : float
     groups : sequence
-        A label for each column of ``X``, or a list of column positions for each group.
+        A label for each column of ``X``, or a list of column positions for each group. A Series is
+        matched to the columns by name.
     weights : sequence of float, optional
-        A factor on ``lam`` for each group, in order of first appearance.
+        A factor on ``lam`` for each group, in order of first appearance, or a Series by group.
     """
 
     slope = Lasso.slope

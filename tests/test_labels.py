@@ -338,3 +338,15 @@ def test_plots_match_labels():
     assert (
         drawn(dm.plot.witness(problem, frame.iloc[SHUFFLE]), 1) == CLOUD[problem.result.counted, :2].tolist()
     )
+
+
+def test_groups_and_their_weights_are_matched_by_name(rng):
+    X, y, beta = pd.DataFrame(rng.normal(size=(30, 3)), columns=list("abc")), rng.normal(size=30), [0.5, 0, 0]
+
+    def depth(groups, weights):
+        penalty = dm.penalties.GroupLasso(3, groups, weights)
+        return dm.catalog.penalized_regression(beta, X, y, penalty, phi="sigmoid").solve(effort="fast")
+
+    groups, expected = pd.Series({"c": "late", "a": "early", "b": "late"}), depth([0, 1, 1], [1, 4])
+    assert depth(groups, [4, 1]) == depth(groups, pd.Series({"early": 1, "late": 4})) == expected
+    assert depth(pd.Series([0, 1, 1]), [1, 4]) == expected != depth(list(groups), [4, 1])

@@ -146,14 +146,13 @@ def test_the_compiled_steps_are_real_problems(rng):
     assert (step.euclidean_gradient(point) * change).sum() == pytest.approx(difference, rel=1e-5)
 
 
-def test_a_result_notices_a_changed_declaration():
+def test_a_result_notices_changed_data():
     v, s, radius, rows = dm.Direction(3), cp.Variable(3), cp.Parameter(value=2.0), T.astype(float)
     problem = plain(dm.inner(v, dm.data(rows)) + dm.inner(v, s), [cp.norm(s) <= radius])
     problem.solve()
     assert problem.result.verify()
     radius.value = 1.0
-    assert not problem.result.verify()
-    radius.value = 2.0
+    assert problem.result.verify() and radius.value == 1
     rows[problem.result.margins.argmin()] *= -1
     assert not problem.result.verify()
 

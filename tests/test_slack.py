@@ -278,3 +278,55 @@ def test_a_solver_that_stops_short_cannot_lower_a_defended_depth(monkeypatch):
     expected = problem.solve()
     break_solvers(monkeypatch, {"SCS"}, "short")
     assert problem.solve(solver="SCS") == expected
+
+
+NOT_HOMOGENEOUS = {
+    "huber": lambda s, u: [cp.sum(cp.huber(s, 0.3 * u)) <= u**2],
+    "3-norm": lambda s, u: [cp.norm(s, 3) <= u],
+    "cubes": lambda s, u: [cp.sum(cp.power(cp.abs(s), 3)) <= u**3],
+    "roots": lambda s, u: [cp.sum(cp.sqrt(s)) >= u**0.5, s <= u],
+    "logarithms": lambda s, u: [cp.sum(cp.log(s)) >= 3 * np.log(u / 3), cp.sum(s) <= 2 * u],
+    "divergence": lambda s, u: [cp.sum(cp.kl_div(s, np.full(3, u))) <= 0.2 * u],
+    "power cone": lambda s, u: [cp.PowCone3D(s[0], s[1], s[2], 0.3), s[0] + s[1] <= u],
+    "ball and parabola": lambda s, u: [cp.norm(s, 3) <= u, cp.sum_squares(s[1:]) <= u * s[0]],
+    "loose bound": lambda s, u: [s >= -u, s <= np.array([1e9, 0.2, 1]) * u, cp.sum(s) <= u],
+    "keepdims": lambda s, u: [
+        cp.norm(cp.vstack([s[:2], s[1:]]), 1, axis=1, keepdims=True) <= np.c_[[u, 2 * u]]
+    ],
+}
+
+
+@pytest.mark.parametrize("name", NOT_HOMOGENEOUS)
+@pytest.mark.parametrize(("unit", "influence_unit"), [(1e-9, 1e-9), (1e9, 1e9), (1e-6, 1), (1e6, 1e3)])
+def test_a_set_in_any_units_has_the_support_that_cvxpy_gives_it(name, unit, influence_unit):
+    s, costs = cp.Variable(3), np.random.default_rng(0).normal(size=(2, 3))
+    rules = NOT_HOMOGENEOUS[name](s, 1.0)
+    expected = [cp.Problem(cp.Minimize(cost @ s), rules).solve(solver=cp.CLARABEL) for cost in costs]
+    oracle = problem_of(T * influence_unit, s, NOT_HOMOGENEOUS[name](s, unit)).compile()._plan.oracle
+    assert (oracle.minimise(costs)[0] * costs).sum(axis=1) / unit == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("sense", SENSES)
+def test_entries_in_different_units(sense):
+    s, units = cp.Variable(3), np.array([1e-9, 1, 1e9])
+    problem = problem_of(T * units, s, [cp.norm1(s / units) <= 4], sense)
+    assert count_of(problem, method="exact") == count_with_vertices(
+        T, np.r_[4 * AXES, -4 * AXES].tolist(), sense
+    )
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_bounds_that_are_assigned_later_mean_what_they_do_to_cvxpy(shortcuts):
+    s = cp.Variable(3, bounds=[-9, 9])
+    s.bounds = [np.full(3, -2.0), np.full(3, 2.0)]
+    radius = round(cp.Problem(cp.Maximize(s[0])).solve())
+    expected = count_with_vertices(T, box_vertices([radius] * 3), "min")
+    assert count_of(problem_of(T, s, []), shortcuts=shortcuts) == expected
+
+
+def test_a_line_of_rays_beside_a_curved_set():
+    v, s, line = dm.Direction(2), cp.Variable(2), cp.Variable()
+    margin = dm.inner(v, T[:, :2]) + dm.inner(v, s + line * np.array([1, -2]))
+    problem = dm.Problem(dm.Depth(margin, slack="max"), [cp.norm(s - 0.5) <= 1])
+    both = np.array([[2, 1], [-2, -1]])
+    assert count_of(problem) == ((T[:, :2] + 0.5) @ both.T + 5**0.5 >= 0).sum(axis=0).min()

@@ -54,8 +54,9 @@ lasso = dm.Problem(
 print(lasso.compile())
 
 # %% [markdown]
-# The compiler saw that `s` ranges over a box, for which the best slack has a formula. Any other convex
-# set goes to CVXPY, and so does this one if we switch the shortcut off. Both steps are ordinary objects.
+# The compiler saw that `s` ranges over a box, for which the best slack has a formula. That steered the
+# search, and CVXPY solved the step at the witness. For any other convex set CVXPY takes every step, as it
+# does here if we switch the shortcut off. Both steps are ordinary objects.
 
 # %%
 compiled = lasso.compile(shortcuts=False)

@@ -98,7 +98,7 @@ def penalized_regression(
             "Nuclear goes to reduced_rank_regression."
         )
     fit = Fit.read(beta, X, y, intercept, loss).without_near_zeros(zero_tol)
-    beta = fit.beta.value
+    beta, penalty = fit.beta.value, penalty.matched_to(fit.X)
     v, s = Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
     margin = fit.margin(v, fit.residuals()) + inner(v, penalty.gradient(beta) + s) / len(fit.X)
     depth = Depth(margin, slack=slack, **options)

@@ -9,7 +9,7 @@ import scipy.sparse
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import borrowed
+from depthmodel.isolation import solving_with
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ def conic_set(layout: VariableLayout, constraints: list[cp.Constraint]) -> Conic
     problem = cp.Problem(
         cp.Minimize(np.arange(1, layout.size + 1) @ copy), [copy == layout.flat, *constraints]
     )
-    with borrowed(layout.variables):
+    with solving_with(layout.variables, constraints):
         try:
             data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
         except (cp.SolverError, ValueError, NotImplementedError) as error:

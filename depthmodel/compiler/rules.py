@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from depthmodel.compiler import trees
 from depthmodel.errors import DeclarationError
-from depthmodel.isolation import next_cvxpy_id, skip_cvxpy_ids
+from depthmodel.isolation import next_cvxpy_id, nodes_of, skip_cvxpy_ids
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
@@ -66,12 +66,7 @@ def check(objective: Any, constraints: list[Any]) -> Declaration:
 def _check_ids(roots: list[Any]) -> None:
     """Refuse two variables or parameters that CVXPY would take for one, and keep it from making more."""
     leaves: dict[int, Any] = {}
-    seen, waiting = set(), list(roots)
-    while waiting:
-        if id(node := waiting.pop()) in seen:
-            continue
-        seen.add(id(node))
-        waiting += node.args
+    for node in nodes_of(roots):
         if isinstance(node, cp.Variable | cp.Parameter) and leaves.setdefault(node.id, node) is not node:
             raise DeclarationError(
                 f"{node.name()} and {leaves[node.id].name()} are two objects with one CVXPY id, as when one "

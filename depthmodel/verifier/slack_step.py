@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import borrowed
+from depthmodel.isolation import solving_with
 from depthmodel.verifier.feasibility import FeasibleSet, dense
 from depthmodel.verifier.witness import Rejected
 
@@ -52,8 +52,7 @@ def confirm_optimum(
     terms = [cp.sum(cp.multiply(np.conj(cost) / unit, slack)) for cost, slack in zip(claim.costs, slacks)]
     objective = sum(cp.real(term) if term.is_complex() else term for term in terms)
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
-    with borrowed([*slacks, *duals]):
+    with solving_with(slacks, constraints):
         try:
             problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
         except (cp.SolverError, ValueError, ArithmeticError):

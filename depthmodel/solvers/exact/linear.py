@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.geometry.coordinates import nearest_in_hull, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.arrangement import Arrangement, Target, arrange, row_span
 from depthmodel.solvers.exact.cones import ConeSearch
@@ -166,7 +166,12 @@ class LinearSearch(ConeSearch):
         problem = self.problem
         rows, tolerance, weights = problem.rows[members], problem.tolerance[members], problem.weights[members]
         count, direction = least_in_cone(rows, tolerance, weights, generators, self.meter)
-        self.target.improve(problem.count(direction), direction @ problem.basis)
+        if self.target.is_above(problem.count(direction)):
+            # It lies on an edge of its cell. The middle survives rounding, where it can be found.
+            is_negative = problem.rows @ direction < -problem.tolerance
+            if is_negative.any() and (found := nearest_in_hull(problem.rows[is_negative])):
+                direction = min(-unit_rows(found[1]), direction, key=problem.count)
+            self.target.improve(problem.count(direction), direction @ problem.basis)
         return count
 
     def _flat(self, words: Array) -> tuple[_Flat | None, float]:

@@ -1,0 +1,91 @@
+"""Rounding noise is no influence, and a small influence is no noise."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.special
+from oracles import count_of, least_count
+from pymanopt.manifolds import Stiefel
+
+import depthmodel as dm
+
+
+def count(influence, shape, constrain=lambda v: []):
+    v = dm.Direction(shape)
+    problem = dm.Problem(dm.Depth(dm.inner(v, influence)), constrain(v))
+    return count_of(problem), problem.status
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+@pytest.mark.parametrize("form", ["written out", "factored", "tracked"])
+@pytest.mark.parametrize("seed", range(4))
+def test_gradients_that_sum_to_zero(seed, form, kind):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 2))
+    logits = X @ rng.normal(size=(2, 3)) * (3 if kind is np.float64 else 1)
+    labels = np.eye(3)[(logits + rng.gumbel(size=(100, 3))).argmax(axis=1)]
+    # The own class's residual, without the cancellation of p - 1.
+    others = scipy.special.softmax(logits, axis=1) * (1 - labels)
+    clean = (others - labels * others.sum(axis=1, keepdims=True))[:, None, :2] * X[:, :, None]
+    noisy = scipy.special.softmax(logits.astype(kind), axis=1) - labels.astype(kind)
+    product = X.astype(kind)[:, :, None] * noisy[:, None]
+    influence = {"written out": product, "factored": dm.outer(X, noisy), "tracked": dm.data(product)}[form]
+    assert count(influence, (2, 3))[0] == count(clean, (2, 2))[0]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_centred_logarithms(seed):
+    logs = np.log(np.random.default_rng(seed).integers(500, 900, (40, 3)))
+    ratios = logs - logs.mean(axis=1, keepdims=True)
+    centre = ratios.mean(axis=0)
+    assert count_of(dm.catalog.halfspace(centre, ratios)) == least_count((ratios - centre)[:, :2])
+
+
+@pytest.mark.parametrize(("size", "turned"), [(1e-11, True), (1e-7, True), (1e-200, False)])
+def test_a_small_influence_stays(size, turned, rng):
+    rows = rng.integers(-30, 31, (25, 3))
+    lens = np.diag([1, 1, size]) @ (np.linalg.qr(rng.normal(size=(3, 3))).Q if turned else np.eye(3))
+    assert count(dm.data(rows @ lens), 3)[0] == least_count(rows) < least_count(rows[:, :2])
+
+
+def test_a_tiny_row_off_the_plane_stays(rng):
+    rows = np.r_[rng.integers(-30, 31, (24, 2)) @ [[1, 0, 1], [0, 1, 1]], [[1, 1, 0], [-1, -1, 0.5]]]
+    assert count(dm.data(rows * np.r_[np.full(24, 0.1), 1e-20, 1e-20][:, None]), 3)[0] == least_count(rows)
+
+
+def test_real_influence_along_the_turn_of_a_rounded_frame(rng):
+    V = dm.Direction(Stiefel(4, 2), at=np.linalg.qr(rng.normal(size=(4, 2))).Q.round(3))
+    across = (np.eye(4) - V.point @ V.point.T) @ rng.normal(size=(80, 4, 2))
+    turns = 1e-5 * rng.uniform(1, 2, (80, 1, 1)) * (V.point @ [[0, 1], [-1, 0]])
+    with pytest.warns(dm.DepthWarning, match=r"frame was rounded.*\.point"):
+        assert count_of(dm.Problem(dm.Depth(dm.inner(V, across + turns)))) == 0
+
+
+NEAR = np.array([0.6, 3e-11, 0.4])
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3))).Q
+PINS = {
+    "entry by entry": lambda s, w: [cp.multiply(s, w) == 0],
+    "one sum": lambda s, w: [w @ s == 0],
+    "an inequality": lambda s, w: [cp.multiply(w, s) <= 0],
+    "a norm": lambda s, w: [cp.norm(cp.multiply(w, s)) <= 0],
+    "one by one": lambda s, w: [weight * entry == 0 for weight, entry in zip(w, s)],
+    "a parameter": lambda s, w: [cp.diag(cp.Parameter(3, value=w)) @ s == 0],
+    "an eigenvalue": lambda s, w: [TURN * w @ TURN.T @ s == 0],
+}
+
+
+@pytest.mark.parametrize("name", PINS)
+def test_a_near_zero_that_pins_a_slack_is_pointed_out(name, rng):
+    v, s, rows = dm.Direction(3), cp.Variable(3, nonneg=True), rng.normal(size=(20, 3))
+    depth = dm.Depth(dm.inner(v, rows) - dm.inner(v, s), slack="max")
+    with pytest.warns(dm.DepthWarning, match="pins the slack"):
+        dm.Problem(depth, PINS[name](s, NEAR)).solve(effort="fast")
+    dm.Problem(depth, PINS[name](s, NEAR.round(3))).solve(effort="fast")
+
+
+def test_a_change_of_units_is_no_pin(rng):
+    v, s = dm.Direction(2), cp.Variable(2)
+    rules = [s[0] / 1e9 == s[1], s[1] >= 0, s[1] <= 1]
+    problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 2)) * [1e9, 1] + s)), rules)
+    problem.solve()
+    assert problem.result.warning is None
