@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
@@ -68,6 +69,7 @@ def solving_with(variables: Sequence[Any], constraints: Sequence[Any]) -> Iterat
     roots = [*variables, *constraints]
     duals = [dual for constraint in constraints for dual in constraint.dual_variables]
     with borrowed([*variables, *duals]):
+        assign((variable, None) for variable in variables)  # Some atoms fail to compile around a value.
         _forget_compiled_forms(roots)
         try:
             yield
@@ -88,5 +90,9 @@ def nodes_of(roots: Iterable[Any]) -> list[Any]:
     while waiting:
         if id(node := waiting.pop()) not in found:
             found[id(node)] = node
-            waiting += node.args
+            # Besides its arguments a node can hold expressions such as bounds, or the threshold of a loss.
+            for name, held in vars(node).items():
+                if name != "dual_variables":
+                    parts = held if isinstance(held, list | tuple) else [held]
+                    waiting += [part for part in parts if isinstance(part, cp.Expression)]
     return list(found.values())

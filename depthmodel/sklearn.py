@@ -9,7 +9,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from depthmodel import catalog
 from depthmodel.analysis.deepest_estimate import deepest
+from depthmodel.inputs import tables
 from depthmodel.inputs.estimates import spread
+from depthmodel.inputs.labels import are_same_names, order_of
 
 __all__ = ["DeepestRegressor"]
 
@@ -57,11 +59,15 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         ----------
         X : array_like of shape (n_samples, n_features)
         y : array_like of shape (n_samples,)
+            If it has the row labels of `X` in another order, it is matched by name.
 
         Returns
         -------
         self
         """
+        if tables.is_pandas(X) and tables.is_pandas(y) and are_same_names(X.index, y.index):
+            order = order_of(y.index, X.index, "X and y")
+            y = y if order is None else y.iloc[order]
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         centre = np.median(X, axis=0) * self.fit_intercept
         design = np.column_stack([X - centre, np.ones(len(X))]) if self.fit_intercept else X

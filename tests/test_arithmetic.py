@@ -109,3 +109,10 @@ def test_leaving_the_domain_is_refused():
         np.log(dm.data([1, -1], "x"))
     with pytest.raises(dm.InputError, match="divided by zero"):
         1 / dm.data([1e-9], atol=1e-8)
+
+
+@pytest.mark.parametrize("shapes", [((5, 1, 3), (5, 3, 1)), ((2, 3), (5, 3, 4)), ((3,), (5, 3, 2))])
+def test_stacked_matrix_products(shapes, rng):
+    left, right = (rng.normal(size=shape) for shape in shapes)
+    product = dm.data(left) @ dm.data(right)
+    assert product.value == pytest.approx(left @ right) and len(product.labels) == product.ndim

@@ -350,3 +350,11 @@ def test_groups_and_their_weights_are_matched_by_name(rng):
     groups, expected = pd.Series({"c": "late", "a": "early", "b": "late"}), depth([0, 1, 1], [1, 4])
     assert depth(groups, [4, 1]) == depth(groups, pd.Series({"early": 1, "late": 4})) == expected
     assert depth(pd.Series([0, 1, 1]), [1, 4]) == expected != depth(list(groups), [4, 1])
+
+
+def test_the_scikit_learn_estimator_matches_rows(rng):
+    from depthmodel.sklearn import DeepestRegressor
+
+    X = pd.DataFrame({"x": rng.normal(size=20)})
+    y = 2 * X["x"] + 1
+    assert DeepestRegressor(effort="fast").fit(X, y.sort_values()).coef_ == pytest.approx([2])

@@ -41,6 +41,14 @@ def test_centred_logarithms(seed):
     assert count_of(dm.catalog.halfspace(centre, ratios)) == least_count((ratios - centre)[:, :2])
 
 
+@pytest.mark.parametrize(("kind", "scale"), [(np.float32, 1e3), (np.float64, 1e9)])
+@pytest.mark.parametrize("seed", range(3))
+def test_shares_that_were_centred_in_plain_numpy(seed, kind, scale):
+    shares = np.random.default_rng(seed).dirichlet(np.array([6, 3, 1]) * scale, 40)
+    stored = shares.astype(kind)
+    assert count(stored - stored.mean(axis=0), 3)[0] == least_count((shares - shares.mean(axis=0))[:, 1:])
+
+
 @pytest.mark.parametrize(("size", "turned"), [(1e-11, True), (1e-7, True), (1e-200, False)])
 def test_a_small_influence_stays(size, turned, rng):
     rows = rng.integers(-30, 31, (25, 3))
@@ -68,6 +76,7 @@ PINS = {
     "one sum": lambda s, w: [w @ s == 0],
     "an inequality": lambda s, w: [cp.multiply(w, s) <= 0],
     "a norm": lambda s, w: [cp.norm(cp.multiply(w, s)) <= 0],
+    "a weighted norm": lambda s, w: [np.where(w, w + 1e-7, 0) @ cp.abs(s) <= 0],
     "one by one": lambda s, w: [weight * entry == 0 for weight, entry in zip(w, s)],
     "a parameter": lambda s, w: [cp.diag(cp.Parameter(3, value=w)) @ s == 0],
     "an eigenvalue": lambda s, w: [TURN * w @ TURN.T @ s == 0],

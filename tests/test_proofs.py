@@ -13,10 +13,10 @@ from oracles import count_of, count_with_vertices, exact, least_count, sphere_gr
 
 import depthmodel as dm
 from depthmodel.solvers.direction.landscapes import FrameSlack
-from depthmodel.solvers.exact import covers, crowded, linear, proof
+from depthmodel.solvers.exact import covers, crowded, linear
 from depthmodel.solvers.exact.arrangement import Target, arrange
 from depthmodel.solvers.exact.curved import CurvedSearch
-from depthmodel.solvers.exact.pieces import Rows
+from depthmodel.solvers.exact.pieces import Rows, enclosing_points, ray_piece
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.strategy import Strategy
@@ -68,6 +68,34 @@ def test_the_cone_search_closes_no_cone_too_soon(dimension, monkeypatch):
     for rows, weight in samples(dimension, count=20, size=[0, 0, 0, 30, 18][dimension], reach=(1, 2, 99)):
         target = Target((truth := least_count(rows)) + 1)
         assert list(linear.least_count(arranged(rows, weight), target, Meter()))[-1] == truth
+
+
+class FixedTarget(Target):
+    def improve(self, count, direction):
+        """Stay above the depth, so that the cones around the best cells stay open."""
+
+
+@pytest.mark.parametrize("gap", [0, 1e-8])
+@pytest.mark.parametrize("dimension", [3, 4])
+def test_no_cone_has_a_bound_above_a_count_within_it(dimension, gap, monkeypatch, rng):
+    """Flats, cuts and enumeration raise the bounds of cones that rarely hold the only best cell."""
+    raised, treat = [], linear.LinearSearch._treat_stalled
+
+    def audited(search, cones):
+        treat(search, cones)
+        plain = search.problem.base + search.bitsets.weigh(np.bitwise_and.reduce(cones.marks, axis=0))
+        for index in np.flatnonzero(cones.bounds > plain)[:20]:
+            inside = rng.dirichlet(np.ones(search.size), 50) @ cones.generators[:, index]
+            counts = (inside @ search.problem.rows.T >= 0) @ search.problem.weights
+            raised.append(search.problem.base + counts.min() - cones.bounds[index])
+
+    monkeypatch.setattr(linear.LinearSearch, "_treat_stalled", audited)
+    monkeypatch.setattr(linear.LinearSearch, "_finish_all", lambda _: False)
+    for rows, weight in samples(dimension, count=4, size=30, reach=(3,)):
+        rows[:14, : dimension - 2] = 0
+        target = FixedTarget(least_count(rows[14:]) + least_count(rows[:14]) + 6)
+        list(itertools.islice(linear.least_count(arranged(rows + gap, weight), target, Meter()), 45))
+    assert len(raised) > 50 and min(raised) == 0
 
 
 @pytest.mark.parametrize("dimension", [3, 4, 5])
@@ -146,7 +174,7 @@ def test_the_enclosing_points_hold_every_shift(rng):
     _, _, slack = plan_of(rng.normal(size=(20, 3)), lambda s: [cp.norm(s - 0.1) <= 0.3], "min")
     directions = sphere_grid(3, 30)
     lowest = (slack.shifts(slack.oracle.minimise(slack.costs(directions))[0]) * directions).sum(axis=1)
-    assert ((directions @ proof._enclosing_points(slack).T).min(axis=1) <= lowest).all()
+    assert ((directions @ enclosing_points(slack).T).min(axis=1) <= lowest).all()
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])
@@ -206,6 +234,62 @@ def test_an_imprecise_slack_proves_nothing():
     assert count_of(problem) >= 20 * problem.lower_bound
     radius = exact(2**-0.5).item()
     assert 20 * problem.lower_bound <= count_with_vertices(rows, [(radius, 0), (-radius, 0)], "min")
+
+
+def test_a_row_smaller_than_the_solvers_error_proves_nothing():
+    """At the vertex 0 the tiny rows decide the depth, and the solver's 0 is only good to 1e-9."""
+    rows, s = np.array([[1, 0.2], [-1, 0.3], [0.1, -1], [1e-12, 1e-12], [1e-12, 2e-12]]), cp.Variable(2)
+    v = dm.Direction(2)
+    problem = dm.Problem(
+        dm.Depth(dm.inner(v, dm.data(rows)) + dm.inner(v, s), slack="max"), [s >= 0, cp.sum(s) <= 0.05]
+    )
+    truth = count_with_vertices(exact(rows), exact([[0, 0], [0.05, 0], [0, 0.05]]), "max")
+    assert count_of(problem) >= truth >= 5 * problem.lower_bound
+
+
+def test_a_row_that_is_largely_noise_proves_nothing(rng):
+    flat = rng.normal(size=(20, 2))
+    rows = np.r_[np.c_[flat, -flat.sum(axis=1)], 1e-15 * np.eye(3)[:1], 1e-11 * np.array([[1, -1, 0]])]
+    problem = dm.Problem(dm.Depth(dm.inner(dm.Direction(3), rows)))
+    assert count_of(problem) > 22 * problem.lower_bound + 0.5 and "noise" in problem.result.notes[0]
+
+
+def test_a_negligible_weight_proves_nothing():
+    problem = dm.catalog.halfspace([0, 0], [[1, 0], [-1, 1], [-1, -1], [-1, 0]], weights=[2e-15, 1, 1e-15, 1])
+    assert count_of(problem) > 0 == problem.lower_bound
+
+
+def test_a_ray_that_some_direction_meets_bounds_nothing(rng):
+    plan, rows, _ = plan_of(rng.normal(size=(20, 2)), lambda s: [s >= 0], "min")
+    piece = ray_piece(rows, np.array([1.0, 0]), plan.form)
+    assert list(linear.least_count(piece, Target(math.inf), Meter())) == [0]
+
+
+def test_a_sliver_left_by_inexact_rays_proves_nothing():
+    """The shifts are a half-plane without its edge, so only the direction (0, -1) escapes them."""
+    for rows, _ in samples(2, count=3, reach=(9,)):
+        v, S = dm.Direction(2), cp.Variable((2, 2), PSD=True)
+        problem = dm.Problem(dm.Depth(dm.inner(v, rows) + dm.inner(v, S[1]), slack="max"), [v[0] >= 0])
+        problem.solve(effort="fast")
+        assert 14 * problem.lower_bound <= np.count_nonzero(rows[:, 1] <= 0)
+
+
+def test_walls_that_leave_only_a_sliver_are_noticed():
+    thin = arrange(
+        np.array([[1.0, 0, 0], [-1, 1e-16, 1], [-1, 0, -1], [0, 1, 0]]), np.zeros(4), np.array([9.0, 9, 9, 1])
+    )
+    assert not thin.has_room(1) and arrange(np.eye(3), np.zeros(3), np.array([9.0, 9, 1])).has_room(1)
+
+
+def test_the_planar_batch_in_narrow_arcs(rng):
+    cloud = rng.integers(-99, 100, (150, 2))
+    depths = dm.evaluate(dm.catalog.halfspace, cloud[:6] / 8, cloud)
+    assert list(depths) == [least_count(8 * cloud - point) / 150 for point in cloud[:6]]
+
+
+def test_one_sample_in_a_cone():
+    v = dm.Direction(2)
+    assert count_of(dm.Problem(dm.Depth(dm.inner(v, [[1, 1]])), [v >= 0]), method="exact") == 1
 
 
 def test_a_witness_below_a_bound_refutes_it():

@@ -330,3 +330,28 @@ def test_a_line_of_rays_beside_a_curved_set():
     problem = dm.Problem(dm.Depth(margin, slack="max"), [cp.norm(s - 0.5) <= 1])
     both = np.array([[2, 1], [-2, -1]])
     assert count_of(problem) == ((T[:, :2] + 0.5) @ both.T + 5**0.5 >= 0).sum(axis=0).min()
+
+
+@pytest.mark.parametrize("sense", SENSES)
+@pytest.mark.parametrize("far", [10**9, 10**12, 10**20])
+def test_a_far_bound_inside_an_atom(sense, far):
+    s, low, high = cp.Variable(2), np.array([-2.0, -2]), np.array([float(far), 2])
+    v, rows = dm.Direction(2), T[:, :2] - [5, 0]
+    rules = [cp.maximum(s - high, low - s) <= 0, *([v[0] >= 0] if sense == "min" else [])]
+    problem = dm.Problem(dm.Depth(dm.inner(v, rows + s), slack=sense), rules)
+    corners = list(itertools.product((-2, far), (-2, 2)))
+    expected = count_with_vertices(rows, corners, sense, walls=[[-1, 0]] if sense == "min" else [])
+    assert count_of(problem) == expected
+
+
+@pytest.mark.parametrize("sense", SENSES)
+def test_a_ball_of_radius_zero(sense):
+    s = cp.Variable(3)
+    assert count_of(problem_of(T, s, [cp.sum_squares(s - 2) <= 0], sense)) == least_count(T + 2)
+
+
+def test_an_atom_that_cvxpy_cannot_compile_around_a_value():
+    s = cp.Variable(4)
+    problem = problem_of(T[:, :2], s[:2], [cp.cvar(cp.abs(s), 0.5) <= 1], "max")
+    expected = count_with_vertices(T[:, :2], [(2, 0), (0, 2), (-2, 0), (0, -2)], "max")
+    assert count_of(problem) == count_of(problem) == expected

@@ -186,6 +186,17 @@ def test_a_result_keeps_its_parameters():
     assert np.array_equal(twin.result.value_of(twin.directions[0]), v.value)
 
 
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_a_deep_copy_of_a_solved_problem_solves(shortcuts):
+    radius, v = cp.Parameter(nonneg=True, value=4), dm.Direction(2)
+    try:
+        s = cp.Variable(2, bounds=[-4, radius])
+    except (TypeError, ValueError):
+        pytest.skip("This CVXPY takes no parameter as a bound.")
+    problem = dm.Problem(dm.Depth(dm.inner(v, T + s)))
+    assert count_of(problem, shortcuts=shortcuts) == count_of(copy.deepcopy(problem)) == truth("min")
+
+
 def test_a_problem_solves_in_a_process_whose_ids_start_afresh():
     code = "import pickle, sys; p = pickle.load(sys.stdin.buffer); print(24 * p.solve(shortcuts=False))"
     code += "; import cvxpy; print(cvxpy.Variable().id > p.slacks[0].id)"

@@ -17,6 +17,9 @@ from depthmodel.language.objective import Depth
 from depthmodel.penalties import GroupL0, GroupLasso, Penalty
 from depthmodel.problem import Problem
 
+# The slack acts through square matrices of this order.
+_MAX_SIDE = 10_000
+
 
 def reduced_rank_regression(
     B: Any,
@@ -70,7 +73,12 @@ def reduced_rank_regression(
     fit = Fit.read(B, X, Y, intercept, loss, ("B", "Y"), matrix=True)
     B, rank = estimates.truncate_rank(fit.beta.value, fit.X.value, fit.y.value, rank, rank_tol)
     fit, n = fit.with_beta(B), len(fit.X)
-    left, values, right = np.linalg.svd(B)
+    if rank < min(B.shape) and max(B.shape) > _MAX_SIDE:
+        raise InputError(
+            f"B of shape {B.shape} is past the size limit of {_MAX_SIDE:,} rows or columns for a rank below "
+            "the full one. Use fewer predictors or responses."
+        )
+    left, values, right = np.linalg.svd(B, full_matrices=rank < min(B.shape))
     V, residuals = Direction(B.shape, name="V"), fit.residuals()
     margin, constraints = fit.margin(V, residuals), []
     if penalty is not None:

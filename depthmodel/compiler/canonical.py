@@ -46,6 +46,8 @@ class CanonicalForm:
     ----------
     sense : {"min", "max"}
         What is done over the slack ``s`` for each ``z``.
+    unsure_rows : list of int
+        Samples that are not zero, but which noise has left without a sure direction.
     notes, warnings : list of str
         What was adjusted in the input, and what in it is probably not what the user meant.
     """
@@ -58,6 +60,7 @@ class CanonicalForm:
     weights: Array
     hessians: Hessians | None
     combine: str
+    unsure_rows: list[int]
     notes: list[str]
     warnings: list[str]
 

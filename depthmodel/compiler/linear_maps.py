@@ -17,7 +17,7 @@ from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from depthmodel.compiler.trees import evaluate, is_fixed, scalar
+from depthmodel.compiler.trees import evaluate, has_coefficients, is_fixed, scalar
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
@@ -25,6 +25,7 @@ from depthmodel.language.printing import describe
 
 # Probing evaluates the expression once per entry of its variables. This many entries take about a minute.
 MAX_PROBED_ENTRIES = 10**10
+MAX_COEFFICIENTS = 25 * 10**6
 _FEW_PROBES = 40
 _READING_RTOL = 1e-11
 
@@ -185,7 +186,7 @@ def selection(expression: Any, layout: VariableLayout) -> tuple[Array, Array] | 
     numbers = np.zeros(layout.size, dtype=int)
     numbers[used] = np.arange(1, len(used) + 1)
     bits = [numbers & (1 << bit) > 0 for bit in range(max(len(used), 1).bit_length())]
-    halves = [*bits, *map(np.logical_not, bits)]
+    halves = [*bits, *map(np.logical_not, bits)] if has_coefficients(expression) else [numbers >= 0]
     for half, image in zip(halves, linear_values(expression, layout, (point * half for half in halves))):
         if not (
             np.abs(image - slopes * (point * half)[indices]) <= 1e-15 * np.abs(slopes) * half[indices]
@@ -211,16 +212,22 @@ def probed_matrix(node: Any, layout: VariableLayout) -> scipy.sparse.csr_array:
             (selected[1].ravel(), (np.arange(node.size), selected[0].ravel())), shape
         )
     if len(indices) * max(shape) > MAX_PROBED_ENTRIES:
-        raise InputError(
-            f"{describe(node)} mixes {len(indices):,} entries, which is past the size limit. "
-            "Write it with matrix products, or use a smaller variable."
-        )
-    rows, columns, entries = [], [], []
+        raise _too_large(node)
+    rows, columns, entries, count = [], [], [], 0
     units = (np.eye(1, layout.size, index)[0] for index in indices)
     for index, image in zip(indices, linear_values(node, layout, units)):
         rows.append(np.flatnonzero(image))
         columns.append(np.full(len(rows[-1]), index))
         entries.append(image.ravel()[rows[-1]])
+        if (count := count + len(rows[-1])) > MAX_COEFFICIENTS:
+            raise _too_large(node)
     return scipy.sparse.csr_array(
         (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape
+    )
+
+
+def _too_large(node: Any) -> InputError:
+    return InputError(
+        f"{describe(node)} mixes so many entries that it is past the size limit. "
+        "Write it with matrix products, or use a smaller variable."
     )

@@ -75,6 +75,7 @@ def lower(declaration: Declaration) -> CanonicalForm:
         weights=weights,
         hessians=polarise(curvatures, space, bends) if curvatures else None,
         combine=objective.combine,
+        unsure_rows=parts.unsure_rows,
         notes=notes,
         warnings=warnings,
     )

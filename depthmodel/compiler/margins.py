@@ -34,6 +34,7 @@ class MarginParts:
         self.shared_maps: list[LinearMap] = []
         self.per_sample: scipy.sparse.csr_array | None = None
         self.guessed, self.noise_rows, self.noisy_axes = False, set[int](), 0
+        self.unsure_rows: list[int] = []
         self._samples: Data | None = None
         self._last_outer: tuple[Any, Any] = None, None
         self._entries: dict[tuple[int, int], tuple[Data, int]] = {}
@@ -169,8 +170,10 @@ class MarginParts:
 
     def _with_errors(self, rows: Data, is_tracked: bool) -> Data:
         """Complete the error bound of a matrix from what its numbers show."""
-        rows, noisy_axes = with_visible_noise(rows, is_tracked)
-        self.noisy_axes += noisy_axes
+        rows, visible = with_visible_noise(rows, is_tracked)
+        if visible:
+            self.noisy_axes += visible.dimensions
+            self.unsure_rows += visible.unsure_rows
         if not is_tracked:
             rows, noise = with_estimated_error(rows, self.curved)
             self.guessed = True

@@ -12,6 +12,7 @@ import scipy.sparse
 from depthmodel.compiler import trees
 from depthmodel.compiler.linear_maps import probed_matrix, selection
 from depthmodel.compiler.slack import Slack
+from depthmodel.compiler.variables import VariableLayout
 from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.estimates import ZERO_TOL
@@ -49,16 +50,13 @@ def noisy_pin(slack: Slack, is_zero: Array) -> str | None:
 def _matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array | None:
     """Return the matrix of a constraint that compares a linear map with zero, if it has coefficients."""
     read = trees.relation(constraint)
-    if read is None or not any(np.any(trees.evaluate(leaf)) for leaf in _coefficients(constraint)):
+    if read is None or not trees.has_coefficients(constraint):
         return None
     expression = read[1]
-    if not expression.is_affine():
-        bound = trees.norm_bound(constraint)
-        if bound is None or bound.radius.any():
-            return None
-        expression = bound.argument
     if expression.is_complex() or trees.evaluate(expression).any():
         return None
+    if not expression.is_affine():
+        return _rises(expression, slack.layout)
     if len(slack.layout.indices(expression)) > _MAX_EXAMINED_SIZE and expression.size > 1:
         if selection(expression, slack.layout) is None:
             return None
@@ -69,8 +67,15 @@ def _matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array |
     return matrix
 
 
-def _coefficients(constraint: cp.Constraint) -> list[Any]:
-    return [*constraint.constants(), *constraint.parameters()]
+def _rises(expression: Any, layout: VariableLayout) -> scipy.sparse.csr_array | None:
+    """Return by how much a convex function, such as a weighted norm, rises along each entry either way."""
+    if len(indices := layout.indices(expression)) > _MAX_EXAMINED_SIZE:
+        return None
+    rises = np.zeros((1, layout.size))
+    for index in indices:
+        step = np.eye(1, layout.size, index)[0]
+        rises[0, index] = min(trees.evaluate(expression, layout.split(way)).max() for way in (step, -step))
+    return scipy.sparse.csr_array(np.where(rises > 0, rises, 0))
 
 
 def _singular_ratios(matrix: scipy.sparse.csr_array) -> Array:

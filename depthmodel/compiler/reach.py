@@ -44,11 +44,12 @@ def variable_sizes(
     reach = np.zeros((2, size))
     for turn in range(_MAX_ROUNDS):
         bounds = limits.tightest(reach)
+        bounds = np.where(np.isinf(bounds), np.inf, np.minimum(bounds, cap))
         is_news = (turn < _FREE_ROUNDS) | (reach == 0) | np.isinf(bounds)
         if np.array_equal(reach, reach := np.where(is_news, bounds, reach)):
             break
     is_open = np.isinf(reach)
-    sizes = np.minimum(np.where(is_open, natural, reach).max(axis=0), cap)
+    sizes = np.where(is_open, natural, reach).max(axis=0)
     # What is still without a size is pinned at 0, or never meets the influences.
     for fallback in (natural, 1.0):
         for _ in range(_MAX_ROUNDS):

@@ -93,7 +93,7 @@ def _absorb(
     if bound is None or (bound.radius < 0).any() or (entries := _entries(bound.argument, layout)) is None:
         return False
     indices, slopes, constants = map(bound.grouped, entries)
-    if bound.kind in ("abs", "inf"):
+    if bound.kind in ("abs", "inf") or not bound.radius.any():
         radius = bound.radius[:, None]
         return all(_tighten(lower, upper, indices, s * slopes, radius - s * constants) for s in (1, -1))
     if constants.any() or not slopes.all() or np.ptp(slopes):

@@ -44,6 +44,11 @@ def is_fixed(node: Any) -> bool:
     return not node.variables()
 
 
+def has_coefficients(node: Any) -> bool:
+    """Tell whether an expression or a constraint holds any number but zero."""
+    return any(evaluate(leaf).any() for leaf in [*node.constants(), *node.parameters()])
+
+
 def scalar(node: Any) -> float | None:
     """Return the value of a real scalar constant, also if it was promoted to an array."""
     while isinstance(node, Promote | broadcast_to):

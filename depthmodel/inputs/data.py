@@ -161,15 +161,23 @@ class Data(NumPyFunctions):
     def __matmul__(self, other: Any) -> Any:
         if hasattr(other, "is_affine"):
             return self.value @ other
-        other = data(other).match(0, self, -1)
+        other = data(other)
+        other = other.match(max(other.ndim - 2, 0), self, -1)
+        is_stacked = self.ndim == other.ndim > 2 and len(self) == len(other)
+        other = other.match(0, self, 0) if is_stacked else other
         left, right = np.abs(self.value), np.abs(other.value)
         atol = (self.rtol + other.rtol + PRODUCT_RTOL) * (left @ right)
         if np.any(self.atol):
             atol = atol + np.broadcast_to(self.atol, self.shape) @ right
         if np.any(other.atol):
             atol = atol + left @ np.broadcast_to(other.atol, other.shape)
+        value = np.asarray(self.value @ other.value)
         labels = self.labels[:-1] + other.labels[1:]
-        return Data(np.asarray(self.value @ other.value), 0.0, atol, labels, self.name)._snapped()
+        if other.ndim > 2:
+            stack = self if is_stacked or self.ndim > other.ndim else other
+            rows = stack.labels[0] if len(stack) == len(value) else None
+            labels = (rows, *[None] * (value.ndim - 1))
+        return Data(value, 0.0, atol, labels, self.name)._snapped()
 
     def __rmatmul__(self, other: Any) -> Data:
         return data(other) @ self

@@ -1,6 +1,7 @@
 """Estimate the rounding error that influences took on before they reached us."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ GAP_END = 1e-9
 NOISE_FACTOR = 32
 # That holds only if most rows lie this near the subspace, relative to their own size.
 FLATNESS = 1e-3
+# Numbers on a coarser binary grid than this, relative to their size, were meant to lie on it.
+FINE_GRID = 1e-3
 # A larger matrix is not examined: that would cost more than the search.
 MAX_EXAMINED_RANK = 400
 
@@ -35,26 +38,38 @@ def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
     return replace(rows, value=value, rtol=rtol, atol=atol), noise
 
 
-def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int]:
-    """Widen the error of rows that lie in a subspace up to noise; also return its missing dimensions.
+class Noise(NamedTuple):
+    """The number of dimensions in which some rows are only noise, and the rows that are largely noise."""
+
+    dimensions: int
+    unsure_rows: list[int]
+
+
+def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, Noise | None]:
+    """Widen the error of rows that lie in a subspace up to noise, and say what was found.
 
     Softmax gradients sum to zero. A small one misses that by the rounding of the probabilities, which
     is far more than the rounding of its own entries. How far it misses shows its true error.
     """
     count, size = rows.shape
     if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not rows.rtol and not np.any(rows.atol):
-        return rows, 0
+        return rows, None
     if _is_clearly_of_full_rank(rows.value[:: max(count // (4 * size), 1)]):
-        return rows, 0
+        return rows, None
     units = column_sizes(rows.value)
+    if not units.any():
+        return rows, None
     units[units == 0] = 1
     scaled = rows.value / units
     norms, errors = np.linalg.norm(scaled, axis=1), np.linalg.norm(rows.error / units, axis=1)
+    if not is_tracked and (steps := _binary_step(rows.value) / units)[scaled.any(axis=0)].max() < FINE_GRID:
+        # Differences lie on the binary grid of their larger operands, and are no more precise than that.
+        errors = np.maximum(errors, np.linalg.norm(steps[scaled.any(axis=0)]))
     # A column of exact zeros, or one that its error swamps, has no unit of its own.
     errors = np.minimum(errors, FLATNESS * norms / NOISE_FACTOR)
     noise = NOISE_FACTOR * np.maximum(errors, np.quantile(errors, 0.9))
     if not 0 < noise.min() <= noise.max() < np.inf:
-        return rows, 0
+        return rows, None
     _, values, axes = np.linalg.svd(scaled / noise[:, None], full_matrices=False)
     axes = axes[values < np.sqrt(count)]
     along = scaled @ axes.T
@@ -64,9 +79,10 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int]:
     if is_tracked:  # Its error is known well enough to trust a tiny row that plainly points elsewhere.
         off *= off <= FLATNESS * norms
     if not (off > errors / 4).any():
-        return rows, 0
+        return rows, None
     shares = np.linalg.norm(axes[is_noise], axis=0) * units
-    return replace(rows, atol=rows.atol + 2 * np.outer(off, shares)), int(is_noise.sum())
+    found = Noise(int(is_noise.sum()), np.flatnonzero(off > FLATNESS * norms).tolist())
+    return replace(rows, atol=rows.atol + 2 * np.outer(off, shares)), found
 
 
 def _is_clearly_of_full_rank(rows: Array) -> bool:

@@ -53,6 +53,8 @@ def checked_result(
             if rescale:  # In the user's units, a solver can call any set empty.
                 raise
     failure = failures["the rescaled slack set"]
+    if form.slack and (pin := noisy_pin(form.slack, np.ones(form.slack.layout.size, dtype=bool))):
+        raise SolverError(f"No solver gave a slack that could be verified. {pin}") from failure
     if isinstance(failure, SolverError):
         raise failure
     raise SolverError(

@@ -11,6 +11,9 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.shared import SlackChoice
 
+# A proof compares sums of weights up to their rounding, in which a smaller share of the total is lost.
+_NEGLIGIBLE_WEIGHT = 1e-11
+
 
 @dataclass(frozen=True, eq=False)
 class Witness:
@@ -85,7 +88,10 @@ class Judge:
 
     def prove(self, lower: float) -> None:
         """Take note that no direction has a count below `lower`."""
-        if (lower := min(lower, self.count)) > self.lower:
+        lower, weights = min(lower, self.count), self.form.weights
+        if lower < 1e-6 * self.form.total and weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum():
+            lower = min(lower, 0.0)
+        if lower > self.lower:
             self.lower = lower
             self._record()
 

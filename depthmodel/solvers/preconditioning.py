@@ -40,7 +40,8 @@ def _dense_work(form: CanonicalForm) -> float:
     """Return the nominal seconds of building a dense frame: products with all samples, and factorisations."""
     count, size = form.influences.count, form.space.size
     rank = min(form.space.dimension, count) if form.is_counting else form.space.dimension
-    return size * (count * (2e-10 * rank + 3e-8) + 1.5e-9 * rank**2)
+    factored = sum(term.width - 1 for term in form.influences.terms)
+    return size * (count * (2e-10 * rank + 3e-8) + 1.5e-9 * rank**2) + 2e-8 * count * rank * factored
 
 
 def untouched_frame(form: CanonicalForm, restrict: Callable[[Array], Array]) -> Frame | None:

@@ -8,7 +8,8 @@ import numpy as np
 from depthmodel.errors import NotProvableError, SolverError
 from depthmodel.solvers.alternation import Search
 from depthmodel.solvers.direction.annealing import EFFORTS, Effort
-from depthmodel.solvers.exact.proof import Proof, check_provable, settle_on_a_line
+from depthmodel.solvers.exact.line import settle_on_a_line
+from depthmodel.solvers.exact.proof import Proof, check_provable
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import OutOfTime, OutOfWork
 from depthmodel.solvers.plan import Plan

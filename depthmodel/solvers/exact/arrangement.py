@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.exact.precision import capped
 from depthmodel.solvers.whitening import whitener
@@ -31,6 +31,15 @@ class Arrangement:
     def count(self, direction: Array) -> float:
         """Return the count of a unit direction."""
         return self.base + float(self.weights[self.rows @ direction >= -self.tolerance].sum())
+
+    def has_room(self, total: float) -> bool:
+        """Tell whether the walls, which outweigh the `total` of all samples, leave more than a sliver."""
+        heavy = total * (1 + 1e-9)
+        walls = self.weights > heavy
+        if self.base > heavy or not walls.any():
+            return self.base <= heavy
+        found = nearest_in_hull(self.rows[walls])
+        return found is not None and bool(row_norms(found[1]) > found[0] @ self.tolerance[walls])
 
 
 @dataclass

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.spatial
 
 from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.errors import NotProvableError
 from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import FrameSlack
@@ -113,6 +114,17 @@ def inner_polyhedron(slack: FrameSlack) -> Polyhedron:
     oracle, probes = slack.oracle, np.random.default_rng(0).normal(size=(8, slack.frame.size))
     found = np.unique(np.vstack([oracle.centre, oracle.estimate(slack.costs(probes))]), axis=0)
     return Polyhedron(found, np.zeros((0, slack.frame.size)), np.inf)
+
+
+def enclosing_points(slack: FrameSlack) -> Array:
+    """Return the vertices of a cross-polytope around all shifts."""
+    axes = np.eye(slack.frame.size)
+    points, rays = slack.oracle.minimise(slack.costs(np.vstack([axes, -axes])))
+    if rays.any():
+        raise NotProvableError("its slack set is both unbounded and not a small polyhedron")
+    low, high = (np.diag(half) for half in np.split(slack.shifts(points), 2))
+    arms = np.diag((high - low) / 2 * len(axes))
+    return (low + high) / 2 + np.vstack([arms, -arms])
 
 
 def _are_vertices(on_facets: Array) -> Array:

@@ -27,7 +27,7 @@ def capped(tolerance: Array, norms: Array | float = 1.0) -> Array:
 
 
 def false_zeros(form: CanonicalForm, frame: DenseFrame) -> Array:
-    """Return the samples that are within their error of zero in this frame, but not before whitening."""
+    """Return the samples that are within their error of zero in this frame, though they are not zero."""
     rows = np.flatnonzero(~frame.columns.any(axis=0) & (form.weights > 0))
     if not len(rows) or not frame.size:
         return rows[:0]
@@ -35,7 +35,7 @@ def false_zeros(form: CanonicalForm, frame: DenseFrame) -> Array:
     if basis is None:
         basis = np.linalg.qr((frame.basis / scale).T).Q.T * scale
     sizes, errors = row_norms(form.influences.margins(basis, rows).T), row_norms(form.errors(basis, rows).T)
-    return rows[sizes > _ZERO_FACTOR * errors]
+    return rows[(sizes > _ZERO_FACTOR * errors) | np.isin(rows, form.unsure_rows)]
 
 
 def swamped_rows(influences: DenseFrame, shift: Array, error: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
+from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.direction.landscapes import FrameSlack, SecondOrderLandscape
 from depthmodel.solvers.exact.arrangement import Arrangement, Target
@@ -19,10 +19,12 @@ from depthmodel.solvers.exact.cones import MAX_DIMENSION
 from depthmodel.solvers.exact.covers import hitting_bounds, packing_bounds
 from depthmodel.solvers.exact.curved import CurvedSearch
 from depthmodel.solvers.exact.frontier import MAX_BYTES
+from depthmodel.solvers.exact.line import settle_on_a_line
 from depthmodel.solvers.exact.linear import least_count
 from depthmodel.solvers.exact.pieces import (
     Polyhedron,
     Rows,
+    enclosing_points,
     inner_polyhedron,
     polyhedron,
     ray_piece,
@@ -149,7 +151,7 @@ class Proof:
         target = Target(min(self.judge.count, 1.5 * form.total), slop=1e-13 * form.total)
         if oracle is None:
             problem = rows.arranged(form.tie)
-            if len(form.space.cone) and not _has_room(problem, form.total):
+            if len(form.space.cone) and not problem.has_room(form.total):
                 raise NotProvableError(TOO_THIN)
             return self._drive([self._bounds(frame, problem, target, MAX_BYTES)], target)
         slack = FrameSlack(oracle, frame)
@@ -218,7 +220,7 @@ class Proof:
         error = float(slack.errors(slack.oracle.centre))
         is_sharp = error * rows.gain.max() <= MAX_TOLERANCE * self.plan.squeeze
         if self._work > 0.3 and self.wants_bound and is_sharp:
-            shifts = slack.shifts(slack.oracle.centre[None]) if defends else _enclosing_points(slack)
+            shifts = slack.shifts(slack.oracle.centre[None]) if defends else enclosing_points(slack)
             yield from packing_bounds(rows, shifts, error, self.meter)
         if self._work > self.affordable:
             raise self._too_large(size)
@@ -251,38 +253,3 @@ class Proof:
     @staticmethod
     def _too_large(size: int) -> NotProvableError:
         return NotProvableError(f"a proof in {size} dimensions at this depth would take too long")
-
-
-def _has_room(problem: Arrangement, total: float) -> bool:
-    """Tell whether the walls, which are the rows heavier than all samples, leave more than a sliver."""
-    walls = problem.weights >= total
-    if problem.base > total or not walls.any():
-        return problem.base <= total
-    found = nearest_in_hull(problem.rows[walls])
-    return found is not None and bool(row_norms(found[1]) > found[0] @ problem.tolerance[walls])
-
-
-def _enclosing_points(slack: FrameSlack) -> Array:
-    """Return the vertices of a cross-polytope around all shifts."""
-    axes = np.eye(slack.frame.size)
-    points, rays = slack.oracle.minimise(slack.costs(np.vstack([axes, -axes])))
-    if rays.any():
-        raise NotProvableError("its slack set is both unbounded and not a small polyhedron")
-    low, high = (np.diag(half) for half in np.split(slack.shifts(points), 2))
-    arms = np.diag((high - low) / 2 * len(axes))
-    return (low + high) / 2 + np.vstack([arms, -arms])
-
-
-def settle_on_a_line(plan: Plan, judge: Judge) -> None:
-    """Solve a problem whose frame has one dimension or none, by trying every kind of direction."""
-    form, frame = plan.search_space()
-    directions = [plan.form.space.any_direction(), *plan.null_directions()]
-    if isinstance(frame, DenseFrame):
-        directions += [*frame.basis, *-frame.basis, form.space.any_direction()]
-    is_sharp = not (isinstance(frame, DenseFrame) and form.is_counting and len(false_zeros(form, frame)))
-    for witness in map(judge.witness, directions):
-        judge.keep(witness)
-        if witness and witness.slack and not witness.slack.unbounded and form.is_counting:
-            is_sharp &= not swamped_at(plan, witness.slack.point).any()
-    if is_sharp and not plan.is_outdated and plan.has_sure_cone:
-        judge.prove(judge.count)

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from depthmodel.errors import SolverError
+from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.convex_set import ConvexSet
@@ -55,7 +55,7 @@ def confirm_slack(
 
 def _second_opinion(oracle: Oracle, cost: Array, ours: Array, optimum: Optimum) -> str:
     """Compare a closed form with CVXPY's cones in units that suit a solver."""
-    with contextlib.suppress(SolverError):
+    with contextlib.suppress(SolverError, DeclarationError):
         slow = CvxpyOracle(ConvexSet(oracle.slack), Meter())
         (point,), (ray,) = slow.minimise(cost[None])
         if optimum.is_unbounded:

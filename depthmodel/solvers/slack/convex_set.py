@@ -34,6 +34,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 _MAX_PROJECTED_SIZE = 1000
+_MAX_UNSCALED = 1e4
 # The centre is sought first within these many units of the origin.
 _CENTRE_CAPS = (4, 1e3)
 
@@ -71,13 +72,15 @@ class ConvexSet:
     def __init__(
         self, slack: Slack, solver: str | None = None, what: str = "slack", rescale: bool = True
     ) -> None:
-        self.slack, self.solver, self.what, self.rescale = slack, solver, what, rescale
+        self.slack, self.solver, self.what = slack, solver, what
         self.accuracy = SIMPLEX_ACCURACY
         self.solves = 0
         self.failures: dict[str, str] = {}
         self.cones = conic_set(slack.layout, slack.constraints)
         if rescale:
             self.cones = rescaled(self.cones, slack.natural_sizes())
+        elif max(slack.natural_sizes().max(), np.abs(self.cones.target).max(initial=0)) > _MAX_UNSCALED:
+            raise SolverError("In units this large a solver can stop short of the best slack.")
         self.is_polyhedral = self.cones.is_polyhedral
         self.units = abs(self.cones.image) @ np.ones(self.cones.image.shape[1])
         self.units[self.units == 0] = self.units.max() or 1

@@ -17,9 +17,11 @@ from depthmodel.solvers.slack.convex_set import CONIC_ACCURACY, ConvexSet, Infea
 
 _CLOSED_FORM_ACCURACY = 1e-13
 _MAX_RAY_ENTRIES = 10**6
+# A ray must still be in the user's set after this many units.
+_FAR = 1e6
 # Nominal seconds that CVXPY's one solve may take: under any time limit, and without one. A ball of
 # matrices is a semidefinite cone of their two sizes summed, and costs the sixth power of that.
-_LEAST_CHECK, _LONGEST_CHECK = 0.1, 2.0
+_LEAST_CHECK, _LONGEST_CHECK = 0.1, 3.0
 
 
 class Oracle(ABC):
@@ -90,7 +92,8 @@ class ClosedFormOracle(Oracle):
     def is_too_large_for_cvxpy(self, time_limit: float = np.inf) -> bool:
         """Tell whether one solve by CVXPY would dwarf the search, or take up the time limit."""
         orders = [sum(balls.indices.shape[1:]) for balls in self.simple.balls if balls.indices.ndim == 3]
-        work = 2.5e-5 * len(self.centre) + sum(5e-11 * order**6 for order in orders)
+        work = 2.5e-5 * len(self.centre) + 2e-3 * len(self.slack.constraints)
+        work += sum(5e-11 * order**6 for order in orders)
         return work > min(max(time_limit / 2, _LEAST_CHECK), _LONGEST_CHECK)
 
     def __str__(self) -> str:
@@ -276,6 +279,8 @@ class CvxpyOracle(Oracle):
         if not self.is_polyhedral and self._cost.value @ step > -CONIC_ACCURACY:
             return self._escape()
         self._check_descent(step)
+        if not self.convex.is_feasible(self.convex.centre + _FAR * step):
+            raise SolverError("A solver called the slack unbounded, and it is not. Rescale its constraints.")
         self._add_ray(step, is_exact=True)
         return self.centre, step * self._units
 
@@ -305,7 +310,7 @@ class CvxpyOracle(Oracle):
         step[np.abs(step) < 10 * self.convex.accuracy] = 0
         self._check_descent(step)
         # It can be unbounded for a cost and yet bend away from every such line.
-        if self.convex.is_feasible(points[0] / self._units + 1e6 * step):
+        if self.convex.is_feasible(points[0] / self._units + _FAR * step):
             self._add_ray(step, is_exact=False)
         return points[0], step * self._units
 
