@@ -34,6 +34,20 @@ def no_warnings() -> Iterator[None]:
         yield
 
 
+def solve_quietly(problem: cp.Problem, **options: Any) -> str:
+    """Solve, and return the status, or the solver's failure in words."""
+    with no_warnings():
+        try:
+            problem.solve(**options)
+        except BaseException as error:
+            # A panic in a solver written in Rust is no `Exception`, and its class cannot be imported.
+            is_panic = type(error).__name__ == "PanicException"
+            if not is_panic and not isinstance(error, cp.SolverError | ValueError | ArithmeticError):
+                raise
+            return f"an error ({error!s:.80})"
+    return problem.status
+
+
 def next_cvxpy_id() -> int:
     """Return the id that CVXPY will give to its next variable, parameter or constraint."""
     return ID_COUNTER.count

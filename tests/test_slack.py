@@ -244,6 +244,8 @@ def break_solvers(monkeypatch, names, fault):
     def broken(problem, solver=None, **options):
         if solver in names and fault == "error":
             raise cp.SolverError("broken")
+        if solver in names and fault == "panic":
+            raise type("PanicException", (BaseException,), {})
         value = solve(problem, solver=solver, **options)
         for variable in problem.variables() if solver in names else ():
             variable.save_value(variable.value * 1.01 + 0.01 if fault == "outside" else variable.value / 2)
@@ -252,7 +254,7 @@ def break_solvers(monkeypatch, names, fault):
     monkeypatch.setattr(cp.Problem, "solve", broken)
 
 
-@pytest.mark.parametrize("fault", ["error", "outside"])
+@pytest.mark.parametrize("fault", ["error", "panic", "outside"])
 def test_a_failing_solver_is_replaced(monkeypatch, fault):
     s = cp.Variable(2)
     problem = problem_of(FLOATS, s, [cp.norm(s) <= 0.3])
@@ -355,3 +357,22 @@ def test_an_atom_that_cvxpy_cannot_compile_around_a_value():
     problem = problem_of(T[:, :2], s[:2], [cp.cvar(cp.abs(s), 0.5) <= 1], "max")
     expected = count_with_vertices(T[:, :2], [(2, 0), (0, 2), (-2, 0), (0, -2)], "max")
     assert count_of(problem) == count_of(problem) == expected
+
+
+def lifted_norm(s):
+    P = cp.Variable((2, 2), PSD=True)
+    return [cp.matrix_frac(s, P) <= 0.18, cp.trace(P) <= 0.5]
+
+
+def perspective_norm(s):
+    t = cp.Variable(nonneg=True)
+    return [cp.perspective(cp.sum_squares(s), t) <= 0.18, t <= 0.5]
+
+
+@pytest.mark.parametrize("sense", SENSES)
+@pytest.mark.parametrize(
+    "constrain", [lifted_norm, perspective_norm, lambda s: [cp.power(cp.norm(s), np.pi) <= 0.3**np.pi]]
+)
+def test_a_ball_written_with_atoms_that_are_hard_to_evaluate(constrain, sense):
+    s, margins = cp.Variable(2), sphere_grid(2) @ FLOATS.T + (0.3 if sense == "max" else -0.3)
+    assert count_of(problem_of(FLOATS, s, constrain(s), sense)) == (margins >= 0).sum(axis=1).min()

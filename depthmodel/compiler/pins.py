@@ -3,6 +3,7 @@
 ``w * s == 0`` says the same for ``w = 3e-11`` as for ``w = 1``, and something else for ``w = 0``.
 """
 
+import contextlib
 from typing import Any
 
 import cvxpy as cp
@@ -25,8 +26,12 @@ _ROUNDING = 1e-13
 
 def noisy_pin(slack: Slack, is_zero: Array) -> str | None:
     """Return a warning if such a coefficient holds some entry of the slack that `is_zero` at the witness."""
-    found = [(constraint, _matrix(constraint, slack)) for constraint in slack.constraints]
-    matrices = [(constraint, matrix) for constraint, matrix in found if matrix is not None and matrix.nnz]
+    matrices = []
+    for constraint in slack.constraints:
+        # An atom such as an inverse has no value at zero, and so pins nothing there.
+        with contextlib.suppress(ValueError, TypeError, AttributeError, AssertionError, NotImplementedError):
+            if (matrix := _matrix(constraint, slack)) is not None and matrix.nnz:
+                matrices.append((constraint, matrix))
     # Pins that were written one by one are compared with each other.
     alone = max((np.abs(matrix.data).max() for _, matrix in matrices if matrix.nnz == 1), default=0)
     for constraint, matrix in matrices:

@@ -109,6 +109,9 @@ class InfluenceSpace:
     def admit(self, direction: Array) -> Array | None:
         """Move a nearly admissible direction into the space, at norm 1. None if it vanishes."""
         direction = self.project(unit_rows(direction / self.scale)[None] * self.scale)[0]
+        # An entry that the projection left at its own rounding is zero, which an unbounded slack can tell.
+        if not self.is_whole:
+            direction = direction * (np.abs(direction) > self.noise(direction[None])[0])
         if len(self.cone):
             shortfall = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
             direction = direction + max(shortfall, 0) * (1 + 1e-9) * self.interior

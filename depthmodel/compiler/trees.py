@@ -127,23 +127,19 @@ def norm_bound(constraint: cp.Constraint) -> NormBound | None:
     limit = evaluate(bound).astype(float)
     if type(atom) is cp.max and atom.axis is None and atom.args[0].args and limit.size == 1:
         atom = atom.args[0]
-    axis = getattr(atom, "axis", None)
+    kind, divisor, axis = _NORMS.get(type(atom)), None, getattr(atom, "axis", None)
+    if isinstance(atom, cp.quad_over_lin):
+        divisor = scalar(atom.args[1])
+    if isinstance(atom, cp.Pnorm) and atom.p == 2 or divisor is not None and divisor > 0:
+        kind = "2"
+    if kind is None or not atom.args[0].is_affine() or isinstance(axis, tuple):
+        return None
     if (
         limit.size > 1
         and limit.shape != atom.shape
-        or not atom.args[0].is_affine()
-        or isinstance(axis, tuple)
+        or kind in ("spectral", "nuclear")
+        and atom.args[0].ndim != 2
     ):
-        return None
-    kind, divisor = _NORMS.get(type(atom)), None
-    if (
-        isinstance(atom, cp.Pnorm)
-        and atom.p == 2
-        or isinstance(atom, cp.quad_over_lin)
-        and (divisor := scalar(atom.args[1]) or 0) > 0
-    ):
-        kind = "2"
-    if kind is None or kind in ("spectral", "nuclear") and atom.args[0].ndim != 2:
         return None
     reading = NormBound(kind, atom, axis, np.broadcast_to(limit.ravel(), atom.size), divisor)
     return reading if reading.is_faithful() else None

@@ -47,7 +47,7 @@ class FeasibleSet:
         self._units = {variable.id: np.abs(unit) for variable, unit in zip(variables, units)}
         self.constraints = [constraint for constraint in constraints if constraint.size]
         for expression in [*variables, *(arg for constraint in constraints for arg in constraint.args)]:
-            with contextlib.suppress(NotImplementedError):
+            with contextlib.suppress(NotImplementedError, TypeError):  # Not every atom has a domain.
                 self.constraints += [rule for rule in expression.domain if rule.variables()]
 
     def breach(self, values: Sequence[Array], rtol: float = FEASIBILITY_RTOL) -> Any:
@@ -64,8 +64,10 @@ class FeasibleSet:
 def _is_met(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> bool:
     if not isinstance(constraint, _ENTRYWISE):
         return _is_in_cone(constraint, rtol)
-    # A violation is NaN where an infinite bound meets itself, or an atom is outside its domain.
-    excess = dense(constraint.violation())
+    try:
+        excess = dense(constraint.violation())
+    except np.linalg.LinAlgError:  # Outside its domain an atom fails, or gives NaN.
+        return False
     if (excess == 0).all():
         return True
     sides = constraint.args[:1] if isinstance(constraint, cp.constraints.SOC) else constraint.args

@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import solving_with
+from depthmodel.isolation import solve_quietly, solving_with
 from depthmodel.verifier.feasibility import FeasibleSet, dense
 from depthmodel.verifier.witness import Rejected
 
-# Two optimal values agree within this much of their terms and of a typical margin.
-_OPTIMUM_RTOL = 1e-6
+# Two optimal values agree within this much of their terms.
+OPTIMUM_RTOL = 1e-6
 _SOLVER_NOISE = 1e-8
 
 
@@ -24,21 +24,21 @@ class Optimum:
     ----------
     is_unbounded : bool
         Whether `values` only stand in for a point at infinity.
-    margin_size : float
-        A difference in cost that is negligible beside this is none.
+    leeway : float
+        A difference in cost that changes no margin to speak of.
     """
 
     costs: list[Array]
     values: list[Array]
     is_unbounded: bool
-    margin_size: float
+    leeway: float
 
     def advantage(self, others: Sequence[Array]) -> float:
         """Return by how much other values cost less, or 0 if the two agree."""
         triples = list(zip(self.costs, self.values, others))
         gain = sum(np.vdot(cost, ours - theirs).real for cost, ours, theirs in triples)
         size = sum(np.vdot(np.abs(cost), np.abs(ours) + np.abs(theirs)) for cost, ours, theirs in triples)
-        return 0.0 if abs(gain) <= _OPTIMUM_RTOL * (size + self.margin_size) else float(gain)
+        return 0.0 if abs(gain) <= OPTIMUM_RTOL * size + self.leeway else float(gain)
 
 
 def confirm_optimum(
@@ -53,12 +53,9 @@ def confirm_optimum(
     objective = sum(cp.real(term) if term.is_complex() else term for term in terms)
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     with solving_with(slacks, constraints):
-        try:
-            problem.solve(solver=cp.CLARABEL, ignore_dpp=True)
-        except (cp.SolverError, ValueError, ArithmeticError):
-            return False
-        if claim.is_unbounded or problem.status not in cp.settings.SOLUTION_PRESENT:
-            return claim.is_unbounded and problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+        status = solve_quietly(problem, solver=cp.CLARABEL, ignore_dpp=True)
+        if claim.is_unbounded or status not in cp.settings.SOLUTION_PRESENT:
+            return claim.is_unbounded and status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         theirs = [dense(slack.value) for slack in slacks]
     if claim.advantage(theirs) > 0:
         # Half way there, and without the solver's near-zeros, a better point is more surely inside.

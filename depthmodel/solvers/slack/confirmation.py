@@ -10,12 +10,12 @@ from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.shared import SharedStep, SlackChoice
-from depthmodel.verifier.slack_step import Optimum, confirm_optimum
+from depthmodel.verifier.slack_step import OPTIMUM_RTOL, Optimum, confirm_optimum
 from depthmodel.verifier.witness import Rejected
 
 AGREED = "CVXPY solved it at the witness, on your constraints, and agreed"
 AGREED_RESCALED = "CVXPY solved it at the witness, on your constraints in units of about 1, and agreed"
-TOO_LARGE = "CVXPY did not solve it, since one solve of so large a set would take longer than all the rest"
+TOO_LARGE = "CVXPY did not solve it, since so large a set would dwarf the search or use up the time limit"
 UNDECIDED = "CVXPY gave no usable answer at the witness, so only the slack's feasibility was checked"
 OWN_UNITS_FAILED = "at the witness too, though in your own units its solver gave no usable answer"
 
@@ -33,7 +33,7 @@ def confirm_slack(
     oracle, slack = step.oracle, step.oracle.slack
     if isinstance(oracle, ClosedFormOracle) and oracle.is_too_large_for_cvxpy(time_limit):
         return TOO_LARGE, None
-    margins = np.abs(step.form.influences.margins(direction[None])[0])
+    negligible = OPTIMUM_RTOL * np.median(np.abs(step.form.influences.margins(direction[None])))
     extremes = [(step.costs(direction)[0], choice)] if step.form.phi.monotone else step.extremes(direction)
     verdicts = []
     for cost, best in extremes:
@@ -41,7 +41,7 @@ def confirm_slack(
             slack.layout.values(cost),
             slack.layout.values(best.point),
             best.unbounded,
-            float(np.median(margins)),
+            float(negligible + np.abs(cost) @ best.uncertainty),
         )
         if confirm_optimum(slack.layout.variables, slack.constraints, optimum):
             verdicts.append(AGREED)
@@ -61,7 +61,9 @@ def _second_opinion(oracle: Oracle, cost: Array, ours: Array, optimum: Optimum) 
         if optimum.is_unbounded:
             return AGREED_RESCALED if ray.any() else UNDECIDED
         if ray.any():
-            point = slow.far_point(cost, point, ray, 2 * (abs(cost @ (point - ours)) + optimum.margin_size))
+            point = slow.far_point(
+                cost, point, ray, 2 * (abs(cost @ (point - ours)) + optimum.leeway / OPTIMUM_RTOL)
+            )
         gain = optimum.advantage(oracle.slack.layout.values(point))
         if abs(gain) <= np.abs(cost) @ slow.uncertainty(point):
             return AGREED_RESCALED

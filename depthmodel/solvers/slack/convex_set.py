@@ -14,7 +14,7 @@ from depthmodel.compiler.scaling import rescaled
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, InputError, SolverError
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import no_warnings
+from depthmodel.isolation import solve_quietly
 from depthmodel.language.printing import describe
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
@@ -24,6 +24,8 @@ CONIC_ACCURACY = 3e-7
 # A point that breaks a constraint by more than rounding is first pulled this far towards the centre.
 ROUNDING_RTOL = 1e-14
 _PULLS = (1e-9, 1e-8, 1e-7)
+# CVXPY solves for a rational power near an irrational one. That needs more, at the price of accuracy.
+_LONG_PULLS = (1e-6, 1e-5)
 
 _HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -220,12 +222,7 @@ class ConvexSet:
         options = {
             key: dict(v) if isinstance(v, dict) else v for key, v in _OPTIONS.get(name, {}).items() if tight
         }
-        with no_warnings():
-            try:
-                problem.solve(solver=name, warm_start=False, **options)
-            except (cp.SolverError, ValueError, ArithmeticError) as error:
-                return f"an error ({error!s:.80})"
-        return problem.status
+        return solve_quietly(problem, solver=name, warm_start=False, **options)
 
     def _repaired(self, solution: Array | None, accuracy: float) -> Array | None:
         """Put a solution that is slightly outside the set into it. None if it is further out."""
@@ -242,5 +239,10 @@ class ConvexSet:
         for rtol, candidates in ((ROUNDING_RTOL, trials), (FEASIBILITY_RTOL, [snapped, point])):
             for trial in candidates:
                 if self.is_feasible(trial, rtol):
+                    return trial
+        if self.centre is not None and not self.is_polyhedral:
+            for pull in _LONG_PULLS:
+                if self.is_feasible(trial := point + pull * (self.centre - point)):
+                    self.accuracy = max(self.accuracy, 2 * pull)
                     return trial
         return None

@@ -266,8 +266,12 @@ class CvxpyOracle(Oracle):
         if self.convex.has_own_solver:
             # A point can be feasible and yet not the best, which only a second solver shows.
             known = min(known, cost @ self.convex.solve(problem, without_own=True))
-        slop = CONIC_ACCURACY * (np.abs(cost).sum() + abs(known))
-        return self.convex.solve(problem, accept=lambda point: cost @ point <= known + slop) * self._units
+
+        def is_best(point: Array) -> bool:
+            accuracy = max(CONIC_ACCURACY, self.convex.accuracy)
+            return cost @ point <= known + accuracy * (np.abs(cost).sum() + abs(known))
+
+        return self.convex.solve(problem, accept=is_best) * self._units
 
     @cached_property
     def _ray_problem(self) -> cp.Problem:
