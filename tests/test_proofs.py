@@ -17,6 +17,7 @@ from depthmodel.solvers.exact import covers, crowded, linear
 from depthmodel.solvers.exact.arrangement import Target, arrange
 from depthmodel.solvers.exact.curved import CurvedSearch
 from depthmodel.solvers.exact.pieces import Rows, enclosing_points, ray_piece
+from depthmodel.solvers.exact.proof import Proof
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.strategy import Strategy
@@ -265,13 +266,15 @@ def test_a_ray_that_some_direction_meets_bounds_nothing(rng):
     assert list(linear.least_count(piece, Target(math.inf), Meter())) == [0]
 
 
-def test_a_sliver_left_by_inexact_rays_proves_nothing():
-    """The shifts are a half-plane without its edge, so only the direction (0, -1) escapes them."""
-    for rows, _ in samples(2, count=3, reach=(9,)):
-        v, S = dm.Direction(2), cp.Variable((2, 2), PSD=True)
-        problem = dm.Problem(dm.Depth(dm.inner(v, rows) + dm.inner(v, S[1]), slack="max"), [v[0] >= 0])
-        problem.solve(effort="fast")
-        assert 14 * problem.lower_bound <= np.count_nonzero(rows[:, 1] <= 0)
+@pytest.mark.parametrize("error", [1e-7, -1e-7, 1e-10])
+def test_a_sliver_left_by_inexact_rays_proves_nothing(error, rng):
+    """A solver's rays of a line are not quite opposite. They leave a wedge beside it, or nothing."""
+    plan, _, _ = plan_of(rng.normal(size=(20, 3)), lambda s: [cp.norm(s - 1) <= 1], "max")
+    plan.oracle.rays = np.array([[1, 0, error], [-1, 0, 0], [0, 1, error], [0, -1, 0]])
+    judge = Judge(plan.form, plan.slack_step, plan.meter)
+    with pytest.raises(dm.NotProvableError, match="unbounded and curved"):
+        Proof(plan, judge, 10, False).run()
+    assert judge.lower == 0 and not judge.history
 
 
 def test_walls_that_leave_only_a_sliver_are_noticed():

@@ -8,7 +8,7 @@ from random_declarations.generator import Case
 from random_declarations.oracle import Oracle
 from random_declarations.verdicts import judge
 
-# Rare corners: fixed complex entries, parabolas in mixed units, inexact rays, cycles of cones, a line on a sphere.
+# Rare corners: fixed complex entries, mixed units, inexact rays, cycles of cones, a line on a sphere.
 RARE = [1080, 1245, 1793, 3014, 3685, 3929, 11235]
 
 

@@ -376,3 +376,11 @@ def perspective_norm(s):
 def test_a_ball_written_with_atoms_that_are_hard_to_evaluate(constrain, sense):
     s, margins = cp.Variable(2), sphere_grid(2) @ FLOATS.T + (0.3 if sense == "max" else -0.3)
     assert count_of(problem_of(FLOATS, s, constrain(s), sense)) == (margins >= 0).sum(axis=1).min()
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_an_infinite_radius_bounds_nothing(shortcuts):
+    s = cp.Variable(3)
+    problem = problem_of(T, s, [cp.norm(s) <= np.inf, s[0] + s[1] == 0, s[2] == 0], "max")
+    expected = least_count(np.c_[T[:, 0] + T[:, 1], T[:, 2]])
+    assert count_of(problem, method="exact", shortcuts=shortcuts) == expected

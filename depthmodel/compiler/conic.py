@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from depthmodel.compiler.trees import evaluate, is_fixed
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array
@@ -83,8 +84,18 @@ def triangle(rows: Array) -> tuple[Array, ...]:
     return np.triu_indices(int(np.sqrt(2 * len(rows))))
 
 
+def _unless_vacuous(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """Keep only the domain of an atom under an infinite bound, whose cone would make the set look curved."""
+    if isinstance(constraint, cp.constraints.Inequality):
+        atom, bound = constraint.args
+        if is_fixed(bound) and np.isposinf(evaluate(bound)).all():
+            return atom.domain
+    return [constraint]
+
+
 def conic_set(layout: VariableLayout, constraints: list[cp.Constraint]) -> ConicSet:
     """Ask CVXPY for the cones."""
+    constraints = [rule for constraint in constraints for rule in _unless_vacuous(constraint)]
     # A copy of the slack, with a cost that numbers its entries, shows where CVXPY has put each.
     copy = cp.Variable(layout.size)
     problem = cp.Problem(

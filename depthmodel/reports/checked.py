@@ -53,13 +53,12 @@ def checked_result(
             if rescale:  # In the user's units, a solver can call any set empty.
                 raise
     failure = failures["the rescaled slack set"]
-    if form.slack and (pin := noisy_pin(form.slack, np.ones(form.slack.layout.size, dtype=bool))):
-        raise SolverError(f"No solver gave a slack that could be verified. {pin}") from failure
     if isinstance(failure, SolverError):
-        raise failure
+        pin = form.slack and noisy_pin(form.slack, np.ones(form.slack.layout.size, dtype=bool))
+        raise SolverError(f"{failure} A likely cause: {pin}") if pin else failure
     raise SolverError(
-        f"No depth is reported, because the answer could not be verified: {failure}. Check that any manifold "
-        "or function of your own does what the manual asks of it, or restate that part of the declaration."
+        f"No depth is reported, because the answer could not be verified: {failure}. Restate that part of "
+        "the declaration in units near 1, and check any manifold or function of your own against the manual."
     )
 
 

@@ -61,7 +61,10 @@ def confirm_optimum(
         # Half way there, and without the solver's near-zeros, a better point is more surely inside.
         theirs = [value * (np.abs(value) > _SOLVER_NOISE * np.abs(value).max()) for value in theirs]
         between = [(ours + value) / 2 for ours, value in zip(claim.values, theirs)]
-        if claim.advantage(between) > 0 and FeasibleSet(slacks, constraints).breach(between) is None:
+        sizes = [
+            np.abs(ours) + np.abs(value) + np.finfo(float).tiny for ours, value in zip(claim.values, theirs)
+        ]
+        if claim.advantage(between) > 0 and FeasibleSet(slacks, constraints, sizes).breach(between) is None:
             raise Rejected("CVXPY finds a better slack on the constraints as written")
         return False
     return claim.advantage(theirs) == 0

@@ -108,7 +108,8 @@ class ConvexSet:
     def ray_problem(self, objective: Any) -> cp.Problem:
         """Minimise, by a linear program, over short steps that never leave the set."""
         steps = self.cones.linear_rays(self._variable)
-        return cp.Problem(cp.Minimize(objective), [*steps, self.flat <= 1, self.flat >= -1])
+        # Unlike a box, this ball has its vertices on the extreme rays, of which there are few.
+        return cp.Problem(cp.Minimize(objective), [*steps, cp.norm1(self.flat) <= 1])
 
     def solve_for_ray(self, problem: cp.Problem) -> Array:
         """Return the solution of a `ray_problem`, or zero if there is none."""
