@@ -2,22 +2,19 @@
 
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 # Two threads that each saved and restored the state would restore each other's changes.
-_LOCK = threading.RLock()
+LOCK = threading.RLock()
 
 
 @contextmanager
 def private_global_generator(seed: int = 0) -> Iterator[None]:
     """Seed the global generator that pymanopt draws from, and put its state back afterwards."""
-    with _LOCK:
+    with LOCK:
         state = np.random.get_state()
         np.random.seed(seed)
         try:
@@ -29,84 +26,6 @@ def private_global_generator(seed: int = 0) -> Iterator[None]:
 @contextmanager
 def no_warnings() -> Iterator[None]:
     """Silence a library whose answer is checked anyway."""
-    with _LOCK, warnings.catch_warnings():
+    with LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
-
-
-def solve_quietly(problem: cp.Problem, **options: Any) -> str:
-    """Solve, and return the status, or the solver's failure in words."""
-    with no_warnings():
-        try:
-            problem.solve(**options)
-        except BaseException as error:
-            # A panic in a solver written in Rust is no `Exception`, and its class cannot be imported.
-            is_panic = type(error).__name__ == "PanicException"
-            if not is_panic and not isinstance(error, cp.SolverError | ValueError | ArithmeticError):
-                raise
-            return f"an error ({error!s:.80})"
-    return problem.status
-
-
-def next_cvxpy_id() -> int:
-    """Return the id that CVXPY will give to its next variable, parameter or constraint."""
-    return ID_COUNTER.count
-
-
-def skip_cvxpy_ids(below: int) -> None:
-    """Keep CVXPY from handing out ids that objects from another process may already have."""
-    with _LOCK:
-        ID_COUNTER.count = max(ID_COUNTER.count, below)
-
-
-def assign(pairs: Iterable[tuple[Any, Any]]) -> None:
-    """Give CVXPY variables or parameters their values, as a solver does: without validating them."""
-    with _LOCK:
-        for leaf, value in pairs:
-            leaf.save_value(value)
-
-
-@contextmanager
-def borrowed(leaves: Iterable[Any]) -> Iterator[None]:
-    """Have sole use of a user's CVXPY variables or parameters, and put their values back afterwards."""
-    with no_warnings(), np.errstate(all="ignore"):
-        before = [(leaf, leaf.value) for leaf in leaves]
-        try:
-            yield
-        finally:
-            assign(before)
-
-
-@contextmanager
-def solving_with(variables: Sequence[Any], constraints: Sequence[Any]) -> Iterator[None]:
-    """Let CVXPY compile and solve with a user's objects, and leave their values and duals as they were."""
-    roots = [*variables, *constraints]
-    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
-    with borrowed([*variables, *duals]):
-        assign((variable, None) for variable in variables)  # Some atoms fail to compile around a value.
-        _forget_compiled_forms(roots)
-        try:
-            yield
-        finally:
-            _forget_compiled_forms(roots)
-
-
-def _forget_compiled_forms(roots: list[Any]) -> None:
-    # A deep copy gets new ids but keeps this cache of the old ones, on which CVXPY aborts the process.
-    for node in nodes_of(roots):
-        for name in [name for name in vars(node) if name.endswith("_canonical_form")]:
-            delattr(node, name)
-
-
-def nodes_of(roots: Iterable[Any]) -> list[Any]:
-    """Return every object in some CVXPY trees, once."""
-    found, waiting = {}, list(roots)
-    while waiting:
-        if id(node := waiting.pop()) not in found:
-            found[id(node)] = node
-            # Besides its arguments a node can hold expressions such as bounds, or the threshold of a loss.
-            for name, held in vars(node).items():
-                if name != "dual_variables":
-                    parts = held if isinstance(held, list | tuple) else [held]
-                    waiting += [part for part in parts if isinstance(part, cp.Expression)]
-    return list(found.values())

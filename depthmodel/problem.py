@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from pymanopt.optimizers.optimizer import Optimizer
 
+from depthmodel.borrowing import assign
 from depthmodel.compiler import rules
 from depthmodel.compiler.lowering import lower
 from depthmodel.errors import DepthWarning
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import assign
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
 from depthmodel.language.spaces import Space

@@ -12,7 +12,7 @@ from oracles import least_count
 
 import depthmodel as dm
 from depthmodel import catalog
-from depthmodel.isolation import next_cvxpy_id, skip_cvxpy_ids
+from depthmodel.borrowing import next_cvxpy_id, skip_cvxpy_ids
 
 CLOUD = np.random.default_rng(8).integers(-9, 10, (20, 2))
 ORIGIN, AXES = np.zeros(2), np.r_[np.eye(3), -np.eye(3)]

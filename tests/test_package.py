@@ -16,6 +16,7 @@ PACKAGE = Path(dm.__file__).parent
 LAYERS = [
     "errors",
     "isolation",
+    "borrowing",
     "inputs",
     "losses",
     "penalties",

@@ -8,10 +8,10 @@ from typing import Any
 import joblib
 from tqdm import tqdm
 
+from depthmodel.borrowing import next_cvxpy_id, skip_cvxpy_ids
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import next_cvxpy_id, skip_cvxpy_ids
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
 from depthmodel.solvers.settings import Settings

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from depthmodel.borrowing import solving_with
 from depthmodel.compiler.trees import evaluate, is_fixed
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import solving_with
 
 
 @dataclass(frozen=True, eq=False)

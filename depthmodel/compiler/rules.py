@@ -5,9 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 
+from depthmodel.borrowing import next_cvxpy_id, nodes_of, skip_cvxpy_ids
 from depthmodel.compiler import trees
 from depthmodel.errors import DeclarationError
-from depthmodel.isolation import next_cvxpy_id, nodes_of, skip_cvxpy_ids
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth

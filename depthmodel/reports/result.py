@@ -5,10 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 
+from depthmodel.borrowing import assign, borrowed
 from depthmodel.compiler.rules import Declaration
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import assign, borrowed
 from depthmodel.reports.display import Facts, brief
 from depthmodel.solvers.judge import Progress
 from depthmodel.verifier.slack_step import Optimum, confirm_optimum

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from depthmodel.borrowing import assign, borrowed
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import assign, borrowed
 
 # A constraint may be broken by what this relative change of its terms could mend.
 FEASIBILITY_RTOL = 3e-8

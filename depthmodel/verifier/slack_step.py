@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from depthmodel.borrowing import solve_quietly, solving_with
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import solve_quietly, solving_with
 from depthmodel.verifier.feasibility import FeasibleSet, dense
 from depthmodel.verifier.witness import Rejected
 

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from pymanopt import manifolds
 
+from depthmodel.borrowing import assign, borrowed
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data, data
-from depthmodel.isolation import assign, borrowed
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth

@@ -9,12 +9,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from depthmodel.borrowing import solve_quietly
 from depthmodel.compiler.conic import conic_set
 from depthmodel.compiler.scaling import rescaled
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, InputError, SolverError
 from depthmodel.inputs.arrays import Array
-from depthmodel.isolation import solve_quietly
 from depthmodel.language.printing import describe
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
