@@ -384,3 +384,14 @@ def test_an_infinite_radius_bounds_nothing(shortcuts):
     problem = problem_of(T, s, [cp.norm(s) <= np.inf, s[0] + s[1] == 0, s[2] == 0], "max")
     expected = least_count(np.c_[T[:, 0] + T[:, 1], T[:, 2]])
     assert count_of(problem, method="exact", shortcuts=shortcuts) == expected
+
+
+def test_a_set_that_cvxpy_would_misread_gives_no_wrong_number():
+    S, z = cp.Variable((2, 1)), cp.Variable(complex=True)
+    rules = [cp.norm(S, "inf", axis=1, keepdims=True) <= np.array([[9], [1]]), cp.abs(z) <= 1]
+    try:
+        count = count_of(problem_of(T[:, :2], S[:, 0], rules, "max"))
+    except dm.DeclarationError as error:
+        assert "keepdims" in str(error)
+    else:
+        assert count == count_with_vertices(T[:, :2], box_vertices([9, 1]), "max")

@@ -1,16 +1,18 @@
 """A slack set as cones, as CVXPY itself reads it. This needs no knowledge of any atom or attribute."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.borrowing import solving_with
+from depthmodel.borrowing import nodes_of, solving_with
 from depthmodel.compiler.trees import evaluate, is_fixed
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array
+from depthmodel.language.printing import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +95,22 @@ def _unless_vacuous(constraint: cp.Constraint) -> list[cp.Constraint]:
     return [constraint]
 
 
+def _check_copies(nodes: list[Any]) -> None:
+    """Refuse a norm that CVXPY would reshape: it copies atoms to split complex numbers, and drops keepdims."""
+    expressions = [node for node in nodes if isinstance(node, cp.Expression)]
+    if any(expression.is_complex() for expression in expressions):
+        for atom in expressions:
+            if getattr(atom, "keepdims", False) and atom.copy().shape != atom.shape:
+                raise DeclarationError(
+                    f"Beside complex numbers CVXPY ignores the keepdims of {describe(atom)}, and would solve "
+                    "over another set. Leave keepdims out, and reshape the result."
+                )
+
+
 def conic_set(layout: VariableLayout, constraints: list[cp.Constraint]) -> ConicSet:
     """Ask CVXPY for the cones."""
     constraints = [rule for constraint in constraints for rule in _unless_vacuous(constraint)]
+    _check_copies(nodes_of([*layout.variables, *constraints]))
     # A copy of the slack, with a cost that numbers its entries, shows where CVXPY has put each.
     copy = cp.Variable(layout.size)
     problem = cp.Problem(
