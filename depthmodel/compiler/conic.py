@@ -96,7 +96,7 @@ def _unless_vacuous(constraint: cp.Constraint) -> list[cp.Constraint]:
 
 
 def _check_copies(nodes: list[Any]) -> None:
-    """Refuse a norm that CVXPY would reshape: it copies atoms to split complex numbers, and drops keepdims."""
+    """Refuse a norm that loses its keepdims when CVXPY copies it, as it does to split complex numbers."""
     expressions = [node for node in nodes if isinstance(node, cp.Expression)]
     if any(expression.is_complex() for expression in expressions):
         for atom in expressions:

@@ -103,6 +103,10 @@ def best_cell(rows, weights, walls, tolerance):
 # ---- The set of shifts
 
 
+def nodes_below(node):
+    return [node, *(below for arg in node.args for below in nodes_below(arg))]
+
+
 class Shifts:
     """The values that an affine expression takes under constraints."""
 
@@ -112,6 +116,10 @@ class Shifts:
         self.cost = cp.Parameter(shift.size)
         self.problem = cp.Problem(cp.Maximize(self.cost @ self.point), self.constraints)
         self.axes = np.r_[np.eye(shift.size), -np.eye(shift.size)]
+        nodes = [node for rule in self.constraints for arg in rule.args for node in nodes_below(arg)]
+        is_reshaped = [node.copy().shape != node.shape for node in nodes if getattr(node, "keepdims", False)]
+        if any(is_reshaped) and any(node.is_complex() for node in nodes):
+            raise Unsupported("CVXPY drops a keepdims beside complex numbers")
 
     def solve(self, problem):
         """Whether the problem has a solution of moderate size, which is then in the variables."""
