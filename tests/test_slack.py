@@ -298,6 +298,7 @@ NOT_HOMOGENEOUS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The problem includes expressions")
 @pytest.mark.parametrize("name", NOT_HOMOGENEOUS)
 @pytest.mark.parametrize(("unit", "influence_unit"), [(1e-9, 1e-9), (1e9, 1e9), (1e-6, 1), (1e6, 1e3)])
 def test_a_set_in_any_units_has_the_support_that_cvxpy_gives_it(name, unit, influence_unit):

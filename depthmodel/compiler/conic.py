@@ -77,7 +77,8 @@ class ConicSet:
         if len(self.exponential):
             stated.append(cp.ExpCone(*map(part, self.exponential.T)))
         if len(self.power):
-            stated.append(cp.PowCone3D(*map(part, self.power.T), self.exponents))
+            # Older CVXPY refuses arrays of one cone.
+            stated.append(cp.PowCone3D(*map(part, self.power.T.squeeze()), self.exponents.squeeze()))
         return stated
 
 

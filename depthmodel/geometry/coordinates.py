@@ -71,6 +71,6 @@ def nearest_in_hull(rows: Array) -> tuple[Array, Array] | None:
     system, target = np.vstack([rows.T, np.ones(len(rows))]), np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
     try:
         shares = scipy.optimize.nnls(system, target, maxiter=30 * len(rows))[0]
-    except (RuntimeError, np.linalg.LinAlgError):
-        return None
+    except (RuntimeError, np.linalg.LinAlgError):  # Older SciPy gives up on rows that nearly repeat.
+        shares = scipy.optimize.lsq_linear(system, target, (0, np.inf), method="bvls").x.clip(0)
     return (shares, shares @ rows) if shares.any() else None
