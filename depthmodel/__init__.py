@@ -1,14 +1,12 @@
 """A modeling language for statistical depth."""
 
-import sys
-
-from depthmodel import catalog, datasets, losses, penalties
-from depthmodel.analysis import plot
+from depthmodel import catalog, datasets, estimates, losses, penalties, phi, plot, spaces, typing
 from depthmodel.analysis.comparison import Comparison, compare
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
 from depthmodel.analysis.evaluation import evaluate
 from depthmodel.analysis.null_sets import NullSet, composite_depth
 from depthmodel.analysis.testing import DepthTest, depth_test
+from depthmodel.batching import batched
 from depthmodel.errors import (
     DeclarationError,
     DepthError,
@@ -18,11 +16,8 @@ from depthmodel.errors import (
     NotProvableError,
     SolverError,
 )
-from depthmodel.inputs import estimates
 from depthmodel.inputs.data import Data, data
-from depthmodel.language import phi, spaces
 from depthmodel.language.autodiff import curvature, influences
-from depthmodel.language.batching import batched
 from depthmodel.language.curvature import Curvature, quadratic
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
@@ -30,10 +25,6 @@ from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
-
-# These live deeper in the package, and are also importable by their public names.
-for _module in (estimates, phi, plot, spaces):
-    sys.modules[f"{__name__}.{_module.__name__.rsplit('.', 1)[1]}"] = _module
 
 __version__ = "0.1.0"
 
@@ -77,4 +68,5 @@ __all__ = [
     "plot",
     "quadratic",
     "spaces",
+    "typing",
 ]

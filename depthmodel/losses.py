@@ -8,9 +8,9 @@ import numpy as np
 import scipy.special
 
 from depthmodel.errors import InputError
+from depthmodel.estimates import spread
 from depthmodel.inputs.arrays import EPSILON, Array, position
 from depthmodel.inputs.data import Data, data
-from depthmodel.inputs.estimates import spread
 from depthmodel.inputs.options import number, one_of, optional_module
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]

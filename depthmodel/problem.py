@@ -1,6 +1,5 @@
 """`Problem`: compile, solve, report."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,19 +10,19 @@ from pymanopt.optimizers.optimizer import Optimizer
 
 from depthmodel.borrowing import assign
 from depthmodel.compiler import rules
+from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.lowering import lower
-from depthmodel.errors import DepthWarning
+from depthmodel.display import Facts
+from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.settings import Settings
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
-from depthmodel.language.spaces import Space
 from depthmodel.reports.checked import checked_result
 from depthmodel.reports.compiled import Compiled
-from depthmodel.reports.display import Facts
 from depthmodel.reports.result import Result
 from depthmodel.solvers.plan import Plan, closed_form
-from depthmodel.solvers.settings import Settings
-from depthmodel.solvers.slack.convex_set import checked_solver
+from depthmodel.spaces import Space
 
 
 class Problem(Facts):
@@ -124,7 +123,7 @@ class Problem(Facts):
         -------
         Compiled
         """
-        compiled = Compiled(self._plan(Settings(solver=solver, shortcuts=shortcuts)))
+        compiled = Compiled(self._plan(Settings(solver=solver, shortcuts=shortcuts)), self.directions)
         if verbose:
             print(compiled)
         return compiled
@@ -141,6 +140,7 @@ class Problem(Facts):
         *,
         shortcuts: bool = True,
         bound: bool = False,
+        warm_start: bool = False,
     ) -> float:
         """Compute the depth, and leave the witness in the variables and the rest in `result`.
 
@@ -179,20 +179,24 @@ class Problem(Facts):
         SolverError
             If no answer passes the check against the declaration.
         """
-        settings = Settings(method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound)
-        result = self._solve(settings)
+        layout = DirectionLayout(self.directions)
+        starts = [layout.join({d.id: d.value for d in self.directions})] if warm_start else []
+        self._publish(None)
+        settings = Settings(
+            method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound, warm_start
+        )
+        result = self._solve(settings, starts)
         if result.warning:
-            warnings.warn(result.warning, DepthWarning, stacklevel=2)
+            notices.warn(result.warning)
         return result.value
 
     def _plan(self, settings: Settings) -> Plan:
-        form, solver = lower(self._declaration), checked_solver(settings.solver)
+        form, solver = lower(self._declaration), settings.solver
         return Plan(form, None, solver, closed_form(form, solver, settings.shortcuts))
 
     def _solve(self, settings: Settings, starts: Iterable[Array] = ()) -> Result:
         """Solve without warning, after trying some flat directions."""
         self._publish(None)
-        settings.check()
         self._publish(result := checked_result(self._declaration, settings, list(starts), self.details))
         return result
 

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from depthmodel import catalog
 from depthmodel.analysis.deepest_estimate import deepest
+from depthmodel.estimates import spread
 from depthmodel.inputs import tables
-from depthmodel.inputs.estimates import spread
 from depthmodel.inputs.labels import are_same_names, order_of
 
 __all__ = ["DeepestRegressor"]

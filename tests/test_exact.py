@@ -6,8 +6,8 @@ import pytest
 from oracles import box_vertices, count_of, count_with_vertices, exact, least_count, sphere_grid
 
 import depthmodel as dm
-from depthmodel.solvers.exact import frontier, proof
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.proofs import frontier, proof
 from depthmodel.solvers.strategy import Strategy
 
 pytestmark = pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")

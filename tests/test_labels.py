@@ -233,7 +233,7 @@ def test_curvatures_carry_their_labels():
 
 def test_a_manifold_keeps_the_labels_of_its_point():
     def labels(manifold, at):
-        points = [space.labelled_point for space in dm.Direction(manifold, at=at)._spaces]
+        points = [space.labelled_point for space in dm.Direction(manifold, at=at).tangent_spaces]
         return [p and [None if names is None else list(names) for names in p.labels] for p in points]
 
     assert labels(Sphere(3), table("polars", MU, "cab")) == [[list("cab")]]

@@ -146,7 +146,7 @@ def test_derivatives_follow_the_geodesics(manifold, rng):
     Z = noise_like(v.point, 12, rng)
     problem = dm.Problem(dm.Depth(dm.influences(loss, v, Z)))
     problem.solve(method="alternating", effort="fast")
-    point = drawn(manifold) if not isinstance(point, tuple) else v._spaces[0].point
+    point = drawn(manifold) if not isinstance(point, tuple) else v.tangent_spaces[0].point
     behind, here, ahead = (
         np.array([loss(along_geodesic(manifold, point, v.tangent_vector, time), z) for z in Z])
         for time in (-1e-4, 0, 1e-4)

@@ -12,14 +12,14 @@ import pytest
 from oracles import count_of, count_with_vertices, exact, least_count, sphere_grid
 
 import depthmodel as dm
-from depthmodel.solvers.direction.landscapes import FrameSlack
-from depthmodel.solvers.exact import covers, crowded, linear
-from depthmodel.solvers.exact.arrangement import Target, arrange
-from depthmodel.solvers.exact.curved import CurvedSearch
-from depthmodel.solvers.exact.pieces import Rows, enclosing_points, ray_piece
-from depthmodel.solvers.exact.proof import Proof
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.proofs import covers, crowded, linear
+from depthmodel.solvers.proofs.arrangement import Target, arrange
+from depthmodel.solvers.proofs.curved import CurvedSearch
+from depthmodel.solvers.proofs.pieces import Rows, enclosing_points, ray_piece
+from depthmodel.solvers.proofs.proof import Proof
+from depthmodel.solvers.search.landscapes import FrameSlack
 from depthmodel.solvers.strategy import Strategy
 
 WEIGHTS = {

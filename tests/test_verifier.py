@@ -15,7 +15,7 @@ from oracles import box_vertices, count_of, count_with_vertices, sphere_grid
 from pymanopt.manifolds import SpecialHermitianPositiveDefinite, Sphere, SymmetricPositiveDefinite
 
 import depthmodel as dm
-from depthmodel.compiler import influences, linear_maps, space
+from depthmodel.compiler import influence_space, influences, linear_maps
 from depthmodel.solvers import plan
 from depthmodel.solvers.slack import convex_set
 from depthmodel.verifier.feasibility import FeasibleSet
@@ -115,9 +115,9 @@ def test_a_misread_expression_is_probed_instead(reader, monkeypatch):
 
 BREAKS = {
     "margin at row": (influences.DenseTerm, "margins", lambda own: lambda *given: own(*given)[:, ::-1]),
-    "not tangent": (space.InfluenceSpace, "project_scaled", lambda own: lambda self, rows: rows),
-    "norm 1": (space.InfluenceSpace, "gram", lambda own: lambda *given: 2 * own(*given)),
-    "witness breaks": (space.InfluenceSpace, "_add_equalities", lambda own: lambda *given: None),
+    "not tangent": (influence_space.InfluenceSpace, "project_scaled", lambda own: lambda self, rows: rows),
+    "norm 1": (influence_space.InfluenceSpace, "gram", lambda own: lambda *given: 2 * own(*given)),
+    "witness breaks": (influence_space.InfluenceSpace, "_add_equalities", lambda own: lambda *given: None),
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from depthmodel.analysis.candidates import is_labelled
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.running import Notion, in_parallel, solved
+from depthmodel.display import Facts
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import Array
@@ -16,9 +17,8 @@ from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.labels import order_of
 from depthmodel.inputs.options import number, optional_module, whole_number
+from depthmodel.inputs.settings import Settings
 from depthmodel.problem import Problem
-from depthmodel.reports.display import Facts
-from depthmodel.solvers.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)

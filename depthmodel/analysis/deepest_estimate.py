@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from depthmodel import spaces
 from depthmodel.analysis.candidates import in_column_order, relabelled
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.maximising.climb import Climb, Found, Terrain
 from depthmodel.analysis.maximising.probes import Probe, is_same
 from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
+from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array, convert
-from depthmodel.language import spaces
+from depthmodel.inputs.settings import Settings
 from depthmodel.problem import Problem
-from depthmodel.reports.display import Facts, brief
 from depthmodel.reports.result import Result
-from depthmodel.solvers.settings import Settings
 
 # Climbs per round, jumps per climb, and the most rounds.
 _SCHEDULES = {"fast": (1, 4, 1), "normal": (4, 6, 5), "thorough": (8, 12, 20)}
@@ -125,7 +125,7 @@ def deepest(
         # Its candidate is a plain array, which may be in the start's order or in the data's. Make them one.
         if (ordered := in_column_order(start, data)) is not start:
             problem = task(ordered)
-        if any(s.labelled_point is not None for d in problem.directions for s in d._spaces):
+        if any(s.labelled_point is not None for d in problem.directions for s in d.tangent_spaces):
             labelled = ordered
     start = problem.candidate if is_own else _as_arrays(start, problem)
     space = _checked_space(space or (problem.space if is_own else None) or _inferred(start, problem))
@@ -135,7 +135,7 @@ def deepest(
     opening = Terrain(task, space, settings, start, began + 0.2 * limit)
     first = solved(problem, opening.settings_for(settings.method.replace("exact", "auto"), "normal"))
     found, witnesses, solves = _climb(
-        terrain, Found(first.count, start), first._direction[None], n_jobs, progress
+        terrain, Found(first.count, start), first.direction[None], n_jobs, progress
     )
 
     final = Terrain(task, space, settings, start, began + limit)
@@ -189,7 +189,7 @@ def _settle(terrain: Terrain, candidate: Any, witnesses: Array) -> Result:
     result = solved(probe.problem, terrain.settings_for(settings.method, settings.effort), starts)
     if result.status == "exact" or settings.effort == "fast" or result.stopped:
         return result
-    harder = solved(probe.problem, terrain.settings_for("alternating", "thorough"), [result._direction])
+    harder = solved(probe.problem, terrain.settings_for("alternating", "thorough"), [result.direction])
     return harder if harder.count < result.count else result
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from depthmodel.analysis.candidates import is_labelled, listed
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.running import Notion, UnknownOptionError, in_parallel, progress_bar, solved
+from depthmodel.batching import is_batched
 from depthmodel.errors import DepthError, EvaluationError, InputError
 from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import one_of
-from depthmodel.language.batching import is_batched
+from depthmodel.inputs.settings import Settings
 from depthmodel.problem import Problem
-from depthmodel.solvers.exact.planar_batch import planar_depths
-from depthmodel.solvers.settings import Settings
+from depthmodel.solvers.proofs.planar_batch import planar_depths
 
 # What a function that hands its options on to `evaluate` must keep from the notion.
 OWN_KEYWORDS = ("full", "n_jobs", "progress", "errors")

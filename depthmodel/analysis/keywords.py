@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
-from depthmodel.solvers.settings import Settings
+from depthmodel.inputs.settings import Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from depthmodel import spaces
 from depthmodel.analysis.candidates import in_column_order, is_labelled, listed
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
 from depthmodel.analysis.evaluation import OWN_KEYWORDS, evaluate
@@ -18,11 +19,10 @@ from depthmodel.compiler.linear_maps import LinearMap
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.geometry.coordinates import span_and_complement, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data as checked
-from depthmodel.language import spaces
 from depthmodel.language.printing import describe
+from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.problem import Problem
 from depthmodel.solvers.slack.convex_set import ROUNDING_RTOL, ConvexSet
 

@@ -12,9 +12,9 @@ from depthmodel.borrowing import next_cvxpy_id, skip_cvxpy_ids
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.settings import Settings
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
-from depthmodel.solvers.settings import Settings
 
 
 class UnknownOptionError(InputError, TypeError):

@@ -10,14 +10,14 @@ import numpy as np
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.null_sets import NullSet, composite_depth
 from depthmodel.analysis.running import Notion, in_parallel, solved
+from depthmodel.display import Facts
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.options import whole_number
+from depthmodel.inputs.settings import Settings
 from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
-from depthmodel.reports.display import Facts
-from depthmodel.solvers.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)

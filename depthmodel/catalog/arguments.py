@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds import Sphere, Stiefel
 
+from depthmodel import estimates
 from depthmodel.errors import InputError
-from depthmodel.inputs import estimates
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.curvature import Curvature, quadratic
 from depthmodel.language.direction import Direction

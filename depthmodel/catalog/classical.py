@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from depthmodel import spaces
+from depthmodel.batching import batched
 from depthmodel.catalog.arguments import Fit
 from depthmodel.inputs.data import Data, data
-from depthmodel.language import spaces
-from depthmodel.language.batching import batched
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import inner
 from depthmodel.language.objective import Depth

@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 from pymanopt.manifolds import Symmetric
 
+from depthmodel import spaces
 from depthmodel.catalog.arguments import TOLERANCE, parts, tangent, unit_samples
 from depthmodel.catalog.sphere_moments import moments
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data
-from depthmodel.language import spaces
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.language.objective import Depth

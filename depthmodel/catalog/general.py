@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from depthmodel import spaces
 from depthmodel.catalog.arguments import TOLERANCE, is_second
 from depthmodel.inputs.data import data
-from depthmodel.language import spaces
 from depthmodel.language.autodiff import curvature, influences
 from depthmodel.language.direction import Direction
 from depthmodel.language.objective import Depth

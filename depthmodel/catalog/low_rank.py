@@ -6,11 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from depthmodel import estimates, spaces
 from depthmodel.catalog.arguments import TOLERANCE, Fit, parts, support_of, tangent
 from depthmodel.errors import InputError
-from depthmodel.inputs import estimates
 from depthmodel.inputs.data import data
-from depthmodel.language import spaces
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import inner, outer
 from depthmodel.language.objective import Depth

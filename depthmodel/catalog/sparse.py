@@ -5,16 +5,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from depthmodel import spaces
 from depthmodel.catalog.arguments import Fit, support_of
 from depthmodel.errors import InputError
+from depthmodel.estimates import ZERO_TOL
 from depthmodel.inputs.data import data
-from depthmodel.inputs.estimates import ZERO_TOL
-from depthmodel.language import spaces
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import inner
 from depthmodel.language.objective import Depth
-from depthmodel.language.phi import Indicator
 from depthmodel.penalties import Nuclear, Penalty
+from depthmodel.phi import Indicator
 from depthmodel.problem import Problem
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from depthmodel import spaces
 from depthmodel.catalog.arguments import TOLERANCE, curvature_of, tangent, unit_samples
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data
-from depthmodel.language import spaces
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import inner, outer
 from depthmodel.language.objective import Depth

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from depthmodel import spaces
 from depthmodel.catalog.arguments import TOLERANCE, Fit, curvature_of, parts, tangent
 from depthmodel.inputs.data import data
-from depthmodel.language import spaces
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import inner, outer
 from depthmodel.language.objective import Depth

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.slack import Slack
-from depthmodel.compiler.space import InfluenceSpace
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.phi import Discrepancy, counts_signs
+from depthmodel.phi import Discrepancy, counts_signs
 
 
 @dataclass(frozen=True, eq=False)

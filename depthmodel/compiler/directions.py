@@ -6,11 +6,11 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.linear_maps import linear_map
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
-from depthmodel.geometry.coordinates import consecutive_slices
 from depthmodel.inputs.arrays import Array, check_size
 from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
+from depthmodel.language.direction import Direction, join_value, split_value
 from depthmodel.language.printing import describe
+from depthmodel.linear_algebra import consecutive_slices
 
 # The constraints on directions are held densely, and their rows are compared in pairs.
 MAX_CONSTRAINT_ENTRIES = 25 * 10**6
@@ -21,9 +21,9 @@ class DirectionLayout:
 
     def __init__(self, directions: list[Direction]) -> None:
         self.directions = directions
-        keys = [(d.id, part) for d in directions for part in range(len(d._spaces))]
-        tangents = [space for direction in directions for space in direction._spaces]
-        slices = consecutive_slices([tangent.coordinates.size for tangent in tangents])
+        keys = [(d.id, part) for d in directions for part in range(len(d.tangent_spaces))]
+        tangents = [space for direction in directions for space in direction.tangent_spaces]
+        slices = consecutive_slices([tangent.layout.size for tangent in tangents])
         self.slices = dict(zip(keys, slices))
         self.blocks = list(zip(slices, tangents))
         self.size = slices[-1].stop
@@ -31,13 +31,13 @@ class DirectionLayout:
     def split(self, flat: Array) -> dict[int, Array]:
         """Return each direction's value, by its id."""
         return {
-            d.id: d._join([flat[self.slices[d.id, part]] for part in range(len(d._spaces))])
+            d.id: join_value(d, [flat[self.slices[d.id, part]] for part in range(len(d.tangent_spaces))])
             for d in self.directions
         }
 
     def join(self, values: dict[int, Array]) -> Array:
         """Invert `split`."""
-        return np.concatenate([part for d in self.directions for part in d._split(values[d.id])])
+        return np.concatenate([part for d in self.directions for part in split_value(d, values[d.id])])
 
     def constraint_rows(self, constraints: list) -> tuple[Array, Array]:
         """Return the matrices of ``equalities @ z == 0`` and ``cone @ z >= 0``."""

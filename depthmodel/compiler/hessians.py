@@ -7,7 +7,7 @@ import numpy as np
 
 from depthmodel.compiler.canonical import Hessians
 from depthmodel.compiler.directions import DirectionLayout
-from depthmodel.compiler.space import InfluenceSpace
+from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array, check_size, column_sizes
 from depthmodel.inputs.data import Data, data

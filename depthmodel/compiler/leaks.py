@@ -12,8 +12,8 @@ from pymanopt.manifolds import Stiefel
 
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influences import Influences
-from depthmodel.geometry.coordinates import row_norms
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms
 
 MAY_LEAK = (
     "The frame was rounded, and the influences along its turns, or along slides within its span, are small "
@@ -49,7 +49,7 @@ def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple
         families += [
             (other, frame.T)
             for other, flat in layout.blocks
-            if flat.is_full and flat.coordinates.shape == frame.shape[:1]
+            if flat.is_full and flat.layout.shape == frame.shape[:1]
         ]
         for columns, vectors in families:
             # Data that lie near the subspace have small influences, beside which the leak is larger.

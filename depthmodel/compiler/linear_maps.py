@@ -165,7 +165,7 @@ def _weights_of_sum(node: Any, argument: Any) -> Array | None:
 
 
 def _variable_map(variable: cp.Variable, layout: VariableLayout) -> LinearMap:
-    where, coordinates = layout.slices[variable.id], layout.coordinates[variable.id]
+    where, coordinates = layout.slices[variable.id], layout.layouts[variable.id]
 
     def adjoint(arrays: Array) -> Array:
         flat = np.zeros((len(arrays), layout.size))

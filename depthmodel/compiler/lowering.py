@@ -6,16 +6,16 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.hessians import Curvatures, polarise
+from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.compiler.leaks import MAY_LEAK, leaking_directions
 from depthmodel.compiler.margins import MarginParts
 from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.slack import Slack
-from depthmodel.compiler.space import InfluenceSpace
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.phi import counts_signs
 from depthmodel.language.printing import describe
+from depthmodel.phi import counts_signs
 
 
 def lower(declaration: Declaration) -> CanonicalForm:

@@ -13,11 +13,11 @@ from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
 from depthmodel.compiler.linear_maps import MAX_PROBED_ENTRIES, LinearMap, linear_map, linear_values, summands
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.geometry.coordinates import Coordinates
 from depthmodel.inputs.arrays import EPSILON, Array, check_size
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.history import COMPUTED_RTOL, with_estimated_error, with_visible_noise
 from depthmodel.language.margin import Margin, Operand, Term, multiplier_value
+from depthmodel.linear_algebra import ArrayLayout
 
 MAX_PER_SAMPLE_SLACK = 20_000
 
@@ -94,10 +94,10 @@ class MarginParts:
                 if expression.variables():
                     self._add_slack(term, expression, scaled.value)
 
-    def _place(self, term: Term) -> tuple[slice, Coordinates]:
-        return self.directions.slices[term.direction.id, term.part], term.direction._spaces[
+    def _place(self, term: Term) -> tuple[slice, ArrayLayout]:
+        return self.directions.slices[term.direction.id, term.part], term.direction.tangent_spaces[
             term.part
-        ].coordinates
+        ].layout
 
     def _by_entry(self, term: Term, array: Data, axis: int, direction_axis: int) -> Data:
         """Match the labels that the point and the influences give to one axis of a direction."""
@@ -201,7 +201,7 @@ class MarginParts:
         )
 
     def _add_per_sample(
-        self, expression: cp.Expression, columns: slice, coordinates: Coordinates, multiplier: Array
+        self, expression: cp.Expression, columns: slice, coordinates: ArrayLayout, multiplier: Array
     ) -> None:
         assert self.slacks is not None
         size = self.slacks.size
@@ -244,7 +244,7 @@ def _scaled(array: Data, multiplier: Data | None) -> Data:
     return array * multiplier.reshape(-1, 1)
 
 
-def _real_rows(array: Data, coordinates: Coordinates, term: Term) -> Data:
+def _real_rows(array: Data, coordinates: ArrayLayout, term: Term) -> Data:
     _check_real(np.iscomplexobj(array.value), coordinates, term)
     array = array.reshape(len(array), -1)
     if not coordinates.is_complex:
@@ -253,7 +253,7 @@ def _real_rows(array: Data, coordinates: Coordinates, term: Term) -> Data:
     return Data(value, array.rtol, np.tile(array.error, 2), (array.labels[0], None), array.name)
 
 
-def _check_real(is_complex: bool, coordinates: Coordinates, term: Term) -> None:
+def _check_real(is_complex: bool, coordinates: ArrayLayout, term: Term) -> None:
     if is_complex and not coordinates.is_complex:
         raise DeclarationError(
             f"In {term}, the influence is complex and the direction is real. Use a complex manifold."

@@ -14,10 +14,10 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.linear_maps import probed_matrix, selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
-from depthmodel.geometry.coordinates import unit_rows
+from depthmodel.estimates import ZERO_TOL
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.estimates import ZERO_TOL
 from depthmodel.language.printing import describe
+from depthmodel.linear_algebra import unit_rows
 
 _MAX_EXAMINED_SIZE = 400
 # Below this, a dependence between equalities is rounding, which the solvers ignore.

@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.geometry.coordinates import Coordinates, consecutive_slices
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
 
 
 class VariableLayout:
@@ -14,9 +14,9 @@ class VariableLayout:
 
     def __init__(self, variables: list[cp.Variable]) -> None:
         self.variables = variables
-        self.coordinates = {v.id: Coordinates(tuple(v.shape), v.is_complex()) for v in variables}
-        slices = consecutive_slices([c.size for c in self.coordinates.values()])
-        self.slices = dict(zip(self.coordinates, slices))
+        self.layouts = {v.id: ArrayLayout(tuple(v.shape), v.is_complex()) for v in variables}
+        slices = consecutive_slices([c.size for c in self.layouts.values()])
+        self.slices = dict(zip(self.layouts, slices))
         self.size = slices[-1].stop
 
     @property
@@ -33,11 +33,11 @@ class VariableLayout:
 
     def split(self, flat: Array) -> dict[int, Array]:
         """Return each variable's value, by its id."""
-        return {key: self.coordinates[key].restore(flat[where]) for key, where in self.slices.items()}
+        return {key: self.layouts[key].restore(flat[where]) for key, where in self.slices.items()}
 
     def join(self, values: dict[int, Any]) -> Array:
         """Invert `split`."""
-        return np.concatenate([self.coordinates[key].flatten(values[key]) for key in self.slices])
+        return np.concatenate([self.layouts[key].flatten(values[key]) for key in self.slices])
 
     def indices(self, expression: Any) -> Array:
         """Return the coordinates of the variables that occur in an expression."""

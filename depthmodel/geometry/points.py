@@ -13,7 +13,6 @@ from depthmodel.inputs.arrays import Array, check_size, convert
 from depthmodel.inputs.data import Data, data
 from depthmodel.isolation import private_global_generator
 
-MANIFOLD_TOL = 1e-3
 MAX_DIRECTION_ENTRIES = 10**7
 
 _FRAMES = (

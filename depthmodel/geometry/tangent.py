@@ -8,10 +8,10 @@ import scipy.linalg
 from pymanopt import manifolds
 
 from depthmodel.errors import DeclarationError
-from depthmodel.geometry.coordinates import Coordinates
 from depthmodel.geometry.points import checked_point, labelled_point
 from depthmodel.inputs.arrays import Array, check_size, convert
 from depthmodel.inputs.data import Data
+from depthmodel.linear_algebra import ArrayLayout
 
 MAX_BASIS_ENTRIES = 25 * 10**6
 _SPARE_PROBES = 8
@@ -25,15 +25,15 @@ class TangentSpace:
     Without a manifold it is all arrays of the given shape.
     """
 
-    def __init__(self, coordinates: Coordinates, manifold: Any = None, point: Any = None) -> None:
-        self.coordinates = coordinates
+    def __init__(self, layout: ArrayLayout, manifold: Any = None, point: Any = None) -> None:
+        self.layout = layout
         self.manifold = manifold
         self.point = point
         self.repair = 0.0
         self.given = point
         self.labelled_point: Data | None = None
-        self.dimension = coordinates.size if manifold is None else _dimension(manifold, coordinates)
-        self.is_full = self.dimension == coordinates.size
+        self.dimension = layout.size if manifold is None else _dimension(manifold, layout)
+        self.is_full = self.dimension == layout.size
 
     @classmethod
     def at(cls, manifold: Any, point: Any, tolerance: float) -> "TangentSpace":
@@ -41,7 +41,7 @@ class TangentSpace:
         given = point
         point, repair = checked_point(manifold, given, tolerance)
         ambient = as_array(point)
-        space = cls(Coordinates(ambient.shape, np.iscomplexobj(ambient)), manifold, point)
+        space = cls(ArrayLayout(ambient.shape, np.iscomplexobj(ambient)), manifold, point)
         space.repair = repair
         space.labelled_point = labelled_point(given, ambient.shape)
         if repair and isinstance(manifold, manifolds.Stiefel):
@@ -50,7 +50,7 @@ class TangentSpace:
 
     def to_manifold(self, vector: Array) -> Any:
         """Project a vector, and return it in pymanopt's own representation."""
-        manifold, point, array = self.manifold, self.point, self.coordinates.restore(vector)
+        manifold, point, array = self.manifold, self.point, self.layout.restore(vector)
         if manifold is None:
             return array
         if isinstance(manifold, manifolds.UnitaryGroup):
@@ -68,7 +68,7 @@ class TangentSpace:
         ambient = self.manifold.embedding(self.point, tangent_vector)
         if isinstance(self.manifold, manifolds.FixedRankEmbedded):
             ambient = ambient[0] @ ambient[1] @ ambient[2].T
-        return self.coordinates.flatten(ambient)
+        return self.layout.flatten(ambient)
 
     def project(self, vectors: Array) -> Array:
         """Project each row onto the tangent space."""
@@ -79,7 +79,7 @@ class TangentSpace:
     @cached_property
     def basis(self) -> Array:
         """Rows that span the tangent space, orthonormal in the ambient inner product."""
-        size = self.coordinates.size
+        size = self.layout.size
         check_size((self.dimension, size), f"A basis of the {self.manifold}", MAX_BASIS_ENTRIES)
         if self.is_full:
             return np.eye(size)
@@ -101,13 +101,13 @@ class TangentSpace:
         """Whether the manifold measures tangent vectors by their Frobenius norm."""
         if self.manifold is None or not self.dimension:
             return True
-        probes = self.project(np.random.default_rng(0).normal(size=(2, self.coordinates.size)))
+        probes = self.project(np.random.default_rng(0).normal(size=(2, self.layout.size)))
         return bool(np.allclose(self.gram(probes), probes @ probes.T, rtol=1e-10, atol=1e-12))
 
     @cached_property
     def projects_orthogonally(self) -> bool:
         """Whether `project` gives the nearest tangent vector in the ambient inner product."""
-        probes = np.random.default_rng(0).normal(size=(2, self.coordinates.size))
+        probes = np.random.default_rng(0).normal(size=(2, self.layout.size))
         products = self.project(probes) @ probes.T
         return bool(abs(products[0, 1] - products[1, 0]) <= 1e-12 * np.abs(products).max())
 
@@ -123,7 +123,7 @@ class TangentSpace:
         """The Gram matrix of `basis`, from one Riemannian gradient per row and not one product per pair."""
         try:
             gradients = [
-                self.manifold.euclidean_to_riemannian_gradient(self.point, self.coordinates.restore(row))
+                self.manifold.euclidean_to_riemannian_gradient(self.point, self.layout.restore(row))
                 for row in self.basis
             ]
             metric = np.linalg.inv(self.basis @ np.transpose([self.from_manifold(g) for g in gradients]))
@@ -145,11 +145,11 @@ class TangentSpace:
             return 0 * vector
         velocity = self.to_manifold(vector)
         if isinstance(manifold, manifolds.FixedRankEmbedded):
-            return self.coordinates.flatten(2 * (velocity.Up / point[1]) @ velocity.Vp.T)
+            return self.layout.flatten(2 * (velocity.Up / point[1]) @ velocity.Vp.T)
         if isinstance(manifold, manifolds.Elliptope):
-            return self.coordinates.flatten(-point * (velocity**2).sum(axis=1, keepdims=True))
+            return self.layout.flatten(-point * (velocity**2).sum(axis=1, keepdims=True))
         # The Riemannian Hessian of a linear function is its inner product with the acceleration.
-        gradients = self.coordinates.restore(np.eye(self.coordinates.size))
+        gradients = self.layout.restore(np.eye(self.layout.size))
         try:
             hessians = [
                 manifold.euclidean_to_riemannian_hessian(point, g, 0 * g, velocity) for g in gradients
@@ -174,10 +174,10 @@ def as_array(point: Any) -> Array:
     return point if isinstance(point, np.ndarray) else (point[0] * point[1]) @ point[2]
 
 
-def _dimension(manifold: Any, coordinates: Coordinates) -> int:
+def _dimension(manifold: Any, layout: ArrayLayout) -> int:
     # The `dim` of the two Hermitian manifolds is not their real dimension.
     if isinstance(manifold, manifolds.SpecialHermitianPositiveDefinite):
-        return coordinates.size // 2 - int(np.prod(coordinates.shape[:-2]))
+        return layout.size // 2 - int(np.prod(layout.shape[:-2]))
     if isinstance(manifold, manifolds.HermitianPositiveDefinite):
-        return coordinates.size // 2
+        return layout.size // 2
     return int(manifold.dim)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.geometry.coordinates import consecutive_slices
 from depthmodel.geometry.tangent import as_array
 from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import Array, check_size
@@ -17,8 +16,9 @@ from depthmodel.inputs.labels import are_same_names, order_of, shared_names
 from depthmodel.inputs.options import optional_module
 from depthmodel.isolation import no_warnings
 from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_curved_size, with_rows
-from depthmodel.language.direction import Direction, as_directions
+from depthmodel.language.direction import Direction, as_directions, split_value
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
+from depthmodel.linear_algebra import consecutive_slices
 
 
 class _SampleLosses:
@@ -40,12 +40,12 @@ class _SampleLosses:
         if not arrays:
             raise InputError("The loss has no data. Pass at least one array with a row per sample.")
         self.autograd = optional_module("autograd", "autodiff")
-        self.loss, self.direction, self.spaces = loss, direction, direction._spaces
+        self.loss, self.direction, self.spaces = loss, direction, direction.tangent_spaces
         self.name = getattr(loss, "__name__", "loss")
         self._sources, self._arrays = arrays, _aligned(arrays)
         self.count = len(self._arrays[0])
         self.rows = next((a.labels[0] for a in self._arrays if a.labels[0] is not None), None)
-        self.slices = consecutive_slices([space.coordinates.size for space in self.spaces])
+        self.slices = consecutive_slices([space.layout.size for space in self.spaces])
         if at is None:
             points, named = [as_array(s.point) for s in self.spaces], [s.labelled_point for s in self.spaces]
         else:
@@ -53,12 +53,12 @@ class _SampleLosses:
             points, named = [point.value], [point]
         self.labels = [(None,) * p.ndim if n is None else n.labels for p, n in zip(points, named)]
         self._orders = [[_column_order(names, self._arrays) for names in part] for part in self.labels]
-        self.point = np.concatenate([s.coordinates.flatten(p) for s, p in zip(self.spaces, points)])
+        self.point = np.concatenate([s.layout.flatten(p) for s, p in zip(self.spaces, points)])
 
     def value(self, flat: Any, sample: list[Any], row: int) -> Any:
         parts = []
         for space, where, orders in zip(self.spaces, self.slices, self._orders):
-            part = space.coordinates.restore(flat[where])
+            part = space.layout.restore(flat[where])
             for axis, order in enumerate(orders):
                 if order is not None:
                     part = part[(slice(None),) * axis + (order,)]
@@ -152,7 +152,7 @@ def _plain_point(at: Any, direction: Direction) -> Data:
         point = point[0]
     if point.shape != direction.shape:
         raise DeclarationError(f"at has shape {point.shape}. Pass the direction's, {direction.shape}.")
-    if (named := direction._spaces[0].labelled_point) is not None:
+    if (named := direction.tangent_spaces[0].labelled_point) is not None:
         for axis in range(point.ndim):
             point = point.match(axis, named, axis)
     return point
@@ -195,7 +195,7 @@ def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at:
     losses = _SampleLosses(loss, as_directions([direction], "influences")[0], arrays, at)
     gradients, parts = losses.derivatives(losses.autograd.grad, losses.point.shape), []
     for space, where, labels in zip(losses.spaces, losses.slices, losses.labels):
-        part = data(space.coordinates.restore(gradients[:, where]), "the influence")
+        part = data(space.layout.restore(gradients[:, where]), "the influence")
         # It has labels, but its rounding error is as unknown as a plain array's.
         operand = Operand(replace(part, labels=(losses.rows, *labels)), tracked=False)
         parts.append(Influence((Summand((operand,)),)))
@@ -232,7 +232,9 @@ class _AlongGeodesic:
         self.direction, self.gradients, self.hessians, self.rows = direction, gradients, hessians, rows
 
     def __call__(self, value: Array) -> Array | Data:
-        parts = self.direction._split(value)
+        parts = split_value(self.direction, value)
         velocity = np.concatenate(parts)
-        acceleration = np.concatenate([s.acceleration(v) for s, v in zip(self.direction._spaces, parts)])
+        acceleration = np.concatenate(
+            [s.acceleration(v) for s, v in zip(self.direction.tangent_spaces, parts)]
+        )
         return with_rows(self.hessians @ velocity @ velocity + self.gradients @ acceleration, self.rows)

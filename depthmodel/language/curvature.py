@@ -63,9 +63,9 @@ def _in_direction_order(hessians: Data, direction: Direction) -> Data:
     right = tuple(first if second is None else second for first, second in pairs)
     hessians = replace(hessians, labels=(hessians.labels[0], *left, *right))
     direction._name_entries(left, hessians.name)
-    point = direction._spaces[0].labelled_point
+    point = direction.tangent_spaces[0].labelled_point
     for axis in range(direction.ndim):
-        if point is not None and not direction._is_product:
+        if point is not None and not direction.is_product:
             hessians = hessians.match(1 + axis, point, axis)
         hessians = hessians.match(1 + direction.ndim + axis, hessians, 1 + axis)
     return hessians
@@ -73,9 +73,9 @@ def _in_direction_order(hessians: Data, direction: Direction) -> Data:
 
 def check_curved_size(direction: Direction, samples: Any) -> None:
     """Refuse Hessians past the limits of order 2, given any array with one row per sample."""
-    size = sum(space.coordinates.size for space in direction._spaces)
+    size = sum(space.layout.size for space in direction.tangent_spaces)
     # The compiler also finds a basis for a manifold of few dimensions among many entries.
-    is_thin = sum(space.dimension for space in direction._spaces) <= MAX_CURVED_ENTRIES // 4
+    is_thin = sum(space.dimension for space in direction.tangent_spaces) <= MAX_CURVED_ENTRIES // 4
     if size > MAX_CURVED_ENTRIES and not is_thin:
         raise DeclarationError(
             f"Order 2 is limited to directions of {MAX_CURVED_ENTRIES} entries, and this one has {size}, "

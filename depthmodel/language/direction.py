@@ -10,12 +10,13 @@ from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
-from depthmodel.geometry.coordinates import Coordinates, consecutive_slices
-from depthmodel.geometry.points import MANIFOLD_TOL, MAX_DIRECTION_ENTRIES, check_entries
+from depthmodel.geometry.points import MAX_DIRECTION_ENTRIES, check_entries
 from depthmodel.geometry.tangent import TangentSpace, as_array
 from depthmodel.inputs.arrays import Array, check_size
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import number
+from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
+from depthmodel.tolerances import MANIFOLD_TOL
 
 
 class Direction(cp.Variable):
@@ -42,26 +43,26 @@ class Direction(cp.Variable):
         self, space: Any = (), at: Any = None, name: str | None = None, *, tolerance: float = MANIFOLD_TOL
     ) -> None:
         self.manifold = space if isinstance(space, Manifold) else None
-        self._spaces = _tangent_spaces(space, at, number(tolerance, "tolerance", at_least=0))
-        self._entries = consecutive_slices([math.prod(s.coordinates.shape) for s in self._spaces])
-        shape = (self._entries[-1].stop,) if self._is_product else self._spaces[0].coordinates.shape
-        super().__init__(shape, name=name, complex=any(s.coordinates.is_complex for s in self._spaces))
+        self.tangent_spaces = _tangent_spaces(space, at, number(tolerance, "tolerance", at_least=0))
+        self._entries = consecutive_slices([math.prod(s.layout.shape) for s in self.tangent_spaces])
+        shape = (self._entries[-1].stop,) if self.is_product else self.tangent_spaces[0].layout.shape
+        super().__init__(shape, name=name, complex=any(s.layout.is_complex for s in self.tangent_spaces))
 
     @property
     def point(self) -> Any:
         """The point on the manifold, as an array, or a list of arrays on a ``Product``."""
         if self.manifold is None:
             return None
-        return self._gather([as_array(space.point) for space in self._spaces])
+        return self._gather([as_array(space.point) for space in self.tangent_spaces])
 
     @property
     def parts(self) -> list[cp.Expression]:
         """One expression per factor of a ``Product``, for constraints and for their values."""
-        if not self._is_product:
+        if not self.is_product:
             return [self]
         return [
-            cp.reshape(self[entries], space.coordinates.shape, order="C")
-            for space, entries in zip(self._spaces, self._entries)
+            cp.reshape(self[entries], space.layout.shape, order="C")
+            for space, entries in zip(self.tangent_spaces, self._entries)
         ]
 
     @property
@@ -69,32 +70,41 @@ class Direction(cp.Variable):
         """The witness in pymanopt's own representation, or None before a solve."""
         if self.value is None:
             return None
-        return self._gather([s.to_manifold(v) for s, v in zip(self._spaces, self._split(self.value))])
+        return self._gather(
+            [s.to_manifold(v) for s, v in zip(self.tangent_spaces, split_value(self, self.value))]
+        )
 
     @property
-    def _is_product(self) -> bool:
+    def is_product(self) -> bool:
+        """Whether the manifold is a ``Product``."""
         return isinstance(self.manifold, Product)
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether labelled influences are matched to the entries by name."""
+        return any(space.labelled_point is not None for space in self.tangent_spaces)
 
     def _name_entries(self, labels: tuple[Any, ...], name: str) -> None:
         """Fix the order of a plain direction's entries, so that all labelled influences are matched to it."""
-        space = self._spaces[0]
+        space = self.tangent_spaces[0]
         if self.manifold is None and space.labelled_point is None and any(n is not None for n in labels):
             space.labelled_point = Data(np.zeros(self.shape), 0.0, 0.0, labels, name)
 
     def _gather(self, parts: list[Any]) -> Any:
-        return parts if self._is_product else parts[0]
+        return parts if self.is_product else parts[0]
 
-    def _split(self, value: Array) -> list[Array]:
-        """Return the real coordinates of each factor of a value."""
-        return [
-            space.coordinates.flatten(np.ravel(value)[entries].reshape(space.coordinates.shape))
-            for space, entries in zip(self._spaces, self._entries)
-        ]
 
-    def _join(self, vectors: list[Array]) -> Array:
-        """Invert `_split`."""
-        parts = [space.coordinates.restore(v).ravel() for space, v in zip(self._spaces, vectors)]
-        return np.concatenate(parts).reshape(self.shape)
+def split_value(direction: Direction, value: Array) -> list[Array]:
+    """Return the real coordinates of each factor of a direction's value."""
+    layouts = [space.layout for space in direction.tangent_spaces]
+    parts = [np.ravel(value)[entries] for entries in direction._entries]
+    return [layout.flatten(part.reshape(layout.shape)) for layout, part in zip(layouts, parts)]
+
+
+def join_value(direction: Direction, vectors: list[Array]) -> Array:
+    """Invert `split_value`."""
+    parts = [space.layout.restore(v).ravel() for space, v in zip(direction.tangent_spaces, vectors)]
+    return np.concatenate(parts).reshape(direction.shape)
 
 
 def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]:
@@ -106,7 +116,7 @@ def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]
                 "Direction((3, 2)), or a pymanopt manifold with at=point."
             )
         check_size(shape, "A direction", MAX_DIRECTION_ENTRIES)
-        return [TangentSpace(Coordinates(tuple(map(int, shape))))]
+        return [TangentSpace(ArrayLayout(tuple(map(int, shape))))]
     if at is None:
         raise DeclarationError(f"A direction on the {space} needs its point. Pass at=point.")
     check_entries(space)

@@ -123,7 +123,7 @@ class Term:
     @property
     def is_shared(self) -> bool:
         """Whether the term has no sample axis."""
-        return len(self.summand.shape) == len(self.direction._spaces[self.part].coordinates.shape)
+        return len(self.summand.shape) == len(self.direction.tangent_spaces[self.part].layout.shape)
 
     def __str__(self) -> str:
         names = [
@@ -178,10 +178,10 @@ def inner(direction: Direction, influence: Any) -> Margin:
     Margin
     """
     (direction,) = as_directions([direction], "inner")
-    influences = influence if direction._is_product else [influence]
-    if not isinstance(influences, tuple | list) or len(influences) != len(direction._spaces):
+    influences = influence if direction.is_product else [influence]
+    if not isinstance(influences, tuple | list) or len(influences) != len(direction.tangent_spaces):
         raise DeclarationError(
-            f"{direction.name()} is on a Product. Pass a list of {len(direction._spaces)} influences, "
+            f"{direction.name()} is on a Product. Pass a list of {len(direction.tangent_spaces)} influences, "
             "one per factor."
         )
     terms = [
@@ -193,7 +193,7 @@ def inner(direction: Direction, influence: Any) -> Margin:
 
 
 def _fitted(term: Term) -> Term:
-    wanted, summand = term.direction._spaces[term.part].coordinates.shape, term.summand
+    wanted, summand = term.direction.tangent_spaces[term.part].layout.shape, term.summand
     if summand.shape[1:] == wanted and summand.shape or summand.shape == wanted and len(summand.factors) == 1:
         return term
     first = summand.factors[0]

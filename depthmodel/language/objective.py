@@ -9,7 +9,7 @@ from depthmodel.inputs.data import data
 from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
-from depthmodel.language.phi import HalfIndicator, as_discrepancy, check_promises, counts_signs
+from depthmodel.phi import HalfIndicator, as_discrepancy, check_promises, counts_signs
 
 
 class Depth:

@@ -13,15 +13,15 @@ from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.simple_sets import SimpleSet
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import Data
+from depthmodel.inputs.settings import Settings
 from depthmodel.isolation import no_warnings
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.plan import Plan, closed_form
-from depthmodel.solvers.settings import Settings
 from depthmodel.solvers.slack.confirmation import confirm_slack
-from depthmodel.solvers.slack.convex_set import checked_solver
 from depthmodel.solvers.slack.shared import SharedStep
 from depthmodel.solvers.strategy import Strategy
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
@@ -35,7 +35,7 @@ def checked_result(
     The slack step is tried in closed form, then by CVXPY in units of about 1, then in the user's own.
     """
     meter = Meter(settings.time_limit)
-    form, solver = lower(declaration), checked_solver(settings.solver)
+    form, solver = lower(declaration), settings.solver
     simple = closed_form(form, solver, settings.shortcuts)
     paths: list[tuple[str, SimpleSet | None, bool]] = [("the closed form", simple, True)] if simple else []
     paths.append(("the rescaled slack set", None, True))
@@ -64,7 +64,7 @@ def checked_result(
 
 def _solved(plan: Plan, settings: Settings, starts: list[Array]) -> Strategy:
     if settings.verbose:
-        print(Compiled(plan))
+        print(Compiled(plan, []))
     judge = Judge(plan.form, plan.slack_step, plan.meter, settings.verbose)
     for direction in starts:
         judge.offer(direction)
@@ -89,6 +89,17 @@ def _claim(declaration: Declaration, judge: Judge) -> Claim:
         is_convex=form.hessians.signs(best.direction) if form.hessians else None,
         depth=judge.count / form.total,
     )
+
+
+def _sample_labels(declaration: Declaration) -> Any:
+    """Return the labels in whose order the margins are: those of the first labelled array."""
+    objective, arrays = declaration.objective, list[Any]()
+    for term in objective.margin.summands:
+        arrays += term.summand.multipliers
+        if not term.is_shared:
+            arrays += [factor.content for factor in term.summand.factors]
+    rows = [a.labels[0] for a in [*arrays, objective.weights] if isinstance(a, Data) and a.ndim]
+    return next((labels for labels in rows if labels is not None), None)
 
 
 def _value_now(parameter: cp.Parameter) -> Any:
@@ -132,7 +143,8 @@ def _result(
         warning=" ".join(filter(None, warnings)) or None,
         account=account,
         _declaration=declaration,
-        _direction=best.direction,
+        direction=best.direction,
+        labels=_sample_labels(declaration),
         _claim=claim,
         _defence=optimum if plan.defends else None,
     )

@@ -1,5 +1,6 @@
 """The outcome of a solve."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,9 @@ import cvxpy as cp
 
 from depthmodel.borrowing import assign, borrowed
 from depthmodel.compiler.rules import Declaration
+from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.reports.display import Facts, brief
 from depthmodel.solvers.judge import Progress
 from depthmodel.verifier.slack_step import Optimum, confirm_optimum
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
@@ -48,6 +49,10 @@ class Result(Facts):
         Why this is probably not the depth that was wanted, as when it is 0 whatever the candidate.
     account : dict
         What took the slack step and the direction step of this solve, in words.
+    direction : ndarray
+        The witness's directions as one flat vector, the form that `Compiled` takes.
+    labels : sequence or None
+        The samples' labels, in the order of `margins`.
     """
 
     value: float
@@ -64,8 +69,9 @@ class Result(Facts):
     notes: list[str]
     warning: str | None
     account: dict[str, str]
+    direction: Array
+    labels: Sequence[Hashable] | None
     _declaration: Declaration
-    _direction: Array
     _claim: Claim
     _defence: Optimum | None
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.phi import Indicator
-from depthmodel.solvers.direction.annealing import EFFORTS, Annealer, Effort
-from depthmodel.solvers.direction.landscapes import landscape_of
+from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.phi import Indicator
 from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan
 from depthmodel.solvers.preconditioning import choose_frame, tempered_frame
+from depthmodel.solvers.search.annealing import EFFORTS, Annealer, Effort
+from depthmodel.solvers.search.landscapes import landscape_of
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 

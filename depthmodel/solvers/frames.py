@@ -12,8 +12,8 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.influences import OuterTerm
-from depthmodel.geometry.coordinates import row_norms
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.whitening import whitener
 
 

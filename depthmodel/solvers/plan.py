@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.compiler.influences import DenseTerm
 from depthmodel.compiler.simple_sets import SimpleSet, recognise
-from depthmodel.compiler.space import InfluenceSpace
-from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
+from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.preconditioning import choose_frame, untouched_frame

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.compiler.space import MAX_BASIS_SIZE
-from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
+from depthmodel.compiler.influence_space import MAX_BASIS_SIZE
 from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.solvers.frames import DenseFrame, Frame, OperatorFrame
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.whitening import informative_axes, whitener

@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from depthmodel.errors import NotProvableError, SolverError
+from depthmodel.inputs.settings import Settings
 from depthmodel.solvers.alternation import Search
-from depthmodel.solvers.direction.annealing import EFFORTS, Effort
-from depthmodel.solvers.exact.line import settle_on_a_line
-from depthmodel.solvers.exact.proof import Proof, check_provable
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.meter import OutOfTime, OutOfWork
 from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.settings import Settings
+from depthmodel.solvers.proofs.line import settle_on_a_line
+from depthmodel.solvers.proofs.proof import Proof, check_provable
+from depthmodel.solvers.search.annealing import EFFORTS, Effort
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.structure import UNBOUNDED, structural_zero
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse.linalg
 
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.frames import DenseFrame, Frame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.linear_algebra import row_norms, unit_rows
 
 
 def whitener(rows: Array, rounds: int = 5) -> Array:

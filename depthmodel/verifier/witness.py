@@ -71,12 +71,12 @@ def check_witness(objective: Depth, constraints: Sequence[cp.Constraint], claim:
 def _squared_norm(direction: Direction) -> float:
     """Measure a direction by its manifold's own methods, after seeing that it is tangent."""
     total = 0.0
-    for part, space in zip(direction.parts, direction._spaces):
+    for part, space in zip(direction.parts, direction.tangent_spaces):
         manifold, point, value = space.manifold, space.point, np.asarray(part.value)
         if manifold is None:
             total += np.square(value).sum()
             continue
-        value = value if space.coordinates.is_complex else value.real
+        value = value if space.layout.is_complex else value.real
         if isinstance(manifold, manifolds.UnitaryGroup):  # Its `projection` forgets to conjugate.
             vector = manifold.to_tangent_space(point, point.conj().swapaxes(-1, -2) @ value)
         else:
@@ -106,7 +106,7 @@ def _margins(term: Term, labels: _Labels) -> Array:
     """Evaluate one term for all samples."""
     direction = np.conj(term.direction.parts[term.part].value)
     meanings = [(term.direction.id, term.part, axis) for axis in range(direction.ndim)]
-    if (point := term.direction._spaces[term.part].labelled_point) is not None:
+    if (point := term.direction.tangent_spaces[term.part].labelled_point) is not None:
         for axis, meaning in enumerate(meanings):
             labels.match(point, axis, meaning)
     factor: Any = 1.0

@@ -13,11 +13,11 @@ from depthmodel.analysis.maximising import proposals, ties
 from depthmodel.analysis.maximising.model import LinearModel, flattened
 from depthmodel.analysis.maximising.probes import Probe, declared
 from depthmodel.analysis.running import Notion, solved
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.spaces import Space
+from depthmodel.inputs.settings import Settings
+from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.meter import OutOfTime
-from depthmodel.solvers.settings import Settings
+from depthmodel.spaces import Space
 
 _MOST_TRIES = {"fast": 150, "normal": 500, "thorough": 3000}
 
@@ -170,7 +170,7 @@ class Climb:
             result = solved(probe.problem, terrain.settings_for(method, effort), [witness])
             if result.stopped:
                 raise OutOfTime
-            count, witness, self.solves = result.count, result._direction, self.solves + 1
+            count, witness, self.solves = result.count, result.direction, self.solves + 1
             self.witnesses = np.vstack([self.witnesses, witness])
         if count > self.best.count + self._gain:
             self.best, self._probe = Found(count, probe.candidate), probe

@@ -6,10 +6,10 @@ import numpy as np
 
 from depthmodel.analysis.maximising.probes import Probe, declared
 from depthmodel.analysis.running import Notion
-from depthmodel.geometry.coordinates import row_norms
 from depthmodel.inputs.arrays import Array
-from depthmodel.language.spaces import Space
-from depthmodel.solvers.settings import Settings
+from depthmodel.inputs.settings import Settings
+from depthmodel.linear_algebra import row_norms
+from depthmodel.spaces import Space
 
 # The relative change of the influences at which differences are taken.
 _CHANGE = 1e-4

@@ -7,10 +7,10 @@ import numpy as np
 from depthmodel.analysis.candidates import is_labelled
 from depthmodel.analysis.running import Notion
 from depthmodel.errors import DepthError
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data as checked
-from depthmodel.solvers.settings import Settings
+from depthmodel.inputs.settings import Settings
+from depthmodel.linear_algebra import unit_rows
 
 
 class Probe:

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.optimize
 
 from depthmodel.analysis.maximising.model import LinearModel
-from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms, unit_rows
 
 _BINDING_PER_WITNESS = 6
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from depthmodel.analysis.maximising.model import LinearModel
 from depthmodel.analysis.maximising.probes import Probe
-from depthmodel.geometry.coordinates import row_norms
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms
 
 _MAX_TIES = 1000
 

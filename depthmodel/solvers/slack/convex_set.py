@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -13,8 +12,9 @@ from depthmodel.borrowing import solve_quietly
 from depthmodel.compiler.conic import conic_set
 from depthmodel.compiler.scaling import rescaled
 from depthmodel.compiler.slack import Slack
-from depthmodel.errors import DeclarationError, InputError, SolverError
+from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.settings import installed_solvers
 from depthmodel.language.printing import describe
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
@@ -39,15 +39,6 @@ _MAX_PROJECTED_SIZE = 1000
 _MAX_UNSCALED = 1e4
 # The centre is sought first within these many units of the origin.
 _CENTRE_CAPS = (4, 1e3)
-
-_installed_solvers = cache(cp.installed_solvers)
-
-
-def checked_solver(solver: Any) -> str | None:
-    """Return CVXPY's name for a solver that is installed."""
-    if solver is not None and str(solver).upper() not in _installed_solvers():
-        raise InputError(f"solver={solver!r} is not installed. Use one of {', '.join(_installed_solvers())}.")
-    return solver and str(solver).upper()
 
 
 class Infeasible(Exception):
@@ -74,7 +65,7 @@ class ConvexSet:
     def __init__(
         self, slack: Slack, solver: str | None = None, what: str = "slack", rescale: bool = True
     ) -> None:
-        self.slack, self.solver, self.what = slack, solver, what
+        self.slack, self.solver, self.what = slack, solver and str(solver).upper(), what
         self.accuracy = SIMPLEX_ACCURACY
         self.solves = 0
         self.failures: dict[str, str] = {}
@@ -212,7 +203,7 @@ class ConvexSet:
 
     @property
     def _simplex(self) -> str:
-        return "HIGHS" if "HIGHS" in _installed_solvers() else "SCIPY"
+        return "HIGHS" if "HIGHS" in installed_solvers() else "SCIPY"
 
     def _solvers(self, is_linear: bool) -> list[str]:
         names = [self.solver, is_linear and self.is_polyhedral and self._simplex, "CLARABEL", "SCS"]

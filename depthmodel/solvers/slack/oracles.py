@@ -10,8 +10,8 @@ import numpy as np
 from depthmodel.compiler.simple_sets import Balls, SimpleSet
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import SolverError
-from depthmodel.geometry.coordinates import span_and_complement, unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.convex_set import CONIC_ACCURACY, ConvexSet, Infeasible, Unbounded
 

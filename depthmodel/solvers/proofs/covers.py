@@ -12,12 +12,12 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.exact.arrangement import Arrangement, Target
-from depthmodel.solvers.exact.pieces import Rows
-from depthmodel.solvers.exact.precision import capped
+from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.proofs.arrangement import Arrangement, Target
+from depthmodel.solvers.proofs.pieces import Rows
+from depthmodel.solvers.proofs.precision import capped
 
 # What HiGHS's bound may be off by: in all, and for each variable.
 _MIP_GAP = 1e-6

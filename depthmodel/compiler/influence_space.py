@@ -7,9 +7,9 @@ import numpy as np
 import scipy.optimize
 
 from depthmodel.errors import SolverError
-from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, TangentSpace
 from depthmodel.inputs.arrays import EPSILON, Array, check_size
+from depthmodel.linear_algebra import row_norms, unit_rows
 
 # Above this many coordinates, a subspace is held as a projection and not as a basis.
 MAX_BASIS_SIZE = 400
@@ -61,7 +61,7 @@ class InfluenceSpace:
         for where, tangent in self._curved:
             # Constraints are imposed by orthogonal projections, which an oblique one would undo.
             is_oblique = self._constrained.any() and not tangent.projects_orthogonally
-            if tangent.coordinates.size <= MAX_BASIS_SIZE or is_oblique:
+            if tangent.layout.size <= MAX_BASIS_SIZE or is_oblique:
                 scaled[:, where] = scaled[:, where] @ tangent.basis.T @ tangent.basis
             else:
                 scaled[:, where] = tangent.project(scaled[:, where])

@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.planar import sweep
 

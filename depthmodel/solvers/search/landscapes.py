@@ -7,11 +7,11 @@ import numpy as np
 import pymanopt
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.compiler.space import strictly_inside
-from depthmodel.geometry.coordinates import row_norms, unit_rows
+from depthmodel.compiler.influence_space import strictly_inside
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.spheres import Cone, Spheres
+from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.frames import DenseFrame, Frame
+from depthmodel.solvers.search.spheres import Cone, Spheres
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.shared import best_fractions
 

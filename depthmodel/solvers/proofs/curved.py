@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.landscapes import FrameSlack
-from depthmodel.solvers.exact.arrangement import ROW_ROUNDING, Target
-from depthmodel.solvers.exact.cones import ConeSearch
-from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones
-from depthmodel.solvers.exact.pieces import Rows
-from depthmodel.solvers.exact.precision import BLURRED, MAX_TOLERANCE
+from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Target
+from depthmodel.solvers.proofs.cones import ConeSearch
+from depthmodel.solvers.proofs.frontier import MAX_BYTES, Cones
+from depthmodel.solvers.proofs.pieces import Rows
+from depthmodel.solvers.proofs.precision import BLURRED, MAX_TOLERANCE
+from depthmodel.solvers.search.landscapes import FrameSlack
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 
 _MAX_STUCK_CONES = 2_000_000

@@ -10,18 +10,21 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.landscapes import FrameSlack, SecondOrderLandscape
-from depthmodel.solvers.exact.arrangement import Arrangement, Target
-from depthmodel.solvers.exact.circle import best_on_circle
-from depthmodel.solvers.exact.cones import MAX_DIMENSION
-from depthmodel.solvers.exact.covers import hitting_bounds, packing_bounds
-from depthmodel.solvers.exact.curved import CurvedSearch
-from depthmodel.solvers.exact.frontier import MAX_BYTES
-from depthmodel.solvers.exact.line import settle_on_a_line
-from depthmodel.solvers.exact.linear import least_count
-from depthmodel.solvers.exact.pieces import (
+from depthmodel.linear_algebra import unit_rows
+from depthmodel.solvers.frames import DenseFrame, Frame
+from depthmodel.solvers.judge import Judge
+from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.preconditioning import choose_frame
+from depthmodel.solvers.proofs.arrangement import Arrangement, Target
+from depthmodel.solvers.proofs.circle import best_on_circle
+from depthmodel.solvers.proofs.cones import MAX_DIMENSION
+from depthmodel.solvers.proofs.covers import hitting_bounds, packing_bounds
+from depthmodel.solvers.proofs.curved import CurvedSearch
+from depthmodel.solvers.proofs.frontier import MAX_BYTES
+from depthmodel.solvers.proofs.line import settle_on_a_line
+from depthmodel.solvers.proofs.linear import least_count
+from depthmodel.solvers.proofs.pieces import (
     Polyhedron,
     Rows,
     enclosing_points,
@@ -31,11 +34,8 @@ from depthmodel.solvers.exact.pieces import (
     swamped_at,
     vertex_piece,
 )
-from depthmodel.solvers.exact.precision import BLURRED, MAX_TOLERANCE, TOO_THIN, false_zeros
-from depthmodel.solvers.frames import DenseFrame, Frame
-from depthmodel.solvers.judge import Judge
-from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.preconditioning import choose_frame
+from depthmodel.solvers.proofs.precision import BLURRED, MAX_TOLERANCE, TOO_THIN, false_zeros
+from depthmodel.solvers.search.landscapes import FrameSlack, SecondOrderLandscape
 
 _MAX_ROUNDS = 30
 _CURVED_AND_UNBOUNDED = "its slack set is both unbounded and curved"

@@ -4,8 +4,8 @@ import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
 from depthmodel.inputs.data import Data
-from depthmodel.solvers.exact.precision import MAX_TOLERANCE
 from depthmodel.solvers.planar import ANGLE_ROUNDING, sweep
+from depthmodel.solvers.proofs.precision import MAX_TOLERANCE
 
 
 def planar_depths(influences: Data) -> Array:

@@ -8,8 +8,8 @@ import scipy.optimize
 from pymanopt.manifolds import Oblique
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import unit_rows
 
 
 class Cone:

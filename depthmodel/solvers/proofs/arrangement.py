@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import nearest_in_hull, row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.exact.precision import capped
+from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
+from depthmodel.solvers.proofs.precision import capped
 from depthmodel.solvers.whitening import whitener
 
 ROW_ROUNDING = 2e-15

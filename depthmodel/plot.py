@@ -9,12 +9,12 @@ from depthmodel.analysis.comparison import Comparison
 from depthmodel.analysis.evaluation import OWN_KEYWORDS, evaluate
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs import tables
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.labels import order_of, shared_names
 from depthmodel.inputs.options import optional_module, whole_number
+from depthmodel.linear_algebra import unit_rows
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
 

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.exact.arrangement import Target
-from depthmodel.solvers.exact.bitsets import Bitsets
-from depthmodel.solvers.exact.frontier import Cones, Frontier, pick, place
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.proofs.arrangement import Target
+from depthmodel.solvers.proofs.bitsets import Bitsets
+from depthmodel.solvers.proofs.frontier import Cones, Frontier, pick, place
 
 MAX_DIMENSION = 12
 

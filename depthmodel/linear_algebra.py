@@ -1,4 +1,4 @@
-"""Real coordinates of real and complex arrays, and small linear algebra on them."""
+"""Small linear algebra on vectors that are stacked as rows."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ from depthmodel.inputs.arrays import Array
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class ArrayLayout:
     """The entries of an array in C order: the real parts, then any imaginary parts."""
 
     shape: tuple[int, ...]

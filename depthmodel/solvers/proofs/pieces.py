@@ -8,15 +8,15 @@ import scipy.spatial
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.coordinates import row_norms, span_and_complement, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.landscapes import FrameSlack
-from depthmodel.solvers.exact.arrangement import Arrangement, arrange
-from depthmodel.solvers.exact.precision import false_zeros, swamped_rows
+from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.plan import Plan
 from depthmodel.solvers.preconditioning import influence_frame
+from depthmodel.solvers.proofs.arrangement import Arrangement, arrange
+from depthmodel.solvers.proofs.precision import false_zeros, swamped_rows
+from depthmodel.solvers.search.landscapes import FrameSlack
 
 MAX_VERTICES = 300
 _MAX_HULL_DIMENSION = 8

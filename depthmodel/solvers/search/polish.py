@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import nearest_in_hull, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.landscapes import CountLandscape
+from depthmodel.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.planar import sweep
+from depthmodel.solvers.search.landscapes import CountLandscape
 
 
 def along_circles(

@@ -8,10 +8,10 @@ import numpy as np
 from pymanopt import manifolds
 
 from depthmodel.errors import InputError
-from depthmodel.geometry.coordinates import consecutive_slices
-from depthmodel.geometry.points import MANIFOLD_TOL
 from depthmodel.geometry.tangent import TangentSpace, as_array
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import consecutive_slices
+from depthmodel.tolerances import MANIFOLD_TOL
 
 __all__ = [
     "Chart",

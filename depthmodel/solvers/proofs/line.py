@@ -1,10 +1,10 @@
 """Problems with two directions at most, which are proven by trying them."""
 
-from depthmodel.solvers.exact.pieces import swamped_at
-from depthmodel.solvers.exact.precision import false_zeros
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.judge import Judge
 from depthmodel.solvers.plan import Plan
+from depthmodel.solvers.proofs.pieces import swamped_at
+from depthmodel.solvers.proofs.precision import false_zeros
 
 
 def settle_on_a_line(plan: Plan, judge: Judge) -> None:

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from depthmodel.geometry.coordinates import nearest_in_hull, unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.exact.arrangement import Arrangement, Target, arrange, row_span
-from depthmodel.solvers.exact.cones import ConeSearch
-from depthmodel.solvers.exact.crowded import covering_cones, finishing_work, least_in_cone
-from depthmodel.solvers.exact.frontier import MAX_BYTES, Cones, pick, place
+from depthmodel.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.planar import sweep
+from depthmodel.solvers.proofs.arrangement import Arrangement, Target, arrange, row_span
+from depthmodel.solvers.proofs.cones import ConeSearch
+from depthmodel.solvers.proofs.crowded import covering_cones, finishing_work, least_in_cone
+from depthmodel.solvers.proofs.frontier import MAX_BYTES, Cones, pick, place
 
 _MAX_CUTS = 8
 _MAX_FLATS = 20_000

@@ -3,8 +3,8 @@
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.landscapes import SecondOrderLandscape
-from depthmodel.solvers.exact.precision import capped
+from depthmodel.solvers.proofs.precision import capped
+from depthmodel.solvers.search.landscapes import SecondOrderLandscape
 
 
 def best_on_circle(landscape: SecondOrderLandscape, tolerance: Array) -> tuple[float, Array]:

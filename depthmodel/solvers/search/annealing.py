@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
-from depthmodel.geometry.coordinates import unit_rows
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.direction.landscapes import CountLandscape, Landscape, SmoothLandscape
-from depthmodel.solvers.direction.polish import along_circles, with_one_fewer
-from depthmodel.solvers.direction.spheres import Momentum
-from depthmodel.solvers.direction.stock import run_stock
+from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.frames import DenseFrame
 from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.search.landscapes import CountLandscape, Landscape, SmoothLandscape
+from depthmodel.solvers.search.polish import along_circles, with_one_fewer
+from depthmodel.solvers.search.spheres import Momentum
+from depthmodel.solvers.search.stock import run_stock
 from depthmodel.solvers.slack.oracles import CvxpyOracle
 
 

@@ -8,8 +8,8 @@ then that of data which lie within their error bounds, and it may fall short of 
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.geometry.coordinates import row_norms, unit_rows
 from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.frames import DenseFrame
 
 # The widest angle, in whitened coordinates, that a proof reads as a tie.

@@ -4,22 +4,24 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.options import number, one_of, whole_number
-from depthmodel.solvers.direction.annealing import EFFORTS
-from depthmodel.solvers.slack.convex_set import checked_solver
+
+installed_solvers = cache(cp.installed_solvers)
 
 
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `Problem.solve`."""
 
-    method: str = "auto"
+    method: Any = "auto"
     effort: str = "normal"
     seed: int = 0
     time_limit: float | None = None
@@ -28,6 +30,7 @@ class Settings:
     verbose: bool = False
     shortcuts: bool = True
     bound: bool = False
+    warm_start: bool = False
 
     @classmethod
     def names(cls) -> list[str]:
@@ -55,16 +58,17 @@ class Settings:
                 f"bound={bound!r:.60} would go to the solver, which takes True or False. "
                 "If it is for the notion, name it in the notion's signature."
             )
-        settings = cls(**{**defaults, **taken, **solve_options})
-        settings.check()
-        return settings
+        return cls(**{**defaults, **taken, **solve_options})
 
-    def check(self) -> None:
-        """Refuse unknown values."""
-        one_of(self.method, "method", ("auto", "alternating", "exact"))
-        one_of(self.effort, "effort", EFFORTS)
+    def __post_init__(self) -> None:
+        if isinstance(self.method, str):
+            one_of(self.method, "method", ("auto", "alternating", "exact"))
+        one_of(self.effort, "effort", ("fast", "normal", "thorough"))
         whole_number(self.seed, "seed")
-        checked_solver(self.solver)
+        if self.solver is not None and str(self.solver).upper() not in installed_solvers():
+            raise InputError(
+                f"solver={self.solver!r} is not installed. Use one of {', '.join(installed_solvers())}."
+            )
         if self.time_limit not in (None, math.inf):
             number(self.time_limit, "time_limit", at_least=0)
         if self.optimizer is not None and not isinstance(self.optimizer, Optimizer):

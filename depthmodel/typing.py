@@ -1,0 +1,36 @@
+"""The types of the public signatures."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypedDict
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse
+
+if TYPE_CHECKING:
+    from depthmodel.phi import Discrepancy
+    from depthmodel.problem import Problem
+
+__all__ = ["ArrayLike", "Candidate", "DepthOptions", "Notion", "Phi"]
+
+
+class _Convertible(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+#: A number, nested lists, a NumPy or sparse array, `Data`, or a pandas, polars, Arrow or xarray object.
+ArrayLike: TypeAlias = npt.ArrayLike | _Convertible | scipy.sparse.sparray | scipy.sparse.spmatrix
+#: What a depth is of: an array, or a tuple of parts, each an array or None.
+Candidate: TypeAlias = ArrayLike | Sequence[ArrayLike | None]
+#: A function ``(candidate, *data, **options)`` that returns an unsolved problem.
+Notion: TypeAlias = Callable[..., "Problem"]
+#: A discrepancy, its class or its name, or a function of an array of margins.
+Phi: TypeAlias = "Discrepancy | type[Discrepancy] | str | Callable[[npt.NDArray[Any]], npt.ArrayLike]"
+
+
+class DepthOptions(TypedDict, total=False):
+    """The options that a catalogue notion hands on to `Depth`."""
+
+    phi: "Phi | None"
+    weights: ArrayLike | None
+    combine: str
