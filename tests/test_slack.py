@@ -396,3 +396,18 @@ def test_a_set_that_cvxpy_would_misread_gives_no_wrong_number():
         assert "keepdims" in str(error)
     else:
         assert count == count_with_vertices(T[:, :2], box_vertices([9, 1]), "max")
+
+
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_a_cost_that_falls_like_a_logarithm_gives_no_low_depth(unit):
+    """Every direction of the cone can be defended, by a slack too far out for any solver."""
+    rows, v, s, t = (
+        np.random.default_rng(20).normal(size=(11, 2)),
+        dm.Direction(2),
+        cp.Variable(2),
+        cp.Variable(),
+    )
+    margin = dm.inner(v, rows * [unit, 1]) + dm.inner(v, cp.multiply([unit, 1], s))
+    rules = [s[0] <= cp.log(t), s[1] <= 0, unit * v[0] >= 1e-3 * v[1], v[1] >= 0]
+    with pytest.raises(dm.SolverError):
+        dm.Problem(dm.Depth(margin, slack="max"), rules).solve(effort="fast")

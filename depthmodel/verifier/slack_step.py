@@ -54,6 +54,12 @@ def confirm_optimum(
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     with solving_with(slacks, constraints):
         status = solve_quietly(problem, solver=cp.CLARABEL, ignore_dpp=True)
+        if not claim.is_unbounded and status != cp.OPTIMAL:
+            # A cost that falls without end along a curve defeats a solver. With a floor it has an optimum.
+            ours = sum(np.vdot(cost, value).real for cost, value in zip(claim.costs, claim.values))
+            floor = objective >= (ours - claim.leeway / OPTIMUM_RTOL) / unit
+            floored = cp.Problem(problem.objective, [*constraints, floor])
+            status = solve_quietly(floored, solver=cp.CLARABEL, ignore_dpp=True)
         if claim.is_unbounded or status not in cp.settings.SOLUTION_PRESENT:
             return claim.is_unbounded and status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         theirs = [dense(slack.value) for slack in slacks]

@@ -19,6 +19,7 @@ _CLOSED_FORM_ACCURACY = 1e-13
 _MAX_RAY_ENTRIES = 10**6
 # A ray must still be in the user's set after this many units.
 _FAR = 1e6
+_RUNAWAY = 1e8  # Units from the centre, beyond which a conic solver's optimum is not believed.
 # Nominal seconds that CVXPY's one solve may take: under any time limit, and without one. A ball of
 # matrices is a semidefinite cone of their two sizes summed, and costs the sixth power of that.
 _LEAST_CHECK, _LONGEST_CHECK = 0.1, 3.0
@@ -268,6 +269,9 @@ class CvxpyOracle(Oracle):
             known = min(known, cost @ self.convex.solve(problem, without_own=True))
 
         def is_best(point: Array) -> bool:
+            # A cost that falls as slowly as a logarithm looks level to a solver, once it is far enough out.
+            if not self.is_polyhedral and np.abs(point - self.convex.centre).max() > _RUNAWAY:
+                return False
             accuracy = max(CONIC_ACCURACY, self.convex.accuracy)
             return cost @ point <= known + accuracy * (np.abs(cost).sum() + abs(known))
 
