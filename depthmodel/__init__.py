@@ -1,5 +1,7 @@
 """A modeling language for statistical depth."""
 
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.task import Task
 from depthmodel import catalog, datasets, estimates, losses, penalties, phi, plot, spaces, typing
 from depthmodel.analysis.comparison import Comparison, compare
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
@@ -43,11 +45,13 @@ __all__ = [
     "EvaluationError",
     "InputError",
     "Margin",
+    "Method",
     "NotProvableError",
     "NullSet",
     "Problem",
     "Result",
     "SolverError",
+    "Task",
     "batched",
     "catalog",
     "compare",

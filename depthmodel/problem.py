@@ -21,7 +21,11 @@ from depthmodel.language.printing import describe
 from depthmodel.reports.checked import checked_result
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
-from depthmodel.solvers.plan import Plan, closed_form
+from depthmodel.solvers.subproblem import closed_form, with_slack_step
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.task import Task
+from depthmodel.solvers.method import Method
+from depthmodel.typing import Candidate
 from depthmodel.spaces import Space
 
 
@@ -52,15 +56,22 @@ class Problem(Facts):
     ------
     DeclarationError
         If the declaration breaks a rule of the language.
+
+    Examples
+    --------
+    >>> v, s = dm.Direction(2), cp.Variable(2)
+    >>> margin = dm.inner(v, dm.datasets.stars().values - [4.4, 5.0]) + dm.inner(v, s)
+    >>> round(47 * dm.Problem(dm.Depth(margin), [cp.norm(s) <= 0.05]).solve())
+    8
     """
 
     def __init__(
         self,
         objective: Depth,
-        constraints: Iterable[Any] | None = None,
+        constraints: Iterable[cp.Constraint] | cp.Constraint | None = None,
         *,
-        details: Mapping[str, Any] | None = None,
-        candidate: Any = None,
+        details: Mapping[str, object] | None = None,
+        candidate: Candidate | None = None,
         space: Space | None = None,
         asymmetry: str | None = None,
     ) -> None:
@@ -68,7 +79,7 @@ class Problem(Facts):
             [constraints] if isinstance(constraints, cp.Constraint) else list(constraints or [])
         )
         self._declaration = rules.check(objective, self._constraints)
-        self.details = dict(details or {})
+        self.details: dict[str, Any] = dict(details or {})
         self.candidate, self.space, self.asymmetry = candidate, space, asymmetry
         self.result: Result | None = None
 
@@ -122,15 +133,23 @@ class Problem(Facts):
         Returns
         -------
         Compiled
+
+        Examples
+        --------
+        >>> problem = dm.catalog.halfspace([0, 0, 0], [[1, 0, 0], [0, 1, 0], [-1, -1, 0], [2, 1, 0]])
+        >>> problem.compile().dimension
+        2
         """
-        compiled = Compiled(self._plan(Settings(solver=solver, shortcuts=shortcuts)), self.directions)
+        form, settings = lower(self._declaration), Settings(solver=solver, shortcuts=shortcuts)
+        task = Task(with_slack_step(form, Budget(), solver, closed_form(form, settings)), settings)
+        compiled = Compiled(task, DirectionLayout(self.directions))
         if verbose:
             print(compiled)
         return compiled
 
     def solve(
         self,
-        method: str = "auto",
+        method: str | Method = "auto",
         effort: str = "normal",
         seed: int = 0,
         time_limit: float | None = None,
@@ -146,9 +165,9 @@ class Problem(Facts):
 
         Parameters
         ----------
-        method : {"auto", "alternating", "exact"}
+        method : {"auto", "alternating", "exact"} or Method
             ``"alternating"`` searches. ``"exact"`` proves the depth or refuses. ``"auto"`` proves it
-            if that takes about a second's work, and otherwise searches.
+            if that takes about a second's work, and otherwise searches. A `Method` runs alone.
         effort : {"fast", "normal", "thorough"}
             How much to search, and how much work ``"auto"`` gives a proof.
         seed : int
@@ -166,6 +185,9 @@ class Problem(Facts):
             the slack step at the witness.
         bound : bool
             Work for a lower bound even where a proof is out of reach.
+        warm_start : bool
+            Start from the directions' current values, such as the last solve's witness. The depth is
+            then never above theirs. A direction without a value is taken as zero.
 
         Returns
         -------
@@ -175,30 +197,32 @@ class Problem(Facts):
         Raises
         ------
         NotProvableError
-            If ``method="exact"`` has no proof for this problem.
+            If ``method="exact"`` has no proof for this problem, or a proof that was passed refuses it or is
+            refuted.
         SolverError
             If no answer passes the check against the declaration.
+
+        Examples
+        --------
+        >>> problem = dm.catalog.halfspace([4.4, 5.0], dm.datasets.stars().values)
+        >>> round(47 * problem.solve()), problem.status
+        (18, 'exact')
         """
-        layout = DirectionLayout(self.directions)
-        starts = [layout.join({d.id: d.value for d in self.directions})] if warm_start else []
+        start = self._current_direction() if warm_start else None
         self._publish(None)
-        settings = Settings(
-            method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound, warm_start
-        )
-        result = self._solve(settings, starts)
+        settings = Settings(method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound)
+        result = checked_result(self._declaration, settings, start, self.details)
+        self._publish(result)
         if result.warning:
             notices.warn(result.warning)
         return result.value
 
-    def _plan(self, settings: Settings) -> Plan:
-        form, solver = lower(self._declaration), settings.solver
-        return Plan(form, None, solver, closed_form(form, solver, settings.shortcuts))
-
-    def _solve(self, settings: Settings, starts: Iterable[Array] = ()) -> Result:
-        """Solve without warning, after trying some flat directions."""
-        self._publish(None)
-        self._publish(result := checked_result(self._declaration, settings, list(starts), self.details))
-        return result
+    def _current_direction(self) -> Array | None:
+        """Return the directions' values as one flat vector, with zeros for those that have none."""
+        if all(direction.value is None for direction in self.directions):
+            return None
+        values = {d.id: np.zeros(d.shape) if d.value is None else d.value for d in self.directions}
+        return DirectionLayout(self.directions).join(values)
 
     def _publish(self, result: Result | None) -> None:
         self.result = result

@@ -3,12 +3,12 @@ from fractions import Fraction
 import cvxpy as cp
 import numpy as np
 import pytest
+from depthmodel.solvers.strategy import Strategy
 from oracles import box_vertices, count_of, count_with_vertices, exact, least_count, sphere_grid
 
 import depthmodel as dm
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.proofs import frontier, proof
-from depthmodel.solvers.strategy import Strategy
 
 pytestmark = pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")
 
@@ -105,15 +105,15 @@ def test_a_lower_bound_in_high_dimension(sense, rng):
 @pytest.mark.parametrize("stop", ["interrupted", "time_limit"])
 def test_an_early_stop_keeps_a_proven_interval(stop, rng, monkeypatch):
     problem = dm.catalog.halfspace(np.zeros(5), rng.normal(size=(150, 5)))
-    depth, spend = problem.solve(method="exact"), Meter.spend
+    depth, spend = problem.solve(method="exact"), Budget.spend
 
-    def spend_until_stopped(meter, work):
-        if meter.work > 0.02 and stop == "interrupted":
+    def spend_until_stopped(budget, work):
+        if budget.work > 0.02 and stop == "interrupted":
             raise KeyboardInterrupt
-        meter.time_limit = 0 if meter.work > 0.02 else meter.time_limit
-        spend(meter, work)
+        budget.time_limit = 0 if budget.work > 0.02 else budget.time_limit
+        spend(budget, work)
 
-    monkeypatch.setattr(Meter, "spend", spend_until_stopped)
+    monkeypatch.setattr(Budget, "spend", spend_until_stopped)
     problem.solve(method="exact")
     assert 0 < problem.lower_bound < depth <= problem.value
     assert (problem.result.stopped, problem.status) == (stop, "upper_bound") and problem.result.verify()
@@ -138,7 +138,7 @@ def test_memory_stays_bounded(rng, monkeypatch):
 
 
 def test_auto_decides_by_work_and_not_by_the_clock(rng, monkeypatch):
-    monkeypatch.setattr(Meter, "elapsed", 1e6)
+    monkeypatch.setattr(Budget, "elapsed", 1e6)
     cloud = rng.normal(size=(300, 9))
     cheap, dear = dm.catalog.halfspace(np.zeros(4), cloud[:, :4]), dm.catalog.halfspace(np.zeros(9), cloud)
     cheap.solve(), dear.solve()

@@ -9,18 +9,18 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from depthmodel.solvers.proofs.pieces import Rows, enclosing_points, ray_piece
+from depthmodel.solvers.strategy import Strategy
 from oracles import count_of, count_with_vertices, exact, least_count, sphere_grid
 
 import depthmodel as dm
-from depthmodel.solvers.judge import Judge
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.incumbent import Incumbent
 from depthmodel.solvers.proofs import covers, crowded, linear
 from depthmodel.solvers.proofs.arrangement import Target, arrange
 from depthmodel.solvers.proofs.curved import CurvedSearch
-from depthmodel.solvers.proofs.pieces import Rows, enclosing_points, ray_piece
 from depthmodel.solvers.proofs.proof import Proof
-from depthmodel.solvers.search.landscapes import FrameSlack
-from depthmodel.solvers.strategy import Strategy
+from depthmodel.solvers.search.surrogates import Shifts
 
 WEIGHTS = {
     "equal": lambda rng, count: np.ones(count),
@@ -44,8 +44,8 @@ def plan_of(rows, constrain, sense):
     v, s = dm.Direction(rows.shape[1]), cp.Variable(rows.shape[1])
     problem = dm.Problem(dm.Depth(dm.inner(v, rows) + dm.inner(v, s), slack=sense), constrain(s))
     plan = problem.compile()._plan
-    form, frame = plan.search_space()
-    return plan, Rows.of(form, frame), FrameSlack(plan.oracle, frame)
+    form, coordinates = plan.search_space()
+    return plan, Rows.of(form, coordinates), Shifts(plan.oracle, coordinates)
 
 
 @pytest.fixture(params=["by splitting", "by enumeration"])
@@ -58,7 +58,7 @@ def either_way(request, monkeypatch):
 def test_every_bound_of_the_cone_search(dimension, weights, either_way):
     for rows, weight in samples(dimension, weights):
         target, truth = Target(math.inf, slop=1e-12), least_count(rows, weight)
-        bounds = list(linear.least_count(arranged(rows, weight), target, Meter()))
+        bounds = list(linear.least_count(arranged(rows, weight), target, Budget()))
         assert max(bounds) == bounds[-1] == pytest.approx(truth)
 
 
@@ -68,7 +68,7 @@ def test_the_cone_search_closes_no_cone_too_soon(dimension, monkeypatch):
     monkeypatch.setattr(linear, "finishing_work", lambda *_: math.inf)
     for rows, weight in samples(dimension, count=20, size=[0, 0, 0, 30, 18][dimension], reach=(1, 2, 99)):
         target = Target((truth := least_count(rows)) + 1)
-        assert list(linear.least_count(arranged(rows, weight), target, Meter()))[-1] == truth
+        assert list(linear.least_count(arranged(rows, weight), target, Budget()))[-1] == truth
 
 
 class FixedTarget(Target):
@@ -95,7 +95,7 @@ def test_no_cone_has_a_bound_above_a_count_within_it(dimension, gap, monkeypatch
     for rows, weight in samples(dimension, count=4, size=30, reach=(3,)):
         rows[:14, : dimension - 2] = 0
         target = FixedTarget(least_count(rows[14:]) + least_count(rows[:14]) + 6)
-        list(itertools.islice(linear.least_count(arranged(rows + gap, weight), target, Meter()), 45))
+        list(itertools.islice(linear.least_count(arranged(rows + gap, weight), target, Budget()), 45))
     assert len(raised) > 50 and min(raised) == 0
 
 
@@ -110,7 +110,7 @@ def test_the_enumeration_within_one_cone(dimension):
             np.full(9, 1e-14),
             weight,
             generators / np.linalg.norm(generators, axis=1)[:, None],
-            Meter(),
+            Budget(),
         )
         assert count == least_count(rows, weight, walls) == weight @ (rows / norms @ direction >= -1e-14)
 
@@ -148,7 +148,7 @@ def test_a_crowded_vertex_of_many_rows(monkeypatch):
 def test_every_bound_of_the_hitting_sets(dimension, weights):
     for rows, weight in samples(dimension, weights, count=4, reach=(2, 30)):
         problem, truth = arranged(rows, weight), least_count(rows, weight)
-        bounds = list(covers.hitting_bounds(problem, Target(truth, slop=1e-12), Meter(), math.inf))
+        bounds = list(covers.hitting_bounds(problem, Target(truth, slop=1e-12), Budget(), math.inf))
         assert max(bounds, default=problem.base) == pytest.approx(truth, abs=1e-12)
 
 
@@ -156,7 +156,7 @@ def test_hitting_sets_under_weights_that_the_solver_cannot_see():
     for seed, (rows, _) in enumerate(samples(3, count=12, reach=(30,))):
         rng = np.random.default_rng(seed)
         weight = np.where(rng.random(len(rows)) < 0.45, 10 ** rng.uniform(-9, -7, len(rows)), 1)
-        bounds = covers.hitting_bounds(arranged(rows, weight), Target(math.inf), Meter(), 1.0)
+        bounds = covers.hitting_bounds(arranged(rows, weight), Target(math.inf), Budget(), 1.0)
         assert max(bounds, default=0) <= least_count(rows, weight) * (1 + 1e-9)
 
 
@@ -166,7 +166,7 @@ def test_every_bound_of_the_packing(weights):
     for rows, weight in samples(2, weights, size=30, reach=(4, 30)):
         shifts = np.array([[1, 0], [-1, 1], [0, -1]])
         problem = Rows(rows.astype(float), np.zeros(30), weight, np.ones(30))
-        bound = max(covers.packing_bounds(problem, shifts.astype(float), 0.0, Meter()), default=0)
+        bound = max(covers.packing_bounds(problem, shifts.astype(float), 0.0, Budget()), default=0)
         reached.append(bound / count_with_vertices(rows, shifts.tolist(), "min", weight))
     assert 0.5 < max(reached) <= 1 + 1e-12
 
@@ -187,7 +187,7 @@ def test_every_bound_of_the_curved_search(sense, closed_form):
         truth = count_with_vertices(rows, exact(corners), sense)
         rules = lambda s: [cp.abs(s) <= 2.5, *([] if closed_form else [cp.sum(s) <= 9])]  # noqa: E731
         plan, problem, slack = plan_of(rows, rules, sense)
-        search = CurvedSearch(problem, slack, 1 if sense == "min" else -1, 1.0, Target(truth + 1), Meter())
+        search = CurvedSearch(problem, slack, 1 if sense == "min" else -1, 1.0, Target(truth + 1), Budget())
         assert max(search.run()) == truth
 
 
@@ -263,7 +263,7 @@ def test_a_negligible_weight_proves_nothing():
 def test_a_ray_that_some_direction_meets_bounds_nothing(rng):
     plan, rows, _ = plan_of(rng.normal(size=(20, 2)), lambda s: [s >= 0], "min")
     piece = ray_piece(rows, np.array([1.0, 0]), plan.form)
-    assert list(linear.least_count(piece, Target(math.inf), Meter())) == [0]
+    assert list(linear.least_count(piece, Target(math.inf), Budget())) == [0]
 
 
 @pytest.mark.parametrize("error", [1e-7, -1e-7, 1e-10])
@@ -271,10 +271,10 @@ def test_a_sliver_left_by_inexact_rays_proves_nothing(error, rng):
     """A solver's rays of a line are not quite opposite. They leave a wedge beside it, or nothing."""
     plan, _, _ = plan_of(rng.normal(size=(20, 3)), lambda s: [cp.norm(s - 1) <= 1], "max")
     plan.oracle.rays = np.array([[1, 0, error], [-1, 0, 0], [0, 1, error], [0, -1, 0]])
-    judge = Judge(plan.form, plan.slack_step, plan.meter)
+    incumbent = Incumbent(plan.form, plan.slack_step, plan.budget)
     with pytest.raises(dm.NotProvableError, match="unbounded and curved"):
-        Proof(plan, judge, 10, False).run()
-    assert judge.lower == 0 and not judge.history
+        Proof(plan, incumbent, 10, False).run()
+    assert incumbent.lower == 0 and not incumbent.history
 
 
 def test_walls_that_leave_only_a_sliver_are_noticed():
@@ -297,9 +297,9 @@ def test_one_sample_in_a_cone():
 
 def test_a_witness_below_a_bound_refutes_it():
     plan = dm.catalog.halfspace([0, 0], [[1, 0], [1, 1], [-1, 0.5], [1, -1]]).compile()._plan
-    judge = Judge(plan.form, None, Meter())
-    judge.prove(judge.offer(np.array([1.0, 0])))
-    assert judge.offer(np.array([-1.0, 0])) == 1 and not judge.is_closed
+    incumbent = Incumbent(plan.form, None, Budget())
+    incumbent.prove(incumbent.offer(np.array([1.0, 0])))
+    assert incumbent.offer(np.array([-1.0, 0])) == 1 and not incumbent.is_closed
 
 
 @pytest.mark.parametrize("combine", ["product", "sum"])

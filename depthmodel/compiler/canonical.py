@@ -1,7 +1,6 @@
 """The one form that every solver works on."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,22 +9,8 @@ from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.phi import Discrepancy, counts_signs
-
-
-@dataclass(frozen=True, eq=False)
-class Hessians:
-    """Sample ``i`` has the curvature ``c @ forms[i] @ c``, where ``c = to_coefficients @ direction``."""
-
-    forms: Array
-    to_coefficients: Array
-    errors: Array
-
-    def signs(self, direction: Array) -> Array:
-        """Return which curvatures are not negative beyond their rounding."""
-        coefficients = self.to_coefficients @ direction
-        values = self.forms @ coefficients @ coefficients
-        return values >= -self.errors * (coefficients @ coefficients)
+from depthmodel.linear_algebra import unit_rows
+from depthmodel.objectives.objective import Objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +20,11 @@ class Tally:
     count: float
     margins: Array
     errors: Array
-    contributions: Array
 
 
 @dataclass(frozen=True, eq=False)
 class CanonicalForm:
-    """Minimise ``sum_i weights[i] * phi(<z, t_i + a_i(s)>)`` over unit ``z`` in `space`.
+    """Minimise the `objective` of the margins ``<z, t_i + a_i(s)>`` over unit ``z`` in `space`.
 
     Attributes
     ----------
@@ -56,28 +40,34 @@ class CanonicalForm:
     space: InfluenceSpace
     slack: Slack | None
     sense: str
-    phi: Discrepancy
-    weights: Array
-    hessians: Hessians | None
-    combine: str
+    objective: Objective
     unsure_rows: list[int]
     notes: list[str]
     warnings: list[str]
 
-    @cached_property
-    def is_counting(self) -> bool:
-        """Whether only the signs of the margins matter."""
-        return counts_signs(self.phi)
+    @property
+    def sign(self) -> int:
+        """1 if the slack lowers the margins, and -1 if it raises them."""
+        return 1 if self.sense == "min" else -1
 
-    @cached_property
-    def tie(self) -> float:
-        """What a zero margin counts."""
-        return float(self.phi(np.zeros(1))[0])
+    @property
+    def weights(self) -> Array:
+        """The weight of each sample."""
+        return self.objective.weights
 
-    @cached_property
+    @property
     def total(self) -> float:
         """What a count is divided by to give the depth."""
-        return float(self.weights.sum()) ** (2 if self.hessians and self.combine == "product" else 1)
+        return self.objective.total
+
+    def admit(self, directions: Array) -> Array:
+        """Move rows into the space, and to norm 1 unless the objective ignores their length."""
+        space = self.space
+        if len(space.cone) or not (self.objective.ignores_scale or space.has_ambient_metric):
+            admitted = [space.admit(direction) for direction in directions]
+            return np.array([space.any_direction() if one is None else one for one in admitted])
+        directions = space.project(directions)
+        return directions if self.objective.ignores_scale else unit_rows(directions)
 
     def errors(self, directions: Array, rows: object = None) -> Array:
         """Bound the rounding error of the fixed margins."""
@@ -93,10 +83,4 @@ class CanonicalForm:
         if not np.isfinite(errors).all():
             raise InputError("The margins overflow float64. Express the data in larger units.")
         margins[np.abs(margins) <= errors] = 0
-        contributions = self.phi(margins)
-        factor = 1.0
-        if self.hessians and self.combine == "product":
-            factor = float(self.weights @ self.hessians.signs(direction))
-        elif self.hessians:
-            contributions = contributions * self.hessians.signs(direction)
-        return Tally(factor * float(self.weights @ contributions), margins, errors, contributions)
+        return Tally(float(self.objective.value(margins[None], direction[None])[0]), margins, errors)

@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from depthmodel.compiler.canonical import Hessians
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array, check_size, column_sizes
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.curvature import MAX_CURVED_ENTRIES, MAX_HESSIAN_ENTRIES, Curvature
+from depthmodel.objectives.second_order import Hessians
 
 CURVATURE_RTOL = 1e-12
 

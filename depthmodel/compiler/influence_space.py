@@ -10,10 +10,14 @@ from depthmodel.errors import SolverError
 from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, TangentSpace
 from depthmodel.inputs.arrays import EPSILON, Array, check_size
 from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE
 
 # Above this many coordinates, a subspace is held as a projection and not as a basis.
 MAX_BASIS_SIZE = 400
+MAX_THIN_DIMENSION = 100  # A subspace of this few dimensions gets a basis among any number of coordinates.
 _PROJECTION_RTOL = 32 * EPSILON
+_SPARE_PROBES = 8  # Random vectors beyond the dimension, so that they span it well.
+_CLEARANCE = 0.01  # A point this far inside every wall needs no linear program.
 
 
 class InfluenceSpace:
@@ -40,6 +44,16 @@ class InfluenceSpace:
     def is_whole(self) -> bool:
         """Whether the linear hull is all of the ambient space."""
         return self.dimension == self.size
+
+    @property
+    def has_ambient_metric(self) -> bool:
+        """Whether the norm is the Euclidean one."""
+        return all(tangent.has_ambient_metric for _, tangent in self.blocks)
+
+    @property
+    def features(self) -> dict[str, str]:
+        """What a proof must handle beyond a whole sphere, each with the words that refuse it."""
+        return {"cone": "it has a cone of directions"} if len(self.cone) else {}
 
     def with_inequalities(self, rows: Array) -> "InfluenceSpace":
         """Return the part of this space in which also ``rows @ z >= 0``."""
@@ -74,7 +88,7 @@ class InfluenceSpace:
     @cached_property
     def basis(self) -> Array | None:
         """Rows that span the linear hull, orthonormal in ``z / scale``; None if that would be large."""
-        if self.size > MAX_BASIS_SIZE and self.dimension > MAX_BASIS_SIZE // 4:
+        if self.size > MAX_BASIS_SIZE and self.dimension > MAX_THIN_DIMENSION:
             return None
         return self._any_basis()
 
@@ -83,16 +97,16 @@ class InfluenceSpace:
             return np.diag(self.scale)
         if self.size <= MAX_BASIS_SIZE:
             probes = np.eye(self.size)
-        elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_BASIS_SIZE // 4:
+        elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_THIN_DIMENSION:
             return self.blocks[0][1].basis * self.scale
         else:
-            probes = np.random.default_rng(0).normal(size=(self.dimension + 8, self.size))
+            probes = np.random.default_rng(0).normal(size=(self.dimension + _SPARE_PROBES, self.size))
         vectors = np.linalg.svd(self.project_scaled(probes), full_matrices=False).Vh[: self.dimension]
         return self.project_scaled(vectors) * self.scale
 
     def orthonormal_basis(self) -> Array | None:
         """Return a basis that is orthonormal in the manifolds' own metrics, given a scale of 1."""
-        if all(tangent.has_ambient_metric for _, tangent in self.blocks):
+        if self.has_ambient_metric:
             return self.basis
         check_size((self.dimension, self.size), "A basis in the manifold's metric", MAX_BASIS_ENTRIES)
         basis = self._any_basis() if self.basis is None else self.basis
@@ -114,8 +128,8 @@ class InfluenceSpace:
             direction = direction * (np.abs(direction) > self.noise(direction[None])[0])
         if len(self.cone):
             shortfall = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
-            direction = direction + max(shortfall, 0) * (1 + 1e-9) * self.interior
-        if not row_norms(direction / self.scale) > 1e-9:
+            direction = direction + max(shortfall, 0) * (1 + NEGLIGIBLE) * self.interior
+        if not row_norms(direction / self.scale) > NEGLIGIBLE:
             return None
         direction = unit_rows(direction)
         return direction / np.sqrt(self.gram(direction[None]).item())
@@ -143,11 +157,11 @@ class InfluenceSpace:
         if len(rows):
             rows = self.project_scaled(unit_rows(rows * self.scale))
             _, values, vectors = np.linalg.svd(np.vstack([self._normals, rows]), full_matrices=False)
-            self._normals = vectors[values > 1e-11]
+            self._normals = vectors[values > DEPENDENCE]
 
     def _find_interior(self) -> Array:
         rows = self.project_scaled(unit_rows(self.cone * self.scale))
-        acting = row_norms(rows) > 1e-11
+        acting = row_norms(rows) > DEPENDENCE
         self.cone, rows = self.cone[acting], unit_rows(rows[acting])
         if not len(rows):
             return np.zeros(self.size)
@@ -162,9 +176,10 @@ class InfluenceSpace:
 def strictly_inside(rows: Array) -> tuple[Array, Array]:
     """Return a point with ``rows @ point >= 0`` that is strict wherever any is, and where that is."""
     count, size = rows.shape
-    if np.abs(rows @ (point := rows.sum(axis=0)) - 1).max() > 1e-9:  # Orthogonal walls need no solve.
+    point = rows.sum(axis=0)
+    if np.abs(rows @ point - 1).max() > NEGLIGIBLE:  # Orthogonal walls need no solve.
         point = np.linalg.lstsq(rows, np.ones(count))[0]
-    if (rows @ point).min() > 0.01:
+    if (rows @ point).min() > _CLEARANCE:
         return point, np.ones(count, dtype=bool)
     solution = scipy.optimize.linprog(
         np.r_[np.zeros(size), -np.ones(count)],

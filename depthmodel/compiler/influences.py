@@ -13,6 +13,9 @@ from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
 from depthmodel.inputs.data import Data
 
 EVERY_ROW = slice(None)
+_CHUNK_ENTRIES, _LEAST_CHUNK = 2**18, 256  # A run of samples stays within the cache.
+_WIDE = 200  # Coordinates. Fewer are always written out,
+_FEW_ENTRIES = 10**6  # and so is an array this small.
 
 
 def _summation_rtol(length: int) -> float:
@@ -43,7 +46,7 @@ class DenseTerm:
         """Project some influences."""
         return directions @ self.array.value[rows].T
 
-    def pull(self, weights: Array) -> Array:
+    def adjoint(self, weights: Array) -> Array:
         """Return weighted sums of the influences."""
         return weights @ self.array.value
 
@@ -83,7 +86,7 @@ class OuterTerm:
         """Project some influences."""
         return self._bilinear(self.left.value[rows], directions, self.right.value[rows])
 
-    def pull(self, weights: Array) -> Array:
+    def adjoint(self, weights: Array) -> Array:
         """Return weighted sums of the influences."""
         left, right = self.left.value, self.right.value
         if right.shape[1] == 1:
@@ -134,12 +137,12 @@ class Influences:
             t.array.shape[1] if isinstance(t, DenseTerm) else t.left.shape[1] + t.right.shape[1]
             for t in self.terms
         )
-        return self.size > max(4 * stored, 200) and self.count * self.size > 10**6
+        return self.size > max(4 * stored, _WIDE) and self.count * self.size > _FEW_ENTRIES
 
     def chunks(self, directions: int) -> Iterator[slice]:
         """Cut the samples into runs whose working memory is a few megabytes."""
-        per_row = max(directions * max(term.width for term in self.terms), min(self.size, 200))
-        step = max(2**18 // per_row, 256)
+        per_row = max(directions * max(term.width for term in self.terms), min(self.size, _WIDE))
+        step = max(_CHUNK_ENTRIES // per_row, _LEAST_CHUNK)
         return (slice(start, start + step) for start in range(0, self.count, step))
 
     def dense(self, rows: Any = EVERY_ROW) -> Array:
@@ -170,11 +173,11 @@ class Influences:
             total = total + term.errors(directions[:, term.columns], noise[:, term.columns], rows)
         return total
 
-    def pull(self, weights: Array) -> Array:
+    def adjoint(self, weights: Array) -> Array:
         """Apply the adjoint of `margins`."""
         total = np.outer(weights.sum(axis=1), self.offset)
         for term in self.terms:
-            total[:, term.columns] += term.pull(weights)
+            total[:, term.columns] += term.adjoint(weights)
         return total
 
     def sizes(self) -> Array:

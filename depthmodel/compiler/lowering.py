@@ -14,8 +14,14 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import Array
+from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
+from depthmodel.objectives.count import Count
+from depthmodel.objectives.objective import Objective
+from depthmodel.objectives.second_order import Hessians, SecondOrderCount
+from depthmodel.objectives.smooth import SmoothSum
 from depthmodel.phi import counts_signs
+from depthmodel.tolerances import AGREEMENT
 
 
 def lower(declaration: Declaration) -> CanonicalForm:
@@ -64,21 +70,25 @@ def lower(declaration: Declaration) -> CanonicalForm:
             f"the influences along {parts.noisy_axes} direction(s) are rounding noise, and were read as zero"
         )
     repair = max(tangent.repair for _, tangent in layout.blocks)
-    if repair > 1e-12:
+    if repair > AGREEMENT:
         notes.append(f"the point was moved onto its manifold by {repair:.1g}")
     return CanonicalForm(
         influences=influences,
         space=space,
         slack=_slack(declaration, parts, sizes),
         sense=objective.slack,
-        phi=objective.phi,
-        weights=weights,
-        hessians=polarise(curvatures, space, bends) if curvatures else None,
-        combine=objective.combine,
+        objective=_objective(objective, weights, polarise(curvatures, space, bends) if curvatures else None),
         unsure_rows=parts.unsure_rows,
         notes=notes,
         warnings=warnings,
     )
+
+
+def _objective(depth: Depth, weights: Array, hessians: Hessians | None) -> Objective:
+    """Choose the kind of objective."""
+    if hessians:
+        return SecondOrderCount(depth.phi, weights, hessians, depth.combine == "product")
+    return (Count if counts_signs(depth.phi) else SmoothSum)(depth.phi, weights)
 
 
 def _scale(sizes: Array, bends: Array, layout: DirectionLayout) -> Array:

@@ -32,6 +32,11 @@ class Settings:
     bound: bool = False
     warm_start: bool = False
 
+    @property
+    def wants_bound(self) -> bool:
+        """Whether a bound that falls short of a proof is worth working for."""
+        return self.bound or (self.method == "exact" and self.time_limit not in (None, math.inf))
+
     @classmethod
     def names(cls) -> list[str]:
         """List the options."""

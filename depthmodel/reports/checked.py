@@ -6,6 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.incumbent import Incumbent
+from depthmodel.solvers.schedule import Schedule
+from depthmodel.solvers.task import Task
+from depthmodel.solvers.subproblem import closed_form, with_slack_step
+from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.lowering import lower
 from depthmodel.compiler.pins import noisy_pin
@@ -18,25 +24,20 @@ from depthmodel.inputs.settings import Settings
 from depthmodel.isolation import no_warnings
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
-from depthmodel.solvers.judge import Judge
-from depthmodel.solvers.meter import Meter
-from depthmodel.solvers.plan import Plan, closed_form
 from depthmodel.solvers.slack.confirmation import confirm_slack
 from depthmodel.solvers.slack.shared import SharedStep
-from depthmodel.solvers.strategy import Strategy
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
 
 
 def checked_result(
-    declaration: Declaration, settings: Settings, starts: list[Array], details: dict[str, Any]
+    declaration: Declaration, settings: Settings, start: Array | None, details: dict[str, Any]
 ) -> Result:
     """Return the first result that the verifier accepts.
 
     The slack step is tried in closed form, then by CVXPY in units of about 1, then in the user's own.
     """
-    meter = Meter(settings.time_limit)
-    form, solver = lower(declaration), settings.solver
-    simple = closed_form(form, solver, settings.shortcuts)
+    budget, form = Budget(settings.time_limit), lower(declaration)
+    simple = closed_form(form, settings)
     paths: list[tuple[str, SimpleSet | None, bool]] = [("the closed form", simple, True)] if simple else []
     paths.append(("the rescaled slack set", None, True))
     if form.slack:
@@ -44,9 +45,14 @@ def checked_result(
     failures: dict[str, Exception] = {}
     for name, shortcut, rescale in paths:
         try:
-            strategy = _solved(Plan(form, meter, solver, shortcut, rescale), settings, starts)
+            task = Task(with_slack_step(form, budget, settings.solver, shortcut, rescale), settings)
+            if settings.verbose:
+                print(Compiled(task, DirectionLayout(declaration.directions)))
             notes = [f"{path} was switched off: {error}" for path, error in failures.items()]
-            return _result(declaration, strategy, notes, details)
+            if start is not None and np.isinf(task.incumbent.offer(start)):
+                notes.append("the warm start was not used: it has no admissible part, or no slack was verified")
+            (schedule := Schedule(task)).run()
+            return _result(declaration, schedule, notes, details)
         except (Rejected, SolverError) as error:
             failures[name] = error
         except DeclarationError:
@@ -62,19 +68,8 @@ def checked_result(
     )
 
 
-def _solved(plan: Plan, settings: Settings, starts: list[Array]) -> Strategy:
-    if settings.verbose:
-        print(Compiled(plan, []))
-    judge = Judge(plan.form, plan.slack_step, plan.meter, settings.verbose)
-    for direction in starts:
-        judge.offer(direction)
-    strategy = Strategy(plan, judge, settings)
-    strategy.run()
-    return strategy
-
-
-def _claim(declaration: Declaration, judge: Judge) -> Claim:
-    form, best = judge.form, judge.best
+def _claim(declaration: Declaration, incumbent: Incumbent) -> Claim:
+    form, best = incumbent.form, incumbent.best
     assert best is not None
     values = DirectionLayout(declaration.directions).split(best.direction)
     if form.slack and best.slack:
@@ -86,8 +81,8 @@ def _claim(declaration: Declaration, judge: Judge) -> Claim:
         parameters=[(parameter, _value_now(parameter)) for parameter in declaration.parameters],
         margins=best.tally.margins,
         errors=best.tally.errors,
-        is_convex=form.hessians.signs(best.direction) if form.hessians else None,
-        depth=judge.count / form.total,
+        is_convex=form.objective.hessians.signs(best.direction) if isinstance(form.objective, SecondOrderCount) else None,
+        depth=incumbent.count / form.total,
     )
 
 
@@ -108,53 +103,51 @@ def _value_now(parameter: cp.Parameter) -> Any:
 
 
 def _result(
-    declaration: Declaration, strategy: Strategy, notes: list[str], details: dict[str, Any]
+    declaration: Declaration, schedule: Schedule, notes: list[str], details: dict[str, Any]
 ) -> Result:
     """Check a solve's witness, and write down what was done."""
-    plan, judge = strategy.plan, strategy.judge
-    form, best, claim = plan.form, judge.best, _claim(declaration, judge)
+    task, incumbent, problem = schedule.task, schedule.incumbent, schedule.task.declared
+    form, step, best, claim = problem.form, problem.step, incumbent.best, _claim(declaration, incumbent)
     assert best is not None
     check_witness(declaration.objective, declaration.constraints, claim)
-    account, warnings, optimum = {}, [strategy.warning, *form.warnings], None
-    if form.slack and best.slack:
-        account["slack step"] = str(plan.oracle or plan.slack_step)
-        if isinstance(plan.slack_step, SharedStep):
-            verdict, optimum = confirm_slack(
-                plan.slack_step, best.direction, best.slack, plan.meter.time_limit
-            )
+    account, warnings, optimum = {}, [task.warning, *form.warnings], None
+    if step and best.slack:
+        account["slack step"] = str(step)
+        if isinstance(step, SharedStep):
+            verdict, optimum = confirm_slack(step, best.direction, best.slack, task.budget.time_limit)
             account["slack step"] += f"; {verdict}"
-        warnings.append(noisy_pin(form.slack, np.abs(best.slack.point) <= best.slack.uncertainty))
-    account["direction step"] = _direction_account(strategy)
-    failures = plan.convex.failures if plan.convex else {}
-    notes = notes + [f"{name} gave {what}, so another solver was used" for name, what in failures.items()]
+        warnings.append(noisy_pin(step.slack, np.abs(best.slack.point) <= best.slack.uncertainty))
+        failures = step.convex.failures if step.convex else {}
+        notes = notes + [f"{name} gave {what}, so another solver was used" for name, what in failures.items()]
+    account["direction step"] = f"{_direction_account(task)}; the witness is from {incumbent.finder}"
+    if incumbent.prover:
+        account["bound"] = f"proven by {incumbent.prover}"
+    weights = form.objective.weights_along(best.direction[None])
     return Result(
         value=claim.depth,
-        lower_bound=claim.depth if judge.is_closed else judge.lower / form.total,
-        status="exact" if judge.is_closed else "upper_bound",
-        count=judge.count,
+        lower_bound=claim.depth if incumbent.is_closed else incumbent.lower / form.total,
+        status="exact" if incumbent.is_closed else "upper_bound",
+        count=incumbent.count,
         total=form.total,
         margins=claim.margins,
-        counted=np.flatnonzero(best.tally.contributions * form.weights),
-        history=judge.history,
-        seconds=plan.meter.elapsed,
-        stopped=strategy.stopped,
+        counted=np.flatnonzero(form.objective.phi(claim.margins) * weights),
+        history=incumbent.history,
+        seconds=task.budget.elapsed,
+        stopped=schedule.stopped,
         details=details,
-        notes=form.notes + notes + strategy.notes,
+        notes=form.notes + notes + schedule.notes,
         warning=" ".join(filter(None, warnings)) or None,
-        account=account,
+        account=account | schedule.account,
         _declaration=declaration,
         direction=best.direction,
         labels=_sample_labels(declaration),
         _claim=claim,
-        _defence=optimum if plan.defends else None,
+        _defence=optimum if problem.defends else None,
     )
 
 
-def _direction_account(strategy: Strategy) -> str:
-    history = strategy.judge.history
-    stage = next(step.stage for step in history if step.value == history[-1].value)
-    finder = {"search": "the search", "proof": "the proof"}.get(stage, "a direct trial")
-    if not strategy.has_annealed:
-        return f"pymanopt took no step; the witness is from {finder}"
-    optimizer = "our momentum method" if strategy.optimizer is None else type(strategy.optimizer).__name__
-    return f"annealed on pymanopt's Oblique manifold by {optimizer}; the witness is from {finder}"
+def _direction_account(task: Task) -> str:
+    if not task.has_annealed:
+        return "pymanopt took no step" if isinstance(task.settings.method, str) else "by the chosen method"
+    optimizer = type(task.settings.optimizer).__name__ if task.settings.optimizer else "our momentum method"
+    return f"annealed on pymanopt's Oblique manifold by {optimizer}"

@@ -1,7 +1,6 @@
-"""The two subproblems that the compiler makes of a declaration."""
+"""What the compiler makes of a declaration: the two steps, the methods that apply, and the margins."""
 
 from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,124 +9,68 @@ import pymanopt
 from depthmodel.borrowing import assign
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.display import Facts
-from depthmodel.inputs.arrays import Array
-from depthmodel.linear_algebra import unit_rows
-from depthmodel.solvers.frames import DenseFrame
-from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.search.landscapes import landscape_of
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.solvers.method import Method, refusal_of
+from depthmodel.solvers.methods import METHODS, summed
+from depthmodel.solvers.reductions.fixed_slack import untouched
+from depthmodel.solvers.search.surrogates import surrogate_of
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
+from depthmodel.solvers.task import Task
 
 _STARTS = 8
 
 
 class Compiled(Facts):
-    """The result of `Problem.compile`. Printing it gives an account of the steps."""
+    """The result of `Problem.compile`. Printing it gives an account of the steps and the methods.
 
-    def __init__(self, plan: Plan, directions: list) -> None:
-        self._plan, self._directions = plan, directions
+    It also evaluates directions without a solve. Those are flat, as `Result.direction` is: the entries
+    of the problem's directions end to end, in C order, with real parts before imaginary ones. Several
+    are stacked as rows. A witness of one candidate so bounds the depth of another.
 
-    @property
-    def _form(self) -> Any:
-        return self._plan.search_space()[0]
+    Attributes
+    ----------
+    size : int
+        The length of a flat direction.
+    free_dimension : int
+        The dimension that the manifolds and the equalities leave.
+    total : float
+        What a count is divided by to give the depth.
+    features : frozenset of str
+        As for `Task`.
+    uses_cvxpy : bool
+        Whether each direction that is evaluated costs a solve.
 
-    @property
-    def _frame(self) -> Any:
-        return self._plan.search_space()[1]
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> compiled = dm.catalog.halfspace([4.4, 5.0], stars).compile()
+    >>> compiled.counts(np.eye(2)), (stars >= [4.4, 5.0]).sum(axis=0)
+    (array([27., 27.]), array([27, 27]))
+    >>> compiled.refusals["LinearCones"]
+    'it has 2 dimensions, and cones serve 3 to 12'
+    """
 
-    @property
-    def size(self) -> int:
-        """The length of a flat direction."""
-        return self._plan.form.space.size
-
-    @property
-    def free_dimension(self) -> int:
-        """The dimension that the manifolds and the equalities leave."""
-        return self._plan.form.space.dimension
-
-    @property
-    def total(self) -> float:
-        """What a count is divided by to give the depth."""
-        return self._plan.form.total
-
-    @property
-    def features(self) -> frozenset[str]:
-        """What sets the problem apart from a plain count, such as "smooth phi" or "cone"."""
-        form = self._plan.form
-        has = {"smooth phi": not form.is_counting, "cone": len(form.space.cone), "order 2": form.hessians}
-        return frozenset(name for name, holds in has.items() if holds)
-
-    @property
-    def slack_work(self) -> float:
-        """The nominal seconds of one slack step: under 1e-4 in closed form, and over 1e-3 by CVXPY."""
-        return 2e-3 if self._plan.convex else 0.0
-
-    @property
-    def influences(self) -> Array:
-        """The influences without the slack, one flat row per sample."""
-        return self._plan.form.influences.dense()
-
-    def axes(self, limit: int) -> Array:
-        """Return up to `limit` flat directions that span those on which the influences alone act."""
-        frame = self._plan.untouched
-        frame = frame if frame and frame.size else self._plan.search_space()[1]
-        if frame is None or not frame.size:
-            return self._plan.form.space.any_direction()[None]
-        if frame.size <= limit:
-            return frame.lift(np.eye(frame.size))
-        return frame.lift(np.random.default_rng(0).normal(size=(limit, frame.size)))
-
-    def _admit(self, directions: Array) -> Array:
-        space = self._plan.form.space
-        if not len(space.cone):
-            directions = space.project(directions)
-            return directions if self._plan.form.is_counting else unit_rows(directions)
-        admitted = [space.admit(direction) for direction in directions]
-        return np.array([space.any_direction() if direction is None else direction for direction in admitted])
-
-    def fixed_margins(self, directions: Array) -> Array:
-        """Return the margins without the slack, which are linear in the directions."""
-        return self._plan.form.influences.margins(self._plan.form.space.project(directions))
-
-    def margins(self, directions: Array) -> Array:
-        """Return the margins under the slack's best answer, with ties set to zero."""
-        directions, form = self._admit(directions), self._plan.form
-        margins = form.influences.margins(directions)
-        if (oracle := self._plan.oracle) is not None:
-            costs, sign = oracle.slack.costs(directions), -1 if self._plan.defends else 1
-            points, rays = oracle.minimise(sign * costs)
-            reach = 1e3 * np.abs(margins).max(axis=1) * rays.any(axis=1)
-            margins += ((costs * points).sum(axis=1) - sign * reach)[:, None]
-        elif (step := self._plan.slack_step) is not None:
-            assert form.slack is not None
-            margins += [form.slack.margins(direction, step(direction).point) for direction in directions]
-        return np.where(np.abs(margins) <= form.errors(directions), 0.0, margins)
-
-    def weights(self, directions: Array | None = None) -> Array:
-        """Return the samples' weights: as declared, or one row per direction, with order 2's curvatures."""
-        form = self._plan.form
-        weights, hessians = form.weights, form.hessians
-        if directions is None:
-            return weights
-        if hessians is None:
-            return np.broadcast_to(weights, (len(directions), len(weights)))
-        signs = np.array([hessians.signs(direction) for direction in self._admit(directions)])
-        return weights * (signs @ weights)[:, None] if form.combine == "product" else weights * signs
-
-    def counts(self, directions: Array, margins: Array | None = None) -> Array:
-        """Return the count along each direction, at its own margins or at others: many rows for one."""
-        margins = self.margins(directions) if margins is None else margins
-        return np.vecdot(self._plan.form.phi(margins), self.weights(directions))
-
-    def assign(self, direction: Array) -> None:
-        """Put a flat direction into the problem's `Direction` variables, as for a warm start."""
-        values = DirectionLayout(self._directions).split(direction)
-        assign((variable, values[variable.id]) for variable in self._directions)
+    def __init__(self, task: Task, layout: DirectionLayout) -> None:
+        self._task, self._layout, self._form = task, layout, task.declared.form
+        self.size, self.free_dimension, self.total = layout.size, self._form.space.dimension, self._form.total
+        self.features, self.uses_cvxpy = task.features, not task.declared.is_cheap
 
     @property
     def dimension(self) -> int:
         """The dimension that is left to search."""
-        return self._frame.dimension if self._frame else 0
+        return self._task.reduced.coordinates.dimension
+
+    @cached_property
+    def refusals(self) -> dict[str, str]:
+        """The reason of each built-in method that does not apply, by its name."""
+        return {method.name: reason for method in METHODS if (reason := refusal_of(method, self._task))}
+
+    @property
+    def methods(self) -> dict[str, Method]:
+        """The built-in methods that apply, in order. Each can be passed as ``method=``. Names may change."""
+        return {method.name: method for method in METHODS if method.name not in self.refusals}
 
     @cached_property
     def slack_problem(self) -> cp.Problem | None:
@@ -136,9 +79,9 @@ class Compiled(Facts):
         For a shared slack it is stated on your own variables and constraints. Its parameter ``cost`` is
         what each of their entries adds to the margins along the current direction.
         """
-        plan, slack = self._plan, self._plan.form.slack
-        if isinstance(plan.slack_step, PerSampleStep):
-            return plan.slack_step.problem
+        step, slack = self._task.declared.step, self._form.slack
+        if isinstance(step, PerSampleStep):
+            return step.problem
         if slack is None:
             return None
         cost = cp.Parameter(slack.layout.size, name="cost", value=np.zeros(slack.layout.size))
@@ -147,44 +90,84 @@ class Compiled(Facts):
     @cached_property
     def direction_problem(self) -> pymanopt.Problem | None:
         """The direction step for eight starts, one per column; None if no dimension is left."""
-        if self._frame is None or not self._frame.size:
-            return None
-        return landscape_of(self._form, self._frame, self._plan.oracle).problem(_STARTS)
+        return surrogate_of(self._task.view).problem(_STARTS) if self._task.dimension else None
 
     def lift(self, point: Array) -> Array:
-        """Map the columns of a point of `direction_problem` to flat directions, one per row."""
-        assert self._frame is not None
-        return self._frame.lift(point.T)
+        """Map the columns of a `point` of `direction_problem` to flat directions."""
+        return self._task.view.lift(point.T)
+
+    @property
+    def influences(self) -> Array:
+        """The influences without the slack, one flat row per sample."""
+        check_size((len(self._form.weights), self.size), "The array of influences")
+        return self._form.influences.dense()
+
+    def axes(self, limit: int) -> Array:
+        """Return flat directions that span those which matter and no slack acts on: `limit` at most."""
+        problem = untouched(self._task.declared)
+        problem = problem if problem and problem.coordinates.size else self._task.reduced
+        size = problem.coordinates.size
+        if not size:
+            return self._form.space.any_direction()[None]
+        return problem.lift(np.eye(size) if size <= limit else np.random.default_rng(0).normal(size=(limit, size)))
+
+    def fixed_margins(self, directions: Array) -> Array:
+        """Return the margins of `directions` without the slack. They are linear, and ignore any cone."""
+        return self._form.influences.margins(self._form.space.project(self._rows(directions)))
+
+    def margins(self, directions: Array) -> Array:
+        """Return the margins of `directions`, made admissible, under the best slack and with ties at zero."""
+        return self._task.declared.margins(self._form.admit(self._rows(directions)))
+
+    def weights(self, directions: Array | None = None) -> Array:
+        """Return the samples' weights, or a row for each of `directions` that has order 2's curvatures."""
+        if directions is None:
+            return self._form.weights.copy()
+        weights = self._form.objective.weights_along(self._form.admit(self._rows(directions)))
+        return np.broadcast_to(weights, (len(directions), weights.shape[-1]))
+
+    def counts(self, directions: Array, margins: Array | None = None) -> Array:
+        """Return the count along each of `directions`: at its own margins, or at the rows of `margins`."""
+        if margins is None:
+            return self._task.declared.counts(self._rows(directions))
+        admitted = self._form.admit(self._rows(directions)) if "order 2" in self.features else None
+        return self._form.objective.value(margins, admitted)
+
+    def assign(self, direction: Array) -> None:
+        """Put a flat `direction` into the problem's own variables, as for a warm start."""
+        values = self._layout.split(self._rows([direction])[0])
+        assign((variable, values[variable.id]) for variable in self._layout.directions)
+
+    def _rows(self, directions: object) -> Array:
+        rows = np.asarray(directions, dtype=float)
+        if rows.shape[1:] != (self.size,) or not np.isfinite(rows).all():
+            raise InputError(f"The directions have shape {rows.shape}. Pass rows of {self.size} finite numbers.")
+        return rows
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
-        plan, form, frame = self._plan, self._plan.form, self._frame
-        space = form.space
+        form, step, reduced = self._form, self._task.declared.step, self._task.reduced
+        space, coordinates = form.space, reduced.coordinates
         removed = {
             "normal to the manifold": space.size - space.tangent_dimension,
             "fixed by equalities": space.tangent_dimension - space.dimension,
-            "barred by the unbounded slack": space.dimension - self._form.space.dimension,
-            "without influence": self._form.space.dimension - self.dimension,
+            "barred by the unbounded slack": space.dimension - reduced.form.space.dimension,
+            "without influence": reduced.form.space.dimension - coordinates.dimension,
         }
         facts = [
             ("samples", str(form.influences.count)),
-            ("dimensions", f"{space.size} declared, {self.dimension} searched"),
+            ("dimensions", f"{space.size} declared, {coordinates.dimension} searched"),
             ("removed", ", ".join(f"{count} {why}" for why, count in removed.items() if count) or "nothing"),
         ]
-        if inequalities := len(self._form.space.cone):
+        if inequalities := len(reduced.form.space.cone):
             facts.append(("cone", f"{inequalities} inequalities"))
-        slack = plan.oracle or plan.slack_step
-        facts.append(("slack step", f"{form.sense}imise {slack}" if slack else "none"))
-        if isinstance(slack, ClosedFormOracle):
+        facts.append(("slack step", f"{form.sense}imise {step}" if step else "none"))
+        if isinstance(oracle := reduced.oracle, ClosedFormOracle):
             check = "CVXPY will solve it at the witness, on your constraints"
-            facts.append(("", "too large for CVXPY to check" if slack.is_too_large_for_cvxpy() else check))
-        if frame is None or frame.size <= 1:
-            step = "none: there are two directions at most"
-        else:
-            coordinates = "whitened" if form.is_counting else "orthonormal"
-            storage = "" if isinstance(frame, DenseFrame) else ", influences kept factored"
-            step = f"annealed starts on pymanopt's Oblique({frame.size}, k), {coordinates}{storage}"
-            if form.is_counting and frame.size == 2 and not isinstance(slack, PerSampleStep):
-                step = f"a proof on the circle; if that is refused or not asked for, {step}"
-        facts += [("direction step", step), *(("note", note) for note in form.notes + form.warnings)]
-        order = " of order 2" if form.hessians else ""
-        return f"Compiled depth{order} with phi = {type(form.phi).__name__}", facts
+            facts.append(("", "too large for CVXPY to check" if oracle.is_too_large_for_cvxpy() else check))
+        search = f"annealed starts on pymanopt's Oblique({coordinates.size}, k), {coordinates}"
+        facts.append(("direction step", search if coordinates.size > 1 else "none: there are two directions at most"))
+        facts.append(("methods", ", ".join(f"{name} ({method.role})" for name, method in self.methods.items())))
+        facts += [("not used", reason) for reason in summed(self.refusals)]
+        facts += [("note", note) for note in form.notes + form.warnings]
+        order = " of order 2" if "order 2" in self.features else ""
+        return f"Compiled depth{order} with phi = {type(form.objective.phi).__name__}", facts

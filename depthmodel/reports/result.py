@@ -11,7 +11,7 @@ from depthmodel.compiler.rules import Declaration
 from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.judge import Progress
+from depthmodel.solvers.incumbent import Progress
 from depthmodel.verifier.slack_step import Optimum, confirm_optimum
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
 
@@ -48,7 +48,7 @@ class Result(Facts):
     warning : str or None
         Why this is probably not the depth that was wanted, as when it is 0 whatever the candidate.
     account : dict
-        What took the slack step and the direction step of this solve, in words.
+        What took the slack step and the direction step, and what proved the bound, in words.
     direction : ndarray
         The witness's directions as one flat vector, the form that `Compiled` takes.
     labels : sequence or None
@@ -85,7 +85,16 @@ class Result(Facts):
         }
 
     def value_of(self, variable: cp.Variable) -> Array:
-        """Return a direction's or a slack's value in this result, whatever was solved since."""
+        """Return a direction's or a slack's value in this result, whatever was solved since.
+
+        Parameters
+        ----------
+        variable : cp.Variable or Direction
+
+        Returns
+        -------
+        ndarray
+        """
         for own, value in self._claim.variables:
             if (own.id, own.shape) == (variable.id, variable.shape):
                 return value

@@ -1,10 +1,12 @@
-"""The least count over a circle of directions, by one sort. Many circles are swept at once."""
+"""The least count over a circle of directions, by one sort. Many circles are swept at once.
+
+The sweep is that of Rousseeuw and Ruts (1996), "Bivariate location depth".
+"""
 
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
-
-ANGLE_ROUNDING = 1e-15
+from depthmodel.tolerances import PRODUCT_ROUNDING, ROUNDING
 
 
 def sweep(x: Array, y: Array, weights: Array, tolerance: Array | float) -> tuple[Array, Array]:
@@ -27,14 +29,14 @@ def sweep(x: Array, y: Array, weights: Array, tolerance: Array | float) -> tuple
     circles, size = x.shape
     angles = np.arctan2(y, x)
     signed = np.copysign(weights, angles)
-    angles += np.pi * np.signbit(angles)
+    angles += np.where(np.signbit(angles), np.pi, 0)
     order = angles.argsort(axis=1)
     order += size * np.arange(circles)[:, None]
     angles = angles.ravel().take(order)
     gaps = np.empty_like(angles)
     np.subtract(angles[:, 1:], angles[:, :-1], out=gaps[:, :-1])
     gaps[:, -1] = angles[:, 0] + np.pi - angles[:, -1]
-    before = after = tolerance + ANGLE_ROUNDING
+    before = after = tolerance + ROUNDING
     if np.ndim(before):
         before = np.broadcast_to(before, x.shape).ravel().take(order)
         after = np.roll(before, -1, axis=1)
@@ -44,8 +46,8 @@ def sweep(x: Array, y: Array, weights: Array, tolerance: Array | float) -> tuple
     turned -= turned[:, -1:] / 2
     imbalance = np.where(widths > 0, np.abs(turned), -1.0)
     total = np.abs(signed).sum(axis=1)
-    widths[imbalance < imbalance.max(axis=1, keepdims=True) - 1e-14 * total[:, None]] = -np.inf
+    widths[imbalance < imbalance.max(axis=1, keepdims=True) - PRODUCT_ROUNDING * total[:, None]] = -np.inf
     best = np.arange(circles), widths.argmax(axis=1)
-    line = angles[best] + (before[best] if np.ndim(before) else before) + widths[best] / 2  # type: ignore[index]
+    line = angles[best] + np.broadcast_to(before, x.shape)[best] + widths[best] / 2
     counts = np.where(widths[best] > 0, total / 2 - imbalance[best], total)
     return counts, line + np.where(turned[best] > 0, np.pi / 2, -np.pi / 2)

@@ -6,48 +6,84 @@ import scipy.sparse.linalg
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
-from depthmodel.solvers.frames import DenseFrame, Frame
-from depthmodel.solvers.judge import Judge
-from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.preconditioning import choose_frame
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.reductions.fixed_slack import centred, untouched
+from depthmodel.solvers.reductions.preconditioning import preconditioned
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.task import Task
+from depthmodel.tolerances import NEGLIGIBLE
 
 UNBOUNDED = (
     "The slack is unbounded, so it can make every margin as negative as it likes and the depth is at its "
     'least whatever the data. Bound the slack, or use slack="max", in which it defends the candidate.'
 )
-INDEPENDENT = (
+_INDEPENDENT = (
     "The depth is 0 because the {count} influences are linearly independent in their {size} dimensions, "
     "so one direction makes every margin negative. Any generic candidate has depth 0 here. Use more "
     "samples, fewer parameters, or a smooth phi."
 )
+_LSQR_STEPS = 500  # Whitened influences need far fewer.
+_TIE_SAMPLE = 64  # Rows that are looked at for ties.
+_TIED_SHARE = 0.5  # A coordinate is discrete if this share of its values repeat another.
 
 
-def structural_zero(plan: Plan, judge: Judge) -> str | None:
-    """Offer the witness of a structural zero, and return the reason if there is one."""
-    form = plan.form
-    if plan.oracle and not plan.defends and form.phi.monotone:
-        for direction in _unbounded_directions(plan):
-            judge.offer(direction)
-            if judge.is_closed or judge.best and judge.best.slack and judge.best.slack.unbounded:
-                return UNBOUNDED
-    count = np.count_nonzero(form.weights)
-    if not form.is_counting or count > form.space.dimension:
-        return None
-    if plan.defends:
-        frame = plan.untouched
-    else:
-        frame = (
-            choose_frame(plan.centred, None, plan.meter.remaining) if plan.oracle else plan.search_space()[1]
-        )
-    if frame is not None and np.count_nonzero(frame.gain) == count <= frame.dimension:
-        for direction in _solutions(frame, plan):
-            if judge.offer(direction) == 0:
-                return INDEPENDENT.format(count=count, size=form.space.dimension)
-    return None
+class UnboundedSlack(Method):
+    """Finds a direction along which a slack against the candidate lowers every margin without end."""
+
+    role = "structure"
+
+    def refusal(self, task: Task) -> str | None:
+        """Require a shared slack under ``"min"``."""
+        if "shared slack" not in task.declared.features:
+            return 'it has no shared slack under "min"'
+        return None if task.declared.form.objective.phi.monotone else "its phi is not monotone"
+
+    def run(self, task: Task) -> None:
+        """Offer the directions that meet a ray."""
+        for direction in _unbounded_directions(task.declared):
+            task.incumbent.offer(direction)
+            if task.incumbent.is_closed or task.incumbent.is_unbounded:
+                task.warning = UNBOUNDED
+                return
 
 
-def _unbounded_directions(plan: Plan) -> list[Array]:
-    oracle, space = plan.oracle, plan.form.space
+class IndependentInfluences(Method):
+    """Solves ``margins = -1``, which has a solution if the influences are linearly independent."""
+
+    role = "structure"
+
+    def refusal(self, task: Task) -> str | None:
+        """Require a count of no more samples than dimensions."""
+        form = task.declared.form
+        if np.count_nonzero(form.weights) > form.space.dimension:
+            return "it has more samples than dimensions"
+        return form.objective.features.get("smooth phi")
+
+    def run(self, task: Task) -> None:
+        """Offer the solution, among the directions on which a defending slack cannot act."""
+        declared, count = task.declared, np.count_nonzero(task.declared.form.weights)
+        if declared.defends:
+            problem = untouched(declared)
+        else:
+            problem = preconditioned(centred(declared)) if declared.oracle else task.reduced
+        if not problem or not np.count_nonzero(problem.coordinates.gain) == count <= problem.coordinates.dimension:
+            return
+        if task.incumbent.offer(_all_negative(problem)) == 0:
+            task.warning = _INDEPENDENT.format(count=count, size=declared.form.space.dimension)
+
+
+def has_ties(problem: Subproblem) -> bool:
+    """Tell whether some entry of the influences is discrete, which spoils their general position."""
+    influences = problem.form.influences
+    if problem.coordinates.basis is None:
+        return False
+    rows = np.sort(influences.dense(slice(None, None, 1 + influences.count // _TIE_SAMPLE)), axis=0)
+    repeats = (rows[1:] == rows[:-1]).sum(axis=0)
+    return bool(((repeats >= _TIED_SHARE * len(rows)) & rows.any(axis=0)).any())
+
+
+def _unbounded_directions(problem: Subproblem) -> list[Array]:
+    oracle, space = problem.oracle, problem.form.space
     assert oracle is not None
     probe = space.project(np.random.default_rng(0).normal(size=(1, space.size)) * space.scale)
     probes = np.vstack([probe, -probe])
@@ -58,24 +94,27 @@ def _unbounded_directions(plan: Plan) -> list[Array]:
     cone = unit_rows(space.project_scaled(space.cone * space.scale))
     targets = -unit_rows(space.project_scaled(oracle.slack.shifts(oracle.rays) * space.scale))
     nearest = [target + scipy.optimize.nnls(cone.T, -target)[0] @ cone for target in targets]
-    return [point * space.scale for point in nearest if np.linalg.norm(point) > 1e-9]
+    return [point * space.scale for point in nearest if np.linalg.norm(point) > NEGLIGIBLE]
 
 
-def _solutions(frame: Frame, plan: Plan) -> list[Array]:
+def _all_negative(problem: Subproblem) -> Array:
     """Solve ``margins(u) = -1`` by least squares."""
-    target = -1.0 * (frame.gain > 0)
-    if isinstance(frame, DenseFrame):
-        return [frame.lift(np.linalg.lstsq(frame.precise_rows(), target)[0])]
+    coordinates = problem.coordinates
+    target = np.where(coordinates.gain > 0, -1.0, 0.0)
+    if coordinates.basis is not None:
+        return problem.lift(np.linalg.lstsq(coordinates.rows(), target)[0])
 
     def margins(direction: Array) -> Array:
-        plan.meter.check()
-        return frame.margins(direction[None])[0]
+        problem.budget.check()
+        return coordinates.margins(direction[None])[0]
 
     operator = scipy.sparse.linalg.LinearOperator(
-        (len(target), frame.size), margins, lambda weights: frame.pull(weights[None])[0], dtype=float
+        (len(target), coordinates.size),
+        margins,
+        lambda weights: coordinates.adjoint(weights[None])[0],
+        dtype=float,
     )
     # A residual below 1 in norm leaves every margin negative.
     limit = 0.5 / np.linalg.norm(target)
-    return [
-        frame.lift(scipy.sparse.linalg.lsqr(operator, target, atol=0, btol=limit, iter_lim=500)[0][None])[0]
-    ]
+    solution = scipy.sparse.linalg.lsqr(operator, target, atol=0, btol=limit, iter_lim=_LSQR_STEPS)[0]
+    return problem.lift(solution[None])[0]

@@ -1,1 +1,1 @@
-"""Proofs: lower bounds that rise until they meet the best witness."""
+"""The proofs, which give lower bounds. They import nothing from the searches."""

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
-from depthmodel.solvers.proofs.precision import capped
-from depthmodel.solvers.whitening import whitener
+from depthmodel.solvers.coordinates.whitening import whitener
+from depthmodel.solvers.precision import capped, false_zeros
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.tolerances import NEGLIGIBLE, ROUNDING, TINY
 
-ROW_ROUNDING = 2e-15
+ROW_ROUNDING = 2 * ROUNDING
+_WIDEST_MERGE = 1e-5  # Rows merge in chains, so each link must be well within the widest tie.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +38,40 @@ class Arrangement:
 
     def has_room(self, total: float) -> bool:
         """Tell whether the walls, which outweigh the `total` of all samples, leave more than a sliver."""
-        heavy = total * (1 + 1e-9)
+        heavy = total * (1 + NEGLIGIBLE)
         walls = self.weights > heavy
         if self.base > heavy or not walls.any():
             return self.base <= heavy
         found = nearest_in_hull(self.rows[walls])
         return found is not None and bool(row_norms(found[1]) > found[0] @ self.tolerance[walls])
+
+
+class Rows(NamedTuple):
+    """A problem's influences in float64. A shift by the slack enters each row times its `gain`."""
+
+    vectors: Array
+    tolerance: Array
+    weights: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, problem: Subproblem) -> "Rows":
+        """Return the influences and the walls. A row that the coordinates have lost gets no weight."""
+        form, coordinates, weights = problem.form, problem.coordinates, problem.form.weights.copy()
+        weights[false_zeros(problem)] = 0
+        if problem.ignored is not None:
+            weights[problem.ignored] = 0
+        rows = cls(coordinates.rows(), coordinates.tolerance, weights, coordinates.gain)
+        if len(cone := form.space.cone):
+            noise = ROUNDING * np.abs(coordinates.basis) + form.space.noise(coordinates.basis)
+            rows = rows._with_walls(-coordinates.lower(cone), row_norms(np.abs(cone) @ noise.T), form.total)
+        return rows._with_walls(*problem.walls, form.total) if problem.walls else rows
+
+    def _with_walls(self, walls: Array, errors: Array, total: float) -> "Rows":
+        """Add rows so heavy that only directions with ``walls @ u < 0`` matter."""
+        real = row_norms(walls) > errors
+        added = walls[real], errors[real], np.full(real.sum(), 2 * total), np.zeros(real.sum())
+        return Rows(*(np.concatenate(pair) for pair in zip(self, added)))
 
 
 @dataclass
@@ -84,7 +116,7 @@ def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> 
         matrix = whitener(rows @ basis.T, rounds=3)
         basis = matrix @ basis / np.linalg.norm(matrix, 2)
     rows = rows @ basis.T
-    norms = np.maximum(row_norms(rows), 1e-300)
+    norms = np.maximum(row_norms(rows), TINY)
     return Arrangement(unit_rows(rows), capped(tolerance / norms), weights, base, basis)
 
 
@@ -94,9 +126,9 @@ def _merge_parallel(rows: Array, tolerance: Array, weights: Array) -> tuple[Arra
     order = np.abs(keys).argsort()
     signs = np.where(keys[order] < 0, -1.0, 1.0)
     rows, tolerance, weights = rows[order] * signs[:, None], tolerance[order], weights[order]
-    reach = np.minimum(tolerance, 1e-5)
+    reach = np.minimum(tolerance, _WIDEST_MERGE)
     starts = np.flatnonzero(np.r_[True, row_norms(np.diff(rows, axis=0)) > reach[1:] + reach[:-1]])
-    along, against = (np.add.reduceat(weights * (signs == sign), starts) for sign in (1, -1))
+    along, against = (np.add.reduceat(np.where(signs == sign, weights, 0), starts) for sign in (1, -1))
     kept = along != against
     merged = rows[starts] * np.sign(along - against)[:, None]
     return (

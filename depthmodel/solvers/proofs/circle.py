@@ -2,22 +2,46 @@
 
 import numpy as np
 
+from depthmodel.errors import NotProvableError
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.proofs.precision import capped
-from depthmodel.solvers.search.landscapes import SecondOrderLandscape
+from depthmodel.objectives.second_order import SecondOrderCount
+from depthmodel.solvers.coordinates.maps import Coordinates
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.precision import TOO_THIN, capped, false_zeros
+from depthmodel.solvers.task import Task
+from depthmodel.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING, TINY
 
 
-def best_on_circle(landscape: SecondOrderLandscape, tolerance: Array) -> tuple[float, Array]:
-    """Return the least order-2 count of a frame of two dimensions, and a direction that attains it."""
-    rows, forms, weights = landscape.rows, landscape.forms, landscape.weights
+class SecondOrderSweep(Method):
+    """Sorts the angles at which a margin or a curvature changes sign, and counts between them."""
+
+    role = "proof"
+    handles = {"half-weight ties", "order 2"}
+
+    def refusal(self, task: Task) -> str | None:
+        """Require order 2 on a circle."""
+        if "order 2" not in task.features:
+            return "it is of order 1"
+        return None if task.reduced.coordinates.size == 2 else "its directions do not form a circle"
+
+    def run(self, task: Task) -> None:
+        """Offer the best direction, and prove its count."""
+        problem, objective = task.reduced, task.reduced.form.objective
+        assert isinstance(objective, SecondOrderCount)
+        if not len(false_zeros(problem)):
+            count, direction = _best_on_circle(objective, problem.coordinates)
+            task.incumbent.offer(problem.lift(direction))
+            task.incumbent.prove(count)
+        if not task.incumbent.is_closed:
+            raise NotProvableError(TOO_THIN)
+
+
+def _best_on_circle(objective: SecondOrderCount, coordinates: Coordinates) -> tuple[float, Array]:
+    rows, forms, weights = coordinates.rows(), objective.hessians.in_basis(coordinates.basis), objective.weights
     # At the angle t, the curvature is mean + swing * cos(2 t - phase).
-    mean, along, across = (
-        (forms[:, 0, 0] + forms[:, 1, 1]) / 2,
-        (forms[:, 0, 0] - forms[:, 1, 1]) / 2,
-        forms[:, 0, 1],
-    )
-    swing, phase = np.hypot(along, across), np.arctan2(across, along)
-    opening = np.arccos(np.clip(-mean / np.maximum(swing, 1e-300), -1, 1))
+    mean, along = (forms[:, 0, 0] + forms[:, 1, 1]) / 2, (forms[:, 0, 0] - forms[:, 1, 1]) / 2
+    swing, phase = np.hypot(along, forms[:, 0, 1]), np.arctan2(forms[:, 0, 1], along)
+    opening = np.arccos(np.clip(-mean / np.maximum(swing, TINY), -1, 1))
     bearing = np.arctan2(rows[:, 1], rows[:, 0])
     roots = [(phase + sign * opening) / 2 + turn for sign in (1, -1) for turn in (0, np.pi)]
     events = np.sort(
@@ -25,19 +49,20 @@ def best_on_circle(landscape: SecondOrderLandscape, tolerance: Array) -> tuple[f
     )
     middles = events + np.diff(events, axis=1, append=events[:, :1] + 2 * np.pi) / 2
     first = np.heaviside(rows[:, :1] * np.cos(middles) + rows[:, 1:] * np.sin(middles), 0.5)
-    second = 1.0 * (mean[:, None] + swing[:, None] * np.cos(2 * middles - phase[:, None]) >= 0)
+    second = np.heaviside(mean[:, None] + swing[:, None] * np.cos(2 * middles - phase[:, None]), 1)
     order = events.argsort(axis=None, kind="stable")
 
     def running(states: Array) -> Array:
         changes = (states - np.roll(states, 1, axis=1)) * weights[:, None]
         return states[:, -1] @ weights + changes.ravel()[order].cumsum()
 
-    counts = (
-        running(first) * running(second) if landscape.form.combine == "product" else running(first * second)
+    counts = running(first) * running(second) if objective.is_product else running(first * second)
+    angles, blur = (
+        events.ravel()[order],
+        np.repeat(capped(coordinates.tolerance) + PRODUCT_ROUNDING, 6)[order],
     )
-    angles, blur = events.ravel()[order], np.repeat(capped(tolerance) + 1e-14, 6)[order]
     widths = np.diff(angles, append=angles[0] + 2 * np.pi)
     counts[widths <= blur + np.roll(blur, -1)] = np.inf
-    best = np.where(counts <= counts.min() + 1e-13 * landscape.form.total, widths, -1).argmax()
+    best = np.where(counts <= counts.min() + SUM_ROUNDING * objective.total, widths, -1).argmax()
     angle = angles[best] + widths[best] / 2
     return float(counts[best]), np.array([np.cos(angle), np.sin(angle)])

@@ -12,32 +12,101 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
+from depthmodel.errors import NotProvableError
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
-from depthmodel.solvers.meter import Meter
-from depthmodel.solvers.proofs.arrangement import Arrangement, Target
-from depthmodel.solvers.proofs.pieces import Rows
-from depthmodel.solvers.proofs.precision import capped
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.precision import BLURRED, capped
+from depthmodel.solvers.proofs.arrangement import Arrangement, Rows, Target
+from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, expected_work
+from depthmodel.solvers.proofs.linear import least_count
+from depthmodel.solvers.proofs.proof import Proof, Prover, arrangements, counted_samples, first_order
+from depthmodel.solvers.reductions.polyhedron import enclosing_points
+from depthmodel.solvers.reductions.preconditioning import squeeze
+from depthmodel.solvers.reductions.vertices import vertices_of
+from depthmodel.solvers.slack.shifts import Shifts
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.task import Task
+from depthmodel.tolerances import PRODUCT_ROUNDING, TINY, WIDEST_TIE
 
 # What HiGHS's bound may be off by: in all, and for each variable.
 _MIP_GAP = 1e-6
 _DUAL_TOLERANCE = 1e-7
-_MAX_DENOMINATOR = 1000
+_MAX_DENOMINATOR = 1000  # Weights with a finer common divisor gain nothing from rounding a bound up.
+_MAX_NODES = 500  # Of one integer program. Its dual bound holds wherever it stops.
+_MAX_ROWS = 3000  # Beyond this the packing is nearly all that covers can give.
+_FEW_ROWS = 100  # Among these few, hitting sets beat the packing at any depth.
+_PATIENCE = {"auto": 1.0, "exact": 40.0}  # Nominal seconds, after which hitting sets have rarely closed.
+_CONES_ARE_QUICK, _CONES_ARE_HOPELESS = 5, 8  # Dimensions: up to the first, and beyond the second.
+_WORTH_A_BOUND = 0.3  # Nominal seconds. A proof that takes less needs no bound before it.
+_MAX_EXCHANGES = 100  # Of rows in the working set of one search for a cover.
+
+
+class HittingSets(Proof):
+    """Finds the lightest set that meets ever more covers, which proves a small count in any dimension."""
+
+    role = "bound"
+
+    def cost(self, task: Task) -> float:
+        """Estimate the work, which is exponential in the count."""
+        size = first_order(task.reduced).coordinates.size
+        if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS and size > _CONES_ARE_HOPELESS:
+            return 0.0
+        return (
+            np.power(size + 1.0, (counted_samples(task) - 1) / 2) / 2 if size > _CONES_ARE_QUICK else math.inf
+        )
+
+    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
+        """Bound each part, for as long as that is likely to pay."""
+        patience = _PATIENCE["auto" if task.settings.method in ("auto", "alternating") else "exact"]
+        return [
+            (part, hitting_bounds(rows, target, task.budget, patience))
+            for part, rows in arrangements(problem)
+        ]
+
+
+class Packing(Proof):
+    """Packs disjoint covers, which gives about n / (d + 1) at most, in any dimension."""
+
+    role = "bound"
+
+    def cost(self, task: Task) -> float:
+        """Return 0 if a bound is asked for and no proof is quick. A packing alone seldom meets the depth."""
+        size = min(first_order(task.reduced).coordinates.size, MAX_DIMENSION + 1)
+        is_slow = size > 2 and expected_work(size, len(task.weights), counted_samples(task)) > _WORTH_A_BOUND
+        return 0.0 if task.settings.wants_bound and is_slow else math.inf
+
+    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
+        """Pack each part, or the whole problem for all shifts that enclose its slack set."""
+        oracle = problem.oracle
+        if oracle is None or (not problem.defends and vertices_of(problem) is not None):
+            return [
+                (part, hitting_bounds(rows, target, task.budget, 0.0)) for part, rows in arrangements(problem)
+            ]
+        slack, rows = Shifts(oracle, problem.coordinates), Rows.of(problem)
+        error = float(slack.errors(oracle.centre))
+        if problem.form.objective.tie != 1 or error * rows.gain.max() > WIDEST_TIE * squeeze(problem):
+            raise NotProvableError(BLURRED)
+        # Any one point of a defending slack bounds it.
+        shifts = slack.shifts(oracle.centre[None]) if problem.defends else enclosing_points(slack)
+        return [(problem, packing_bounds(rows, shifts, error, task.budget))]
 
 
 class CoverFinder:
     """Finds covers among unit rows. After a failure, `separator` makes the rows tried negative."""
 
-    def __init__(self, rows: Array, tolerance: Array, meter: Meter) -> None:
-        self.rows, self.tolerance, self.meter = rows, tolerance + 1e-14, meter
+    def __init__(self, rows: Array, tolerance: Array, budget: Budget) -> None:
+        self.rows, self.tolerance, self.budget = rows, tolerance + PRODUCT_ROUNDING, budget
         self.separator = np.zeros(rows.shape[1])
 
     def find(self, allowed: Array) -> Array | None:
         """Return a cover within the allowed rows, preferring those that come first."""
         size = self.rows.shape[1]
-        chosen = allowed[: 4 * size + 20]
-        for _ in range(100 if len(chosen) else 0):
-            self.meter.spend(5e-5 + 2e-9 * len(chosen) * size**2)
+        chosen = allowed[: 4 * size + 20]  # So many random rows usually hold a cover.
+        if not len(chosen):
+            return None
+        for _ in range(_MAX_EXCHANGES):
+            self.budget.spend(5e-5 + 2e-9 * len(chosen) * size**2)
             if (found := nearest_in_hull(self.rows[chosen])) is None:
                 return None
             shares, nearest = found
@@ -59,11 +128,8 @@ def _pack(finders: list[CoverFinder], weights: Array, order: Array) -> Iterator[
         order = order[left[order] > 0]
         members = np.zeros(0, dtype=int)
         for finder in finders:
-            if (
-                cover := finder.find(
-                    np.r_[members, order[~np.isin(order, members)]] if len(members) else order
-                )
-            ) is None:
+            cover = finder.find(np.r_[members, order[~np.isin(order, members)]] if len(members) else order)
+            if cover is None:
                 return
             members = np.union1d(members, cover)
         share = float(left[members].min())
@@ -71,63 +137,66 @@ def _pack(finders: list[CoverFinder], weights: Array, order: Array) -> Iterator[
         yield members, share
 
 
-def packing_bounds(rows: Rows, shifts: Array, error: float, meter: Meter) -> Iterator[float]:
+def packing_bounds(rows: Rows, shifts: Array, error: float, budget: Budget) -> Iterator[float]:
     """Yield bounds that hold for every slack whose shift is a mixture of `shifts`."""
     finders = []
     for shift in shifts:
-        moved = rows.shifted(shift, error)
-        norms = np.maximum(row_norms(moved.vectors), 1e-300)
-        finders.append(CoverFinder(unit_rows(moved.vectors), capped(moved.tolerance / norms), meter))
+        vectors, tolerance = rows.vectors + np.outer(rows.gain, shift), rows.tolerance + error * rows.gain
+        norms = np.maximum(row_norms(vectors), TINY)
+        finders.append(CoverFinder(unit_rows(vectors), capped(tolerance / norms), budget))
     total, order = 0.0, np.random.default_rng(0).permutation(len(rows.weights))
     for _, share in _pack(finders, rows.weights, order):
         yield (total := total + share)
 
 
-def hitting_bounds(problem: Arrangement, target: Target, meter: Meter, allowance: float) -> Iterator[float]:
+def hitting_bounds(problem: Arrangement, target: Target, budget: Budget, allowance: float) -> Iterator[float]:
     """Yield the packing bound, then those of hitting sets over ever more covers, for `allowance` of work."""
-    finder, rng = CoverFinder(problem.rows, problem.tolerance, meter), np.random.default_rng(0)
+    if len(problem.basis) <= 1:
+        yield from least_count(problem, target, budget)
+        return
+    finder, rng = CoverFinder(problem.rows, problem.tolerance, budget), np.random.default_rng(0)
     weights, count = problem.weights, len(problem.weights)
     covers, bound = [], problem.base
+    yield bound
     for members, share in _pack([finder], weights, rng.permutation(count)):
         covers.append(members)
         yield (bound := bound + share)
     hit = np.zeros(count, dtype=bool)
-    # Beyond a few thousand rows the packing is nearly all that covers can give.
-    while allowance > 0 and count <= 3000:
-        known, allowance = len(covers), allowance + meter.work
+    while allowance > 0 and count <= _MAX_ROWS:
+        known, allowance = len(covers), allowance + budget.work
         # Cover what the hitting set leaves, and grow the set greedily, until the rest is separable.
         while (cover := finder.find(rng.permutation(np.flatnonzero(~hit)))) is not None:
             covers.append(cover)
-            hit[
-                cover[(np.bincount(np.concatenate(covers), minlength=count)[cover] / weights[cover]).argmax()]
-            ] = True
+            uses = np.bincount(np.concatenate(covers), minlength=count)
+            hit[cover[(uses[cover] / weights[cover]).argmax()]] = True
         target.improve(problem.count(finder.separator), finder.separator @ problem.basis)
-        if not covers or hit.any() and len(covers) == known:
+        if not covers or (hit.any() and len(covers) == known):
+            yield bound  # The target may have come down to it.
             return
-        hit, least = _lightest_hitting_set(covers, weights, target.count - target.slop - problem.base, meter)
-        allowance -= meter.work
+        hit, least = _lightest_hitting_set(covers, weights, target.count - target.slop - problem.base, budget)
+        allowance -= budget.work
         yield (bound := max(bound, problem.base + least))
 
 
 def _lightest_hitting_set(
-    covers: list[Array], weights: Array, enough: float, meter: Meter
+    covers: list[Array], weights: Array, enough: float, budget: Budget
 ) -> tuple[Array, float]:
     """Return a light set that meets every cover, and a bound on the weight of any such set."""
     places = (np.repeat(np.arange(len(covers)), list(map(len, covers))), np.concatenate(covers))
     matrix = scipy.sparse.csr_matrix((np.ones(len(places[0])), places), shape=(len(covers), len(weights)))
     meets = scipy.optimize.LinearConstraint(matrix, lb=1)
-    hit, bound = _solve_integer_program(weights, [meets], meter)
+    hit, bound = _solve_integer_program(weights, [meets], budget)
     weight = float(weights[hit].sum())
     if quantum := _common_divisor(weights):
         return hit, quantum * math.ceil(bound / quantum)
     if weight >= enough > bound:
         # Only the solver's tolerance is missing, which is harmless if every other set is plainly heavier.
         lacks_one = scipy.optimize.LinearConstraint(hit[None].astype(float), ub=hit.sum() - 1)
-        bound = max(bound, min(weight, _solve_integer_program(weights, [meets, lacks_one], meter)[1]))
+        bound = max(bound, min(weight, _solve_integer_program(weights, [meets, lacks_one], budget)[1]))
     return hit, bound
 
 
-def _solve_integer_program(weights: Array, constraints: list, meter: Meter) -> tuple[Array, float]:
+def _solve_integer_program(weights: Array, constraints: list, budget: Budget) -> tuple[Array, float]:
     """Return the best set found, and the solver's dual bound less its tolerance."""
     unit = float(np.median(weights))
     solution = scipy.optimize.milp(
@@ -135,11 +204,15 @@ def _solve_integer_program(weights: Array, constraints: list, meter: Meter) -> t
         constraints=constraints,
         integrality=np.ones(len(weights)),
         bounds=(0, 1),
-        options={"node_limit": 500, "mip_rel_gap": 0, "time_limit": np.clip(meter.remaining, 0.01, 1e9)},
+        options={
+            "node_limit": _MAX_NODES,
+            "mip_rel_gap": 0,
+            "time_limit": np.clip(budget.remaining, 0.01, 1e9),
+        },
     )
     hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
     nodes, entries = solution.get("mip_node_count") or 0, constraints[0].A.nnz
-    meter.spend(5e-3 + 4e-5 * entries * max(hit.sum() / 2, 1) ** 2 + 1e-3 * nodes)
+    budget.spend(5e-3 + 4e-5 * entries * max(hit.sum() / 2, 1) ** 2 + 1e-3 * nodes)
     dual = solution.get("mip_dual_bound") or 0.0
     if not np.isfinite(dual):
         return hit, 0.0
@@ -152,6 +225,6 @@ def _common_divisor(weights: Array) -> float:
     for ratio in ratios:
         fraction = Fraction(ratio).limit_denominator(_MAX_DENOMINATOR)
         denominator = math.lcm(denominator, fraction.denominator)
-        if abs(float(fraction) - ratio) > 1e-14 * ratio or denominator > _MAX_DENOMINATOR:
+        if abs(float(fraction) - ratio) > PRODUCT_ROUNDING * ratio or denominator > _MAX_DENOMINATOR:
             return 0.0
     return float(weights.min() / denominator)

@@ -16,7 +16,7 @@ import numpy as np
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.planar import sweep
 
 _BATCH_ENTRIES = 2**16
@@ -38,7 +38,7 @@ def covering_cones(size: int) -> list[Array]:
 
 
 def least_in_cone(
-    rows: Array, tolerance: Array, weights: Array, generators: Array, meter: Meter
+    rows: Array, tolerance: Array, weights: Array, generators: Array, budget: Budget
 ) -> tuple[float, Array]:
     """Return the least weight of unit rows that count within a simplicial cone, and where it is attained."""
     size = len(generators)
@@ -49,9 +49,9 @@ def least_in_cone(
     weights = np.r_[weights, np.full(size, 2 * weights.sum())]
     least, best = math.inf, np.ones(size)
     subsets = itertools.combinations(range(len(raised)), size - 2)
-    meter.spend(finishing_work(0, size))
+    budget.spend(finishing_work(0, size))
     while batch := list(itertools.islice(subsets, max(_BATCH_ENTRIES // len(raised), 1))):
-        meter.spend(len(batch) * _work_per_plane(len(raised), size))
+        budget.spend(len(batch) * _work_per_plane(len(raised), size))
         vanishing = np.array(batch)
         planes = np.linalg.qr(raised[vanishing].swapaxes(1, 2), mode="complete").Q[:, :, -2:]
         others = np.tile(weights, (len(batch), 1))

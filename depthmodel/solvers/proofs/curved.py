@@ -7,16 +7,50 @@ import numpy as np
 from depthmodel.errors import NotProvableError
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.solvers.meter import Meter
-from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Target
-from depthmodel.solvers.proofs.cones import ConeSearch
-from depthmodel.solvers.proofs.frontier import MAX_BYTES, Cones
-from depthmodel.solvers.proofs.pieces import Rows
-from depthmodel.solvers.proofs.precision import BLURRED, MAX_TOLERANCE
-from depthmodel.solvers.search.landscapes import FrameSlack
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.precision import BLURRED
+from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Rows, Target
+from depthmodel.solvers.proofs.cone_search import ConeSearch
+from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch
+from depthmodel.solvers.proofs.linear import LinearCones
+from depthmodel.solvers.proofs.proof import Proof, Prover
+from depthmodel.solvers.reductions.polyhedron import UNBOUNDED_AND_LARGE
+from depthmodel.solvers.reductions.preconditioning import squeeze
+from depthmodel.solvers.reductions.vertices import vertices_of
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
+from depthmodel.solvers.slack.shifts import Shifts
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.task import Task
+from depthmodel.tolerances import WIDEST_TIE
 
-_MAX_STUCK_CONES = 2_000_000
+_STUCK_AGE, _MAX_STUCK_CONES = 15, 2_000_000  # Splits per dimension without a gain, and how often to bear it.
+_MAX_KNOWN = 200_000  # Slack steps that are remembered.
+_WORK_PER_MARGIN = {1: 2e-9, -1: 5e-9}  # Nominal seconds: against the candidate, and for it.
+
+
+class CurvedCones(LinearCones):
+    """Branch and bound over cones of directions, under a slack set that has too many vertices."""
+
+    handles = {"cone", "shared slack", "defending slack"}
+
+    def refusal(self, task: Task) -> str | None:
+        """Require a shared slack, in up to 12 dimensions."""
+        if task.declared.oracle is None:
+            return "it has no shared slack"
+        return super().refusal(task) if task.reduced.coordinates.size > 2 else Proof.refusal(self, task)
+
+    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
+        """Search the whole problem at once."""
+        if vertices_of(problem) is not None and task.settings.method is not self:
+            raise NotProvableError("a proof by its vertices has failed")
+        assert problem.oracle is not None
+        shifts, sign = Shifts(problem.oracle, problem.coordinates), problem.form.sign
+        return [
+            (
+                problem,
+                CurvedSearch(Rows.of(problem), shifts, sign, squeeze(problem), target, task.budget).run(),
+            )
+        ]
 
 
 class CurvedSearch(ConeSearch):
@@ -29,16 +63,16 @@ class CurvedSearch(ConeSearch):
     """
 
     def __init__(
-        self, rows: Rows, slack: FrameSlack, sign: int, squeeze: float, target: Target, meter: Meter
+        self, rows: Rows, slack: Shifts, sign: int, squeeze: float, target: Target, budget: Budget
     ) -> None:
-        self._widest = MAX_TOLERANCE * squeeze
+        self._widest = WIDEST_TIE * squeeze
         if self._widest < ROW_ROUNDING:
             raise NotProvableError(BLURRED)
         sizes = np.where(rows.gain > 0, 1.0, row_norms(rows.vectors))
         rows = rows._replace(tolerance=np.minimum(rows.tolerance, self._widest * sizes))
         order = np.argsort(-rows.weights, kind="stable")
         self.rows, self.slack, self.sign = Rows(*(part[order] for part in rows)), slack, sign
-        super().__init__(rows.vectors.shape[1], self.rows.weights, target, meter, MAX_BYTES)
+        super().__init__(rows.vectors.shape[1], self.rows.weights, target, budget, MAX_BYTES)
         self.frontier.batch_size = max(self.frontier.batch_size // (4 * self.size), 8)
         self._is_cheap = isinstance(slack.oracle, ClosedFormOracle)
         self._known: dict[bytes, float] = {}
@@ -58,18 +92,21 @@ class CurvedSearch(ConeSearch):
 
     def _support(self, directions: Array) -> Array:
         """Solve the slack step, and return what it adds to each unscaled margin."""
-        keys = [] if self._is_cheap else [direction.tobytes() for direction in directions]
-        if len(self._known) > 200_000:
+        if self._is_cheap:
+            return self._solved(directions)
+        if len(self._known) > _MAX_KNOWN:
             self._known.clear()
+        keys = [direction.tobytes() for direction in directions]
         fresh = {key: direction for key, direction in zip(keys, directions) if key not in self._known}
-        asked = directions if self._is_cheap else np.array(list(fresh.values())).reshape(-1, self.size)
-        self.meter.spend(len(asked) * self.slack.oracle.solve_work)
-        points, rays = self.slack.oracle.minimise(self.slack.costs(self.sign * asked))
+        self._known.update(zip(fresh, self._solved(np.reshape(list(fresh.values()), (-1, self.size)))))
+        return np.array([self._known[key] for key in keys])
+
+    def _solved(self, directions: Array) -> Array:
+        self.budget.spend(len(directions) * self.slack.oracle.solve_work)
+        points, rays = self.slack.oracle.minimise(self.slack.costs(self.sign * directions))
         if rays.any():
-            raise NotProvableError("its slack set is both unbounded and not a small polyhedron")
-        values = self._added(points, asked)
-        self._known.update(zip(fresh, values))
-        return values if self._is_cheap else np.array([self._known[key] for key in keys])
+            raise NotProvableError(UNBOUNDED_AND_LARGE)
+        return self._added(points, directions)
 
     def _counted(self, directions: Array, added: Array) -> Array:
         margins = directions @ self.rows.vectors.T + self.rows.tolerance
@@ -92,25 +129,22 @@ class CurvedSearch(ConeSearch):
                 doubtful = counts < self._weigh(self._counted(directions, guess))
             else:
                 doubtful = self.target.is_above(counts)
-            added[doubtful] = self._support(directions[doubtful])
-            counts[doubtful] = (
-                self._weigh(self._counted(directions[doubtful], added[doubtful])) if doubtful.any() else 0
-            )
+            if doubtful.any():
+                added[doubtful] = self._support(directions[doubtful])
+                counts[doubtful] = self._weigh(self._counted(directions[doubtful], added[doubtful]))
         self.target.improve(counts.min(), directions[counts.argmin()])
         return added
 
-    def _bounds(self, cones: Cones) -> Array:
+    def _bounds(self, cones: ConeBatch) -> Array:
         generators = cones.generators
-        self.meter.spend(
-            generators.size / self.size * len(self.rows.gain) * (2e-9 if self.sign == 1 else 5e-9)
-        )
+        self.budget.spend(generators.size / self.size * len(self.rows.gain) * _WORK_PER_MARGIN[self.sign])
         if self.sign == 1:
             return self._weigh(self._counted(generators, cones.marks).all(axis=0))
         points = self._best_known(unit_rows(generators.sum(axis=0))), self.slack.oracle.centre[None]
         decided = [self._counted(generators, self._added(point, generators)).all(axis=0) for point in points]
         return self._weigh(decided[0] | decided[1])
 
-    def _split(self, cones: Cones, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
+    def _split(self, cones: ConeBatch, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
         every = np.arange(len(middles))
         lengths = np.linalg.norm(cones.generators[ends[0], every] + cones.generators[ends[1], every], axis=1)
         marks = self._marks(middles, (cones.marks[ends[0], every] + cones.marks[ends[1], every]) / lengths)
@@ -121,15 +155,14 @@ class CurvedSearch(ConeSearch):
             bounds.append(self._bounds(half))
         return marks, np.array(bounds)
 
-    def _treat_stalled(self, cones: Cones) -> None:
+    def _treat_stalled(self, cones: ConeBatch) -> None:
         """Replace marks that were only bounds, where they hold a cone open."""
-        self._stuck += int(np.count_nonzero(cones.ages > 15 * self.size))
+        self._stuck += int(np.count_nonzero(cones.ages > _STUCK_AGE * self.size))
         if self._stuck > _MAX_STUCK_CONES:
             raise NotProvableError(
                 "its ties lie along a whole face of directions that splitting cannot close"
             )
         stalled = np.flatnonzero(cones.ages == 2 * self.size)
         if self.sign == 1 and not self._is_cheap and len(stalled):
-            cones.marks[:, stalled] = self._marks(
-                cones.generators[:, stalled].reshape(-1, self.size)
-            ).reshape(self.size, -1)
+            generators = cones.generators[:, stalled].reshape(-1, self.size)
+            cones.marks[:, stalled] = self._marks(generators).reshape(self.size, -1)

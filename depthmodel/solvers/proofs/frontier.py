@@ -7,10 +7,10 @@ import numpy as np
 
 from depthmodel.inputs.arrays import Array
 
-MAX_BYTES = 200 * 2**20
+MAX_BYTES = 200 * 2**20  # For all open cones of a proof.
 
 
-class Cones(NamedTuple):
+class ConeBatch(NamedTuple):
     """Simplicial cones. The cone is the second axis of the first two arrays.
 
     Attributes
@@ -30,17 +30,19 @@ class Cones(NamedTuple):
     bounds: Array
     ages: Array
 
-    def take(self, indices: Array) -> "Cones":
+    def take(self, indices: Array) -> "ConeBatch":
         """Copy some of the cones."""
         generators, marks = self.generators.take(indices, axis=1), self.marks.take(indices, axis=1)
-        return Cones(generators, marks, self.bounds[indices], self.ages[indices])
+        return ConeBatch(generators, marks, self.bounds[indices], self.ages[indices])
 
     @staticmethod
-    def join(batches: list["Cones"]) -> "Cones":
+    def join(batches: list["ConeBatch"]) -> "ConeBatch":
         """Put batches together."""
         if len(batches) == 1:
             return batches[0]
-        return Cones(*(np.concatenate(parts, axis=axis) for parts, axis in zip(zip(*batches), (1, 1, 0, 0))))
+        return ConeBatch(
+            *(np.concatenate(parts, axis=axis) for parts, axis in zip(zip(*batches), (1, 1, 0, 0)))
+        )
 
 
 def pick(array: Array, generators: Array) -> Array:
@@ -64,7 +66,7 @@ class Frontier:
 
     def __init__(self, batch_size: int, max_bytes: float) -> None:
         self.batch_size, self.max_bytes = batch_size, max_bytes
-        self._batches: list[Cones] = []
+        self._batches: list[ConeBatch] = []
         self._bounds: list[float] = []
         self._bytes = 0
 
@@ -73,20 +75,20 @@ class Frontier:
         """The least bound of any open cone."""
         return min(self._bounds, default=math.inf)
 
-    def push(self, cones: Cones) -> None:
+    def push(self, cones: ConeBatch) -> None:
         """Add a batch."""
         if len(cones.bounds):
             self._batches.append(cones)
             self._bounds.append(float(cones.bounds.min()))
             self._bytes += cones.generators.nbytes + cones.marks.nbytes
 
-    def pop(self) -> Cones:
+    def pop(self) -> ConeBatch:
         """Remove about one batch's worth of cones."""
-        taken: list[Cones] = []
+        taken: list[ConeBatch] = []
         newest_first = self._bytes > self.max_bytes
         while self._batches and sum(len(cones.bounds) for cones in taken) < self.batch_size // 2 + 1:
             index = -1 if newest_first else self._bounds.index(min(self._bounds))
             self._bounds.pop(index)
             taken.append(self._batches.pop(index))
             self._bytes -= taken[-1].generators.nbytes + taken[-1].marks.nbytes
-        return Cones.join(taken)
+        return ConeBatch.join(taken)

@@ -1,29 +1,51 @@
 """Problems with two directions at most, which are proven by trying them."""
 
-from depthmodel.solvers.frames import DenseFrame
-from depthmodel.solvers.judge import Judge
-from depthmodel.solvers.plan import Plan
-from depthmodel.solvers.proofs.pieces import swamped_at
-from depthmodel.solvers.proofs.precision import false_zeros
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.precision import false_zeros, swamped_at
+from depthmodel.solvers.reductions.rays import has_sure_cone
+from depthmodel.solvers.task import Task
 
 
-def settle_on_a_line(plan: Plan, judge: Judge) -> None:
-    """Solve a problem whose frame has one dimension or none, by trying every kind of direction."""
-    form, frame = plan.search_space()
-    judge.keep(judge.witness(plan.form.space.any_direction()))
-    directions, is_sharp = [], True
-    if isinstance(frame, DenseFrame):
-        directions = [*frame.basis, *-frame.basis, *plan.null_directions(), form.space.any_direction()]
-        is_sharp = not (form.is_counting and len(false_zeros(form, frame)))
-    for direction in map(form.space.admit, directions):
-        witness = None if direction is None else judge.witness(direction)
-        judge.keep(witness)
-        if witness is None or witness.slack is None:
-            continue
-        if witness.slack.unbounded:
-            # These directions avoid a defending slack's rays, so only rounding can have met one.
-            is_sharp &= not plan.defends
-        elif form.is_counting:
-            is_sharp &= not swamped_at(plan, witness.slack.point).any()
-    if is_sharp and not plan.is_outdated and plan.has_sure_cone:
-        judge.prove(judge.count)
+class BothDirections(Method):
+    """Tries the two directions of a line, and one on which nothing acts."""
+
+    role = "structure"
+
+    def refusal(self, task: Task) -> str | None:
+        """Require one dimension at most, and a slack step that is sure to find the best slack."""
+        if task.declared.oracle and not task.declared.form.objective.phi.monotone:
+            return "its phi is not monotone"
+        if task.reduced.coordinates.size > 1 or task.reduced.coordinates.basis is None:
+            return "it has more than one dimension"
+        return task.declared.features.get("slack per sample")
+
+    def run(self, task: Task) -> None:
+        """Offer each kind of direction. The least count is proven unless errors blur one of them."""
+        problem, incumbent = task.reduced, task.incumbent
+        space, coordinates, is_count = (
+            problem.form.space,
+            problem.coordinates,
+            problem.form.objective.ignores_scale,
+        )
+        incumbent.keep(incumbent.witness(task.declared.form.space.any_direction()))
+        directions = []
+        if space.dimension:
+            directions = [
+                *coordinates.basis,
+                *-coordinates.basis,
+                *coordinates.null[:1],
+                space.any_direction(),
+            ]
+        is_sharp = not (is_count and len(false_zeros(problem)))
+        for direction in map(space.admit, directions):
+            witness = None if direction is None else incumbent.witness(direction)
+            incumbent.keep(witness)
+            if witness is None or witness.slack is None:
+                continue
+            if witness.slack.unbounded:
+                # These directions avoid a defending slack's rays, so only rounding can have met one.
+                is_sharp &= not problem.defends
+            elif is_count:
+                is_sharp &= not swamped_at(problem, witness.slack.point).any()
+        if is_sharp and not problem.is_outdated and has_sure_cone(problem):
+            incumbent.prove(incumbent.count)

@@ -4,8 +4,8 @@ import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
 from depthmodel.inputs.data import Data
-from depthmodel.solvers.planar import ANGLE_ROUNDING, sweep
-from depthmodel.solvers.proofs.precision import MAX_TOLERANCE
+from depthmodel.solvers.planar import sweep
+from depthmodel.tolerances import ROUNDING, WIDEST_TIE
 
 
 def planar_depths(influences: Data) -> Array:
@@ -49,7 +49,7 @@ def _least_of_all_arcs(x: Array, y: Array) -> tuple[Array, Array]:
     turned.cumsum(axis=1, out=turned)
     turned = 2 * turned - turned[:, -1:]
     gaps = np.diff(angles, axis=1, append=angles[:, :1] + np.pi)
-    best = np.arange(len(x)), (np.abs(turned) * (gaps > 3 * ANGLE_ROUNDING)).argmax(axis=1)
+    best = np.arange(len(x)), (np.abs(turned) * (gaps > 3 * ROUNDING)).argmax(axis=1)
     counts = x.shape[1] - (nonzero.sum(axis=1) + np.abs(turned[best])) / 2
     return counts, angles[best] + gaps[best] / 2 + np.where(turned[best] > 0, np.pi / 2, -np.pi / 2)
 
@@ -58,12 +58,12 @@ def _least_beyond_ties(points: Array, errors: Array) -> Array:
     x, y = points[:, 0], points[:, 1]
     norms = np.hypot(x, y)
     nonzero = norms > 0
-    norms += ~nonzero
+    norms[~nonzero] = 1
     tolerance = (np.abs(x / norms) * errors[:, 1] + np.abs(y / norms) * errors[:, 0]) / norms
-    counts, angles = sweep(x, y, 1.0 * nonzero, tolerance)
+    counts, angles = sweep(x, y, nonzero.astype(float), tolerance)
     counts += (~nonzero).sum(axis=1)
     return np.where(
-        (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) <= MAX_TOLERANCE),
+        (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) <= WIDEST_TIE),
         counts,
         np.nan,
     )

@@ -1,1 +1,1 @@
-"""The direction step: many unit directions, moved at once by pymanopt."""
+"""The searches, which give upper bounds."""

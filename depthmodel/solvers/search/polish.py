@@ -2,21 +2,37 @@
 
 import numpy as np
 
+from depthmodel.tolerances import FLOAT32_ROUNDING
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, unit_rows
-from depthmodel.solvers.frames import DenseFrame
+from depthmodel.solvers.coordinates.maps import DenseCoordinates
 from depthmodel.solvers.planar import sweep
-from depthmodel.solvers.search.landscapes import CountLandscape
+from depthmodel.solvers.search.surrogates import CountSurrogate
 
 
-def along_circles(
-    landscape: CountLandscape, direction: Array, circles: int, rng: np.random.Generator
-) -> Array:
+_MAX_SAMPLES, _MAX_SIZE = 600, 30  # Beyond these, great circles found nothing that annealing had missed.
+_FEW_AXES, _MORE_ROUNDS = 8, 3  # In few dimensions they help most, and get more rounds.
+_SWEPT_MARGINS, _MAX_CIRCLES = 12_000, 64  # In one round.
+_SAMPLES_PER_AXIS, _MAX_SEPARATED = 8, 1000  # Only among so few samples can one more often be separated.
+_TRIES = 4  # Samples nearest to zero that are tried.
+_SEPARATED = 1e-5  # A margin that survives the rounding to float32.
+
+
+def circle_rounds(surrogate: CountSurrogate) -> int:
+    """Return how many rounds along great circles each polish is worth."""
+    size, count = surrogate.coordinates.columns.shape
+    if count > _MAX_SAMPLES or size > _MAX_SIZE:
+        return 0
+    return _MORE_ROUNDS if size <= _FEW_AXES else 1
+
+
+def along_circles(surrogate: CountSurrogate, direction: Array, rng: np.random.Generator) -> Array:
     """Return the best direction on each of some circles, with the slack held where it is."""
-    rows, weights = _rows_at(landscape, direction)
+    circles = min(_SWEPT_MARGINS // len(surrogate.form.weights), _MAX_CIRCLES)
+    rows, weights = _rows_at(surrogate, direction)
     margins = rows @ direction
     tangents = _edges(rows, margins, direction, circles, rng)
-    _, angles = sweep(np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, 2e-6)
+    _, angles = sweep(np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, FLOAT32_ROUNDING)
     return np.cos(angles)[:, None] * direction + np.sin(angles)[:, None] * tangents
 
 
@@ -26,37 +42,36 @@ def _edges(rows: Array, margins: Array, direction: Array, count: int, rng: np.ra
     nearest = np.flatnonzero(margins < 0)
     nearest = nearest[np.argsort(-margins[nearest])[: 2 * size]]
     held = min(size - 2, len(nearest))
-    chosen = nearest[
-        (rng.random((count, len(nearest))) + np.arange(len(nearest)) / size).argsort(axis=1)[:, :held]
-    ]
-    walls = rows[chosen]
-    free = (np.arange(held) >= rng.integers(held // 2, held + 1, size=(count, 1)))[..., None]
+    ranks = rng.random((count, len(nearest))) + np.arange(len(nearest)) / size
+    walls = rows[nearest[ranks.argsort(axis=1)[:, :held]]]
+    free = (np.arange(held) >= rng.integers(held // 2, held + 1, size=(count, 1)))
     normals = np.concatenate([np.broadcast_to(direction, (count, 1, size)), walls], axis=1)
     basis = np.linalg.qr(normals.swapaxes(1, 2)).Q.swapaxes(1, 2)
-    basis[:, 1:] *= ~free
+    basis[:, 1:][free] = 0
     tangents = rng.normal(size=(count, size))
     return unit_rows(tangents - np.einsum("kj,kjd->kd", np.einsum("kjd,kd->kj", basis, tangents), basis))
 
 
-def with_one_fewer(landscape: CountLandscape, direction: Array) -> Array | None:
+def with_one_fewer(surrogate: CountSurrogate, direction: Array) -> Array | None:
     """Return a direction that keeps every negative margin negative and adds one, if a few tries find it."""
-    rows, weights = _rows_at(landscape, direction)
+    if len(surrogate.form.weights) > min(_SAMPLES_PER_AXIS * len(direction), _MAX_SEPARATED):
+        return None
+    rows, weights = _rows_at(surrogate, direction)
     margins, live = rows @ direction, (weights > 0) & rows.any(axis=1)
     negative, counted = rows[live & (margins < 0)], np.flatnonzero(live & (margins >= 0))
-    for index in counted[margins[counted].argsort()[:4]]:
-        if (found := nearest_in_hull(np.vstack([negative, rows[index]]))) and np.linalg.norm(found[1]) > 1e-5:
+    for index in counted[margins[counted].argsort()[:_TRIES]]:
+        if (found := nearest_in_hull(np.vstack([negative, rows[index]]))) and np.linalg.norm(found[1]) > _SEPARATED:
             return -unit_rows(found[1])
     return None
 
 
-def _rows_at(landscape: CountLandscape, direction: Array) -> tuple[Array, Array]:
+def _rows_at(surrogate: CountSurrogate, direction: Array) -> tuple[Array, Array]:
     """Return the rows under this direction's slack, with the cone as heavy rows, and their weights."""
-    frame = landscape.frame
-    assert isinstance(frame, DenseFrame)
-    rows, weights = frame.columns.T.astype(float), landscape.weights * (frame.gain > 0)
-    if landscape.slack:
-        rows = rows + np.outer(frame.gain, landscape.slack.lowest(landscape.sign * direction[None]))
-    if landscape.cone:
-        rows = np.vstack([rows, -landscape.cone.rows])
-        weights = np.r_[weights, np.full(len(landscape.cone.rows), weights.sum())]
+    coordinates = surrogate.coordinates
+    rows, weights = coordinates.columns.T.astype(float), np.where(coordinates.gain > 0, surrogate.form.weights, 0)
+    if surrogate.slack:
+        rows = rows + np.outer(coordinates.gain, surrogate.slack.lowest(surrogate.form.sign * direction[None]))
+    if len(walls := surrogate.directions.walls):
+        rows = np.vstack([rows, -walls])
+        weights = np.r_[weights, np.full(len(walls), weights.sum())]
     return rows, weights

@@ -11,7 +11,7 @@ from pymanopt.optimizers import NelderMead, ParticleSwarm
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.isolation import no_warnings, private_global_generator
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
 
 
 class _StageOver(Exception):
@@ -19,7 +19,7 @@ class _StageOver(Exception):
 
 
 def run_stock(
-    optimizer: Any, problem: pymanopt.Problem, point: Array, evaluations: int, meter: Meter
+    optimizer: Any, problem: pymanopt.Problem, point: Array, evaluations: int, budget: Budget
 ) -> Array:
     """Return the best point that the optimizer visits within a number of evaluations."""
     best, least = point.astype(float), problem.cost(point.astype(float))
@@ -27,7 +27,7 @@ def run_stock(
 
     def counted(function: Any, *arguments: Array) -> Any:
         nonlocal evaluations
-        meter.check()
+        budget.check()
         evaluations -= 1
         # A flat stand-in has a zero gradient, by which some optimizers divide.
         if evaluations < 0 or not all(np.isfinite(argument).all() for argument in arguments):

@@ -6,7 +6,7 @@ import numpy as np
 
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.shared import SharedStep, SlackChoice
@@ -34,7 +34,8 @@ def confirm_slack(
     if isinstance(oracle, ClosedFormOracle) and oracle.is_too_large_for_cvxpy(time_limit):
         return TOO_LARGE, None
     negligible = OPTIMUM_RTOL * np.median(np.abs(step.form.influences.margins(direction[None])))
-    extremes = [(step.costs(direction)[0], choice)] if step.form.phi.monotone else step.extremes(direction)
+    is_monotone = step.form.objective.phi.monotone
+    extremes = [(step.costs(direction)[0], choice)] if is_monotone else step.extremes(direction)
     verdicts = []
     for cost, best in extremes:
         optimum = Optimum(
@@ -50,13 +51,13 @@ def confirm_slack(
         else:
             verdicts.append(_second_opinion(oracle, cost, best.point, optimum))
     verdict = next((other for other in verdicts if other != AGREED), AGREED)
-    return verdict, optimum if step.form.phi.monotone else None
+    return verdict, optimum if is_monotone else None
 
 
 def _second_opinion(oracle: Oracle, cost: Array, ours: Array, optimum: Optimum) -> str:
     """Compare a closed form with CVXPY's cones in units that suit a solver."""
     with contextlib.suppress(SolverError, DeclarationError):
-        slow = CvxpyOracle(ConvexSet(oracle.slack), Meter())
+        slow = CvxpyOracle(ConvexSet(oracle.slack), Budget())
         (point,), (ray,) = slow.minimise(cost[None])
         if optimum.is_unbounded:
             return AGREED_RESCALED if ray.any() else UNDECIDED

@@ -1,6 +1,7 @@
 """Solve CVXPY problems over the slack set, and trust no answer that has not been checked."""
 
 import contextlib
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +17,18 @@ from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.settings import installed_solvers
 from depthmodel.language.printing import describe
+from depthmodel.tolerances import (
+    AGREEMENT,
+    CONIC_ACCURACY,
+    PRODUCT_ROUNDING,
+    ROUNDING,
+    SIMPLEX_ACCURACY,
+    SUM_ROUNDING,
+)
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
-# How far a checked point may be from the true optimum, relative to the size of the set.
-SIMPLEX_ACCURACY = 1e-9
-CONIC_ACCURACY = 3e-7
 # A point that breaks a constraint by more than rounding is first pulled this far towards the centre.
-ROUNDING_RTOL = 1e-14
+ROUNDING_RTOL = PRODUCT_ROUNDING
 _PULLS = (1e-9, 1e-8, 1e-7)
 # CVXPY solves for a rational power near an irrational one. That needs more, at the price of accuracy.
 _LONG_PULLS = (1e-6, 1e-5)
@@ -35,8 +41,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
-_MAX_PROJECTED_SIZE = 1000
-_MAX_UNSCALED = 1e4
+_MAX_PROJECTED_SIZE = 1000  # Variables, beyond which a dense pseudo-inverse takes too long.
+_MAX_UNSCALED = 1e4  # In larger units the solvers' absolute tolerances mislead.
 # The centre is sought first within these many units of the origin.
 _CENTRE_CAPS = (4, 1e3)
 
@@ -107,7 +113,7 @@ class ConvexSet:
         if self._run(problem, self._simplex) != cp.OPTIMAL:
             return np.zeros(len(self.units))
         ray = np.ravel(self.flat.value)
-        return ray * (np.abs(ray) > SIMPLEX_ACCURACY / 10)
+        return np.where(np.abs(ray) > SIMPLEX_ACCURACY / 10, ray, 0.0)
 
     def free_directions(self) -> Array:
         """Return rows that span the steps which keep the equalities, in the user's units."""
@@ -123,7 +129,9 @@ class ConvexSet:
     ) -> Array:
         """Return a checked optimal point, from the first solver that gives one."""
         verdicts: list[str] = []
-        names = self._solvers(is_linear)[int(without_own and self.has_own_solver) :]
+        names = self._solvers(is_linear)
+        if without_own:
+            names.remove(self.solver or "")
         for name in names:
             status = self._run(problem, name)
             if status == cp.OPTIMAL_INACCURATE and name == "CLARABEL":
@@ -170,10 +178,10 @@ class ConvexSet:
             self._inverse: Any = self._equalities.T.copy()
             self._inverse.data = 1 / self._inverse.data
         else:
-            self._inverse = np.linalg.pinv(self._equalities.toarray(), rcond=1e-12)
+            self._inverse = np.linalg.pinv(self._equalities.toarray(), rcond=AGREEMENT)
         steps = np.random.default_rng(0).normal(size=(self._image.shape[1], 3))
         steps -= self._inverse @ (self._equalities @ steps)
-        self.movable = np.abs(self._image @ steps).max(axis=1) > 1e-13
+        self.movable = np.abs(self._image @ steps).max(axis=1) > SUM_ROUNDING
 
     def _find_centre(self) -> Array:
         """Solve without an objective, where an interior-point method stops deep inside the set."""
@@ -206,14 +214,13 @@ class ConvexSet:
         return "HIGHS" if "HIGHS" in installed_solvers() else "SCIPY"
 
     def _solvers(self, is_linear: bool) -> list[str]:
-        names = [self.solver, is_linear and self.is_polyhedral and self._simplex, "CLARABEL", "SCS"]
+        simplex = self._simplex if is_linear and self.is_polyhedral else None
+        names = [self.solver, simplex, "CLARABEL", "SCS"]
         return [name for name in dict.fromkeys(names) if name]
 
     def _run(self, problem: cp.Problem, name: str, tight: bool = True) -> str:
         self.solves += 1
-        options = {
-            key: dict(v) if isinstance(v, dict) else v for key, v in _OPTIONS.get(name, {}).items() if tight
-        }
+        options = copy.deepcopy(_OPTIONS.get(name, {})) if tight else {}  # CVXPY alters what it is given.
         return solve_quietly(problem, solver=name, warm_start=False, **options)
 
     def _repaired(self, solution: Array | None, accuracy: float) -> Array | None:
@@ -223,8 +230,8 @@ class ConvexSet:
         point = self._image @ (solution - self._inverse @ (self._equalities @ solution - self._targets))
         if np.abs(point - self._image @ solution).max() > CONIC_ACCURACY / 3 * max(np.abs(point).max(), 1):
             return None
-        point[~self.movable & (np.abs(point) < 1e-15)] = 0
-        snapped = point * (np.abs(point) > accuracy / 10)
+        point[~self.movable & (np.abs(point) < ROUNDING)] = 0
+        snapped = np.where(np.abs(point) > accuracy / 10, point, 0.0)
         trials = [snapped]
         if self.centre is not None:
             trials += [point + pull * (self.centre - point) for pull in _PULLS if pull <= accuracy]

@@ -12,17 +12,19 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import span_and_complement, unit_rows
-from depthmodel.solvers.meter import Meter
-from depthmodel.solvers.slack.convex_set import CONIC_ACCURACY, ConvexSet, Infeasible, Unbounded
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.slack.convex_set import ConvexSet, Infeasible, Unbounded
+from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, DEPENDENCE, SUM_ROUNDING, TINY
 
-_CLOSED_FORM_ACCURACY = 1e-13
-_MAX_RAY_ENTRIES = 10**6
-# A ray must still be in the user's set after this many units.
-_FAR = 1e6
+_MAX_RAY_ENTRIES = 10**6  # More rays than fit in this are not listed.
+_CAP, _LARGEST_CAP = 1e3, 1e7  # An unbounded problem is solved again within this many units of the centre.
+_FAR = 1e6  # A ray must still be in the user's set after this many units.
 _RUNAWAY = 1e8  # Units from the centre, beyond which a conic solver's optimum is not believed.
 # Nominal seconds that CVXPY's one solve may take: under any time limit, and without one. A ball of
 # matrices is a semidefinite cone of their two sizes summed, and costs the sixth power of that.
 _LEAST_CHECK, _LONGEST_CHECK = 0.1, 3.0
+_POOL_SIZE, _SAME_POINT = 1000, 1e-7  # The pool keeps this many points, each this far from the others.
+_MAX_SPANNED, _OFF_SPAN = 100, 1e-5  # The shifts' span is found in this many dimensions, to this angle.
 
 
 class Oracle(ABC):
@@ -46,6 +48,11 @@ class Oracle(ABC):
     exact_rays: Array
     solve_work: float
     is_polyhedral: bool
+
+    @cached_property
+    def defences(self) -> list[Array]:
+        """The points of a defending slack that proofs have split the directions by."""
+        return []
 
     @abstractmethod
     def minimise(self, costs: Array) -> tuple[Array, Array]:
@@ -85,8 +92,9 @@ class ClosedFormOracle(Oracle):
         self.solve_work = 2e-7 + 2e-6 * sum(b.indices.ndim == 3 for b in simple.balls)
         below, above = np.flatnonzero(self._open_below), np.flatnonzero(self._open_above)
         count = len(below) + len(above)
-        self.rays = np.zeros((count * (count * len(self.centre) <= _MAX_RAY_ENTRIES), len(self.centre)))
-        if len(self.rays):
+        self.rays = np.zeros((0, len(self.centre)))
+        if count * len(self.centre) <= _MAX_RAY_ENTRIES:
+            self.rays = np.zeros((count, len(self.centre)))
             self.rays[np.arange(count), np.r_[below, above]] = np.repeat([-1, 1], [len(below), len(above)])
         self.exact_rays = self.rays
 
@@ -102,7 +110,7 @@ class ClosedFormOracle(Oracle):
 
     def minimise(self, costs: Array) -> tuple[Array, Array]:
         """Return the best points, and rays where the cost is unbounded."""
-        rays = ((costs < 0) & self._open_above).astype(float) - ((costs > 0) & self._open_below)
+        rays = np.where(np.where(costs < 0, self._open_above, self._open_below), -np.sign(costs), 0.0)
         return self.estimate(costs), rays
 
     def estimate(self, costs: Array) -> Array:
@@ -114,7 +122,7 @@ class ClosedFormOracle(Oracle):
 
     def uncertainty(self, point: Array) -> Array:
         """Bound the rounding of a point and of the limits it came from."""
-        return _CLOSED_FORM_ACCURACY * np.abs(point)
+        return SUM_ROUNDING * np.abs(point)
 
     def untouched(self, directions: Array) -> Array | None:
         """Project onto the directions on which the slack cannot act."""
@@ -126,11 +134,11 @@ class ClosedFormOracle(Oracle):
         # A large map is only handled if it is a multiple of an isometry, as those of the catalogue are.
         shared, probe = self.slack.shared, np.random.default_rng(0).normal(size=(1, len(movable))) * movable
         image = shared.adjoint(shared.forward(probe)) * movable
-        gain = (image * probe).sum() / max((probe**2).sum(), 1e-300)
-        if not gain or np.abs(image - gain * probe).max() > 1e-10 * gain:
+        gain = (image * probe).sum() / max((probe**2).sum(), TINY)
+        if not gain or np.abs(image - gain * probe).max() > 10 * DEPENDENCE * gain:
             return None
         rest = directions - shared.forward(shared.adjoint(directions) * movable) / gain
-        return np.where(np.abs(rest) <= 1e-13 * np.abs(directions), 0.0, rest)
+        return np.where(np.abs(rest) <= SUM_ROUNDING * np.abs(directions), 0.0, rest)
 
 
 def _ball_maximisers(balls: Balls, costs: Array) -> Array:
@@ -138,28 +146,25 @@ def _ball_maximisers(balls: Balls, costs: Array) -> Array:
         return unit_rows(costs) * balls.radii[:, None]
     if balls.kind == "1":
         is_largest = np.arange(costs.shape[-1]) == np.abs(costs).argmax(axis=-1)[..., None]
-        return np.sign(costs) * is_largest * balls.radii[:, None]
+        return np.where(is_largest, np.sign(costs), 0) * balls.radii[:, None]
     left, _, right = np.linalg.svd(costs, full_matrices=False)
     rank = 1 if balls.kind == "nuclear" else None
     return left[..., :rank] @ right[..., :rank, :] * balls.radii[:, None, None]
 
 
-def _off_span(directions: Array, shifts: Array, tolerance: float = 1e-11) -> Array:
+def _off_span(directions: Array, shifts: Array, tolerance: float = DEPENDENCE) -> Array:
     span = span_and_complement(unit_rows(shifts), tolerance)[0]
     span[:, ~shifts.any(axis=0)] = 0
     rest = directions - directions @ span.T @ span
-    rest[:, (span**2).sum(axis=0) > 1 - 1e-12] = 0
+    rest[:, (span**2).sum(axis=0) > 1 - AGREEMENT] = 0
     return rest
 
 
 class CvxpyOracle(Oracle):
     """The oracle of any convex set: one DPP problem, and a pool of the points it has returned."""
 
-    # An unbounded problem is solved again within this many units of the centre.
-    _CAP = 1e3
-
-    def __init__(self, convex: ConvexSet, meter: Meter) -> None:
-        self.convex, self.slack, self.meter = convex, convex.slack, meter
+    def __init__(self, convex: ConvexSet, budget: Budget) -> None:
+        self.convex, self.slack, self.budget = convex, convex.slack, budget
         self._units, flat = convex.units, convex.flat
         self._cost, self._cap = cp.Parameter(flat.size, name="cost"), cp.Parameter(nonneg=True)
         self._cost.value = np.zeros(flat.size)
@@ -181,7 +186,7 @@ class CvxpyOracle(Oracle):
         points, rays = np.empty(costs.shape), np.zeros(costs.shape)
         for row, cost in enumerate(costs):
             if row:
-                self.meter.check()
+                self.budget.check()
             self._set_cost(cost)
             try:
                 points[row] = (
@@ -203,7 +208,7 @@ class CvxpyOracle(Oracle):
         points, rays = self.estimate(costs), np.zeros(costs.shape)
         for row in range(len(costs)):
             if row:
-                self.meter.check()
+                self.budget.check()
             with contextlib.suppress(SolverError):
                 (points[row],), (rays[row],) = self.minimise(costs[row : row + 1])
         return points, rays
@@ -218,7 +223,7 @@ class CvxpyOracle(Oracle):
 
     def untouched(self, directions: Array) -> Array | None:
         """Project off the span of the shifts, after widening it until no solve adds to it."""
-        return None if self._moves is None else _off_span(directions, self._moves, 1e-5)
+        return None if self._moves is None else _off_span(directions, self._moves, _OFF_SPAN)
 
     def far_point(self, cost: Array, point: Array, ray: Array, amount: float) -> Array:
         """Follow the ray, or widen the cap where a curved set bends away from it."""
@@ -229,8 +234,8 @@ class CvxpyOracle(Oracle):
                 if self.convex.is_feasible(far / self._units):
                     return far
         self._set_cost(cost)
-        cap, far = self._CAP, point
-        while cost @ (point - far) < amount and cap < 1e7:
+        cap, far = _CAP, point
+        while cost @ (point - far) < amount and cap < _LARGEST_CAP:
             self._cap.value = cap = 10 * cap
             far = self._solve(self._capped, bounded=False)
         if cost @ (point - far) < amount / 2:
@@ -239,13 +244,13 @@ class CvxpyOracle(Oracle):
 
     @cached_property
     def _moves(self) -> Array | None:
-        if self.slack.size > 100:
+        if self.slack.size > _MAX_SPANNED:
             return None
         rng, noise = np.random.default_rng(0), 10 * self.slack.shift_sizes(self.uncertainty(self.centre))
         for _ in range(self.slack.size + 1):
             moves = self.slack.shifts(np.vstack([self.pool - self.centre, self.rays]))
             moves[np.abs(moves) <= noise] = 0
-            probe = _off_span(rng.normal(size=(1, self.slack.size)), moves, 1e-5)
+            probe = _off_span(rng.normal(size=(1, self.slack.size)), moves, _OFF_SPAN)
             costs = self.slack.costs(np.vstack([probe, -probe]))
             points, rays = self.explore(costs)
             if not rays.any() and abs(costs[0] @ (points[0] - points[1])) <= np.abs(probe[0]) @ noise:
@@ -298,7 +303,7 @@ class CvxpyOracle(Oracle):
 
     def _add_ray(self, step: Array, is_exact: bool) -> None:
         known = self.exact_rays if is_exact else self.rays
-        if not (unit_rows(known / self._units) @ unit_rows(step) > 1 - 1e-12).any():
+        if not (unit_rows(known / self._units) @ unit_rows(step) > 1 - AGREEMENT).any():
             self.rays = np.vstack([self.rays, step * self._units])
             if is_exact:
                 self.exact_rays = np.vstack([self.exact_rays, step * self._units])
@@ -306,7 +311,7 @@ class CvxpyOracle(Oracle):
     def _escape(self) -> tuple[Array, Array]:
         """Find where a curved set leads, as the difference of the best points under two caps."""
         points = []
-        for cap in (self._CAP, 2 * self._CAP):
+        for cap in (_CAP, 2 * _CAP):
             self._cap.value = cap
             try:
                 points.append(self._solve(self._capped, bounded=False))
@@ -314,7 +319,7 @@ class CvxpyOracle(Oracle):
                 raise SolverError(
                     "The solvers contradict each other on the slack set. Rescale it."
                 ) from error
-        step = (points[1] - points[0]) / self._units / self._CAP
+        step = (points[1] - points[0]) / self._units / _CAP
         step[np.abs(step) < 10 * self.convex.accuracy] = 0
         self._check_descent(step)
         # It can be unbounded for a cost and yet bend away from every such line.
@@ -323,5 +328,5 @@ class CvxpyOracle(Oracle):
         return points[0], step * self._units
 
     def _remember(self, point: Array) -> None:
-        if (np.abs(self.pool - point) / self._units).max(axis=1).min() > 1e-7:
-            self.pool = np.vstack([self.pool[:1], self.pool[1:][-1000:], point])
+        if (np.abs(self.pool - point) / self._units).max(axis=1).min() > _SAME_POINT:
+            self.pool = np.vstack([self.pool[:1], self.pool[1:][-_POOL_SIZE:], point])

@@ -9,18 +9,31 @@ import scipy.sparse
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import ConvexSet, Infeasible, Unbounded
-from depthmodel.solvers.slack.shared import SlackChoice
+from depthmodel.solvers.slack.shared import SlackChoice, SlackStep
+from depthmodel.tolerances import TINY
+
+_SOLVE_WORK, _WORK_PER_ENTRY = 3e-3, 2e-5  # Nominal seconds.
+_SIMPLEX_GAP, _CONIC_GAP = 1e-7, 3e-6  # How far below zero a margin is pushed, to outlast the solver's error.
+_HINGE_FLOOR = 1e-4  # Of the median margin. It keeps the weight of a tie finite.
+_LEVEL_DIGITS = 6  # Samples whose hinges agree to this many digits are ordered by their margins.
+_TAIL = 3  # Scales of `phi` below zero, where a first hinge aims.
+_DESCENTS, _LEAST_GAIN = 12, 1e-8  # A descent ends after this many solves, or on so small a gain in depth.
+_DIFFERENCE = 1e-3  # The step of a numerical slope, in scales of `phi`.
 
 
-class PerSampleStep:
+class PerSampleStep(SlackStep):
     """Chooses a good slack for a direction. The choice is a search, so it gives an upper bound."""
 
-    def __init__(self, form: CanonicalForm, convex: ConvexSet, meter: Meter) -> None:
+    convex: ConvexSet
+    features = {"slack per sample": "its slack differs by sample"}
+
+    def __init__(self, form: CanonicalForm, convex: ConvexSet, budget: Budget) -> None:
+        super().__init__(form)
         slack, count = convex.slack, form.influences.count
         assert slack.per_sample is not None
-        self.form, self.convex, self.slack, self.meter = form, convex, slack, meter
+        self.convex, self.budget, self.uncertainty = convex, budget, convex.uncertainty
         units, flat = convex.units, convex.flat
         self.centre = convex.centre * units
         self._direction = cp.Parameter(slack.size, name="direction", value=np.zeros(slack.size))
@@ -38,7 +51,7 @@ class PerSampleStep:
     @property
     def work(self) -> float:
         """The nominal seconds of all solves so far."""
-        return self.convex.solves * (3e-3 + 2e-5 * len(self.centre))
+        return self.convex.solves * (_SOLVE_WORK + _WORK_PER_ENTRY * len(self.centre))
 
     def __str__(self) -> str:
         return f"by CVXPY: reweighted convex majorants of phi, in {len(self.centre)} variables"
@@ -50,7 +63,7 @@ class PerSampleStep:
         self._unit = float(self.slack.errors(direction, units).max()) or 1.0
         self._direction.value = direction / self._unit
         self._shared_cost.value = self.slack.costs(direction[None])[0] * units / self._unit
-        point = self._flip_most() if self.form.is_counting else self._descend()
+        point = self._flip_most() if self.form.objective.ignores_scale else self._descend()
         return SlackChoice(point, self.convex.uncertainty(point))
 
     @cached_property
@@ -81,18 +94,20 @@ class PerSampleStep:
         """Push margins just below zero: first all under a hinge, then only the most promising."""
         weights, start = self.form.weights, self._margins_at(self.centre)
         gap = 2 * self.form.errors(self._current[None])[0] + self._unit * (
-            1e-7 if self.convex.is_polyhedral and not self.convex.solver else 3e-6
+            _SIMPLEX_GAP if self.convex.is_polyhedral and not self.convex.solver else _CONIC_GAP
         )
-        distances = np.abs(start) + gap + 1e-4 * np.median(np.abs(start))
+        distances = np.abs(start) + gap + _HINGE_FLOOR * np.median(np.abs(start))
         best = self._push_below(-gap, weights / distances)
         left = np.maximum(self._margins_at(best) + gap / 2, 0)
-        order = np.lexsort((start / np.maximum(weights, 1e-300), np.round(left / distances, 6), weights == 0))
+        order = np.lexsort(
+            (start / np.maximum(weights, TINY), np.round(left / distances, _LEVEL_DIGITS), weights == 0)
+        )
         order = order[: np.count_nonzero(weights)]
         reached, refused, stride = int((left[order] == 0).sum()), len(order) + 1, 1
-        while reached + 1 < refused and self.meter.remaining > 0:
+        while reached + 1 < refused and self.budget.remaining > 0:
             trying = min(reached + stride, (reached + refused) // 2)
             chosen = np.isin(np.arange(len(start)), order[:trying])
-            point = self._push_below(-gap, chosen / distances)
+            point = self._push_below(-gap, np.where(chosen, 1 / distances, 0))
             if (self._margins_at(point) < -gap / 2)[chosen].all():
                 reached, stride = trying, 2 * stride
             else:
@@ -102,19 +117,19 @@ class PerSampleStep:
 
     def _descend(self) -> Array:
         """Minimise quadratic majorants, starting from the best of a few hinge solutions."""
-        phi, weights, start = self.form.phi, self.form.weights, self._margins_at(self.centre)
+        phi, weights, start = self.form.objective.phi, self.form.weights, self._margins_at(self.centre)
         width = min(phi.scale, self._unit)
         slopes = weights * np.abs(phi(start + width) - phi(start - width))
-        trials = [self._push_below(0 * start - 3 * phi.scale, w) for w in (slopes, weights)]
+        trials = [self._push_below(np.full(len(start), -_TAIL * phi.scale), w) for w in (slopes, weights)]
         best, stride = min([self.centre, *trials], key=self._value), self._unit
-        for _ in range(12):
+        for _ in range(_DESCENTS):
             margins = self._margins_at(best)
-            slopes = phi(margins + 1e-3 * width) - phi(margins - 1e-3 * width)
-            if not slopes.any() or self.meter.remaining < 0:
+            slopes = phi(margins + _DIFFERENCE * width) - phi(margins - _DIFFERENCE * width)
+            if not slopes.any() or self.budget.remaining < 0:
                 break
             point = self._solve(self._nearest, margins - stride * slopes / np.abs(slopes).max())
             gain = self._value(best) - self._value(point)
             best, stride = (point, 2 * stride) if gain > 0 else (best, stride / 4)
-            if abs(gain) < 1e-8 * weights.sum():
+            if abs(gain) < _LEAST_GAIN * weights.sum():
                 break
         return best

@@ -1,12 +1,18 @@
-"""The slack step for a slack that all samples share: it moves every margin by one amount."""
+"""The slack step, and its plain kind: a slack that all samples share moves every margin by one amount."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.inputs.arrays import Array
+from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import Oracle
+
+_FAR_IN_THE_TAIL = 1e3  # Scales of a smooth `phi`, beyond which it is taken to be at its limit.
+_GRID, _ZOOMS, _ZOOM_GRID = 257, 5, 17  # They place the best shift to about 1e-7 of its interval.
 
 
 class SlackChoice(NamedTuple):
@@ -17,16 +23,82 @@ class SlackChoice(NamedTuple):
     unbounded: bool = False
 
 
-class SharedStep:
-    """Chooses the best shared slack for a direction."""
+class SlackStep(ABC):
+    """Chooses the slack for a direction.
 
-    def __init__(self, form: CanonicalForm, oracle: Oracle) -> None:
-        self.form, self.oracle = form, oracle
+    Attributes
+    ----------
+    oracle : Oracle or None
+        None unless all samples share the slack.
+    convex : ConvexSet or None
+        None if the step is in closed form.
+    centre : ndarray
+        A feasible point.
+    features : dict
+        What a proof must handle, with the words that refuse it.
+    """
+
+    oracle: Any = None
+    convex: ConvexSet | None
+    centre: Array
+    features: dict[str, str]
+    uncertainty: Callable[[Array], Array]
+
+    def __init__(self, form: CanonicalForm) -> None:
+        assert form.slack is not None
+        self.form, self.slack = form, form.slack
+
+    @abstractmethod
+    def __call__(self, direction: Array) -> SlackChoice:
+        """Return the best slack."""
+
+    def added(self, directions: Array, margins: Array) -> Array:
+        """Return what the best slack of each direction adds to its fixed margins."""
+        added = [self.slack.margins(direction, self(direction).point) for direction in directions]
+        return np.reshape(added, (len(directions), -1))
+
+
+class SharedStep(SlackStep):
+    """Chooses the best shared slack."""
+
+    def __init__(self, form: CanonicalForm, oracle: Oracle, convex: ConvexSet | None = None) -> None:
+        super().__init__(form)
+        self.oracle, self.convex, self.centre, self.uncertainty = (
+            oracle,
+            convex,
+            oracle.centre,
+            oracle.uncertainty,
+        )
+        self.features = {
+            "shared slack" if form.sign == 1 else "defending slack": f'it has slack="{form.sense}"'
+        }
+
+    def __str__(self) -> str:
+        return str(self.oracle)
+
+    def added(self, directions: Array, margins: Array) -> Array:
+        """Take the step for all directions at once, if `phi` is monotone."""
+        if not self.form.objective.phi.monotone:
+            return super().added(directions, margins)
+        costs = self.slack.costs(directions)
+        points, rays = self.oracle.minimise(self.form.sign * costs)
+        reach = np.where(
+            rays.any(axis=1), self._reach(margins, np.vecdot(costs, points), np.vecdot(costs, rays)), 0
+        )
+        return (np.vecdot(costs, points) - self.form.sign * reach)[:, None]
+
+    def _reach(self, margins: Array, offset: Array, rate: Array) -> Array:
+        """Return a shift along a ray that is as good as an infinite one."""
+        size, phi = np.abs(margins).max(axis=-1) + np.abs(offset), self.form.objective.phi
+        reach = 2 * np.where(size > 0, size, np.abs(rate))
+        if self.form.objective.ignores_scale:
+            return reach
+        return (reach + phi.scale) * (_FAR_IN_THE_TAIL if phi.monotone else 1)
 
     def costs(self, direction: Array) -> list[Array]:
         """Return the linear costs that the step minimises: one for a monotone `phi`, and else both signs."""
-        cost = self.oracle.slack.costs(direction[None])[0]
-        return [cost if self.form.sense == "min" else -cost] if self.form.phi.monotone else [cost, -cost]
+        cost = self.slack.costs(direction[None])[0]
+        return [self.form.sign * cost] if self.form.objective.phi.monotone else [cost, -cost]
 
     def extremes(self, direction: Array) -> list[tuple[Array, SlackChoice]]:
         """Return those costs, each with its best slack."""
@@ -40,18 +112,15 @@ class SharedStep:
         (cost, low), (_, high) = extremes
         margins = form.influences.margins(direction[None])
         ends = np.array([[cost @ low.point], [cost @ high.point]])
-        fraction = best_fractions(form, margins, ends[0], ends[1], points=257, zooms=5)[0]
+        fraction = best_fractions(form, margins, ends[0], ends[1], _GRID, _ZOOMS)[0]
         point = low.point + fraction * (high.point - low.point)
         return SlackChoice(point, self.oracle.uncertainty(point))
 
     def _extreme(self, direction: Array, cost: Array) -> SlackChoice:
         (point,), (ray,) = self.oracle.minimise(cost[None])
         if ray.any():
-            reach = np.abs(self.form.influences.margins(direction[None])).max() + abs(cost @ point)
-            amount = 2 * (reach or abs(cost @ ray))
-            if not self.form.is_counting:
-                amount = (amount + self.form.phi.scale) * (1e3 if self.form.phi.monotone else 1)
-            point = self.oracle.far_point(cost, point, ray, amount)
+            reach = self._reach(self.form.influences.margins(direction[None])[0], cost @ point, cost @ ray)
+            point = self.oracle.far_point(cost, point, ray, float(reach))
         return SlackChoice(point, self.oracle.uncertainty(point), bool(ray.any()))
 
 
@@ -59,16 +128,16 @@ def best_fractions(
     form: CanonicalForm, margins: Array, low: Array, high: Array, points: int, zooms: int
 ) -> Array:
     """For each row of margins, find how far from `low` to `high` the best common shift lies."""
-    sign, rows = 1 if form.sense == "min" else -1, np.arange(len(margins))
+    rows = np.arange(len(margins))
     width = np.where(high > low, high - low, 1.0)
     # The interval can dwarf the margins, so also try the shifts that bring some of them to zero.
     levels = np.quantile(margins, np.linspace(0, 1, points // 2), axis=1)
     grid = np.vstack([np.linspace(0 * low, 1, points), ((-levels - low) / width).clip(0, 1)])
     for _ in range(zooms + 1):
         grid.sort(axis=0)
-        values = [form.phi(margins + (low + f * (high - low))[:, None]) @ form.weights for f in grid]
-        at = (sign * np.array(values)).argmin(axis=0)
+        values = [form.objective.value(margins + (low + f * (high - low))[:, None]) for f in grid]
+        at = (form.sign * np.array(values)).argmin(axis=0)
         best = grid[at, rows]
         ends = grid[np.maximum(at - 1, 0), rows], grid[np.minimum(at + 1, len(grid) - 1), rows]
-        grid = np.vstack([np.linspace(*ends, min(points, 17)), best])
+        grid = np.vstack([np.linspace(*ends, min(points, _ZOOM_GRID)), best])
     return best

@@ -6,12 +6,17 @@ import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON, Array
 from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.tolerances import PRODUCT_ROUNDING
+
+_ROUND_ENOUGH = 0.5  # The ratio of the least variance to the largest at which whitening stops.
+_FULL_RANK = 1e-10  # A least eigenvalue above this is far from the rounding of a Gram matrix.
 
 
 def whitener(rows: Array, rounds: int = 5) -> Array:
     """Return ``W`` such that the normalised rows of ``rows @ W.T`` are about isotropic.
 
-    This alternates normalising and whitening, as Tyler's estimator of scatter does.
+    This alternates normalising and whitening, as the estimator of scatter of Tyler (1987),
+    "A distribution-free M-estimator of multivariate scatter", does.
     """
     # With each coordinate contiguous, scaling many short rows is several times faster.
     rows = unit_rows(np.asfortranarray(rows))
@@ -22,9 +27,9 @@ def whitener(rows: Array, rounds: int = 5) -> Array:
         rows = unit_rows(rows)
         variances, axes = np.linalg.eigh(rows.T @ rows)
         # Variances below the rounding of the largest are only resolved by a later round.
-        step = axes.T / np.sqrt(np.maximum(variances / (variances[-1] or 1), 1e-14))[:, None]
+        step = axes.T / np.sqrt(np.maximum(variances / (variances[-1] or 1), PRODUCT_ROUNDING))[:, None]
         matrix, rows = step @ matrix, (step @ rows.T).T
-        if variances[0] > 0.5 * variances[-1]:
+        if variances[0] > _ROUND_ENOUGH * variances[-1]:
             break
     return matrix
 
@@ -42,7 +47,7 @@ def informative_axes(
         Gives the error of each row (as columns) along each of some axes (as rows).
     """
     size = rows.shape[1]
-    rows = rows * (np.abs(rows) > errors)
+    rows = np.where(np.abs(rows) > errors, rows, 0.0)
     norms = row_norms(rows)
     kept = norms > 0
     if not kept.any():
@@ -53,7 +58,7 @@ def informative_axes(
     sizes = row_norms(rows.T)
     sizes[sizes == 0] = 1
     rows, errors = rows / sizes, errors / sizes
-    if np.linalg.eigvalsh(rows.T @ rows)[0] > max(1e-10, np.square(errors).sum()):
+    if np.linalg.eigvalsh(rows.T @ rows)[0] > max(_FULL_RANK, np.square(errors).sum()):
         return np.eye(size), np.zeros((0, size))
     # In units of its own error, one noisy row cannot drown what the precise rows show.
     noise = row_norms(errors) + 4 * EPSILON * row_norms(rows)

@@ -5,27 +5,42 @@ nonnegative on the whole cone. So the samples that count at all generators bound
 """
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.meter import Meter
+from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.bitsets import Bitsets
-from depthmodel.solvers.proofs.frontier import Cones, Frontier, pick, place
+from depthmodel.solvers.proofs.frontier import ConeBatch, Frontier, pick, place
 
-MAX_DIMENSION = 12
+MAX_DIMENSION = 12  # The search starts from 2**dimension orthants.
+_BATCH_ENTRIES, _BATCH_RANGE = 2**20, (8, 4096)  # Cones times samples in one step, and the cones alone.
+_STEP_WORK = 1.5e-4  # Nominal seconds of a step, whatever its size.
+_EDGE_BITS = 127  # Enough to number the 66 edges of the largest cone.
+_SHORTEST_EDGE = 1e-29  # Squared. A narrower cone holds no cell that could be verified.
+
+
+def expected_work(size: int, samples: int, counted: float) -> float:
+    """Estimate the nominal seconds of a cone search, from a fit to runs on normal samples."""
+    cones = 3.2**size * max(counted, 1) ** (0.45 * (size - 1)) * math.factorial(size) ** 0.75 / 40
+    return cones * _work_per_cone(size, samples)
+
+
+def _work_per_cone(size: int, samples: int) -> float:
+    return 6.5e-8 * size + 1.1e-9 * samples
 
 
 class ConeSearch(ABC):
     """Halves cones until none can hold a count below the target's."""
 
-    def __init__(self, size: int, weights: Array, target: Target, meter: Meter, max_bytes: float) -> None:
-        self.size, self.target, self.meter = size, target, meter
+    def __init__(self, size: int, weights: Array, target: Target, budget: Budget, max_bytes: float) -> None:
+        self.size, self.target, self.budget = size, target, budget
         self.bitsets = Bitsets(weights)
-        self.frontier = Frontier(int(np.clip(2**20 // len(weights), 8, 4096)), max_bytes)
+        self.frontier = Frontier(int(np.clip(_BATCH_ENTRIES // len(weights), *_BATCH_RANGE)), max_bytes)
         self._first, self._second = np.triu_indices(size, 1)
 
     @abstractmethod
@@ -33,14 +48,14 @@ class ConeSearch(ABC):
         """Return what is kept of new generators, and report any of them that beats the target."""
 
     @abstractmethod
-    def _bounds(self, cones: Cones) -> Array:
+    def _bounds(self, cones: ConeBatch) -> Array:
         """Bound whole cones."""
 
     @abstractmethod
-    def _split(self, cones: Cones, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
+    def _split(self, cones: ConeBatch, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
         """Return the marks of the middles, and the bounds of the two halves that lack each end in turn."""
 
-    def _treat_stalled(self, cones: Cones) -> None:  # noqa: B027
+    def _treat_stalled(self, cones: ConeBatch) -> None:  # noqa: B027
         """Raise the bounds that splitting does not."""
 
     def _finish_all(self) -> bool:
@@ -52,12 +67,10 @@ class ConeSearch(ABC):
         # Turned at random, so that no generator lies on a tie of gridded data.
         axes = np.linalg.qr(np.random.default_rng(0).normal(size=(self.size, self.size))).Q
         signed = np.vstack([axes, -axes])
-        orthants = (
-            np.array(list(itertools.product((0, self.size), repeat=self.size))).T
-            + np.arange(self.size)[:, None]
-        )
+        sides = np.array(list(itertools.product((0, self.size), repeat=self.size))).T
+        orthants = sides + np.arange(self.size)[:, None]
         count = orthants.shape[1]
-        roots = Cones(
+        roots = ConeBatch(
             signed[orthants], self._marks(signed)[orthants], np.zeros(count), np.zeros(count, dtype=int)
         )
         self.frontier.push(roots._replace(bounds=self._bounds(roots)))
@@ -72,8 +85,8 @@ class ConeSearch(ABC):
         if not (is_open := self.target.is_above(cones.bounds)).all():
             cones = cones.take(np.flatnonzero(is_open))
         count = len(cones.bounds)
-        self.meter.spend(
-            1.5e-4 + count * (self.size * 7e-8 + self.bitsets.count * 1.2e-9 + self.bitsets.tabled * 1e-9)
+        self.budget.spend(
+            _STEP_WORK + count * _work_per_cone(self.size, self.bitsets.count + self.bitsets.tabled)
         )
         if not count:
             return
@@ -83,20 +96,21 @@ class ConeSearch(ABC):
             difference = coordinates[i] - coordinates[j]
             np.einsum("jc,jc->c", difference, difference, out=lengths[edge])
         # With each edge's number in the low bits of its length, one maximum finds both.
-        longest = (lengths.view(np.int64) & ~127 | np.arange(len(lengths))[:, None]).max(axis=0)
-        ends = self._first.take(longest & 127), self._second.take(longest & 127)
+        longest = (lengths.view(np.int64) & ~_EDGE_BITS | np.arange(len(lengths))[:, None]).max(axis=0)
+        ends = self._first.take(longest & _EDGE_BITS), self._second.take(longest & _EDGE_BITS)
         middles = pick(cones.generators, ends[0]) + pick(cones.generators, ends[1])
         middles /= np.sqrt(np.square(middles) @ np.ones(self.size))[:, None]
         marks, bounds = self._split(cones, ends, middles)
         bounds = np.maximum(bounds, cones.bounds).ravel()
-        # A cone narrower than the rounding of its generators holds no cell that could be verified.
-        halves = np.flatnonzero(self.target.is_above(bounds) & np.tile(longest.view(float) > 1e-29, 2))
+        halves = np.flatnonzero(
+            self.target.is_above(bounds) & np.tile(longest.view(float) > _SHORTEST_EDGE, 2)
+        )
         if len(halves) > self.frontier.batch_size:
             halves = halves[bounds[halves].argsort(kind="stable")]
-        for part in np.array_split(halves, -(-len(halves) // self.frontier.batch_size) or 1):
+        for part in np.array_split(halves, math.ceil(len(halves) / self.frontier.batch_size) or 1):
             parents, lost = part % count, np.concatenate(ends)[part]
             children = cones.take(parents)
             place(children.generators, lost, middles.take(parents, axis=0))
             place(children.marks, lost, marks.take(parents, axis=0))
-            ages = (children.ages + 1) * (bounds[part] <= children.bounds)
+            ages = np.where(bounds[part] > children.bounds, 0, children.ages + 1)
             self.frontier.push(children._replace(bounds=bounds[part], ages=ages))

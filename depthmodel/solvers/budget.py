@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class OutOfTime(Exception):
@@ -9,17 +11,16 @@ class OutOfTime(Exception):
 
 
 class OutOfWork(Exception):
-    """A proof has used its budget."""
+    """A method has used the work that it was allowed."""
 
 
-class Meter:
+class Budget:
     """Work is counted in nominal seconds, from the sizes of the operations and never from the clock."""
 
     def __init__(self, time_limit: float | None = None) -> None:
         self.started = time.perf_counter()
         self.time_limit = math.inf if time_limit is None else time_limit
-        self.work = 0.0
-        self.budget = math.inf
+        self.work, self.work_limit = 0.0, math.inf
 
     @property
     def elapsed(self) -> float:
@@ -40,5 +41,14 @@ class Meter:
         """Count work, and raise if either limit is passed."""
         self.work += work
         self.check()
-        if self.work > self.budget:
+        if self.work > self.work_limit:
             raise OutOfWork
+
+    @contextmanager
+    def allowing(self, work: float) -> Iterator[None]:
+        """Limit the work of a block, within any limit that already holds."""
+        outer, self.work_limit = self.work_limit, min(self.work_limit, self.work + work)
+        try:
+            yield
+        finally:
+            self.work_limit = outer

@@ -7,13 +7,12 @@ then that of data which lie within their error bounds, and it may fall short of 
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.solvers.frames import DenseFrame
+from depthmodel.solvers.reductions.preconditioning import unshifted
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.tolerances import WIDEST_TIE
 
-# The widest angle, in whitened coordinates, that a proof reads as a tie.
-MAX_TOLERANCE = 1e-4
 # Before whitening, a row within this many times its rounding error is zero.
 _ZERO_FACTOR = 8
 
@@ -23,27 +22,31 @@ BLURRED = "the error in its slack is large beside the influences"
 
 def capped(tolerance: Array, norms: Array | float = 1.0) -> Array:
     """Limit the tolerances of rows with these norms."""
-    return np.minimum(tolerance, MAX_TOLERANCE * norms)
+    return np.minimum(tolerance, WIDEST_TIE * norms)
 
 
-def false_zeros(form: CanonicalForm, frame: DenseFrame) -> Array:
-    """Return the samples that are within their error of zero in this frame, though they are not zero."""
-    rows = np.flatnonzero(~frame.columns.any(axis=0) & (form.weights > 0))
-    if not len(rows) or not frame.size:
+def false_zeros(problem: Subproblem) -> Array:
+    """Return the samples that a problem's coordinates have made zero up to their error."""
+    form, coordinates = problem.form, problem.coordinates
+    rows = np.flatnonzero(~coordinates.columns.any(axis=0) & (form.weights > 0))
+    if not len(rows) or not coordinates.size:
         return rows[:0]
     basis, scale = form.space.basis, form.space.scale
     if basis is None:
-        basis = np.linalg.qr((frame.basis / scale).T).Q.T * scale
+        basis = np.linalg.qr((coordinates.basis / scale).T).Q.T * scale
     sizes, errors = row_norms(form.influences.margins(basis, rows).T), row_norms(form.errors(basis, rows).T)
     return rows[(sizes > _ZERO_FACTOR * errors) | np.isin(rows, form.unsure_rows)]
 
 
-def swamped_rows(influences: DenseFrame, shift: Array, error: Array) -> Array:
-    """Tell which samples the error of a shift could turn by more than a proof may ignore.
+def swamped_at(problem: Subproblem, point: Array) -> Array:
+    """Tell which samples the error of a slack point could turn by more than a proof may ignore.
 
-    `influences` is the frame of the influences alone. Along the shift itself the error matters less,
-    since there it is measured against the shift.
+    Along the point's own shift the error matters less, since there it is measured against the shift.
     """
+    influences, oracle = unshifted(problem.declared).coordinates, problem.oracle
+    if influences.basis is None or oracle is None:
+        return np.ones(len(influences.gain), dtype=bool)
+    shift, error = oracle.slack.shifts(point[None])[0], oracle.slack.shift_sizes(oracle.uncertainty(point))
     swamped, acting = np.zeros(len(influences.gain), dtype=bool), influences.gain > 0
     if acting.any():
         sizes = np.sqrt(influences.size) / influences.gain[acting]
@@ -53,5 +56,5 @@ def swamped_rows(influences: DenseFrame, shift: Array, error: Array) -> Array:
         lengths = np.hypot(sizes, row_norms(shift))
         # A row that is shorter than the shift is turned by an error of the same size as a typical one.
         widths = np.maximum(sizes, np.minimum(row_norms(shift), np.median(sizes)))
-        swamped[acting] = np.maximum(np.abs(along).sum() / lengths, across / widths) > MAX_TOLERANCE
+        swamped[acting] = np.maximum(np.abs(along).sum() / lengths, across / widths) > WIDEST_TIE
     return swamped

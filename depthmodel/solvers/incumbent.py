@@ -1,18 +1,19 @@
 """The only way a value is reported: recomputed in float64 from a feasible witness."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from depthmodel.compiler.canonical import CanonicalForm, Tally
+from depthmodel.compiler.canonical import Tally
 from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import Array
-from depthmodel.solvers.meter import Meter
 from depthmodel.solvers.slack.shared import SlackChoice
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.tolerances import SUM_ROUNDING
 
 # A proof compares sums of weights up to their rounding, in which a smaller share of the total is lost.
 _NEGLIGIBLE_WEIGHT = 1e-11
+_SMALL_DEPTH = 1e-6  # Only a bound below this could consist of such weights.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +34,21 @@ class Progress(NamedTuple):
     stage: str
 
 
-class Judge:
+class Incumbent:
     """Keeps the best witness and the best proven bound, both as counts."""
 
-    def __init__(
-        self,
-        form: CanonicalForm,
-        slack_step: Callable[[Array], SlackChoice] | None,
-        meter: Meter,
-        verbose: bool = False,
-    ) -> None:
-        self.form, self.slack_step, self.meter, self.verbose = form, slack_step, meter, verbose
+    def __init__(self, problem: Subproblem, verbose: bool = False) -> None:
+        self.form, self.slack_step, self.budget, self.verbose = (
+            problem.form,
+            problem.step,
+            problem.budget,
+            verbose,
+        )
         self.best: Witness | None = None
-        self.lower = form.phi.infimum * form.total
+        self.lower, self.slop = self.form.objective.floor, SUM_ROUNDING * self.form.total
         self.history: list[Progress] = []
-        self.stage = "start"
+        # The role and the name of the method that is running, and the names behind the two bounds.
+        self.stage, self.method, self.finder, self.prover = "start", "the warm start", "", ""
 
     @property
     def count(self) -> float:
@@ -57,7 +58,12 @@ class Judge:
     @property
     def is_closed(self) -> bool:
         """Whether the bounds have met, up to the rounding of a sum of weights."""
-        return self.count <= self.lower + 1e-13 * self.form.total * (self.lower > 0)
+        return self.count <= self.lower + (self.slop if self.lower > 0 else 0)
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the witness's slack stands in for a point at infinity."""
+        return bool(self.best and self.best.slack and self.best.slack.unbounded)
 
     def witness(self, direction: Array) -> Witness | None:
         """Evaluate a direction with its best slack. None if it cannot be made admissible."""
@@ -65,7 +71,10 @@ class Judge:
         if admitted is None:
             return None
         slack = self.slack_step(admitted) if self.slack_step else None
-        return Witness(admitted, slack, self.form.tally(admitted, *(slack[:2] if slack else ())))
+        tally = (
+            self.form.tally(admitted, slack.point, slack.uncertainty) if slack else self.form.tally(admitted)
+        )
+        return Witness(admitted, slack, tally)
 
     def offer(self, direction: Array) -> float:
         """Return a direction's count, and keep it if it is the best.
@@ -82,26 +91,29 @@ class Judge:
         if witness is None:
             return math.inf
         if witness.tally.count < self.count:
-            self.best = witness
+            self.best, self.finder = witness, self.method
             self._record()
         return witness.tally.count
 
     def prove(self, lower: float) -> None:
         """Take note that no direction has a count below `lower`."""
         lower, weights = min(lower, self.count), self.form.weights
-        if lower < 1e-6 * self.form.total and weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum():
+        if (
+            lower < _SMALL_DEPTH * self.form.total
+            and weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum()
+        ):
             lower = min(lower, 0.0)
         if lower > self.lower:
-            self.lower = lower
+            self.lower, self.prover = lower, self.method
             self._record()
 
     def _record(self) -> None:
-        if self.count < self.lower - 1e-13 * self.form.total:
+        if self.count < self.lower - self.slop:
             # A witness below a bound refutes it: the bound rested on reading a thin cell as a tie.
-            self.lower = self.form.phi.infimum * self.form.total
+            self.lower = self.form.objective.floor
         self.lower = min(self.lower, self.count)
         total = self.form.total
-        step = Progress(self.meter.elapsed, self.count / total, self.lower / total, self.stage)
+        step = Progress(self.budget.elapsed, self.count / total, self.lower / total, self.stage)
         self.history.append(step)
         if self.verbose:
             print(

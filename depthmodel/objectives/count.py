@@ -1,0 +1,43 @@
+"""The 0-1 count of Tukey (1975), "Mathematics and the picturing of data"."""
+
+from functools import cached_property
+
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.objectives.objective import Objective
+
+
+class Count(Objective):
+    """The weight of the samples whose margin is not negative."""
+
+    ignores_scale = True
+
+    @property
+    def features(self) -> dict[str, str]:
+        """Half-weight ties, if it has them."""
+        return {} if self.tie == 1 else {"half-weight ties": "it has half-weight ties"}
+
+    @cached_property
+    def _relative(self) -> Array | None:
+        """The weights at a mean of 1, in the search's precision. None if they are equal."""
+        return (self.weights / self.weights.mean()).astype(np.float32) if np.ptp(self.weights) else None
+
+    def weigh(self, counted: Array) -> Array:
+        """Return the count of each row of booleans. That is `value` without ties, and much faster."""
+        if self._relative is None:
+            return np.count_nonzero(counted, axis=1) * self.weights[0]
+        return counted @ self.weights
+
+    def surrogate(self, margins: Array, widths: Array | float) -> Array:
+        """Soften each step to ``1 + tanh(margin / width)``, and sum in units of the mean weight."""
+        levels = 1 + np.tanh(margins / widths)
+        return levels.sum(axis=1) if self._relative is None else levels @ self._relative
+
+    def slopes(self, margins: Array, widths: Array | float) -> Array:
+        """Return the derivative of `surrogate`, in place: a search spends most of its time here."""
+        if widths != 1:
+            return self.slopes(margins / widths, 1) / widths
+        slopes = np.square(np.tanh(margins, out=margins), out=margins)
+        np.subtract(1, slopes, out=slopes)
+        return slopes if self._relative is None else np.multiply(slopes, self._relative, out=slopes)

@@ -1,0 +1,63 @@
+"""The interface of an objective."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.phi import Discrepancy
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(ABC):
+    """A count, given a row of margins per direction. Divided by `total`, its least value is the depth.
+
+    Attributes
+    ----------
+    ignores_scale : bool
+        Whether only the signs of the margins matter. Each may then be scaled on its own, and the
+        directions whitened.
+    """
+
+    phi: Discrepancy
+    weights: Array
+    ignores_scale: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def features(self) -> dict[str, str]:
+        """What a proof must handle beyond a plain count, each with the words that refuse it."""
+
+    @cached_property
+    def total(self) -> float:
+        """What a count is divided by."""
+        return float(self.weights.sum())
+
+    @property
+    def floor(self) -> float:
+        """A bound on every count."""
+        return self.phi.infimum * self.total
+
+    @cached_property
+    def tie(self) -> float:
+        """What a zero margin counts."""
+        return float(self.phi(np.zeros(1))[0])
+
+    def weights_along(self, directions: Array | None) -> Array:
+        """Return the weight of each sample, in one row per direction if it depends on that."""
+        return self.weights
+
+    def value(self, margins: Array, directions: Array | None = None) -> Array:
+        """Return the count of each row of margins. Only order 2 needs their flat directions."""
+        return np.vecdot(self.phi(margins), self.weights_along(directions))
+
+    @abstractmethod
+    def surrogate(self, margins: Array, widths: Array | float) -> Array:
+        """Return a smooth stand-in for a multiple of `value`. It sharpens as the widths shrink."""
+
+    @abstractmethod
+    def slopes(self, margins: Array, widths: Array | float) -> Array:
+        """Return the derivative of `surrogate` in each margin. It may overwrite the margins."""

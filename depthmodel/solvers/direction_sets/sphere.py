@@ -1,0 +1,65 @@
+"""The interface of a direction set, and its plainest kind: the whole unit sphere."""
+
+import numpy as np
+from pymanopt.manifolds import Oblique
+
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import unit_rows
+from depthmodel.solvers.coordinates.choice import choose_coordinates
+from depthmodel.solvers.coordinates.maps import Coordinates
+from depthmodel.solvers.slack.oracles import Oracle
+
+
+class DirectionSet:
+    """All unit directions of some coordinates, stacked as rows. A subclass is a part of the sphere.
+
+    Attributes
+    ----------
+    walls : ndarray
+        Unit rows with ``walls @ u >= 0`` throughout the set.
+    """
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates, self.walls = coordinates, np.zeros((0, coordinates.size))
+
+    @staticmethod
+    def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
+        """Choose among the changes of coordinates that keep this kind of set: here, any linear map."""
+        return choose_coordinates(form, oracle, seconds)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw normal vectors, which `project` brings into the set."""
+        coordinates = self.coordinates
+        directions = rng.normal(size=(count, coordinates.size))
+        if coordinates.size == coordinates.dimension:
+            return directions
+        # Some coordinates lift to nothing, and they must not take up norm.
+        return coordinates.lower(coordinates.lift(directions))
+
+    def project(self, directions: Array, precise: bool = False) -> Array:
+        """Return members near some directions, in the same precision. `precise` asks for the nearest."""
+        return directions / np.sqrt(np.vecdot(directions, directions))[:, None]
+
+    def admit(self, directions: Array, dtype: type) -> Array:
+        """Project directions of any length, after rounding them to a working precision."""
+        directions = unit_rows(directions).astype(dtype)
+        return self.project(directions) if len(self.walls) else directions
+
+    def manifold(self, count: int) -> Oblique:
+        """Return the pymanopt manifold whose points have `count` members as their columns."""
+        return _Members(self, count)
+
+
+class _Members(Oblique):
+    """Unit columns, whose retraction keeps them in a set."""
+
+    def __init__(self, directions: DirectionSet, count: int) -> None:
+        super().__init__(directions.coordinates.size, count)
+        self._directions, self._is_single = directions, count == 1
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        return vector - point * np.vecdot(point.T, vector.T)
+
+    def retraction(self, point: Array, tangent_vector: Array) -> Array:
+        return self._directions.project((point + tangent_vector).T, precise=self._is_single).T

@@ -1,0 +1,35 @@
+"""The built-in methods, in the order in which they are tried."""
+
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.proofs.circle import SecondOrderSweep
+from depthmodel.solvers.proofs.covers import HittingSets, Packing
+from depthmodel.solvers.proofs.curved import CurvedCones
+from depthmodel.solvers.proofs.line import BothDirections
+from depthmodel.solvers.proofs.linear import LinearCones, Sweep
+from depthmodel.solvers.search.annealing import Annealing
+from depthmodel.solvers.search.per_sample import PerSampleAlternation
+from depthmodel.solvers.structure import IndependentInfluences, UnboundedSlack
+
+# Beside searches and proofs there are two roles. A "structure" method settles a special case at once, and
+# always runs first. A "bound" method may stop short of the depth, so it gets only a part of the work.
+METHODS: list[Method] = [
+    UnboundedSlack(),
+    IndependentInfluences(),
+    BothDirections(),
+    Annealing(),
+    PerSampleAlternation(),
+    HittingSets(),
+    Packing(),
+    Sweep(),
+    SecondOrderSweep(),
+    LinearCones(),
+    CurvedCones(),
+]
+
+
+def summed(reasons: dict[str, str]) -> list[str]:
+    """Group the reasons of several methods, given by their names."""
+    names: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        names.setdefault(reason, []).append(name)
+    return [f"{reason} ({', '.join(group)})" for reason, group in names.items()]

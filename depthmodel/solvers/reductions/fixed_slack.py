@@ -1,0 +1,57 @@
+"""Fix the slack at one point, which makes it a part of the influences."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from depthmodel.compiler.influences import DenseTerm
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import Data
+from depthmodel.solvers.coordinates.choice import untouched_coordinates
+from depthmodel.solvers.reductions.reduction import Reduction
+from depthmodel.solvers.subproblem import Subproblem, once
+
+
+@dataclass(frozen=True, eq=False)
+class FixSlack(Reduction):
+    """Fixes the slack. A bound then holds where that point is its best answer, or wherever it defends."""
+
+    point: Array
+
+    def accepts(self, problem: Subproblem) -> bool:
+        """Accept a problem with a slack."""
+        return problem.step is not None
+
+    def apply(self, problem: Subproblem) -> list[Subproblem]:
+        """Return the problem without a slack. The point's uncertainty becomes an error of the influences."""
+        slack, influences = problem.form.slack, problem.form.influences
+        assert slack is not None and problem.step is not None
+        uncertainty, terms = problem.step.uncertainty(self.point), list(influences.terms)
+        if slack.per_sample is not None:
+            own = (slack.per_sample @ self.point).reshape(-1, slack.size)
+            errors = (abs(slack.per_sample) @ uncertainty).reshape(-1, slack.size)
+            terms.append(DenseTerm(slice(0, slack.size), Data(own, 0.0, errors, (None, None), "the slack")))
+        influences = replace(
+            influences,
+            terms=terms,
+            offset=influences.offset + slack.shifts(self.point[None])[0],
+            offset_error=influences.offset_error + slack.shift_sizes(uncertainty),
+        )
+        form = replace(problem.form, influences=influences, slack=None)
+        return [problem.derive(form=form, step=None, preconditioner=None)]
+
+
+@once
+def centred(problem: Subproblem) -> Subproblem:
+    """Return the problem with any slack fixed at the centre of its set."""
+    return FixSlack(problem.step.centre).apply(problem)[0] if problem.step else problem
+
+
+@once
+def untouched(problem: Subproblem) -> Subproblem | None:
+    """Return the problem within the directions on which a shared slack cannot act, if any are known."""
+    oracle = problem.oracle
+    if oracle is None or oracle.untouched(np.ones((1, problem.form.space.size))) is None:
+        return None
+    coordinates = untouched_coordinates(centred(problem).form, oracle.untouched)
+    return centred(problem).derive(preconditioner=coordinates) if coordinates else None

@@ -1,0 +1,53 @@
+"""Remove the null directions, and whiten the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.solvers.direction_sets.cone import ConeSection
+from depthmodel.solvers.direction_sets.sphere import DirectionSet
+from depthmodel.solvers.reductions.reduction import Reduction
+from depthmodel.solvers.subproblem import Subproblem, once
+
+
+def direction_set_of(form: CanonicalForm) -> type[DirectionSet]:
+    """Return the kind of set that a problem's directions lie in."""
+    return ConeSection if len(form.space.cone) else DirectionSet
+
+
+class Precondition(Reduction):
+    """Gives a problem the best coordinates that keep its direction set and its objective."""
+
+    def accepts(self, problem: Subproblem) -> bool:
+        """Accept a problem without coordinates."""
+        return problem.preconditioner is None
+
+    def apply(self, problem: Subproblem) -> list[Subproblem]:
+        """Return the same problem in those coordinates."""
+        kind = direction_set_of(problem.form)
+        coordinates = kind.precondition(problem.form, problem.oracle, problem.budget.remaining)
+        return [problem.derive(preconditioner=coordinates)]
+
+
+def preconditioned(problem: Subproblem) -> Subproblem:
+    """Return a problem in fresh coordinates."""
+    return Precondition().apply(problem)[0]
+
+
+@once
+def unshifted(problem: Subproblem) -> Subproblem:
+    """Return the influences alone, against which a slack's size and its error are measured."""
+    return preconditioned(problem.derive(form=replace(problem.form, slack=None), step=None))
+
+
+def squeeze(problem: Subproblem) -> float:
+    """Return the influences' spread along the thinnest axis of the coordinates. A large slack shrinks it."""
+    coordinates, alone = problem.coordinates, unshifted(problem.declared).coordinates
+    if coordinates.basis is None or alone.basis is None or not coordinates.size or not alone.size:
+        return 1.0
+    rank = np.linalg.matrix_rank(alone.columns)
+    if not 0 < rank <= coordinates.size:
+        return 0.0 if rank else 1.0
+    values = np.linalg.svd(coordinates.rows(), compute_uv=False)
+    return min(float(values[rank - 1] / np.sqrt(len(coordinates.gain))), 1.0)

@@ -1,0 +1,202 @@
+"""Anneal a population of directions, alternating with the slack step."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymanopt.optimizers import ConjugateGradient
+
+from depthmodel.solvers.search.polish import circle_rounds
+from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import unit_rows
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.coordinates.maps import DenseCoordinates
+from depthmodel.solvers.search.momentum import Momentum
+from depthmodel.solvers.search.polish import along_circles, with_one_fewer
+from depthmodel.solvers.search.stock import run_stock
+from depthmodel.solvers.search.surrogates import CountSurrogate, SmoothSurrogate, Surrogate
+from depthmodel.solvers.slack.oracles import CvxpyOracle
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much a search does.
+
+    Attributes
+    ----------
+    starts, stages, steps : int
+        Directions per round, temperatures per round, and optimizer steps per temperature.
+    stride, momentum : float
+        The length of a step, in temperatures, and the share of the last step that it keeps.
+    coldest : float
+        The last temperature for 50 samples per dimension.
+    reheats : tuple of float
+        The first temperature of each round after the first.
+    polishes : int
+        Rounds of exact searches along great circles.
+    slack_work : float
+        Nominal seconds for CVXPY's slack steps.
+    """
+
+    starts: int
+    stages: int
+    steps: int
+    stride: float
+    momentum: float
+    coldest: float
+    reheats: tuple[float, ...]
+    polishes: int
+    slack_work: float
+
+
+EFFORTS = {
+    "fast": Effort(10, 5, 5, 0.6, 0.55, 0.004, (), 0, 0.15),
+    "normal": Effort(18, 8, 6, 0.4, 0.75, 0.002, (0.3, 0.15, 0.07), 4, 0.6),
+    "thorough": Effort(48, 12, 10, 0.35, 0.8, 0.002, 3 * (0.4, 0.25, 0.15, 0.07), 20, 4.0),
+}
+# These were tuned on the samples of the benchmarks. A temperature is an angle in whitened coordinates.
+_HOTTEST, _WARMEST_END = 0.6, 0.02  # The first temperature, and a limit on the last.
+_SMOOTH_END, _SMOOTH_POLISH = 1e-3, 1e-6  # The last ones for a smooth objective, which has no cells.
+_SAMPLES_PER_AXIS, _COOLING = 50, 0.55  # With more samples than this, the last falls by this power.
+_OFFSET, _FADING = 0.9, 5  # The surrogate's offset, and the power of the progress by which it ends at 0.
+_ELITE, _PARENTS, _CULLED = 4, 3, 5  # Directions that are kept; that are reheated; one in five is replaced.
+_FEW_SAMPLES, _MORE_STARTS = 700, 3  # With fewer samples, up to this many times the starts cost nothing.
+_LARGE, _FEWER_STARTS = 2e6, 0.25  # With more entries, down to this share find the same basin.
+_HUGE = 1e7  # With more entries still, one reheat is all that pays.
+_SLOW_AXES = 25  # In more dimensions a direction takes up to twice the steps to settle.
+_LEAST_SOLVES = 6  # Of CVXPY in one search, however costly.
+_AFAR = 100  # A start at this distance from its parent is a fresh one.
+_STOCK_EVALUATIONS, _POLISH_EVALUATIONS = 10, 150  # For pymanopt's optimizers: per step, and in a polish.
+
+
+class Annealer:
+    """Searches one surrogate. `elite` always holds the best directions so far, the best first."""
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        effort: Effort,
+        rng: np.random.Generator,
+        budget: Budget,
+        optimizer: Any = None,
+    ) -> None:
+        self.surrogate, self.effort, self.rng = surrogate, effort, rng
+        self.budget, self.optimizer = budget, optimizer
+        coordinates, count = surrogate.coordinates, len(surrogate.form.weights)
+        self.elite: Array = np.zeros((0, coordinates.size), dtype=surrogate.dtype)
+        self.scores = np.zeros(0)
+        self._coldest = _SMOOTH_END
+        if surrogate.objective.ignores_scale:
+            self._coldest = effort.coldest * (_SAMPLES_PER_AXIS * coordinates.dimension / count) ** _COOLING
+        entries = count * coordinates.size
+        more = np.clip(_FEW_SAMPLES / count, 1, _MORE_STARTS)
+        fewer = np.clip(_LARGE / entries, _FEWER_STARTS, 2 if surrogate.slack else 1)
+        self._starts, self._steps = max(int(effort.starts * (more * fewer)), 2), effort.steps
+        if effort.reheats and entries < _LARGE:
+            self._steps = round(effort.steps * np.clip(coordinates.size / _SLOW_AXES, 1, 2))
+        self._reheats = effort.reheats[:1] if entries > _HUGE else effort.reheats
+        self._solves_per_stage = self._solves_due = 0.0
+        if surrogate.slack and isinstance(oracle := surrogate.slack.oracle, CvxpyOracle):
+            stages = effort.stages * (1 + len(self._reheats))
+            self._solves_per_stage = max(effort.slack_work / oracle.solve_work, _LEAST_SOLVES) / stages
+
+    def run(self, warm: Array | None = None) -> None:
+        """Anneal from random starts, then reheat around the best, then polish."""
+        if warm is not None and warm.any():
+            self._keep(self.surrogate.admit(warm[None]))
+        self.cool(self._random(self._starts), _HOTTEST)
+        for temperature in self._reheats:
+            if self._is_done:
+                return
+            self.cool(self._around_elite(temperature), temperature)
+        self._polish()
+
+    def cool(self, directions: Array, hottest: float) -> None:
+        """Lower the temperature in stages, after each of which the best fifth replace the worst."""
+        directions = self.surrogate.admit(directions)
+        coldest = float(min(self._coldest, hottest / 4, _WARMEST_END))
+        for stage in range(self.effort.stages):
+            progress = stage / (self.effort.stages - 1)
+            temperature = hottest * (coldest / hottest) ** progress
+            self.surrogate.offset = _OFFSET * (1 - progress**_FADING)
+            self._solve_slack(directions)
+            directions = self._step(directions, temperature)
+            order = self._keep(directions)
+            self.budget.check()
+            if self._is_done:
+                return
+            directions, fifth = directions[order], len(order) // _CULLED
+            if fifth:
+                jitter = unit_rows(self._random(fifth)) * temperature
+                directions[-fifth:] = self.surrogate.admit(directions[:fifth] + jitter)
+
+    @property
+    def _is_done(self) -> bool:
+        # A pool of slack points understates a defending slack, so there a zero may not be one.
+        trusted = self.surrogate.form.sign == 1 or not self._solves_per_stage
+        return trusted and self.scores[0] <= self.surrogate.objective.floor
+
+    def _random(self, count: int) -> Array:
+        return self.surrogate.directions.sample(count, self.rng)
+
+    def _around_elite(self, temperature: float) -> Array:
+        count = self._starts
+        parents = self.elite[np.arange(count) % min(len(self.elite), _PARENTS)]
+        distances = np.geomspace(0.5 * temperature, 1.0, count)
+        distances[count // 2 :] = _AFAR  # Half start afresh, in case the best lie in the wrong basin.
+        return parents + distances[:, None] * unit_rows(self._random(count))
+
+    def _step(self, directions: Array, temperature: float) -> Array:
+        self.surrogate.temperature = temperature
+        problem = self.surrogate.problem(len(directions), with_hessian=self.optimizer is not None)
+        if self.optimizer is None:
+            momentum = Momentum(self.effort.stride * temperature, self._steps, self.effort.momentum)
+            return momentum.run(problem, initial_point=directions.T).point.T
+        point = run_stock(self.optimizer, problem, directions.T, _STOCK_EVALUATIONS * self.effort.steps, self.budget)
+        return self.surrogate.admit(point.T)
+
+    def _solve_slack(self, directions: Array) -> None:
+        """Let CVXPY add the extreme points of some directions to the pool that all of them draw on."""
+        self._solves_due += self._solves_per_stage
+        if (slack := self.surrogate.slack) is None or self._solves_due < 1:
+            return
+        chosen = np.vstack([self.elite[:1], directions])[: int(self._solves_due)]
+        self._solves_due -= len(chosen)
+        costs = slack.costs(self.surrogate.form.sign * chosen)
+        slack.oracle.explore(
+            costs if self.surrogate.form.objective.phi.monotone else np.vstack([costs, -costs])
+        )
+        if len(self.elite):
+            self.scores = self.surrogate.score(self.elite)
+
+    def _keep(self, directions: Array) -> Array:
+        """Admit directions to the elite, and return their order from best to worst."""
+        scores = self.surrogate.score(directions)
+        pooled = np.concatenate([scores, self.scores])
+        best = pooled.argsort(kind="stable")[:_ELITE]
+        self.elite, self.scores = np.concatenate([directions, self.elite])[best], pooled[best]
+        return scores.argsort(kind="stable")
+
+    def _polish(self) -> None:
+        surrogate = self.surrogate
+        if not surrogate.objective.ignores_scale:
+            surrogate.temperature, problem = _SMOOTH_POLISH, surrogate.problem(1)
+            for start in self.elite[:2, :, None]:
+                self._keep(run_stock(ConjugateGradient(), problem, start, _POLISH_EVALUATIONS, self.budget).T)
+        elif isinstance(surrogate, CountSurrogate) and surrogate.coordinates.basis is not None:
+            self._search_cells(surrogate)
+
+    def _search_cells(self, surrogate: CountSurrogate) -> None:
+        """Search the cells nearby. With many samples per dimension, annealing has already done so."""
+        for turn in range(self.effort.polishes * circle_rounds(surrogate)):
+            if self._is_done:
+                return
+            self.budget.check()
+            self._keep(surrogate.admit(along_circles(surrogate, self.elite[turn % 2].astype(float), self.rng)))
+        while self.effort.polishes and not self._is_done:
+            self.budget.check()
+            before = self.scores[0]
+            if (better := with_one_fewer(surrogate, self.elite[0].astype(float))) is not None:
+                self._keep(surrogate.admit(better[None]))
+            if self.scores[0] >= before:
+                return

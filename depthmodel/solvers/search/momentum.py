@@ -1,0 +1,32 @@
+"""The optimizer that moves all starts at once."""
+
+import time
+from typing import Any
+
+import numpy as np
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+
+_FLAT = 1e-30  # Keeps the step finite where a gradient vanishes, even in float32.
+
+
+class Momentum(Optimizer):
+    """The heavy-ball descent of Polyak (1964) on an oblique manifold, with steps of one length per column.
+
+    A line search on the summed cost would hold every start to the pace of the slowest.
+    """
+
+    def __init__(self, step_size: float, steps: int, momentum: float = 0.8) -> None:
+        super().__init__(max_iterations=steps, verbosity=0)
+        self.step_size, self.steps, self.momentum = step_size, steps, momentum
+
+    def run(self, problem: Any, *, initial_point: Any = None, **_: Any) -> OptimizerResult:
+        """Take the steps. The cost is never evaluated, and is reported as NaN."""
+        started, manifold = time.time(), problem.manifold
+        point = manifold.random_point() if initial_point is None else initial_point
+        velocity = np.zeros_like(point)
+        for _step in range(self.steps):
+            gradient = problem.riemannian_gradient(point)
+            velocity *= self.momentum
+            velocity -= gradient * (self.step_size / np.sqrt(np.vecdot(gradient.T, gradient.T) + _FLAT))
+            point = manifold.retraction(point, velocity)
+        return OptimizerResult(point, np.nan, self.steps, "all steps taken", time.time() - started)

@@ -1,0 +1,79 @@
+"""The search under a slack that differs by sample."""
+
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.solvers.incumbent import Witness
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.reductions.fixed_slack import FixSlack
+from depthmodel.solvers.reductions.preconditioning import Precondition
+from depthmodel.solvers.reductions.reduction import reduce
+from depthmodel.solvers.search.annealer import EFFORTS
+from depthmodel.solvers.search.annealing import anneal
+from depthmodel.solvers.slack.per_sample import PerSampleStep
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.task import Task
+
+_WORK_FACTOR = 10  # CVXPY gets this many times the work that it has for a shared slack.
+_LEAST_GAIN = 1e-5  # In depth. A round that gains less has failed.
+_SCREENED_MARGINS, _SCREENED_RANGE = 4e5, (50, 2000)  # Margins in one screening, and directions.
+_DISTANCES = (0.01, 10)  # Of screened directions from the witness: from beside it to anywhere.
+_PROMISING = 20  # Beside the best of a screening, one of its best twentieth is tried.
+
+
+class PerSampleAlternation(Method):
+    """Fixes the slack and the direction in turn, and escapes margins held just below zero by screening."""
+
+    def refusal(self, task: Task) -> str | None:
+        """Require a slack per sample."""
+        return None if "slack per sample" in task.features else "it has no slack per sample"
+
+    def run(self, task: Task) -> None:
+        """Alternate until some rounds in a row have failed, or the work is spent."""
+        incumbent, step, form, effort = (
+            task.incumbent,
+            task.declared.step,
+            task.reduced.form,
+            EFFORTS[task.effort],
+        )
+        assert isinstance(step, PerSampleStep)
+        incumbent.keep(incumbent.witness(form.space.any_direction()))
+        anneal(task, task.reduced, task.effort, offers=1)
+        patience = left = 1 + len(effort.reheats) // (1 if form.objective.ignores_scale else 2)
+        while left and not incumbent.is_closed and step.work < _WORK_FACTOR * effort.slack_work:
+            before = incumbent.count
+            assert incumbent.best is not None and incumbent.best.slack is not None
+            (fixed,) = reduce(task.declared, FixSlack(incumbent.best.slack.point), Precondition())
+            anneal(task, fixed, "fast", offers=1)
+            if form.objective.ignores_scale:
+                for direction in _screened(task.reduced, incumbent.best, task.rng):
+                    task.budget.check()
+                    incumbent.offer(direction)
+            left = patience if incumbent.count < before - _LEAST_GAIN * form.total else left - 1
+
+
+def _screened(problem: Subproblem, best: Witness, rng: np.random.Generator) -> list[Array]:
+    """Return the directions that would do best if the slack cut margins as it does at the witness."""
+    influences, space, size = problem.form.influences, problem.form.space, problem.coordinates.size
+    count = int(np.clip(_SCREENED_MARGINS // influences.count, *_SCREENED_RANGE))
+    trials = space.project(rng.normal(size=(count, space.size)) * space.scale)
+    if size:
+        trials[::2] = problem.lift(rng.normal(size=(len(trials[::2]), size)))
+    trials = unit_rows(best.direction + np.geomspace(*_DISTANCES, count)[:, None] * unit_rows(trials))
+    trials = trials[(trials @ space.cone.T >= 0).all(axis=1)]
+    if not len(trials):
+        return []
+    start = influences.margins(unit_rows(best.direction)[None])[0]
+    cuts = np.where(start >= 0, np.maximum(start - best.tally.margins / row_norms(best.direction), 0), 0)
+    margins = np.sort(np.maximum(influences.margins(trials), 0), axis=1) / (cuts.max() or 1)
+    cuts = cuts / (cuts.max() or 1)
+    # The three models: a budget on the sum of the cuts, on their squares, and on each alone.
+    models = (margins.cumsum(axis=1), cuts.sum()), ((margins**2).cumsum(axis=1), cuts @ cuts), (margins, 1)
+    chosen = set()
+    for used, allowed in models:
+        flipped = (used <= allowed).sum(axis=1)
+        following = used[np.arange(len(used)), np.minimum(flipped, used.shape[1] - 1)]
+        order = np.lexsort((following, -flipped))
+        chosen |= {order[0], rng.choice(order[: max(len(order) // _PROMISING, 1)])}
+    return [trials[index] for index in sorted(chosen)]

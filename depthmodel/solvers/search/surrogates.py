@@ -1,0 +1,211 @@
+"""An objective's surrogate as a function of the direction, which sharpens as its temperature falls."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import pymanopt
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.objectives.count import Count
+from depthmodel.objectives.second_order import SecondOrderCount
+from depthmodel.solvers.reductions.preconditioning import direction_set_of
+from depthmodel.solvers.slack.shared import best_fractions
+from depthmodel.solvers.slack.shifts import Shifts
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.tolerances import FLOAT32_ROUNDING, TINY
+
+_FIRST_TEMPERATURE = 0.3  # For a caller who does not anneal.
+_HESSIAN_STEP = 1e-4  # Of a difference of gradients, in temperatures.
+_LARGEST_SHIFT = 1e15  # Its square still fits in float32.
+_WIDTH_PROBES = 16  # Random directions that measure the size of each margin.
+_ROUGH_GRID = 7  # Shifts that are tried where `phi` is not monotone.
+
+
+class Surrogate(ABC):
+    """The direction step's objective for a stack of directions, each with its own best slack."""
+
+    dtype: type = float
+
+    def __init__(self, problem: Subproblem) -> None:
+        self.form, self.objective, self.coordinates = (
+            problem.form,
+            problem.form.objective,
+            problem.coordinates,
+        )
+        self.slack = Shifts(problem.oracle, self.coordinates) if problem.oracle else None
+        self.directions = direction_set_of(self.form)(self.coordinates)
+        self.temperature, self.offset = _FIRST_TEMPERATURE, 0.0
+        self._problems: dict[tuple[int, bool], pymanopt.Problem] = {}
+
+    @abstractmethod
+    def score(self, directions: Array) -> Array:
+        """Return the objective itself, as well as these coordinates can tell."""
+
+    @abstractmethod
+    def cost(self, directions: Array) -> Array:
+        """Return the smooth stand-in."""
+
+    @abstractmethod
+    def gradient(self, directions: Array) -> Array:
+        """Return the gradient of `cost`."""
+
+    def admit(self, directions: Array) -> Array:
+        """Return members of the direction set, in the working precision."""
+        return self.directions.admit(directions, self.dtype)
+
+    def problem(self, count: int, with_hessian: bool = True) -> pymanopt.Problem:
+        """Return the direction step for `count` starts, one per column."""
+        if (count, with_hessian) not in self._problems:
+            manifold = self.directions.manifold(count)
+            numpy = pymanopt.function.numpy(manifold)
+
+            def hessian(point: Array, vector: Array) -> Array:
+                step = _HESSIAN_STEP * self.temperature / (np.linalg.norm(vector) or 1)
+                ahead, behind = (self.gradient((point + sign * step * vector).T).T for sign in (1, -1))
+                return (ahead - behind) / (2 * step)
+
+            self._problems[count, with_hessian] = pymanopt.Problem(
+                manifold,
+                numpy(lambda point: float(self.cost(point.T).sum())),
+                euclidean_gradient=numpy(lambda point: self.gradient(point.T).T),
+                euclidean_hessian=numpy(hessian) if with_hessian else None,
+            )
+        return self._problems[count, with_hessian]
+
+
+class CountSurrogate(Surrogate):
+    """A count, in float32 and on margins that are scaled one by one. Each is lowered by `offset` widths.
+
+    The best directions have many margins just below zero. Without the offset each of those would
+    cost almost a half, and the search would prefer a wide empty band to a low count.
+    """
+
+    dtype = np.float32
+    objective: Count
+
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        # Split so that float32 holds both factors, whatever the units.
+        self._unit = float(self.coordinates.gain.max()) or 1.0
+        self._gain = (self.coordinates.gain / self._unit).astype(np.float32)
+        self._tie = FLOAT32_ROUNDING * float(np.sqrt(self.coordinates.size))
+
+    def _margins(self, directions: Array) -> tuple[Array, Array | None]:
+        """Return the scaled margins under each direction's best slack, and that slack's shift."""
+        margins = self.coordinates.margins(directions)
+        if self.slack is None:
+            return margins, None
+        shifts = self.slack.lowest(self.form.sign * directions) * self._unit
+        shifts = shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT).astype(margins.dtype)
+        margins += np.einsum("kj,kj->k", shifts, directions)[:, None] * self._gain
+        return margins, shifts
+
+    def score(self, directions: Array) -> Array:
+        """Return the count, in which a margin within its rounding is a tie."""
+        return self.objective.weigh(self._margins(directions)[0] >= -self._tie)
+
+    def cost(self, directions: Array) -> Array:
+        """Return the softened count, in units of the mean weight."""
+        return self.objective.surrogate(self._margins(directions)[0] / self.temperature - self.offset, 1) / 2
+
+    def gradient(self, directions: Array) -> Array:
+        """Return the gradient of `cost`."""
+        margins, shifts = self._margins(directions * (1 / self.temperature))
+        margins -= self.offset
+        slopes = self.objective.slopes(margins, 1)
+        gradient = self.coordinates.adjoint(slopes)
+        if shifts is not None:
+            gradient += (slopes @ self._gain)[:, None] * shifts
+        return gradient * (0.5 / self.temperature)
+
+
+class SmoothSurrogate(Surrogate):
+    """Any objective of the true margins. Each is divided by the norm that its direction has for the user."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        basis = self.coordinates.basis
+        self._gram = None if basis is None else self.form.space.gram(basis)
+        probes = unit_rows(np.random.default_rng(0).normal(size=(_WIDTH_PROBES, self.coordinates.size)))
+        sizes = row_norms((self._margins(probes)[0] * self._norms(probes)[0]).T) / np.sqrt(_WIDTH_PROBES)
+        self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def _norms(self, directions: Array) -> tuple[Array, Array]:
+        """Return the true norms as a column, and the gradients of their logarithms."""
+        turned = directions if self._gram is None else directions @ self._gram
+        squares = np.maximum((turned * directions).sum(axis=1, keepdims=True), TINY)
+        return np.sqrt(squares), turned / squares
+
+    def _margins(self, directions: Array) -> tuple[Array, Array | None]:
+        directions = directions / self._norms(directions)[0]
+        margins = self.coordinates.margins(directions)
+        if self.slack is None:
+            return margins, None
+        if self.objective.phi.monotone:
+            shifts = self.slack.lowest(self.form.sign * directions)
+        else:
+            low, high = self.slack.lowest(directions), self.slack.lowest(-directions)
+            least, most = np.vecdot(low, directions), np.vecdot(high, directions)
+            fractions = best_fractions(self.form, margins, least, most, _ROUGH_GRID, zooms=1)
+            shifts = low + fractions[:, None] * (high - low)
+        return margins + (shifts * directions).sum(axis=1, keepdims=True), shifts
+
+    def score(self, directions: Array) -> Array:
+        """Return the objective."""
+        return self.objective.value(self._margins(directions)[0])
+
+    def cost(self, directions: Array) -> Array:
+        """Return the objective's surrogate, over windows in proportion to the margins' sizes."""
+        widths = self.temperature * self._sizes / self._norms(directions)[0]
+        return self.objective.surrogate(self._margins(directions)[0], widths)
+
+    def gradient(self, directions: Array) -> Array:
+        """Return the gradient of `cost`, with the windows held fixed."""
+        (margins, shifts), (norms, growth) = self._margins(directions), self._norms(directions)
+        slopes = self.objective.slopes(margins.copy(), self.temperature * self._sizes / norms)
+        gradient = self.coordinates.adjoint(slopes)
+        if shifts is not None:
+            gradient = gradient + slopes.sum(axis=1, keepdims=True) * shifts
+        return gradient / norms - (slopes * margins).sum(axis=1, keepdims=True) * growth
+
+
+class SecondOrderSurrogate(Surrogate):
+    """Order 2, whose curvatures are quadratic in the direction."""
+
+    objective: SecondOrderCount
+
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        self._forms = self.objective.hessians.in_basis(self.coordinates.basis)
+        self._is_flat = ~self._forms.any(axis=(1, 2))
+        self._rows = self.coordinates.rows()
+
+    def _margins(self, directions: Array) -> tuple[Array, Array]:
+        """Return the stack of margins and curvatures, and each form times each direction."""
+        count, size = directions.shape
+        turned = (directions @ self._forms.reshape(-1, size).T).reshape(count, -1, size)
+        # A zero curvature always counts, at any temperature.
+        curvatures = np.where(self._is_flat, np.inf, np.einsum("kij,kj->ki", turned, directions))
+        return np.stack([directions @ self._rows.T, curvatures]), turned
+
+    def score(self, directions: Array) -> Array:
+        """Return the order-2 count."""
+        margins, curvatures = self._margins(directions)[0]
+        return np.vecdot(self.objective.phi(margins), self.objective.weights_given(curvatures >= 0))
+
+    def cost(self, directions: Array) -> Array:
+        """Return the softened order-2 count."""
+        return self.objective.surrogate(self._margins(directions)[0], self.temperature)
+
+    def gradient(self, directions: Array) -> Array:
+        """Return the gradient of `cost`."""
+        margins, turned = self._margins(directions)
+        by_margin, by_curvature = self.objective.slopes(margins, self.temperature)
+        return by_margin @ self._rows + 2 * np.einsum("ki,kij->kj", by_curvature, turned)
+
+
+def surrogate_of(problem: Subproblem) -> Surrogate:
+    """Return the surrogate of a preconditioned problem. The smooth one serves any new objective."""
+    special: dict[type, type[Surrogate]] = {Count: CountSurrogate, SecondOrderCount: SecondOrderSurrogate}
+    return special.get(type(problem.form.objective), SmoothSurrogate)(problem)

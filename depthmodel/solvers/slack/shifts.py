@@ -1,0 +1,37 @@
+"""A shared slack in the solvers' coordinates."""
+
+import numpy as np
+
+from depthmodel.inputs.arrays import Array
+from depthmodel.linear_algebra import row_norms
+from depthmodel.solvers.coordinates.maps import Coordinates
+from depthmodel.solvers.slack.oracles import Oracle
+
+
+class Shifts:
+    """What the points of a shared slack's set add to the influences, before each sample's gain."""
+
+    def __init__(self, oracle: Oracle, coordinates: Coordinates) -> None:
+        self.oracle, self.coordinates, self.slack = oracle, coordinates, oracle.slack
+        self._matrix = None if coordinates.basis is None else self.slack.costs(coordinates.basis)
+
+    def costs(self, directions: Array) -> Array:
+        """Return what each entry of the slack adds to the margins."""
+        if self._matrix is None:
+            return self.slack.costs(self.coordinates.lift(directions))
+        return directions @ self._matrix
+
+    def shifts(self, points: Array) -> Array:
+        """Return the shift of each slack point."""
+        if self._matrix is None:
+            return self.coordinates.lower(self.slack.shifts(points))
+        return points @ self._matrix.T
+
+    def lowest(self, directions: Array) -> Array:
+        """Return the shifts, as far as they are known, that lower the margins most."""
+        return self.shifts(self.oracle.estimate(self.costs(directions)))
+
+    def errors(self, points: Array) -> Array:
+        """Bound the norm of the error in each point's shift."""
+        assert self._matrix is not None
+        return row_norms(self.oracle.uncertainty(points) @ np.abs(self._matrix).T)

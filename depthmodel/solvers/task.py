@@ -1,0 +1,174 @@
+"""`Task`: a problem as a method sees it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from depthmodel.errors import InputError
+from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.data import data
+from depthmodel.inputs.options import number
+from depthmodel.inputs.settings import Settings
+from depthmodel.solvers.direction_sets.cone import walls_of
+from depthmodel.solvers.incumbent import Incumbent
+from depthmodel.solvers.reductions.fixed_slack import centred
+from depthmodel.solvers.reductions.preconditioning import preconditioned
+from depthmodel.solvers.reductions.rays import AvoidRays, look_for_rays
+from depthmodel.solvers.reductions.reduction import reduce
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.typing import ArrayLike
+
+_BLOCK_ENTRIES = 2**21  # Margins held at once, which keeps a large batch within about 100 MB.
+
+
+class Task:
+    """One solve, as a `Method` sees it: the problem in simple coordinates, and the best so far.
+
+    A direction is any nonzero vector of `dimension` numbers, and several are stacked as rows. The
+    manifolds and the equalities are built into these coordinates. For a 0-1 depth the directions on
+    which nothing acts are left out, and the rest are whitened. All values are counts, not fractions.
+
+    Once the time limit has passed, `counts`, `offer` and `prove` end the method's run.
+
+    Attributes
+    ----------
+    rng : numpy.random.Generator
+        Seeded by the solve's ``seed``.
+    effort : {"fast", "normal", "thorough"}
+    """
+
+    def __init__(self, declared: Subproblem, settings: Settings) -> None:
+        self.rng, self.effort = np.random.default_rng(settings.seed), settings.effort
+        # The rest is for the package's own methods, which work in the declared coordinates.
+        self.declared, self.settings, self.budget = declared, settings, declared.budget
+        self.incumbent = Incumbent(declared, settings.verbose)
+        self.claimed = -math.inf
+        self.warning: str | None = None
+        self.has_annealed = False
+        self._reduced: Subproblem | None = None
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What sets the problem apart from a weighted count of ``influences @ u >= 0``.
+
+        The words are "smooth phi", "half-weight ties", "order 2", "cone", "shared slack", "defending
+        slack" (shared, under ``"max"``) and "slack per sample".
+        """
+        return frozenset(self.declared.features)
+
+    @property
+    def dimension(self) -> int:
+        """The length of a direction."""
+        return self.view.coordinates.size
+
+    @cached_property
+    def influences(self) -> Array:
+        """One row per sample, without the slack. For a 0-1 depth each has a positive factor of its own."""
+        return self.view.coordinates.rows()
+
+    @property
+    def weights(self) -> Array:
+        """The weight of each sample."""
+        return self.declared.form.weights.copy()
+
+    @cached_property
+    def cone(self) -> Array:
+        """Rows with ``cone @ u >= 0`` for every admissible direction. Any other is moved into the cone."""
+        return walls_of(self.view.coordinates)
+
+    @property
+    def count(self) -> float:
+        """The least count so far; infinity before the first offer or warm start."""
+        return self.incumbent.count
+
+    @property
+    def best(self) -> Array | None:
+        """A direction that has that count, or None."""
+        best = self.incumbent.best
+        return None if best is None else self.view.coordinates.locate(best.direction)
+
+    def counts(self, directions: ArrayLike) -> Array:
+        """Evaluate directions, each with its best slack, and keep none.
+
+        Parameters
+        ----------
+        directions : array_like of shape (k, dimension) or (dimension,)
+
+        Returns
+        -------
+        ndarray of shape (k,)
+            Infinity for a row of zeros.
+        """
+        rows, counts = self._rows(directions), []
+        step = max(_BLOCK_ENTRIES // len(self.weights), 1) if self.declared.is_cheap else 1
+        for start in range(0, len(rows), step):
+            counts.append(self.declared.counts(self.view.lift(rows[start : start + step])))
+            self.budget.check()
+        return np.where(rows.any(axis=1), np.concatenate(counts), np.inf)
+
+    def offer(self, directions: ArrayLike) -> float:
+        """Evaluate directions, and keep the best if it is the best so far.
+
+        Parameters
+        ----------
+        directions : array_like of shape (k, dimension) or (dimension,)
+
+        Returns
+        -------
+        float
+            The least of their counts.
+        """
+        rows = self._rows(directions)
+        count = self.incumbent.offer(self.view.lift(rows[:1])[0])
+        if len(rows) > 1:
+            count = min(count, self.incumbent.offer(self.view.lift(rows[[self.counts(rows).argmin()]])[0]))
+        self.budget.check()
+        return count
+
+    def prove(self, count: float) -> None:
+        """Claim a lower bound. The result is ``"exact"`` if an offered direction meets it.
+
+        Parameters
+        ----------
+        count : float
+            No direction has a lower count.
+        """
+        if self.incumbent.stage == "search":
+            raise InputError(
+                f'{self.incumbent.method} claims a bound, but it is a search. Give it role = "proof".'
+            )
+        self.claimed = max(self.claimed, number(count, "count"))
+        self.incumbent.prove(self.claimed)
+        self.budget.check()
+
+    @property
+    def reduced(self) -> Subproblem:
+        """The problem to search, in coordinates of its own. New rays of a defending slack renew it.
+
+        :meta private:
+        """
+        if self._reduced is None:
+            look_for_rays(self.declared)
+        if self._reduced is None or self._reduced.is_outdated:
+            (problem,) = reduce(
+                self.declared if self.declared.oracle else centred(self.declared), AvoidRays()
+            )
+            self._reduced = preconditioned(problem)
+        return self._reduced
+
+    @cached_property
+    def view(self) -> Subproblem:
+        """The problem in the public coordinates, which must not change under a running method.
+
+        :meta private:
+        """
+        return self.reduced
+
+    def _rows(self, directions: ArrayLike) -> Array:
+        rows = np.atleast_2d(data(directions, "directions").value)
+        if rows.shape[1:] != (self.dimension,) or np.iscomplexobj(rows):
+            raise InputError(
+                f"directions has shape {rows.shape}. Pass rows of task.dimension, {self.dimension}, reals."
+            )
+        return rows
