@@ -1,6 +1,6 @@
 """A modeling language for statistical depth."""
 
-from depthmodel import catalog, datasets, estimates, losses, penalties, phi, plot, spaces, typing
+from depthmodel import datasets, estimates, losses, penalties, phi, plot, spaces, toolkit, typing
 from depthmodel.analysis.comparison import Comparison, compare
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
 from depthmodel.analysis.evaluation import evaluate
@@ -25,6 +25,9 @@ from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
+
+# isort: split
+from depthmodel import catalog  # It is written in the names above.
 
 __version__ = "0.1.0"
 
@@ -68,5 +71,6 @@ __all__ = [
     "plot",
     "quadratic",
     "spaces",
+    "toolkit",
     "typing",
 ]

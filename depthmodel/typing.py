@@ -1,17 +1,18 @@
 """The types of the public signatures."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
 if TYPE_CHECKING:
+    from depthmodel.losses import Loss
     from depthmodel.phi import Discrepancy
     from depthmodel.problem import Problem
 
-__all__ = ["ArrayLike", "Candidate", "DepthOptions", "Notion", "Phi"]
+__all__ = ["ArrayLike", "Candidate", "DepthOptions", "LossLike", "Notion", "Phi"]
 
 
 class _Convertible(Protocol):
@@ -24,8 +25,10 @@ ArrayLike: TypeAlias = npt.ArrayLike | _Convertible | scipy.sparse.sparray | sci
 Candidate: TypeAlias = ArrayLike | Sequence[ArrayLike | None]
 #: A function ``(candidate, *data, **options)`` that returns an unsolved problem.
 Notion: TypeAlias = Callable[..., "Problem"]
+#: A loss, its class or its name, or a function ``(eta, y)`` of its values.
+LossLike: TypeAlias = "Loss | type[Loss] | str | Callable[[np.ndarray, np.ndarray], np.ndarray]"
 #: A discrepancy, its class or its name, or a function of an array of margins.
-Phi: TypeAlias = "Discrepancy | type[Discrepancy] | str | Callable[[npt.NDArray[Any]], npt.ArrayLike]"
+Phi: TypeAlias = "Discrepancy | type[Discrepancy] | str | Callable[[np.ndarray], npt.ArrayLike]"
 
 
 class DepthOptions(TypedDict, total=False):

@@ -4,12 +4,12 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 import scipy.special
+from depthmodel.catalog.sphere_moments import moments
 from oracles import box_vertices, count_of, count_with_vertices, exact, least_count, sphere_grid
 from pymanopt.manifolds import Euclidean, Sphere, Stiefel
 
 import depthmodel as dm
 from depthmodel import catalog, losses, penalties
-from depthmodel.catalog.sphere_moments import moments
 
 RNG = np.random.default_rng(11)
 X = RNG.normal(size=(60, 3))

@@ -1,24 +1,16 @@
 """Halfspace depth and regression depth."""
 
-from typing import Any
+from typing import Unpack
 
-from depthmodel import spaces
-from depthmodel.batching import batched
-from depthmodel.catalog.arguments import Fit
-from depthmodel.inputs.data import Data, data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import inner
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
+import depthmodel as dm
 
 
-def _differences(points: Data, X: Data) -> Data:
-    X = data(X, "X", ndim=2)
-    return X.T - points.match(1, X, 1)[:, :, None]
-
-
-@batched(_differences)
-def halfspace(point: Any, X: Any, **options: Any) -> Problem:
+@dm.batched(
+    lambda points, X: dm.data(X, "X", ndim=2).T - points.match(1, dm.data(X, "X", ndim=2), 1)[:, :, None]
+)
+def halfspace(
+    point: "dm.typing.ArrayLike", X: "dm.typing.ArrayLike", **options: "Unpack[dm.typing.DepthOptions]"
+) -> dm.Problem:
     r"""Declare Tukey's halfspace depth of a point.
 
     .. math:: \min_{\|v\| = 1} \frac1n \sum_i 1(\langle v, x_i - \mu \rangle \ge 0)
@@ -34,15 +26,22 @@ def halfspace(point: Any, X: Any, **options: Any) -> Problem:
     -------
     Problem
     """
-    X = data(X, "X", ndim=2)
-    point = data(point, "point", ndim=1).match(0, X, 1)
-    v = Direction(point.shape, name="v")
-    return Problem(Depth(inner(v, X - point), **options), candidate=point.value, space=spaces.Euclidean())
+    X = dm.data(X, "X", ndim=2)
+    point = dm.data(point, "point", ndim=1).match(0, X, 1)
+    v = dm.Direction(point.shape, name="v")
+    depth = dm.Depth(dm.inner(v, X - point), **options)
+    return dm.Problem(depth, candidate=point.value, space=dm.spaces.Euclidean())
 
 
 def regression(
-    beta: Any, X: Any, y: Any, loss: Any = None, *, intercept: Any = None, **options: Any
-) -> Problem:
+    beta: "dm.typing.ArrayLike",
+    X: "dm.typing.ArrayLike",
+    y: "dm.typing.ArrayLike",
+    loss: "dm.typing.LossLike | None" = None,
+    *,
+    intercept: "dm.typing.ArrayLike | None" = None,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the regression depth of a fit, with one response or many.
 
     .. math:: \min_{\|V\| = 1} \frac1n \sum_i 1(\langle V, x_i r_i^T \rangle \ge 0),
@@ -64,11 +63,7 @@ def regression(
     -------
     Problem
     """
-    fit = Fit.read(beta, X, y, intercept, loss)
-    margin = fit.margin(Direction(fit.beta.shape, name="v"), fit.residuals())
-    return Problem(
-        Depth(margin, **options),
-        candidate=fit.beta.value,
-        space=spaces.Euclidean(),
-        asymmetry=fit.loss.asymmetry,
-    )
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept)
+    v = dm.Direction(fit.beta.shape, name="v")
+    depth, space = dm.Depth(fit.margin(v, fit.residuals()), **options), dm.spaces.Euclidean()
+    return dm.Problem(depth, candidate=fit.beta.value, space=space, asymmetry=fit.loss.asymmetry)

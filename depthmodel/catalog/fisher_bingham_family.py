@@ -1,34 +1,23 @@
 """Depths of the parameters of the Kent and Fisher-Bingham distributions."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Unpack
 
 import cvxpy as cp
 import numpy as np
-from pymanopt.manifolds import Symmetric
+import pymanopt.manifolds
 
-from depthmodel import spaces
-from depthmodel.catalog.arguments import TOLERANCE, parts, tangent, unit_samples
-from depthmodel.catalog.sphere_moments import moments
-from depthmodel.errors import InputError
-from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import Margin, inner, outer
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
-
-_SKEWED = "the scores of this family are skewed"
-_MOMENT_ERROR = 1e-14
+import depthmodel as dm
 
 
 def kent(
-    candidate: Any,
-    Z: Any,
+    candidate: "dm.typing.Candidate",
+    Z: "dm.typing.ArrayLike",
     *,
-    of: Collection[str] = ("frame", "kappa", "beta"),
-    tolerance: float = TOLERANCE,
-    **options: Any,
-) -> Problem:
+    of: "Collection[str]" = ("frame", "kappa", "beta"),
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of the parameters of a Kent distribution.
 
     The influences are the gradients, in the parameters named by `of`, of
@@ -55,42 +44,47 @@ def kent(
     -------
     Problem
     """
-    frame, kappa, beta = parts(candidate, "frame", "kappa", "beta")
-    Z, kappa, beta = (
-        unit_samples(Z, tolerance),
-        _concentration(kappa),
-        float(data(beta, "beta", ndim=0).value),
-    )
-    frame = data(frame, "frame", ndim=2).match(0, Z, 1)
-    if frame.shape[1] != 3:
-        raise InputError(f"frame has {frame.shape[1]} columns. Pass three: the mean, major and minor axes.")
-    V, frame = tangent(frame, "V", tolerance)
+    frame, kappa, beta = dm.toolkit.unpack(candidate, "frame", "kappa", "beta")
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    kappa, beta = float(dm.data(kappa, "kappa", ndim=0)), float(dm.data(beta, "beta", ndim=0))
+    if kappa < 0:
+        raise dm.InputError(f"kappa={kappa:g} is negative. Reverse the mean direction and pass its size.")
+    frame = dm.data(frame, "frame", ndim=2).match(0, Z, 1)
+    if (columns := frame.shape[1]) != 3:
+        raise dm.InputError(f"frame has {columns} columns. Pass three: the mean, major and minor axes.")
+    V, frame = dm.toolkit.tangent_direction(frame, "V", tolerance)
     scores, padding = Z @ frame, np.zeros(Z.shape[1] - 3)
-    first, second = moments(np.r_[kappa, 0, 0, padding], np.diag(np.r_[0, beta, -beta, padding]))
+    linear, quadratic = np.r_[kappa, 0, 0, padding], np.diag(np.r_[0, beta, -beta, padding])
+    first, second = dm.toolkit.fisher_bingham_moments(linear, quadratic)
+    accuracy = 1e-14  # of those moments
     ovalness = scores[:, 1] * scores[:, 1] - scores[:, 2] * scores[:, 2]
+    mean_ovalness = dm.data(second[1, 1] - second[2, 2], atol=accuracy)
     margins = {
-        "frame": inner(V, outer(Z, scores * [0, -2 * beta, 2 * beta] - [kappa, 0, 0])),
-        "kappa": inner(Direction(name="v_kappa"), data(first[0], atol=_MOMENT_ERROR) - scores[:, 0]),
-        "beta": inner(
-            Direction(name="v_beta"), data(second[1, 1] - second[2, 2], atol=_MOMENT_ERROR) - ovalness
-        ),
+        "frame": dm.inner(V, dm.outer(Z, scores * [0, -2 * beta, 2 * beta] - [kappa, 0, 0])),
+        "kappa": dm.inner(dm.Direction(name="v_kappa"), dm.data(first[0], atol=accuracy) - scores[:, 0]),
+        "beta": dm.inner(dm.Direction(name="v_beta"), mean_ovalness - ovalness),
     }
-    margin, space = _chosen(
-        of, margins, [spaces.Manifold(V.manifold), spaces.Euclidean(), spaces.Euclidean()]
-    )
-    return Problem(
-        Depth(margin, **options), candidate=(frame.value, kappa, beta), space=space, asymmetry=_SKEWED
+    free = [dm.spaces.Manifold(V.manifold), dm.spaces.Euclidean(), dm.spaces.Euclidean()]
+    names = {of} if isinstance(of, str) else set(of)
+    if not names or names - set(margins):
+        raise dm.InputError(f"of={of!r} is unknown. Name one or more of 'frame', 'kappa', 'beta'.")
+    spaces = [space if name in names else dm.spaces.Fixed() for name, space in zip(margins, free)]
+    return dm.Problem(
+        dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options),
+        candidate=(frame.value, kappa, beta),
+        space=dm.spaces.Product(*spaces),
+        asymmetry="the scores of this family are skewed",
     )
 
 
 def fisher_bingham(
-    candidate: Any,
-    Z: Any,
+    candidate: "dm.typing.Candidate",
+    Z: "dm.typing.ArrayLike",
     *,
-    of: Collection[str] = ("mu", "kappa", "A"),
-    tolerance: float = TOLERANCE,
-    **options: Any,
-) -> Problem:
+    of: "Collection[str]" = ("mu", "kappa", "A"),
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of the parameters of a Fisher-Bingham distribution.
 
     The influences are the gradients, in the parameters named by `of`, of
@@ -113,45 +107,30 @@ def fisher_bingham(
     -------
     Problem
     """
-    mu, kappa, A = parts(candidate, "mu", "kappa", "A")
-    Z, kappa = unit_samples(Z, tolerance), _concentration(kappa)
-    v, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    A = data(A, "A", ndim=2).match(0, Z, 1).match(1, Z, 1)
-    V = Direction(Symmetric(len(A)), at=A.value, name="V", tolerance=tolerance)
-    first, second = (data(moment, atol=_MOMENT_ERROR) for moment in moments(kappa * mu.value, V.point))
+    mu, kappa, A = dm.toolkit.unpack(candidate, "mu", "kappa", "A")
+    Z, kappa = dm.toolkit.unit_samples(Z, tolerance), float(dm.data(kappa, "kappa", ndim=0))
+    if kappa < 0:
+        raise dm.InputError(f"kappa={kappa:g} is negative. Reverse the mean direction and pass its size.")
+    v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    A = dm.data(A, "A", ndim=2).match(0, Z, 1).match(1, Z, 1)
+    V = dm.Direction(pymanopt.manifolds.Symmetric(len(A)), at=A.value, name="V", tolerance=tolerance)
+    moments = dm.toolkit.fisher_bingham_moments(kappa * mu.value, V.point)
+    accuracy = 1e-14  # of those moments
+    first, second = (dm.data(moment, atol=accuracy) for moment in moments)
     margins = {
-        "mu": inner(v, kappa * (first - Z)),
-        "kappa": inner(Direction(name="v_kappa"), (first - Z) @ mu),
-        "A": inner(V, second) - inner(V, outer(Z, Z)),
+        "mu": dm.inner(v, kappa * (first - Z)),
+        "kappa": dm.inner(dm.Direction(name="v_kappa"), (first - Z) @ mu),
+        "A": dm.inner(V, second) - dm.inner(V, dm.outer(Z, Z)),
     }
-    margin, space = _chosen(
-        of, margins, [spaces.Manifold(v.manifold), spaces.Euclidean(), spaces.Manifold(V.manifold)]
-    )
-    return Problem(
-        Depth(margin, **options),
-        [cp.trace(V) == 0] if "A" in _names(of) else [],
-        candidate=(mu.value, kappa, V.point),
-        space=space,
-        asymmetry=_SKEWED,
-    )
-
-
-def _concentration(kappa: Any) -> float:
-    if (kappa := float(data(kappa, "kappa", ndim=0).value)) < 0:
-        raise InputError(f"kappa={kappa:g} is negative. Reverse the mean direction and pass its size.")
-    return kappa
-
-
-def _names(of: Collection[str]) -> set[str]:
-    return {of} if isinstance(of, str) else set(of)
-
-
-def _chosen(
-    of: Collection[str], margins: dict[str, Margin], free: list[spaces.Space]
-) -> tuple[Any, spaces.Space]:
-    """Add the margins of the chosen parameters, and fix the others."""
-    names = _names(of)
+    free = [dm.spaces.Manifold(v.manifold), dm.spaces.Euclidean(), dm.spaces.Manifold(V.manifold)]
+    names = {of} if isinstance(of, str) else set(of)
     if not names or names - set(margins):
-        raise InputError(f"of={of!r} is unknown. Name one or more of {', '.join(map(repr, margins))}.")
-    space = spaces.Product(*(own if name in names else spaces.Fixed() for name, own in zip(margins, free)))
-    return sum(margin for name, margin in margins.items() if name in names), space
+        raise dm.InputError(f"of={of!r} is unknown. Name one or more of 'mu', 'kappa', 'A'.")
+    spaces = [space if name in names else dm.spaces.Fixed() for name, space in zip(margins, free)]
+    return dm.Problem(
+        dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options),
+        [cp.trace(V) == 0] if "A" in names else [],
+        candidate=(mu.value, kappa, V.point),
+        space=dm.spaces.Product(*spaces),
+        asymmetry="the scores of this family are skewed",
+    )

@@ -1,26 +1,22 @@
 """The Riemannian depth of any smooth loss."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
-from depthmodel import spaces
-from depthmodel.catalog.arguments import TOLERANCE, is_second
-from depthmodel.inputs.data import data
-from depthmodel.language.autodiff import curvature, influences
-from depthmodel.language.direction import Direction
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
+import pymanopt.manifolds
+
+import depthmodel as dm
 
 
 def riemannian(
-    point: Any,
-    *arrays: Any,
-    loss: Callable[..., Any],
-    manifold: Any,
+    point: "dm.typing.Candidate",
+    *arrays: "dm.typing.ArrayLike",
+    loss: "Callable[..., float]",
+    manifold: "pymanopt.manifolds.manifold.Manifold",
     order: int = 1,
-    tolerance: float = TOLERANCE,
-    **options: Any,
-) -> Problem:
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a point of a manifold under a per-sample loss.
 
     With :math:`g_i` and :math:`h_i` the first two derivatives of sample :math:`i`'s loss along the
@@ -47,12 +43,12 @@ def riemannian(
     -------
     Problem
     """
-    v = Direction(manifold, at=point, name="v", tolerance=tolerance)
+    v = dm.Direction(manifold, at=point, name="v", tolerance=tolerance)
     # Read a frame once for both orders, and so warn about it once.
     arrays = tuple(
-        data(array, f"data argument {i + 1}") if hasattr(array, "columns") else array
+        dm.data(array, f"data argument {i + 1}") if hasattr(array, "columns") else array
         for i, array in enumerate(arrays)
     )
-    second = curvature(loss, v, *arrays) if is_second(order) else None
-    depth = Depth(influences(loss, v, *arrays), curvature=second, **options)
-    return Problem(depth, candidate=v.point, space=spaces.Manifold(manifold))
+    curvature = dm.curvature(loss, v, *arrays) if dm.toolkit.is_second_order(order) else None
+    depth = dm.Depth(dm.influences(loss, v, *arrays), curvature=curvature, **options)
+    return dm.Problem(depth, candidate=v.point, space=dm.spaces.Manifold(manifold))

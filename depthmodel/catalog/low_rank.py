@@ -1,38 +1,26 @@
 """Slacked depths of reduced-rank regression."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import cvxpy as cp
 import numpy as np
 
-from depthmodel import estimates, spaces
-from depthmodel.catalog.arguments import TOLERANCE, Fit, parts, support_of, tangent
-from depthmodel.errors import InputError
-from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import inner, outer
-from depthmodel.language.objective import Depth
-from depthmodel.penalties import GroupL0, GroupLasso, Penalty
-from depthmodel.problem import Problem
-
-# The slack acts through square matrices of this order.
-_MAX_SIDE = 10_000
+import depthmodel as dm
 
 
 def reduced_rank_regression(
-    B: Any,
-    X: Any,
-    Y: Any,
+    B: "dm.typing.ArrayLike",
+    X: "dm.typing.ArrayLike",
+    Y: "dm.typing.ArrayLike",
     slack: str = "min",
     *,
-    penalty: Penalty | None = None,
-    loss: Any = None,
-    intercept: Any = None,
+    penalty: dm.penalties.Penalty | None = None,
+    loss: "dm.typing.LossLike | None" = None,
+    intercept: "dm.typing.ArrayLike | None" = None,
     rank: int | None = None,
     rank_tol: float | None = None,
-    **options: Any,
-) -> Problem:
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a coefficient matrix of low rank.
 
     Let :math:`P_\perp` and :math:`Q_\perp` span what the singular vectors of :math:`B` leave, and let
@@ -63,53 +51,53 @@ def reduced_rank_regression(
     -------
     Problem
     """
-    if penalty is not None and (
-        not isinstance(penalty, Penalty) or isinstance(penalty, GroupLasso | GroupL0)
-    ):
-        raise InputError(
+    is_grouped = isinstance(penalty, dm.penalties.GroupLasso | dm.penalties.GroupL0)
+    if is_grouped or not isinstance(penalty, dm.penalties.Penalty | None):
+        raise dm.InputError(
             f"penalty={penalty!r} does not act on singular values. Pass dm.penalties.Nuclear(lam)."
         )
-    fit = Fit.read(B, X, Y, intercept, loss, ("B", "Y"), matrix=True)
-    B, rank = estimates.truncate_rank(fit.beta.value, fit.X.value, fit.y.value, rank, rank_tol)
+    fit = dm.toolkit.LinearFit(B, X, Y, loss, intercept=intercept, names=("B", "Y"), matrix=True)
+    B, rank = dm.estimates.truncate_rank(fit.beta.value, fit.X.value, fit.y.value, rank, rank_tol)
     fit, n = fit.with_beta(B), len(fit.X)
-    if rank < min(B.shape) and max(B.shape) > _MAX_SIDE:
-        raise InputError(
-            f"B of shape {B.shape} is past the size limit of {_MAX_SIDE:,} rows or columns for a rank below "
+    max_side = 10_000  # The slack acts through square matrices of this order.
+    if rank < min(B.shape) and max(B.shape) > max_side:
+        raise dm.InputError(
+            f"B of shape {B.shape} is past the size limit of {max_side:,} rows or columns for a rank below "
             "the full one. Use fewer predictors or responses."
         )
     left, values, right = np.linalg.svd(B, full_matrices=rank < min(B.shape))
-    V, residuals = Direction(B.shape, name="V"), fit.residuals()
+    V, residuals = dm.Direction(B.shape, name="V"), fit.residuals()
     margin, constraints = fit.margin(V, residuals), []
     if penalty is not None:
-        margin += inner(V, (left[:, :rank] * penalty.gradient(values[:rank])) @ right[:rank]) / n
+        margin += dm.inner(V, (left[:, :rank] * penalty.gradient(values[:rank])) @ right[:rank]) / n
     if rank < min(B.shape):
         P, Q = left[:, rank:], right[rank:].T
         gradient = fit.gradient(residuals, options.get("weights"))
         bound = np.linalg.norm(P.T @ gradient @ Q, 2) if penalty is None else penalty.threshold
         L = cp.Variable((P.shape[1], Q.shape[1]), name="L")
-        margin += inner(V, P @ L @ Q.T) / n
+        margin += dm.inner(V, P @ L @ Q.T) / n
         constraints = [cp.sigma_max(L) <= bound]
-    return Problem(
-        Depth(margin, slack=slack, **options),
+    return dm.Problem(
+        dm.Depth(margin, slack=slack, **options),
         constraints,
         details={"rank": rank},
         candidate=B,
-        space=spaces.FixedRank(rank),
+        space=dm.spaces.FixedRank(rank),
         asymmetry="the penalty shifts every influence" if penalty else fit.loss.asymmetry,
     )
 
 
 def sparse_reduced_rank_regression(
-    candidate: Any,
-    X: Any,
-    Y: Any,
+    candidate: "dm.typing.Candidate",
+    X: "dm.typing.ArrayLike",
+    Y: "dm.typing.ArrayLike",
     slack: str = "min",
     *,
-    intercept: Any = None,
-    zero_tol: float = estimates.ZERO_TOL,
-    tolerance: float = TOLERANCE,
-    **options: Any,
-) -> Problem:
+    intercept: "dm.typing.ArrayLike | None" = None,
+    zero_tol: float = dm.estimates.ZERO_TOL,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a fit :math:`B = A U^T` with sparse :math:`A` and orthonormal :math:`U`.
 
     With residuals :math:`r_i` and :math:`W` tangent to the Stiefel manifold at :math:`U`,
@@ -135,23 +123,24 @@ def sparse_reduced_rank_regression(
     -------
     Problem
     """
-    (A, U), X, Y = parts(candidate, "A", "U"), data(X, "X", ndim=2), data(Y, "Y", ndim=2)
-    W, U = tangent(data(U, "U", ndim=2).match(0, Y, 1), "W", tolerance)
-    A = data(A, "A", ndim=2).match(0, X, 1).match(1, U, 1)
-    A = replace(
-        A, value=estimates.drop_near_zeros(A.value, X.value, estimates.spread(Y.value @ U.value), zero_tol)
-    )
-    fit = Fit.read(A @ U.T, X, Y, intercept, None, ("A @ U.T", "Y"), matrix=True)
-    V, S, residuals = Direction(A.shape, name="V"), cp.Variable(A.shape, name="S"), fit.residuals()
-    margin = inner(V, outer(X, residuals @ U)) + inner(V, S) / len(X) + inner(W, outer(residuals, X @ A))
+    A, U = dm.toolkit.unpack(candidate, "A", "U")
+    X, Y = dm.data(X, "X", ndim=2), dm.data(Y, "Y", ndim=2)
+    W, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Y, 1), "W", tolerance)
+    A = dm.data(A, "A", ndim=2).match(0, X, 1).match(1, U, 1)
+    cleaned = dm.estimates.drop_near_zeros(A.value, X.value, dm.estimates.spread(Y.value @ U.value), zero_tol)
+    A = dm.Data(cleaned, A.rtol, A.atol, A.labels, A.name)
+    fit = dm.toolkit.LinearFit(A @ U.T, X, Y, intercept=intercept, names=("A @ U.T", "Y"), matrix=True)
+    V, S, residuals = dm.Direction(A.shape, name="V"), cp.Variable(A.shape, name="S"), fit.residuals()
+    margin = dm.inner(V, dm.outer(X, residuals @ U)) + dm.inner(V, S) / len(X)
+    margin += dm.inner(W, dm.outer(residuals, X @ A))
     if fit.intercept is not None:
-        margin += inner(Direction(fit.intercept.shape, name="v_intercept"), residuals)
-    depth = Depth(margin, slack=slack, **options)
+        margin += dm.inner(dm.Direction(fit.intercept.shape, name="v_intercept"), residuals)
+    depth = dm.Depth(margin, slack=slack, **options)
     bound = np.abs(fit.gradient(residuals @ U, depth.weights)[A.value == 0]).max(initial=0)
-    return Problem(
+    return dm.Problem(
         depth,
         [cp.multiply(S, np.sign(A.value)) == 0, cp.abs(S) <= bound],
-        details={"support": support_of(A)},
+        details={"support": list(map(tuple, np.argwhere(A.value).tolist()))},
         candidate=(A.value, U.value),
-        space=spaces.Product(spaces.Sparse(), spaces.Manifold(W.manifold)),
+        space=dm.spaces.Product(dm.spaces.Sparse(), dm.spaces.Manifold(W.manifold)),
     )

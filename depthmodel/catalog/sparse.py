@@ -1,34 +1,24 @@
 """Slacked depths of nonnegative, penalised and sparse regression."""
 
-from typing import Any
+from typing import Unpack
 
 import cvxpy as cp
 import numpy as np
 
-from depthmodel import spaces
-from depthmodel.catalog.arguments import Fit, support_of
-from depthmodel.errors import InputError
-from depthmodel.estimates import ZERO_TOL
-from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import inner
-from depthmodel.language.objective import Depth
-from depthmodel.penalties import Nuclear, Penalty
-from depthmodel.phi import Indicator
-from depthmodel.problem import Problem
+import depthmodel as dm
 
 
 def nonnegative_regression(
-    beta: Any,
-    X: Any,
-    y: Any,
-    loss: Any = None,
+    beta: "dm.typing.ArrayLike",
+    X: "dm.typing.ArrayLike",
+    y: "dm.typing.ArrayLike",
+    loss: "dm.typing.LossLike | None" = None,
     slack: str = "min",
     *,
-    intercept: Any = None,
-    zero_tol: float = ZERO_TOL,
-    **options: Any,
-) -> Problem:
+    intercept: "dm.typing.ArrayLike | None" = None,
+    zero_tol: float = dm.estimates.ZERO_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a fit whose coefficients must not be negative.
 
     .. math:: \min_{\|v\| = 1,\ s} \frac1n \sum_i 1(\langle v, x_i r_i - s / n \rangle \ge 0)
@@ -49,31 +39,34 @@ def nonnegative_regression(
     -------
     Problem
     """
-    fit = Fit.read(beta, X, y, intercept, loss).without_near_zeros(zero_tol)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
     beta = fit.beta.value
     if (beta < 0).any():
-        raise InputError(
+        raise dm.InputError(
             f"beta is {beta.min():g} at row {np.argwhere(beta == beta.min())[0, 0]}, which is infeasible. "
             "Pass nonnegative coefficients, or raise zero_tol if it stands for zero."
         )
-    v, s = Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
-    margin = fit.margin(v, fit.residuals()) - inner(v, s) / len(fit.X)
-    constraints = [cp.multiply(s, np.sign(beta)) == 0, s >= 0]
-    return _problem(Depth(margin, slack=slack, **options), constraints, fit, spaces.Nonnegative())
+    v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
+    depth = dm.Depth(fit.margin(v, fit.residuals()) - dm.inner(v, s) / len(fit.X), slack=slack, **options)
+    rules = [cp.multiply(s, np.sign(beta)) == 0, s >= 0]
+    details, space = {"support": fit.support}, dm.spaces.Nonnegative()
+    return dm.Problem(
+        depth, rules, details=details, candidate=beta, space=space, asymmetry=fit.loss.asymmetry
+    )
 
 
 def penalized_regression(
-    beta: Any,
-    X: Any,
-    y: Any,
-    penalty: Penalty | None = None,
-    loss: Any = None,
+    beta: "dm.typing.ArrayLike",
+    X: "dm.typing.ArrayLike",
+    y: "dm.typing.ArrayLike",
+    penalty: dm.penalties.Penalty | None = None,
+    loss: "dm.typing.LossLike | None" = None,
     slack: str = "min",
     *,
-    intercept: Any = None,
-    zero_tol: float = ZERO_TOL,
-    **options: Any,
-) -> Problem:
+    intercept: "dm.typing.ArrayLike | None" = None,
+    zero_tol: float = dm.estimates.ZERO_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the Θ-depth of a penalised fit.
 
     With :math:`\gamma` the penalty's gradient on the support and :math:`\lambda` its threshold,
@@ -92,31 +85,34 @@ def penalized_regression(
     -------
     Problem
     """
-    if not isinstance(penalty, Penalty) or isinstance(penalty, Nuclear):
-        raise InputError(
+    if not isinstance(penalty, dm.penalties.Penalty) or isinstance(penalty, dm.penalties.Nuclear):
+        raise dm.InputError(
             f"penalty={penalty!r} does not act on coefficients. Pass one such as dm.penalties.Lasso(lam); "
             "Nuclear goes to reduced_rank_regression."
         )
-    fit = Fit.read(beta, X, y, intercept, loss).without_near_zeros(zero_tol)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
     beta, penalty = fit.beta.value, penalty.matched_to(fit.X)
-    v, s = Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
-    margin = fit.margin(v, fit.residuals()) + inner(v, penalty.gradient(beta) + s) / len(fit.X)
-    depth = Depth(margin, slack=slack, **options)
-    return _problem(depth, penalty.slack_set(s, beta), fit, spaces.Sparse(fixed_size=False))
+    v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
+    margin = fit.margin(v, fit.residuals()) + dm.inner(v, penalty.gradient(beta) + s) / len(fit.X)
+    depth, rules = dm.Depth(margin, slack=slack, **options), penalty.slack_set(s, beta)
+    details, space = {"support": fit.support}, dm.spaces.Sparse(fixed_size=False)
+    return dm.Problem(
+        depth, rules, details=details, candidate=beta, space=space, asymmetry=fit.loss.asymmetry
+    )
 
 
 def sparse_regression(
-    beta: Any,
-    X: Any,
-    y: Any,
-    loss: Any = None,
+    beta: "dm.typing.ArrayLike",
+    X: "dm.typing.ArrayLike",
+    y: "dm.typing.ArrayLike",
+    loss: "dm.typing.LossLike | None" = None,
     slack: str = "min",
     *,
-    intercept: Any = None,
+    intercept: "dm.typing.ArrayLike | None" = None,
     rho: float | None = None,
-    zero_tol: float = ZERO_TOL,
-    **options: Any,
-) -> Problem:
+    zero_tol: float = dm.estimates.ZERO_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the Θ#-depth of a fit among those with as many nonzero coefficients.
 
     .. math:: \min_{\|v\| = 1,\ s} \frac1n \sum_i \varphi(\langle v, x_i r_i / \rho + s / n \rangle)
@@ -135,36 +131,21 @@ def sparse_regression(
     -------
     Problem
     """
-    fit = Fit.read(beta, X, y, intercept, loss).without_near_zeros(zero_tol)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
     beta, residuals = fit.beta.value, fit.residuals()
-    v, s = Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
-    depth = Depth(fit.margin(v, residuals), slack=slack, **options)
-    residuals = residuals / _rho(rho, fit, depth)
-    bound = np.abs(fit.gradient(residuals, depth.weights)[beta == 0]).max(initial=0)
-    margin = fit.margin(v, residuals) + inner(v, s) / len(fit.X)
-    constraints = [cp.multiply(s, np.sign(beta)) == 0, cp.abs(s) <= bound]
-    return _problem(Depth(margin, slack=slack, **options), constraints, fit, spaces.Sparse())
-
-
-def _rho(rho: float | None, fit: Fit, depth: Depth) -> float:
-    if rho is not None:
-        if data(rho, "rho", ndim=0).value <= 0:
-            raise InputError(f"rho={rho} is not positive. Pass a positive number, or leave it out.")
-        return rho
-    if isinstance(depth.phi, Indicator):
-        return 1.0
-    if fit.loss.lipschitz is None:
-        raise InputError("This loss has no Lipschitz constant, so rho has no default. Pass rho.")
-    return fit.loss.lipschitz * float(np.linalg.norm(fit.X.value, 2)) ** 2
-
-
-def _problem(depth: Depth, constraints: list[Any], fit: Fit, space: spaces.Space) -> Problem:
-    details = {"support": support_of(fit.beta)}
-    return Problem(
-        depth,
-        constraints,
-        details=details,
-        candidate=fit.beta.value,
-        space=space,
-        asymmetry=fit.loss.asymmetry,
+    v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
+    plain = dm.Depth(fit.margin(v, residuals), slack=slack, **options)  # This reads phi and the weights.
+    if rho is None and not isinstance(plain.phi, dm.phi.Indicator):
+        if fit.loss.lipschitz is None:
+            raise dm.InputError("This loss has no Lipschitz constant, so rho has no default. Pass rho.")
+        rho = fit.loss.lipschitz * float(np.linalg.norm(fit.X.value, 2)) ** 2
+    elif rho is not None and dm.data(rho, "rho", ndim=0).value <= 0:
+        raise dm.InputError(f"rho={rho} is not positive. Pass a positive number, or leave it out.")
+    residuals = residuals / (1.0 if rho is None else rho)
+    bound = np.abs(fit.gradient(residuals, plain.weights)[beta == 0]).max(initial=0)
+    depth = dm.Depth(fit.margin(v, residuals) + dm.inner(v, s) / len(fit.X), slack=slack, **options)
+    rules = [cp.multiply(s, np.sign(beta)) == 0, cp.abs(s) <= bound]
+    details, space = {"support": fit.support}, dm.spaces.Sparse()
+    return dm.Problem(
+        depth, rules, details=details, candidate=beta, space=space, asymmetry=fit.loss.asymmetry
     )

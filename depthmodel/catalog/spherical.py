@@ -1,23 +1,20 @@
 """Depths of a direction or an axis on the sphere."""
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from depthmodel import spaces
-from depthmodel.catalog.arguments import TOLERANCE, curvature_of, tangent, unit_samples
-from depthmodel.errors import InputError
-from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import inner, outer
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
+import depthmodel as dm
 
 
 def von_mises_fisher(
-    mu: Any, Z: Any, order: int = 1, *, tolerance: float = TOLERANCE, **options: Any
-) -> Problem:
+    mu: "dm.typing.ArrayLike",
+    Z: "dm.typing.ArrayLike",
+    order: int = 1,
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a mean direction, from the loss :math:`-\mu^T z`.
 
     .. math:: \min_{\|v\| = 1,\ v \perp \mu} \frac1n \sum_i 1(-v^T z_i \ge 0), \qquad h_i = \mu^T z_i
@@ -39,20 +36,23 @@ def von_mises_fisher(
     -------
     Problem
     """
-    Z = unit_samples(Z, tolerance)
-    v, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    curvature = curvature_of(order, [v], partial(_von_mises_fisher_curvature, (Z @ mu).value))
-    depth = Depth(-inner(v, Z), curvature=curvature, **options)
-    return Problem(depth, candidate=mu.value, space=spaces.Manifold(v.manifold))
-
-
-def _von_mises_fisher_curvature(cosines: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return cosines * (v @ v)
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    cosines = (Z @ mu).value
+    curvature = dm.quadratic(v, lambda v: cosines * (v @ v)) if dm.toolkit.is_second_order(order) else None
+    depth = dm.Depth(-dm.inner(v, Z), curvature=curvature, **options)
+    return dm.Problem(depth, candidate=mu.value, space=dm.spaces.Manifold(v.manifold))
 
 
 def watson(
-    mu: Any, Z: Any, order: int = 1, kappa: float = 1.0, *, tolerance: float = TOLERANCE, **options: Any
-) -> Problem:
+    mu: "dm.typing.ArrayLike",
+    Z: "dm.typing.ArrayLike",
+    order: int = 1,
+    kappa: float = 1.0,
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of an axis, from the loss :math:`-\sigma (\mu^T z)^2 / 2`.
 
     With :math:`\sigma` the sign of `kappa`,
@@ -71,21 +71,25 @@ def watson(
     -------
     Problem
     """
-    if not (sign := float(np.sign(data(kappa, "kappa", ndim=0).value))):
-        raise InputError("kappa=0 is the uniform distribution, which has no axis. Pass a nonzero kappa.")
-    Z = unit_samples(Z, tolerance)
-    v, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    cosines = Z @ mu
-    curvature = curvature_of(order, [v], partial(_watson_curvature, sign, Z.value, cosines.value))
-    depth = Depth(inner(v, outer(Z, -sign * cosines)), curvature=curvature, **options)
-    return Problem(depth, candidate=mu.value, space=spaces.Manifold(v.manifold))
+    sign = float(np.sign(dm.data(kappa, "kappa", ndim=0).value))
+    if sign == 0:
+        raise dm.InputError("kappa=0 is the uniform distribution, which has no axis. Pass a nonzero kappa.")
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    cosines, curvature = Z @ mu, None
+    if dm.toolkit.is_second_order(order):
+        curvature = dm.quadratic(v, lambda v: sign * (cosines.value**2 * (v @ v) - (Z.value @ v) ** 2))
+    depth = dm.Depth(dm.inner(v, dm.outer(Z, -sign * cosines)), curvature=curvature, **options)
+    return dm.Problem(depth, candidate=mu.value, space=dm.spaces.Manifold(v.manifold))
 
 
-def _watson_curvature(sign: float, Z: np.ndarray, cosines: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return sign * (cosines**2 * (v @ v) - (Z @ v) ** 2)
-
-
-def angular(mu: Any, Z: Any, *, tolerance: float = TOLERANCE, **options: Any) -> Problem:
+def angular(
+    mu: "dm.typing.ArrayLike",
+    Z: "dm.typing.ArrayLike",
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the angular Tukey depth: the least share of a closed hemisphere that holds `mu`.
 
     .. math:: \min_{\|v\| = 1,\ v^T \mu \ge 0} \frac1n \sum_i 1(v^T z_i \ge 0)
@@ -99,13 +103,13 @@ def angular(mu: Any, Z: Any, *, tolerance: float = TOLERANCE, **options: Any) ->
     -------
     Problem
     """
-    Z = unit_samples(Z, tolerance)
-    on_sphere, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    v = Direction(mu.shape, name="v")
-    return Problem(
-        Depth(inner(v, Z), **options),
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    tangent, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    v = dm.Direction(mu.shape, name="v")
+    return dm.Problem(
+        dm.Depth(dm.inner(v, Z), **options),
         [mu.value @ v >= 0],
         candidate=mu.value,
-        space=spaces.Manifold(on_sphere.manifold),
+        space=dm.spaces.Manifold(tangent.manifold),
         asymmetry="the samples lean towards their centre, so they are not symmetric about the origin",
     )

@@ -1,23 +1,20 @@
 """Depths of an affine subspace: principal components, their complement, and orthogonal regression."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from depthmodel import spaces
-from depthmodel.catalog.arguments import TOLERANCE, Fit, curvature_of, parts, tangent
-from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import inner, outer
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
+import depthmodel as dm
 
 
 def principal_component(
-    candidate: Any, Z: Any, order: int = 1, *, tolerance: float = TOLERANCE, **options: Any
-) -> Problem:
+    candidate: "dm.typing.Candidate",
+    Z: "dm.typing.ArrayLike",
+    order: int = 1,
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the PC-depth of a subspace, from the loss :math:`\|(I - UU^T)(\mu - z)\|^2 / 2`.
 
     With :math:`d_i = \mu - z_i` and :math:`V` tangent to the Stiefel manifold at :math:`U`,
@@ -41,32 +38,38 @@ def principal_component(
     -------
     Problem
     """
-    (mu, U), Z = parts(candidate, "mu", "U"), data(Z, "Z", ndim=2)
-    V, U = tangent(data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
-    mu = None if mu is None else data(mu, "mu", ndim=1).match(0, Z, 1)
+    (mu, U), Z = dm.toolkit.unpack(candidate, "mu", "U"), dm.data(Z, "Z", ndim=2)
+    V, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
+    mu = None if mu is None else dm.data(mu, "mu", ndim=1).match(0, Z, 1)
     D = -Z if mu is None else mu - Z
     scores = D @ U
     residuals = D - scores @ U.T
     # On the tangent space the residuals act as D does, and they vanish exactly within the subspace.
-    margin, directions = -inner(V, outer(residuals, scores)), [V]
+    margin, directions = -dm.inner(V, dm.outer(residuals, scores)), [V]
     if mu is not None:
-        directions.append(Direction(mu.shape, name="v"))
-        margin += inner(directions[1], residuals)
-    curvature = curvature_of(order, directions, partial(_principal_curvature, D.value, U.value))
-    return _subspace_problem(Depth(margin, curvature=curvature, **options), mu, V)
+        directions.append(dm.Direction(mu.shape, name="v"))
+        margin += dm.inner(directions[1], residuals)
 
+    def second_derivatives(V: np.ndarray, v: np.ndarray | None = None) -> np.ndarray:
+        v, scores = np.zeros(len(U)) if v is None else v, D.value @ U.value
+        velocity, acceleration = D.value @ V + v @ U.value, 2 * v @ V - scores @ V.T @ V
+        return v @ v - (velocity**2 + scores * acceleration).sum(axis=1)
 
-def _principal_curvature(
-    D: np.ndarray, U: np.ndarray, V: np.ndarray, v: np.ndarray | None = None
-) -> np.ndarray:
-    v, scores = np.zeros(len(U)) if v is None else v, D @ U
-    velocity, acceleration = D @ V + v @ U, 2 * v @ V - scores @ V.T @ V
-    return v @ v - (velocity**2 + scores * acceleration).sum(axis=1)
+    curvature = dm.quadratic(directions, second_derivatives) if dm.toolkit.is_second_order(order) else None
+    depth = dm.Depth(margin, curvature=curvature, **options)
+    centres = dm.spaces.Fixed() if mu is None else dm.spaces.Euclidean()
+    space = dm.spaces.Product(centres, dm.spaces.Manifold(V.manifold))
+    return dm.Problem(depth, candidate=(None if mu is None else mu.value, V.point), space=space)
 
 
 def orthogonal_complement(
-    candidate: Any, Z: Any, order: int = 1, *, tolerance: float = TOLERANCE, **options: Any
-) -> Problem:
+    candidate: "dm.typing.Candidate",
+    Z: "dm.typing.ArrayLike",
+    order: int = 1,
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the OC-depth of a subspace, from the loss :math:`\|U^T z - \mu\|^2 / 2`.
 
     With :math:`e_i = U^T z_i - \mu` and :math:`V` tangent to the Stiefel manifold at :math:`U`,
@@ -86,34 +89,34 @@ def orthogonal_complement(
     -------
     Problem
     """
-    (mu, U), Z = parts(candidate, "mu", "U"), data(Z, "Z", ndim=2)
-    V, U = tangent(data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
-    mu = None if mu is None else data(mu, "mu", ndim=1).match(0, U, 1)
+    (mu, U), Z = dm.toolkit.unpack(candidate, "mu", "U"), dm.data(Z, "Z", ndim=2)
+    V, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
+    mu = None if mu is None else dm.data(mu, "mu", ndim=1).match(0, U, 1)
     errors = Z @ U if mu is None else Z @ U - mu
-    margin, directions = inner(V, outer(Z, errors)), [V]
+    margin, directions = dm.inner(V, dm.outer(Z, errors)), [V]
     if mu is not None:
-        directions.append(Direction(mu.shape, name="v"))
-        margin -= inner(directions[1], errors)
-    curvature = curvature_of(
-        order, directions, partial(_complement_curvature, Z.value, U.value, errors.value)
-    )
-    return _subspace_problem(Depth(margin, curvature=curvature, **options), mu, V)
+        directions.append(dm.Direction(mu.shape, name="v"))
+        margin -= dm.inner(directions[1], errors)
 
+    def second_derivatives(V: np.ndarray, v: np.ndarray | float = 0.0) -> np.ndarray:
+        return ((Z.value @ V - v) ** 2 - errors.value * (Z.value @ U.value @ V.T @ V)).sum(axis=1)
 
-def _complement_curvature(
-    Z: np.ndarray, U: np.ndarray, errors: np.ndarray, V: np.ndarray, v: Any = 0.0
-) -> np.ndarray:
-    return ((Z @ V - v) ** 2 - errors * (Z @ U @ V.T @ V)).sum(axis=1)
-
-
-def _subspace_problem(depth: Depth, mu: Any, V: Direction) -> Problem:
-    space = spaces.Product(spaces.Fixed() if mu is None else spaces.Euclidean(), spaces.Manifold(V.manifold))
-    return Problem(depth, candidate=(None if mu is None else mu.value, V.point), space=space)
+    curvature = dm.quadratic(directions, second_derivatives) if dm.toolkit.is_second_order(order) else None
+    depth = dm.Depth(margin, curvature=curvature, **options)
+    centres = dm.spaces.Fixed() if mu is None else dm.spaces.Euclidean()
+    space = dm.spaces.Product(centres, dm.spaces.Manifold(V.manifold))
+    return dm.Problem(depth, candidate=(None if mu is None else mu.value, V.point), space=space)
 
 
 def orthogonal_regression(
-    B: Any, X: Any, Y: Any, order: int = 1, *, intercept: Any = None, **options: Any
-) -> Problem:
+    B: "dm.typing.ArrayLike",
+    X: "dm.typing.ArrayLike",
+    Y: "dm.typing.ArrayLike",
+    order: int = 1,
+    *,
+    intercept: "dm.typing.ArrayLike | None" = None,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a fit ``Y ~ X @ B + intercept`` whose errors are orthogonal distances.
 
     It is the OC-depth, among the rows :math:`[x_i, y_i]`, of the normal space of the fit:
@@ -135,14 +138,11 @@ def orthogonal_regression(
     -------
     Problem
     """
-    fit = Fit.read(B, X, Y, intercept, None, ("B", "Y"))
+    fit = dm.toolkit.LinearFit(B, X, Y, intercept=intercept, names=("B", "Y"))
     slopes = fit.beta.value.reshape(fit.X.shape[1], -1)
     left, values, right = np.linalg.svd(np.vstack([-slopes, np.eye(slopes.shape[1])]), full_matrices=False)
     mu = None if fit.intercept is None else np.ravel(fit.intercept.value) @ (right.T / values) @ right
-    Z = replace(
-        data(np.column_stack([fit.X.value, fit.y.value]), rtol=0),
-        atol=np.column_stack([fit.X.error, fit.y.error]),
-        labels=(fit.X.labels[0], None),
-    )
-    depth = orthogonal_complement((mu, left @ right), Z, order, **options).objective
-    return Problem(depth, candidate=fit.beta.value, space=spaces.Euclidean())
+    rows, errors = np.column_stack([fit.X.value, fit.y.value]), np.column_stack([fit.X.error, fit.y.error])
+    Z = dm.Data(rows, rtol=0.0, atol=errors, labels=(fit.X.labels[0], None), name="Z")
+    depth = dm.catalog.orthogonal_complement((mu, left @ right), Z, order, **options).objective
+    return dm.Problem(depth, candidate=fit.beta.value, space=dm.spaces.Euclidean())

@@ -19,6 +19,7 @@ from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_
 from depthmodel.language.direction import Direction, as_directions, split_value
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
 from depthmodel.linear_algebra import consecutive_slices
+from depthmodel.typing import ArrayLike
 
 
 class _SampleLosses:
@@ -173,7 +174,9 @@ def _column_order(names: Any, arrays: list[Data]) -> Any:
     return None
 
 
-def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: Any = None) -> Margin:
+def influences(
+    loss: Callable[..., float], direction: Direction, *arrays: "ArrayLike", at: "ArrayLike | None" = None
+) -> Margin:
     """Differentiate each sample's loss along a direction.
 
     Parameters
@@ -202,7 +205,9 @@ def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at:
     return inner(direction, direction._gather(parts))
 
 
-def curvature(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: Any = None) -> Curvature:
+def curvature(
+    loss: Callable[..., float], direction: Direction, *arrays: "ArrayLike", at: "ArrayLike | None" = None
+) -> Curvature:
     """Differentiate each sample's loss twice along the geodesic of a direction.
 
     Parameters
@@ -224,17 +229,12 @@ def curvature(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: 
     hessians = losses.derivatives(autograd.hessian, (size, size))
     # The curvature is a function of the direction's value, so the entries of that must keep this order.
     direction._name_entries(losses.labels[0], "at")
-    return Curvature([direction], _AlongGeodesic(direction, gradients, hessians, losses.rows))
+    spaces, rows = direction.tangent_spaces, losses.rows
 
-
-class _AlongGeodesic:
-    def __init__(self, direction: Direction, gradients: Array, hessians: Array, rows: Any) -> None:
-        self.direction, self.gradients, self.hessians, self.rows = direction, gradients, hessians, rows
-
-    def __call__(self, value: Array) -> Array | Data:
-        parts = split_value(self.direction, value)
+    def along_geodesic(value: Array) -> Array | Data:
+        parts = split_value(direction, value)
         velocity = np.concatenate(parts)
-        acceleration = np.concatenate(
-            [s.acceleration(v) for s, v in zip(self.direction.tangent_spaces, parts)]
-        )
-        return with_rows(self.hessians @ velocity @ velocity + self.gradients @ acceleration, self.rows)
+        acceleration = np.concatenate([space.acceleration(part) for space, part in zip(spaces, parts)])
+        return with_rows(hessians @ velocity @ velocity + gradients @ acceleration, rows)
+
+    return Curvature([direction], along_geodesic)

@@ -1,19 +1,21 @@
 """Curvatures: the second derivatives that an order-2 depth counts."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
+import joblib
 import numpy as np
 
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array, check_size
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
+from depthmodel.typing import ArrayLike
 
-MAX_CURVED_ENTRIES = 400
-MAX_HESSIAN_ENTRIES = 2 * 10**8
+MAX_CURVED_ENTRIES = 400  # A curvature is evaluated once for each pair of entries.
+MAX_HESSIAN_ENTRIES = 2 * 10**8  # 1.6 GB for the Hessians of all samples.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +23,18 @@ class Curvature:
     """One quadratic form in the directions per sample. Made by `quadratic` or `curvature`."""
 
     directions: list[Direction]
-    function: Callable[..., Any]
+    function: "Callable[..., ArrayLike]"
+
+    def __reduce__(self) -> tuple:
+        # Plain pickle refuses a nested function or a lambda.
+        function = joblib.wrap_non_picklable_objects(self.function, keep_wrapper=False)
+        return Curvature, (self.directions, function)
+
+    def __deepcopy__(self, memo: dict) -> "Curvature":
+        return Curvature(*copy.deepcopy((self.directions, self.function), memo))
 
 
-def quadratic(directions: Direction | list[Direction], form: Any) -> Curvature:
+def quadratic(directions: Direction | list[Direction], form: "Callable | ArrayLike") -> Curvature:
     """Declare the second derivative of each sample's loss along the geodesic of a direction.
 
     Parameters
@@ -52,8 +62,8 @@ def quadratic(directions: Direction | list[Direction], form: Any) -> Curvature:
             "for one real direction, or else a function."
         )
     hessians = _in_direction_order(hessians, first)
-    matrices = hessians.value.reshape(-1, first.size, first.size)
-    return Curvature(directions, partial(_apply, matrices, hessians.labels[0]))
+    matrices, rows = hessians.value.reshape(-1, first.size, first.size), hessians.labels[0]
+    return Curvature(directions, lambda value: with_rows(matrices @ np.ravel(value) @ np.ravel(value), rows))
 
 
 def _in_direction_order(hessians: Data, direction: Direction) -> Data:
@@ -88,7 +98,3 @@ def check_curved_size(direction: Direction, samples: Any) -> None:
 def with_rows(values: Array, rows: Any) -> Array | Data:
     """Give the curvatures of the samples their labels, if they have any."""
     return values if rows is None else replace(data(values, "The curvature"), labels=(rows,))
-
-
-def _apply(hessians: Array, rows: Any, value: Array) -> Array | Data:
-    return with_rows(hessians @ np.ravel(value) @ np.ravel(value), rows)

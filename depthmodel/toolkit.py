@@ -1,0 +1,241 @@
+"""What the notions of the catalogue share, for a copy of one and for a notion of your own."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+from pymanopt.manifolds import Sphere, Stiefel
+
+from depthmodel.errors import InputError
+from depthmodel.estimates import ZERO_TOL, drop_near_zeros
+from depthmodel.inputs.data import Data, data
+from depthmodel.language.direction import Direction
+from depthmodel.language.margin import Margin, inner, outer
+from depthmodel.losses import as_loss
+from depthmodel.tolerances import MANIFOLD_TOL, PRODUCT_ROUNDING
+from depthmodel.typing import ArrayLike, Candidate, LossLike
+
+__all__ = [
+    "MANIFOLD_TOL",
+    "LinearFit",
+    "fisher_bingham_moments",
+    "is_second_order",
+    "tangent_direction",
+    "unit_samples",
+    "unpack",
+]
+
+_NORMALISED_ATOL = 2e-16  # An entry that should be zero comes out of a normalisation as this much.
+_CONTOUR = np.arange(-800, 801) / 100  # Wide and fine enough for the trapezoidal rule to reach rounding.
+
+
+class LinearFit:
+    """A linear predictor ``X @ beta + intercept``, with its responses and its loss.
+
+    Sizes are checked, and labels are matched by name. The first five parameters become attributes: the
+    arrays as `Data`, and the loss as a `depthmodel.losses.Loss`.
+
+    Parameters
+    ----------
+    beta : array_like of shape (p,) or (p, m)
+    X : array_like of shape (n, p)
+    y : array_like of shape (n,) or (n, m)
+    loss : Loss, str or callable, optional
+        The default is the squared loss.
+    intercept : float or array_like of shape (m,), optional
+    names : pair of str
+        What messages call `beta` and `y`.
+    matrix : bool
+        Keep `beta` and `y` as matrices even if there is one response.
+    """
+
+    def __init__(
+        self,
+        beta: "ArrayLike",
+        X: "ArrayLike",
+        y: "ArrayLike",
+        loss: "LossLike | None" = None,
+        *,
+        intercept: "ArrayLike | None" = None,
+        names: tuple[str, str] = ("beta", "y"),
+        matrix: bool = False,
+    ) -> None:
+        X, y = data(X, "X", ndim=2), data(y, names[1], ndim=2)
+        y = (y.T if y.shape == (1, len(X)) else y).match(0, X, 0)
+        if X.labels[0] is None and y.labels[0] is not None:
+            X = replace(X, labels=(y.labels[0], X.labels[1]))
+        y = y if matrix or y.shape[1] > 1 else y[:, 0]
+        beta = data(beta, names[0])
+        if y.ndim == 2 and beta.ndim == 1 and X.shape[1] == 1:
+            beta = beta.reshape(-1, 1).T
+        beta = data(beta, ndim=y.ndim).match(0, X, 1)
+        if isinstance(intercept, bool):
+            raise InputError(
+                f"intercept={intercept} is not a value. Pass the fitted intercept, or leave it out."
+            )
+        intercept = None if intercept is None else data(intercept, "intercept", ndim=y.ndim - 1)
+        if y.ndim == 2:
+            beta = beta.match(1, y, 1)
+            intercept = None if intercept is None else intercept.match(0, y, 1)
+        self.beta, self.X, self.y, self.intercept, self.loss = beta, X, y, intercept, as_loss(loss)
+
+    @property
+    def support(self) -> list:
+        """The nonzero coefficients: the labels or positions of a vector's, the index pairs of a matrix's."""
+        places, labels = np.argwhere(self.beta.value).tolist(), self.beta.labels[0]
+        if self.beta.ndim == 2:
+            return list(map(tuple, places))
+        return [row if labels is None else labels[row] for (row,) in places]
+
+    def with_beta(self, value: np.ndarray) -> "LinearFit":
+        """Return the fit with `value` for coefficients, in the shape and the order of its `beta`."""
+        fit = copy.copy(self)
+        if not np.array_equal(value, self.beta.value):
+            fit.beta = replace(data(value), labels=self.beta.labels)
+        return fit
+
+    def without_near_zeros(self, zero_tol: float = ZERO_TOL) -> "LinearFit":
+        """Return the fit after `depthmodel.estimates.drop_near_zeros`, which takes `zero_tol`."""
+        size = self.loss.predictor_size(self.y.value)
+        return self.with_beta(drop_near_zeros(self.beta.value, self.X.value, size, zero_tol))
+
+    def residuals(self) -> Data:
+        """Return the loss's derivative at each sample."""
+        eta = self.X @ self.beta
+        return self.loss.residuals(eta if self.intercept is None else eta + self.intercept, self.y)
+
+    def gradient(self, residuals: Data, weights: "ArrayLike | None" = None) -> np.ndarray:
+        """Return ``X.T @ residuals``, the summed loss's gradient. Any `weights` are scaled to a mean of 1."""
+        if weights is not None:
+            weights = data(weights, "weights", ndim=1).match(0, self.X, 0)
+            residuals = (residuals.T * (weights / (weights.value.mean() or 1))).T
+        return (self.X.T @ residuals).value
+
+    def margin(self, v: Direction, residuals: Data) -> Margin:
+        """Return ``inner(v, outer(X, residuals))``, plus the term of a new direction for any intercept."""
+        margin = inner(v, outer(self.X, residuals))
+        if self.intercept is None:
+            return margin
+        return margin + inner(Direction(self.intercept.shape, name="v_intercept"), residuals)
+
+
+def unpack(candidate: "Candidate", *names: str) -> tuple:
+    """Return the parts of a candidate, or say which tuple to pass.
+
+    Parameters
+    ----------
+    candidate : tuple or list
+    *names : str
+        What the message calls each part.
+
+    Returns
+    -------
+    tuple
+    """
+    if not isinstance(candidate, tuple | list) or len(candidate) != len(names):
+        raise InputError(f"The candidate has several parts. Pass the tuple ({', '.join(names)}).")
+    return tuple(candidate)
+
+
+def is_second_order(order: int) -> bool:
+    """Check a notion's ``order`` argument, and tell whether it asks for a curvature.
+
+    Parameters
+    ----------
+    order : {1, 2}
+
+    Returns
+    -------
+    bool
+    """
+    if order not in (1, 2):
+        raise InputError(f"order={order!r} is unknown. Use 1 or 2.")
+    return bool(order == 2)
+
+
+def unit_samples(Z: "ArrayLike", tolerance: float = MANIFOLD_TOL) -> Data:
+    """Check that samples lie on the unit sphere, and undo their rounding.
+
+    Parameters
+    ----------
+    Z : array_like of shape (n, m)
+    tolerance : float
+        A row whose norm is further than twice this from 1 is an error.
+
+    Returns
+    -------
+    Data
+        The rows, each divided by its norm.
+    """
+    Z = data(Z, "Z", ndim=2)
+    norms = np.linalg.norm(Z.value, axis=1)
+    if (off := np.flatnonzero(np.abs(norms - 1) > max(2 * tolerance, PRODUCT_ROUNDING))).size:
+        raise InputError(
+            f"Z has norm {norms[off[0]]:.6g} at row {off[0]}, so it is not on the unit sphere. "
+            "Divide each row by its norm."
+        )
+    return Z / norms[:, None]
+
+
+def tangent_direction(at: "ArrayLike", name: str, tolerance: float = MANIFOLD_TOL) -> tuple[Direction, Data]:
+    """Declare a direction that is tangent to the sphere or to the Stiefel manifold.
+
+    Parameters
+    ----------
+    at : array_like of shape (m,) or (m, r)
+        A unit vector, or orthonormal columns.
+    name, tolerance
+        As for `Direction`.
+
+    Returns
+    -------
+    direction : Direction
+    point : Data
+        The point without its rounding, under its own labels. Compute the influences from this.
+    """
+    at = data(at)
+    if at.ndim not in (1, 2) or at.shape[-1] > len(at):
+        raise InputError(f"{at.name} has shape {at.shape}. Pass one orthonormal column per component.")
+    manifold = Sphere(len(at)) if at.ndim == 1 else Stiefel(*at.shape)
+    direction = Direction(manifold, at=at.value, name=name, tolerance=tolerance)
+    return direction, replace(data(direction.point, at.name, atol=_NORMALISED_ATOL), labels=at.labels)
+
+
+def fisher_bingham_moments(linear: "ArrayLike", quadratic: "ArrayLike") -> tuple[np.ndarray, np.ndarray]:
+    """Return the first two moments of a unit vector of density ``exp(linear @ z + z @ quadratic @ z) / c``.
+
+    They are the gradient of ``log(c)``. The distribution is a normal one conditioned on ``z @ z == 1``.
+    The Laplace transform of the density of ``z @ z`` is known, and is inverted along a hyperbola through
+    its saddle point, where the trapezoidal rule converges geometrically.
+
+    Parameters
+    ----------
+    linear : array_like of shape (m,)
+    quadratic : array_like of shape (m, m)
+
+    Returns
+    -------
+    first : ndarray of shape (m,)
+        The mean of ``z``.
+    second : ndarray of shape (m, m)
+        The mean of ``outer(z, z)``.
+    """
+    linear = data(linear, "linear", ndim=1)
+    form = data(quadratic, "quadratic", ndim=2).match(0, linear, 0).match(1, linear, 0).value
+    values, axes = np.linalg.eigh((form + form.T) / 2)
+    poles, b = values.max() - values, axes.T @ linear.value
+    saddle = scipy.optimize.brentq(
+        lambda s: (0.5 / (s + poles) + (b / (2 * (s + poles))) ** 2).sum() - 1,
+        0.25,  # Here the pole at 0 alone makes the sum exceed 1.
+        len(b) + np.linalg.norm(b),
+    )
+    width = (0.5 / (saddle + poles) ** 2 + b**2 / (2 * (saddle + poles) ** 3)).sum() ** -0.5
+    path = saddle + width * (1j * np.sinh(_CONTOUR) - (np.cosh(_CONTOUR) - 1) / 2)
+    shifted = path[:, None] + poles
+    logs = path + (b**2 / (4 * shifted) - np.log(shifted) / 2).sum(axis=1)
+    weights = np.exp(logs - logs.real.max()) * (1j * np.cosh(_CONTOUR) - np.sinh(_CONTOUR) / 2)
+    weights /= weights.sum()
+    means = b / (2 * shifted)
+    second = (means.T * weights) @ means + np.diag(weights @ (0.5 / shifted))
+    return axes @ (weights @ means).real, axes @ second.real @ axes.T
