@@ -6,9 +6,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from depthmodel.isolation import LOCK, no_warnings
+
+
+def dense(value: Any) -> np.ndarray:
+    """Return the value of a CVXPY expression as an array."""
+    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
 
 
 def solve_quietly(problem: cp.Problem, **options: Any) -> str:
@@ -55,7 +61,7 @@ def borrowed(leaves: Iterable[Any]) -> Iterator[None]:
 
 
 @contextmanager
-def solving_with(variables: Sequence[Any], constraints: Sequence[Any]) -> Iterator[None]:
+def solving_with(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> Iterator[None]:
     """Let CVXPY compile and solve with a user's objects, and leave their values and duals as they were."""
     roots = [*variables, *constraints]
     duals = [dual for constraint in constraints for dual in constraint.dual_variables]

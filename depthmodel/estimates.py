@@ -1,17 +1,20 @@
 """Read the support or the rank off an estimate that another tool returned."""
 
-from typing import Any
-
 import numpy as np
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array
+from depthmodel.inputs.arrays import Array, nonzero_median
 from depthmodel.inputs.options import number, whole_number
+from depthmodel.tolerances import PRODUCT_ROUNDING
 
 __all__ = ["RANK_TOL", "ZERO_TOL", "drop_near_zeros", "spread", "truncate_rank"]
 
-ZERO_TOL = 1e-6
-RANK_TOL = 1e-6
+ZERO_TOL = 1e-6  # What a solver leaves of a zero, beside the largest effect.
+RANK_TOL = 1e-6  # The same, for a singular value.
+_MAX_TRUNCATION = 1e-2  # A singular value above this share of the largest is never rounding.
+_MAX_TYPED_DIGITS = 7  # With more, the rounding is below RANK_TOL.
+_MAX_TYPING_ERROR = 0.006  # Just above that of three digits. Shorter numbers were meant exactly.
+_WHOLE_ATOL = 1e-7  # A typed number is this near a whole multiple of its last digit.
 
 
 def spread(columns: Array) -> Array:
@@ -27,15 +30,14 @@ def spread(columns: Array) -> Array:
     ndarray
         The median of the nonzero distances from the median, or the size of a constant column.
     """
-    distances = np.sort(np.abs(columns - np.median(columns, axis=0)), axis=0)
-    zeros = (distances == 0).sum(axis=0)
-    middle = np.minimum((zeros + len(columns) - 1) // 2, len(columns) - 1)
-    size = np.take_along_axis(distances, np.asarray(middle)[None], axis=0)[0]
+    size = nonzero_median(np.abs(columns - np.median(columns, axis=0)))
     size = np.where(size > 0, size, np.abs(columns[0]))
     return np.where(size > 0, size, 1.0)
 
 
-def drop_near_zeros(coefficients: Array, X: Array, response_size: Any, zero_tol: float = ZERO_TOL) -> Array:
+def drop_near_zeros(
+    coefficients: Array, X: Array, response_size: Array | float, zero_tol: float = ZERO_TOL
+) -> Array:
     """Set a solver's near-zeros to zero.
 
     Parameters
@@ -84,20 +86,21 @@ def truncate_rank(
     units = spread(X)[:, None] / spread(Y)
     left, values, right = np.linalg.svd(B * units, full_matrices=False)
     tolerance = RANK_TOL if rank_tol is None else number(rank_tol, "rank_tol", at_least=0, below=1)
-    found = int((values > max(tolerance, 1e-14) * values[0]).sum())
+    found = int((values > max(tolerance, PRODUCT_ROUNDING) * values[0]).sum())
     if rank_tol is None and (noise := _typing_noise(B)):
         typed = np.linalg.svd(B, full_matrices=False)
         if (noise < typed.S).sum() < found:
             (left, values, right), units, found = typed, np.ones(B.shape), int((noise < typed.S).sum())
+    is_rounding = values <= PRODUCT_ROUNDING * values[0]
     if rank is None:
         rank = found
-    elif whole_number(rank, "rank") > len(values) or (rank and values[rank - 1] <= 1e-14 * values[0]):
+    elif whole_number(rank, "rank") > len(values) or (rank > 0 and is_rounding[rank - 1]):
         raise InputError(f"rank={rank} is above the rank of B, which is {found}. Lower it or leave it out.")
-    elif rank < found and values[rank] > 1e-2 * values[0]:
+    elif rank < found and values[rank] > _MAX_TRUNCATION * values[0]:
         raise InputError(
             f"B has rank {found} and is far from rank={rank}. Truncate it first, or leave rank out."
         )
-    if rank == len(values) or values[rank] <= 1e-14 * values[0]:
+    if rank == len(values) or is_rounding[rank]:
         return B, rank
     return (left[:, :rank] * values[:rank]) @ right[:rank] / units, rank
 
@@ -110,13 +113,13 @@ def _typing_noise(B: Array) -> float:
     decades = 10.0 ** np.floor(np.log10(np.abs(entries)))
 
     def step(units: Array) -> Array:
-        for digits in range(7):
+        for digits in range(_MAX_TYPED_DIGITS):
             multiples = entries / units * 10.0**digits
-            if np.abs(multiples - np.rint(multiples)).max() < 1e-7 and np.abs(multiples).min() > 0.5:
+            if np.abs(multiples - np.rint(multiples)).max() < _WHOLE_ATOL and np.abs(multiples).min() > 0.5:
                 return units / 10.0**digits
         return 0 * units
 
     error = np.maximum(step(decades), step(np.full_like(decades, decades.max()))) / 2
-    if error.max() > 0.006 * decades.max():
+    if error.max() > _MAX_TYPING_ERROR * decades.max():
         return 0.0
     return float(min(np.linalg.norm(error), error.max() * np.sqrt(B.shape).sum()))

@@ -3,12 +3,15 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.optimize
 
 from depthmodel.inputs.arrays import Array
+from depthmodel.tolerances import DEPENDENCE
+
+_SAFE_NORM = 1e140  # Its square, and that of its inverse, are well within float64.
+_NNLS_STEPS = 30  # For each row. SciPy's default of 3 is too few for rows that nearly repeat.
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class ArrayLayout:
         flat = array.reshape(*array.shape[: array.ndim - len(self.shape)], math.prod(self.shape))
         return np.concatenate([flat.real, flat.imag], axis=-1) if self.is_complex else flat.real
 
-    def restore(self, flat: Any) -> Array:
+    def restore(self, flat: Array) -> Array:
         """Invert `flatten`. Autograd can trace this."""
         if self.is_complex:
             flat = flat[..., : self.size // 2] + 1j * flat[..., self.size // 2 :]
@@ -45,7 +48,7 @@ def consecutive_slices(sizes: list[int]) -> list[slice]:
 def row_norms(rows: Array) -> Array:
     """Return Euclidean norms along the last axis, without overflow or underflow."""
     norms = np.sqrt(np.einsum("...j,...j->...", rows, rows))
-    if norms.size and rows.size and not 1e-140 < norms.min() <= norms.max() < 1e140:
+    if norms.size and rows.size and not 1 / _SAFE_NORM < norms.min() <= norms.max() < _SAFE_NORM:
         sizes = np.abs(rows).max(axis=-1)
         return sizes * np.linalg.norm(rows / np.where(sizes > 0, sizes, 1)[..., None], axis=-1)
     return norms
@@ -54,10 +57,10 @@ def row_norms(rows: Array) -> Array:
 def unit_rows(rows: Array) -> Array:
     """Scale each nonzero row to norm 1."""
     norms = row_norms(rows)
-    return rows / (norms + (norms == 0))[..., None]
+    return rows / np.where(norms == 0, 1, norms)[..., None]
 
 
-def span_and_complement(rows: Array, tolerance: float = 1e-11) -> tuple[Array, Array]:
+def span_and_complement(rows: Array, tolerance: float = DEPENDENCE) -> tuple[Array, Array]:
     """Return orthonormal rows that span `rows`, and those that span the rest of the space."""
     if not len(rows):
         return rows, np.eye(rows.shape[1])
@@ -70,7 +73,7 @@ def nearest_in_hull(rows: Array) -> tuple[Array, Array] | None:
     """Return shares of the rows and their mixture, which is a multiple of the hull's shortest vector."""
     system, target = np.vstack([rows.T, np.ones(len(rows))]), np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
     try:
-        shares = scipy.optimize.nnls(system, target, maxiter=30 * len(rows))[0]
+        shares = scipy.optimize.nnls(system, target, maxiter=_NNLS_STEPS * len(rows))[0]
     except (RuntimeError, np.linalg.LinAlgError):  # Older SciPy gives up on rows that nearly repeat.
         shares = scipy.optimize.lsq_linear(system, target, (0, np.inf), method="bvls").x.clip(0)
     return (shares, shares @ rows) if shares.any() else None

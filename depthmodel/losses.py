@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -11,9 +10,12 @@ from depthmodel.errors import InputError
 from depthmodel.estimates import spread
 from depthmodel.inputs.arrays import EPSILON, Array, position
 from depthmodel.inputs.data import Data, data
-from depthmodel.inputs.options import number, one_of, optional_module
+from depthmodel.inputs.options import number, optional_module, resolve
+from depthmodel.typing import LossLike
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
+
+_LEAST_MEAN = 1e-150  # A fitted mean keeps its sign, and its square does not underflow.
 
 
 class Loss:
@@ -37,7 +39,7 @@ class Loss:
     def check(self, y: Data) -> None:
         """Raise `InputError` for responses that the loss is not defined for."""
 
-    def predictor_size(self, y: Array) -> Any:
+    def predictor_size(self, y: Array) -> Array | float:
         """Return the size by which ``eta`` typically varies."""
         return spread(y)
 
@@ -111,13 +113,13 @@ class Logistic(Loss):
     def derivative(self, eta: Array, y: Array) -> Array:
         """Return ``expit(eta) - y``. Its sign survives even where it would underflow."""
         sign = 1 - 2 * np.rint(y)
-        return sign * np.maximum(scipy.special.expit(sign * eta), 1e-150)
+        return sign * np.maximum(scipy.special.expit(sign * eta), _LEAST_MEAN)
 
     def check(self, y: Data) -> None:
         """Refuse labels other than 0 and 1."""
         _refuse(y, (y.value != 0) & (y.value != 1), "the logistic loss needs labels 0 and 1. Recode them")
 
-    def predictor_size(self, y: Array) -> Any:
+    def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-odds have no unit."""
         return 1.0
 
@@ -130,13 +132,13 @@ class Poisson(Loss):
 
     def derivative(self, eta: Array, y: Array) -> Array:
         """Return ``exp(eta) - y``."""
-        return np.maximum(np.exp(eta), 1e-150) - y
+        return np.maximum(np.exp(eta), _LEAST_MEAN) - y
 
     def check(self, y: Data) -> None:
         """Refuse negative counts."""
         _refuse(y, y.value < 0, "the Poisson loss needs counts. Remove the negative ones, or change the loss")
 
-    def predictor_size(self, y: Array) -> Any:
+    def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-rates have no unit."""
         return 1.0
 
@@ -156,9 +158,9 @@ class Custom(Loss):
 
     def __init__(
         self,
-        function: Callable[..., Any] | None = None,
+        function: Callable[[Array, Array], Array] | None = None,
         *,
-        derivative: Callable[..., Any] | None = None,
+        derivative: Callable[[Array, Array], Array] | None = None,
         lipschitz: float | None = None,
         asymmetry: str | None = None,
     ) -> None:
@@ -182,15 +184,10 @@ class Custom(Loss):
         return getattr(self._function or self._derivative, "__name__", "Custom")
 
 
-_NAMED: dict[str, Callable[[], Loss]] = {
-    "squared": Squared,
-    "huber": Huber,
-    "logistic": Logistic,
-    "poisson": Poisson,
-}
+_NAMED = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: "LossLike | None") -> Loss:
     """Resolve a notion's ``loss`` argument.
 
     Parameters
@@ -202,12 +199,4 @@ def as_loss(loss: Any) -> Loss:
     -------
     Loss
     """
-    if isinstance(loss, type) and issubclass(loss, Loss):
-        return loss()
-    if isinstance(loss, Loss):
-        return loss
-    return (
-        Custom(loss)
-        if callable(loss)
-        else _NAMED[one_of("squared" if loss is None else loss, "loss", _NAMED)]()
-    )
+    return resolve("squared" if loss is None else loss, "loss", Loss, _NAMED, Custom)

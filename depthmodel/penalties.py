@@ -1,8 +1,8 @@
 """Sparsity penalties. ``lam`` is on the scale of the summed loss: scikit-learn's ``alpha`` times n."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +13,7 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.labels import are_same_names, order_of
 from depthmodel.inputs.options import number
+from depthmodel.tolerances import AGREEMENT, ROUNDING
 
 __all__ = [
     "L0",
@@ -29,15 +30,21 @@ __all__ = [
     "Thresholding",
 ]
 
+_UNBOUNDED = 1e300  # A few more doublings would overflow.
+_BISECTIONS = 120  # Twice the bits of float64, for a root that is far below its bracket.
+
 
 @dataclass(frozen=True)
 class Penalty:
     """A penalty on each coefficient's size. Subclasses define `slope`."""
 
     lam: float
+    _limits: ClassVar[dict[str, dict[str, float]]] = {}  # The ranges of a subclass's own parameters.
 
     def __post_init__(self) -> None:
         number(self.lam, "lam", at_least=0)
+        for name, limits in self._limits.items():
+            number(getattr(self, name), name, **limits)
 
     @property
     def threshold(self) -> float:
@@ -61,7 +68,7 @@ class Penalty:
 
     def slack_set(self, slack: cp.Expression, beta: Array) -> list[cp.Constraint]:
         """Return the constraints on the slack at `beta`."""
-        return [cp.multiply(slack, 1.0 * (beta != 0)) == 0, cp.abs(slack) <= self.threshold]
+        return [cp.multiply(slack, np.where(beta != 0, 1.0, 0.0)) == 0, cp.abs(slack) <= self.threshold]
 
 
 class Lasso(Penalty):
@@ -87,10 +94,7 @@ class L0(Penalty):
 @dataclass(frozen=True)
 class _WithRidge(Penalty):
     eta: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        number(self.eta, "eta", at_least=0)
+    _limits = {"eta": {"at_least": 0}}
 
 
 class ElasticNet(_WithRidge):
@@ -114,10 +118,7 @@ class SCAD(Penalty):
     """The lasso up to ``lam``, flattening to a constant at ``a * lam``."""
 
     a: float = 3.7
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        number(self.a, "a", above=2)
+    _limits = {"a": {"above": 2}}
 
     def slope(self, sizes: Array) -> Array:
         """Return ``(a * lam - t) / (a - 1)``, kept between 0 and ``lam``."""
@@ -129,10 +130,7 @@ class MCP(Penalty):
     """The minimax concave penalty, constant from ``gamma * lam`` on."""
 
     gamma: float = 3.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        number(self.gamma, "gamma", at_least=1)
+    _limits = {"gamma": {"at_least": 1}}
 
     def slope(self, sizes: Array) -> Array:
         """Return the positive part of ``lam - t / gamma``."""
@@ -144,10 +142,7 @@ class Bridge(Penalty):
     """``lam * abs(t)**r``, for ``0 < r < 1``."""
 
     r: float = 0.5
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        number(self.r, "r", above=0, below=1)
+    _limits = {"r": {"above": 0, "below": 1}}
 
     @property
     def threshold(self) -> float:
@@ -181,23 +176,23 @@ class Thresholding(Penalty):
     def slope(self, sizes: Array) -> Array:
         """Return the rule's inverse at each size, less the size."""
         excess = np.array([self._inverse(size) - size for size in sizes])
-        return np.where(excess <= 1e-15 * sizes, 0.0, excess)
+        return np.where(excess <= ROUNDING * sizes, 0.0, excess)
 
     def _inverse(self, size: float) -> float:
         """Return ``sup {t : rule(t) <= size}`` by bisection."""
         low, high = size, 2 * max(size, self.lam) or 1.0
         while self._apply(high) <= size:
             low, high = high, 2 * high
-            if high > 1e300:
+            if high > _UNBOUNDED:
                 raise InputError(f"The thresholding rule never exceeds {size:g}. It must grow without bound.")
-        for _ in range(120):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             low, high = (middle, high) if self._apply(middle) <= size else (low, middle)
         return low
 
     def _apply(self, t: float) -> float:
         value = float(data(self.rule(np.float64(t), self.lam), "The thresholding rule's value", ndim=0).value)
-        if not 0 <= value <= t * (1 + 1e-12):
+        if not 0 <= value <= t * (1 + AGREEMENT):
             raise InputError(f"The thresholding rule maps {t:g} to {value:g}. It must shrink towards zero.")
         return value
 
@@ -206,7 +201,7 @@ class Thresholding(Penalty):
 class _Grouped(Penalty):
     """A penalty on the Euclidean norm of each group of coefficients, or of rows of a matrix."""
 
-    groups: Sequence[Any]
+    groups: Sequence[Hashable | Sequence[int]]
     weights: Sequence[float] | None = None
 
     def matched_to(self, X: Data) -> Penalty:
@@ -231,7 +226,7 @@ class _Grouped(Penalty):
 
     def _members(self, count: int) -> list[tuple[Array, float]]:
         """Return the indices and the weight of each group."""
-        labels = list(self.groups)
+        labels: list = list(self.groups)
         if labels and all(np.ndim(label) == 1 for label in labels):
             members = [np.asarray(group, dtype=int) for group in labels]
         else:
@@ -241,9 +236,9 @@ class _Grouped(Penalty):
                 f"groups does not cover the {count} coefficients once each. Pass one label per column of X, "
                 "or lists of column positions that do not overlap."
             )
-        weights = (
-            np.ones(len(members)) if self.weights is None else data(self.weights, "weights", ndim=1).value
-        )
+        weights = np.ones(len(members))
+        if self.weights is not None:
+            weights = data(self.weights, "weights", ndim=1).value
         if len(weights) != len(members) or (weights < 0).any():
             raise InputError(
                 f"weights does not fit. Pass one nonnegative number for each of {len(members)} groups."

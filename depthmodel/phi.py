@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.special
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.options import number, one_of
+from depthmodel.inputs.options import number, resolve
+from depthmodel.tolerances import AGREEMENT
+from depthmodel.typing import Phi
 
 __all__ = [
     "Custom",
@@ -21,6 +22,8 @@ __all__ = [
     "Redescending",
     "Sigmoid",
 ]
+
+_TRIAL_SIZES = np.geomspace(1e-3, 30, 60)  # In scales: from the steepest part of a phi to its flat tails.
 
 
 class Discrepancy:
@@ -73,32 +76,29 @@ class _Scaled(Discrepancy):
     def __post_init__(self) -> None:
         number(self.scale, "scale", above=0)
 
-    def __call__(self, margins: Array) -> Array:
-        return self._standard(np.asarray(margins) / self.scale)
-
-    def _standard(self, t: Array) -> Array:
-        raise NotImplementedError
-
 
 class Sigmoid(_Scaled):
     """The logistic function ``1 / (1 + exp(-t / scale))``."""
 
-    def _standard(self, t: Array) -> Array:
-        return scipy.special.expit(t)
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return scipy.special.expit(np.asarray(margins) / self.scale)
 
 
 class NormalCDF(_Scaled):
     """The distribution function of a centred normal with standard deviation ``scale``."""
 
-    def _standard(self, t: Array) -> Array:
-        return scipy.special.ndtr(t)
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return scipy.special.ndtr(np.asarray(margins) / self.scale)
 
 
 class Ramp(_Scaled):
     """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator."""
 
-    def _standard(self, t: Array) -> Array:
-        return np.clip(1 + t, 0, 1)
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return np.clip(1 + np.asarray(margins) / self.scale, 0, 1)
 
 
 class Redescending(_Scaled):
@@ -106,9 +106,10 @@ class Redescending(_Scaled):
 
     monotone = False
 
-    def _standard(self, t: Array) -> Array:
-        t = np.clip(t, 0, 1)
-        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        t = np.clip(np.asarray(margins) / self.scale, 0, 1)
+        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)  # The peak is at 1 / sqrt(5).
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ class Custom(Discrepancy):
         return values.reshape(np.shape(margins))
 
 
-_NAMED: dict[str, Callable[[], Discrepancy]] = {
+_NAMED = {
     "indicator": Indicator,
     "half": HalfIndicator,
     "sigmoid": Sigmoid,
@@ -164,26 +165,20 @@ def counts_signs(phi: Discrepancy) -> bool:
 
 def check_promises(phi: Discrepancy) -> None:
     """Try a user's discrepancy on a grid, to see that it is as monotone and as bounded as it says."""
-    if type(phi) in _NAMED.values() or not phi.monotone and phi.infimum == -np.inf:
+    if type(phi) in _NAMED.values() or (not phi.monotone and phi.infimum == -np.inf):
         return
-    sizes = phi.scale * np.geomspace(1e-3, 30, 60)
+    sizes = phi.scale * _TRIAL_SIZES
     try:
         values = phi(np.r_[-sizes[::-1], 0, sizes])
     except InputError:  # It need not be defined beyond the margins that it will get.
         return
-    rounding = 1e-12 * np.abs(values)
+    rounding = AGREEMENT * np.abs(values)
     if phi.monotone and (np.diff(values) < -rounding[1:]).any():
         raise InputError("phi says that it is monotone, but it decreases somewhere. Set monotone=False.")
     if (values < phi.infimum - rounding).any():
         raise InputError(f"phi reaches {values.min():g}, which is below its infimum. Lower the infimum.")
 
 
-def as_discrepancy(phi: Any) -> Discrepancy:
+def as_discrepancy(phi: "Phi | None") -> Discrepancy:
     """Resolve None, a name, a class or a function to a discrepancy."""
-    if phi is None:
-        return Indicator()
-    if isinstance(phi, type) and issubclass(phi, Discrepancy):
-        return phi()
-    if isinstance(phi, Discrepancy):
-        return phi
-    return Custom(phi) if callable(phi) else _NAMED[one_of(phi, "phi", _NAMED)]()
+    return resolve("indicator" if phi is None else phi, "phi", Discrepancy, _NAMED, Custom)

@@ -1,7 +1,6 @@
 """A slack set as cones, as CVXPY itself reads it. This needs no knowledge of any atom or attribute."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -59,9 +58,8 @@ class ConicSet:
         """State the set in CVXPY."""
 
         def part(rows: Array) -> cp.Expression:
-            return cp.reshape(
-                self.target[rows.ravel()] - self.matrix[rows.ravel()] @ z, rows.shape, order="C"
-            )
+            flat = rows.ravel()
+            return cp.reshape(self.target[flat] - self.matrix[flat] @ z, rows.shape, order="C")
 
         stated = []
         if len(self.zero):
@@ -96,7 +94,7 @@ def _unless_vacuous(constraint: cp.Constraint) -> list[cp.Constraint]:
     return [constraint]
 
 
-def _check_copies(nodes: list[Any]) -> None:
+def _check_copies(nodes: list[cp.Expression | cp.Constraint]) -> None:
     """Refuse a norm that loses its keepdims when CVXPY copies it, as it does to split complex numbers."""
     expressions = [node for node in nodes if isinstance(node, cp.Expression)]
     if any(expression.is_complex() for expression in expressions):
@@ -114,9 +112,8 @@ def conic_set(layout: VariableLayout, constraints: list[cp.Constraint]) -> Conic
     _check_copies(nodes_of([*layout.variables, *constraints]))
     # A copy of the slack, with a cost that numbers its entries, shows where CVXPY has put each.
     copy = cp.Variable(layout.size)
-    problem = cp.Problem(
-        cp.Minimize(np.arange(1, layout.size + 1) @ copy), [copy == layout.flat, *constraints]
-    )
+    cost = np.arange(1, layout.size + 1) @ copy
+    problem = cp.Problem(cp.Minimize(cost), [copy == layout.flat, *constraints])
     with solving_with(layout.variables, constraints):
         try:
             data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
@@ -141,16 +138,14 @@ def conic_set(layout: VariableLayout, constraints: list[cp.Constraint]) -> Conic
         raise DeclarationError(
             "A constraint holds an infinite number that is not a bound which every point meets. Remove it."
         )
-    balls = cones[: len(sizes.soc)]
+    balls, widths = cones[: len(sizes.soc)], sorted({*sizes.soc} - {1})
     return ConicSet(
         matrix=matrix[np.flatnonzero(is_kept)],
         target=target[is_kept],
         image=image,
         zero=zero,
         nonnegative=np.concatenate([nonnegative, *(rows for rows in balls if len(rows) == 1)]),
-        second_order=[
-            np.array([rows for rows in balls if len(rows) == k]) for k in sorted({*sizes.soc} - {1})
-        ],
+        second_order=[np.array([rows for rows in balls if len(rows) == width]) for width in widths],
         semidefinite=cones[len(sizes.soc) :],
         exponential=exponential.reshape(-1, 3),
         power=power.reshape(-1, 3),

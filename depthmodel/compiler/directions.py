@@ -12,8 +12,7 @@ from depthmodel.language.direction import Direction, join_value, split_value
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import consecutive_slices
 
-# The constraints on directions are held densely, and their rows are compared in pairs.
-MAX_CONSTRAINT_ENTRIES = 25 * 10**6
+MAX_CONSTRAINT_ENTRIES = 25 * 10**6  # The constraints are held densely, and their rows are compared in pairs.
 
 
 class DirectionLayout:
@@ -43,11 +42,8 @@ class DirectionLayout:
         """Return the matrices of ``equalities @ z == 0`` and ``cone @ z >= 0``."""
         rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
         count = sum(constraint.size for constraint in constraints)
-        check_size(
-            (count, max(count, self.size)),
-            "The matrix of the direction's constraints",
-            MAX_CONSTRAINT_ENTRIES,
-        )
+        shape = (count, max(count, self.size))
+        check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
         for constraint in constraints:
             read = trees.relation(constraint)
             assert read is not None

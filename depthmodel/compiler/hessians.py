@@ -12,8 +12,9 @@ from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import Array, check_size, column_sizes
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.curvature import MAX_CURVED_ENTRIES, MAX_HESSIAN_ENTRIES, Curvature
+from depthmodel.tolerances import AGREEMENT, ROUNDING
 
-CURVATURE_RTOL = 1e-12
+_QUADRATIC_ERRORS = 1e5  # A function that misses its form by this many rounding errors is not quadratic.
 
 
 class Curvatures:
@@ -66,9 +67,10 @@ def polarise(values: Curvatures, space: InfluenceSpace, units: Array) -> Hessian
         forms[:, j, k] = forms[:, k, j] = (values(basis[j] + basis[k]) - forms[:, j, j] - forms[:, k, k]) / 2
     sizes = np.abs(forms).max(axis=(1, 2))
     # A form that is zero up to the rounding of the typical one is zero.
-    errors = CURVATURE_RTOL * sizes + 1e-15 * np.median(sizes)
+    errors = AGREEMENT * sizes + ROUNDING * np.median(sizes)
     trial = np.random.default_rng(0).normal(size=len(basis))
-    if (np.abs(values(trial @ basis) - forms @ trial @ trial) > 1e5 * errors * (trial @ trial)).any():
+    misses = np.abs(values(trial @ basis) - forms @ trial @ trial)
+    if (misses > _QUADRATIC_ERRORS * errors * (trial @ trial)).any():
         raise DeclarationError(
             "The curvature is not a quadratic form in the direction. Pass the second derivative."
         )

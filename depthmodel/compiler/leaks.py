@@ -14,14 +14,14 @@ from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influences import Influences
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
+from depthmodel.tolerances import AGREEMENT, SUM_ROUNDING
 
 MAY_LEAK = (
     "The frame was rounded, and the influences along its turns, or along slides within its span, are small "
     "enough to be due to that. They were kept. If your loss depends on the subspace alone, compute the "
     "influences at the direction's .point, or the depth will be too low."
 )
-# An influence below this much of its row is zero.
-_ZERO_RTOL = 1e-13
+_SAMPLED_ROWS = 500  # Enough for a median.
 
 
 def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple[Array, bool]:
@@ -31,7 +31,7 @@ def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple
     differentiated. That tells the rounded frame from the repaired one, and both from a real influence.
     """
     found, is_doubtful = [np.zeros((0, layout.size))], False
-    sample = slice(None, None, max(influences.count // 500, 1))
+    sample = slice(None, None, max(influences.count // _SAMPLED_ROWS, 1))
 
     def share(columns: slice, vectors: Array) -> float:
         """Return the typical influence along some directions of one factor, relative to all of it."""
@@ -39,12 +39,12 @@ def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple
         return float(np.median(np.abs(rows @ vectors.T).max(axis=1)) / (np.median(row_norms(rows)) or 1))
 
     for where, tangent in layout.blocks:
-        if tangent.repair < 1e-12 or not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
+        if tangent.repair < AGREEMENT or not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
             continue
         frame, turns = tangent.point, _turns(tangent.point)
-        if len(turns) and share(where, turns) <= _ZERO_RTOL:
+        if len(turns) and share(where, turns) <= SUM_ROUNDING:
             continue
-        is_rounded = len(turns) > 0 and share(where, _turns(tangent.given)) <= _ZERO_RTOL
+        is_rounded = len(turns) > 0 and share(where, _turns(tangent.given)) <= SUM_ROUNDING
         families = [(where, turns)] if len(turns) else []
         families += [
             (other, frame.T)
@@ -53,7 +53,7 @@ def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple
         ]
         for columns, vectors in families:
             # Data that lie near the subspace have small influences, beside which the leak is larger.
-            is_small = _ZERO_RTOL < share(columns, vectors) <= 3 * np.sqrt(tangent.repair)
+            is_small = SUM_ROUNDING < share(columns, vectors) <= 3 * np.sqrt(tangent.repair)
             is_doubtful |= is_small and not is_rounded
             if is_small and is_rounded:
                 found.append(np.zeros((len(vectors), layout.size)))

@@ -6,7 +6,6 @@ where they differ the map is found from those values alone.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -22,12 +21,15 @@ from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
 from depthmodel.language.printing import describe
+from depthmodel.linear_algebra import ArrayLayout
+from depthmodel.tolerances import ROUNDING
 
-# Probing evaluates the expression once per entry of its variables. This many entries take about a minute.
-MAX_PROBED_ENTRIES = 10**10
-MAX_COEFFICIENTS = 25 * 10**6
-_FEW_PROBES = 40
-_READING_RTOL = 1e-11
+MAX_PROBED_ENTRIES = 10**10  # Probing evaluates once per entry of the variables. This many take a minute.
+MAX_COEFFICIENTS = 25 * 10**6  # With their indices they take about a gigabyte to gather.
+_FEW_PROBES = 40  # Up to this many cost no more than looking for a selection.
+_READING_RTOL = 1e-11  # A reading and the tree round differently, but by less than this.
+_FAR_BITS = 120  # A point this far beyond a constant is out of reach of its rounding.
+_MAX_BITS = 900  # This leaves the coefficients room below overflow.
 
 
 @dataclass(frozen=True)
@@ -50,30 +52,35 @@ class LinearMap:
         )
 
 
-def linear_values(expression: Any, layout: VariableLayout, points: Iterable[Array]) -> Iterator[Array]:
+def linear_values(
+    expression: cp.Expression, layout: VariableLayout, points: Iterable[Array]
+) -> Iterator[Array]:
     """Evaluate an affine expression, less its constant, at each flat point."""
     constant = evaluate(expression, finite=True)
-    # At a point this far out, the constant cannot round the linear part.
     exponent = int(np.frexp(np.abs(constant).max(initial=0))[1])
-    far = 2.0 ** min(max(exponent, 0) + 120, 900)
+    far = 2.0 ** min(max(exponent, 0) + _FAR_BITS, _MAX_BITS)
     for point in points:
         values = evaluate(expression, layout.split(point * far), finite=True) - constant
         # Terms that cancel out there take the constant with them, which leaves only its negative.
         yield np.where(np.abs(values) <= 4 * np.abs(constant), 0, values) / far
 
 
-def summands(node: Any, layout: VariableLayout | None, has_samples: bool) -> list[tuple[float, Any]]:
+def summands(
+    node: cp.Expression, layout: VariableLayout | None, has_samples: bool
+) -> list[tuple[float, cp.Expression]]:
     """Split a sum into scalar multiples of expressions, undoing broadcasts along any sample axis."""
     parts = list(_read_summands(node, 1.0, has_samples))
     if parts[0][1] is node:
         return parts
-    values = None if layout is None else layout.split(_trial_point(layout))
+    values = None if layout is None else layout.split(trial_point(layout))
     whole, pieces = evaluate(node, values), [factor * evaluate(part, values) for factor, part in parts]
     agrees = np.abs(sum(pieces) - whole) <= _READING_RTOL * sum(map(np.abs, pieces))
     return parts if agrees.all() else [(1.0, node)]
 
 
-def _read_summands(node: Any, factor: float, has_samples: bool) -> Iterator[tuple[float, Any]]:
+def _read_summands(
+    node: cp.Expression, factor: float, has_samples: bool
+) -> Iterator[tuple[float, cp.Expression]]:
     if isinstance(node, AddExpression) and all(arg.shape == node.shape for arg in node.args):
         for arg in node.args:
             yield from _read_summands(arg, factor, has_samples)
@@ -87,7 +94,7 @@ def _read_summands(node: Any, factor: float, has_samples: bool) -> Iterator[tupl
         yield factor, node
 
 
-def _as_multiple(node: Any) -> tuple[float, Any] | None:
+def _as_multiple(node: cp.Expression) -> tuple[float, cp.Expression] | None:
     if isinstance(node, DivExpression) and (divisor := scalar(node.args[1])):
         return 1 / divisor, node.args[0]
     if isinstance(node, cp.multiply):
@@ -97,7 +104,7 @@ def _as_multiple(node: Any) -> tuple[float, Any] | None:
     return None
 
 
-def linear_map(node: Any, layout: VariableLayout) -> LinearMap:
+def linear_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
     """Return the linear part of an affine expression, without a matrix where its structure allows."""
     reading = _read_map(node, layout)
     if isinstance(node, cp.Variable) or _is_faithful(reading, node, layout):
@@ -105,13 +112,14 @@ def linear_map(node: Any, layout: VariableLayout) -> LinearMap:
     return _probed_map(node, layout)
 
 
-def _trial_point(layout: VariableLayout) -> Array:
+def trial_point(layout: VariableLayout) -> Array:
+    """Return a point at which two different linear maps almost surely differ."""
     return np.random.default_rng(0).uniform(1, 2, layout.size)
 
 
-def _is_faithful(reading: LinearMap, node: Any, layout: VariableLayout) -> bool:
+def _is_faithful(reading: LinearMap, node: cp.Expression, layout: VariableLayout) -> bool:
     """Compare a map and its adjoint with the expression at a random point."""
-    point = _trial_point(layout)
+    point = trial_point(layout)
     (image,) = linear_values(node, layout, [point])
     weights = np.random.default_rng(1).normal(size=node.shape)
     try:
@@ -126,16 +134,17 @@ def _is_faithful(reading: LinearMap, node: Any, layout: VariableLayout) -> bool:
     )
 
 
-def _read_map(node: Any, layout: VariableLayout) -> LinearMap:
+def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
     free = [arg for arg in node.args if not is_fixed(arg)]
     if not node.is_complex() and len(free) == 1 and (weights := _weights_of_sum(node, free[0])) is not None:
         return _read_map(free[0], layout).then(
             lambda a: np.tensordot(a, weights, weights.ndim), lambda z: np.multiply.outer(z, weights)
         )
-    if node.is_complex() or any(arg.shape != node.shape for arg in free) and type(node) is not MulExpression:
+    is_entrywise = all(arg.shape == node.shape for arg in free)
+    if node.is_complex() or not (is_entrywise or type(node) is MulExpression):
         return _probed_map(node, layout)
     if isinstance(node, cp.Variable):
-        return _variable_map(node, layout)
+        return block_map(layout.layouts[node.id], layout.slices[node.id], layout.size)
     if isinstance(node, AddExpression):
         return LinearMap.sum([_read_map(arg, layout) for arg in free])
     if isinstance(node, NegExpression):
@@ -155,7 +164,7 @@ def _read_map(node: Any, layout: VariableLayout) -> LinearMap:
     return _read_map(free[0], layout).then(lambda a: a @ right, lambda z: z @ right.T)
 
 
-def _weights_of_sum(node: Any, argument: Any) -> Array | None:
+def _weights_of_sum(node: cp.Expression, argument: cp.Expression) -> Array | None:
     """Return the weights, if a node is one number that adds up the entries of its argument."""
     if not node.shape and isinstance(node, Sum):
         return np.ones(argument.shape)
@@ -164,20 +173,20 @@ def _weights_of_sum(node: Any, argument: Any) -> Array | None:
     return None
 
 
-def _variable_map(variable: cp.Variable, layout: VariableLayout) -> LinearMap:
-    where, coordinates = layout.slices[variable.id], layout.layouts[variable.id]
+def block_map(layout: ArrayLayout, where: slice, size: int) -> LinearMap:
+    """Return the map from flat vectors to the array that lies in some of their entries."""
 
     def adjoint(arrays: Array) -> Array:
-        flat = np.zeros((len(arrays), layout.size))
-        flat[:, where] = coordinates.flatten(arrays)
+        flat = np.zeros((len(arrays), size))
+        flat[:, where] = layout.flatten(arrays)
         return flat
 
-    return LinearMap(lambda flat: coordinates.restore(flat[:, where]), adjoint)
+    return LinearMap(lambda flat: layout.restore(flat[:, where]), adjoint)
 
 
-def selection(expression: Any, layout: VariableLayout) -> tuple[Array, Array] | None:
+def selection(expression: cp.Expression, layout: VariableLayout) -> tuple[Array, Array] | None:
     """Write each entry of the linear part as ``slope * s[index]``, if it depends on one variable at most."""
-    point = _trial_point(layout)
+    point = trial_point(layout)
     slopes, numbered = linear_values(expression, layout, [np.ones(layout.size), np.arange(layout.size)])
     indices = np.rint((numbered / np.where(slopes == 0, 1, slopes)).real).clip(0, layout.size - 1).astype(int)
     # However small its share, any other variable shows once an entry's own is set to zero. Two
@@ -187,15 +196,15 @@ def selection(expression: Any, layout: VariableLayout) -> tuple[Array, Array] | 
     numbers[used] = np.arange(1, len(used) + 1)
     bits = [numbers & (1 << bit) > 0 for bit in range(max(len(used), 1).bit_length())]
     halves = [*bits, *map(np.logical_not, bits)] if has_coefficients(expression) else [numbers >= 0]
-    for half, image in zip(halves, linear_values(expression, layout, (point * half for half in halves))):
-        if not (
-            np.abs(image - slopes * (point * half)[indices]) <= 1e-15 * np.abs(slopes) * half[indices]
-        ).all():
+    images = linear_values(expression, layout, (np.where(half, point, 0) for half in halves))
+    for half, image in zip(halves, images):
+        kept = np.where(half[indices], slopes, 0)
+        if not (np.abs(image - kept * point[indices]) <= ROUNDING * np.abs(kept)).all():
             return None
     return indices, slopes
 
 
-def _probed_map(node: Any, layout: VariableLayout) -> LinearMap:
+def _probed_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
     matrix = probed_matrix(node, layout)
     transpose = matrix.conj().T
     return LinearMap(
@@ -204,13 +213,12 @@ def _probed_map(node: Any, layout: VariableLayout) -> LinearMap:
     )
 
 
-def probed_matrix(node: Any, layout: VariableLayout) -> scipy.sparse.csr_array:
+def probed_matrix(node: cp.Expression, layout: VariableLayout) -> scipy.sparse.csr_array:
     """Return the matrix of the linear part, from the expression's values alone."""
     indices, shape = layout.indices(node), (node.size, layout.size)
     if len(indices) > _FEW_PROBES and (selected := selection(node, layout)):
-        return scipy.sparse.csr_array(
-            (selected[1].ravel(), (np.arange(node.size), selected[0].ravel())), shape
-        )
+        chosen, slopes = map(np.ravel, selected)
+        return scipy.sparse.csr_array((slopes, (np.arange(node.size), chosen)), shape)
     if len(indices) * max(shape) > MAX_PROBED_ENTRIES:
         raise _too_large(node)
     rows, columns, entries, count = [], [], [], 0
@@ -221,12 +229,11 @@ def probed_matrix(node: Any, layout: VariableLayout) -> scipy.sparse.csr_array:
         entries.append(image.ravel()[rows[-1]])
         if (count := count + len(rows[-1])) > MAX_COEFFICIENTS:
             raise _too_large(node)
-    return scipy.sparse.csr_array(
-        (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape
-    )
+    places = np.concatenate(rows), np.concatenate(columns)
+    return scipy.sparse.csr_array((np.concatenate(entries), places), shape)
 
 
-def _too_large(node: Any) -> InputError:
+def _too_large(node: cp.Expression) -> InputError:
     return InputError(
         f"{describe(node)} mixes so many entries that it is past the size limit. "
         "Write it with matrix products, or use a smaller variable."

@@ -7,19 +7,22 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler import trees
+from depthmodel.compiler import linear_maps, trees
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
-from depthmodel.compiler.linear_maps import MAX_PROBED_ENTRIES, LinearMap, linear_map, linear_values, summands
+from depthmodel.compiler.linear_maps import MAX_PROBED_ENTRIES, LinearMap, block_map, linear_map, summands
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import EPSILON, Array, check_size
-from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.inputs.history import COMPUTED_RTOL, with_estimated_error, with_visible_noise
-from depthmodel.language.margin import Margin, Operand, Term, multiplier_value
+from depthmodel.language.margin import Margin, Operand, Term
 from depthmodel.linear_algebra import ArrayLayout
 
-MAX_PER_SAMPLE_SLACK = 20_000
+MAX_PER_SAMPLE_SLACK = 20_000  # Its map is applied to each entry in turn.
+_BLOCK_ENTRIES = 2**21  # That many entries of its images are held densely at once: 16 MB.
+_PRODUCT_RANGE = (1e-303, 1e306)  # That of float64, less room for sums and for smaller entries.
+_SAMPLED_ROWS = 1000  # Enough to show the size of a factor.
 
 
 class MarginParts:
@@ -35,13 +38,12 @@ class MarginParts:
         self.per_sample: scipy.sparse.csr_array | None = None
         self.guessed, self.noise_rows, self.noisy_axes = False, set[int](), 0
         self.unsure_rows: list[int] = []
-        self._samples: Data | None = None
+        self._labels = LabelOrder()
         self._last_outer: tuple[Any, Any] = None, None
-        self._entries: dict[tuple[int, int], tuple[Data, int]] = {}
         for where, tangent in directions.blocks:
             if (point := tangent.labelled_point) is not None:
-                labelled = [axis for axis in range(-point.ndim, 0) if point.labels[axis] is not None]
-                self._entries |= {(where.start, axis): (point, axis) for axis in labelled}
+                for axis in range(-point.ndim, 0):
+                    self._labels.match(point, axis, (where.start, axis))
         for term in margin.summands:
             self._add(term)
 
@@ -69,13 +71,12 @@ class MarginParts:
                 f"{array.name} has {len(array)} rows, but the margin has {self.count} samples. "
                 "Pass one row per sample."
             )
-        if self._samples is None and array.labels[0] is not None:
-            self._samples = array
-        return array if self._samples is None else array.match(0, self._samples, 0)
+        return self._labels.match(array, 0)
 
     def _add(self, term: Term) -> None:
         multiplier = None
-        for value in map(multiplier_value, term.summand.multipliers):
+        for given in term.summand.multipliers:
+            value = given if isinstance(given, Data) else data(np.reshape(given.value, ()))
             value = self.by_sample(value) if value.ndim else value
             multiplier = value if multiplier is None else multiplier * value
         first = term.summand.factors[0]
@@ -95,24 +96,15 @@ class MarginParts:
                     self._add_slack(term, expression, scaled.value)
 
     def _place(self, term: Term) -> tuple[slice, ArrayLayout]:
-        return self.directions.slices[term.direction.id, term.part], term.direction.tangent_spaces[
-            term.part
-        ].layout
-
-    def _by_entry(self, term: Term, array: Data, axis: int, direction_axis: int) -> Data:
-        """Match the labels that the point and the influences give to one axis of a direction."""
-        if array.labels[axis] is None:
-            return array
-        key = (self._place(term)[0].start, direction_axis)
-        first, first_axis = self._entries.setdefault(key, (array, axis))
-        return array.match(axis, first, first_axis)
+        columns = self.directions.slices[term.direction.id, term.part]
+        return columns, term.direction.tangent_spaces[term.part].layout
 
     def _add_array(self, term: Term, operand: Operand, multiplier: Data | None) -> None:
-        columns, coordinates = self._place(term)
-        array, shared = operand.content, len(operand.shape) == len(coordinates.shape)
-        for axis in range(-len(coordinates.shape), 0):
-            array = self._by_entry(term, array, axis, axis)
-        array = _real_rows(array.reshape(1, -1) if shared else self.by_sample(array), coordinates, term)
+        columns, layout = self._place(term)
+        array, shared = operand.content, operand.content.ndim == len(layout.shape)
+        for axis in range(-len(layout.shape), 0):
+            array = self._labels.match(array, axis, (columns.start, axis))
+        array = _real_rows(array.reshape(1, -1) if shared else self.by_sample(array), layout, term)
         if not shared:
             array = self._with_errors(array, operand.tracked)
         elif not operand.tracked:
@@ -125,24 +117,20 @@ class MarginParts:
             self.terms.append(DenseTerm(columns, array))
 
     def _add_outer(self, term: Term, multiplier: Data | None) -> None:
-        columns, coordinates = self._place(term)
+        columns, layout = self._place(term)
         factors = []
-        for operand, axis in zip(term.summand.factors, (-len(coordinates.shape), -1)):
-            array = operand.content
-            array = self.by_sample(
-                array if isinstance(array, Data) else data(trees.evaluate(array), str(term))
-            )
-            array = self._by_entry(term, array, 1, axis) if array.ndim == 2 else array.reshape(-1, 1)
-            factors.append(
-                array if np.iscomplexobj(array.value) else self._with_errors(array, operand.tracked)
-            )
-        swapped = [len(operand.shape) for operand in term.summand.factors] == [1, 2]
+        for operand, axis in zip(term.summand.factors, (-len(layout.shape), -1)):
+            rows, meaning = operand.content, (columns.start, axis)
+            rows = self.by_sample(rows if isinstance(rows, Data) else data(trees.evaluate(rows), str(term)))
+            rows = self._labels.match(rows, 1, meaning) if rows.ndim == 2 else rows.reshape(-1, 1)
+            factors.append(rows if np.iscomplexobj(rows.value) else self._with_errors(rows, operand.tracked))
+        swapped = [operand.content.ndim for operand in term.summand.factors] == [1, 2]
         left, right = factors[::-1] if swapped else factors
         right = _scaled(right, multiplier)
         _check_range(left, right, term)
-        if coordinates.is_complex or np.iscomplexobj(left.value) or np.iscomplexobj(right.value):
+        if layout.is_complex or np.iscomplexobj(left.value) or np.iscomplexobj(right.value):
             product = left[:, :, None] * right[:, None, :]
-            self.terms.append(DenseTerm(columns, _real_rows(product, coordinates, term)))
+            self.terms.append(DenseTerm(columns, _real_rows(product, layout, term)))
         else:
             self.terms.append(OuterTerm(columns, left, right))
             source = term.summand.factors[0 if swapped else 1].content
@@ -152,9 +140,9 @@ class MarginParts:
     def _continues_outer(self, term: Term, multiplier: Data | None) -> bool:
         """Tell whether a term is the right factor of the outer product before it, as an intercept's is."""
         (last, source), content = self._last_outer, term.summand.factors[0].content
-        columns, coordinates = self._place(term)
+        columns, layout = self._place(term)
         is_next = bool(self.terms) and self.terms[-1] is last and last.columns.stop == columns.start
-        is_plain = len(term.summand.factors) == 1 and not term.is_shared and not coordinates.is_complex
+        is_plain = len(term.summand.factors) == 1 and not term.is_shared and not layout.is_complex
         is_same = isinstance(content, Data) and content.value is source
         return is_next and is_plain and is_same and (multiplier is None or not multiplier.ndim)
 
@@ -170,10 +158,9 @@ class MarginParts:
 
     def _with_errors(self, rows: Data, is_tracked: bool) -> Data:
         """Complete the error bound of a matrix from what its numbers show."""
-        rows, visible = with_visible_noise(rows, is_tracked)
-        if visible:
-            self.noisy_axes += visible.dimensions
-            self.unsure_rows += visible.unsure_rows
+        rows, noisy_axes, unsure_rows = with_visible_noise(rows, is_tracked)
+        self.noisy_axes += noisy_axes
+        self.unsure_rows += unsure_rows
         if not is_tracked:
             rows, noise = with_estimated_error(rows, self.curved)
             self.guessed = True
@@ -182,39 +169,30 @@ class MarginParts:
 
     def _add_slack(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
         assert self.slacks is not None
-        columns, coordinates = self._place(term)
-        _check_real(expression.is_complex(), coordinates, term)
-        has_rows = len(expression.shape) > len(coordinates.shape)
-        if has_rows and not _is_same_in_rows(expression, self.slacks) or multiplier.ndim:
-            return self._add_per_sample(expression, columns, coordinates, multiplier)
+        columns, layout = self._place(term)
+        _check_real(expression.is_complex(), layout, term)
+        has_rows = len(expression.shape) > len(layout.shape)
+        if multiplier.ndim or (has_rows and not _is_same_in_rows(expression, self.slacks)):
+            return self._add_per_sample(term, expression, multiplier)
         linear = linear_map(expression, self.slacks)
         if has_rows:
             linear = linear.then(lambda a: a[:, 0], lambda z: _in_first_row(z, expression.shape))
+        block = block_map(layout, columns, self.size)
+        linear = linear.then(block.adjoint, block.forward)
+        self.shared_maps.append(linear.then(lambda a: a * multiplier, lambda z: z * multiplier))
 
-        def placed(arrays: Array) -> Array:
-            flat = np.zeros((len(arrays), self.size))
-            flat[:, columns] = coordinates.flatten(arrays) * multiplier
-            return flat
-
-        self.shared_maps.append(
-            linear.then(placed, lambda z: coordinates.restore(z[:, columns] * multiplier))
-        )
-
-    def _add_per_sample(
-        self, expression: cp.Expression, columns: slice, coordinates: ArrayLayout, multiplier: Array
-    ) -> None:
+    def _add_per_sample(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
         assert self.slacks is not None
-        size = self.slacks.size
+        (columns, layout), size = self._place(term), self.slacks.size
         check_size((size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
-        check_size(
-            (size, self.count, self.size), "The map of a slack that differs by sample", MAX_PROBED_ENTRIES
-        )
+        shape = (size, self.count, self.size)
+        check_size(shape, "The map of a slack that differs by sample", MAX_PROBED_ENTRIES)
         linear = linear_map(expression, self.slacks)
-        blocks, step = [], max(2**21 // (self.count * self.size), 1)
+        blocks, step = [], max(_BLOCK_ENTRIES // (self.count * self.size), 1)
         for start in range(0, size, step):
             images = linear.forward(np.eye(min(step, size - start), size, start))
             flat = np.zeros((len(images), self.count, self.size))
-            rows = coordinates.flatten(images).reshape(len(images), -1, coordinates.size)
+            rows = layout.flatten(images).reshape(len(images), -1, layout.size)
             flat[:, :, columns] = rows * np.reshape(multiplier, (-1, 1))
             blocks.append(scipy.sparse.csr_array(flat.reshape(len(images), -1)))
         matrix = scipy.sparse.csr_array(scipy.sparse.vstack(blocks).T)
@@ -239,39 +217,39 @@ def _sample_count(margin: Margin) -> int:
 
 
 def _scaled(array: Data, multiplier: Data | None) -> Data:
-    if multiplier is None or multiplier.ndim == 0 and multiplier.value == 1:
+    if multiplier is None or (multiplier.ndim == 0 and multiplier.value == 1):
         return array
     return array * multiplier.reshape(-1, 1)
 
 
-def _real_rows(array: Data, coordinates: ArrayLayout, term: Term) -> Data:
-    _check_real(np.iscomplexobj(array.value), coordinates, term)
+def _real_rows(array: Data, layout: ArrayLayout, term: Term) -> Data:
+    _check_real(np.iscomplexobj(array.value), layout, term)
     array = array.reshape(len(array), -1)
-    if not coordinates.is_complex:
+    if not layout.is_complex:
         return array
     value = np.hstack([array.value.real, array.value.imag])
     return Data(value, array.rtol, np.tile(array.error, 2), (array.labels[0], None), array.name)
 
 
-def _check_real(is_complex: bool, coordinates: ArrayLayout, term: Term) -> None:
-    if is_complex and not coordinates.is_complex:
+def _check_real(is_complex: bool, layout: ArrayLayout, term: Term) -> None:
+    if is_complex and not layout.is_complex:
         raise DeclarationError(
             f"In {term}, the influence is complex and the direction is real. Use a complex manifold."
         )
 
 
 def _check_range(left: Data, right: Data, term: Term) -> None:
-    sizes = [float(np.abs(factor.value[:: max(len(factor) // 1000, 1)]).max()) for factor in (left, right)]
-    if all(sizes) and not 1e-303 < sizes[0] * sizes[1] < 1e306:
+    sizes = [float(np.abs(f.value[:: max(len(f) // _SAMPLED_ROWS, 1)]).max()) for f in (left, right)]
+    if all(sizes) and not _PRODUCT_RANGE[0] < sizes[0] * sizes[1] < _PRODUCT_RANGE[1]:
         raise InputError(f"The products in {term} leave the range of float64. Change the units of the data.")
 
 
 def _is_same_in_rows(expression: cp.Expression, slacks: VariableLayout) -> bool:
-    (image,) = linear_values(expression, slacks, [np.random.default_rng(0).uniform(1, 2, slacks.size)])
+    (image,) = linear_maps.linear_values(expression, slacks, [linear_maps.trial_point(slacks)])
     return bool((np.abs(image - image[0]) <= 4 * EPSILON * np.abs(image)).all())
 
 
-def _in_first_row(arrays: Array, shape: Any) -> Array:
+def _in_first_row(arrays: Array, shape: tuple[int, ...]) -> Array:
     result = np.zeros((len(arrays), *shape), dtype=arrays.dtype)
     result[:, 0] = arrays
     return result

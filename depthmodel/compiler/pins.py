@@ -4,7 +4,6 @@
 """
 
 import contextlib
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,10 +17,9 @@ from depthmodel.estimates import ZERO_TOL
 from depthmodel.inputs.arrays import Array
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import unit_rows
+from depthmodel.tolerances import SUM_ROUNDING
 
-_MAX_EXAMINED_SIZE = 400
-# Below this, a dependence between equalities is rounding, which the solvers ignore.
-_ROUNDING = 1e-13
+_MAX_EXAMINED_SIZE = 400  # Each entry costs an evaluation, which a warning is not worth beyond this.
 
 
 def noisy_pin(slack: Slack, is_zero: Array) -> str | None:
@@ -72,7 +70,7 @@ def _matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array |
     return matrix
 
 
-def _rises(expression: Any, layout: VariableLayout) -> scipy.sparse.csr_array | None:
+def _rises(expression: cp.Expression, layout: VariableLayout) -> scipy.sparse.csr_array | None:
     """Return by how much a convex function, such as a weighted norm, rises along each entry either way."""
     if len(indices := layout.indices(expression)) > _MAX_EXAMINED_SIZE:
         return None
@@ -88,4 +86,4 @@ def _singular_ratios(matrix: scipy.sparse.csr_array) -> Array:
     if max(matrix.shape) > _MAX_EXAMINED_SIZE:
         return np.zeros(0)
     values = np.linalg.svd(unit_rows(unit_rows(matrix.toarray().T).T), compute_uv=False)
-    return values[values > _ROUNDING * values[0]] / values[0]
+    return values[values > SUM_ROUNDING * values[0]] / values[0]  # The solvers ignore rounding.

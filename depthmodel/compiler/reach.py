@@ -5,27 +5,20 @@ short and call it optimal, so a doubt is settled upwards.
 """
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array, vstack
 
 from depthmodel.compiler.conic import ConicSet
 from depthmodel.inputs.arrays import Array
 
-# The simplex method is exact at far vertices, so for it the sizes stay near those of the influences.
-_LINEAR_CAP = 100
-# Estimates can grow without end around a cycle of constraints. So after a few rounds they only change
-# by a large factor, and only so often.
-_FREE_ROUNDS = 4
-_LARGE_FACTOR = 30
-_LATE_ROUNDS = 24
-_MAX_ROUNDS = 60
+_LINEAR_CAP = 100  # The simplex method is exact at far vertices, so its sizes stay near the influences'.
+_FREE_ROUNDS = 4  # Estimates can grow without end around a cycle of constraints, so they move freely so long.
+_LARGE_FACTOR = 30  # After that they change only by this factor or more,
+_LATE_ROUNDS = 24  # and only so often.
+_MAX_ROUNDS = 60  # The longest chain of constraints along which a bound is passed.
 
 
 def variable_sizes(
-    cones: ConicSet,
-    matrix: scipy.sparse.csr_array,
-    target: Array,
-    powers: scipy.sparse.csr_array,
-    natural: Array,
+    cones: ConicSet, matrix: csr_array, target: Array, powers: csr_array, natural: Array
 ) -> Array:
     """Return a size for each variable.
 
@@ -46,7 +39,8 @@ def variable_sizes(
         bounds = limits.tightest(reach)
         bounds = np.where(np.isinf(bounds), np.inf, np.minimum(bounds, cap))
         is_news = (turn < _FREE_ROUNDS) | (reach == 0) | np.isinf(bounds)
-        if np.array_equal(reach, reach := np.where(is_news, bounds, reach)):
+        before, reach = reach, np.where(is_news, bounds, reach)
+        if np.array_equal(before, reach):
             break
     is_open = np.isinf(reach)
     sizes = np.where(is_open, natural, reach).max(axis=0)
@@ -74,9 +68,7 @@ def variable_sizes(
 class _Limits:
     """A conic set as limits ``terms @ z <= room``. A *head* row limits others, which are its *tails*."""
 
-    def __init__(
-        self, cones: ConicSet, matrix: scipy.sparse.csr_array, target: Array, powers: scipy.sparse.csr_array
-    ) -> None:
+    def __init__(self, cones: ConicSet, matrix: csr_array, target: Array, powers: csr_array) -> None:
         self.constants, self.powers, self.size = np.abs(target), powers, matrix.shape[1]
         self.is_tail = powers.diagonal() == 0
         has_floor, has_ceiling = np.ones(len(target), dtype=bool), self.is_tail.copy()
@@ -85,35 +77,33 @@ class _Limits:
         has_ceiling[cones.zero] = True
         floors, ceilings = np.flatnonzero(has_floor), np.flatnonzero(has_ceiling)
         self.limited, self.floors = np.r_[floors, ceilings], len(floors)
-        self.terms = scipy.sparse.vstack([matrix[floors], -matrix[ceilings]]).tocoo()
+        self.terms = vstack([matrix[floors], -matrix[ceilings]]).tocoo()
         self.entries = matrix.tocoo()
 
     def tightest(self, reach: Array) -> Array:
         """Return the least room that any limit leaves each variable, up and down, given the others' reach."""
-        entries = self.entries
-        highest = self._largest(np.abs(entries.data) * reach[1 * (entries.data > 0), entries.col])
+        slopes, (up, down) = self.entries.data, reach[:, self.entries.col]
+        highest = self._largest(np.abs(slopes) * np.where(slopes > 0, down, up))
         with np.errstate(all="ignore"):
             caps = np.nan_to_num(np.exp2(self.powers @ np.log2(highest)), nan=np.inf, posinf=np.inf)
         room = np.where(self.is_tail, caps, 0)[self.limited]
         # In y exp(x / y) <= z, y is at most a few times the larger of z and -x.
         x, y, z = self.exponential
-        lowest = self._largest(np.abs(entries.data) * reach[1 * (entries.data < 0), entries.col])
-        room[self.floors + np.searchsorted(self.limited[self.floors :], y)] = np.maximum(
-            highest[z], lowest[x]
-        )
+        lowest = self._largest(np.abs(slopes) * np.where(slopes < 0, down, up))
+        ceilings = self.floors + np.searchsorted(self.limited[self.floors :], y)
+        room[ceilings] = np.maximum(highest[z], lowest[x])
         return self._least(reach, room, keep_zeros=True)
 
     def rivals(self, sizes: Array) -> Array:
         """Return the least size at which each variable meets a neighbour that has a size."""
         rows = self._largest(np.abs(self.entries.data) * sizes[self.entries.col])
         logarithms = np.log2(np.where(rows > 0, rows, 1))
-        known, missing = self.powers @ logarithms, self.powers @ (1.0 * (rows == 0))
+        known, missing = self.powers @ logarithms, self.powers @ np.where(rows == 0, 1.0, 0.0)
         room = np.where(self.is_tail & (missing == 0), np.exp2(known), 0)
         # A head without a size needs the one that makes room for its tails.
         links = self.powers.tocoo()
-        tails, heads = (
-            part[(rows[links.row] > 0) & (rows[links.col] == 0)] for part in (links.row, links.col)
-        )
+        is_needed = (rows[links.row] > 0) & (rows[links.col] == 0)
+        tails, heads = links.row[is_needed], links.col[is_needed]
         np.maximum.at(room, heads, np.exp2((logarithms[tails] - known[tails]) / missing[tails]))
         return self._least(np.stack([sizes, sizes]), room[self.limited], keep_zeros=False).min(axis=0)
 
@@ -124,7 +114,7 @@ class _Limits:
         return largest
 
     def _least(self, reach: Array, room: Array, keep_zeros: bool) -> Array:
-        terms, sides = self.terms, 1 * (self.terms.data < 0)
+        terms, sides = self.terms, np.where(self.terms.data < 0, 1, 0)
         weights = np.abs(terms.data)
         others = _largest_other(weights * reach[1 - sides, terms.col], terms.row, len(self.limited))
         bounds = np.maximum(np.maximum(room, self.constants[self.limited])[terms.row], others) / weights

@@ -37,7 +37,7 @@ class Declaration:
         skip_cvxpy_ids(self.unused_id)
 
 
-def check(objective: Any, constraints: list[Any]) -> Declaration:
+def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
     """Sort a declaration, or raise `DeclarationError` at the first breach."""
     if not isinstance(objective, Depth):
         raise DeclarationError(f"The objective is {objective!r:.80}. Wrap the margin: dm.Depth(margin).")
@@ -45,10 +45,9 @@ def check(objective: Any, constraints: list[Any]) -> Declaration:
     curved = objective.curvature.directions if objective.curvature else []
     directions = _unique([term.direction for term in terms] + curved)
     expressions = [expression for term in terms for expression in _checked_expressions(term)]
-    on_directions: list[cp.Constraint] = []
-    on_slacks: list[cp.Constraint] = []
-    for constraint in constraints:
-        (on_directions if _constrains_directions(constraint, directions) else on_slacks).append(constraint)
+    roles = [(rule, _constrains_directions(rule, directions)) for rule in constraints]
+    on_directions = [rule for rule, is_on_directions in roles if is_on_directions]
+    on_slacks = [rule for rule, is_on_directions in roles if not is_on_directions]
     _check_ids([term.direction for term in terms] + curved + expressions + constraints)
     slacks = _unique([variable for item in expressions + on_slacks for variable in item.variables()])
     for slack in slacks:

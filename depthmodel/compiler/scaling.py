@@ -13,8 +13,7 @@ from depthmodel.compiler.conic import ConicSet, triangle
 from depthmodel.compiler.reach import variable_sizes
 from depthmodel.inputs.arrays import Array
 
-# The simplex method is exact at far vertices, so a bound may lie this far out before its row is shrunk.
-_LINEAR_HEADROOM = 1e6
+_LINEAR_HEADROOM = 1e6  # The simplex method is exact at far vertices, so a bound may lie this far out.
 
 
 def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
@@ -31,19 +30,15 @@ def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
     units = _power_of_two(variable_sizes(cones, matrix, target, powers, _natural_sizes(cones, natural)))
     matrix = _scale_columns(matrix, units)
     headroom = _LINEAR_HEADROOM if cones.is_polyhedral else 1
-    heads = _power_of_two(np.maximum(_row_maxima(abs(matrix)), np.abs(target) / headroom))
+    heads = _power_of_two(np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.abs(target) / headroom))
     sizes = np.exp2(powers @ np.log2(heads))
     # Dividing z by more than y, in y exp(x / y) <= z, is made up for by a shift of x.
     x, y, z = cones.exponential.T
     shift = scipy.sparse.csr_array((np.log(sizes[y] / sizes[z]), (x, y)), shape=turn.shape)
     back = scipy.sparse.diags_array(1 / (turn * turn).sum(axis=1)) @ turn
     change = back @ (scipy.sparse.eye_array(len(sizes)) + shift) @ scipy.sparse.diags_array(1 / sizes)
-    return replace(
-        cones,
-        matrix=scipy.sparse.csr_array(change @ matrix),
-        target=change @ target,
-        image=_scale_columns(cones.image, units),
-    )
+    matrix, image = scipy.sparse.csr_array(change @ matrix), _scale_columns(cones.image, units)
+    return replace(cones, matrix=matrix, target=change @ target, image=image)
 
 
 def _rotation(cones: ConicSet) -> scipy.sparse.csr_array:
@@ -79,7 +74,8 @@ def _head_powers(cones: ConicSet) -> scipy.sparse.csr_array:
 
 def _natural_sizes(cones: ConicSet, natural: Array) -> Array:
     """Carry the natural sizes from the entries of the slack to CVXPY's variables."""
-    gains = _row_maxima(_scale_columns(abs(cones.image.T), 1 / np.where(natural > 0, natural, np.inf)))
+    weighted = _scale_columns(abs(cones.image.T), 1 / np.where(natural > 0, natural, np.inf))
+    gains = weighted.max(axis=1).toarray().ravel()
     return 1 / np.where(gains > 0, gains, np.inf)
 
 
@@ -87,12 +83,6 @@ def _scale_columns(matrix: scipy.sparse.csr_array, factors: Array) -> scipy.spar
     matrix = scipy.sparse.csr_array(matrix, copy=True)
     matrix.data *= factors[matrix.indices]
     return matrix
-
-
-def _row_maxima(matrix: scipy.sparse.csr_array) -> Array:
-    maxima = np.zeros(matrix.shape[0])
-    np.maximum.at(maxima, np.repeat(np.arange(len(maxima)), np.diff(matrix.indptr)), matrix.data)
-    return maxima
 
 
 def _or_one(sizes: Array) -> Array:

@@ -4,7 +4,6 @@ A set is recognised only if every constraint is understood. Anything else is lef
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,8 +14,7 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.inputs.arrays import Array
 
-# Those that a variable's `domain` spells out in full.
-_BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}
+_BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}  # A variable's `domain` spells these out.
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ def recognise(slack: Slack) -> SimpleSet | None:
     if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         return None
     taken = np.zeros(layout.size, dtype=bool)
-    by_shape: dict[Any, list[tuple[Array, float]]] = {}
+    by_shape: dict[tuple, list[tuple[Array, float]]] = {}
     for balls in found:
         for indices, radius in zip(balls.indices, balls.radii):
             if radius == np.inf:
@@ -86,9 +84,8 @@ def _absorb(
         if (entries := _entries(read[1], layout)) is None:
             return False
         indices, slopes, constants = entries
-        return _tighten(lower, upper, indices, slopes, -constants) and (
-            read[0] == "<=" or _tighten(lower, upper, indices, -slopes, constants)
-        )
+        signs = (1,) if read[0] == "<=" else (1, -1)
+        return all(_tighten(lower, upper, indices, sign * slopes, -sign * constants) for sign in signs)
     bound = trees.norm_bound(constraint)
     if bound is None or (bound.radius < 0).any() or (entries := _entries(bound.argument, layout)) is None:
         return False
@@ -102,7 +99,7 @@ def _absorb(
     return True
 
 
-def _entries(expression: Any, layout: VariableLayout) -> tuple[Array, ...] | None:
+def _entries(expression: cp.Expression, layout: VariableLayout) -> tuple[Array, ...] | None:
     """Write each entry of an affine expression as ``slope * s[index] + constant``, if it can be."""
     if expression.is_complex() or (selected := selection(expression, layout)) is None:
         return None

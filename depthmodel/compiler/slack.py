@@ -10,8 +10,10 @@ import scipy.sparse
 from depthmodel.compiler.linear_maps import LinearMap
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.inputs.arrays import Array
+from depthmodel.tolerances import PRODUCT_ROUNDING
 
-_MAX_MATRIX_ENTRIES = 200_000
+_MAX_MATRIX_ENTRIES = 200_000  # Up to this size, one matrix product is faster than the factored map.
+_PROBES = 4  # Random signs can cancel in one probe of a larger map, but hardly in all of these.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +49,16 @@ class Slack:
             return self.shared.adjoint(directions)
         costs = directions @ self.matrix.T
         # A cost that is only rounding must not send an unbounded slack to infinity.
-        return np.where(np.abs(costs) <= 1e-14 * (np.abs(directions) @ np.abs(self.matrix.T)), 0.0, costs)
+        rounding = PRODUCT_ROUNDING * (np.abs(directions) @ np.abs(self.matrix.T))
+        return np.where(np.abs(costs) <= rounding, 0.0, costs)
 
     def shift_sizes(self, sizes: Array) -> Array:
         """Return how large each entry of a shift can be, given the sizes of the slack's entries."""
         if self.matrix is not None:
             return sizes @ np.abs(self.matrix)
-        probes = np.random.default_rng(0).choice([-4.0, 4.0], size=(4, len(sizes))) * sizes
+        probes = (
+            np.random.default_rng(0).choice([-4.0, 4.0], size=(_PROBES, len(sizes))) * sizes
+        )  # Err upwards.
         return np.abs(self.shared.forward(probes)).max(axis=0)
 
     def natural_sizes(self) -> Array:
@@ -62,7 +67,7 @@ class Slack:
         if self.matrix is not None:
             gains = (np.abs(self.matrix) / sizes).max(axis=1)
         else:
-            probes = np.random.default_rng(0).choice([-1.0, 1.0], size=(4, self.size)) / sizes
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, self.size)) / sizes
             gains = np.abs(self.shared.adjoint(probes)).max(axis=0)
         if self.per_sample is not None:
             entries = self.per_sample.tocoo()

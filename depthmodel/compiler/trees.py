@@ -13,18 +13,20 @@ import scipy.sparse
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.promote import Promote
 
+from depthmodel.borrowing import dense
 from depthmodel.inputs.arrays import Array
+from depthmodel.tolerances import AGREEMENT
 
 Values = dict[int, Any]
 
 
-def evaluate(expression: Any, values: Values | None = None, finite: bool = False) -> Array:
+def evaluate(expression: cp.Expression, values: Values | None = None, finite: bool = False) -> Array:
     """Evaluate at the given variable values, and the others at 0. `finite` reads infinite constants as 0."""
     with np.errstate(all="ignore"):
-        return _dense(_evaluate(expression, values or {}, finite)).reshape(expression.shape)
+        return dense(_evaluate(expression, values or {}, finite)).reshape(expression.shape)
 
 
-def _evaluate(node: Any, values: Values, finite: bool) -> Any:
+def _evaluate(node: cp.Expression, values: Values, finite: bool) -> Any:
     if isinstance(node, cp.Variable):
         return values[node.id] if node.id in values else np.zeros(node.shape)
     if not node.args:
@@ -32,24 +34,20 @@ def _evaluate(node: Any, values: Values, finite: bool) -> Any:
         return np.where(np.isinf(value), 0, value) if finite and not scipy.sparse.issparse(value) else value
     if not node.size:
         return np.zeros(node.shape)
-    return _dense(node.numeric([_evaluate(arg, values, finite) for arg in node.args])).reshape(node.shape)
+    return dense(node.numeric([_evaluate(arg, values, finite) for arg in node.args])).reshape(node.shape)
 
 
-def _dense(value: Any) -> Array:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
-
-
-def is_fixed(node: Any) -> bool:
+def is_fixed(node: cp.Expression) -> bool:
     """Tell whether an expression is free of variables."""
     return not node.variables()
 
 
-def has_coefficients(node: Any) -> bool:
+def has_coefficients(node: cp.Expression) -> bool:
     """Tell whether an expression or a constraint holds any number but zero."""
     return any(evaluate(leaf).any() for leaf in [*node.constants(), *node.parameters()])
 
 
-def scalar(node: Any) -> float | None:
+def scalar(node: cp.Expression) -> float | None:
     """Return the value of a real scalar constant, also if it was promoted to an array."""
     while isinstance(node, Promote | broadcast_to):
         node = node.args[0]
@@ -76,13 +74,13 @@ class NormBound:
     """
 
     kind: str
-    atom: Any
+    atom: cp.Expression
     axis: int | None
     limit: Array
     divisor: float | None = None
 
     @property
-    def argument(self) -> Any:
+    def argument(self) -> cp.Expression:
         """The expression whose norm is bounded."""
         return self.atom.args[0]
 
@@ -111,7 +109,7 @@ class NormBound:
         norms = np.linalg.norm(balls, order, axis=1 if balls.ndim == 2 else (1, 2))
         expected = norms if self.divisor is None else norms**2 / self.divisor
         found = np.ravel(self.atom.numeric([trial, *map(evaluate, self.atom.args[1:])]))
-        return found.shape == expected.shape and np.allclose(found, expected, rtol=1e-12, atol=0)
+        return found.shape == expected.shape and np.allclose(found, expected, rtol=AGREEMENT, atol=0)
 
 
 _NORMS = {cp.abs: "abs", cp.sigma_max: "spectral", cp.normNuc: "nuclear", cp.norm1: "1", cp.norm_inf: "inf"}
@@ -130,16 +128,12 @@ def norm_bound(constraint: cp.Constraint) -> NormBound | None:
     kind, divisor, axis = _NORMS.get(type(atom)), None, getattr(atom, "axis", None)
     if isinstance(atom, cp.quad_over_lin):
         divisor = scalar(atom.args[1])
-    if isinstance(atom, cp.Pnorm) and atom.p == 2 or divisor is not None and divisor > 0:
+    if (isinstance(atom, cp.Pnorm) and atom.p == 2) or (divisor is not None and divisor > 0):
         kind = "2"
     if kind is None or not atom.args[0].is_affine() or isinstance(axis, tuple):
         return None
-    if (
-        limit.size > 1
-        and limit.shape != atom.shape
-        or kind in ("spectral", "nuclear")
-        and atom.args[0].ndim != 2
-    ):
+    needs_matrix = kind in ("spectral", "nuclear")
+    if (limit.size > 1 and limit.shape != atom.shape) or (needs_matrix and atom.args[0].ndim != 2):
         return None
     reading = NormBound(kind, atom, axis, np.broadcast_to(limit.ravel(), atom.size), divisor)
     return reading if reading.is_faithful() else None

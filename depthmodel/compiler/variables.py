@@ -1,7 +1,5 @@
 """One flat real vector for a list of CVXPY variables."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 
@@ -15,7 +13,7 @@ class VariableLayout:
     def __init__(self, variables: list[cp.Variable]) -> None:
         self.variables = variables
         self.layouts = {v.id: ArrayLayout(tuple(v.shape), v.is_complex()) for v in variables}
-        slices = consecutive_slices([c.size for c in self.layouts.values()])
+        slices = consecutive_slices([layout.size for layout in self.layouts.values()])
         self.slices = dict(zip(self.layouts, slices))
         self.size = slices[-1].stop
 
@@ -35,11 +33,7 @@ class VariableLayout:
         """Return each variable's value, by its id."""
         return {key: self.layouts[key].restore(flat[where]) for key, where in self.slices.items()}
 
-    def join(self, values: dict[int, Any]) -> Array:
-        """Invert `split`."""
-        return np.concatenate([self.layouts[key].flatten(values[key]) for key in self.slices])
-
-    def indices(self, expression: Any) -> Array:
+    def indices(self, expression: cp.Expression) -> Array:
         """Return the coordinates of the variables that occur in an expression."""
         slices = [self.slices[variable.id] for variable in expression.variables()]
         return np.concatenate([np.arange(where.start, where.stop) for where in slices])

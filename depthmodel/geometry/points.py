@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 from pymanopt import manifolds
+from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs import tables
 from depthmodel.inputs.arrays import Array, check_size, convert
 from depthmodel.inputs.data import Data, data
 from depthmodel.isolation import private_global_generator
+from depthmodel.tolerances import PRODUCT_ROUNDING
 
-MAX_DIRECTION_ENTRIES = 10**7
+MAX_DIRECTION_ENTRIES = 10**7  # A search holds many directions at once.
+_KEPT_DISTANCE = 4e-16  # A point this near its manifold stays as it was given, and so keeps its ties.
 
 _FRAMES = (
     manifolds.Stiefel,
@@ -34,12 +37,12 @@ _SPHERES = (
 )
 
 
-def check_entries(manifold: Any) -> None:
+def check_entries(manifold: Manifold) -> None:
     """Refuse a manifold whose points are too large, without making one."""
     check_size((_entries(manifold),), f"A flattened point of the {manifold}", MAX_DIRECTION_ENTRIES)
 
 
-def _entries(manifold: Any) -> int:
+def _entries(manifold: Manifold) -> int:
     """Count the entries of a point as an array. For a user's own manifold this is a lower bound."""
     if isinstance(manifold, manifolds.Product):
         return sum(map(_entries, manifold.manifolds))
@@ -76,7 +79,7 @@ def labelled_point(at: Any, shape: tuple[int, ...]) -> Data | None:
     return replace(point.reshape(*shape), labels=labels)
 
 
-def checked_point(manifold: Any, at: Any, tolerance: float) -> tuple[Any, float]:
+def checked_point(manifold: Manifold, at: Any, tolerance: float) -> tuple[Any, float]:
     """Return the point of `manifold` nearest to `at`, and the relative distance to it."""
     check_entries(manifold)
     with private_global_generator():
@@ -95,19 +98,18 @@ def checked_point(manifold: Any, at: Any, tolerance: float) -> tuple[Any, float]
         )
     distance = np.inf
     if nearest is not None and np.isfinite(nearest).all():
-        distance = float(np.abs(nearest - given).max() / (np.abs(nearest).max() or 1))
-        if isinstance(manifold, _FRAMES + _SPHERES):
-            distance = float(np.abs(nearest - given).max())
-    if distance > max(tolerance, 1e-14):
+        unit = 1 if isinstance(manifold, _FRAMES + _SPHERES) else np.abs(nearest).max()
+        distance = float(np.abs(nearest - given).max() / (unit or 1))
+    if distance > max(tolerance, PRODUCT_ROUNDING):
         size = f" (off by {distance:.2g}, tolerance {tolerance:g})" if np.isfinite(distance) else ""
         raise DeclarationError(
             f"The point is not on the {manifold}{size}: it must have {need}. "
             "Correct it, or raise the tolerance if it is only rounded."
         )
-    return (given if distance < 4e-16 and point is nearest else point), distance
+    return (given if distance < _KEPT_DISTANCE and point is nearest else point), distance
 
 
-def _shaped_like(at: Any, example: Array, manifold: Any) -> Array:
+def _shaped_like(at: Any, example: Array, manifold: Manifold) -> Array:
     point = convert(at, "the point", MAX_DIRECTION_ENTRIES).value
     if np.squeeze(point).shape != np.squeeze(example).shape:
         raise DeclarationError(
@@ -119,7 +121,7 @@ def _shaped_like(at: Any, example: Array, manifold: Any) -> Array:
     return point.reshape(example.shape).astype(complex if np.iscomplexobj(example) else float)
 
 
-def _fixed_rank_point(manifold: Any, at: Any, example: Any) -> tuple[Array, Array | None, Any]:
+def _fixed_rank_point(manifold: Manifold, at: Any, example: Any) -> tuple[Array, Array | None, Any]:
     if isinstance(at, tuple | list) and [np.ndim(part) for part in at] == [2, 1, 2]:
         left, values, right = (_shaped_like(*pair, manifold) for pair in zip(at, example))
         at = (left * values) @ right
@@ -127,11 +129,11 @@ def _fixed_rank_point(manifold: Any, at: Any, example: Any) -> tuple[Array, Arra
     rank = len(example[1])
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     point = type(example)(left[:, :rank], values[:rank], right[:rank])
-    has_rank = values[rank - 1] > 1e-14 * values[0]
+    has_rank = values[rank - 1] > PRODUCT_ROUNDING * values[0]
     return matrix, (point[0] * point[1]) @ point[2] if has_rank else None, point
 
 
-def _nearest(manifold: Any, point: Array) -> tuple[Array | None, str]:
+def _nearest(manifold: Manifold, point: Array) -> tuple[Array | None, str]:
     """Return the nearest point, or None if none is near, and what the manifold asks of a point."""
     if isinstance(manifold, _SPHERES):
         # Of a subspace's sphere, `projection` at the origin is the projection onto the subspace.

@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from pymanopt import manifolds
+from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.points import checked_point, labelled_point
 from depthmodel.inputs.arrays import Array, check_size, convert
 from depthmodel.inputs.data import Data
 from depthmodel.linear_algebra import ArrayLayout
+from depthmodel.tolerances import AGREEMENT
 
-MAX_BASIS_ENTRIES = 25 * 10**6
-_SPARE_PROBES = 8
-# Up to this many coordinates, every one of them is projected to find a basis.
-_FEW_COORDINATES = 400
+MAX_BASIS_ENTRIES = 25 * 10**6  # 200 MB.
+_FEW_COORDINATES = 400  # Up to this many, every coordinate is projected to find a basis.
+_SPARE_PROBES = 8  # Random probes beyond the dimension keep their projections well conditioned.
+_RANK_ATOL = 1e-8  # Halfway, in digits, between the singular values 1 and 0 of a projection.
+_AMBIENT_RTOL = 1e-10  # A metric this near the Frobenius norm is that norm.
+_METRIC_RTOL = 1e-6  # Inverting the Gram matrix loses this much at an ill-conditioned point.
 
 
 class TangentSpace:
@@ -25,20 +29,16 @@ class TangentSpace:
     Without a manifold it is all arrays of the given shape.
     """
 
-    def __init__(self, layout: ArrayLayout, manifold: Any = None, point: Any = None) -> None:
-        self.layout = layout
-        self.manifold = manifold
-        self.point = point
-        self.repair = 0.0
-        self.given = point
+    def __init__(self, layout: ArrayLayout, manifold: Manifold = None, point: Any = None) -> None:
+        self.layout, self.manifold, self.point = layout, manifold, point
+        self.given, self.repair = point, 0.0  # The user's point, and how far it was moved.
         self.labelled_point: Data | None = None
         self.dimension = layout.size if manifold is None else _dimension(manifold, layout)
         self.is_full = self.dimension == layout.size
 
     @classmethod
-    def at(cls, manifold: Any, point: Any, tolerance: float) -> "TangentSpace":
+    def at(cls, manifold: Manifold, given: Any, tolerance: float) -> "TangentSpace":
         """Check the point and build its tangent space."""
-        given = point
         point, repair = checked_point(manifold, given, tolerance)
         ambient = as_array(point)
         space = cls(ArrayLayout(ambient.shape, np.iscomplexobj(ambient)), manifold, point)
@@ -88,7 +88,7 @@ class TangentSpace:
         else:
             probes = np.random.default_rng(0).normal(size=(self.dimension + _SPARE_PROBES, size))
         _, values, vectors = np.linalg.svd(self.project(probes), full_matrices=False)
-        rank = int((values > 1e-8).sum())
+        rank = int((values > _RANK_ATOL).sum())
         if rank != self.dimension:
             raise DeclarationError(
                 f"The projection of the {self.manifold} has rank {rank} at this point, but its dim is "
@@ -102,14 +102,14 @@ class TangentSpace:
         if self.manifold is None or not self.dimension:
             return True
         probes = self.project(np.random.default_rng(0).normal(size=(2, self.layout.size)))
-        return bool(np.allclose(self.gram(probes), probes @ probes.T, rtol=1e-10, atol=1e-12))
+        return bool(np.allclose(self.gram(probes), probes @ probes.T, rtol=_AMBIENT_RTOL, atol=AGREEMENT))
 
     @cached_property
     def projects_orthogonally(self) -> bool:
         """Whether `project` gives the nearest tangent vector in the ambient inner product."""
         probes = np.random.default_rng(0).normal(size=(2, self.layout.size))
         products = self.project(probes) @ probes.T
-        return bool(abs(products[0, 1] - products[1, 0]) <= 1e-12 * np.abs(products).max())
+        return bool(abs(products[0, 1] - products[1, 0]) <= AGREEMENT * np.abs(products).max())
 
     def gram(self, vectors: Array) -> Array:
         """Return the inner products of tangent rows in the manifold's own metric."""
@@ -131,7 +131,7 @@ class TangentSpace:
             return None
         probes = np.random.default_rng(0).normal(size=(2, self.dimension))
         expected = self._pairwise_gram(probes @ self.basis)
-        agrees = np.abs(probes @ metric @ probes.T - expected).max() <= 1e-6 * expected.max()
+        agrees = np.abs(probes @ metric @ probes.T - expected).max() <= _METRIC_RTOL * expected.max()
         return (metric + metric.T) / 2 if agrees else None
 
     def _pairwise_gram(self, vectors: Array) -> Array:
@@ -151,15 +151,13 @@ class TangentSpace:
         # The Riemannian Hessian of a linear function is its inner product with the acceleration.
         gradients = self.layout.restore(np.eye(self.layout.size))
         try:
-            hessians = [
-                manifold.euclidean_to_riemannian_hessian(point, g, 0 * g, velocity) for g in gradients
-            ]
+            images = [manifold.euclidean_to_riemannian_hessian(point, g, 0 * g, velocity) for g in gradients]
         except NotImplementedError as error:
             raise DeclarationError(
                 f"Order 2 needs a Riemannian Hessian, which the {manifold} lacks. Implement its "
                 "`euclidean_to_riemannian_hessian`, or give the curvature with `dm.quadratic`."
             ) from error
-        return np.array([self._inner(hessian, velocity) for hessian in hessians])
+        return np.array([self._inner(image, velocity) for image in images])
 
     def retract(self, vector: Array) -> Any:
         """Move from the point along a tangent vector."""
@@ -174,7 +172,7 @@ def as_array(point: Any) -> Array:
     return point if isinstance(point, np.ndarray) else (point[0] * point[1]) @ point[2]
 
 
-def _dimension(manifold: Any, layout: ArrayLayout) -> int:
+def _dimension(manifold: Manifold, layout: ArrayLayout) -> int:
     # The `dim` of the two Hermitian manifolds is not their real dimension.
     if isinstance(manifold, manifolds.SpecialHermitianPositiveDefinite):
         return layout.size // 2 - int(np.prod(layout.shape[:-2]))

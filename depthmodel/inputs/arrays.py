@@ -18,7 +18,8 @@ Array = npt.NDArray[Any]
 Labels = tuple[Any, ...]
 
 EPSILON = float(np.finfo(float).eps)
-MAX_ENTRIES = 10**9
+MAX_ENTRIES = 10**9  # 8 GB.
+FEW_ROWS = 32  # Enough to show the size or the grid of a column.
 # What pandas, polars and Arrow call the index of a frame that was saved and read again.
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|")
 
@@ -78,11 +79,15 @@ def position(index: tuple[int, ...], labels: Labels) -> str:
     return " at " + ", ".join(parts) if parts else ""
 
 
+def nonzero_median(sizes: Array) -> Array:
+    """Return the lower median of each column's positive entries, or 0 for a column of zeros."""
+    middle = ((sizes == 0).sum(axis=0) + len(sizes) - 1) // 2
+    return np.take_along_axis(np.sort(sizes, axis=0), np.asarray(middle)[None], axis=0)[0]
+
+
 def column_sizes(value: Array) -> Array:
     """Return a typical nonzero size for each column, or 0 for a column of zeros."""
-    head = np.sort(np.abs(value[:: max(len(value) // 32, 1)]), axis=0)
-    middle = ((head == 0).sum(axis=0) + len(head) - 1) // 2
-    sizes = head[middle, np.arange(value.shape[1])]
+    sizes = nonzero_median(np.abs(value[:: max(len(value) // FEW_ROWS, 1)]))
     for column in np.flatnonzero(sizes == 0):
         sizes[column] = np.abs(value[:, column]).max()
     return sizes
@@ -99,7 +104,7 @@ def _point_out_saved_index(array: Array, columns: Any) -> None:
         if not isinstance(column, str):
             continue
         # A real variable may be called "index", but it will not count the rows.
-        if _SAVED_INDEX.fullmatch(column) or column == "index" and (np.diff(array[:, place]) == 1).all():
+        if _SAVED_INDEX.fullmatch(column) or (column == "index" and (np.diff(array[:, place]) == 1).all()):
             notices.warn(
                 f"The column '{column}' looks like a saved row index, and is being used as data. "
                 "Drop it, or rename it if it is a variable."
@@ -135,7 +140,7 @@ def _from_objects(array: Array, name: str, labels: Labels) -> Array:
     for index, entry in np.ndenumerate(array):
         if entry is None or isinstance(entry, numbers.Complex | Decimal | np.bool_):
             result[index] = np.nan if entry is None else complex(entry)
-        elif _is_numeral(entry):
+        elif isinstance(entry, str) and _is_numeral(entry):
             # One bad cell makes a file's whole column text, so look on for that cell.
             numerals.append(index)
         elif isinstance(entry, Mapping):
@@ -155,10 +160,8 @@ def _from_objects(array: Array, name: str, labels: Labels) -> Array:
     return result if result.imag.any() else result.real.copy()
 
 
-def _is_numeral(entry: Any) -> bool:
+def _is_numeral(entry: str) -> bool:
     """Tell text that spells a number."""
-    if not isinstance(entry, str):
-        return False
     try:
         float(entry)
     except ValueError:

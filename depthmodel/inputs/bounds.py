@@ -5,18 +5,16 @@ Each function takes values and their errors, and returns the result and its erro
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON, Array
 
-# NumPy's vectorised functions are accurate to four units in the last place.
-FUNCTION_RTOL = 4 * EPSILON
+FUNCTION_RTOL = 4 * EPSILON  # NumPy's vectorised functions are accurate to four units in the last place.
 
 _EVERYWHERE = (-np.inf, np.inf)
 # The functions that never turn round, by the name of the ufunc, with their domains.
-MONOTONE = {
+_MONOTONE = {
     **dict.fromkeys(["exp", "exp2", "expm1", "cbrt", "sinh", "tanh", "arcsinh", "arctan"], _EVERYWHERE),
     **dict.fromkeys(["radians", "degrees", "deg2rad", "rad2deg", "expit", "erf", "ndtr"], _EVERYWHERE),
     **dict.fromkeys(["sqrt", "log", "log2", "log10"], (0, np.inf)),
@@ -25,33 +23,31 @@ MONOTONE = {
     "arccosh": (1, np.inf),
     "logit": (0, 1),
 }
-STEPS = ("sign", "floor", "ceil", "rint", "trunc")
-# Functions of two arguments that move no further than the argument that moves most.
-NONEXPANSIVE = ("maximum", "minimum", "fmax", "fmin", "logaddexp", "logaddexp2")
+_STEPS = ("sign", "floor", "ceil", "rint", "trunc")
 
 
-def monotone(function: np.ufunc, value: Array, error: Array) -> tuple[Array, Array]:
+def _monotone(function: np.ufunc, values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
     """Bound a function by its values at both ends. A result that may be zero is zero."""
-    result = function(value)
-    domain = MONOTONE.get(function.__name__, _EVERYWHERE)
-    low, high = (function(np.clip(end, *domain)) for end in _ends(value, error))
-    if function.__name__ not in STEPS:
+    result = function(*values)
+    domain = _MONOTONE.get(function.__name__, _EVERYWHERE)
+    low, high = (function(np.clip(end, *domain)) for end in _ends(*values, *errors))
+    if function.__name__ not in _STEPS:
         result = np.where((np.sign(low) != np.sign(high)) & np.isfinite(result), 0.0, result)
     return result, _spread(result, [low, high])
 
 
-def wave(function: np.ufunc, value: Array, error: Array) -> tuple[Array, Array]:
+def _wave(function: np.ufunc, values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
     """Bound a sine or a cosine, whose slope is at most 1."""
-    return _zero_within(function(value), error)
+    return _zero_within(function(*values), *errors)
 
 
-def nonexpansive(function: np.ufunc, values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
-    """Bound a function that rises with both arguments, so that an argument it ignores adds no error."""
+def _increasing(function: Callable, values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
+    """Bound a function that rises with each argument, so that an argument it ignores adds no error."""
     result = function(*values)
     return result, _spread(result, [function(*ends) for ends in zip(*map(_ends, values, errors))])
 
 
-def power(values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
+def _power(function: np.ufunc, values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
     """Bound a power by its values at the corners, and at a base of zero, where it may turn."""
     base, exponent = values
     low, high = _ends(base, errors[0])
@@ -61,6 +57,15 @@ def power(values: list[Array], errors: list[Array]) -> tuple[Array, Array]:
     exponents = _ends(exponent, np.where(is_whole & (low <= 0), 0.0, errors[1]))
     corners = [b**e for b, e in itertools.product((low, high, np.clip(0, low, high)), exponents)]
     return base**exponent, _spread(base**exponent, corners)
+
+
+# The ufuncs whose error can be bounded, by name.
+UFUNCS = {
+    **dict.fromkeys([*_MONOTONE, *_STEPS], _monotone),
+    **dict.fromkeys(["sin", "cos"], _wave),
+    **dict.fromkeys(["maximum", "minimum", "fmax", "fmin", "logaddexp", "logaddexp2"], _increasing),
+    **dict.fromkeys(["power", "float_power"], _power),
+}
 
 
 def total(value: Array, error: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
@@ -89,12 +94,9 @@ def product(value: Array, error: Array, axes: tuple[int, ...]) -> tuple[Array, A
     return result, np.abs(largest - np.abs(result)) + 3 * factors * EPSILON * largest
 
 
-def extreme(
-    function: Callable[..., Any], value: Array, error: Array, axes: tuple[int, ...]
-) -> tuple[Array, Array]:
+def extreme(function: Callable, value: Array, error: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     """Bound a maximum or a minimum."""
-    result = function(value, axes)
-    return result, _spread(result, [function(end, axes) for end in _ends(value, error)])
+    return _increasing(lambda entries: function(entries, axes), [value], [error])
 
 
 def _ends(value: Array, error: Array) -> tuple[Array, Array]:

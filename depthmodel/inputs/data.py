@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from depthmodel.errors import InputError
@@ -13,11 +15,10 @@ from depthmodel.inputs.arrays import EPSILON, Array, Labels, convert
 from depthmodel.inputs.functions import NumPyFunctions
 from depthmodel.inputs.labels import after_indexing, order_of
 from depthmodel.inputs.options import number
+from depthmodel.typing import ArrayLike
 
-# A stored float64 is taken to be a few operations away from the number that was meant.
-STORED_RTOL = 2 * EPSILON
-# A matrix product usually involves a fitted estimate, whose linear solve left this much error.
-PRODUCT_RTOL = 16 * EPSILON
+STORED_RTOL = 2 * EPSILON  # A stored float64 is a few operations away from the number that was meant.
+PRODUCT_RTOL = 16 * EPSILON  # A matrix product usually involves an estimate, which a linear solve left so.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,7 @@ class Data(NumPyFunctions):
 
     value: Array
     rtol: float
-    atol: Any
+    atol: Array | float
     labels: Labels
     name: str
 
@@ -69,13 +70,11 @@ class Data(NumPyFunctions):
         """The transpose."""
         return self._rearranged(np.transpose, self.labels[::-1])
 
-    def reshape(self, *shape: Any) -> Data:
+    def reshape(self, *shape: int | Sequence[int]) -> Data:
         """Reshape in C order. Row labels are kept if the number of rows is."""
-        if len(shape) == 1 and isinstance(shape[0], tuple | list):
-            shape = tuple(shape[0])
-        new_shape = self.value.reshape(shape).shape
-        rows = self.labels[:1] if new_shape[:1] == self.shape[:1] else ()
-        return self._rearranged(lambda a: a.reshape(shape), (*rows, *[None] * len(shape))[: len(shape)])
+        sizes = np.reshape(self.value, shape[0] if len(shape) == 1 else shape).shape  # type: ignore[arg-type]
+        rows = self.labels[:1] if sizes[:1] == self.shape[:1] else ()
+        return self._rearranged(lambda a: a.reshape(sizes), (*rows, *[None] * len(sizes))[: len(sizes)])
 
     def match(self, axis: int, other: Data, other_axis: int) -> Data:
         """Check that two axes have one size, and put ours in the order of the other's labels."""
@@ -96,7 +95,7 @@ class Data(NumPyFunctions):
     def __len__(self) -> int:
         return len(self.value)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
         return np.array(self.value, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
@@ -116,25 +115,25 @@ class Data(NumPyFunctions):
     def __neg__(self) -> Data:
         return replace(self, value=-self.value)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: ArrayLike | cp.Expression) -> Data | cp.Expression:
         if _is_numeric(other):
             return self._sum(other, np.add)
-        return other + (self.value if hasattr(other, "is_affine") else self)
+        return operator.add(other, self.value if isinstance(other, cp.Expression) else self)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: ArrayLike | cp.Expression) -> Data | cp.Expression:
         return self._sum(other, np.subtract) if _is_numeric(other) else -(-self + other)
 
-    def __radd__(self, other: Any) -> Data:
+    def __radd__(self, other: ArrayLike) -> Data:
         return data(other) + self
 
-    def __rsub__(self, other: Any) -> Data:
+    def __rsub__(self, other: ArrayLike) -> Data:
         return data(other) - self
 
-    def __mul__(self, other: Any) -> Data:
+    def __mul__(self, other: ArrayLike) -> Data:
         if not _is_numeric(other):
             return NotImplemented
         other, labels = self._broadcast(other)
-        atol = 0.0
+        atol: Array | float = 0.0
         for a, b in ((self, other), (other, self)):
             if np.any(a.atol):
                 atol = atol + a.atol * ((1 + b.rtol) * np.abs(b.value) + b.atol)
@@ -143,7 +142,7 @@ class Data(NumPyFunctions):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> Data:
+    def __truediv__(self, other: ArrayLike) -> Data:
         if not _is_numeric(other):
             return NotImplemented
         other = data(other)
@@ -155,11 +154,11 @@ class Data(NumPyFunctions):
         atol = other.atol / least / size * (1 + rtol) if np.any(other.atol) else 0.0
         return self * replace(other, value=1 / other.value, rtol=rtol + EPSILON, atol=atol)
 
-    def __rtruediv__(self, other: Any) -> Data:
+    def __rtruediv__(self, other: ArrayLike) -> Data:
         return data(other) / self
 
-    def __matmul__(self, other: Any) -> Any:
-        if hasattr(other, "is_affine"):
+    def __matmul__(self, other: ArrayLike | cp.Expression) -> Data | cp.Expression:
+        if isinstance(other, cp.Expression):
             return self.value @ other
         other = data(other)
         other = other.match(max(other.ndim - 2, 0), self, -1)
@@ -179,10 +178,10 @@ class Data(NumPyFunctions):
             labels = (rows, *[None] * (value.ndim - 1))
         return Data(value, 0.0, atol, labels, self.name)._snapped()
 
-    def __rmatmul__(self, other: Any) -> Data:
+    def __rmatmul__(self, other: ArrayLike) -> Data:
         return data(other) @ self
 
-    def _sum(self, other: Any, operation: np.ufunc) -> Data:
+    def _sum(self, other: ArrayLike, operation: np.ufunc) -> Data:
         other, labels = self._broadcast(other)
         large, small = (self, other) if self.value.size >= other.value.size else (other, self)
         # |large| <= |sum| + |small|, so the bound needs no array of the larger size.
@@ -191,7 +190,7 @@ class Data(NumPyFunctions):
         return Data(value, large.rtol + EPSILON, atol, labels, large.name)._snapped()
 
     @staticmethod
-    def _of(source: Any) -> Data:
+    def _of(source: ArrayLike) -> Data:
         return data(source)
 
     def _snapped(self) -> Data:
@@ -204,7 +203,7 @@ class Data(NumPyFunctions):
             value[(value <= self.atol) & (value >= -self.atol)] = 0
         return self
 
-    def _broadcast(self, other: Any) -> tuple[Data, Labels]:
+    def _broadcast(self, other: ArrayLike) -> tuple[Data, Labels]:
         other = data(other)
         labels = list(self.labels if self.ndim >= other.ndim else other.labels)
         for axis in range(-min(self.ndim, other.ndim), 0):
@@ -214,12 +213,27 @@ class Data(NumPyFunctions):
             labels[axis] = next((a.labels[axis] for a in sources if a.labels[axis] is not None), None)
         return other, tuple(labels)
 
-    def _rearranged(self, rearrange: Any, labels: Labels) -> Data:
+    def _rearranged(self, rearrange: Callable, labels: Labels) -> Data:
         atol = self.atol if np.ndim(self.atol) == 0 else rearrange(np.broadcast_to(self.atol, self.shape))
         return Data(rearrange(self.value), self.rtol, atol, labels, self.name)
 
     def _axis_name(self, axis: int) -> str:
-        return "entries" if self.ndim == 1 else "rows" if axis % self.ndim == 0 else "columns"
+        if self.ndim == 1:
+            return "entries"
+        return "rows" if axis % self.ndim == 0 else "columns"
+
+
+class LabelOrder:
+    """Puts each labelled axis in the order of the first one that stood for the same thing."""
+
+    def __init__(self) -> None:
+        self._first: dict[Hashable, tuple[Data, int]] = {}
+
+    def match(self, array: Data, axis: int, meaning: Hashable = "samples") -> Data:
+        """Return the array with one axis in that order."""
+        if array.labels[axis] is None:
+            return array
+        return array.match(axis, *self._first.setdefault(meaning, (array, axis)))
 
 
 def _is_numeric(value: Any) -> bool:
@@ -228,7 +242,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 def data(
-    source: Any,
+    source: ArrayLike,
     name: str = "the array",
     *,
     ndim: int | None = None,

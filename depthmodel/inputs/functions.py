@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -15,6 +15,13 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from depthmodel.errors import InputError
 from depthmodel.inputs import bounds, tables
 from depthmodel.inputs.arrays import EPSILON, Array, Labels, position
+from depthmodel.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from depthmodel.inputs.data import Data
+
+Axes: TypeAlias = int | tuple[int, ...] | None
+Values: TypeAlias = "Data | Array"
 
 # The ufuncs that can be written with other operations.
 _COMPOSED: dict[str, Callable[..., Any]] = {
@@ -48,6 +55,11 @@ def _comparison(ufunc: np.ufunc) -> Callable[..., Any]:
     return compare
 
 
+def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the method of a binary operator, and that of its reflection."""
+    return lambda self, other: ufunc(self, other), lambda self, other: ufunc(other, self)
+
+
 def _is_array_like(value: Any) -> bool:
     if hasattr(value, "is_affine") or getattr(type(value), "__array_ufunc__", True) is None:
         return False
@@ -73,6 +85,9 @@ class NumPyFunctions:
     """The part of `Data` that makes it behave as an array does."""
 
     __lt__, __le__, __gt__, __ge__, __eq__, __ne__ = map(_comparison, _COMPARISONS)  # type: ignore[assignment]
+    __pow__, __rpow__ = _operators(np.power)
+    __floordiv__, __rfloordiv__ = _operators(np.floor_divide)
+    __mod__, __rmod__ = _operators(np.remainder)
     __hash__ = object.__hash__
 
     @_OnClassOnly
@@ -101,24 +116,6 @@ class NumPyFunctions:
     def __abs__(self: Any) -> Any:
         return np.absolute(self)
 
-    def __pow__(self: Any, exponent: Any) -> Any:
-        return np.power(self, exponent)
-
-    def __rpow__(self: Any, base: Any) -> Any:
-        return np.power(base, self)
-
-    def __floordiv__(self: Any, other: Any) -> Any:
-        return np.floor_divide(self, other)
-
-    def __rfloordiv__(self: Any, other: Any) -> Any:
-        return np.floor_divide(other, self)
-
-    def __rmod__(self: Any, other: Any) -> Any:
-        return np.remainder(other, self)
-
-    def __mod__(self: Any, other: Any) -> Any:
-        return np.remainder(self, other)
-
     def __bool__(self: Any) -> bool:
         return bool(len(self) if self.ndim else self.value)
 
@@ -145,55 +142,61 @@ class NumPyFunctions:
             raise AttributeError(f"Data has no attribute {name!r}. Its .value is a plain array.")
         return getattr(self.value, name)
 
-    def sum(self: Any, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Any:
+    def sum(self, axis: Axes = None, *, keepdims: bool = False, **options: object) -> Values:
         """Sum over some axes, by default all. With NumPy's other `options` the result is a plain array."""
         return _reduced(self, np.sum, bounds.total, axis, keepdims, options)
 
-    def prod(self: Any, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Any:
+    def prod(self, axis: Axes = None, *, keepdims: bool = False, **options: object) -> Values:
         """Multiply, with the arguments of `sum`."""
         return _reduced(self, np.prod, bounds.product, axis, keepdims, options)
 
-    def max(self: Any, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Any:
+    def max(self, axis: Axes = None, *, keepdims: bool = False, **options: object) -> Values:
         """Take the maximum, with the arguments of `sum`."""
         return _reduced(self, np.max, partial(bounds.extreme, np.max), axis, keepdims, options)
 
-    def min(self: Any, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Any:
+    def min(self, axis: Axes = None, *, keepdims: bool = False, **options: object) -> Values:
         """Take the minimum, with the arguments of `sum`."""
         return _reduced(self, np.min, partial(bounds.extreme, np.min), axis, keepdims, options)
 
-    def mean(self: Any, axis: Any = None, *, keepdims: bool = False, **options: Any) -> Any:
+    def mean(self, axis: Axes = None, *, keepdims: bool = False, **options: object) -> Values:
         """Average, with the arguments of `sum`."""
         if _are_given(options):
-            return np.mean(self.value, axis, keepdims=keepdims, **options)
+            return self.value.mean(axis, keepdims=keepdims, **options)
         total = self.sum(axis, keepdims=keepdims)
         return _divided(total, self.size // total.size)
 
-    def var(self: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False, **options: Any) -> Any:
+    def var(self, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False, **options: object) -> Values:
         """Take the variance, with the arguments of `sum` and NumPy's `ddof`."""
         if _are_given(options):
-            return np.var(self.value, axis, ddof=ddof, keepdims=keepdims, **options)
-        total = np.square(abs(self - self.mean(axis, keepdims=True))).sum(axis, keepdims=keepdims)
+            return self.value.var(axis, ddof=ddof, keepdims=keepdims, **options)
+        total = np.square(abs(operator.sub(self, self.mean(axis, keepdims=True)))).sum(
+            axis, keepdims=keepdims
+        )
         return _divided(total, self.size // total.size - ddof)
 
-    def std(self: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False, **options: Any) -> Any:
+    def std(self, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False, **options: object) -> Values:
         """Take the standard deviation, with the arguments of `var`."""
         if _are_given(options):
-            return np.std(self.value, axis, ddof=ddof, keepdims=keepdims, **options)
+            return self.value.std(axis, ddof=ddof, keepdims=keepdims, **options)
         return np.sqrt(self.var(axis, ddof=ddof, keepdims=keepdims))
 
-    def cumsum(self: Any, axis: int | None = None, **options: Any) -> Any:
+    def cumsum(self, axis: int | None = None, **options: object) -> Values:
         """Take the running sums along an axis, by default of all entries."""
         if _are_given(options):
-            return np.cumsum(self.value, axis, **options)
+            return self.value.cumsum(axis, **options)
         labels = (None,) if axis is None else self.labels
         return _result(self, "cumsum", *bounds.running_total(self.value, self.error, axis), labels)
 
-    def clip(self: Any, min: Any = None, max: Any = None, **options: Any) -> Any:
-        """Keep the entries between two limits, either of which may be None or infinite."""
-        if _are_given(options) or not all(_is_finite(end) for end in (min, max) if np.ndim(end)):
-            return np.clip(self.value, min, max, **options)
-        result = self if min is None or not _is_finite(min) and min < 0 else np.maximum(self, min)
-        return result if max is None or not _is_finite(max) and max > 0 else np.minimum(result, max)
+    def clip(self, min: ArrayLike | None = None, max: ArrayLike | None = None, **options: object) -> Values:
+        """Keep the entries between `min` and `max`, either of which may be None or infinite."""
+        low, high, result = cast(tuple[Any, Any, Any], (min, max, self))
+        if _are_given(options) or not all(_is_finite(end) for end in (low, high) if np.ndim(end)):
+            return self.value.clip(low, high, **options)
+        if low is not None and (_is_finite(low) or low != -np.inf):
+            result = np.maximum(result, low)
+        if high is not None and (_is_finite(high) or high != np.inf):
+            result = np.minimum(result, high)
+        return result
 
 
 def _applied(ufunc: np.ufunc, operands: list[Any]) -> Any:
@@ -206,22 +209,13 @@ def _applied(ufunc: np.ufunc, operands: list[Any]) -> Any:
     if any(map(np.iscomplexobj, values)):
         return ufunc(*values)
     with np.errstate(all="ignore"):
-        if name in bounds.MONOTONE or name in bounds.STEPS:
-            value, error = bounds.monotone(ufunc, values[0], errors[0])
-        elif name in ("sin", "cos"):
-            value, error = bounds.wave(ufunc, values[0], errors[0])
-        elif name in bounds.NONEXPANSIVE:
-            value, error = bounds.nonexpansive(ufunc, values, errors)
-        elif name in ("power", "float_power"):
-            value, error = bounds.power(values, errors)
-        else:
+        if name not in bounds.UFUNCS:
             return ufunc(*values)
+        value, error = bounds.UFUNCS[name](ufunc, values, errors)
     return _result(first, name, value, error, labels)
 
 
-def _reduced(
-    array: Any, plain: Callable[..., Any], bound: Callable[..., Any], axis: Any, keepdims: bool, options: dict
-) -> Any:
+def _reduced(array: Any, plain: Callable, bound: Callable, axis: Axes, keepdims: bool, options: dict) -> Any:
     if _are_given(options):
         return plain(array.value, axis, keepdims=keepdims, **options)
     axes = tuple(range(array.ndim)) if axis is None else normalize_axis_tuple(axis, array.ndim)

@@ -1,27 +1,23 @@
 """Estimate the rounding error that influences took on before they reached us."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array, column_sizes
+from depthmodel.inputs.arrays import FEW_ROWS, Array, column_sizes
 from depthmodel.inputs.data import Data
+from depthmodel.tolerances import ROUNDING, TINY
 
-COMPUTED_RTOL = 5e-13
-# On a manifold the coordinates share one unit, and influences cancel across them.
-CURVED_RTOL = 1e-10
-# Relative to the median row: where the noise of a vanishing residual lies, and the gap above it.
-NOISE_RANGE = (1e-20, 1e-13)
-GAP_END = 1e-9
-# Rows that leave a subspace by this many times the stored error of a large row only do so by noise.
-NOISE_FACTOR = 32
-# That holds only if most rows lie this near the subspace, relative to their own size.
-FLATNESS = 1e-3
-# Numbers on a coarser binary grid than this, relative to their size, were meant to lie on it.
-FINE_GRID = 1e-3
-# A larger matrix is not examined: that would cost more than the search.
-MAX_EXAMINED_RANK = 400
+COMPUTED_RTOL = 5e-13  # An influence of unknown history is some thousand roundings old.
+CURVED_RTOL = 1e-10  # On a manifold the coordinates share one unit, and influences cancel across them.
+NOISE_RANGE = (1e-20, 1e-13)  # Where the noise of a vanishing residual lies, relative to the median row.
+GAP_END = 1e-9  # Such noise is believed only if no row lies between it and this.
+NOISE_FACTOR = 32  # Rows that leave a subspace by this many errors of a large row only do so by noise.
+LARGE_ROW = 0.9  # The quantile of the errors that stands for a large row.
+FLATNESS = 1e-3  # The subspace counts only if most rows lie this near it, relative to their own size.
+FINE_GRID = 1e-3  # Numbers on a coarser binary grid, relative to their size, were meant to lie on it.
+DECIMAL_GRID = 1e-4  # A coarser binary grid lies near short decimals by chance.
+MAX_EXAMINED_RANK = 400  # A larger matrix would cost more to examine than to search.
 
 
 def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
@@ -38,27 +34,21 @@ def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
     return replace(rows, value=value, rtol=rtol, atol=atol), noise
 
 
-class Noise(NamedTuple):
-    """The number of dimensions in which some rows are only noise, and the rows that are largely noise."""
-
-    dimensions: int
-    unsure_rows: list[int]
-
-
-def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, Noise | None]:
-    """Widen the error of rows that lie in a subspace up to noise, and say what was found.
+def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[int]]:
+    """Widen the error of rows that lie in a subspace up to noise.
 
     Softmax gradients sum to zero. A small one misses that by the rounding of the probabilities, which
     is far more than the rounding of its own entries. How far it misses shows its true error.
+    Also return the number of dimensions that are only noise, and the rows that are largely noise.
     """
     count, size = rows.shape
-    if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not rows.rtol and not np.any(rows.atol):
-        return rows, None
+    if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not (rows.rtol or np.any(rows.atol)):
+        return rows, 0, []
     if _is_clearly_of_full_rank(rows.value[:: max(count // (4 * size), 1)]):
-        return rows, None
+        return rows, 0, []
     units = column_sizes(rows.value)
     if not units.any():
-        return rows, None
+        return rows, 0, []
     units[units == 0] = 1
     scaled = rows.value / units
     norms, errors = np.linalg.norm(scaled, axis=1), np.linalg.norm(rows.error / units, axis=1)
@@ -67,9 +57,9 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, Noise | None
         errors = np.maximum(errors, np.linalg.norm(steps[scaled.any(axis=0)]))
     # A column of exact zeros, or one that its error swamps, has no unit of its own.
     errors = np.minimum(errors, FLATNESS * norms / NOISE_FACTOR)
-    noise = NOISE_FACTOR * np.maximum(errors, np.quantile(errors, 0.9))
+    noise = NOISE_FACTOR * np.maximum(errors, np.quantile(errors, LARGE_ROW))
     if not 0 < noise.min() <= noise.max() < np.inf:
-        return rows, None
+        return rows, 0, []
     _, values, axes = np.linalg.svd(scaled / noise[:, None], full_matrices=False)
     axes = axes[values < np.sqrt(count)]
     along = scaled @ axes.T
@@ -77,17 +67,17 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, Noise | None
     is_noise = (np.abs(along) <= noise[:, None]).all(axis=0) & (np.median(relative, axis=0) <= FLATNESS)
     off = np.linalg.norm(along[:, is_noise], axis=1)
     if is_tracked:  # Its error is known well enough to trust a tiny row that plainly points elsewhere.
-        off *= off <= FLATNESS * norms
+        off = np.where(off <= FLATNESS * norms, off, 0)
     if not (off > errors / 4).any():
-        return rows, None
+        return rows, 0, []
     shares = np.linalg.norm(axes[is_noise], axis=0) * units
-    found = Noise(int(is_noise.sum()), np.flatnonzero(off > FLATNESS * norms).tolist())
-    return replace(rows, atol=rows.atol + 2 * np.outer(off, shares)), found
+    unsure = np.flatnonzero(off > FLATNESS * norms).tolist()
+    return replace(rows, atol=rows.atol + 2 * np.outer(off, shares)), int(is_noise.sum()), unsure
 
 
 def _is_clearly_of_full_rank(rows: Array) -> bool:
     """Look at a few rows, cheaply. No noise that could matter leaves them this well conditioned."""
-    rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
+    rows = rows / (np.abs(rows).max(axis=0) + TINY)
     variances = np.linalg.eigvalsh(rows.T @ rows if len(rows) >= rows.shape[1] else rows @ rows.T)
     return bool(variances[0] > FLATNESS**2 * variances[-1])
 
@@ -108,9 +98,9 @@ def _decimal_cancellation(value: Array) -> Array:
     short decimals. Other data has one of these marks at most.
     """
     error = np.zeros(value.shape[1])
-    head = value[:32]
+    head = value[:FEW_ROWS]
     step = _binary_step(head)
-    for column in np.flatnonzero((step > 1e-15 * np.abs(head).max(axis=0)) & (step < 1e-4)):
+    for column in np.flatnonzero((step > ROUNDING * np.abs(head).max(axis=0)) & (step < DECIMAL_GRID)):
         entries = value[:, column]
         grid = float(_binary_step(entries))
         for digits in range(1, int(-np.log10(grid)) - 2):

@@ -1,10 +1,13 @@
 """Match the labels of two axes: each a pandas index, or a tuple of names."""
 
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 
 from depthmodel.errors import InputError
+
+_BASIC_INDEX = int | np.integer | slice | EllipsisType | None
 
 
 def order_of(ours: Any, theirs: Any, owners: str) -> Any:
@@ -13,7 +16,7 @@ def order_of(ours: Any, theirs: Any, owners: str) -> Any:
         return None
     if isinstance(ours, tuple) or isinstance(theirs, tuple):
         ours, theirs = tuple(ours), tuple(theirs)
-        if ours == theirs or _are_positions(ours) and _are_positions(theirs):
+        if ours == theirs or (_are_positions(ours) and _are_positions(theirs)):
             return None
         places, known = {label: place for place, label in enumerate(ours)}, set(theirs)
         strays = [label for label in ours if label not in known][:3]
@@ -49,11 +52,11 @@ def shared_names(ours: Any, theirs: Any) -> list[Any]:
 def after_indexing(labels: tuple[Any, ...], key: Any, ndim: int) -> tuple[Any, ...]:
     """Return the labels of ``array[key]``, which has `ndim` axes. Only an axis taken whole keeps its own."""
     keys = list(key) if isinstance(key, tuple) else [key]
-    arrays = [k for k in keys if isinstance(k, bool | np.bool_) or not _is_basic(k)]
+    arrays = [k for k in keys if isinstance(k, bool) or not isinstance(k, _BASIC_INDEX)]
     if arrays and (len(arrays) > 1 or np.ndim(arrays[0]) != 1 or any(map(_is_position, keys))):
         # NumPy may then move axes, but never a leading one that is taken whole.
         rows = labels[:1] if _is_everything(keys[0]) and all(map(np.ndim, arrays)) else ()
-        is_moved = any(isinstance(k, slice) or k is None or k is Ellipsis for k in keys[1:])
+        is_moved = any(isinstance(k, slice | EllipsisType | None) for k in keys[1:])
         return (*(() if is_moved else rows), *[None] * ndim)[:ndim]
     skipped = len(labels) - sum(k is not None and k is not Ellipsis for k in keys)
     remaining, kept = list(labels), list[Any]()
@@ -71,10 +74,6 @@ def after_indexing(labels: tuple[Any, ...], key: Any, ndim: int) -> tuple[Any, .
 
 def _is_position(key: Any) -> bool:
     return isinstance(key, int | np.integer)
-
-
-def _is_basic(key: Any) -> bool:
-    return key is None or key is Ellipsis or isinstance(key, slice) or _is_position(key)
 
 
 def _is_everything(key: Any) -> bool:

@@ -1,11 +1,10 @@
 """Warnings about an input, given once however often a call reads it."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
 
 from depthmodel.errors import DepthWarning
 
@@ -19,8 +18,7 @@ def warn(message: str) -> None:
         if message not in held:
             held.append(message)
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("depthmodel."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DepthWarning, stacklevel=level)

@@ -3,7 +3,7 @@
 import importlib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +15,15 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
     if not isinstance(value, str | numbers.Integral) or value not in choices:
         raise InputError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}.")
     return value
+
+
+def resolve(value: Any, name: str, base: type, named: Mapping[str, Callable], custom: Callable) -> Any:
+    """Return an instance of `base`, given one, its class, its name, or a function for `custom` to wrap."""
+    if isinstance(value, type) and issubclass(value, base):
+        return value()
+    if isinstance(value, base):
+        return value
+    return custom(value) if callable(value) else named[one_of(value, name, named)]()
 
 
 def number(

@@ -49,7 +49,7 @@ def read(source: Any, name: str) -> Table:
     frame = _columnar(source, name)
     columns = [frame] if isinstance(frame, nw.Series) else list(frame.iter_columns())
     arrays = [_from_column(column, name) for column in columns]
-    if isinstance(frame, nw.Series) or len(arrays) == 1 and arrays[0].ndim > 1:
+    if isinstance(frame, nw.Series) or (len(arrays) == 1 and arrays[0].ndim > 1):
         return Table(arrays[0], (None,) * arrays[0].ndim, [arrays[0].dtype])
     for column, array in zip(columns, arrays):
         if array.ndim > 1:
@@ -167,12 +167,8 @@ def _from_xarray(source: Any, name: str) -> Table:
         if variable.dtype.name == "category" or variable.dtype.kind in "mM":
             raise _wrong_type(column, name, variable.dtype)
     if not hasattr(source, "data_vars"):
-        entries = source.to_numpy()
-        return Table(
-            entries.astype(object) if entries.dtype.kind in "US" else entries,
-            labels_of(source),
-            [source.dtype],
-        )
+        entries = source.to_numpy().astype(object) if source.dtype.kind in "US" else source.to_numpy()
+        return Table(entries, labels_of(source), [source.dtype])
     if len(source.sizes) > 1 or any(variable.ndim != len(source.sizes) for variable in variables.values()):
         raise InputError(
             f"{name} is a Dataset whose variables do not all lie along one dimension. "

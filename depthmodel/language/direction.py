@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,7 @@ from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import number
 from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
 from depthmodel.tolerances import MANIFOLD_TOL
+from depthmodel.typing import Candidate
 
 
 class Direction(cp.Variable):
@@ -40,16 +42,21 @@ class Direction(cp.Variable):
     """
 
     def __init__(
-        self, space: Any = (), at: Any = None, name: str | None = None, *, tolerance: float = MANIFOLD_TOL
+        self,
+        space: int | Sequence[int] | Manifold = (),
+        at: "Candidate | None" = None,
+        name: str | None = None,
+        *,
+        tolerance: float = MANIFOLD_TOL,
     ) -> None:
-        self.manifold = space if isinstance(space, Manifold) else None
+        self.manifold: Manifold = space if isinstance(space, Manifold) else None
         self.tangent_spaces = _tangent_spaces(space, at, number(tolerance, "tolerance", at_least=0))
         self._entries = consecutive_slices([math.prod(s.layout.shape) for s in self.tangent_spaces])
         shape = (self._entries[-1].stop,) if self.is_product else self.tangent_spaces[0].layout.shape
         super().__init__(shape, name=name, complex=any(s.layout.is_complex for s in self.tangent_spaces))
 
     @property
-    def point(self) -> Any:
+    def point(self) -> Array | list[Array] | None:
         """The point on the manifold, as an array, or a list of arrays on a ``Product``."""
         if self.manifold is None:
             return None
@@ -66,23 +73,17 @@ class Direction(cp.Variable):
         ]
 
     @property
-    def tangent_vector(self) -> Any:
+    def tangent_vector(self) -> Array | Sequence[Array] | None:
         """The witness in pymanopt's own representation, or None before a solve."""
         if self.value is None:
             return None
-        return self._gather(
-            [s.to_manifold(v) for s, v in zip(self.tangent_spaces, split_value(self, self.value))]
-        )
+        vectors = split_value(self, self.value)
+        return self._gather([space.to_manifold(v) for space, v in zip(self.tangent_spaces, vectors)])
 
     @property
     def is_product(self) -> bool:
         """Whether the manifold is a ``Product``."""
         return isinstance(self.manifold, Product)
-
-    @property
-    def is_labelled(self) -> bool:
-        """Whether labelled influences are matched to the entries by name."""
-        return any(space.labelled_point is not None for space in self.tangent_spaces)
 
     def _name_entries(self, labels: tuple[Any, ...], name: str) -> None:
         """Fix the order of a plain direction's entries, so that all labelled influences are matched to it."""

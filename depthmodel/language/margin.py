@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
-import numpy as np
 
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.printing import describe
+from depthmodel.typing import ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,57 +29,56 @@ class Operand:
             return cls(source, False)
         return cls(source, True) if isinstance(source, Data) else cls(data(source, name), False)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the content."""
-        return tuple(self.content.shape)
-
 
 @dataclass(frozen=True, eq=False)
 class Summand:
     """One operand, or the two factors of an outer product, times scalar or per-sample multipliers."""
 
     factors: tuple[Operand, ...]
-    multipliers: tuple[Any, ...] = ()
+    multipliers: tuple[Data | cp.Expression, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape as if it were written out."""
-        return self.factors[0].shape + tuple(size for f in self.factors[1:] for size in f.shape[1:])
+        first, *others = (factor.content.shape for factor in self.factors)
+        return first + tuple(size for shape in others for size in shape[1:])
 
-    def times(self, multiplier: Any) -> Summand:
+    def times(self, multiplier: Data | cp.Expression) -> Summand:
         """Append a multiplier."""
         return replace(self, multipliers=(*self.multipliers, multiplier))
 
 
 class _Linear:
-    """Differences and quotients, given sums and multiples."""
+    """A sum whose summands can each be multiplied."""
 
     __array_ufunc__ = None
     __pandas_priority__ = 6000
 
-    def __add__(self, other: Any) -> Any:
+    def __init__(self, summands: tuple) -> None:
+        self.summands = summands
+
+    def __add__(self, other: Any) -> Self:
         raise NotImplementedError
 
-    def __mul__(self, other: Any) -> Any:
-        raise NotImplementedError
-
-    def __radd__(self, other: Any) -> Any:
+    def __radd__(self, other: ArrayLike) -> Self:
         return self + other
 
-    def __rmul__(self, other: Any) -> Any:
-        return self * other
+    def __mul__(self, other: ArrayLike | cp.Expression) -> Self:
+        multiplier = _multiplier(other)
+        return type(self)(tuple(summand.times(multiplier) for summand in self.summands))
 
-    def __neg__(self) -> Any:
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Self:
         return self * -1
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: _Linear | ArrayLike | cp.Expression) -> Self:
         return self + -(other if isinstance(other, _Linear) else Influence.of(other))
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: ArrayLike) -> Self:
         return -self + other
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: ArrayLike | cp.Expression) -> Self:
         return self * (1 / other if isinstance(other, cp.Expression) else data(1) / other)
 
 
@@ -96,20 +96,15 @@ def _multiplier(value: Any) -> Any:
 class Influence(_Linear):
     """A sum of influences whose outer products stay factored. Made by `outer`."""
 
-    def __init__(self, summands: tuple[Summand, ...]) -> None:
-        self.summands = summands
+    summands: tuple[Summand, ...]
 
     @classmethod
     def of(cls, source: Any) -> Influence:
         """Wrap an array or an expression."""
         return source if isinstance(source, cls) else cls((Summand((Operand.of(source, "the influence"),)),))
 
-    def __add__(self, other: Any) -> Influence:
+    def __add__(self, other: Influence | ArrayLike | cp.Expression) -> Influence:
         return Influence(self.summands + Influence.of(other).summands)
-
-    def __mul__(self, other: Any) -> Influence:
-        multiplier = _multiplier(other)
-        return Influence(tuple(summand.times(multiplier) for summand in self.summands))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +120,13 @@ class Term:
         """Whether the term has no sample axis."""
         return len(self.summand.shape) == len(self.direction.tangent_spaces[self.part].layout.shape)
 
+    def times(self, multiplier: Data | cp.Expression) -> Term:
+        """Append a multiplier."""
+        return replace(self, summand=self.summand.times(multiplier))
+
     def __str__(self) -> str:
-        names = [
-            f"array{factor.shape}" if isinstance(factor.content, Data) else describe(factor.content)
-            for factor in self.summand.factors
-        ]
+        contents = [factor.content for factor in self.summand.factors]
+        names = [f"array{item.shape}" if isinstance(item, Data) else describe(item) for item in contents]
         influence = names[0] if len(names) == 1 else f"outer({', '.join(names)})"
         return f"inner({self.direction.name()}, {influence})"
 
@@ -141,10 +138,9 @@ class Margin(_Linear):
     (written on the right), or one number per sample.
     """
 
-    def __init__(self, summands: tuple[Term, ...]) -> None:
-        self.summands = summands
+    summands: tuple[Term, ...]
 
-    def __add__(self, other: Any) -> Margin:
+    def __add__(self, other: Margin | int) -> Margin:
         if isinstance(other, int) and other == 0:  # the start of Python's sum()
             return self
         if not isinstance(other, Margin):
@@ -154,15 +150,11 @@ class Margin(_Linear):
             )
         return Margin(self.summands + other.summands)
 
-    def __mul__(self, other: Any) -> Margin:
-        multiplier = _multiplier(other)
-        return Margin(tuple(replace(term, summand=term.summand.times(multiplier)) for term in self.summands))
-
     def __repr__(self) -> str:
         return f"Margin({', '.join(map(str, self.summands))})"
 
 
-def inner(direction: Direction, influence: Any) -> Margin:
+def inner(direction: Direction, influence: Influence | ArrayLike | cp.Expression | Sequence) -> Margin:
     """Project influences onto a direction.
 
     Parameters
@@ -194,7 +186,8 @@ def inner(direction: Direction, influence: Any) -> Margin:
 
 def _fitted(term: Term) -> Term:
     wanted, summand = term.direction.tangent_spaces[term.part].layout.shape, term.summand
-    if summand.shape[1:] == wanted and summand.shape or summand.shape == wanted and len(summand.factors) == 1:
+    has_samples = len(summand.shape) > 0 and summand.shape[1:] == wanted
+    if has_samples or (summand.shape == wanted and len(summand.factors) == 1):
         return term
     first = summand.factors[0]
     if wanted == (1,) and len(summand.shape) == len(summand.factors) == 1 and isinstance(first.content, Data):
@@ -206,7 +199,7 @@ def _fitted(term: Term) -> Term:
     )
 
 
-def outer(left: Any, right: Any) -> Influence:
+def outer(left: ArrayLike | cp.Expression, right: ArrayLike | cp.Expression) -> Influence:
     """Form the influences ``left[i] right[i]^T`` without writing them out.
 
     Parameters
@@ -227,14 +220,9 @@ def outer(left: Any, right: Any) -> Influence:
                 "each residual, write the product out: dm.inner(v, cp.multiply(X, slack[:, None]))."
             )
     factors = Operand.of(left, "the left factor of outer"), Operand.of(right, "the right factor of outer")
-    shapes = [factor.shape for factor in factors]
+    shapes = [factor.content.shape for factor in factors]
     if not all(len(shape) in (1, 2) for shape in shapes) or shapes[0][0] != shapes[1][0]:
         raise DeclarationError(
             f"dm.outer got shapes {shapes[0]} and {shapes[1]}. Pass two arrays with one row per sample."
         )
     return Influence((Summand(factors),))
-
-
-def multiplier_value(multiplier: Any) -> Data:
-    """Return a multiplier's current value."""
-    return multiplier if isinstance(multiplier, Data) else data(np.reshape(multiplier.value, ()))

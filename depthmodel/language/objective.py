@@ -1,7 +1,5 @@
 """The objective of a depth problem."""
 
-from typing import Any
-
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
@@ -10,6 +8,7 @@ from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
 from depthmodel.phi import HalfIndicator, as_discrepancy, check_promises, counts_signs
+from depthmodel.typing import ArrayLike, Phi
 
 
 class Depth:
@@ -36,10 +35,10 @@ class Depth:
     def __init__(
         self,
         margin: Margin,
-        phi: Any = None,
+        phi: "Phi | None" = None,
         slack: str = "min",
         *,
-        weights: Any = None,
+        weights: "ArrayLike | None" = None,
         curvature: Curvature | None = None,
         combine: str = "product",
     ) -> None:

@@ -1,9 +1,9 @@
 """Print CVXPY objects in messages."""
 
-from typing import Any
+import cvxpy as cp
 
 
-def describe(item: Any) -> str:
+def describe(item: cp.Expression | cp.Constraint) -> str:
     """Print an expression or a constraint on one short line."""
     try:
         text = " ".join(str(item).split())

@@ -2,33 +2,17 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
+from cvxpy.constraints import SOC, Equality, Inequality, NonNeg, NonPos, Zero
 
-from depthmodel.borrowing import assign, borrowed
+from depthmodel.borrowing import assign, borrowed, dense
 from depthmodel.inputs.arrays import Array
 
-# A constraint may be broken by what this relative change of its terms could mend.
-FEASIBILITY_RTOL = 3e-8
-# An entry that should be zero can come out of a projection as this much of the largest.
-_ZERO_RTOL = 1e-14
-_NUDGES = 4
-_ENTRYWISE = (
-    cp.constraints.Inequality,
-    cp.constraints.Equality,
-    cp.constraints.Zero,
-    cp.constraints.NonNeg,
-    cp.constraints.NonPos,
-    cp.constraints.SOC,
-)
-
-
-def dense(value: Any) -> Array:
-    """Return the value of a CVXPY expression as an array."""
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+FEASIBILITY_RTOL = 3e-8  # A constraint may be broken by what this relative change of its terms could mend.
+_ZERO_RTOL = 1e-14  # An entry that should be zero can come out of a projection as this much of the largest.
+_NUDGES = 4  # One random nudge can leave an entry nearly in place; all of these will not.
 
 
 class FeasibleSet:
@@ -38,10 +22,7 @@ class FeasibleSet:
     """
 
     def __init__(
-        self,
-        variables: Sequence[cp.Variable],
-        constraints: Sequence[cp.Constraint],
-        units: Sequence[Array] = (),
+        self, variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint], units: Sequence = ()
     ) -> None:
         self.variables = list(variables)
         self._units = {variable.id: np.abs(unit) for variable, unit in zip(variables, units)}
@@ -50,7 +31,9 @@ class FeasibleSet:
             with contextlib.suppress(NotImplementedError, TypeError):  # Not every atom has a domain.
                 self.constraints += [rule for rule in expression.domain if rule.variables()]
 
-    def breach(self, values: Sequence[Array], rtol: float = FEASIBILITY_RTOL) -> Any:
+    def breach(
+        self, values: Sequence[Array], rtol: float = FEASIBILITY_RTOL
+    ) -> cp.Constraint | cp.Variable | None:
         """Return a constraint that the values break, or a variable whose attributes they do, or None."""
         with borrowed(self.variables):
             for variable, value in zip(self.variables, values):
@@ -62,7 +45,7 @@ class FeasibleSet:
 
 
 def _is_met(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> bool:
-    if not isinstance(constraint, _ENTRYWISE):
+    if not isinstance(constraint, Inequality | Equality | Zero | NonNeg | NonPos | SOC):
         return _is_in_cone(constraint, rtol)
     try:
         excess = dense(constraint.violation())
@@ -70,13 +53,12 @@ def _is_met(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> 
         return False
     if (excess == 0).all():
         return True
-    sides = constraint.args[:1] if isinstance(constraint, cp.constraints.SOC) else constraint.args
+    sides = constraint.args[:1] if isinstance(constraint, SOC) else constraint.args
     sizes = sum(np.abs(dense(side.value)) for side in sides)
     if not np.isfinite(excess).all():
         return False
-    return bool(
-        (excess <= rtol * sizes).all() or (excess <= rtol * sizes + _give(constraint, rtol, units)).all()
-    )
+    allowed = rtol * sizes
+    return bool((excess <= allowed).all() or (excess <= allowed + _give(constraint, rtol, units)).all())
 
 
 def _give(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> Array:
@@ -86,8 +68,7 @@ def _give(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> Ar
     scales = [units.get(variable.id, 1.0) for variable in variables]
     largest = max((np.abs(value / scale).max() for value, scale in zip(values, scales)), default=0)
     steps = [rtol * np.abs(value) + _ZERO_RTOL * largest * scale for value, scale in zip(values, scales)]
-    is_cone = isinstance(constraint, cp.constraints.SOC)
-    watched = constraint.args[0] if is_cone else constraint.expr
+    watched = constraint.args[0] if isinstance(constraint, SOC) else constraint.expr
     before, give = dense(watched.value), np.zeros(())
     for _ in range(_NUDGES):
         nudged = [value + step * rng.normal(size=value.shape) for value, step in zip(values, steps)]

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.borrowing import solve_quietly, solving_with
+from depthmodel.borrowing import dense, solve_quietly, solving_with
 from depthmodel.inputs.arrays import Array
-from depthmodel.verifier.feasibility import FeasibleSet, dense
+from depthmodel.verifier.feasibility import FeasibleSet
 from depthmodel.verifier.witness import Rejected
 
-# Two optimal values agree within this much of their terms.
-OPTIMUM_RTOL = 1e-6
-_SOLVER_NOISE = 1e-8
+OPTIMUM_RTOL = 1e-6  # Two optimal values agree within this much of their terms.
+_SOLVER_NOISE = 1e-8  # Clarabel's tolerance: an entry this far below the largest stands for zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +58,10 @@ def confirm_optimum(
         theirs = [dense(slack.value) for slack in slacks]
     if claim.advantage(theirs) > 0:
         # Half way there, and without the solver's near-zeros, a better point is more surely inside.
-        theirs = [value * (np.abs(value) > _SOLVER_NOISE * np.abs(value).max()) for value in theirs]
-        between = [(ours + value) / 2 for ours, value in zip(claim.values, theirs)]
-        sizes = [
-            np.abs(ours) + np.abs(value) + np.finfo(float).tiny for ours, value in zip(claim.values, theirs)
-        ]
+        theirs = [np.where(np.abs(value) > _SOLVER_NOISE * np.abs(value).max(), value, 0) for value in theirs]
+        pairs = list(zip(claim.values, theirs))
+        between = [(ours + value) / 2 for ours, value in pairs]
+        sizes = [np.abs(ours) + np.abs(value) + np.finfo(float).tiny for ours, value in pairs]
         if claim.advantage(between) > 0 and FeasibleSet(slacks, constraints, sizes).breach(between) is None:
             raise Rejected("CVXPY finds a better slack on the constraints as written")
         return False

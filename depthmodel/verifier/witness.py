@@ -8,19 +8,19 @@ import cvxpy as cp
 import numpy as np
 from pymanopt import manifolds
 
-from depthmodel.borrowing import assign, borrowed
+from depthmodel.borrowing import assign, borrowed, dense
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
-from depthmodel.verifier.feasibility import FeasibleSet, dense
+from depthmodel.verifier.feasibility import FeasibleSet
 
-# Two ways of computing one number may differ by this much of it.
-_AGREEMENT_RTOL = 1e-9
-# A manifold's own methods lose this much at an ill-conditioned point.
-_MANIFOLD_RTOL = 1e-6
+_AGREEMENT_RTOL = 1e-9  # Two ways of computing one margin may differ by this much of it.
+_ERROR_FACTOR = 3  # They may also differ by the rounding error of each, and by that of the witness.
+_DEPTH_RTOL = 1e-12  # Two sums of the same discrepancies differ only by their order.
+_MANIFOLD_RTOL = 1e-6  # A manifold's own methods lose this much at an ill-conditioned point.
 
 
 class Rejected(Exception):
@@ -43,7 +43,7 @@ class Claim:
     """
 
     variables: list[tuple[cp.Variable, Array]]
-    parameters: list[tuple[cp.Parameter, Any]]
+    parameters: list[tuple[cp.Parameter, Array]]
     margins: Array
     errors: Array
     is_convex: Array | None
@@ -62,9 +62,9 @@ def check_witness(objective: Depth, constraints: Sequence[cp.Constraint], claim:
         if not is_free and (breach := FeasibleSet(variables, constraints).breach(values)) is not None:
             what = "the attributes of " if isinstance(breach, cp.Variable) else ""
             raise Rejected(f"the witness breaks {what}{describe(breach)}")
-        labels = _Labels()
+        labels = LabelOrder()
         _check_margins(sum(_margins(term, labels) for term in objective.margin.summands), claim)
-        if not abs(_depth(objective, claim, labels) - claim.depth) <= 1e-12 * max(abs(claim.depth), 1):
+        if not abs(_depth(objective, claim, labels) - claim.depth) <= _DEPTH_RTOL * max(abs(claim.depth), 1):
             raise Rejected("the margins do not give the depth")
 
 
@@ -90,19 +90,7 @@ def _squared_norm(direction: Direction) -> float:
     return float(total)
 
 
-class _Labels:
-    """Puts each labelled axis in the order of the first one that stood for the same thing."""
-
-    def __init__(self) -> None:
-        self._first: dict[Any, tuple[Data, int]] = {}
-
-    def match(self, array: Data, axis: int, meaning: Any = "samples") -> Data:
-        if array.labels[axis] is None:
-            return array
-        return array.match(axis, *self._first.setdefault(meaning, (array, axis)))
-
-
-def _margins(term: Term, labels: _Labels) -> Array:
+def _margins(term: Term, labels: LabelOrder) -> Array:
     """Evaluate one term for all samples."""
     direction = np.conj(term.direction.parts[term.part].value)
     meanings = [(term.direction.id, term.part, axis) for axis in range(direction.ndim)]
@@ -129,7 +117,7 @@ def _margins(term: Term, labels: _Labels) -> Array:
 
 def _check_margins(margins: Any, claim: Claim) -> None:
     """Require the claimed sign of each margin. A tie may be as wide as any sample's rounding."""
-    allowed = 3 * claim.errors + _AGREEMENT_RTOL * np.abs(margins)
+    allowed = _ERROR_FACTOR * claim.errors + _AGREEMENT_RTOL * np.abs(margins)
     agrees = (np.abs(margins - claim.margins) <= allowed) & (np.sign(margins) == np.sign(claim.margins))
     agrees |= (claim.margins == 0) & (np.abs(margins) <= allowed.max())
     if not agrees.all():
@@ -137,7 +125,7 @@ def _check_margins(margins: Any, claim: Claim) -> None:
         raise Rejected(f"the margin at row {row} is {margins[row]:.6g}, and not {claim.margins[row]:.6g}")
 
 
-def _depth(objective: Depth, claim: Claim, labels: _Labels) -> float:
+def _depth(objective: Depth, claim: Claim, labels: LabelOrder) -> float:
     weights = np.ones(len(claim.margins))
     if objective.weights is not None:
         weights = labels.match(objective.weights, 0).value
@@ -150,4 +138,4 @@ def _depth(objective: Depth, claim: Claim, labels: _Labels) -> float:
         raise Rejected("a curvature that was not counted is not negative")
     if objective.combine == "product":
         return float((shares @ counts) * (shares @ claim.is_convex))
-    return float(shares @ (counts * claim.is_convex))
+    return float(shares @ np.where(claim.is_convex, counts, 0))
