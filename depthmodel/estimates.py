@@ -29,6 +29,11 @@ def spread(columns: Array) -> Array:
     -------
     ndarray
         The median of the nonzero distances from the median, or the size of a constant column.
+
+    Examples
+    --------
+    >>> dm.estimates.spread(np.array([[1.0, 7.0], [2.0, 7.0], [3.0, 7.0], [4.0, 7.0], [900.0, 7.0]]))
+    array([1., 7.])
     """
     size = nonzero_median(np.abs(columns - np.median(columns, axis=0)))
     size = np.where(size > 0, size, np.abs(columns[0]))
@@ -54,6 +59,12 @@ def drop_near_zeros(
     Returns
     -------
     ndarray
+
+    Examples
+    --------
+    >>> X = dm.datasets.stars().values
+    >>> dm.estimates.drop_near_zeros(np.array([1.5, 3e-11]), X, response_size=1.0)
+    array([1.5, 0. ])
     """
     zero_tol = number(zero_tol, "zero_tol", at_least=0, below=1)
     effects = (np.abs(coefficients).T * spread(X)).T
@@ -82,6 +93,14 @@ def truncate_rank(
     -------
     B : ndarray
     rank : int
+
+    Examples
+    --------
+    >>> X = dm.datasets.stars().values
+    >>> B = np.outer([1, np.pi], [1, np.e]) + 1e-10 * np.eye(2)
+    >>> cleaned, rank = dm.estimates.truncate_rank(B, X, X @ B)
+    >>> rank
+    1
     """
     units = spread(X)[:, None] / spread(Y)
     left, values, right = np.linalg.svd(B * units, full_matrices=False)

@@ -27,6 +27,14 @@ class Loss:
         A bound on the second derivative.
     asymmetry : str or None
         Why the derivative is not symmetric about zero under the loss's own model, if it is not.
+
+    Examples
+    --------
+    >>> class Absolute(dm.losses.Loss):
+    ...     def derivative(self, eta, y):
+    ...         return np.sign(eta - y)
+    >>> round(dm.catalog.regression(1.0, [1, 2, 3, 4], [2, 1, 5, 3], Absolute()).solve(), 2)
+    0.5
     """
 
     lipschitz: float | None = None
@@ -75,7 +83,13 @@ def _refuse(y: Data, is_wrong: Array, need: str) -> None:
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """``(eta - y)**2 / 2``."""
+    """``(eta - y)**2 / 2``.
+
+    Examples
+    --------
+    >>> dm.losses.Squared().derivative(np.array([0.5, 3.0]), np.array([1.0, 1.0]))
+    array([-0.5,  2. ])
+    """
 
     lipschitz = 1.0
 
@@ -90,7 +104,23 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Squared within ``delta`` of the response, and linear beyond."""
+    """Squared within ``delta`` of the response, and linear beyond.
+
+    Parameters
+    ----------
+    delta : float
+        In the units of the response.
+
+    References
+    ----------
+    Huber, P. J. (1964). Robust estimation of a location parameter. *Annals of Mathematical Statistics* 35,
+    73-101.
+
+    Examples
+    --------
+    >>> dm.losses.Huber(1.0).derivative(np.array([0.5, 3.0]), np.array([1.0, 1.0]))
+    array([-0.5,  1. ])
+    """
 
     delta: float = 1.345
     lipschitz = 1.0
@@ -105,7 +135,13 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class Logistic(Loss):
-    """``log(1 + exp(eta)) - y * eta``, for labels 0 and 1."""
+    """``log(1 + exp(eta)) - y * eta``, for labels 0 and 1.
+
+    Examples
+    --------
+    >>> dm.losses.Logistic().derivative(np.array([0.0, 0.0]), np.array([0.0, 1.0]))
+    array([ 0.5, -0.5])
+    """
 
     lipschitz = 0.25
     asymmetry = "the residual of a binary response is skewed"
@@ -126,7 +162,13 @@ class Logistic(Loss):
 
 @dataclass(frozen=True)
 class Poisson(Loss):
-    """``exp(eta) - y * eta``, for nonnegative responses."""
+    """``exp(eta) - y * eta``, for nonnegative responses.
+
+    Examples
+    --------
+    >>> dm.losses.Poisson().derivative(np.array([0.0, 0.0]), np.array([0.0, 3.0]))
+    array([ 1., -2.])
+    """
 
     asymmetry = "the residual of a count is skewed"
 
@@ -154,6 +196,12 @@ class Custom(Loss):
         Its derivative in ``eta``, in plain NumPy. Give this or `function`.
     lipschitz, asymmetry
         As in `Loss`.
+
+    Examples
+    --------
+    >>> cauchy = dm.losses.Custom(derivative=lambda eta, y: 2 * (eta - y) / (1 + (eta - y) ** 2))
+    >>> cauchy.derivative(np.array([1.0, 3.0]), np.array([0.0, 0.0]))
+    array([1. , 0.6])
     """
 
     def __init__(
@@ -198,5 +246,10 @@ def as_loss(loss: "LossLike | None") -> Loss:
     Returns
     -------
     Loss
+
+    Examples
+    --------
+    >>> dm.losses.as_loss("huber")
+    Huber(delta=1.345)
     """
     return resolve("squared" if loss is None else loss, "loss", Loss, _NAMED, Custom)

@@ -36,7 +36,25 @@ _BISECTIONS = 120  # Twice the bits of float64, for a root that is far below its
 
 @dataclass(frozen=True)
 class Penalty:
-    """A penalty on each coefficient's size. Subclasses define `slope`."""
+    """A penalty on each coefficient's size. Subclasses define `slope`.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.1.
+
+    Examples
+    --------
+    >>> class Logarithmic(dm.penalties.Penalty):
+    ...     def slope(self, sizes):
+    ...         return self.lam / (1 + sizes)
+    >>> Logarithmic(3.0).gradient(np.array([0.0, 0.5, -2.0, 5.0]))
+    array([ 0. ,  2. , -1. ,  0.5])
+    """
 
     lam: float
     _limits: ClassVar[dict[str, dict[str, float]]] = {}  # The ranges of a subclass's own parameters.
@@ -72,7 +90,23 @@ class Penalty:
 
 
 class Lasso(Penalty):
-    """``lam * abs(t)``."""
+    """``lam * abs(t)``.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+
+    References
+    ----------
+    Tibshirani, R. (1996). Regression shrinkage and selection via the lasso. *Journal of the Royal Statistical
+    Society B* 58, 267-288.
+
+    Examples
+    --------
+    >>> dm.penalties.Lasso(1.0).gradient(np.array([0.0, 0.5, -2.0, 5.0]))
+    array([ 0.,  1., -1.,  1.])
+    """
 
     def slope(self, sizes: Array) -> Array:
         """Return ``lam``."""
@@ -80,11 +114,44 @@ class Lasso(Penalty):
 
 
 class Nuclear(Lasso):
-    """``lam`` times the sum of the singular values, for `catalog.reduced_rank_regression`."""
+    """``lam`` times the sum of the singular values, for `catalog.reduced_rank_regression`.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+
+    References
+    ----------
+    She, Y. (2013). Reduced rank vector generalized linear models for feature extraction. *Statistics and Its
+    Interface* 6, 197-209.
+
+    Examples
+    --------
+    >>> dm.penalties.Nuclear(2.0).gradient(np.array([3.0, 0.5, 0.0]))
+    array([2., 2., 0.])
+    """
 
 
 class L0(Penalty):
-    """``lam**2 / 2`` for each nonzero coefficient."""
+    """``lam**2 / 2`` for each nonzero coefficient.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+
+    References
+    ----------
+    She, Y. (2012). An iterative algorithm for fitting nonconvex penalized generalized linear models with
+    grouped predictors. *Computational Statistics & Data Analysis* 56, 2976-2990.
+
+    Examples
+    --------
+    >>> penalty = dm.penalties.L0(1.5)
+    >>> penalty.threshold, penalty.gradient(np.array([0.0, 2.0]))
+    (1.5, array([0., 0.]))
+    """
 
     def slope(self, sizes: Array) -> Array:
         """Return zero."""
@@ -98,7 +165,25 @@ class _WithRidge(Penalty):
 
 
 class ElasticNet(_WithRidge):
-    """``lam * abs(t) + eta * t**2 / 2``."""
+    """``lam * abs(t) + eta * t**2 / 2``.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+    eta : float
+        The weight of the ridge term.
+
+    References
+    ----------
+    Zou, H. and Hastie, T. (2005). Regularization and variable selection via the elastic net. *Journal of the
+    Royal Statistical Society B* 67, 301-320.
+
+    Examples
+    --------
+    >>> dm.penalties.ElasticNet(1.0, 0.5).gradient(np.array([0.0, 0.5, -2.0, 5.0]))
+    array([ 0.  ,  1.25, -2.  ,  3.5 ])
+    """
 
     def slope(self, sizes: Array) -> Array:
         """Return ``lam + eta * t``."""
@@ -106,7 +191,25 @@ class ElasticNet(_WithRidge):
 
 
 class HardRidge(_WithRidge):
-    """``eta * t**2 / 2``, plus ``lam**2 / (2 + 2 * eta)`` for each nonzero coefficient."""
+    """``eta * t**2 / 2``, plus ``lam**2 / (2 + 2 * eta)`` for each nonzero coefficient.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+    eta : float
+        The weight of the ridge term.
+
+    References
+    ----------
+    She, Y. (2012). An iterative algorithm for fitting nonconvex penalized generalized linear models with
+    grouped predictors. *Computational Statistics & Data Analysis* 56, 2976-2990.
+
+    Examples
+    --------
+    >>> dm.penalties.HardRidge(1.0, 0.5).gradient(np.array([0.0, 0.5, -2.0, 5.0]))
+    array([ 0.  ,  0.25, -1.  ,  2.5 ])
+    """
 
     def slope(self, sizes: Array) -> Array:
         """Return ``eta * t``."""
@@ -115,7 +218,25 @@ class HardRidge(_WithRidge):
 
 @dataclass(frozen=True)
 class SCAD(Penalty):
-    """The lasso up to ``lam``, flattening to a constant at ``a * lam``."""
+    """The lasso up to ``lam``, flattening to a constant at ``a * lam``.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+    a : float
+        Above 2.
+
+    References
+    ----------
+    Fan, J. and Li, R. (2001). Variable selection via nonconcave penalized likelihood and its oracle
+    properties. *Journal of the American Statistical Association* 96, 1348-1360.
+
+    Examples
+    --------
+    >>> dm.penalties.SCAD(1.0, a=3.0).gradient(np.array([0.0, 0.5, -2.0, 5.0]))
+    array([ 0. ,  1. , -0.5,  0. ])
+    """
 
     a: float = 3.7
     _limits = {"a": {"above": 2}}
@@ -127,7 +248,25 @@ class SCAD(Penalty):
 
 @dataclass(frozen=True)
 class MCP(Penalty):
-    """The minimax concave penalty, constant from ``gamma * lam`` on."""
+    """The minimax concave penalty, constant from ``gamma * lam`` on.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+    gamma : float
+        At least 1.
+
+    References
+    ----------
+    Zhang, C.-H. (2010). Nearly unbiased variable selection under minimax concave penalty. *The Annals of
+    Statistics* 38, 894-942.
+
+    Examples
+    --------
+    >>> dm.penalties.MCP(1.0, gamma=4.0).gradient(np.array([0.0, 0.5, -2.0, 5.0]))
+    array([ 0.   ,  0.875, -0.5  ,  0.   ])
+    """
 
     gamma: float = 3.0
     _limits = {"gamma": {"at_least": 1}}
@@ -139,7 +278,26 @@ class MCP(Penalty):
 
 @dataclass(frozen=True)
 class Bridge(Penalty):
-    """``lam * abs(t)**r``, for ``0 < r < 1``."""
+    """``lam * abs(t)**r``, for ``0 < r < 1``.
+
+    Parameters
+    ----------
+    lam : float
+        Not negative, and on the scale of the summed loss.
+    r : float
+        The exponent.
+
+    References
+    ----------
+    Frank, I. E. and Friedman, J. H. (1993). A statistical view of some chemometrics regression tools.
+    *Technometrics* 35, 109-135.
+
+    Examples
+    --------
+    >>> penalty = dm.penalties.Bridge(1.0, r=0.5)
+    >>> penalty.threshold, penalty.gradient(np.array([0.0, 4.0]))
+    (1.5, array([0.  , 0.25]))
+    """
 
     r: float = 0.5
     _limits = {"r": {"above": 0, "below": 1}}
@@ -164,6 +322,21 @@ class Thresholding(Penalty):
     rule : callable
         ``rule(t, lam)`` for one number ``t >= 0``. It must never decrease, stay between 0 and ``t``,
         and grow without bound.
+
+    References
+    ----------
+    She, Y. (2012). An iterative algorithm for fitting nonconvex penalized generalized linear models with
+    grouped predictors. *Computational Statistics & Data Analysis* 56, 2976-2990.
+
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.1.
+
+    Examples
+    --------
+    Soft thresholding induces the lasso.
+
+    >>> soft = dm.penalties.Thresholding(1.0, lambda t, lam: max(t - lam, 0))
+    >>> soft.gradient(np.array([0.0, 0.5, -2.0, 5.0])).round(9)
+    array([ 0.,  1., -1.,  1.])
     """
 
     rule: Callable[[float, float], float]
@@ -274,12 +447,39 @@ class GroupLasso(_Grouped):
         matched to the columns by name.
     weights : sequence of float, optional
         A factor on ``lam`` for each group, in order of first appearance, or a Series by group.
+
+    References
+    ----------
+    Yuan, M. and Lin, Y. (2006). Model selection and estimation in regression with grouped variables. *Journal
+    of the Royal Statistical Society B* 68, 49-67.
+
+    Examples
+    --------
+    >>> dm.penalties.GroupLasso(1.0, ["a", "a", "b"]).gradient(np.array([3.0, 4.0, 0.0]))
+    array([0.6, 0.8, 0. ])
     """
 
     slope = Lasso.slope
 
 
 class GroupL0(_Grouped):
-    """``lam**2 / 2`` for each nonzero group. The parameters are those of `GroupLasso`."""
+    """``lam**2 / 2`` for each nonzero group.
+
+    Parameters
+    ----------
+    lam, groups, weights
+        As for `GroupLasso`.
+
+    References
+    ----------
+    She, Y. (2012). An iterative algorithm for fitting nonconvex penalized generalized linear models with
+    grouped predictors. *Computational Statistics & Data Analysis* 56, 2976-2990.
+
+    Examples
+    --------
+    >>> penalty = dm.penalties.GroupL0(1.5, [[0, 1], [2]])
+    >>> penalty.threshold, penalty.gradient(np.array([3.0, 4.0, 0.0]))
+    (1.5, array([0., 0., 0.]))
+    """
 
     slope = L0.slope

@@ -37,6 +37,15 @@ class Discrepancy:
         A lower bound on its values.
     scale : float
         The size of the margins over which it changes.
+
+    Examples
+    --------
+    >>> class Hinge(dm.phi.Discrepancy):
+    ...     monotone, infimum = True, 0.0
+    ...     def __call__(self, margins):
+    ...         return np.maximum(1 + margins, 0)
+    >>> Hinge()(np.array([-1.0, 0.0, 1.0]))
+    array([0., 1., 2.])
     """
 
     scale = 1.0
@@ -50,7 +59,13 @@ class Discrepancy:
 
 @dataclass(frozen=True)
 class Indicator(Discrepancy):
-    """The 0-1 discrepancy: 1 for ``t >= 0``, and 0 otherwise."""
+    """The 0-1 discrepancy: 1 for ``t >= 0``, and 0 otherwise.
+
+    Examples
+    --------
+    >>> dm.phi.Indicator()(np.array([-1.0, 0.0, 1.0]))
+    array([0., 1., 1.])
+    """
 
     monotone = True
     infimum = 0.0
@@ -62,7 +77,17 @@ class Indicator(Discrepancy):
 
 
 class HalfIndicator(Indicator):
-    """The 0-1 discrepancy in which a zero margin counts one half."""
+    """The 0-1 discrepancy in which a zero margin counts one half.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> dm.phi.HalfIndicator()(np.array([-1.0, 0.0, 1.0]))
+    array([0. , 0.5, 1. ])
+    """
 
     tie = 0.5
 
@@ -78,7 +103,18 @@ class _Scaled(Discrepancy):
 
 
 class Sigmoid(_Scaled):
-    """The logistic function ``1 / (1 + exp(-t / scale))``."""
+    """The logistic function ``1 / (1 + exp(-t / scale))``.
+
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.Sigmoid(scale=1.0)(np.array([-1.0, 0.0, 1.0])).round(3)
+    array([0.269, 0.5  , 0.731])
+    """
 
     def __call__(self, margins: Array) -> Array:
         """Return the discrepancy of each margin."""
@@ -86,7 +122,18 @@ class Sigmoid(_Scaled):
 
 
 class NormalCDF(_Scaled):
-    """The distribution function of a centred normal with standard deviation ``scale``."""
+    """The distribution function of a centred normal with standard deviation ``scale``.
+
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.NormalCDF(scale=1.0)(np.array([-1.0, 0.0, 1.0])).round(3)
+    array([0.159, 0.5  , 0.841])
+    """
 
     def __call__(self, margins: Array) -> Array:
         """Return the discrepancy of each margin."""
@@ -94,7 +141,18 @@ class NormalCDF(_Scaled):
 
 
 class Ramp(_Scaled):
-    """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator."""
+    """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator.
+
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.Ramp(scale=2.0)(np.array([-1.0, 0.0, 1.0]))
+    array([0.5, 1. , 1. ])
+    """
 
     def __call__(self, margins: Array) -> Array:
         """Return the discrepancy of each margin."""
@@ -102,7 +160,18 @@ class Ramp(_Scaled):
 
 
 class Redescending(_Scaled):
-    """The positive part of Tukey's biweight, with peak 1: zero outside ``0 < t < scale``."""
+    """The positive part of Tukey's biweight, with peak 1: zero outside ``0 < t < scale``.
+
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.Redescending(scale=2.0)(np.array([-1.0, 1.0, 3.0])).round(3)
+    array([0.   , 0.983, 0.   ])
+    """
 
     monotone = False
 
@@ -126,6 +195,11 @@ class Custom(Discrepancy):
         Promise that it is never below this.
     scale : float
         The size of the margins over which it changes. It only guides the search.
+
+    Examples
+    --------
+    >>> dm.phi.Custom(np.tanh, monotone=True, infimum=-1)(np.array([-1.0, 0.0, 1.0])).round(3)
+    array([-0.762,  0.   ,  0.762])
     """
 
     function: Callable[[Array], Array]

@@ -48,6 +48,12 @@ class LinearFit:
         What messages call `beta` and `y`.
     matrix : bool
         Keep `beta` and `y` as matrices even if there is one response.
+
+    Examples
+    --------
+    >>> fit = dm.toolkit.LinearFit([2, 1e-12], [[1, 0], [2, 1], [3, 5]], [1, 4, 8]).without_near_zeros()
+    >>> fit.support, fit.residuals().value
+    ([0], array([ 1.,  0., -2.]))
     """
 
     def __init__(
@@ -132,6 +138,11 @@ def unpack(candidate: "Candidate", *names: str) -> tuple:
     Returns
     -------
     tuple
+
+    Examples
+    --------
+    >>> dm.toolkit.unpack([0.5, 2.0], "mu", "sigma")
+    (0.5, 2.0)
     """
     if not isinstance(candidate, tuple | list) or len(candidate) != len(names):
         raise InputError(f"The candidate has several parts. Pass the tuple ({', '.join(names)}).")
@@ -148,6 +159,11 @@ def is_second_order(order: int) -> bool:
     Returns
     -------
     bool
+
+    Examples
+    --------
+    >>> dm.toolkit.is_second_order(2)
+    True
     """
     if order not in (1, 2):
         raise InputError(f"order={order!r} is unknown. Use 1 or 2.")
@@ -167,6 +183,11 @@ def unit_samples(Z: "ArrayLike", tolerance: float = MANIFOLD_TOL) -> Data:
     -------
     Data
         The rows, each divided by its norm.
+
+    Examples
+    --------
+    >>> dm.toolkit.unit_samples([[0.707, 0.707]]).value.round(6)
+    array([[0.707107, 0.707107]])
     """
     Z = data(Z, "Z", ndim=2)
     norms = np.linalg.norm(Z.value, axis=1)
@@ -193,6 +214,12 @@ def tangent_direction(at: "ArrayLike", name: str, tolerance: float = MANIFOLD_TO
     direction : Direction
     point : Data
         The point without its rounding, under its own labels. Compute the influences from this.
+
+    Examples
+    --------
+    >>> v, mu = dm.toolkit.tangent_direction([0.707, 0.707], "v")
+    >>> v.shape, mu.value.round(6)
+    ((2,), array([0.707107, 0.707107]))
     """
     at = data(at)
     if at.ndim not in (1, 2) or at.shape[-1] > len(at):
@@ -220,6 +247,19 @@ def fisher_bingham_moments(linear: "ArrayLike", quadratic: "ArrayLike") -> tuple
         The mean of ``z``.
     second : ndarray of shape (m, m)
         The mean of ``outer(z, z)``.
+
+    References
+    ----------
+    Kent, J. T. (1982). The Fisher-Bingham distribution on the sphere. *Journal of the Royal Statistical
+    Society B* 44, 71-80.
+
+    Examples
+    --------
+    The von Mises-Fisher distribution has the mean length ``coth(kappa) - 1 / kappa``.
+
+    >>> first, second = dm.toolkit.fisher_bingham_moments([2, 0, 0], np.zeros((3, 3)))
+    >>> print(f"{first[0]:.6f} {1 / np.tanh(2) - 1 / 2:.6f}")
+    0.537315 0.537315
     """
     linear = data(linear, "linear", ndim=1)
     form = data(quadratic, "quadratic", ndim=2).match(0, linear, 0).match(1, linear, 0).value

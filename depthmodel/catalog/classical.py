@@ -25,6 +25,17 @@ def halfspace(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    Tukey, J. W. (1975). Mathematics and the picturing of data. *Proceedings of the International Congress of
+    Mathematicians* 2.
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> round(47 * dm.catalog.halfspace(np.median(stars, axis=0), stars).solve())
+    17
     """
     X = dm.data(X, "X", ndim=2)
     point = dm.data(point, "point", ndim=1).match(0, X, 1)
@@ -62,6 +73,22 @@ def regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    Rousseeuw, P. J. and Hubert, M. (1999). Regression depth. *Journal of the American Statistical
+    Association* 94, 388-402.
+
+    Examples
+    --------
+    Four giant stars tilt the least-squares line, and a steeper one is deeper.
+
+    >>> x, y = dm.datasets.stars().values.T
+    >>> slope, intercept = np.polyfit(x, y, 1)
+    >>> round(47 * dm.catalog.regression(slope, x, y, intercept=intercept).solve())
+    10
+    >>> round(47 * dm.catalog.regression(3.0, x, y, intercept=-8.2).solve())
+    17
     """
     fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept)
     v = dm.Direction(fit.beta.shape, name="v")

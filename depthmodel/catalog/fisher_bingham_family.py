@@ -43,6 +43,21 @@ def kent(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Kent, J. T. (1982). The Fisher-Bingham distribution on the sphere. *Journal of the Royal Statistical
+    Society B* 44, 71-80.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> frame = np.linalg.eigh(Z.T @ Z).eigenvectors[:, ::-1]
+    >>> frame[:, 0] *= np.sign(Z.mean(axis=0) @ frame[:, 0])
+    >>> round(50 * dm.catalog.kent((frame, 4.5, 0.5), Z, of=("kappa", "beta")).solve())
+    11
     """
     frame, kappa, beta = dm.toolkit.unpack(candidate, "frame", "kappa", "beta")
     Z = dm.toolkit.unit_samples(Z, tolerance)
@@ -106,6 +121,20 @@ def fisher_bingham(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Kent, J. T. (1982). The Fisher-Bingham distribution on the sphere. *Journal of the Royal Statistical
+    Society B* 44, 71-80.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> mu = Z.mean(axis=0) / np.linalg.norm(Z.mean(axis=0))
+    >>> round(50 * dm.catalog.fisher_bingham((mu, 4.5, np.zeros((3, 3))), Z, of=("mu", "kappa")).solve())
+    13
     """
     mu, kappa, A = dm.toolkit.unpack(candidate, "mu", "kappa", "A")
     Z, kappa = dm.toolkit.unit_samples(Z, tolerance), float(dm.data(kappa, "kappa", ndim=0))

@@ -42,6 +42,19 @@ def riemannian(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> from pymanopt.manifolds import Sphere
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> mu = Z.mean(axis=0) / np.linalg.norm(Z.mean(axis=0))
+    >>> problem = dm.catalog.riemannian(mu, Z, loss=lambda m, z: -(m @ z), manifold=Sphere(3))
+    >>> round(50 * problem.solve())
+    19
     """
     v = dm.Direction(manifold, at=point, name="v", tolerance=tolerance)
     # Read a frame once for both orders, and so warn about it once.

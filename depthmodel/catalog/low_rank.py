@@ -50,6 +50,22 @@ def reduced_rank_regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.2.
+
+    Anderson, T. W. (1951). Estimating linear restrictions on regression coefficients for multivariate normal
+    distributions. *Annals of Mathematical Statistics* 22, 327-351.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, noise = rng.normal(size=(2, 30, 2))
+    >>> B = np.outer([1, 2], [1, -1])
+    >>> problem = dm.catalog.reduced_rank_regression(B, X, X @ B + noise)
+    >>> round(30 * problem.solve()), problem.details
+    (4, {'rank': 1})
     """
     is_grouped = isinstance(penalty, dm.penalties.GroupLasso | dm.penalties.GroupL0)
     if is_grouped or not isinstance(penalty, dm.penalties.Penalty | None):
@@ -122,6 +138,21 @@ def sparse_reduced_rank_regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.2.
+
+    She, Y. (2017). Selective factor extraction in high dimensions. *Biometrika* 104, 97-110.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, noise = rng.normal(size=(2, 30, 2))
+    >>> A, U = np.array([[2.0], [0.0]]), np.array([[0.6], [0.8]])
+    >>> problem = dm.catalog.sparse_reduced_rank_regression((A, U), X, X @ A @ U.T + noise)
+    >>> round(30 * problem.solve()), problem.details
+    (7, {'support': [(0, 0)]})
     """
     A, U = dm.toolkit.unpack(candidate, "A", "U")
     X, Y = dm.data(X, "X", ndim=2), dm.data(Y, "Y", ndim=2)

@@ -38,6 +38,18 @@ def nonnegative_regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.1.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40, 2))
+    >>> y = 2 * X[:, 0] + rng.normal(size=40)
+    >>> round(40 * dm.catalog.nonnegative_regression([2, 0], X, y, slack="max").solve())
+    16
     """
     fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
     beta = fit.beta.value
@@ -84,6 +96,22 @@ def penalized_regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.1.
+
+    She, Y. (2012). An iterative algorithm for fitting nonconvex penalized generalized linear models with
+    grouped predictors. *Computational Statistics & Data Analysis* 56, 2976-2990.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40, 2))
+    >>> y = 2 * X[:, 0] + rng.normal(size=40)
+    >>> problem = dm.catalog.penalized_regression([1.9, 0], X, y, dm.penalties.Lasso(4))
+    >>> round(40 * problem.solve()), problem.details
+    (12, {'support': [0]})
     """
     if not isinstance(penalty, dm.penalties.Penalty) or isinstance(penalty, dm.penalties.Nuclear):
         raise dm.InputError(
@@ -130,6 +158,18 @@ def sparse_regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 3.1.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40, 2))
+    >>> y = 2 * X[:, 0] + rng.normal(size=40)
+    >>> [round(40 * dm.catalog.sparse_regression(beta, X, y).solve()) for beta in ([2, 0], [0, 2])]
+    [15, 0]
     """
     fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
     beta, residuals = fit.beta.value, fit.residuals()

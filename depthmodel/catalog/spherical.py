@@ -35,6 +35,21 @@ def von_mises_fisher(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Mardia, K. V. and Jupp, P. E. (1999). *Directional Statistics*. Wiley.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> mu = Z.mean(axis=0) / np.linalg.norm(Z.mean(axis=0))
+    >>> [round(dm.catalog.von_mises_fisher(point, Z).solve(), 4) for point in (mu, -mu)]
+    [0.38, 0.38]
+    >>> [round(dm.catalog.von_mises_fisher(point, Z, order=2).solve(), 4) for point in (mu, -mu)]
+    [0.3724, 0.0076]
     """
     Z = dm.toolkit.unit_samples(Z, tolerance)
     v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
@@ -70,6 +85,19 @@ def watson(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Watson, G. S. (1965). Equatorial distributions on a sphere. *Biometrika* 52, 193-201.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> axis = np.linalg.eigh(Z.T @ Z).eigenvectors[:, -1]
+    >>> round(50 * dm.catalog.watson(axis, Z).solve())
+    19
     """
     sign = float(np.sign(dm.data(kappa, "kappa", ndim=0).value))
     if sign == 0:
@@ -102,6 +130,20 @@ def angular(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    Liu, R. Y. and Singh, K. (1992). Ordering directional data: concepts of data depth on circles and spheres.
+    *The Annals of Statistics* 20, 1468-1484.
+
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> mu = Z.mean(axis=0) / np.linalg.norm(Z.mean(axis=0))
+    >>> round(50 * dm.catalog.angular(mu, Z).solve())
+    19
     """
     Z = dm.toolkit.unit_samples(Z, tolerance)
     tangent, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)

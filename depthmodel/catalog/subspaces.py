@@ -37,6 +37,17 @@ def principal_component(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.2.
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> U = np.linalg.eigh(np.cov(stars.T)).eigenvectors[:, 1:]
+    >>> round(47 * dm.catalog.principal_component((stars.mean(axis=0), U), stars).solve())
+    8
     """
     (mu, U), Z = dm.toolkit.unpack(candidate, "mu", "U"), dm.data(Z, "Z", ndim=2)
     V, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
@@ -88,6 +99,20 @@ def orthogonal_complement(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.2.
+
+    She, Y., Li, S. and Wu, D. (2016). Robust orthogonal complement principal component analysis. *Journal of
+    the American Statistical Association* 111, 763-771.
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> U = np.linalg.eigh(np.cov(stars.T)).eigenvectors[:, :1]
+    >>> round(47 * dm.catalog.orthogonal_complement((stars.mean(axis=0) @ U, U), stars).solve())
+    8
     """
     (mu, U), Z = dm.toolkit.unpack(candidate, "mu", "U"), dm.data(Z, "Z", ndim=2)
     V, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
@@ -137,6 +162,18 @@ def orthogonal_regression(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.2.
+
+    Mizera, I. (2002). On depth and deep points: a calculus. *The Annals of Statistics* 30, 1681-1736.
+
+    Examples
+    --------
+    >>> x, y = dm.datasets.stars().values.T
+    >>> round(47 * dm.catalog.orthogonal_regression(3.0, x, y, intercept=-8.2).solve())
+    8
     """
     fit = dm.toolkit.LinearFit(B, X, Y, intercept=intercept, names=("B", "Y"))
     slopes = fit.beta.value.reshape(fit.X.shape[1], -1)

@@ -12,13 +12,19 @@ __all__ = ["Dataset", "boston", "eu_stock_markets", "polar", "stars"]
 class Dataset:
     """A table of numbers. ``dataset["name"]`` is a column, and a list of names gives a matrix.
 
-    Attributes
+    Parameters
     ----------
     values : ndarray
         One row per sample.
     columns : tuple of str
     credit : str
         Who collected and who distributes the data.
+
+    Examples
+    --------
+    >>> table = dm.datasets.Dataset(np.array([[1.0, 2.0], [3.0, 4.0]]), ("a", "b"), credit="made up")
+    >>> table["b"]
+    array([2., 4.])
     """
 
     values: np.ndarray
@@ -51,6 +57,12 @@ def stars() -> Dataset:
     Returns
     -------
     Dataset
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars()
+    >>> len(stars), stars.columns
+    (47, ('log.Te', 'log.light'))
     """
     return _load("stars", "Rousseeuw and Leroy (1987), as starsCYG in the R package robustbase")
 
@@ -64,6 +76,11 @@ def polar() -> Dataset:
     Returns
     -------
     Dataset
+
+    Examples
+    --------
+    >>> dm.datasets.polar()[["x", "y", "z"]][0].round(3)
+    array([ 0.725, -0.526, -0.445])
     """
     table = _load("polar", "Fisher, Lewis and Embleton (1987), as polar in the R package boot")
     latitude, longitude = np.radians(table.values).T
@@ -82,6 +99,16 @@ def boston() -> Dataset:
     Returns
     -------
     Dataset
+
+    References
+    ----------
+    Harrison, D. and Rubinfeld, D. (1978). Hedonic housing prices and the demand for clean air. *Journal of
+    Environmental Economics and Management* 5, 81-102.
+
+    Examples
+    --------
+    >>> print(np.median(dm.datasets.boston()["medv"]))
+    21.2
     """
     return _load("boston", "Harrison and Rubinfeld (1978), as Boston in the R package MASS")
 
@@ -92,5 +119,10 @@ def eu_stock_markets() -> Dataset:
     Returns
     -------
     Dataset
+
+    Examples
+    --------
+    >>> dm.datasets.eu_stock_markets()["DAX"][:3]
+    array([1628.75, 1613.63, 1606.51])
     """
     return _load("eu_stock_markets", "Erste Bank AG, Vienna, as EuStockMarkets in R's package datasets")

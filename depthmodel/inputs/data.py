@@ -29,16 +29,23 @@ class Data(NumPyFunctions):
     such as `sum` and `mean`. Arithmetic matches labels by name and carries the bound along. A sum that
     is zero up to that bound becomes exactly zero, and numbers that differ by less compare as equal.
 
-    Attributes
+    Parameters
     ----------
     value : ndarray
         The numbers.
-    rtol, atol
+    rtol : float
+    atol : float or ndarray
         Each entry is within ``rtol * abs(value) + atol`` of the number that was meant.
     labels : tuple
         A pandas index, or None, for each axis. The columns of other frames have a tuple of names.
     name : str
         What messages call the array.
+
+    Examples
+    --------
+    >>> x = dm.Data(np.array([1.0, 2.0]), rtol=0.0, atol=0.1, labels=(None,), name="x")
+    >>> (x - 1.05).value, (2 * x).error.round(2)
+    (array([0.  , 0.95]), array([0.2, 0.2]))
     """
 
     value: Array
@@ -276,6 +283,13 @@ def data(
     ------
     InputError
         For missing or infinite values, text, empty input, or the wrong number of axes.
+
+    Examples
+    --------
+    >>> dm.data([0.1, 0.2], "x", ndim=2)
+    Data(x, shape=(2, 1))
+    >>> (dm.data([0.1, 0.2]) + 0.2 - 0.3).value.round(2), 0.1 + 0.2 - 0.3
+    (array([0. , 0.1]), 5.551115123125783e-17)
     """
     coarser: Any = 0.0
     if isinstance(source, Data):

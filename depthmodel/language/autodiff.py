@@ -194,6 +194,14 @@ def influences(
     Returns
     -------
     Margin
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> v, centre = dm.Direction(2), np.median(stars, axis=0)
+    >>> margin = dm.influences(lambda mu, x: (mu - x) @ (mu - x), v, stars, at=centre)
+    >>> round(47 * dm.Problem(dm.Depth(margin)).solve())
+    17
     """
     losses = _SampleLosses(loss, as_directions([direction], "influences")[0], arrays, at)
     gradients, parts = losses.derivatives(losses.autograd.grad, losses.point.shape), []
@@ -219,6 +227,17 @@ def curvature(
     -------
     Curvature
         For the ``curvature`` argument of `Depth`.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> from pymanopt.manifolds import Sphere
+    >>> v, Z = dm.Direction(Sphere(2), at=[1, 0]), np.array([[0.6, 0.8], [-1.0, 0.0]])
+    >>> dm.curvature(lambda mu, z: -(mu @ z), v, Z).function(np.array([0.0, 1.0]))
+    array([ 0.6, -1. ])
     """
     (direction,) = as_directions([direction], "curvature")
     check_curved_size(direction, arrays[0] if arrays else ())

@@ -20,7 +20,20 @@ MAX_HESSIAN_ENTRIES = 2 * 10**8  # 1.6 GB for the Hessians of all samples.
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """One quadratic form in the directions per sample. Made by `quadratic` or `curvature`."""
+    """One quadratic form in the directions per sample. Made by `quadratic` or `curvature`.
+
+    Parameters
+    ----------
+    directions : list of Direction
+    function : callable
+        Takes one value per direction, and returns one number per sample. It may be a nested function or a
+        lambda: a curvature pickles all the same.
+
+    Examples
+    --------
+    >>> dm.quadratic(dm.Direction(), lambda u: u**2 * np.array([1.0, -2.0])).function(3.0)
+    array([  9., -18.])
+    """
 
     directions: list[Direction]
     function: "Callable[..., ArrayLike]"
@@ -49,6 +62,19 @@ def quadratic(directions: Direction | list[Direction], form: "Callable | ArrayLi
     -------
     Curvature
         For the ``curvature`` argument of `Depth`.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    Half of the margins count, and three of the four curvatures.
+
+    >>> v = dm.Direction()
+    >>> curvature = dm.quadratic(v, lambda u: u**2 * np.array([1.0, 1.0, 1.0, -1.0]))
+    >>> dm.Problem(dm.Depth(dm.inner(v, [-2.0, -1.0, 1.0, 3.0]), curvature=curvature)).solve()
+    0.375
     """
     directions = as_directions(directions, "quadratic")
     if callable(form):

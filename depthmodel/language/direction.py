@@ -39,6 +39,14 @@ class Direction(cp.Variable):
         What messages and results call the direction.
     tolerance : float
         A point this near its manifold is moved onto it. One further off is an error.
+
+    Examples
+    --------
+    >>> dm.Direction((3, 2)).shape
+    (3, 2)
+    >>> from pymanopt.manifolds import Sphere
+    >>> dm.Direction(Sphere(2), at=[0.707, 0.707]).point.round(6)
+    array([0.707107, 0.707107])
     """
 
     def __init__(

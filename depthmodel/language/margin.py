@@ -136,6 +136,17 @@ class Margin(_Linear):
 
     Margins can be added and subtracted, and multiplied by a number, a scalar ``cp.Parameter``
     (written on the right), or one number per sample.
+
+    Parameters
+    ----------
+    summands : tuple
+        Its terms. With none it is zero, and can start a sum.
+
+    Examples
+    --------
+    >>> v, T = dm.Direction(2, name="v"), np.ones((5, 2))
+    >>> dm.inner(v, T) - dm.inner(v, [1, 0]) / 5
+    Margin(inner(v, array(5, 2)), inner(v, array(2,)))
     """
 
     summands: tuple[Term, ...]
@@ -168,6 +179,15 @@ def inner(direction: Direction, influence: Influence | ArrayLike | cp.Expression
     Returns
     -------
     Margin
+
+    Examples
+    --------
+    Tukey depth is that of the differences from the point.
+
+    >>> stars = dm.datasets.stars().values
+    >>> margin = dm.inner(dm.Direction(2), stars - np.median(stars, axis=0))
+    >>> round(47 * dm.Problem(dm.Depth(margin)).solve())
+    17
     """
     (direction,) = as_directions([direction], "inner")
     influences = influence if direction.is_product else [influence]
@@ -211,6 +231,16 @@ def outer(left: ArrayLike | cp.Expression, right: ArrayLike | cp.Expression) -> 
     -------
     Influence
         For use in `inner`. Arrays and slack expressions can be added on its right.
+
+    Examples
+    --------
+    Regression depth is that of the predictors times the residuals.
+
+    >>> x, y = dm.datasets.stars().values.T
+    >>> X = np.column_stack([np.ones(47), x])
+    >>> margin = dm.inner(dm.Direction(2), dm.outer(X, dm.data(X) @ [-8.2, 3.0] - y))
+    >>> round(47 * dm.Problem(dm.Depth(margin)).solve())
+    17
     """
     for side, factor in (("left", left), ("right", right)):
         if isinstance(factor, cp.Expression) and factor.variables():

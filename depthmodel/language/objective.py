@@ -30,6 +30,18 @@ class Depth:
     combine : {"product", "sum"}
         For order 2: the product of the two counts, as a fraction of n², or the sum over samples of
         the products, as a fraction of n.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> margin = dm.inner(dm.Direction(), [-2.0, -1.0, 0.0, 3.0])
+    >>> dm.Problem(dm.Depth(margin)).solve(), dm.Problem(dm.Depth(margin, phi="half")).solve()
+    (0.5, 0.375)
+    >>> dm.Problem(dm.Depth(margin, weights=[1, 1, 1, 5])).solve()
+    0.375
     """
 
     def __init__(
