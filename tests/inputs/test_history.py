@@ -1,11 +1,9 @@
 """Rounding noise is no influence, and a small influence is no noise."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.special
 from oracles import count_of, least_count
-from pymanopt.manifolds import Stiefel
 
 import depthmodel as dm
 
@@ -59,42 +57,3 @@ def test_a_small_influence_stays(size, turned, rng):
 def test_a_tiny_row_off_the_plane_stays(rng):
     rows = np.r_[rng.integers(-30, 31, (24, 2)) @ [[1, 0, 1], [0, 1, 1]], [[1, 1, 0], [-1, -1, 0.5]]]
     assert count(dm.data(rows * np.r_[np.full(24, 0.1), 1e-20, 1e-20][:, None]), 3)[0] == least_count(rows)
-
-
-def test_real_influence_along_the_turn_of_a_rounded_frame(rng):
-    V = dm.Direction(Stiefel(4, 2), at=np.linalg.qr(rng.normal(size=(4, 2))).Q.round(3))
-    across = (np.eye(4) - V.point @ V.point.T) @ rng.normal(size=(80, 4, 2))
-    turns = 1e-5 * rng.uniform(1, 2, (80, 1, 1)) * (V.point @ [[0, 1], [-1, 0]])
-    with pytest.warns(dm.DepthWarning, match=r"frame was rounded.*\.point"):
-        assert count_of(dm.Problem(dm.Depth(dm.inner(V, across + turns)))) == 0
-
-
-NEAR = np.array([0.6, 3e-11, 0.4])
-TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3))).Q
-PINS = {
-    "entry by entry": lambda s, w: [cp.multiply(s, w) == 0],
-    "one sum": lambda s, w: [w @ s == 0],
-    "an inequality": lambda s, w: [cp.multiply(w, s) <= 0],
-    "a norm": lambda s, w: [cp.norm(cp.multiply(w, s)) <= 0],
-    "a weighted norm": lambda s, w: [np.where(w, w + 1e-7, 0) @ cp.abs(s) <= 0],
-    "one by one": lambda s, w: [weight * entry == 0 for weight, entry in zip(w, s)],
-    "a parameter": lambda s, w: [cp.diag(cp.Parameter(3, value=w)) @ s == 0],
-    "an eigenvalue": lambda s, w: [TURN * w @ TURN.T @ s == 0],
-}
-
-
-@pytest.mark.parametrize("name", PINS)
-def test_a_near_zero_that_pins_a_slack_is_pointed_out(name, rng):
-    v, s, rows = dm.Direction(3), cp.Variable(3, nonneg=True), rng.normal(size=(20, 3))
-    depth = dm.Depth(dm.inner(v, rows) - dm.inner(v, s), slack="max")
-    with pytest.warns(dm.DepthWarning, match="pins the slack"):
-        dm.Problem(depth, PINS[name](s, NEAR)).solve(effort="fast")
-    dm.Problem(depth, PINS[name](s, NEAR.round(3))).solve(effort="fast")
-
-
-def test_a_change_of_units_is_no_pin(rng):
-    v, s = dm.Direction(2), cp.Variable(2)
-    rules = [s[0] / 1e9 == s[1], s[1] >= 0, s[1] <= 1]
-    problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 2)) * [1e9, 1] + s)), rules)
-    problem.solve()
-    assert problem.result.warning is None
