@@ -11,7 +11,7 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.tolerances import DEPENDENCE
 
 _SAFE_NORM = 1e140  # Its square, and that of its inverse, are well within float64.
-_NNLS_STEPS = 30  # For each row. SciPy's default of 3 is too few for rows that nearly repeat.
+_NNLS_STEPS = 30  # For each row: ten times SciPy's default, which rows that nearly repeat can use up.
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ MAY_LEAK = (
     "influences at the direction's .point, or the depth will be too low."
 )
 _SAMPLED_ROWS = 500  # Enough for a median.
+_LEAK_FACTOR = 3  # A leak stays below this many roots of the distance by which the frame was moved.
 
 
 def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple[Array, bool]:
@@ -53,7 +54,7 @@ def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple
         ]
         for columns, vectors in families:
             # Data that lie near the subspace have small influences, beside which the leak is larger.
-            is_small = SUM_ROUNDING < share(columns, vectors) <= 3 * np.sqrt(tangent.repair)
+            is_small = SUM_ROUNDING < share(columns, vectors) <= _LEAK_FACTOR * np.sqrt(tangent.repair)
             is_doubtful |= is_small and not is_rounded
             if is_small and is_rounded:
                 found.append(np.zeros((len(vectors), layout.size)))

@@ -11,9 +11,9 @@ from depthmodel.compiler.conic import ConicSet
 from depthmodel.inputs.arrays import Array
 
 _LINEAR_CAP = 100  # The simplex method is exact at far vertices, so its sizes stay near the influences'.
-_FREE_ROUNDS = 4  # Estimates can grow without end around a cycle of constraints, so they move freely so long.
-_LARGE_FACTOR = 30  # After that they change only by this factor or more,
-_LATE_ROUNDS = 24  # and only so often.
+_FREE_ROUNDS = 4  # Around a cycle of constraints estimates can grow without end, so few rounds are free.
+_LARGE_FACTOR = 30  # After those, an estimate changes only if it is off by this much.
+_LATE_ROUNDS = 24  # The number of such late changes.
 _MAX_ROUNDS = 60  # The longest chain of constraints along which a bound is passed.
 
 

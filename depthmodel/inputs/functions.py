@@ -49,10 +49,7 @@ _PLAIN |= {"item", "nonzero", "ravel", "real", "round", "size", "squeeze", "toli
 
 
 def _comparison(ufunc: np.ufunc) -> Callable[..., Any]:
-    def compare(self: Any, other: Any) -> Any:
-        return ufunc(self, other) if _is_array_like(other) else NotImplemented
-
-    return compare
+    return lambda self, other: ufunc(self, other) if _is_array_like(other) else NotImplemented
 
 
 def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -169,9 +166,8 @@ class NumPyFunctions:
         """Take the variance, with the arguments of `sum` and NumPy's `ddof`."""
         if _are_given(options):
             return self.value.var(axis, ddof=ddof, keepdims=keepdims, **options)
-        total = np.square(abs(operator.sub(self, self.mean(axis, keepdims=True)))).sum(
-            axis, keepdims=keepdims
-        )
+        deviations = operator.sub(self, self.mean(axis, keepdims=True))
+        total = np.square(abs(deviations)).sum(axis, keepdims=keepdims)
         return _divided(total, self.size // total.size - ddof)
 
     def std(self, axis: Axes = None, *, ddof: float = 0, keepdims: bool = False, **options: object) -> Values:

@@ -68,7 +68,7 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[in
     off = np.linalg.norm(along[:, is_noise], axis=1)
     if is_tracked:  # Its error is known well enough to trust a tiny row that plainly points elsewhere.
         off = np.where(off <= FLATNESS * norms, off, 0)
-    if not (off > errors / 4).any():
+    if not (off > errors / 4).any():  # The errors cover it already, with room to spare.
         return rows, 0, []
     shares = np.linalg.norm(axes[is_noise], axis=0) * units
     unsure = np.flatnonzero(off > FLATNESS * norms).tolist()
