@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -11,9 +10,12 @@ from depthmodel.errors import InputError
 from depthmodel.estimates import spread
 from depthmodel.inputs.arrays import EPSILON, Array, position
 from depthmodel.inputs.data import Data, data
-from depthmodel.inputs.options import number, one_of, optional_module
+from depthmodel.inputs.options import number, optional_module, resolve
+from depthmodel.typing import LossLike
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
+
+_LEAST_MEAN = 1e-150  # A fitted mean keeps its sign, and its square does not underflow.
 
 
 class Loss:
@@ -25,6 +27,14 @@ class Loss:
         A bound on the second derivative.
     asymmetry : str or None
         Why the derivative is not symmetric about zero under the loss's own model, if it is not.
+
+    Examples
+    --------
+    >>> class Absolute(dm.losses.Loss):
+    ...     def derivative(self, eta, y):
+    ...         return np.sign(eta - y)
+    >>> round(dm.catalog.regression(1.0, [1, 2, 3, 4], [2, 1, 5, 3], Absolute()).solve(), 2)
+    0.5
     """
 
     lipschitz: float | None = None
@@ -37,7 +47,7 @@ class Loss:
     def check(self, y: Data) -> None:
         """Raise `InputError` for responses that the loss is not defined for."""
 
-    def predictor_size(self, y: Array) -> Any:
+    def predictor_size(self, y: Array) -> Array | float:
         """Return the size by which ``eta`` typically varies."""
         return spread(y)
 
@@ -73,7 +83,13 @@ def _refuse(y: Data, is_wrong: Array, need: str) -> None:
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """``(eta - y)**2 / 2``."""
+    """``(eta - y)**2 / 2``.
+
+    Examples
+    --------
+    >>> dm.losses.Squared().derivative(np.array([0.5, 3.0]), np.array([1.0, 1.0]))
+    array([-0.5,  2. ])
+    """
 
     lipschitz = 1.0
 
@@ -88,7 +104,23 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Squared within ``delta`` of the response, and linear beyond."""
+    """Squared within ``delta`` of the response, and linear beyond.
+
+    Parameters
+    ----------
+    delta : float
+        In the units of the response.
+
+    References
+    ----------
+    Huber, P. J. (1964). Robust estimation of a location parameter. *Annals of Mathematical Statistics* 35,
+    73-101.
+
+    Examples
+    --------
+    >>> dm.losses.Huber(1.0).derivative(np.array([0.5, 3.0]), np.array([1.0, 1.0]))
+    array([-0.5,  1. ])
+    """
 
     delta: float = 1.345
     lipschitz = 1.0
@@ -103,7 +135,13 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class Logistic(Loss):
-    """``log(1 + exp(eta)) - y * eta``, for labels 0 and 1."""
+    """``log(1 + exp(eta)) - y * eta``, for labels 0 and 1.
+
+    Examples
+    --------
+    >>> dm.losses.Logistic().derivative(np.array([0.0, 0.0]), np.array([0.0, 1.0]))
+    array([ 0.5, -0.5])
+    """
 
     lipschitz = 0.25
     asymmetry = "the residual of a binary response is skewed"
@@ -111,32 +149,38 @@ class Logistic(Loss):
     def derivative(self, eta: Array, y: Array) -> Array:
         """Return ``expit(eta) - y``. Its sign survives even where it would underflow."""
         sign = 1 - 2 * np.rint(y)
-        return sign * np.maximum(scipy.special.expit(sign * eta), 1e-150)
+        return sign * np.maximum(scipy.special.expit(sign * eta), _LEAST_MEAN)
 
     def check(self, y: Data) -> None:
         """Refuse labels other than 0 and 1."""
         _refuse(y, (y.value != 0) & (y.value != 1), "the logistic loss needs labels 0 and 1. Recode them")
 
-    def predictor_size(self, y: Array) -> Any:
+    def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-odds have no unit."""
         return 1.0
 
 
 @dataclass(frozen=True)
 class Poisson(Loss):
-    """``exp(eta) - y * eta``, for nonnegative responses."""
+    """``exp(eta) - y * eta``, for nonnegative responses.
+
+    Examples
+    --------
+    >>> dm.losses.Poisson().derivative(np.array([0.0, 0.0]), np.array([0.0, 3.0]))
+    array([ 1., -2.])
+    """
 
     asymmetry = "the residual of a count is skewed"
 
     def derivative(self, eta: Array, y: Array) -> Array:
         """Return ``exp(eta) - y``."""
-        return np.maximum(np.exp(eta), 1e-150) - y
+        return np.maximum(np.exp(eta), _LEAST_MEAN) - y
 
     def check(self, y: Data) -> None:
         """Refuse negative counts."""
         _refuse(y, y.value < 0, "the Poisson loss needs counts. Remove the negative ones, or change the loss")
 
-    def predictor_size(self, y: Array) -> Any:
+    def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-rates have no unit."""
         return 1.0
 
@@ -152,13 +196,19 @@ class Custom(Loss):
         Its derivative in ``eta``, in plain NumPy. Give this or `function`.
     lipschitz, asymmetry
         As in `Loss`.
+
+    Examples
+    --------
+    >>> cauchy = dm.losses.Custom(derivative=lambda eta, y: 2 * (eta - y) / (1 + (eta - y) ** 2))
+    >>> cauchy.derivative(np.array([1.0, 3.0]), np.array([0.0, 0.0]))
+    array([1. , 0.6])
     """
 
     def __init__(
         self,
-        function: Callable[..., Any] | None = None,
+        function: Callable[[Array, Array], Array] | None = None,
         *,
-        derivative: Callable[..., Any] | None = None,
+        derivative: Callable[[Array, Array], Array] | None = None,
         lipschitz: float | None = None,
         asymmetry: str | None = None,
     ) -> None:
@@ -182,15 +232,10 @@ class Custom(Loss):
         return getattr(self._function or self._derivative, "__name__", "Custom")
 
 
-_NAMED: dict[str, Callable[[], Loss]] = {
-    "squared": Squared,
-    "huber": Huber,
-    "logistic": Logistic,
-    "poisson": Poisson,
-}
+_NAMED = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: "LossLike | None") -> Loss:
     """Resolve a notion's ``loss`` argument.
 
     Parameters
@@ -201,13 +246,10 @@ def as_loss(loss: Any) -> Loss:
     Returns
     -------
     Loss
+
+    Examples
+    --------
+    >>> dm.losses.as_loss("huber")
+    Huber(delta=1.345)
     """
-    if isinstance(loss, type) and issubclass(loss, Loss):
-        return loss()
-    if isinstance(loss, Loss):
-        return loss
-    return (
-        Custom(loss)
-        if callable(loss)
-        else _NAMED[one_of("squared" if loss is None else loss, "loss", _NAMED)]()
-    )
+    return resolve("squared" if loss is None else loss, "loss", Loss, _NAMED, Custom)

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.special
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.options import number, one_of
+from depthmodel.inputs.options import number, resolve
+from depthmodel.tolerances import AGREEMENT
+from depthmodel.typing import Phi
 
 __all__ = [
     "Custom",
@@ -21,6 +22,8 @@ __all__ = [
     "Redescending",
     "Sigmoid",
 ]
+
+_TRIAL_SIZES = np.geomspace(1e-3, 30, 60)  # In scales: from the steepest part of a phi to its flat tails.
 
 
 class Discrepancy:
@@ -34,6 +37,15 @@ class Discrepancy:
         A lower bound on its values.
     scale : float
         The size of the margins over which it changes.
+
+    Examples
+    --------
+    >>> class Hinge(dm.phi.Discrepancy):
+    ...     monotone, infimum = True, 0.0
+    ...     def __call__(self, margins):
+    ...         return np.maximum(1 + margins, 0)
+    >>> Hinge()(np.array([-1.0, 0.0, 1.0]))
+    array([0., 1., 2.])
     """
 
     scale = 1.0
@@ -47,7 +59,13 @@ class Discrepancy:
 
 @dataclass(frozen=True)
 class Indicator(Discrepancy):
-    """The 0-1 discrepancy: 1 for ``t >= 0``, and 0 otherwise."""
+    """The 0-1 discrepancy: 1 for ``t >= 0``, and 0 otherwise.
+
+    Examples
+    --------
+    >>> dm.phi.Indicator()(np.array([-1.0, 0.0, 1.0]))
+    array([0., 1., 1.])
+    """
 
     monotone = True
     infimum = 0.0
@@ -59,7 +77,17 @@ class Indicator(Discrepancy):
 
 
 class HalfIndicator(Indicator):
-    """The 0-1 discrepancy in which a zero margin counts one half."""
+    """The 0-1 discrepancy in which a zero margin counts one half.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> dm.phi.HalfIndicator()(np.array([-1.0, 0.0, 1.0]))
+    array([0. , 0.5, 1. ])
+    """
 
     tie = 0.5
 
@@ -73,42 +101,84 @@ class _Scaled(Discrepancy):
     def __post_init__(self) -> None:
         number(self.scale, "scale", above=0)
 
-    def __call__(self, margins: Array) -> Array:
-        return self._standard(np.asarray(margins) / self.scale)
-
-    def _standard(self, t: Array) -> Array:
-        raise NotImplementedError
-
 
 class Sigmoid(_Scaled):
-    """The logistic function ``1 / (1 + exp(-t / scale))``."""
+    """The logistic function ``1 / (1 + exp(-t / scale))``.
 
-    def _standard(self, t: Array) -> Array:
-        return scipy.special.expit(t)
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.Sigmoid(scale=1.0)(np.array([-1.0, 0.0, 1.0])).round(3)
+    array([0.269, 0.5  , 0.731])
+    """
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return scipy.special.expit(np.asarray(margins) / self.scale)
 
 
 class NormalCDF(_Scaled):
-    """The distribution function of a centred normal with standard deviation ``scale``."""
+    """The distribution function of a centred normal with standard deviation ``scale``.
 
-    def _standard(self, t: Array) -> Array:
-        return scipy.special.ndtr(t)
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.NormalCDF(scale=1.0)(np.array([-1.0, 0.0, 1.0])).round(3)
+    array([0.159, 0.5  , 0.841])
+    """
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return scipy.special.ndtr(np.asarray(margins) / self.scale)
 
 
 class Ramp(_Scaled):
-    """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator."""
+    """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator.
 
-    def _standard(self, t: Array) -> Array:
-        return np.clip(1 + t, 0, 1)
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.Ramp(scale=2.0)(np.array([-1.0, 0.0, 1.0]))
+    array([0.5, 1. , 1. ])
+    """
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        return np.clip(1 + np.asarray(margins) / self.scale, 0, 1)
 
 
 class Redescending(_Scaled):
-    """The positive part of Tukey's biweight, with peak 1: zero outside ``0 < t < scale``."""
+    """The positive part of Tukey's biweight, with peak 1: zero outside ``0 < t < scale``.
+
+    Parameters
+    ----------
+    scale : float
+        Positive, and in the units of the margins.
+
+    Examples
+    --------
+    >>> dm.phi.Redescending(scale=2.0)(np.array([-1.0, 1.0, 3.0])).round(3)
+    array([0.   , 0.983, 0.   ])
+    """
 
     monotone = False
 
-    def _standard(self, t: Array) -> Array:
-        t = np.clip(t, 0, 1)
-        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)
+    def __call__(self, margins: Array) -> Array:
+        """Return the discrepancy of each margin."""
+        t = np.clip(np.asarray(margins) / self.scale, 0, 1)
+        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)  # The peak is at 1 / sqrt(5).
 
 
 @dataclass(frozen=True)
@@ -125,6 +195,11 @@ class Custom(Discrepancy):
         Promise that it is never below this.
     scale : float
         The size of the margins over which it changes. It only guides the search.
+
+    Examples
+    --------
+    >>> dm.phi.Custom(np.tanh, monotone=True, infimum=-1)(np.array([-1.0, 0.0, 1.0])).round(3)
+    array([-0.762,  0.   ,  0.762])
     """
 
     function: Callable[[Array], Array]
@@ -144,7 +219,7 @@ class Custom(Discrepancy):
         return values.reshape(np.shape(margins))
 
 
-_NAMED: dict[str, Callable[[], Discrepancy]] = {
+_NAMED = {
     "indicator": Indicator,
     "half": HalfIndicator,
     "sigmoid": Sigmoid,
@@ -164,26 +239,20 @@ def counts_signs(phi: Discrepancy) -> bool:
 
 def check_promises(phi: Discrepancy) -> None:
     """Try a user's discrepancy on a grid, to see that it is as monotone and as bounded as it says."""
-    if type(phi) in _NAMED.values() or not phi.monotone and phi.infimum == -np.inf:
+    if type(phi) in _NAMED.values() or (not phi.monotone and phi.infimum == -np.inf):
         return
-    sizes = phi.scale * np.geomspace(1e-3, 30, 60)
+    sizes = phi.scale * _TRIAL_SIZES
     try:
         values = phi(np.r_[-sizes[::-1], 0, sizes])
     except InputError:  # It need not be defined beyond the margins that it will get.
         return
-    rounding = 1e-12 * np.abs(values)
+    rounding = AGREEMENT * np.abs(values)
     if phi.monotone and (np.diff(values) < -rounding[1:]).any():
         raise InputError("phi says that it is monotone, but it decreases somewhere. Set monotone=False.")
     if (values < phi.infimum - rounding).any():
         raise InputError(f"phi reaches {values.min():g}, which is below its infimum. Lower the infimum.")
 
 
-def as_discrepancy(phi: Any) -> Discrepancy:
+def as_discrepancy(phi: "Phi | None") -> Discrepancy:
     """Resolve None, a name, a class or a function to a discrepancy."""
-    if phi is None:
-        return Indicator()
-    if isinstance(phi, type) and issubclass(phi, Discrepancy):
-        return phi()
-    if isinstance(phi, Discrepancy):
-        return phi
-    return Custom(phi) if callable(phi) else _NAMED[one_of(phi, "phi", _NAMED)]()
+    return resolve("indicator" if phi is None else phi, "phi", Discrepancy, _NAMED, Custom)

@@ -1,23 +1,20 @@
 """Depths of a direction or an axis on the sphere."""
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from depthmodel import spaces
-from depthmodel.catalog.arguments import TOLERANCE, curvature_of, tangent, unit_samples
-from depthmodel.errors import InputError
-from depthmodel.inputs.data import data
-from depthmodel.language.direction import Direction
-from depthmodel.language.margin import inner, outer
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
+import depthmodel as dm
 
 
 def von_mises_fisher(
-    mu: Any, Z: Any, order: int = 1, *, tolerance: float = TOLERANCE, **options: Any
-) -> Problem:
+    mu: "dm.typing.ArrayLike",
+    Z: "dm.typing.ArrayLike",
+    order: int = 1,
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of a mean direction, from the loss :math:`-\mu^T z`.
 
     .. math:: \min_{\|v\| = 1,\ v \perp \mu} \frac1n \sum_i 1(-v^T z_i \ge 0), \qquad h_i = \mu^T z_i
@@ -38,21 +35,39 @@ def von_mises_fisher(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Mardia, K. V. and Jupp, P. E. (1999). *Directional Statistics*. Wiley.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> mu = Z.mean(axis=0) / np.linalg.norm(Z.mean(axis=0))
+    >>> [round(dm.catalog.von_mises_fisher(point, Z).solve(), 4) for point in (mu, -mu)]
+    [0.38, 0.38]
+    >>> [round(dm.catalog.von_mises_fisher(point, Z, order=2).solve(), 4) for point in (mu, -mu)]
+    [0.3724, 0.0076]
     """
-    Z = unit_samples(Z, tolerance)
-    v, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    curvature = curvature_of(order, [v], partial(_von_mises_fisher_curvature, (Z @ mu).value))
-    depth = Depth(-inner(v, Z), curvature=curvature, **options)
-    return Problem(depth, candidate=mu.value, space=spaces.Manifold(v.manifold))
-
-
-def _von_mises_fisher_curvature(cosines: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return cosines * (v @ v)
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    cosines = (Z @ mu).value
+    curvature = dm.quadratic(v, lambda v: cosines * (v @ v)) if dm.toolkit.is_second_order(order) else None
+    depth = dm.Depth(-dm.inner(v, Z), curvature=curvature, **options)
+    return dm.Problem(depth, candidate=mu.value, space=dm.spaces.Manifold(v.manifold))
 
 
 def watson(
-    mu: Any, Z: Any, order: int = 1, kappa: float = 1.0, *, tolerance: float = TOLERANCE, **options: Any
-) -> Problem:
+    mu: "dm.typing.ArrayLike",
+    Z: "dm.typing.ArrayLike",
+    order: int = 1,
+    kappa: float = 1.0,
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the depth of an axis, from the loss :math:`-\sigma (\mu^T z)^2 / 2`.
 
     With :math:`\sigma` the sign of `kappa`,
@@ -70,22 +85,39 @@ def watson(
     Returns
     -------
     Problem
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Watson, G. S. (1965). Equatorial distributions on a sphere. *Biometrika* 52, 193-201.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> axis = np.linalg.eigh(Z.T @ Z).eigenvectors[:, -1]
+    >>> round(50 * dm.catalog.watson(axis, Z).solve())
+    19
     """
-    if not (sign := float(np.sign(data(kappa, "kappa", ndim=0).value))):
-        raise InputError("kappa=0 is the uniform distribution, which has no axis. Pass a nonzero kappa.")
-    Z = unit_samples(Z, tolerance)
-    v, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    cosines = Z @ mu
-    curvature = curvature_of(order, [v], partial(_watson_curvature, sign, Z.value, cosines.value))
-    depth = Depth(inner(v, outer(Z, -sign * cosines)), curvature=curvature, **options)
-    return Problem(depth, candidate=mu.value, space=spaces.Manifold(v.manifold))
+    sign = float(np.sign(dm.data(kappa, "kappa", ndim=0).value))
+    if sign == 0:
+        raise dm.InputError("kappa=0 is the uniform distribution, which has no axis. Pass a nonzero kappa.")
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    cosines, curvature = Z @ mu, None
+    if dm.toolkit.is_second_order(order):
+        curvature = dm.quadratic(v, lambda v: sign * (cosines.value**2 * (v @ v) - (Z.value @ v) ** 2))
+    depth = dm.Depth(dm.inner(v, dm.outer(Z, -sign * cosines)), curvature=curvature, **options)
+    return dm.Problem(depth, candidate=mu.value, space=dm.spaces.Manifold(v.manifold))
 
 
-def _watson_curvature(sign: float, Z: np.ndarray, cosines: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return sign * (cosines**2 * (v @ v) - (Z @ v) ** 2)
-
-
-def angular(mu: Any, Z: Any, *, tolerance: float = TOLERANCE, **options: Any) -> Problem:
+def angular(
+    mu: "dm.typing.ArrayLike",
+    Z: "dm.typing.ArrayLike",
+    *,
+    tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    **options: "Unpack[dm.typing.DepthOptions]",
+) -> dm.Problem:
     r"""Declare the angular Tukey depth: the least share of a closed hemisphere that holds `mu`.
 
     .. math:: \min_{\|v\| = 1,\ v^T \mu \ge 0} \frac1n \sum_i 1(v^T z_i \ge 0)
@@ -98,14 +130,28 @@ def angular(mu: Any, Z: Any, *, tolerance: float = TOLERANCE, **options: Any) ->
     Returns
     -------
     Problem
+
+    References
+    ----------
+    Liu, R. Y. and Singh, K. (1992). Ordering directional data: concepts of data depth on circles and spheres.
+    *The Annals of Statistics* 20, 1468-1484.
+
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> mu = Z.mean(axis=0) / np.linalg.norm(Z.mean(axis=0))
+    >>> round(50 * dm.catalog.angular(mu, Z).solve())
+    19
     """
-    Z = unit_samples(Z, tolerance)
-    on_sphere, mu = tangent(data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    v = Direction(mu.shape, name="v")
-    return Problem(
-        Depth(inner(v, Z), **options),
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    tangent, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    v = dm.Direction(mu.shape, name="v")
+    return dm.Problem(
+        dm.Depth(dm.inner(v, Z), **options),
         [mu.value @ v >= 0],
         candidate=mu.value,
-        space=spaces.Manifold(on_sphere.manifold),
+        space=dm.spaces.Manifold(tangent.manifold),
         asymmetry="the samples lean towards their centre, so they are not symmetric about the origin",
     )

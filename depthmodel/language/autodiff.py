@@ -19,6 +19,7 @@ from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_
 from depthmodel.language.direction import Direction, as_directions, split_value
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
 from depthmodel.linear_algebra import consecutive_slices
+from depthmodel.typing import ArrayLike
 
 
 class _SampleLosses:
@@ -173,7 +174,9 @@ def _column_order(names: Any, arrays: list[Data]) -> Any:
     return None
 
 
-def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: Any = None) -> Margin:
+def influences(
+    loss: Callable[..., float], direction: Direction, *arrays: "ArrayLike", at: "ArrayLike | None" = None
+) -> Margin:
     """Differentiate each sample's loss along a direction.
 
     Parameters
@@ -191,6 +194,14 @@ def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at:
     Returns
     -------
     Margin
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> v, centre = dm.Direction(2), np.median(stars, axis=0)
+    >>> margin = dm.influences(lambda mu, x: (mu - x) @ (mu - x), v, stars, at=centre)
+    >>> round(47 * dm.Problem(dm.Depth(margin)).solve())
+    17
     """
     losses = _SampleLosses(loss, as_directions([direction], "influences")[0], arrays, at)
     gradients, parts = losses.derivatives(losses.autograd.grad, losses.point.shape), []
@@ -202,7 +213,9 @@ def influences(loss: Callable[..., Any], direction: Direction, *arrays: Any, at:
     return inner(direction, direction._gather(parts))
 
 
-def curvature(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: Any = None) -> Curvature:
+def curvature(
+    loss: Callable[..., float], direction: Direction, *arrays: "ArrayLike", at: "ArrayLike | None" = None
+) -> Curvature:
     """Differentiate each sample's loss twice along the geodesic of a direction.
 
     Parameters
@@ -214,6 +227,17 @@ def curvature(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: 
     -------
     Curvature
         For the ``curvature`` argument of `Depth`.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> from pymanopt.manifolds import Sphere
+    >>> v, Z = dm.Direction(Sphere(2), at=[1, 0]), np.array([[0.6, 0.8], [-1.0, 0.0]])
+    >>> dm.curvature(lambda mu, z: -(mu @ z), v, Z).function(np.array([0.0, 1.0]))
+    array([ 0.6, -1. ])
     """
     (direction,) = as_directions([direction], "curvature")
     check_curved_size(direction, arrays[0] if arrays else ())
@@ -224,17 +248,12 @@ def curvature(loss: Callable[..., Any], direction: Direction, *arrays: Any, at: 
     hessians = losses.derivatives(autograd.hessian, (size, size))
     # The curvature is a function of the direction's value, so the entries of that must keep this order.
     direction._name_entries(losses.labels[0], "at")
-    return Curvature([direction], _AlongGeodesic(direction, gradients, hessians, losses.rows))
+    spaces, rows = direction.tangent_spaces, losses.rows
 
-
-class _AlongGeodesic:
-    def __init__(self, direction: Direction, gradients: Array, hessians: Array, rows: Any) -> None:
-        self.direction, self.gradients, self.hessians, self.rows = direction, gradients, hessians, rows
-
-    def __call__(self, value: Array) -> Array | Data:
-        parts = split_value(self.direction, value)
+    def along_geodesic(value: Array) -> Array | Data:
+        parts = split_value(direction, value)
         velocity = np.concatenate(parts)
-        acceleration = np.concatenate(
-            [s.acceleration(v) for s, v in zip(self.direction.tangent_spaces, parts)]
-        )
-        return with_rows(self.hessians @ velocity @ velocity + self.gradients @ acceleration, self.rows)
+        acceleration = np.concatenate([space.acceleration(part) for space, part in zip(spaces, parts)])
+        return with_rows(hessians @ velocity @ velocity + gradients @ acceleration, rows)
+
+    return Curvature([direction], along_geodesic)

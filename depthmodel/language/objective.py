@@ -1,7 +1,5 @@
 """The objective of a depth problem."""
 
-from typing import Any
-
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
@@ -10,6 +8,7 @@ from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
 from depthmodel.phi import HalfIndicator, as_discrepancy, check_promises, counts_signs
+from depthmodel.typing import ArrayLike, Phi
 
 
 class Depth:
@@ -31,15 +30,27 @@ class Depth:
     combine : {"product", "sum"}
         For order 2: the product of the two counts, as a fraction of n², or the sum over samples of
         the products, as a fraction of n.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. *On Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+
+    Examples
+    --------
+    >>> margin = dm.inner(dm.Direction(), [-2.0, -1.0, 0.0, 3.0])
+    >>> dm.Problem(dm.Depth(margin)).solve(), dm.Problem(dm.Depth(margin, phi="half")).solve()
+    (0.5, 0.375)
+    >>> dm.Problem(dm.Depth(margin, weights=[1, 1, 1, 5])).solve()
+    0.375
     """
 
     def __init__(
         self,
         margin: Margin,
-        phi: Any = None,
+        phi: "Phi | None" = None,
         slack: str = "min",
         *,
-        weights: Any = None,
+        weights: "ArrayLike | None" = None,
         curvature: Curvature | None = None,
         combine: str = "product",
     ) -> None:
