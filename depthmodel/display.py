@@ -1,12 +1,11 @@
 """Show a titled list of facts as text and as HTML."""
 
 import html
-from typing import Any
 
 import numpy as np
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """Print a value on one line."""
     if isinstance(value, np.ndarray):
         value = np.array2string(value + 0, threshold=16, formatter={"float_kind": "{:.4g}".format})

@@ -1,10 +1,12 @@
 """Pictures of depths. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from depthmodel.analysis.candidates import Name
 from depthmodel.analysis.comparison import Comparison
 from depthmodel.analysis.evaluation import OWN_KEYWORDS, evaluate
 from depthmodel.analysis.keywords import takes_notion
@@ -17,25 +19,29 @@ from depthmodel.inputs.options import optional_module, whole_number
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
+from depthmodel.typing import ArrayLike, Candidate, Notion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["contours", "convergence", "depth_depth", "radar", "sphere", "witness"]
 
-_COUNTED, _NOT_COUNTED = "#d55e00", "#0072b2"
+_COUNTED, _NOT_COUNTED = "#d55e00", "#0072b2"  # Vermilion and blue, which differ for the colour-blind too.
 
 
 @takes_notion(*OWN_KEYWORDS)
 def contours(
-    notion: Callable[..., Problem],
-    *data: Any,
+    notion: Notion,
+    *data: object,
     xlim: tuple[float, float],
     ylim: tuple[float, float],
-    candidate: Callable[[float, float], Any] | None = None,
+    candidate: Callable[[float, float], Candidate] | None = None,
     resolution: int = 40,
     labels: tuple[str, str] = ("", ""),
-    ax: Any = None,
-    solve_options: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    solve_options: Mapping[str, object] | None = None,
+    **options: object,
+) -> "Axes":
     """Draw the depth over a slice of two parameters.
 
     Parameters
@@ -53,29 +59,33 @@ def contours(
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> ax = dm.plot.contours(dm.catalog.halfspace, stars, xlim=(4, 4.7), ylim=(4, 6), resolution=10)
+    >>> round(47 * ax.collections[0].zmax)
+    17
     """
-    x, y = np.meshgrid(
-        *(np.linspace(*limits, whole_number(resolution, "resolution", 2)) for limits in (xlim, ylim))
-    )
+    count = whole_number(resolution, "resolution", 2)
+    x, y = np.meshgrid(np.linspace(*xlim, count), np.linspace(*ylim, count))
     points = np.column_stack([x.ravel(), y.ravel()])
     candidates = points if candidate is None else [candidate(*point) for point in points]
-    depths = evaluate(notion, candidates, *data, solve_options=solve_options, **options)
-    ax = _axes(ax)
-    _fill(ax, x, y, depths.reshape(x.shape))
-    return _label(ax, *labels)
+    depths = inspect.unwrap(evaluate)(notion, candidates, *data, solve_options=solve_options, **options)
+    return _label(_fill(_axes(ax), x, y, depths), *labels)
 
 
 @takes_notion(*OWN_KEYWORDS)
 def sphere(
-    notion: Callable[..., Problem],
-    Z: Any,
+    notion: Notion,
+    Z: ArrayLike,
     *,
-    centre: Any = None,
+    centre: ArrayLike | None = None,
     resolution: int = 24,
-    ax: Any = None,
-    solve_options: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    solve_options: Mapping[str, object] | None = None,
+    **options: object,
+) -> "Axes":
     """Draw the depth of every direction in three dimensions, with the samples on top.
 
     The map is Lambert's, which keeps areas. The dashed circle is the equator of `centre`, and the rim
@@ -95,26 +105,30 @@ def sphere(
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    >>> Z = dm.datasets.polar()[["x", "y", "z"]]
+    >>> ax = dm.plot.sphere(dm.catalog.von_mises_fisher, Z, resolution=3, progress=False)
+    >>> round(50 * ax.collections[0].zmax)
+    19
     """
     table = checked(Z, "Z", ndim=2)
-    samples = table.value
-    if samples.shape[1] != 3:
-        raise InputError(
-            f"Z has {samples.shape[1]} columns. A sphere can be drawn for 3; use contours on a slice."
-        )
-    centre = (
-        samples.mean(axis=0) if centre is None else checked(centre, "centre", ndim=1).match(0, table, 1).value
-    )
-    frame = np.linalg.svd(centre[None]).Vh
-    frame[0] *= np.sign(frame[0] @ centre) or 1
+    samples, columns = table.value, table.shape[1]
+    if columns != 3:
+        raise InputError(f"Z has {columns} columns. A sphere can be drawn for 3; use contours on a slice.")
+    pole = samples.mean(axis=0)
+    if centre is not None:
+        pole = checked(centre, "centre", ndim=1).match(0, table, 1).value
+    basis = np.linalg.svd(pole[None]).Vh
+    basis[0] *= np.sign(basis[0] @ pole) or 1
     rings = whole_number(resolution, "resolution", 2)
     radius, angle = np.meshgrid(np.linspace(0, 2, rings), np.linspace(0, 2 * np.pi, 2 * rings + 1))
     x, y, shrink = radius * np.cos(angle), radius * np.sin(angle), np.sqrt(1 - radius**2 / 4)
-    directions = np.stack([1 - radius**2 / 2, shrink * x, shrink * y], axis=2) @ frame
-    depths = evaluate(notion, directions.reshape(-1, 3), Z, solve_options=solve_options, **options)
-    ax = _axes(ax)
-    _fill(ax, x, y, depths.reshape(x.shape))
-    local = unit_rows(samples) @ frame.T
+    directions = (np.stack([1 - radius**2 / 2, shrink * x, shrink * y], axis=2) @ basis).reshape(-1, 3)
+    depths = inspect.unwrap(evaluate)(notion, directions, Z, solve_options=solve_options, **options)
+    ax = _fill(_axes(ax), x, y, depths)
+    local = unit_rows(samples) @ basis.T
     flat = unit_rows(local[:, 1:]) * np.sqrt(np.maximum(2 - 2 * local[:, :1], 0))
     ax.scatter(*flat.T, s=14, color="white", edgecolor="black", linewidth=0.6)
     ax.plot(2**0.5 * np.cos(angle[:, 0]), 2**0.5 * np.sin(angle[:, 0]), "--", color="grey", linewidth=0.8)
@@ -124,8 +138,12 @@ def sphere(
 
 
 def witness(
-    solved: Problem | Result, points: Any = None, *, labels: tuple[str, str] | None = None, ax: Any = None
-) -> Any:
+    solved: Problem | Result,
+    points: ArrayLike | None = None,
+    *,
+    labels: tuple[str, str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Show which samples count at the witness.
 
     Parameters
@@ -140,6 +158,14 @@ def witness(
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> problem = dm.catalog.halfspace(stars.mean(axis=0), stars)
+    >>> depth = problem.solve()
+    >>> dm.plot.witness(problem, stars).get_legend_handles_labels()[1]
+    ['38 do not count', '9 count']
     """
     result, ax = _result(solved), _axes(ax)
     count = len(result.margins)
@@ -152,26 +178,18 @@ def witness(
     else:
         array = checked(points, "points", ndim=2)
         if array.shape != (count, 2):
-            raise InputError(
-                f"points has shape {array.shape}. Pass two coordinates per sample, {(count, 2)}."
-            )
-        rows = _order(array.labels[0], _sample_labels(result), "points and the samples", count)
+            raise InputError(f"points has shape {array.shape}. Pass two coordinates per sample, {count, 2}.")
+        rows = _order(array.labels[0], result.labels, "points and the samples", count)
         places, names = array.value[rows], ("", "") if array.labels[1] is None else array.labels[1]
-    counts = np.isin(np.arange(count), result.counted)
-    ax.scatter(
-        *places[~counts].T,
-        s=18,
-        facecolor="none",
-        edgecolor=_NOT_COUNTED,
-        label=f"{(~counts).sum()} do not count",
-    )
-    ax.scatter(*places[counts].T, s=18, color=_COUNTED, label=f"{counts.sum()} count")
+    counted, others = places[result.counted], np.delete(places, result.counted, axis=0)
+    ax.scatter(*others.T, s=18, facecolor="none", edgecolor=_NOT_COUNTED, label=f"{len(others)} do not count")
+    ax.scatter(*counted.T, s=18, color=_COUNTED, label=f"{len(counted)} count")
     ax.legend()
     ax.set_title(f"depth {result.value:.3g} ({result.status.replace('_', ' ')})")
     return _label(ax, *(labels or names))
 
 
-def convergence(solved: Problem | Result, *, ax: Any = None) -> Any:
+def convergence(solved: Problem | Result, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the two bounds on the depth against time.
 
     Parameters
@@ -182,6 +200,14 @@ def convergence(solved: Problem | Result, *, ax: Any = None) -> Any:
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> problem = dm.catalog.halfspace(stars.mean(axis=0), stars)
+    >>> depth = problem.solve()
+    >>> {line.get_label(): round(47 * line.get_ydata()[-1]) for line in dm.plot.convergence(problem).lines}
+    {'best witness': 9, 'proven lower bound': 9}
     """
     result, ax = _result(solved), _axes(ax)
     steps = [step[:3] for step in result.history] + [(result.seconds, result.value, result.lower_bound)]
@@ -194,13 +220,13 @@ def convergence(solved: Problem | Result, *, ax: Any = None) -> Any:
 
 
 def depth_depth(
-    first: Any,
-    second: Any,
+    first: ArrayLike,
+    second: ArrayLike,
     *,
-    groups: Sequence[Any] | None = None,
+    groups: Iterable[Hashable] | None = None,
     labels: tuple[str, str] = ("", ""),
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw one depth of some candidates against another.
 
     Parameters
@@ -214,6 +240,20 @@ def depth_depth(
     Returns
     -------
     matplotlib axes
+
+    References
+    ----------
+    Liu, R. Y., Parelius, J. M. and Singh, K. (1999). Multivariate analysis by data depth: descriptive
+    statistics, graphics and inference. *The Annals of Statistics*, 27(3), 783-858.
+
+    Examples
+    --------
+    The depths of two points in each of two samples:
+
+    >>> samples = [1, 2, 3, 4], [2, 4, 6, 8]
+    >>> first, second = (dm.evaluate(dm.catalog.halfspace, [2, 5], sample) for sample in samples)
+    >>> dm.plot.depth_depth(first, second).collections[0].get_offsets().tolist()
+    [[0.5, 0.25], [0.0, 0.5]]
     """
     x = checked(first, "first", ndim=1)
     y = checked(second, "second", ndim=1).match(0, x, 0)
@@ -227,7 +267,7 @@ def depth_depth(
     return _label(ax, *labels)
 
 
-def radar(depths: Comparison | Mapping[Any, Any], *, title: str = "", ax: Any = None) -> Any:
+def radar(depths: Comparison | Mapping[Name, object], *, title: str = "", ax: "Axes | None" = None) -> "Axes":
     """Draw the depths of several estimators on the spokes of a wheel.
 
     Parameters
@@ -242,12 +282,16 @@ def radar(depths: Comparison | Mapping[Any, Any], *, title: str = "", ax: Any = 
     Returns
     -------
     matplotlib axes
+
+    Examples
+    --------
+    >>> ax = dm.plot.radar({"lasso": 0.21, "SCAD": 0.24, "PIQ": 0.28})
+    >>> ax.lines[0].get_ydata().tolist()
+    [0.21, 0.24, 0.28, 0.21]
     """
-    is_nested = not isinstance(depths, Comparison) and all(
-        isinstance(v, Comparison | Mapping) for v in dict(depths).values()
-    )
-    given = dict(depths) if is_nested else {"": depths}  # type: ignore[arg-type]
-    series = {key: one.medians if isinstance(one, Comparison) else dict(one) for key, one in given.items()}
+    given = _by_name(depths)
+    is_nested = all(isinstance(one, Comparison | Mapping) for one in given.values())
+    series = {key: _by_name(one) for key, one in given.items()} if is_nested else {"": given}
     names = list(next(iter(series.values()), ()))
     if not names or any(set(one) != set(names) for one in series.values()):
         raise InputError(
@@ -293,15 +337,8 @@ def _order(ours: Any, theirs: Any, owners: str, count: int) -> Any:
     return np.arange(count) if order is None else order
 
 
-def _sample_labels(result: Result) -> Any:
-    """Return the labels in whose order a result has its margins: those of the first labelled array."""
-    objective, arrays = result._declaration.objective, list[Any]()
-    for term in objective.margin.summands:
-        arrays += term.summand.multipliers
-        if not term.is_shared:
-            arrays += [factor.content for factor in term.summand.factors]
-    rows = [a.labels[0] for a in [*arrays, objective.weights] if isinstance(a, Data) and a.ndim]
-    return next((labels for labels in rows if labels is not None), None)
+def _by_name(depths: Any) -> dict[Any, Any]:
+    return depths.medians if isinstance(depths, Comparison) else dict(depths)
 
 
 def _axes(ax: Any, **kind: Any) -> Any:
@@ -310,8 +347,10 @@ def _axes(ax: Any, **kind: Any) -> Any:
     return optional_module("matplotlib.pyplot", "plot").subplots(layout="constrained", subplot_kw=kind)[1]
 
 
-def _fill(ax: Any, x: np.ndarray, y: np.ndarray, depths: np.ndarray) -> None:
-    ax.figure.colorbar(ax.contourf(x, y, depths, levels=10, cmap="viridis"), ax=ax, label="depth")
+def _fill(ax: Any, x: np.ndarray, y: np.ndarray, depths: Any) -> Any:
+    filled = ax.contourf(x, y, depths.reshape(x.shape), levels=10, cmap="viridis")
+    ax.figure.colorbar(filled, ax=ax, label="depth")
+    return ax
 
 
 def _label(ax: Any, x: Any, y: Any) -> Any:

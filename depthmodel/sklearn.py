@@ -1,6 +1,6 @@
 """Deepest regression as a scikit-learn estimator. It needs the ``sklearn`` extra."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -12,6 +12,7 @@ from depthmodel.analysis.deepest_estimate import deepest
 from depthmodel.estimates import spread
 from depthmodel.inputs import tables
 from depthmodel.inputs.labels import are_same_names, order_of
+from depthmodel.typing import ArrayLike
 
 __all__ = ["DeepestRegressor"]
 
@@ -36,6 +37,22 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
     depth_ : float
     status_ : {"exact", "upper_bound"}
         Whether `depth_` is proven.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Hubert, M. (1999). Regression depth. *Journal of the American Statistical
+    Association*, 94(446), 388-402.
+
+    Van Aelst, S., Rousseeuw, P. J., Hubert, M. and Struyf, A. (2002). The deepest regression method.
+    *Journal of Multivariate Analysis*, 81, 138-166. The search here is that of `depthmodel.deepest`.
+
+    Examples
+    --------
+    >>> from depthmodel.sklearn import DeepestRegressor
+    >>> X, y = [[0], [1], [2], [3], [4], [5]], [1, 3, 5, 7, 9, -40]
+    >>> fit = DeepestRegressor(effort="fast").fit(X, y)
+    >>> fit.coef_.round(6).tolist(), round(fit.intercept_, 6)
+    ([2.0], 1.0)
     """
 
     def __init__(
@@ -44,7 +61,7 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         effort: str = "normal",
         time_limit: float | None = None,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.effort = effort
@@ -52,7 +69,7 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> "DeepestRegressor":
+    def fit(self, X: ArrayLike, y: ArrayLike) -> "DeepestRegressor":
         """Search from the least-squares fit.
 
         Parameters
@@ -65,32 +82,26 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        if tables.is_pandas(X) and tables.is_pandas(y) and are_same_names(X.index, y.index):
-            order = order_of(y.index, X.index, "X and y")
-            y = y if order is None else y.iloc[order]
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        centre = np.median(X, axis=0) * self.fit_intercept
-        design = np.column_stack([X - centre, np.ones(len(X))]) if self.fit_intercept else X
+        if tables.is_pandas(X) and tables.is_pandas(y):
+            ours, theirs = tables.labels_of(y)[0], tables.labels_of(X)[0]
+            order = order_of(ours, theirs, "X and y") if are_same_names(ours, theirs) else None
+            y = y if order is None else tables.take_rows(y, order)
+        design, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        if self.fit_intercept:
+            centre = np.median(design, axis=0)
+            design = np.column_stack([design - centre, np.ones(len(design))])
         units = spread(design)
-        start = np.linalg.lstsq(design / units, y.astype(float))[0] / units
+        start = np.linalg.lstsq(design / units, response.astype(float))[0] / units
         seed = 0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
-        found = deepest(
-            catalog.regression,
-            start,
-            design,
-            y,
-            effort=self.effort,
-            time_limit=self.time_limit,
-            n_jobs=self.n_jobs,
-            seed=seed,
-            progress=False,
-        )
-        self.coef_ = np.array(found.estimate[: X.shape[1]])
-        self.intercept_ = float(found.estimate[-1] - centre @ self.coef_) if self.fit_intercept else 0.0
+        search = partial(deepest, effort=self.effort, time_limit=self.time_limit, n_jobs=self.n_jobs)
+        found = search(catalog.regression, start, design, response, seed=seed, progress=False)
+        estimate = np.array(found.estimate)
+        self.coef_ = estimate[: self.n_features_in_]
+        self.intercept_ = float(estimate[-1] - centre @ self.coef_) if self.fit_intercept else 0.0
         self.depth_, self.status_ = found.depth, found.status
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Apply the fit.
 
         Parameters

@@ -1,8 +1,8 @@
-"""Read candidates out of their containers, with their labels."""
+"""Read candidates out of their containers, with their labels, and compare them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +13,9 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.labels import are_same_names
+
+Name = TypeVar("Name", bound=Hashable)  # The key of a candidate or of an estimator.
+_CLEANING = 2e-2  # Of its largest entry: how far a notion may move a candidate in cleaning it.
 
 
 def listed(candidates: Any) -> tuple[list[Any], list[Any]]:
@@ -99,3 +102,26 @@ def _like(values: Array, model: Any, labels: tuple[Any, ...]) -> Any:
     if isinstance(model, Data):
         return replace(checked(values, model.name), labels=labels)
     return tables.shaped_like(values, model, labels)
+
+
+def flattened(candidate: Any) -> Array:
+    """Return the entries of a candidate's parts."""
+    if isinstance(candidate, tuple | list):
+        return np.concatenate([flattened(part) for part in candidate])
+    return np.zeros(0) if candidate is None else np.ravel(candidate)
+
+
+def is_same(candidate: Any, other: Any) -> bool:
+    """Tell whether two candidates have one structure, and agree up to the cleaning of an estimate."""
+    if isinstance(candidate, tuple | list) and isinstance(other, tuple | list):
+        return len(candidate) == len(other) and all(map(is_same, candidate, other))
+    if candidate is None or other is None or isinstance(other, tuple | list):
+        return candidate is other
+    try:
+        entries = checked(candidate).value if is_labelled(candidate) else candidate
+        first, second = np.squeeze(np.asarray(entries, dtype=complex)), np.squeeze(other)
+    except (TypeError, ValueError):
+        return False
+    if is_labelled(candidate) and first.size == second.size:  # matched by label, so perhaps reordered
+        first, second = np.sort(first, axis=None), np.sort(second, axis=None)
+    return first.shape == second.shape and np.abs(first - second).max() <= _CLEANING * np.abs(second).max()

@@ -1,14 +1,14 @@
 """Compare estimators by the depth of their fits on held-out samples."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from depthmodel.analysis.candidates import is_labelled
+from depthmodel.analysis.candidates import Name, is_labelled
 from depthmodel.analysis.keywords import takes_notion
-from depthmodel.analysis.running import Notion, in_parallel, solved
+from depthmodel.analysis.running import DepthFunction, in_parallel
 from depthmodel.display import Facts
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs import notices, tables
@@ -17,8 +17,10 @@ from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.labels import order_of
 from depthmodel.inputs.options import number, optional_module, whole_number
-from depthmodel.inputs.settings import Settings
-from depthmodel.problem import Problem
+from depthmodel.typing import ArrayLike, Candidate, Notion
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,46 +36,38 @@ class Comparison(Facts):
         Which of them are proven. The others are upper bounds.
     """
 
-    names: list[Any]
+    names: list[Hashable]
     depths: Array
     is_exact: Array
 
     @property
-    def medians(self) -> dict[Any, float]:
+    def medians(self) -> dict[Hashable, float]:
         """The median depth of each estimator."""
         return dict(zip(self.names, np.median(self.depths, axis=0).tolist()))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """Return `depths` as a pandas DataFrame."""
-        return (
-            optional_module("pandas", "tutorials")
-            .DataFrame(self.depths, columns=self.names)
-            .rename_axis("split")
-        )
+        table = optional_module("pandas", "tutorials").DataFrame(self.depths, columns=self.names)
+        return table.rename_axis("split")
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
-        proven = self.is_exact.mean()
         quartiles = np.quantile(self.depths, [0.5, 0.25, 0.75], axis=0).T
-        facts = [
-            (str(name), "{:.3f} ({:.3f} to {:.3f})".format(*row)) for name, row in zip(self.names, quartiles)
-        ]
-        return (
-            f"Held-out depth in {len(self.depths)} splits: median (quartiles), {proven:.0%} proven",
-            facts,
-        )
+        texts = [f"{median:.3f} ({low:.3f} to {high:.3f})" for median, low, high in quartiles]
+        title = f"Held-out depth in {len(self.depths)} splits: median (quartiles)"
+        return f"{title}, {self.is_exact.mean():.0%} proven", list(zip(map(str, self.names), texts))
 
 
 @takes_notion()
 def compare(
-    fitters: Mapping[Any, Callable[..., Any]],
-    notion: Callable[..., Problem],
-    *data: Any,
+    fitters: Mapping[Name, Callable[..., Candidate]],
+    notion: Notion,
+    *data: ArrayLike,
     splits: int = 20,
     test_size: float = 0.5,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    solve_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    solve_options: Mapping[str, object] | None = None,
+    **options: object,
 ) -> Comparison:
     """Fit each estimator on part of the samples and take its depth on the rest, over random splits.
 
@@ -94,23 +88,32 @@ def compare(
     Returns
     -------
     Comparison
+
+    Examples
+    --------
+    Four giant stars drag the mean away from the others:
+
+    >>> fitters = {"mean": lambda X: X.mean(axis=0), "median": lambda X: np.median(X, axis=0)}
+    >>> table = dm.compare(fitters, dm.catalog.halfspace, dm.datasets.stars().values, splits=5)
+    >>> {name: round(24 * depth) for name, depth in table.medians.items()}
+    {'mean': 6, 'median': 7}
     """
     if not isinstance(fitters, Mapping) or not fitters or not data:
         raise InputError(
             "compare needs fitting functions and data. Pass a dict such as {'ols': fit}, a notion, X, y."
         )
-    settings = Settings.take_from(options, solve_options)
     weights = [] if options.get("weights") is None else [options["weights"]]
     arrays = _aligned([*data, *weights])
+    depth = DepthFunction(notion, tuple(arrays[: len(data)]), options, solve_options)
+    if weights:
+        depth.options["weights"] = arrays[-1]
     count = tables.row_count(arrays[0])
     held_out = int(np.clip(round(number(test_size, "test_size", above=0, below=1) * count), 1, count - 1))
-    rng, tasks = np.random.default_rng(settings.seed), []
+    rng, tasks = np.random.default_rng(depth.settings.seed), []
     for split in range(whole_number(splits, "splits", 1)):
         test, train = np.split(rng.permutation(count), [held_out])
-        tasks += [(name, fit, split, train, test) for name, fit in fitters.items()]
-    shared = (Notion(notion, tuple(arrays), options), len(data), settings)
-    outcomes = list(in_parallel(_held_out, [(*shared, *task) for task in tasks], n_jobs, "fits", progress))
-    depths, is_exact, reasons = zip(*outcomes)
+        tasks += [(depth, name, fit, split, train, test) for name, fit in fitters.items()]
+    depths, is_exact, reasons = zip(*in_parallel(_held_out, tasks, n_jobs, "fits", progress))
     if any(reasons):
         notices.warn(next(filter(None, reasons)))
     return Comparison(list(fitters), np.reshape(depths, (splits, -1)), np.reshape(is_exact, (splits, -1)))
@@ -156,18 +159,15 @@ def _on_frames_or_arrays(function: Callable[..., Any], arrays: list[Any]) -> Any
         return function(*[checked(a).value if is_foreign else a for a, is_foreign in zip(arrays, foreign)])
 
 
-def _held_out(
-    whole: Notion, arity: int, settings: Settings, name: Any, fit: Any, split: int, train: Array, test: Array
-) -> tuple[float, bool, str | None]:
-    training = [_rows(a if tables.is_table(a) else checked(a).value, train) for a in whole.data[:arity]]
-    testing = [_rows(array, test) for array in whole.data]
-    options = whole.options | ({"weights": testing[-1]} if len(testing) > arity else {})
+def _held_out(depth: DepthFunction, name: Any, fit: Any, split: int, train: Array, test: Array) -> tuple:
+    """Return one estimator's depth in one split, whether it is proven, and any warning."""
+    plain = [array if tables.is_table(array) else checked(array).value for array in depth.data]
+    testing, weights = [_rows(array, test) for array in depth.data], depth.options.get("weights")
+    options = {} if weights is None else {"weights": _rows(weights, test)}
     try:
-        candidate = _on_frames_or_arrays(fit, training)
-        problem = _on_frames_or_arrays(
-            lambda *arrays: Notion(whole.function, arrays, options)(candidate), testing[:arity]
-        )
-        result = solved(problem, settings)
+        candidate = _on_frames_or_arrays(fit, [_rows(array, train) for array in plain])
+        problem = _on_frames_or_arrays(lambda *arrays: depth.declare(candidate, arrays, **options), testing)
+        result = depth.solve(problem)
     except Exception as error:
         error.add_note(f"This happened for the estimator {name!r} in split {split}.")
         raise

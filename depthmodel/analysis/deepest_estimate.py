@@ -3,29 +3,31 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel import spaces
-from depthmodel.analysis.candidates import in_column_order, relabelled
+from depthmodel.analysis.candidates import flattened, in_column_order, is_same, relabelled
 from depthmodel.analysis.keywords import takes_notion
-from depthmodel.analysis.maximising.climb import Climb, Found, Terrain
-from depthmodel.analysis.maximising.probes import Probe, is_same
-from depthmodel.analysis.running import Notion, in_parallel, progress_bar, solved
+from depthmodel.analysis.maximising.climb import Climb, Found
+from depthmodel.analysis.maximising.probes import Probe, Search
+from depthmodel.analysis.running import DepthFunction, in_parallel, progress_bar
 from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array, convert
-from depthmodel.inputs.settings import Settings
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
+from depthmodel.typing import Candidate, Notion
 
 # Climbs per round, jumps per climb, and the most rounds.
 _SCHEDULES = {"fast": (1, 4, 1), "normal": (4, 6, 5), "thorough": (8, 12, 20)}
+_RESERVE = 0.2  # The share of a time limit that the start may take, and that is kept for the finalists.
+_FINALISTS = 4  # The search favours the candidates whose depth it overstates, so several are solved again.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +46,7 @@ class Deepest(Facts):
     seconds : float
     """
 
-    estimate: Any
+    estimate: Candidate
     result: Result
     start_depth: float
     solves: int
@@ -65,23 +67,23 @@ class Deepest(Facts):
         facts = [
             ("estimate", ", ".join(map(brief, parts))),
             ("depth of the start", f"{self.start_depth:.6g}"),
+            ("work", f"{self.solves} solves in {self.seconds:.3g} s"),
         ]
-        facts.append(("work", f"{self.solves} solves in {self.seconds:.3g} s"))
         return f"Deepest estimate, of depth {self.depth:.6g} ({self.status})", facts
 
 
 @takes_notion()
 def deepest(
-    notion: Callable[..., Problem],
-    start: Any,
-    *data: Any,
-    space: spaces.Space | None = None,
+    notion: Notion,
+    start: Candidate,
+    *data: object,
+    space: spaces.Space | Manifold | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    solve_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    solve_options: Mapping[str, object] | None = None,
+    **options: object,
 ) -> Deepest:
     """Search for the candidate of greatest depth.
 
@@ -90,7 +92,8 @@ def deepest(
     notion : callable
         ``notion(candidate, *data, **options) -> Problem``.
     start
-        A candidate. It fixes the shape, and the rank or the number of nonzeros.
+        A candidate. It fixes the shape, and the rank or the number of nonzeros. Outside a
+        `spaces.Convex` it is first projected onto that.
     *data
         For the notion.
     space : Space or pymanopt manifold, optional
@@ -107,111 +110,112 @@ def deepest(
         For `Problem.solve`. It reaches an option whose name the notion has taken.
     **options
         As for `evaluate`; ``seed`` and ``time_limit`` also go to a notion that names them. ``effort`` also
-        sets the number of climbs, and ``method="exact"`` insists on a proof for the winner.
+        sets the number of climbs. ``method="exact"``, or a `Method`, takes the final solves and not
+        those of the climbs.
 
     Returns
     -------
     Deepest
         Its depth is never below that of the start.
+
+    References
+    ----------
+    She, Y., Tang, S. and Liu, J. (2022). On generalization and computation of Tukey's depth: Part I.
+    *Journal of Data Science, Statistics, and Visualisation*, 2(1). It defines the deepest estimate.
+
+    Elzinga, J. and Moore, T. G. (1975). A central cutting plane algorithm for the convex programming
+    problem. *Mathematical Programming*, 8, 134-145. The search takes its cuts from the witnesses.
+
+    Examples
+    --------
+    The Tukey median of five points, from a start outside them:
+
+    >>> X = [[0, 0], [0, 4], [4, 0], [4, 4], [2, 2]]
+    >>> found = dm.deepest(dm.catalog.halfspace, [5, 1], X, effort="fast", progress=False)
+    >>> found.estimate.round(6).tolist(), found.start_depth, found.depth
+    ([2.0, 2.0], 0.0, 0.6)
     """
     began = time.time()
-    settings = Settings.take_from(options, solve_options, seed=seed, time_limit=time_limit)
-    task = Notion(notion, data, options)
-    limit = math.inf if settings.time_limit is None else settings.time_limit
-    problem = task(start)
+    depth = DepthFunction(notion, data, options | {"seed": seed, "time_limit": time_limit}, solve_options)
+    limit = math.inf if depth.settings.time_limit is None else depth.settings.time_limit
+    problem = depth.declare(start)
+    labelled: Any = start
     is_own = problem.candidate is not None and is_same(start, problem.candidate)
-    labelled = None if is_own else start
     if is_own:
         # Its candidate is a plain array, which may be in the start's order or in the data's. Make them one.
         if (ordered := in_column_order(start, data)) is not start:
-            problem = task(ordered)
-        if any(s.labelled_point is not None for d in problem.directions for s in d.tangent_spaces):
-            labelled = ordered
-    start = problem.candidate if is_own else _as_arrays(start, problem)
-    space = _checked_space(space or (problem.space if is_own else None) or _inferred(start, problem))
-    task = Notion(partial(_with_labels, notion, labelled), data, options)
-    # A fifth of the time may go to the start, and the last fifth is for solving the winner again.
-    terrain = Terrain(task, space, settings, start, began + 0.8 * limit)
-    opening = Terrain(task, space, settings, start, began + 0.2 * limit)
-    first = solved(problem, opening.settings_for(settings.method.replace("exact", "auto"), "normal"))
-    found, witnesses, solves = _climb(
-        terrain, Found(first.count, start), first.direction[None], n_jobs, progress
-    )
+            problem = depth.declare(ordered)
+        labelled = ordered if any(direction.is_labelled for direction in problem.directions) else None
+        space = space or problem.space
+    given = problem.candidate if is_own else _as_arrays(start, problem)
+    space = _checked_space(space or _inferred(given, problem))
+    start = space.admit(given)
+    if not np.array_equal(flattened(start), flattened(given)):
+        problem = depth.declare(relabelled(start, labelled))
 
-    final = Terrain(task, space, settings, start, began + limit)
+    method = "alternating" if depth.settings.method == "alternating" else "auto"
+    seconds = max(began + _RESERVE * limit - time.time(), 0)
+    first = depth.solve(problem, method=method, effort="normal", time_limit=seconds)
+    search = Search(depth, space, start, labelled, began + (1 - _RESERVE) * limit)
+    found, witnesses = _climb(search, Found(first.count, start), first.direction[None], n_jobs, progress)
+
+    search = replace(search, deadline=began + limit)
+    finalists = sorted(found, key=lambda entry: -entry.bound)[:_FINALISTS]
     settled: list[tuple[Result, Any]] = []
-    # The search favours the candidates whose depth it overstates, so none is taken at its word.
-    for entry in [*sorted(found, key=lambda entry: -entry.count)[:4], Found(first.count, start)]:
-        if all(entry.count > result.count for result, _ in settled):
-            settled.append((_settle(final, entry.candidate, witnesses), entry.candidate))
+    for bound, candidate in [*finalists, (first.count, start)]:
+        if all(bound > result.count for result, _ in settled):
+            settled.append((_settle(Probe(search, candidate), witnesses), candidate))
     result, estimate = max(reversed(settled), key=lambda entry: entry[0].count)
     start_depth = min([first.value, *(again.value for again, candidate in settled if candidate is start)])
     if result.warning:
         notices.warn(result.warning)
     estimate = estimate if is_own else relabelled(estimate, labelled)
-    return Deepest(estimate, result, start_depth, solves + 1, time.time() - began)
+    return Deepest(estimate, result, start_depth, len(witnesses), time.time() - began)
 
 
 def _climb(
-    terrain: Terrain, best: Found, witnesses: Array, n_jobs: int | None, progress: bool | None
-) -> tuple[list[Found], Array, int]:
-    """Climb in rounds, which share the best candidate and the witnesses, until one gains nothing."""
-    climbs, jumps, rounds = _SCHEDULES[terrain.settings.effort]
+    search: Search, incumbent: Found, witnesses: Array, n_jobs: int | None, progress: bool | None
+) -> tuple[list[Found], Array]:
+    """Climb in rounds, which share the incumbent and the witnesses, until one gains nothing."""
+    climbs, jumps, rounds = _SCHEDULES[search.depth.settings.effort]
     found: list[Found] = []
-    solves = 0
     with progress_bar(rounds, "deepest", progress) as bar, contextlib.suppress(KeyboardInterrupt):
         for turn in range(rounds):
-            seeds = [[terrain.settings.seed, turn, index] for index in range(climbs if turn else 1)]
-            tasks = [
-                (Climb(terrain, best, witnesses, seed, None if turn else lambda: bar.update(0)), jumps)
-                for seed in seeds
-            ]
-            before = best.count
-            for better, new_witnesses, count in in_parallel(
-                Climb.run, tasks, n_jobs if turn else 1, "", False
-            ):
-                found, witnesses, solves = (
-                    found + better,
-                    np.vstack([witnesses, new_witnesses]),
-                    solves + count,
-                )
-                best = max([best, *better[-1:]], key=lambda entry: entry.count)
+            # The first round is one long climb in this process, which keeps the bar's clock running.
+            count, workers, tick = (climbs, n_jobs, None) if turn else (1, 1, lambda: bar.update(0))
+            seeds = [[search.depth.settings.seed, turn, index] for index in range(count)]
+            tasks = [(Climb(search, incumbent, witnesses, seed), jumps, tick) for seed in seeds]
+            before = incumbent.bound
+            for better, learnt in in_parallel(Climb.run, tasks, workers, "", False):
+                found, witnesses = found + better, np.vstack([witnesses, learnt])
+                incumbent = max([incumbent, *better[-1:]], key=lambda entry: entry.bound)
             bar.update()
-            if turn and best.count <= before or time.time() > terrain.deadline:
+            if (turn > 0 and incumbent.bound <= before) or time.time() > search.deadline:
                 break
-    return found, witnesses, solves
+    return found, witnesses
 
 
-def _settle(terrain: Terrain, candidate: Any, witnesses: Array) -> Result:
-    """Solve a candidate as well as the effort allows, after trying the tightest known witnesses."""
-    probe, settings = Probe(terrain.notion, candidate, terrain.settings), terrain.settings
-    starts = list(probe.tightest(witnesses, 3))
-    result = solved(probe.problem, terrain.settings_for(settings.method, settings.effort), starts)
-    if result.status == "exact" or settings.effort == "fast" or result.stopped:
+def _settle(probe: Probe, witnesses: Array) -> Result:
+    """Solve a finalist as well as the effort allows, from the tightest known witness."""
+    result, settings = probe.solve(probe.tightest(witnesses, 1)[0]), probe.search.depth.settings
+    is_users_method = not isinstance(settings.method, str)
+    if result.status == "exact" or result.stopped or settings.effort == "fast" or is_users_method:
         return result
-    harder = solved(probe.problem, terrain.settings_for("alternating", "thorough"), [result.direction])
+    harder = probe.solve(result.direction, method="alternating", effort="thorough")
     return harder if harder.count < result.count else result
-
-
-def _with_labels(
-    notion: Callable[..., Problem], model: Any, candidate: Any, /, *data: Any, **options: Any
-) -> Problem:
-    return notion(relabelled(candidate, model), *data, **options)
 
 
 def _checked_space(space: Any) -> spaces.Space:
     if hasattr(space, "retraction"):
-        space = spaces.Manifold(space)
+        return spaces.Manifold(space)
     if not isinstance(space, spaces.Space):
         raise InputError(f"space={space!r} is unknown. Pass one of dm.spaces, or a pymanopt manifold.")
     return space
 
 
 def _as_arrays(start: Any, problem: Problem) -> Any:
-    has_parts = isinstance(start, list) and any(
-        is_same(start, d.point) for d in problem.directions if isinstance(d.point, list)
-    )
-    if isinstance(start, tuple) or has_parts:
+    products = [direction.point for direction in problem.directions if direction.is_product]
+    if isinstance(start, tuple) or any(is_same(start, point) for point in products):
         return tuple(_as_arrays(part, problem) for part in start)
     return None if start is None else convert(start, "start").value
 

@@ -3,44 +3,56 @@
 import contextlib
 import numbers
 import sys
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal, overload
 
 import numpy as np
 
 from depthmodel.analysis.candidates import is_labelled, listed
 from depthmodel.analysis.keywords import takes_notion
-from depthmodel.analysis.running import Notion, UnknownOptionError, in_parallel, progress_bar, solved
-from depthmodel.batching import is_batched
+from depthmodel.analysis.running import DepthFunction, UnknownOptionError, in_parallel, progress_bar
 from depthmodel.errors import DepthError, EvaluationError, InputError
 from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import one_of
-from depthmodel.inputs.settings import Settings
-from depthmodel.problem import Problem
-from depthmodel.solvers.proofs.planar_batch import planar_depths
+from depthmodel.reports.result import Result
+from depthmodel.typing import Candidate, Notion
 
 # What a function that hands its options on to `evaluate` must keep from the notion.
 OWN_KEYWORDS = ("full", "n_jobs", "progress", "errors")
+_Listed = Array | Sequence[Candidate]
+_NAMED_FAILURES = 5  # In the message. The exception holds them all.
 
 
 class NoCandidateError(EvaluationError, InputError):
     """Every candidate failed for one reason, which lies in the input."""
 
 
-@takes_notion()
+@overload
 def evaluate(
-    notion: Callable[..., Problem],
-    candidates: Any,
-    *data: Any,
+    notion: Notion, candidates: _Listed, *data: object, full: Literal[False] = False, **options: object
+) -> Array: ...
+@overload
+def evaluate(
+    notion: Notion, candidates: _Listed, *data: object, full: Literal[True], **options: object
+) -> list[Result]: ...
+@overload
+def evaluate(notion: Notion, candidates: Mapping, *data: object, **options: object) -> dict: ...
+@overload
+def evaluate(notion: Notion, candidates: Iterable, *data: object, **options: object) -> Collection: ...
+@takes_notion()  # type: ignore[misc]  # The overloads leave the other keywords to **options.
+def evaluate(
+    notion: Notion,
+    candidates: Iterable[Candidate] | Mapping,
+    *data: object,
     full: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     errors: str = "raise",
-    solve_options: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> Any:
+    solve_options: Mapping[str, object] | None = None,
+    **options: object,
+) -> Collection:
     """Compute the depth of each candidate.
 
     Each gets the depth that a solve of its own would give, whatever the number of workers.
@@ -75,73 +87,74 @@ def evaluate(
     ------
     EvaluationError
         Names the candidates that failed, and holds the results of the others.
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars().values
+    >>> centres = {"mean": stars.mean(axis=0), "median": np.median(stars, axis=0)}
+    >>> depths = dm.evaluate(dm.catalog.halfspace, centres, stars)
+    >>> {name: round(47 * depth) for name, depth in depths.items()}
+    {'mean': 9, 'median': 17}
     """
     one_of(errors, "errors", ("raise", "warn"))
-    settings = Settings.take_from(options, solve_options)
-    task = Notion(notion, _converted(data) if is_batched(notion) else data, options)
+    depth = DepthFunction(notion, data, options, solve_options)
     labels, members = listed(candidates)
-    outcomes: list[Any] = [None] * len(members)
-    is_plain = not options and not full and not settings.verbose and settings.method != "alternating"
-    if is_batched(notion) and is_plain:
-        for index, depth in enumerate(_swept(task, candidates, members, progress)):
-            outcomes[index] = None if np.isnan(depth) else (depth, None)
-    keys = {index: _identity(members[index], index) for index, done in enumerate(outcomes) if done is None}
-    distinct = {key: members[index] for index, key in keys.items()}
-    tasks = [(task, candidate, settings, full) for candidate in distinct.values()]
-    computed = dict(zip(distinct, list(in_parallel(_outcome, tasks, n_jobs, "depths", progress))))
-    outcomes = [computed[keys[index]] if index in keys else done for index, done in enumerate(outcomes)]
+    depths = np.full(len(members), np.nan)
+    sweep: Any = getattr(notion, "sweep", None)
+    if getattr(sweep, "notion", None) is notion:
+        # If either step fails, each candidate gets its own solve, and the notion says why in its own words.
+        with contextlib.suppress(DepthError):
+            depth.data = tuple(map(checked, data))
+        is_plain = not (depth.options or full or depth.settings.verbose)
+        if is_plain and depth.settings.method in ("auto", "exact"):
+            swept = _swept(sweep, candidates, members, depth.data, progress)
+            depths[: len(swept)] = swept
 
-    failures = {index: outcome for index, outcome in enumerate(outcomes) if isinstance(outcome, Exception)}
-    values = [
-        (None if full else np.nan) if i in failures else outcome[0] for i, outcome in enumerate(outcomes)
-    ]
-    results = _labelled(values if full else np.array(values, dtype=float), candidates)
-    if reasons := [outcome[1] for outcome in outcomes if isinstance(outcome, tuple) and outcome[1]]:
-        notices.warn(f"For {len(reasons)} of {len(members)} candidates: {reasons[0]}")
+    keys = {index: _identity(members[index], index) for index in np.flatnonzero(np.isnan(depths)).tolist()}
+    tasks = {key: (depth, members[index], full) for index, key in keys.items()}
+    outcomes = dict(zip(tasks, list(in_parallel(_outcome, list(tasks.values()), n_jobs, "depths", progress))))
+    values: Any = [None] * len(members) if full else depths
+    failures, reasons = {}, {}
+    for index, key in keys.items():
+        if isinstance(outcomes[key], Exception):
+            failures[index] = outcomes[key]
+        else:
+            values[index], reasons[index] = outcomes[key]
+
+    results = _labelled(values, candidates)
+    if warned := [reason for reason in reasons.values() if reason]:
+        notices.warn(f"For {len(warned)} of {len(members)} candidates: {warned[0]}")
     if failures:
-        cause = _common_cause(task, failures, members)
-        message = cause or _listed_failures(failures, labels)
-        if errors == "raise":
-            first = failures[min(failures)]
-            if cause is None:
-                raise EvaluationError(f"{message} (.results has the others)", failures, results) from first
+        named = [f"candidate {labels[index]!r}: {error}" for index, error in failures.items()]
+        message = f"{len(failures)} of {len(labels)} candidates failed. {'; '.join(named[:_NAMED_FAILURES])}"
+        cause, first = _common_cause(depth, failures, members), failures[min(failures)]
+        if errors == "warn":
+            notices.warn(cause or message)
+        elif cause:
             raise NoCandidateError(cause, failures, results) from first
-        notices.warn(message)
+        else:
+            raise EvaluationError(f"{message} (.results has the others)", failures, results) from first
     return results
 
 
-def _common_cause(notion: Notion, failures: dict[int, Exception], members: list[Any]) -> str | None:
+def _common_cause(depth: DepthFunction, failures: dict[int, Exception], members: list[Any]) -> str | None:
     """Say why, if all of several candidates failed for one reason."""
     if len(failures) < max(len(members), 2):
         return None
-    if _is_one_candidate(notion, members):
-        return (
-            f"candidates is one vector, so each of its {len(members)} numbers was taken as a candidate. "
-            "To evaluate a single candidate, pass it in a list: [candidate]."
-        )
+    if all(isinstance(member, numbers.Number) or getattr(member, "ndim", 1) == 0 for member in members):
+        with contextlib.suppress(Exception):
+            depth.declare(np.array(members, dtype=float))  # Does the notion take them as one vector?
+            return (
+                f"candidates is one vector, so each of its {len(members)} numbers was taken as a candidate. "
+                "To evaluate a single candidate, pass it in a list: [candidate]."
+            )
     reasons = {str(error) for error in failures.values()}
     return f"No candidate could be evaluated: {reasons.pop()}" if len(reasons) == 1 else None
 
 
-def _is_one_candidate(notion: Notion, members: list[Any]) -> bool:
-    """Tell whether the members are numbers that the notion accepts as one vector."""
-    if not all(isinstance(member, numbers.Number) or getattr(member, "ndim", 1) == 0 for member in members):
-        return False
+def _outcome(depth: DepthFunction, candidate: Any, full: bool) -> Any:
     try:
-        notion(np.array(members, dtype=float))
-    except Exception:
-        return False
-    return True
-
-
-def _listed_failures(failures: dict[int, Exception], labels: list[Any]) -> str:
-    named = "; ".join(f"candidate {labels[i]!r}: {error}" for i, error in list(failures.items())[:5])
-    return f"{len(failures)} of {len(labels)} candidates failed. {named}"
-
-
-def _outcome(notion: Notion, candidate: Any, settings: Settings, full: bool) -> Any:
-    try:
-        result = solved(notion(candidate), settings)
+        result = depth.solve(depth.declare(candidate))
     except UnknownOptionError:
         raise
     except Exception as error:
@@ -155,13 +168,6 @@ def _identity(candidate: Any, index: int) -> Any:
     return (candidate.dtype.str, candidate.shape, candidate.tobytes()) if is_plain else index
 
 
-def _converted(data: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Check the data once for all candidates. If that fails, the notion will say why in its own words."""
-    with contextlib.suppress(DepthError):
-        return tuple(map(checked, data))
-    return data
-
-
 def _labelled(values: Any, candidates: Any) -> Any:
     if tables.is_pandas(candidates):
         return sys.modules["pandas"].Series(values, index=candidates.index, name="depth")
@@ -173,22 +179,17 @@ def _labelled(values: Any, candidates: Any) -> Any:
     return dict(zip(candidates, values)) if isinstance(candidates, Mapping) else values
 
 
-def _swept(notion: Notion, candidates: Any, members: list[Any], progress: bool | None) -> Array:
-    """Return the depths of planar problems. Where it returns none, each candidate gets its own solve."""
-    influences, depths = notion.function.batch_influences, []  # type: ignore[attr-defined]
+def _swept(sweep: Any, candidates: Any, members: list, data: tuple, progress: bool | None) -> list[float]:
+    """Return the depths of the first candidates, as far as a notion's sweep gives them."""
     if not is_labelled(candidates):
         # One array of all members would lose their own labels, masks and precisions.
-        if any(is_labelled(member) or np.ma.is_masked(member) for member in members):
-            return np.zeros(0)
-        if len({getattr(member, "dtype", None) for member in members}) > 1:
-            return np.zeros(0)
+        precisions = {getattr(member, "dtype", None) for member in members}
+        if len(precisions) > 1 or any(is_labelled(member) or np.ma.is_masked(member) for member in members):
+            return []
         candidates = members
-    with contextlib.suppress(DepthError):
-        points = checked(candidates, "candidates", ndim=2)
-        _, dimension, count = influences(points[:1], *notion.data).shape
-        step = max(16_000 // count, 1)
-        with progress_bar(len(points), "depths", progress if dimension == 2 else False) as bar:
-            for start in range(0, len(points), step) if dimension == 2 else ():
-                depths.append(planar_depths(influences(points[start : start + step], *notion.data)))
-                bar.update(len(depths[-1]))
-    return np.concatenate([np.zeros(0), *depths])
+    depths: list[float] = []
+    with contextlib.suppress(DepthError), progress_bar(len(members), "depths", progress) as bar:
+        for part in sweep(checked(candidates, "candidates", ndim=2), *data):
+            depths += part.tolist()
+            bar.update(len(part))
+    return depths

@@ -2,22 +2,23 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.null_sets import NullSet, composite_depth
-from depthmodel.analysis.running import Notion, in_parallel, solved
+from depthmodel.analysis.running import DepthFunction, in_parallel
 from depthmodel.display import Facts
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.options import whole_number
-from depthmodel.inputs.settings import Settings
 from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
+from depthmodel.tolerances import AGREEMENT
+from depthmodel.typing import Candidate, Notion
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,29 +38,27 @@ class DepthTest(Facts):
 
     p_value: float
     depth: float
-    candidate: Any
+    candidate: Candidate
     null_depths: Array
     method: str
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         null = f"median {np.median(self.null_depths):.4g} in {len(self.null_depths)} draws by {self.method}"
-        return f"Depth test: p = {self.p_value:.4g}", [
-            ("depth", f"{self.depth:.4g}"),
-            ("under the null", null),
-        ]
+        facts = [("depth", f"{self.depth:.4g}"), ("under the null", null)]
+        return f"Depth test: p = {self.p_value:.4g}", facts
 
 
 @takes_notion()
 def depth_test(
-    notion: Callable[..., Problem],
-    null: Any,
-    *data: Any,
-    sampler: Callable[[Any, np.random.Generator], Any] | None = None,
+    notion: Notion,
+    null: Candidate | NullSet,
+    *data: object,
+    sampler: Callable[..., object] | None = None,
     draws: int = 199,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    solve_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    solve_options: Mapping[str, object] | None = None,
+    **options: object,
 ) -> DepthTest:
     """Test that the true parameter is a given candidate, or lies in a set. A low depth speaks against it.
 
@@ -90,31 +89,40 @@ def depth_test(
     ------
     InputError
         If there is no sampler and the influences are known not to be symmetric.
+
+    References
+    ----------
+    Hemerik, J. and Goeman, J. (2018). Exact testing with random permutations. *TEST*, 27, 811-825.
+    It shows that the level is exact for random draws from a group, if the observed one is counted.
+
+    Examples
+    --------
+    A point outside the cloud is shallower than in each of 19 draws:
+
+    >>> stars = dm.datasets.stars().values
+    >>> test = dm.depth_test(dm.catalog.halfspace, [5, 5], stars, draws=19, progress=False)
+    >>> test.depth, test.p_value
+    (0.0, 0.05)
     """
-    draws, candidates = whole_number(draws, "draws", 1), [null]
-    if isinstance(null, NullSet) and null.variable is None:
-        candidates = null.candidates
-    elif isinstance(null, NullSet):
+    draws = whole_number(draws, "draws", 1)
+    candidates = null.candidates if isinstance(null, NullSet) else [null]
+    if isinstance(null, NullSet) and null.variable is not None:
         ours = {"n_jobs": n_jobs, "progress": progress, "solve_options": solve_options}
         candidates = [inspect.unwrap(composite_depth)(notion, null, *data, **ours, **options).estimate]
-    settings = Settings.take_from(options, solve_options)
-    task, tests = Notion(notion, data, options), []
+    depth, tests = DepthFunction(notion, data, options, solve_options), []
+    method = "sign flips" if sampler is None else "sampler"
     for candidate in candidates:
-        problem = task(candidate)
+        problem = depth.declare(candidate)
         if sampler is None:
             _check_symmetry(problem)
-        observed = solved(problem, settings)
+        observed = depth.solve(problem)
         if observed.warning:
             is_least = observed.value <= problem.objective.phi.infimum
             notices.warn(f"The test has no power. {observed.warning}" if is_least else observed.warning)
-        tasks = [(task, candidate, sampler, len(observed.margins), settings, draw) for draw in range(draws)]
+        tasks = [(depth, candidate, sampler, len(observed.margins), draw) for draw in range(draws)]
         depths = np.array(list(in_parallel(_null_depth, tasks, n_jobs, "draws", progress)))
-        p_value = (1 + np.count_nonzero(depths <= observed.value + 1e-12)) / (1 + draws)
-        tests.append(
-            DepthTest(
-                float(p_value), observed.value, candidate, depths, "sampler" if sampler else "sign flips"
-            )
-        )
+        p_value = (1 + np.count_nonzero(depths <= observed.value + AGREEMENT)) / (1 + draws)
+        tests.append(DepthTest(float(p_value), observed.value, candidate, depths, method))
     return max(tests, key=lambda test: test.p_value)
 
 
@@ -130,23 +138,15 @@ def _check_symmetry(problem: Problem) -> None:
         )
 
 
-def _null_depth(
-    notion: Notion, candidate: Any, sampler: Any, count: int, settings: Settings, draw: int
-) -> float:
-    rng = np.random.default_rng([settings.seed, draw, 1])
-    if sampler is not None:
-        drawn = sampler(candidate, rng)
-        result = solved(
-            replace(notion, data=drawn if isinstance(drawn, tuple) else (drawn,))(candidate), settings
-        )
-        if len(result.margins) != count:
-            raise InputError(
-                f"The sampler drew {len(result.margins)} samples. Draw as many as the data have, {count}."
-            )
-        return result.value
-    problem = notion(candidate)
-    objective = problem.objective
-    flipped = Depth(
-        objective.margin * rng.choice([-1.0, 1.0], count), objective.phi, weights=objective.weights
-    )
-    return solved(Problem(flipped, problem.constraints), settings).value
+def _null_depth(depth: DepthFunction, candidate: Any, sampler: Any, count: int, draw: int) -> float:
+    rng = np.random.default_rng([depth.settings.seed, draw, 1])
+    if sampler is None:
+        problem, signs = depth.declare(candidate), rng.choice([-1.0, 1.0], count)
+        objective = problem.objective
+        flipped = Depth(objective.margin * signs, objective.phi, weights=objective.weights)
+        return depth.solve(Problem(flipped, problem.constraints)).value
+    drawn = sampler(candidate, rng)
+    result = depth.solve(depth.declare(candidate, drawn if isinstance(drawn, tuple) else (drawn,)))
+    if (size := len(result.margins)) != count:
+        raise InputError(f"The sampler drew {size} samples. Draw as many as the data have, {count}.")
+    return result.value

@@ -1,14 +1,11 @@
 """The options of a solve."""
 
 import math
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from depthmodel.errors import InputError
@@ -32,43 +29,14 @@ class Settings:
     bound: bool = False
     warm_start: bool = False
 
-    @classmethod
-    def names(cls) -> list[str]:
-        """List the options."""
-        return [field.name for field in fields(cls)]
-
-    @classmethod
-    def take_from(
-        cls, options: dict[str, Any], solve_options: Mapping[str, Any] | None = None, **defaults: Any
-    ) -> "Settings":
-        """Remove the options of a solve from a dict, which then holds those of the notion."""
-        solve_options = {} if solve_options is None else solve_options
-        if not isinstance(solve_options, Mapping):
-            raise InputError(f"solve_options is {solve_options!r:.60}. Pass a dict, such as {{'seed': 1}}.")
-        for name in solve_options:
-            if name not in cls.names():
-                raise InputError(
-                    f"solve_options has {name!r}, which is unknown. Use {', '.join(cls.names())}."
-                )
-        taken = {name: options.pop(name) for name in cls.names() if name in options}
-        bound = taken.get("bound")
-        if bound is not None and not (isinstance(bound, numbers.Integral | np.bool_) and bound in (0, 1)):
-            # Any number would pass for True, and a notion that hides its signature would miss it in silence.
-            raise InputError(
-                f"bound={bound!r:.60} would go to the solver, which takes True or False. "
-                "If it is for the notion, name it in the notion's signature."
-            )
-        return cls(**{**defaults, **taken, **solve_options})
-
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
             one_of(self.method, "method", ("auto", "alternating", "exact"))
         one_of(self.effort, "effort", ("fast", "normal", "thorough"))
         whole_number(self.seed, "seed")
         if self.solver is not None and str(self.solver).upper() not in installed_solvers():
-            raise InputError(
-                f"solver={self.solver!r} is not installed. Use one of {', '.join(installed_solvers())}."
-            )
+            installed = ", ".join(installed_solvers())
+            raise InputError(f"solver={self.solver!r} is not installed. Use one of {installed}.")
         if self.time_limit not in (None, math.inf):
             number(self.time_limit, "time_limit", at_least=0)
         if self.optimizer is not None and not isinstance(self.optimizer, Optimizer):

@@ -3,220 +3,208 @@
 import contextlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.maximising import proposals, ties
-from depthmodel.analysis.maximising.model import LinearModel, flattened
-from depthmodel.analysis.maximising.probes import Probe, declared
-from depthmodel.analysis.running import Notion, solved
+from depthmodel.analysis.maximising.probes import Probe, Search
+from depthmodel.analysis.maximising.surrogate import Surrogate
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.settings import Settings
 from depthmodel.linear_algebra import unit_rows
-from depthmodel.solvers.meter import OutOfTime
-from depthmodel.spaces import Space
+from depthmodel.tolerances import NEGLIGIBLE
 
-_MOST_TRIES = {"fast": 150, "normal": 500, "thorough": 3000}
+# An ascent.
+_MOST_TRIES = {"fast": 150, "normal": 500, "thorough": 3000}  # Proposals, so that small gains come to an end.
+_SIDESTEPS = {"fast": 0, "normal": 2, "thorough": 2}  # To an equally deep candidate, to cross a plateau.
+_PATIENCE, _PATIENCE_PER_DIMENSION = 12, 2  # Failed proposals in a row. Each adds a witness to the surrogate.
+_JUMP_PATIENCE = 0.3  # The share of that after a jump, since most jumps lead nowhere.
+_WITNESSES, _WITNESSES_PER_DIMENSION = 40, 6  # In a new surrogate: enough to enclose its base.
+_SMOOTH_GAIN = 1e-4  # The least gain in a smooth depth, which would otherwise creep upwards for ever.
+_PROVEN_DIMENSION = 4  # Up to here a proof is about as cheap as a search.
+# The trust region, in the surrogate's units. It doubles at a success, and shrinks more slowly at a failure.
+_FIRST_RADIUS, _SIDESTEP_RADIUS, _LARGEST_RADIUS, _SHRINKAGE = 0.5, 0.2, 4.0, 0.75
+# A proposal.
+_MARGINS_AT_ONCE, _FEWEST_STEPS, _MOST_STEPS = 1e5, 30, 400  # To predict, at about the cost of a solve.
+_AMBITION = 0.3  # The cuts ask for at most this share of what is missing to a depth of one half.
+_CENTRED_CHANCE = 0.6  # Of drawing ties near the centre of the cuts, and not near the base.
+_FAR_TIES = {"flat": 1e6, "curved": 2}  # The radius of every third draw of ties, as far as a chart is good.
+# Wandering and jumping.
+_MISSES_PER_DIMENSION, _MOST_MISSES = 40, 400  # Random steps in a row. Few of them get as far as a solve.
+_DECADES = (-2, 0.7)  # The lengths of those steps, from a hundredth of the candidate to five times it.
+_MAX_DENSE = 10**7  # Entries. The influences of a matrix are outer products, which may not fit in memory.
 
 
-@dataclass(frozen=True, eq=False)
-class Found:
+class _OutOfTime(Exception):
+    """The search's deadline has passed."""
+
+
+class Found(NamedTuple):
     """A candidate and the least count that is known for it."""
 
-    count: float
+    bound: float
     candidate: Any
 
 
-@dataclass(frozen=True, eq=False)
-class Terrain:
-    """What all climbs share. `deadline` is on the clock of ``time.time``."""
-
-    notion: Notion
-    space: Space
-    settings: Settings
-    start: Any
-    deadline: float
-
-    def settings_for(self, method: str, effort: str) -> Settings:
-        """Return the settings of one solve, within the time that is left."""
-        return replace(
-            self.settings, method=method, effort=effort, time_limit=max(self.deadline - time.time(), 0)
-        )
-
-
 class Climb:
-    """Climbs from one candidate. `found` lists each improvement, and `witnesses` grows as it goes."""
+    """Climbs from the incumbent. `found` lists each improvement, and `witnesses` grows as it goes."""
 
-    def __init__(
-        self,
-        terrain: Terrain,
-        best: Found,
-        witnesses: Array,
-        seed: list[int],
-        tick: Callable[[], Any] | None = None,
-    ) -> None:
-        self._tick = tick
-        self.terrain, self.witnesses, self.rng = terrain, witnesses, np.random.default_rng(seed)
-        self.best, self.found, self.solves = best, list[Found](), 0
-        self._known = len(witnesses)
+    def __init__(self, search: Search, incumbent: Found, witnesses: Array, seed: list[int]) -> None:
+        self.search, self.settings, self.rng = search, search.depth.settings, np.random.default_rng(seed)
+        self.incumbent, self.found, self.witnesses = incumbent, list[Found](), witnesses
 
-    def run(self, jumps: int) -> tuple[list[Found], Array, int]:
-        """Return the improvements, the new witnesses and the number of solves."""
-        with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
-            self._probe = Probe(self.terrain.notion, self.best.candidate, self.terrain.settings)
-            self._gain = (1e-9 if self._probe.form.is_counting else 1e-4) * self._probe.form.total
-            self._ascend(self._probe, self.best.count, 1.0)
-            if len(self._probe.form.space.cone):
-                self._wander(min(10 * jumps, 40))
+    def run(self, jumps: int, tick: Callable[[], Any] | None) -> tuple[list[Found], Array]:
+        """Return the improvements, and the witness of each solve. `tick` is called as the work goes on."""
+        known, self._tick = len(self.witnesses), tick
+        with contextlib.suppress(_OutOfTime), np.errstate(all="ignore"):
+            self._best = start = Probe(self.search, self.incumbent.candidate)
+            self._gain = (NEGLIGIBLE if start.is_counting else _SMOOTH_GAIN) * start.compiled.total
+            self._ascend(start, self.incumbent.bound, 1.0, _SIDESTEPS[self.settings.effort])
+            if "cone" in self._best.compiled.features:
+                self._wander()
             for _ in range(jumps):
                 self._jump()
-        return self.found, self.witnesses[self._known :], self.solves
-
-    def _model(self, probe: Probe) -> LinearModel | None:
-        self._check_time()
-        terrain = self.terrain
-        if not terrain.space.chart(probe.candidate).dimension:
-            return None
-        model = LinearModel(probe, terrain.notion, terrain.space, terrain.settings)
-        return model if model.dimension else None
+        return self.found, self.witnesses[known:]
 
     def _check_time(self) -> None:
         if self._tick:
             self._tick()
-        if time.time() > self.terrain.deadline:
-            raise OutOfTime
+        if time.time() > self.search.deadline:
+            raise _OutOfTime
 
-    def _ascend(self, probe: Probe, count: float, patience_factor: float) -> None:
-        radius, tries = 0.5, 0
-        sidesteps = 0 if self.terrain.settings.effort == "fast" or patience_factor < 1 else 2
-        while (model := self._model(probe)) is not None:
-            witnesses = probe.tightest(self.witnesses, 40 + 6 * model.dimension)
-            model.add(witnesses)
-            families = ties.families(model)
-            patience = int(patience_factor * (12 + 2 * model.dimension))
-            level = None
-            for attempt in range(patience):
+    def _surrogate(self, probe: Probe) -> Surrogate | None:
+        """Linearise around a candidate, unless no step changes its influences."""
+        self._check_time()
+        if not self.search.space.chart(probe.candidate).dimension:
+            return None
+        surrogate = Surrogate(probe)
+        return surrogate if surrogate.dimension else None
+
+    def _ascend(self, probe: Probe, count: float, patience: float, sidesteps: int) -> None:
+        """Move to deeper candidates within a trust region, with a new surrogate at each."""
+        radius, tries = _FIRST_RADIUS, 0
+        while surrogate := self._surrogate(probe):
+            dimension, as_deep = surrogate.dimension, None
+            surrogate.add(probe.tightest(self.witnesses, _WITNESSES + _WITNESSES_PER_DIMENSION * dimension))
+            families = ties.families(surrogate) if probe.is_counting else []
+            for attempt in range(int(patience * (_PATIENCE + _PATIENCE_PER_DIMENSION * dimension))):
                 self._check_time()
-                if (tries := tries + 1) > _MOST_TRIES[self.terrain.settings.effort]:
+                tries += 1
+                if tries > _MOST_TRIES[self.settings.effort]:
                     return
-                count = min(count, model.counts(np.zeros((1, model.dimension)))[0])
-                if probe is self._probe and count < self.best.count:
-                    self.best = Found(count, probe.candidate)
-                trial = self._propose(model, families, count, radius, attempt)
-                if trial is not None:
+                # A later witness can show that the base is shallower than its own solve said.
+                count = min(count, surrogate.counts(np.zeros((1, dimension)))[0])
+                if probe is self._best and count < self.incumbent.bound:
+                    self.incumbent = Found(count, probe.candidate)
+                if trial := self._propose(surrogate, families, count, radius, attempt):
                     reached, witness = self._measure(trial, count)
                     if reached > count + self._gain:
-                        probe, count, radius = trial, reached, min(2 * radius, 4.0)
+                        probe, count, radius = trial, reached, min(2 * radius, _LARGEST_RADIUS)
                         break
-                    level = trial if reached >= count else level
-                    model.add(witness[None])
-                radius = max(0.75 * radius, 1 / len(model.influences))
+                    as_deep = trial if reached >= count else as_deep
+                    surrogate.add(witness[None])
+                radius = max(_SHRINKAGE * radius, 1 / len(surrogate.influences))
             else:
-                if level is None or not sidesteps:
+                if as_deep is None or not sidesteps:
                     return
-                # The model is only good near its base, so look again from a candidate that is as deep.
-                probe, radius, sidesteps = level, 0.2, sidesteps - 1
+                # The surrogate is only good near its base, so look again from a candidate that is as deep.
+                probe, radius, sidesteps = as_deep, _SIDESTEP_RADIUS, sidesteps - 1
 
     def _propose(
-        self, model: LinearModel, families: list[ties.Ties], count: float, radius: float, attempt: int
+        self, surrogate: Surrogate, families: list[ties.Ties], count: float, radius: float, attempt: int
     ) -> Probe | None:
-        """Return the candidate that the model rates highest, if it rates any above `count`."""
-        rng, form, origin = self.rng, model.base.form, np.zeros(model.dimension)
+        """Return the candidate that the surrogate rates highest, if it rates any above `count`."""
+        rng, centre, to_beat = self.rng, np.zeros(surrogate.dimension), count + self._gain
         if attempt == 0:
-            refitted = proposals.refit(model)
-            if model.counts(refitted[None])[0] > count + self._gain:
-                return model.probe(refitted)
-        batch = int(np.clip(1e5 // len(model.influences), 30, 400))
-        steps = [proposals.scattered(model, origin, radius, batch // 2, rng)]
-        centre = origin
-        if form.is_counting:
-            level = count + self._gain + rng.random() ** 3 * min(radius, 0.3) * max(form.total / 2 - count, 0)
-            step = proposals.cutting_plane(model, level, radius / model.dimension**0.5)
+            refitted = proposals.refit(surrogate)
+            if surrogate.counts(refitted[None])[0] > to_beat:
+                return surrogate.probe(refitted)
+        batch = int(np.clip(_MARGINS_AT_ONCE // len(surrogate.influences), _FEWEST_STEPS, _MOST_STEPS))
+        steps = proposals.scatter(surrogate, centre, radius, batch // 2, rng)
+        if surrogate.base.is_counting:
+            missing = max(surrogate.base.compiled.total / 2 - count, 0)
+            level = to_beat + rng.random() ** 3 * min(radius, _AMBITION) * missing  # Mostly a small gain.
+            step = proposals.cutting_plane(surrogate, level, radius / surrogate.dimension**0.5)
             if step is not None:
-                centre = step if rng.random() < 0.6 else origin
-                steps += [
-                    np.outer([1, 0.5, 0.25], step),
-                    proposals.scattered(model, step, radius / 10, batch // 4, rng),
-                ]
-        stacked = np.vstack(steps)
-        makers: list[Callable[[], Probe | None]] = [partial(model.probe, step) for step in stacked]
+                centre = step if rng.random() < _CENTRED_CHANCE else centre
+                around = proposals.scatter(surrogate, step, radius / 10, batch // 4, rng)
+                steps = np.vstack([steps, step, step / 2, step / 4, around])
+        declarations: list[Callable[[], Probe | None]] = [partial(surrogate.probe, step) for step in steps]
+        if attempt % 3 == 0:
+            radius = _FAR_TIES["flat" if surrogate.chart.is_flat else "curved"]
         for family in families:
-            chosen, tied = family.draw(centre, batch, rng)
-            allowed = (tied @ model.walls[0].T <= model.walls[1] + 1e-9).all(axis=1)
-            allowed &= np.linalg.norm(tied, axis=1) <= (
-                radius if attempt % 3 else 1e6 if model.chart.is_flat else 2
-            )
-            stacked = np.vstack([stacked, tied[allowed]])
-            makers += [partial(family.reach, *pair) for pair in zip(chosen[allowed], tied[allowed])]
-        counts = model.counts(stacked, count + self._gain)
-        best = np.lexsort((np.linalg.norm(stacked, axis=1), -counts))[0]
-        return makers[best]() if counts[best] > count + self._gain else None
+            chosen, tied = family.draw(centre, radius, batch, rng)
+            steps = np.vstack([steps, tied])
+            declarations += [partial(family.reach, *pair) for pair in zip(chosen, tied)]
+        counts = surrogate.counts(steps, to_beat)
+        best = np.lexsort((np.linalg.norm(steps, axis=1), -counts))[0]  # The shortest of the deepest.
+        return declarations[best]() if counts[best] > to_beat else None
 
     def _measure(self, probe: Probe, to_beat: float) -> tuple[float, Array]:
         """Bound a candidate's count, working only as long as it could still beat `to_beat`."""
-        terrain, witness = self.terrain, probe.tightest(self.witnesses, 1)[0]
-        count = float(probe.counts(witness[None])[0])
-        if not terrain.space.keeps(probe.candidate, terrain.start):
+        witness = probe.tightest(self.witnesses, 1)[0]
+        if not self.search.space.keeps(probe.candidate, self.search.start):
             return -np.inf, witness
-        is_small = probe.form.space.dimension <= 4 and terrain.settings.method != "alternating"
-        stages = [("alternating", "fast"), ("auto" if is_small else "alternating", "normal")]
-        stages = stages[: 1 if terrain.settings.effort == "fast" and not is_small else 2]
-        for stage, (method, effort) in enumerate(stages[is_small and probe.form.space.dimension <= 2 :]):
-            if count <= (max(to_beat, self.best.count) if stage else to_beat) + self._gain:
+        count = float(probe.compiled.counts(witness[None])[0])
+        for method, effort in self._stages(probe.compiled.free_dimension):
+            if count <= to_beat + self._gain:
                 break
-            result = solved(probe.problem, terrain.settings_for(method, effort), [witness])
+            result = probe.solve(witness, method=method, effort=effort)
             if result.stopped:
-                raise OutOfTime
-            count, witness, self.solves = result.count, result.direction, self.solves + 1
+                raise _OutOfTime
+            count, witness = result.count, result.direction
             self.witnesses = np.vstack([self.witnesses, witness])
-        if count > self.best.count + self._gain:
-            self.best, self._probe = Found(count, probe.candidate), probe
-            self.found.append(self.best)
+            to_beat = max(to_beat, self.incumbent.bound)  # Only a new incumbent is worth a second solve.
+        if count > self.incumbent.bound + self._gain:
+            self.incumbent, self._best = Found(count, probe.candidate), probe
+            self.found.append(self.incumbent)
         return count, witness
 
-    def _wander(self, steps: int) -> None:
-        """Try random steps until they stop helping. The model cannot see a cone that turns."""
-        probe = self._probe
-        left = patience = steps * min(self.terrain.space.chart(probe.candidate).dimension, 10)
+    def _stages(self, dimension: int) -> list[tuple[str, str]]:
+        """Return the method and the effort of the solves that a candidate has to survive."""
+        glance, search, proof = ("alternating", "fast"), ("alternating", "normal"), ("auto", "normal")
+        if dimension <= _PROVEN_DIMENSION and self.settings.method != "alternating":
+            return [proof] if dimension <= 2 else [glance, proof]
+        return [glance] if self.settings.effort == "fast" else [glance, search]
+
+    def _wander(self) -> None:
+        """Try random steps until they stop helping. The surrogate cannot see a cone that turns."""
+        probe, space = self._best, self.search.space
+        left = patience = min(_MISSES_PER_DIMENSION * space.chart(probe.candidate).dimension, _MOST_MISSES)
         while left:
-            before = self.best.count
             self._check_time()
-            chart = self.terrain.space.chart(probe.candidate)
-            length = (np.linalg.norm(flattened(probe.candidate)) or 1) * 10 ** self.rng.uniform(-2, 0.7)
+            before, chart = self.incumbent.bound, space.chart(probe.candidate)
+            length = (np.linalg.norm(flattened(probe.candidate)) or 1) * 10 ** self.rng.uniform(*_DECADES)
             candidate = chart.move(length * unit_rows(self.rng.normal(size=chart.dimension)))
-            if trial := declared(
-                self.terrain.notion, self.terrain.space.admit(candidate), self.terrain.settings
-            ):
-                count, _ = self._measure(trial, self.best.count - 2 * self._gain)
-                probe = trial if count >= self.best.count else probe
-            left = patience if self.best.count > before else left - 1
+            if trial := self.search.probe(space.admit(candidate)):
+                count, _ = self._measure(trial, before - 2 * self._gain)
+                probe = trial if count >= self.incumbent.bound else probe
+            left = patience if self.incumbent.bound > before else left - 1
 
     def _jump(self) -> None:
         """Move to another piece of the space, such as another support, and climb if it looks as good."""
-        terrain, best = self.terrain, self._probe
-        candidate = terrain.space.jump(best.candidate, self.rng, _pull(best))
-        if candidate is None or (probe := declared(terrain.notion, candidate, terrain.settings)) is None:
+        compiled, best = self._best.compiled, self.incumbent.bound
+        candidate = self.search.space.jump(self._best.candidate, self.rng, _sign_statistics(self._best))
+        probe = None if candidate is None else self.search.probe(candidate)
+        if probe is None:
             return
-        for _ in range(2):
-            if (model := self._model(probe)) is not None:
-                probe = model.probe(proposals.refit(model)) or probe
-        threshold = self.best.count - np.sqrt(self.best.count * best.form.total / len(best.form.weights))
-        count, _ = self._measure(probe, threshold)
-        if count > threshold + self._gain:
-            self._ascend(probe, count, 0.3)
+        for _ in range(2):  # The second refit corrects the linearisation of the first.
+            if surrogate := self._surrogate(probe):
+                probe = surrogate.probe(proposals.refit(surrogate)) or probe
+        standard_error = np.sqrt(best * compiled.total / len(compiled.weights()))
+        count, _ = self._measure(probe, best - standard_error)
+        if count > best - standard_error + self._gain:
+            self._ascend(probe, count, _JUMP_PATIENCE, sidesteps=0)
 
 
-def _pull(probe: Probe) -> Array | None:
+def _sign_statistics(probe: Probe) -> Array | None:
     """Return a sign statistic per entry of an array candidate, whose direction comes first."""
-    candidate, influences = probe.candidate, probe.form.influences
-    if (
-        not isinstance(candidate, np.ndarray)
-        or candidate.size > influences.size
-        or influences.is_better_factored
-    ):
+    candidate, compiled = probe.candidate, probe.compiled
+    if not isinstance(candidate, np.ndarray) or candidate.size > compiled.size:
         return None
-    signs = np.sign(influences.dense()[:, : candidate.size])
+    if candidate.ndim > 1 and len(compiled.weights()) * compiled.size > _MAX_DENSE:
+        return None
+    signs = np.sign(compiled.influences[:, : candidate.size])
     return -signs.sum(axis=0) / np.sqrt(np.abs(signs).sum(axis=0) + 1)

@@ -1,74 +1,78 @@
-"""Steps that might be deeper, according to a linear model."""
+"""Steps that might be deeper, according to a linear surrogate."""
 
 import numpy as np
 import scipy.optimize
 
-from depthmodel.analysis.maximising.model import LinearModel
+from depthmodel.analysis.maximising.surrogate import Surrogate
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.tolerances import NEGLIGIBLE, TINY
 
-_BINDING_PER_WITNESS = 6
+_REWEIGHTINGS = 25  # A refit is only a proposal, so it need not converge.
+_LEAST_NORM = 0.2  # Of the median influence, lest a sample that is fitted exactly take all the weight.
+_NEAREST = 0.02  # Of the radius: the shortest random step, for the small cells near a maximum.
+_PROJECTIONS = 5  # Passes over the walls. The space itself admits whatever is still outside.
+_CUTS_PER_WITNESS = 6  # For each dimension. The samples further inside seldom bind.
+_CUTS, _CUTS_PER_DIMENSION = 100, 30  # The nearest that are kept, so that the linear program stays small.
 
 
-def refit(model: LinearModel) -> Array:
+def refit(surrogate: Surrogate) -> Array:
     """Solve the estimating equation robustly: make the mean of the normalised influences vanish."""
-    step = np.zeros(model.dimension)
-    for _ in range(25):
-        norms = row_norms(model.influences + model.jacobian @ step)
-        weights = model.base.form.weights / np.maximum(norms, 0.2 * np.median(norms) + 1e-300)
+    step, influences, jacobian = np.zeros(surrogate.dimension), surrogate.influences, surrogate.jacobian
+    for _ in range(_REWEIGHTINGS):
+        norms = row_norms(influences + jacobian @ step)
+        weights = surrogate.base.compiled.weights() / np.maximum(norms, _LEAST_NORM * np.median(norms) + TINY)
         weights /= weights.max()
-        step = -np.linalg.lstsq(
-            np.tensordot(weights, model.jacobian, 1), weights @ model.influences, rcond=1e-9
-        )[0]
-    return within_walls(model, step[None])[0]
+        step = -np.linalg.lstsq(np.tensordot(weights, jacobian, 1), weights @ influences, rcond=NEGLIGIBLE)[0]
+    return _within_walls(surrogate, step[None])[0]
 
 
-def scattered(
-    model: LinearModel, centre: Array, radius: float, count: int, rng: np.random.Generator
+def scatter(
+    surrogate: Surrogate, centre: Array, radius: float, count: int, rng: np.random.Generator
 ) -> Array:
     """Return random steps around a centre, at many distances."""
-    lengths = radius * np.geomspace(0.02, 1, count)[:, None]
-    return within_walls(model, centre + lengths * unit_rows(rng.normal(size=(count, model.dimension))))
+    lengths = radius * np.geomspace(_NEAREST, 1, count)[:, None]
+    return _within_walls(surrogate, centre + lengths * unit_rows(rng.normal(size=(count, len(centre)))))
 
 
-def within_walls(model: LinearModel, steps: Array) -> Array:
+def _within_walls(surrogate: Surrogate, steps: Array) -> Array:
     """Shorten the steps that would leave the parameter space."""
-    normals, room = model.walls
-    for _ in range(5 if len(room) else 0):
-        for normal, limit in zip(normals, room):
-            steps = steps - np.outer(np.maximum(steps @ normal - limit, 0), normal / (normal @ normal or 1))
+    for _ in range(_PROJECTIONS):
+        for wall, room in zip(surrogate.walls, surrogate.room):
+            steps = steps - np.outer(np.maximum(steps @ wall - room, 0), wall / (wall @ wall or 1))
     return steps
 
 
-def cutting_plane(model: LinearModel, level: float, radius: float) -> Array | None:
-    """Return the centre of the steps that raise every witness's count above `level`.
+def cutting_plane(surrogate: Surrogate, level: float, radius: float) -> Array | None:
+    """Return the Chebyshev centre of the steps that raise every witness's count above `level`.
 
     For each witness, the samples nearest to counting are asked to. For a location these are exactly
     the halfspaces whose intersection holds the deeper points.
+
+    References
+    ----------
+    Elzinga, J. and Moore, T. G. (1975). A central cutting plane algorithm for the convex programming
+    problem. *Mathematical Programming*, 8, 134-145.
     """
-    norms = row_norms(model.slopes)
-    distances = np.where(
-        norms > 0, model.margins / np.maximum(norms, 1e-300), np.copysign(np.inf, model.margins)
-    )
+    margins, norms, dimension = surrogate.margins, row_norms(surrogate.slopes), surrogate.dimension
+    distances = np.where(norms > 0, margins / np.maximum(norms, TINY), np.copysign(np.inf, margins))
     order = np.argsort(-distances, axis=1, kind="stable")
-    last = (np.take_along_axis(model.weights, order, 1).cumsum(axis=1) <= level).sum(axis=1)
-    places = np.clip(last[:, None] - np.arange(_BINDING_PER_WITNESS * model.dimension), 0, order.shape[1] - 1)
-    witnesses, samples = (
-        np.repeat(np.arange(len(order)), places.shape[1]),
-        np.take_along_axis(order, places, 1).ravel(),
-    )
+    last = (np.take_along_axis(surrogate.weights, order, 1).cumsum(axis=1) <= level).sum(axis=1)
+    places = np.clip(last[:, None] - np.arange(_CUTS_PER_WITNESS * dimension), 0, order.shape[1] - 1)
+    witnesses = np.repeat(np.arange(len(order)), places.shape[1])
+    samples = np.take_along_axis(order, places, 1).ravel()
     room = distances[witnesses, samples] / radius
-    nearest = np.argsort(room)[: 100 + 30 * model.dimension]
+    nearest = np.argsort(room)[: _CUTS + _CUTS_PER_DIMENSION * dimension]
     nearest = nearest[np.isfinite(room[nearest])]
-    normals, walls = unit_rows(model.slopes[witnesses[nearest], samples[nearest]]), model.walls
     if not len(nearest):
         return None
+    # The unknowns are the step, in units of the radius, and its least distance from a cut.
+    cuts, walls = unit_rows(surrogate.slopes[witnesses[nearest], samples[nearest]]), surrogate.walls
+    limits = np.r_[room[nearest], surrogate.room / (row_norms(walls) * radius + TINY)]
     solution = scipy.optimize.linprog(
-        -np.eye(1, model.dimension + 1, model.dimension)[0],
-        A_ub=np.block(
-            [[-normals, np.ones((len(normals), 1))], [unit_rows(walls[0]), np.zeros((len(walls[1]), 1))]]
-        ),
-        b_ub=np.r_[room[nearest], walls[1] / (row_norms(walls[0]) * radius + 1e-300)].clip(-1e9, 1e9),
-        bounds=[(-1, 1)] * model.dimension + [(None, None)],
+        np.r_[np.zeros(dimension), -1],
+        A_ub=np.block([[-cuts, np.ones((len(cuts), 1))], [unit_rows(walls), np.zeros((len(walls), 1))]]),
+        b_ub=limits.clip(-1 / NEGLIGIBLE, 1 / NEGLIGIBLE),
+        bounds=[(-1, 1)] * dimension + [(None, None)],
     )
     return solution.x[:-1] * radius if solution.success else None

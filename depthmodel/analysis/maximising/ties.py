@@ -1,75 +1,82 @@
 """Steps to candidates at which samples are tied, and so count on both sides."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 
-from depthmodel.analysis.maximising.model import LinearModel
 from depthmodel.analysis.maximising.probes import Probe
+from depthmodel.analysis.maximising.surrogate import Surrogate
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
+from depthmodel.tolerances import NEGLIGIBLE, SUM_ROUNDING, TINY
 
-_MAX_TIES = 1000
+_MAX_TIES = 1000  # The nearest ones. A deeper candidate seldom rests on any other.
+_POOL, _POOL_PER_TIE = 10, 8  # The nearest ties that a set is drawn from, where the surrogate is best.
+_FAR_CHANCE = 0.3  # Of drawing from all of them, to leave a local maximum.
+_FEWER_CHANCE = 0.25  # Of fewer ties than fix a vertex, since the deepest candidates may form an edge.
+_CORRECTIONS = {"flat": 3, "curved": 8}  # Newton steps, which on a manifold keep an outdated Jacobian.
+_DEPENDENT_TIES = 1e-7  # The normals come from differences, so ties that are this near to parallel are one.
+_RANK_TOLERANCE = 1e-3  # Of a sample's largest slope. What is smaller may be curvature.
+_MAX_PAIRED = 500  # Samples, since every pair of them is looked at.
 
 
-class Ties(ABC):
+class Ties:
     """A family of ties. Tie ``i`` holds where ``normals[i] @ step + gaps[i] == 0``."""
 
-    def __init__(self, model: LinearModel, normals: Array) -> None:
-        self.model, self.normals = model, normals
-        self.gaps = self._gaps(model.influences)
+    def __init__(self, surrogate: Surrogate, normals: Array) -> None:
+        self.surrogate, self.normals = surrogate, normals
+        self.gaps = self._gaps(surrogate.influences)
 
-    @abstractmethod
     def _gaps(self, influences: Array) -> Array:
         """Return how far each tie is from holding, given all influences."""
+        raise NotImplementedError
 
-    def draw(self, centre: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Choose sets of ties, mostly near `centre`. Return them, and the nearest step to each."""
+    def draw(self, centre: Array, radius: float, count: int, rng: np.random.Generator) -> tuple[Array, ...]:
+        """Choose sets of ties, mostly near `centre`. Return those within reach, and the step to each."""
         total, rank, dimension = self.normals.shape
         size = min(max(dimension // rank, 1), total)
-        if size > 1 and rng.random() < 0.25:
+        if size > 1 and rng.random() < _FEWER_CHANCE:
             size = int(rng.integers(1, size))
         gaps = self.gaps + self.normals @ centre
-        reach = np.geomspace(
-            min(size + 2, total), min(total, _MAX_TIES if rng.random() < 0.3 else 8 * size + 10), count
-        )
-        reach = np.rint(reach)
-        keys = rng.random((count, int(reach[-1]))) + (np.arange(int(reach[-1])) >= reach[:, None])
+        widest = _MAX_TIES if rng.random() < _FAR_CHANCE else _POOL + _POOL_PER_TIE * size
+        # Each set is a random subset of its own pool of nearest ties: those with the least keys.
+        pools = np.rint(np.geomspace(min(size + 2, total), min(widest, total), count)).astype(int)
+        keys = rng.random((count, pools[-1]))
+        keys[np.arange(pools[-1]) >= pools[:, None]] += 1
         chosen = row_norms(gaps).argsort()[keys.argpartition(size - 1, axis=1)[:, :size]]
         systems = self.normals[chosen].reshape(count, -1, dimension)
-        gram = systems @ systems.swapaxes(1, 2) + 1e-13 * np.eye(systems.shape[1])
-        return chosen, centre - (
-            systems.swapaxes(1, 2) @ np.linalg.solve(gram, gaps[chosen].reshape(count, -1, 1))
-        )[..., 0]
+        gram = systems @ systems.mT + SUM_ROUNDING * np.eye(systems.shape[1])
+        steps = centre - (systems.mT @ np.linalg.solve(gram, gaps[chosen].reshape(count, -1, 1)))[..., 0]
+        allowed = (steps @ self.surrogate.walls.T <= self.surrogate.room + NEGLIGIBLE).all(axis=1)
+        allowed &= np.linalg.norm(steps, axis=1) <= radius
+        return chosen[allowed], steps[allowed]
 
     def reach(self, chosen: Array, step: Array) -> Probe | None:
         """Take a step, and correct it until the chosen ties hold to the last digit."""
-        model, probe = self.model, self.model.probe(step)
-        inverse = np.linalg.pinv(self.normals[chosen].reshape(-1, model.dimension), rcond=1e-7)
-        previous = np.inf
-        for _ in range(3 if model.chart.is_flat else 8):
-            if probe is None:
-                break
-            correction = -inverse @ self._gaps(model.influences_of(probe))[chosen].ravel()
-            if not 0 < (length := float(np.linalg.norm(correction))) < previous / 2:
+        surrogate, is_flat = self.surrogate, self.surrogate.chart.is_flat
+        inverse = np.linalg.pinv(self.normals[chosen].reshape(-1, surrogate.dimension), rcond=_DEPENDENT_TIES)
+        probe, previous = surrogate.probe(step), np.inf
+        if probe is None:
+            return None
+        for _ in range(_CORRECTIONS["flat" if is_flat else "curved"]):
+            correction = -inverse @ self._gaps(surrogate.influences_of(probe))[chosen].ravel()
+            length = float(np.linalg.norm(correction))
+            if not 0 < length < previous / 2:
                 break
             previous, step = length, step + correction
-            probe = (
-                model.probe(correction, probe.candidate) if model.chart.is_flat else model.probe(step)
-            ) or probe
+            corrected = surrogate.probe(correction, probe.candidate) if is_flat else surrogate.probe(step)
+            probe = corrected or probe
         return probe
 
 
 class VanishingSamples(Ties):
     """Samples whose influence is zero: the fit passes through them."""
 
-    def __init__(self, model: LinearModel) -> None:
-        left, values, right = np.linalg.svd(model.jacobian, full_matrices=False)
-        ranks = (values > 1e-3 * values[:, :1]).sum(axis=1)
+    def __init__(self, surrogate: Surrogate) -> None:
+        left, values, right = np.linalg.svd(surrogate.jacobian, full_matrices=False)
+        ranks = (values > _RANK_TOLERANCE * values[:, :1]).sum(axis=1)
         rank = max(int(np.median(ranks)), 1)
         self._samples = np.flatnonzero(ranks >= rank)
-        self._maps = (left[self._samples, :, :rank] / values[self._samples, None, :rank]).swapaxes(1, 2)
-        super().__init__(model, right[self._samples, :rank])
+        self._maps = (left[self._samples, :, :rank] / values[self._samples, None, :rank]).mT
+        super().__init__(surrogate, right[self._samples, :rank])
 
     def _gaps(self, influences: Array) -> Array:
         return (self._maps @ influences[self._samples, :, None])[..., 0]
@@ -78,29 +85,28 @@ class VanishingSamples(Ties):
 class OpposedPairs(Ties):
     """Pairs of planar influences that point opposite ways: a location lies between two samples."""
 
-    def __init__(self, model: LinearModel) -> None:
-        influences, jacobian = model.influences, model.jacobian
+    def __init__(self, surrogate: Surrogate) -> None:
+        influences, jacobian = surrogate.influences, surrogate.jacobian
         first, second = np.nonzero(np.triu(influences @ influences.T < 0))
+        # A pair's gap is its cross product, and the normal is the gradient of that.
         turned = influences[:, ::-1] * [-1, 1]
-        normals = np.einsum("ia,iad->id", turned[first], jacobian[second]) - np.einsum(
-            "ia,iad->id", turned[second], jacobian[first]
-        )
+        normals = np.einsum("ia,iad->id", turned[first], jacobian[second])
+        normals -= np.einsum("ia,iad->id", turned[second], jacobian[first])
         norms = row_norms(normals)
-        distances = np.abs((turned[first] * influences[second]).sum(axis=1)) / np.maximum(norms, 1e-300)
+        distances = np.abs((turned[first] * influences[second]).sum(axis=1)) / np.maximum(norms, TINY)
         kept = distances.argsort()[: min(_MAX_TIES, np.count_nonzero(norms))]
         self._first, self._second, self._norms = first[kept], second[kept], norms[kept, None]
-        super().__init__(model, (normals[kept] / self._norms)[:, None])
+        super().__init__(surrogate, (normals[kept] / self._norms)[:, None])
 
     def _gaps(self, influences: Array) -> Array:
         first, second = influences[self._first], influences[self._second]
         return (first[:, :1] * second[:, 1:] - first[:, 1:] * second[:, :1]) / self._norms
 
 
-def families(model: LinearModel) -> list[Ties]:
-    """Return the kinds of tie that can raise this model's count."""
-    if not model.base.form.is_counting:
-        return []
-    found: list[Ties] = [VanishingSamples(model)]
-    if model.influences.shape[1] == 2 == found[0].normals.shape[1] and len(model.influences) <= 500:
-        found.append(OpposedPairs(model))
+def families(surrogate: Surrogate) -> list[Ties]:
+    """Return the kinds of tie that can raise a 0-1 count."""
+    found: list[Ties] = [VanishingSamples(surrogate)]
+    count, axes = surrogate.influences.shape
+    if axes == found[0].normals.shape[1] == 2 and count <= _MAX_PAIRED:
+        found.append(OpposedPairs(surrogate))
     return [ties for ties in found if len(ties.normals)]
