@@ -1,5 +1,3 @@
-import cvxpy as cp
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,14 +7,6 @@ import depthmodel as dm
 from depthmodel import catalog
 
 CLOUD = np.random.default_rng(4).integers(-6, 7, (40, 3))
-WIDE = np.random.default_rng(4).normal(size=(120, 9))
-
-
-@pytest.mark.parametrize("unit", [1, 0.1, np.array([1e-9, 1e9])])
-def test_the_planar_sweep_against_rational_arithmetic(unit):
-    plane = CLOUD[:, :2]
-    depths = dm.evaluate(catalog.halfspace, plane * unit, plane * unit)
-    assert list(depths) == [least_count(plane - point) / 40 for point in plane]
 
 
 def test_a_users_notion_with_options():
@@ -65,43 +55,9 @@ def test_a_structural_zero_warns_once():
     assert len(caught) == 1
 
 
-def test_the_progress_bar_is_for_long_work(capsys):
-    dm.evaluate(catalog.halfspace, CLOUD[:2], CLOUD, progress=False)
-    assert capsys.readouterr() == ("", "")
-    dm.evaluate(catalog.halfspace, CLOUD[:2], CLOUD, progress=True)
-    assert "depths" in capsys.readouterr().err
-
-
-def searched(**options):
-    results = dm.evaluate(catalog.halfspace, WIDE[:6] / 4, WIDE, effort="fast", full=True, **options)
-    return [(result.value, list(result.counted)) for result in results]
-
-
-@pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_workers_do_not_change_the_results(backend):
-    with joblib.parallel_config(backend):
-        assert searched(n_jobs=2) == searched()
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_on_a_dask_cluster():
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        with joblib.parallel_config("dask"):
-            remote = searched(n_jobs=-1)
-            slacked = dm.evaluate(
-                catalog.sparse_regression, [[1, 0]], CLOUD[:, :2], CLOUD[:, 2], shortcuts=False, n_jobs=-1
-            )
-            outside = [cp.Variable() for _ in range(5000)][-1]
-
-            def later(point, cloud):
-                assert cp.Variable().id > outside.id
-                return catalog.halfspace(point, cloud)
-
-            dm.evaluate(later, CLOUD[:2], CLOUD, n_jobs=-1)
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
-    assert remote == searched()
-    assert slacked[0] == catalog.sparse_regression([1, 0], CLOUD[:, :2], CLOUD[:, 2]).solve()
+def test_one_cause_is_named_once():
+    for vector in (np.zeros(2), [0, 0], pd.Series([0.0, 0.0])):
+        with pytest.raises(dm.EvaluationError, match=r"^candidates is one vector.*\[candidate\]"):
+            dm.evaluate(catalog.halfspace, vector, CLOUD[:, :2])
+    with pytest.raises(dm.EvaluationError, match="^No candidate could be evaluated: X has a missing[^;]*$"):
+        dm.evaluate(catalog.halfspace, [0, 1], [1, np.nan])

@@ -3,16 +3,13 @@
 import functools
 
 import cvxpy as cp
-import joblib
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 from oracles import least_count
 
 import depthmodel as dm
 from depthmodel import catalog
-from depthmodel.borrowing import next_cvxpy_id, skip_cvxpy_ids
 
 CLOUD = np.random.default_rng(8).integers(-9, 10, (20, 2))
 ORIGIN, AXES = np.zeros(2), np.r_[np.eye(3), -np.eye(3)]
@@ -38,30 +35,6 @@ CALLS = {
 EVERY_CALL = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 
 
-class Forwarding:
-    def __init__(self, function):
-        self.function = function
-
-    def __getattr__(self, name):
-        return getattr(self.function, name)
-
-    def __call__(self, point, cloud):
-        return self.function(point, cloud + 3)
-
-
-@functools.wraps(catalog.halfspace)
-def moved(point, cloud):
-    return catalog.halfspace(point, cloud + 3)
-
-
-@pytest.mark.parametrize(
-    "wrapper",
-    [moved, Forwarding(catalog.halfspace), functools.update_wrapper(functools.partial(moved), moved)],
-)
-def test_a_wrapper_runs(wrapper):
-    assert dm.evaluate(wrapper, [ORIGIN], CLOUD)[0] == least_count(CLOUD + 3) / 20 != least_count(CLOUD) / 20
-
-
 @EVERY_CALL
 def test_a_wrapper_gets_the_users_own_data(call):
     seen = set()
@@ -77,19 +50,44 @@ def test_a_wrapper_gets_the_users_own_data(call):
 
 @EVERY_CALL
 def test_a_keyword_goes_to_the_notion_that_names_it(call, monkeypatch):
-    seen, seeds, solve = set(), set(), dm.Problem._solve
+    seen, seeds, solve = set(), set(), dm.Problem.solve
 
     def notion(point, cloud, bound=0, *, method=None, seed=None, time_limit=None, full=None):
         seen.add((bound, method, seed, time_limit))
         return catalog.halfspace(point, cloud)
 
-    def spy(problem, settings, *rest):
-        seeds.add(settings.seed)
-        return solve(problem, settings, *rest)
+    def spy(problem, **settings):
+        seeds.add(settings["seed"])
+        return solve(problem, **settings)
 
-    monkeypatch.setattr(dm.Problem, "_solve", spy)
+    monkeypatch.setattr(dm.Problem, "solve", spy)
     call(notion, bound=0.5, method="mine", seed=-1, time_limit=-2, solve_options={"seed": 7})
     assert seen == {(0.5, "mine", -1, -2)} and seeds == {7}
+
+
+@EVERY_CALL
+def test_warm_start_goes_to_a_notion_that_does_not_name_it(call):
+    seen = set()
+
+    def notion(point, cloud, **options):
+        seen.add(options["warm_start"])
+        return catalog.halfspace(point, cloud)
+
+    call(notion, warm_start="mine", solve_options={"warm_start": False})
+    assert seen == {"mine"}
+
+
+@EVERY_CALL
+def test_a_method_that_is_an_object_reaches_the_solver(call, monkeypatch):
+    mine, methods, solve = object(), set(), dm.Problem.solve
+
+    def spy(problem, method, **settings):
+        methods.add(method)
+        return solve(problem, "auto" if method is mine else method, **settings)
+
+    monkeypatch.setattr(dm.Problem, "solve", spy)
+    call(catalog.halfspace, method=mine)
+    assert mine in methods
 
 
 def shifted(point, cloud, bound=0):
@@ -153,43 +151,3 @@ def test_an_unknown_option_is_named_once(call):
         call(catalog.halfspace, solve_options={"phi": "half"})
     with pytest.raises(dm.InputError, match="seed is given both"):
         call(catalog.halfspace, seed=1, solve_options={"seed": 2})
-
-
-def test_one_cause_is_named_once():
-    for vector in (ORIGIN, [0, 0], pd.Series(ORIGIN)):
-        with pytest.raises(dm.EvaluationError, match=r"^candidates is one vector.*\[candidate\]"):
-            dm.evaluate(catalog.halfspace, vector, CLOUD)
-    with pytest.raises(dm.EvaluationError, match="^No candidate could be evaluated: X has a missing[^;]*$"):
-        dm.evaluate(catalog.halfspace, [0, 1], [1, np.nan])
-
-
-def two_slacks(point, cloud, outside):
-    """Make variables until they would have met the id of one from outside, had the ids not been skipped."""
-    for _ in range(min(max(outside.id - next_cvxpy_id(), 0), 10**5)):
-        cp.Variable()
-    inside, v = cp.Variable(2), dm.Direction(2)
-    assert inside.id > outside.id
-    margin = dm.inner(v, cloud - point) + dm.inner(v, inside) + dm.inner(v, outside)
-    return dm.Problem(dm.Depth(margin), [inside == 1, outside == 2])
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
-def test_variables_stay_distinct_in_workers(backend):
-    for _ in range(2):  # the second time, the workers are reused
-        skip_cvxpy_ids(next_cvxpy_id() + 5000)
-        with joblib.parallel_config(backend):
-            depths = dm.evaluate(two_slacks, CLOUD[:2], CLOUD, cp.Variable(2), n_jobs=2)
-        assert list(depths) == [least_count(CLOUD - point + 3) / 20 for point in CLOUD[:2]]
-
-
-def test_a_workers_own_variables_stay_distinct_from_later_ones():
-    def notion(point, cloud):
-        skip_cvxpy_ids(ours + 1000)
-        raise KeyError(cp.Variable().id)
-
-    ours = next_cvxpy_id()
-
-    with pytest.raises(dm.EvaluationError) as caught:
-        dm.evaluate(notion, CLOUD[:2], CLOUD, n_jobs=2)
-    assert cp.Variable().id > max(error.args[0] for error in caught.value.failures.values())

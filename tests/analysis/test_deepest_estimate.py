@@ -1,4 +1,3 @@
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,103 +119,21 @@ def test_the_winner_is_not_taken_at_its_word(monkeypatch):
     monkeypatch.setattr(
         deepest_estimate,
         "_climb",
-        lambda _, __, witnesses, *___: ([Found(60, np.full(2, 9.0))], witnesses, 1),
+        lambda _, __, witnesses, *___: ([Found(60, np.full(2, 9.0))], witnesses),
     )
     found = deepest(catalog.halfspace, [0, 0], X[:, :2])
     assert list(found.estimate) == [0, 0] and found.result.count == least_count(exact(X[:, :2]))
 
 
-def test_composite_depth():
-    cloud, theta = np.random.default_rng(1).integers(-9, 10, (15, 2)), cp.Variable(2)
-    listed = dm.composite_depth(catalog.halfspace, cloud, cloud)
-    assert listed.result.count == max(least_count(cloud - point) for point in cloud)
+def test_a_users_method_takes_the_final_solves_alone(monkeypatch):
+    mine, results, solve = object(), [], dm.Problem.solve
 
-    on_line = dm.composite_depth(
-        catalog.halfspace, dm.NullSet(theta, [theta[0] == 2.5]), cloud, progress=False
-    )
-    steps = [least_count(40 * cloud - [100, height]) for height in range(-360, 361)]
-    assert on_line.estimate[0] == pytest.approx(2.5) and on_line.result.count >= max(steps)
+    def spy(problem, method, **settings):
+        value = solve(problem, "alternating" if method is mine else method, **settings)
+        if method is mine:
+            results.append(problem.result)
+        return value
 
-    in_ball = dm.composite_depth(
-        catalog.halfspace, dm.NullSet(theta, [cp.norm(theta - 6) <= 5.25]), cloud, progress=False
-    )
-    grid = [point for point in np.mgrid[:48, :48].reshape(2, -1).T if np.linalg.norm(point - 24) <= 21]
-    assert np.linalg.norm(in_ball.estimate - 6) <= 5.25 + 1e-9
-    assert in_ball.result.count >= max(least_count(4 * cloud - point) for point in grid)
-
-    with pytest.raises(dm.DeclarationError, match="null set is infeasible"):
-        dm.composite_depth(catalog.halfspace, dm.NullSet(theta, [theta >= 1, theta <= 0]), cloud)
-    with pytest.raises(dm.DeclarationError, match="not convex"):
-        dm.NullSet(theta, [cp.norm(theta) >= 1])
-
-
-def test_sign_flips_give_the_sign_test():
-    import scipy.stats
-
-    sample = np.r_[np.arange(1, 15), -np.arange(1, 7)]
-    test = dm.depth_test(catalog.halfspace, 0, sample, draws=1999, progress=False)
-    assert test.depth == 0.3 and test.p_value == pytest.approx(scipy.stats.binomtest(6, 20).pvalue, abs=0.025)
-
-
-def test_a_sampler_and_a_composite_null():
-    def sampler(point, rng):
-        return point + rng.normal(size=(60, 2))
-
-    options = {"sampler": sampler, "draws": 39, "progress": False}
-    far, near = np.array([0.8, 0]), np.median(X[:, :2], axis=0)
-    assert dm.depth_test(catalog.halfspace, far, X[:, :2], **options).p_value == 1 / 40
-    either = dm.depth_test(catalog.halfspace, dm.NullSet([far, near]), X[:, :2], **options)
-    assert either.candidate is near and either.p_value > 0.2
-    theta = cp.Variable(2)
-    assert (
-        dm.depth_test(catalog.halfspace, dm.NullSet(theta, [theta[0] >= 0.8]), X[:, :2], **options).p_value
-        == 1 / 40
-    )
-    with pytest.raises(dm.InputError, match="drew 60 samples"):
-        dm.depth_test(catalog.halfspace, far, X[:30, :2], **options)
-
-
-def test_sign_flips_are_refused_where_they_fail(polar):
-    for reason, arguments, options in (
-        ("slack", (catalog.sparse_regression, [1, 0, 0, 0], X, y), {}),
-        ("binary", (catalog.regression, np.zeros(4), X, y > 0), {"loss": "logistic"}),
-        ("order 2", (catalog.watson, polar[0], polar), {"order": 2}),
-        ("lean", (catalog.angular, polar[0], polar), {}),
-        ("skewed", (catalog.kent, (np.eye(3), 2, 0), polar), {}),
-    ):
-        with pytest.raises(dm.InputError, match=f"{reason}.*Pass a sampler"):
-            dm.depth_test(*arguments, **options)
-
-
-def test_comparisons_hold_samples_out():
-    seen = []
-
-    def spy(cloud):
-        seen.append(cloud)
-        return cloud.median()
-
-    frame = pd.DataFrame(X[:, :2].round(3), columns=["a", "b"])
-    table = dm.compare(
-        {"median": spy, "far": lambda cloud: cloud.max()}, catalog.halfspace, frame, splits=3, test_size=0.25
-    )
-    for train, depths in zip(seen, table.depths, strict=True):
-        held_out = exact(frame.drop(train.index).to_numpy())
-        assert (
-            len(held_out) == 15 and depths[0] == least_count(held_out - exact(train.median().to_numpy())) / 15
-        )
-    assert table.medians["far"] == 0 < table.medians["median"] and list(table.to_frame()) == ["median", "far"]
-    with pytest.raises(ZeroDivisionError, match="'broken' in split 0"):
-        dm.compare({"broken": lambda cloud: 1 / 0}, catalog.halfspace, frame)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_scikit_learn_estimator():
-    from sklearn.utils.estimator_checks import check_estimator
-
-    from depthmodel.sklearn import DeepestRegressor
-
-    check_estimator(DeepestRegressor(effort="fast"))
-    stars = dm.datasets.stars()
-    fit = DeepestRegressor().fit(stars[["log.Te"]], stars["log.light"])
-    assert fit.coef_[0] > 0 > np.polyfit(*stars.values.T, 1)[0]
-    assert catalog.regression(fit.coef_, *stars.values.T, intercept=fit.intercept_).solve() == fit.depth_
+    monkeypatch.setattr(dm.Problem, "solve", spy)
+    found = deepest(catalog.halfspace, np.ones(3), X[:, :3], method=mine)
+    assert found.result in results and len(results) <= 5 < found.solves
