@@ -1,7 +1,5 @@
 """A modeling language for statistical depth."""
 
-from depthmodel.solvers.method import Method
-from depthmodel.solvers.task import Task
 from depthmodel import datasets, estimates, losses, penalties, phi, plot, spaces, toolkit, typing
 from depthmodel.analysis.comparison import Comparison, compare
 from depthmodel.analysis.deepest_estimate import Deepest, deepest
@@ -27,6 +25,8 @@ from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
+from depthmodel.solvers.method import Method
+from depthmodel.solvers.task import Task
 
 # isort: split
 from depthmodel import catalog  # It is written in the names above.

@@ -21,12 +21,12 @@ from depthmodel.language.printing import describe
 from depthmodel.reports.checked import checked_result
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
-from depthmodel.solvers.subproblem import closed_form, with_slack_step
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.task import Task
 from depthmodel.solvers.method import Method
-from depthmodel.typing import Candidate
+from depthmodel.solvers.subproblem import closed_form, with_slack_step
+from depthmodel.solvers.task import Task
 from depthmodel.spaces import Space
+from depthmodel.typing import Candidate
 
 
 class Problem(Facts):

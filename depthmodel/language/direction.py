@@ -93,6 +93,11 @@ class Direction(cp.Variable):
         """Whether the manifold is a ``Product``."""
         return isinstance(self.manifold, Product)
 
+    @property
+    def is_labelled(self) -> bool:
+        """Whether labelled influences are matched to the entries by name."""
+        return any(space.labelled_point is not None for space in self.tangent_spaces)
+
     def _name_entries(self, labels: tuple[Any, ...], name: str) -> None:
         """Fix the order of a plain direction's entries, so that all labelled influences are matched to it."""
         space = self.tangent_spaces[0]

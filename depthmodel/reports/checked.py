@@ -6,12 +6,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.incumbent import Incumbent
-from depthmodel.solvers.schedule import Schedule
-from depthmodel.solvers.task import Task
-from depthmodel.solvers.subproblem import closed_form, with_slack_step
-from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.lowering import lower
 from depthmodel.compiler.pins import noisy_pin
@@ -22,10 +16,16 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.settings import Settings
 from depthmodel.isolation import no_warnings
+from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.incumbent import Incumbent
+from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.slack.confirmation import confirm_slack
 from depthmodel.solvers.slack.shared import SharedStep
+from depthmodel.solvers.subproblem import closed_form, with_slack_step
+from depthmodel.solvers.task import Task
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
 
 
@@ -50,7 +50,9 @@ def checked_result(
                 print(Compiled(task, DirectionLayout(declaration.directions)))
             notes = [f"{path} was switched off: {error}" for path, error in failures.items()]
             if start is not None and np.isinf(task.incumbent.offer(start)):
-                notes.append("the warm start was not used: it has no admissible part, or no slack was verified")
+                notes.append(
+                    "the warm start was not used: it has no admissible part, or no slack was verified"
+                )
             (schedule := Schedule(task)).run()
             return _result(declaration, schedule, notes, details)
         except (Rejected, SolverError) as error:
@@ -81,7 +83,9 @@ def _claim(declaration: Declaration, incumbent: Incumbent) -> Claim:
         parameters=[(parameter, _value_now(parameter)) for parameter in declaration.parameters],
         margins=best.tally.margins,
         errors=best.tally.errors,
-        is_convex=form.objective.hessians.signs(best.direction) if isinstance(form.objective, SecondOrderCount) else None,
+        is_convex=form.objective.hessians.signs(best.direction)
+        if isinstance(form.objective, SecondOrderCount)
+        else None,
         depth=incumbent.count / form.total,
     )
 

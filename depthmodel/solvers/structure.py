@@ -66,7 +66,10 @@ class IndependentInfluences(Method):
             problem = untouched(declared)
         else:
             problem = preconditioned(centred(declared)) if declared.oracle else task.reduced
-        if not problem or not np.count_nonzero(problem.coordinates.gain) == count <= problem.coordinates.dimension:
+        if (
+            not problem
+            or not np.count_nonzero(problem.coordinates.gain) == count <= problem.coordinates.dimension
+        ):
             return
         if task.incumbent.offer(_all_negative(problem)) == 0:
             task.warning = _INDEPENDENT.format(count=count, size=declared.form.space.dimension)

@@ -37,7 +37,11 @@ class SecondOrderSweep(Method):
 
 
 def _best_on_circle(objective: SecondOrderCount, coordinates: Coordinates) -> tuple[float, Array]:
-    rows, forms, weights = coordinates.rows(), objective.hessians.in_basis(coordinates.basis), objective.weights
+    rows, forms, weights = (
+        coordinates.rows(),
+        objective.hessians.in_basis(coordinates.basis),
+        objective.weights,
+    )
     # At the angle t, the curvature is mean + swing * cos(2 t - phase).
     mean, along = (forms[:, 0, 0] + forms[:, 1, 1]) / 2, (forms[:, 0, 0] - forms[:, 1, 1]) / 2
     swing, phase = np.hypot(along, forms[:, 0, 1]), np.arctan2(forms[:, 0, 1], along)

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
-from depthmodel.solvers.search.polish import circle_rounds
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.coordinates.maps import DenseCoordinates
 from depthmodel.solvers.search.momentum import Momentum
-from depthmodel.solvers.search.polish import along_circles, with_one_fewer
+from depthmodel.solvers.search.polish import along_circles, circle_rounds, with_one_fewer
 from depthmodel.solvers.search.stock import run_stock
-from depthmodel.solvers.search.surrogates import CountSurrogate, SmoothSurrogate, Surrogate
+from depthmodel.solvers.search.surrogates import CountSurrogate, Surrogate
 from depthmodel.solvers.slack.oracles import CvxpyOracle
 
 
@@ -152,7 +150,9 @@ class Annealer:
         if self.optimizer is None:
             momentum = Momentum(self.effort.stride * temperature, self._steps, self.effort.momentum)
             return momentum.run(problem, initial_point=directions.T).point.T
-        point = run_stock(self.optimizer, problem, directions.T, _STOCK_EVALUATIONS * self.effort.steps, self.budget)
+        point = run_stock(
+            self.optimizer, problem, directions.T, _STOCK_EVALUATIONS * self.effort.steps, self.budget
+        )
         return self.surrogate.admit(point.T)
 
     def _solve_slack(self, directions: Array) -> None:
@@ -192,7 +192,9 @@ class Annealer:
             if self._is_done:
                 return
             self.budget.check()
-            self._keep(surrogate.admit(along_circles(surrogate, self.elite[turn % 2].astype(float), self.rng)))
+            self._keep(
+                surrogate.admit(along_circles(surrogate, self.elite[turn % 2].astype(float), self.rng))
+            )
         while self.effort.polishes and not self._is_done:
             self.budget.check()
             before = self.scores[0]

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.phi import Indicator
 from depthmodel.solvers.coordinates.choice import choose_coordinates, tempered_coordinates
+from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
 from depthmodel.solvers.reductions.preconditioning import preconditioned, squeeze

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from depthmodel.tolerances import FLOAT32_ROUNDING
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, unit_rows
-from depthmodel.solvers.coordinates.maps import DenseCoordinates
 from depthmodel.solvers.planar import sweep
 from depthmodel.solvers.search.surrogates import CountSurrogate
-
+from depthmodel.tolerances import FLOAT32_ROUNDING
 
 _MAX_SAMPLES, _MAX_SIZE = 600, 30  # Beyond these, great circles found nothing that annealing had missed.
 _FEW_AXES, _MORE_ROUNDS = 8, 3  # In few dimensions they help most, and get more rounds.
@@ -32,7 +30,9 @@ def along_circles(surrogate: CountSurrogate, direction: Array, rng: np.random.Ge
     rows, weights = _rows_at(surrogate, direction)
     margins = rows @ direction
     tangents = _edges(rows, margins, direction, circles, rng)
-    _, angles = sweep(np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, FLOAT32_ROUNDING)
+    _, angles = sweep(
+        np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, FLOAT32_ROUNDING
+    )
     return np.cos(angles)[:, None] * direction + np.sin(angles)[:, None] * tangents
 
 
@@ -44,7 +44,7 @@ def _edges(rows: Array, margins: Array, direction: Array, count: int, rng: np.ra
     held = min(size - 2, len(nearest))
     ranks = rng.random((count, len(nearest))) + np.arange(len(nearest)) / size
     walls = rows[nearest[ranks.argsort(axis=1)[:, :held]]]
-    free = (np.arange(held) >= rng.integers(held // 2, held + 1, size=(count, 1)))
+    free = np.arange(held) >= rng.integers(held // 2, held + 1, size=(count, 1))
     normals = np.concatenate([np.broadcast_to(direction, (count, 1, size)), walls], axis=1)
     basis = np.linalg.qr(normals.swapaxes(1, 2)).Q.swapaxes(1, 2)
     basis[:, 1:][free] = 0
@@ -60,7 +60,9 @@ def with_one_fewer(surrogate: CountSurrogate, direction: Array) -> Array | None:
     margins, live = rows @ direction, (weights > 0) & rows.any(axis=1)
     negative, counted = rows[live & (margins < 0)], np.flatnonzero(live & (margins >= 0))
     for index in counted[margins[counted].argsort()[:_TRIES]]:
-        if (found := nearest_in_hull(np.vstack([negative, rows[index]]))) and np.linalg.norm(found[1]) > _SEPARATED:
+        if (found := nearest_in_hull(np.vstack([negative, rows[index]]))) and np.linalg.norm(
+            found[1]
+        ) > _SEPARATED:
             return -unit_rows(found[1])
     return None
 
@@ -68,9 +70,14 @@ def with_one_fewer(surrogate: CountSurrogate, direction: Array) -> Array | None:
 def _rows_at(surrogate: CountSurrogate, direction: Array) -> tuple[Array, Array]:
     """Return the rows under this direction's slack, with the cone as heavy rows, and their weights."""
     coordinates = surrogate.coordinates
-    rows, weights = coordinates.columns.T.astype(float), np.where(coordinates.gain > 0, surrogate.form.weights, 0)
+    rows, weights = (
+        coordinates.columns.T.astype(float),
+        np.where(coordinates.gain > 0, surrogate.form.weights, 0),
+    )
     if surrogate.slack:
-        rows = rows + np.outer(coordinates.gain, surrogate.slack.lowest(surrogate.form.sign * direction[None]))
+        rows = rows + np.outer(
+            coordinates.gain, surrogate.slack.lowest(surrogate.form.sign * direction[None])
+        )
     if len(walls := surrogate.directions.walls):
         rows = np.vstack([rows, -walls])
         weights = np.r_[weights, np.full(len(walls), weights.sum())]
