@@ -180,7 +180,6 @@ def test_8_neural_network():
 
 
 @pytest.mark.tutorial
-@pytest.mark.xfail(strict=True, reason="Beside a saturated unit's tiny gradients, the others pass for noise.")
 def test_8_tells_the_fits_apart_on_the_training_sample():
     tutorial = run(8)
     assert printed(tutorial, "squared loss")[0] == pytest.approx(

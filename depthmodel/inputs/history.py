@@ -6,6 +6,7 @@ import numpy as np
 
 from depthmodel.inputs.arrays import FEW_ROWS, Array, column_sizes
 from depthmodel.inputs.data import Data
+from depthmodel.linear_algebra import row_norms
 from depthmodel.tolerances import ROUNDING, TINY
 
 COMPUTED_RTOL = 5e-13  # An influence of unknown history is some thousand roundings old.
@@ -14,7 +15,7 @@ NOISE_RANGE = (1e-20, 1e-13)  # Where the noise of a vanishing residual lies, re
 GAP_END = 1e-9  # Such noise is believed only if no row lies between it and this.
 NOISE_FACTOR = 32  # Rows that leave a subspace by this many errors of a large row only do so by noise.
 LARGE_ROW = 0.9  # The quantile of the errors that stands for a large row.
-FLATNESS = 1e-3  # The subspace counts only if most rows lie this near it, relative to their own size.
+FLATNESS = 1e-3  # The subspace counts only if the entries of most rows cancel to this share.
 FINE_GRID = 1e-3  # Numbers on a coarser binary grid, relative to their size, were meant to lie on it.
 DECIMAL_GRID = 1e-4  # A coarser binary grid lies near short decimals by chance.
 MAX_EXAMINED_RANK = 400  # A larger matrix would cost more to examine than to search.
@@ -51,7 +52,7 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[in
         return rows, 0, []
     units[units == 0] = 1
     scaled = rows.value / units
-    norms, errors = np.linalg.norm(scaled, axis=1), np.linalg.norm(rows.error / units, axis=1)
+    norms, errors = row_norms(scaled), row_norms(rows.error / units)
     if not is_tracked and (steps := _binary_step(rows.value) / units)[scaled.any(axis=0)].max() < FINE_GRID:
         # Differences lie on the binary grid of their larger operands, and are no more precise than that.
         errors = np.maximum(errors, np.linalg.norm(steps[scaled.any(axis=0)]))
@@ -63,9 +64,10 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[in
     _, values, axes = np.linalg.svd(scaled / noise[:, None], full_matrices=False)
     axes = axes[values < np.sqrt(count)]
     along = scaled @ axes.T
-    relative = np.abs(along[norms > 0]) / norms[norms > 0, None]
+    # Noise is what a cancellation leaves. Entries that are merely small beside other columns are real.
+    relative = (np.abs(along) / (np.abs(scaled) @ np.abs(axes).T + TINY))[norms > 0]
     is_noise = (np.abs(along) <= noise[:, None]).all(axis=0) & (np.median(relative, axis=0) <= FLATNESS)
-    off = np.linalg.norm(along[:, is_noise], axis=1)
+    off = row_norms(along[:, is_noise])
     if is_tracked:  # Its error is known well enough to trust a tiny row that plainly points elsewhere.
         off = np.where(off <= FLATNESS * norms, off, 0)
     if not (off > errors / 4).any():  # The errors cover it already, with room to spare.
@@ -86,7 +88,7 @@ def _noise_rows(sizes: Array) -> Array:
     if sizes.min() > NOISE_RANGE[1] * sizes.max() or not sizes.any():
         return np.empty(0, dtype=int)
     relative = sizes / np.median(sizes[sizes > 0])
-    small = (sizes > 0) & (relative < GAP_END)
+    small = (sizes > 0) & (relative < GAP_END) & (sizes < FLATNESS)  # It is small in every column, too.
     isolated = ((relative[small] > NOISE_RANGE[0]) & (relative[small] < NOISE_RANGE[1])).all()
     return np.flatnonzero(small & isolated)
 

@@ -38,11 +38,11 @@ class Budget:
             raise OutOfTime
 
     def spend(self, work: float) -> None:
-        """Count work, and raise if either limit is passed."""
-        self.work += work
+        """Count work that is about to be done, or raise if either limit forbids it."""
         self.check()
-        if self.work > self.work_limit:
+        if self.work + work > self.work_limit:
             raise OutOfWork
+        self.work += work
 
     @contextmanager
     def allowing(self, work: float) -> Iterator[None]:

@@ -16,8 +16,9 @@ from depthmodel.solvers.task import Task
 _AUTO_WORK = {"fast": 0.1, "normal": 1.0, "thorough": 10.0}  # What "auto" gives the proofs together.
 _BOUND_FACTOR = 10  # With bound=True they get this many times more.
 _OPTIMISM = 10  # An estimate can be this many times too high, so such a proof is still started.
-_TRIAL = 0.1  # Ties void the estimates, so there every method gets this share of the work.
-_BOUND_SHARE = 0.25  # Of a proof's estimate. Bounds often close the gap for far less.
+_BOUND_SHARE = 0.25  # A bound gets this share of the cheapest proof's estimate, or with ties of all the work.
+_TRIAL = 0.07  # Ties can make a proof far cheaper than its estimate, so each then first gets this share,
+_TIED_OPTIMISM = 2e3  # unless its estimate is even this many times too high.
 _LONGEST_PROOF = 20_000  # Without a time limit, "exact" refuses a proof that is expected to take more.
 _FEW_DIMENSIONS = 5  # Up to here a proof needs only a rough witness, and usually makes the search needless.
 
@@ -100,7 +101,7 @@ class Schedule:
         allowed, shares = self._shares(costs)
         reasons: dict[str, str] = {}
         with task.budget.allowing(allowed):
-            for method, share in shares.items():
+            for method, share in shares:
                 reason = self._try(method, share)
                 if self.incumbent.is_closed:
                     return
@@ -111,19 +112,24 @@ class Schedule:
             raise _refusal(reasons)
         self.notes.append(f"not proven: {'; '.join(summed(reasons))}")
 
-    def _shares(self, costs: dict[Method, float]) -> tuple[float, dict[Method, float]]:
-        """Return the work for all proofs together, and the most that each may take."""
+    def _shares(self, costs: dict[Method, float]) -> tuple[float, list[tuple[Method, float]]]:
+        """Return the work for all proofs together, and each attempt with the most that it may take."""
         settings, auto = self.settings, _AUTO_WORK[self.settings.effort]
         allowed, affordable = auto * (_BOUND_FACTOR if settings.bound else 1), auto * _OPTIMISM
         if settings.method == "exact":
             allowed = math.inf
             affordable = _LONGEST_PROOF if math.isinf(self.task.budget.time_limit) else np.finfo(float).max
-        cheapest = min((cost for method, cost in costs.items() if method.role == "proof"), default=math.inf)
-        trial = _TRIAL * auto if cheapest > _TRIAL * auto and has_ties(self.task.reduced) else 0.0
-        shares = {}
+        proofs = {method: cost for method, cost in costs.items() if method.role == "proof"}
+        cheapest = min(proofs.values(), default=math.inf)
+        is_tied = cheapest > 0 and has_ties(self.task.reduced)
+        hopeful = [method for method, cost in costs.items() if is_tied and cost <= _TIED_OPTIMISM * auto]
+        shares = [(method, _TRIAL * auto) for method in hopeful if method in proofs]
         for method, cost in costs.items():
             share = _BOUND_SHARE * cheapest if method.role == "bound" else math.inf
-            shares[method] = share if cost <= affordable else min(share, trial)
+            share = share if cost <= affordable else 0.0
+            if method in hopeful and method.role == "bound":
+                share = max(share, _BOUND_SHARE * auto)
+            shares.append((method, share))
         return allowed, shares
 
     def _try(self, method: Method, work: float) -> str:

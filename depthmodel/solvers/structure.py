@@ -9,7 +9,7 @@ from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.subproblem import Subproblem, once
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import NEGLIGIBLE
 
@@ -75,6 +75,7 @@ class IndependentInfluences(Method):
             task.warning = _INDEPENDENT.format(count=count, size=declared.form.space.dimension)
 
 
+@once
 def has_ties(problem: Subproblem) -> bool:
     """Tell whether some entry of the influences is discrete, which spoils their general position."""
     influences = problem.form.influences

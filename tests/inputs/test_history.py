@@ -57,3 +57,16 @@ def test_a_small_influence_stays(size, turned, rng):
 def test_a_tiny_row_off_the_plane_stays(rng):
     rows = np.r_[rng.integers(-30, 31, (24, 2)) @ [[1, 0, 1], [0, 1, 1]], [[1, 1, 0], [-1, -1, 0.5]]]
     assert count(dm.data(rows * np.r_[np.full(24, 0.1), 1e-20, 1e-20][:, None]), 3)[0] == least_count(rows)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("decades", [20, 60, 250])
+def test_columns_beside_one_of_every_magnitude_are_not_noise(seed, decades):
+    """A saturated unit of a network has such gradients."""
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(24, 3))
+    rows[:, 0] *= 10 ** -rng.uniform(0, decades, 24)
+    problem = dm.Problem(dm.Depth(dm.inner(dm.Direction(3), rows)))
+    problem.solve()
+    assert 24 * problem.lower_bound - 1e-9 <= least_count(rows) <= problem.result.count
+    assert not any("rounding noise" in note for note in problem.result.notes)

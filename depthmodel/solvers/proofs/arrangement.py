@@ -9,7 +9,7 @@ import numpy as np
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.solvers.coordinates.whitening import whitener
-from depthmodel.solvers.precision import capped, false_zeros
+from depthmodel.solvers.precision import capped, lost_rows
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import NEGLIGIBLE, ROUNDING, TINY
 
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
     def of(cls, problem: Subproblem) -> "Rows":
         """Return the influences and the walls. A row that the coordinates have lost gets no weight."""
         form, coordinates, weights = problem.form, problem.coordinates, problem.form.weights.copy()
-        weights[false_zeros(problem)] = 0
+        weights[lost_rows(problem)] = 0
         if problem.ignored is not None:
             weights[problem.ignored] = 0
         rows = cls(coordinates.rows(), coordinates.tolerance, weights, coordinates.gain)

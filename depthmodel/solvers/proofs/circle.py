@@ -7,7 +7,7 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.precision import TOO_THIN, capped, false_zeros
+from depthmodel.solvers.precision import TOO_THIN, capped, lost_rows
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING, TINY
 
@@ -28,7 +28,7 @@ class SecondOrderSweep(Method):
         """Offer the best direction, and prove its count."""
         problem, objective = task.reduced, task.reduced.form.objective
         assert isinstance(objective, SecondOrderCount)
-        if not len(false_zeros(problem)):
+        if not len(lost_rows(problem)):
             count, direction = _best_on_circle(objective, problem.coordinates)
             task.incumbent.offer(problem.lift(direction))
             task.incumbent.prove(count)

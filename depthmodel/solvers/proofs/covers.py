@@ -25,6 +25,7 @@ from depthmodel.solvers.reductions.polyhedron import enclosing_points
 from depthmodel.solvers.reductions.preconditioning import squeeze
 from depthmodel.solvers.reductions.vertices import vertices_of
 from depthmodel.solvers.slack.shifts import Shifts
+from depthmodel.solvers.structure import has_ties
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import PRODUCT_ROUNDING, TINY, WIDEST_TIE
@@ -33,7 +34,7 @@ from depthmodel.tolerances import PRODUCT_ROUNDING, TINY, WIDEST_TIE
 _MIP_GAP = 1e-6
 _DUAL_TOLERANCE = 1e-7
 _MAX_DENOMINATOR = 1000  # Weights with a finer common divisor gain nothing from rounding a bound up.
-_MAX_NODES = 500  # Of one integer program. Its dual bound holds wherever it stops.
+_MAX_NODES, _WORK_PER_NODE = 500, 1e-3  # Of one integer program. Its dual bound holds wherever it stops.
 _MAX_ROWS = 3000  # Beyond this the packing is nearly all that covers can give.
 _FEW_ROWS = 100  # Among these few, hitting sets beat the packing at any depth.
 _PATIENCE = {"auto": 1.0, "exact": 40.0}  # Nominal seconds, after which hitting sets have rarely closed.
@@ -53,7 +54,9 @@ class HittingSets(Proof):
         if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS and size > _CONES_ARE_HOPELESS:
             return 0.0
         return (
-            np.power(size + 1.0, (counted_samples(task) - 1) / 2) / 2 if size > _CONES_ARE_QUICK else math.inf
+            np.power(size + 1.0, (counted_samples(task) - 1) / 2) / 2
+            if size > _CONES_ARE_QUICK or has_ties(task.reduced)
+            else math.inf
         )
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
@@ -71,10 +74,11 @@ class Packing(Proof):
     role = "bound"
 
     def cost(self, task: Task) -> float:
-        """Return 0 if a bound is asked for and no proof is quick. A packing alone seldom meets the depth."""
+        """Return 0 if ties may let it meet the depth, or if a bound is asked for and no proof is quick."""
         size = min(first_order(task.reduced).coordinates.size, MAX_DIMENSION + 1)
         is_slow = size > 2 and expected_work(size, len(task.weights), counted_samples(task)) > _WORTH_A_BOUND
-        return 0.0 if task.settings.wants_bound and is_slow else math.inf
+        is_tied = len(task.weights) <= _MAX_ROWS and has_ties(task.reduced)
+        return 0.0 if is_tied or (is_slow and task.settings.wants_bound) else math.inf
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Pack each part, or the whole problem for all shifts that enclose its slack set."""
@@ -161,9 +165,9 @@ def hitting_bounds(problem: Arrangement, target: Target, budget: Budget, allowan
     for members, share in _pack([finder], weights, rng.permutation(count)):
         covers.append(members)
         yield (bound := bound + share)
-    hit = np.zeros(count, dtype=bool)
-    while allowance > 0 and count <= _MAX_ROWS:
-        known, allowance = len(covers), allowance + budget.work
+    hit, last = np.zeros(count, dtype=bool), budget.work + allowance
+    while budget.work < last and count <= _MAX_ROWS:
+        known = len(covers)
         # Cover what the hitting set leaves, and grow the set greedily, until the rest is separable.
         while (cover := finder.find(rng.permutation(np.flatnonzero(~hit)))) is not None:
             covers.append(cover)
@@ -173,8 +177,12 @@ def hitting_bounds(problem: Arrangement, target: Target, budget: Budget, allowan
         if not covers or (hit.any() and len(covers) == known):
             yield bound  # The target may have come down to it.
             return
+        # Paid in advance, since HiGHS cannot be stopped by a measure of work.
+        work = _program_work(sum(map(len, covers)), (bound - problem.base) / np.median(weights))
+        if work > 2 * allowance:
+            return
+        budget.spend(work)
         hit, least = _lightest_hitting_set(covers, weights, target.count - target.slop - problem.base, budget)
-        allowance -= budget.work
         yield (bound := max(bound, problem.base + least))
 
 
@@ -211,12 +219,16 @@ def _solve_integer_program(weights: Array, constraints: list, budget: Budget) ->
         },
     )
     hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
-    nodes, entries = solution.get("mip_node_count") or 0, constraints[0].A.nnz
-    budget.spend(5e-3 + 4e-5 * entries * max(hit.sum() / 2, 1) ** 2 + 1e-3 * nodes)
+    budget.spend(_WORK_PER_NODE * (solution.get("mip_node_count") or 0))
     dual = solution.get("mip_dual_bound") or 0.0
     if not np.isfinite(dual):
         return hit, 0.0
     return hit, unit * max(dual * (1 - _MIP_GAP) - _MIP_GAP - _DUAL_TOLERANCE * len(weights), 0.0)
+
+
+def _program_work(entries: int, members: float) -> float:
+    """Estimate the nominal seconds of an integer program, given how many members its solution has."""
+    return 5e-3 + 2e-5 * entries * max(members / 2, 1) ** 2
 
 
 def _common_divisor(weights: Array) -> float:

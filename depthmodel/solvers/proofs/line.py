@@ -1,7 +1,7 @@
 """Problems with two directions at most, which are proven by trying them."""
 
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.precision import false_zeros, swamped_at
+from depthmodel.solvers.precision import lost_rows, swamped_at
 from depthmodel.solvers.reductions.rays import has_sure_cone
 from depthmodel.solvers.task import Task
 
@@ -36,7 +36,7 @@ class BothDirections(Method):
                 *coordinates.null[:1],
                 space.any_direction(),
             ]
-        is_sharp = not (is_count and len(false_zeros(problem)))
+        is_sharp = not (is_count and len(lost_rows(problem)))
         for direction in map(space.admit, directions):
             witness = None if direction is None else incumbent.witness(direction)
             incumbent.keep(witness)

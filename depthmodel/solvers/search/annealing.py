@@ -8,9 +8,14 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.phi import Indicator
-from depthmodel.solvers.coordinates.choice import choose_coordinates, tempered_coordinates
+from depthmodel.solvers.coordinates.choice import (
+    choose_coordinates,
+    tempered_coordinates,
+    whitened_coordinates,
+)
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
+from depthmodel.solvers.precision import swallowed_rows
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
 from depthmodel.solvers.reductions.preconditioning import preconditioned, squeeze
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
@@ -53,19 +58,23 @@ class Annealing(Method):
             if problem.form.space.dimension and not task.incumbent.is_closed:
                 anneal(task, problem, task.effort)
                 task.budget.check()
-                if other := _other_coordinates(problem):
+                if other := _other_coordinates(problem, task.effort):
                     anneal(task, other, task.effort)
             if not problem.is_outdated:
                 break
 
 
-def _other_coordinates(problem: Subproblem) -> Subproblem | None:
+def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
     """Return the problem in coordinates that show what its own hide, if they hide something."""
     coordinates: Coordinates | None = None
     if not problem.form.objective.ignores_scale:
         coordinates = tempered_coordinates(problem.form, problem.coordinates)
     elif problem.defends and squeeze(problem) < _SQUEEZED:
         coordinates = choose_coordinates(problem.form, None, problem.budget.remaining)
+    elif effort != "fast" and len(swallowed_rows(problem)):
+        basis = np.asarray(problem.form.space.basis)
+        largest = np.abs(problem.form.influences.margins(basis)).max(axis=1, keepdims=True)
+        coordinates = whitened_coordinates(problem.form, basis / np.maximum(largest, 1), problem.oracle)
     return problem.derive(preconditioner=coordinates) if coordinates else None
 
 
