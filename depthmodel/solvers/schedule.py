@@ -127,7 +127,7 @@ class Schedule:
         for method, cost in costs.items():
             share = _BOUND_SHARE * cheapest if method.role == "bound" else math.inf
             share = share if cost <= affordable else 0.0
-            if method in hopeful and method.role == "bound":
+            if method.role == "bound" and (method in hopeful or (is_tied and cheapest <= affordable)):
                 share = max(share, _BOUND_SHARE * auto)
             shares.append((method, share))
         return allowed, shares
