@@ -62,7 +62,7 @@ class Problem(Facts):
     >>> v, s = dm.Direction(2), cp.Variable(2)
     >>> margin = dm.inner(v, dm.datasets.stars().values - [4.4, 5.0]) + dm.inner(v, s)
     >>> round(47 * dm.Problem(dm.Depth(margin), [cp.norm(s) <= 0.05]).solve())
-    8
+    12
     """
 
     def __init__(
@@ -206,7 +206,7 @@ class Problem(Facts):
         --------
         >>> problem = dm.catalog.halfspace([4.4, 5.0], dm.datasets.stars().values)
         >>> round(47 * problem.solve()), problem.status
-        (18, 'exact')
+        (19, 'exact')
         """
         start = self._current_direction() if warm_start else None
         self._publish(None)

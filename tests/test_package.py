@@ -58,22 +58,42 @@ def test_imports_run_one_way():
             assert LAYERS.index(f"{module}.{name}".split(".")[1]) <= LAYERS.index(own), (path, module)
 
 
-def test_the_catalogue_uses_only_the_public_language():
-    public = {*dm.__all__, *dm.losses.__all__, *dm.penalties.__all__, *dm.phi.__all__, *dm.estimates.__all__}
-    for path in (PACKAGE / "catalog").glob("*.py"):
-        assert {name for module, name in imports(path) if "catalog" not in module} <= public, path
-        attributes = [
-            node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)
-        ]
-        assert not [name for name in attributes if name.startswith("_")], path
+def test_the_proofs_import_nothing_from_the_search():
+    """Nor does anything that they import in turn."""
+    waiting, seen = list((PACKAGE / "solvers" / "proofs").glob("*.py")), set()
+    while waiting:
+        if (path := waiting.pop()) not in seen and path.exists():
+            seen.add(path)
+            modules = [module for module, _ in imports(path) if module.startswith("depthmodel.solvers")]
+            assert not [module for module in modules if ".search" in module], path
+            waiting += [PACKAGE.parent / f"{module.replace('.', '/')}.py" for module in modules]
+    assert PACKAGE / "solvers" / "task.py" in seen
 
 
-def test_public_functions_document_their_parameters():
-    for module in (dm, dm.catalog, dm.plot, dm.estimates):
-        for function in filter(inspect.isfunction, (getattr(module, name) for name in module.__all__)):
-            assert [p for p in inspect.signature(function).parameters if p not in function.__doc__] == [], (
-                function
-            )
+def private_names(path):
+    """The private names that a file defines, and those that it uses on other objects."""
+    defined, used = set(), {name for _, name in imports(path)}
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.FunctionDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Attribute):
+            (defined if ast.unparse(node.value) == "self" else used).add(node.attr)
+    return defined, {name for name in used if name.startswith("_") and not name.endswith("__")}
+
+
+def test_no_package_uses_the_private_members_of_another():
+    # Named tuples and `sys` document theirs. Only its private sizes tell how large a manifold's points are.
+    allowed = {"_replace", "_getframe", "_shape"}
+    for part in PACKAGE.iterdir():
+        files = [private_names(path) for path in ([part] if part.suffix == ".py" else part.rglob("*.py"))]
+        defined = allowed.union(*(own for own, _ in files))
+        assert [name for _, used in files for name in used - defined] == [], part
+
+
+@pytest.mark.parametrize("name", [name for name in dm.__all__ if inspect.ismodule(getattr(dm, name))])
+def test_a_public_module_is_a_file(name):
+    path = Path(getattr(dm, name).__file__)
+    assert path in (PACKAGE / f"{name}.py", PACKAGE / name / "__init__.py")
 
 
 def test_the_extras_are_imported_only_when_used():

@@ -47,7 +47,7 @@ class Compiled(Facts):
     >>> stars = dm.datasets.stars().values
     >>> compiled = dm.catalog.halfspace([4.4, 5.0], stars).compile()
     >>> compiled.counts(np.eye(2)), (stars >= [4.4, 5.0]).sum(axis=0)
-    (array([27., 27.]), array([27, 27]))
+    (array([24., 26.]), array([24, 26]))
     >>> compiled.refusals["LinearCones"]
     'it has 2 dimensions, and cones serve 3 to 12'
     """

@@ -20,6 +20,7 @@ _BOUND_SHARE = 0.25  # A bound gets this share of the cheapest proof's estimate,
 _TRIAL = 0.07  # Ties can make a proof far cheaper than its estimate, so each then first gets this share,
 _TIED_OPTIMISM = 2e3  # unless its estimate is even this many times too high.
 _LONGEST_PROOF = 20_000  # Without a time limit, "exact" refuses a proof that is expected to take more.
+_HOPELESS = 1e12  # With one, it starts any that is expected to take less.
 _FEW_DIMENSIONS = 5  # Up to here a proof needs only a rough witness, and usually makes the search needless.
 
 
@@ -118,7 +119,7 @@ class Schedule:
         allowed, affordable = auto * (_BOUND_FACTOR if settings.bound else 1), auto * _OPTIMISM
         if settings.method == "exact":
             allowed = math.inf
-            affordable = _LONGEST_PROOF if math.isinf(self.task.budget.time_limit) else np.finfo(float).max
+            affordable = _LONGEST_PROOF if math.isinf(self.task.budget.time_limit) else _HOPELESS
         proofs = {method: cost for method, cost in costs.items() if method.role == "proof"}
         cheapest = min(proofs.values(), default=math.inf)
         is_tied = cheapest > 0 and has_ties(self.task.reduced)
