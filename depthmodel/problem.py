@@ -75,9 +75,8 @@ class Problem(Facts):
         space: Space | None = None,
         asymmetry: str | None = None,
     ) -> None:
-        self._constraints = (
-            [constraints] if isinstance(constraints, cp.Constraint) else list(constraints or [])
-        )
+        constraints = [constraints] if isinstance(constraints, cp.Constraint) else constraints
+        self._constraints = list(constraints or [])
         self._declaration = rules.check(objective, self._constraints)
         self.details: dict[str, Any] = dict(details or {})
         self.candidate, self.space, self.asymmetry = candidate, space, asymmetry
@@ -234,10 +233,8 @@ class Problem(Facts):
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         objective = self.objective
-        facts = [
-            ("phi", type(objective.phi).__name__),
-            *(("term", str(t)) for t in objective.margin.summands),
-        ]
+        facts = [("phi", type(objective.phi).__name__)]
+        facts += [("term", str(term)) for term in objective.margin.summands]
         facts += [("direction", f"{d.name()} in {d.manifold or d.shape}") for d in self.directions]
         facts += [("slack", f"{s.name()} in {s.shape}, {objective.slack}imised") for s in self.slacks]
         facts += [("subject to", describe(constraint)) for constraint in self._constraints[:8]]

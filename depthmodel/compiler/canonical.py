@@ -1,25 +1,16 @@
 """The one form that every solver works on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.slack import Slack
-from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.objective import Objective
-
-
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """The objective at one direction and slack, before its division by `CanonicalForm.total`."""
-
-    count: float
-    margins: Array
-    errors: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +21,8 @@ class CanonicalForm:
     ----------
     sense : {"min", "max"}
         What is done over the slack ``s`` for each ``z``.
+    labels : sequence or None
+        The samples' labels.
     unsure_rows : list of int
         Samples that are not zero, but which noise has left without a sure direction.
     notes, warnings : list of str
@@ -41,6 +34,7 @@ class CanonicalForm:
     slack: Slack | None
     sense: str
     objective: Objective
+    labels: Any
     unsure_rows: list[int]
     notes: list[str]
     warnings: list[str]
@@ -72,15 +66,3 @@ class CanonicalForm:
     def errors(self, directions: Array, rows: object = None) -> Array:
         """Bound the rounding error of the fixed margins."""
         return self.influences.errors(directions, self.space.noise(directions), rows)
-
-    def tally(self, direction: Array, point: Array | None = None, uncertainty: Array | None = None) -> Tally:
-        """Evaluate the objective in float64. A margin within its own error of zero is zero."""
-        margins = self.influences.margins(direction[None])[0]
-        errors = self.errors(direction[None])[0]
-        if self.slack is not None and point is not None and uncertainty is not None:
-            margins += self.slack.margins(direction, point)
-            errors += self.slack.errors(direction, uncertainty)
-        if not np.isfinite(errors).all():
-            raise InputError("The margins overflow float64. Express the data in larger units.")
-        margins[np.abs(margins) <= errors] = 0
-        return Tally(float(self.objective.value(margins[None], direction[None])[0]), margins, errors)

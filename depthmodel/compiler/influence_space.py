@@ -16,7 +16,7 @@ from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE
 MAX_BASIS_SIZE = 400
 MAX_THIN_DIMENSION = 100  # A subspace of this few dimensions gets a basis among any number of coordinates.
 _PROJECTION_RTOL = 32 * EPSILON
-_SPARE_PROBES = 8  # Random vectors beyond the dimension, so that they span it well.
+SPARE_PROBES = 8  # Random vectors beyond the dimension, so that they span it well.
 _CLEARANCE = 0.01  # A point this far inside every wall needs no linear program.
 
 
@@ -100,7 +100,7 @@ class InfluenceSpace:
         elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_THIN_DIMENSION:
             return self.blocks[0][1].basis * self.scale
         else:
-            probes = np.random.default_rng(0).normal(size=(self.dimension + _SPARE_PROBES, self.size))
+            probes = np.random.default_rng(0).normal(size=(self.dimension + SPARE_PROBES, self.size))
         vectors = np.linalg.svd(self.project_scaled(probes), full_matrices=False).Vh[: self.dimension]
         return self.project_scaled(vectors) * self.scale
 
@@ -134,11 +134,13 @@ class InfluenceSpace:
         direction = unit_rows(direction)
         return direction / np.sqrt(self.gram(direction[None]).item())
 
+    def probes(self, count: int) -> Array:
+        """Return normal vectors in the data's units, the same at every call."""
+        return np.random.default_rng(0).normal(size=(count, self.size)) * self.scale
+
     def any_direction(self) -> Array:
         """Return one admissible direction."""
-        start = (
-            self.interior if len(self.cone) else np.random.default_rng(0).normal(size=self.size) * self.scale
-        )
+        start = self.interior if len(self.cone) else self.probes(1)[0]
         direction = self.admit(start)
         assert direction is not None
         return direction

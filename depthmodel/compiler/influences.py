@@ -32,11 +32,12 @@ class DenseTerm:
 
     columns: slice
     array: Data
+    width = 1  # The working memory per sample and direction.
 
     @property
-    def width(self) -> int:
-        """The working memory per sample and direction."""
-        return 1
+    def stored(self) -> int:
+        """The numbers that are held per sample."""
+        return self.array.shape[1]
 
     def dense(self, rows: Any) -> Array:
         """Write some influences out."""
@@ -71,6 +72,11 @@ class OuterTerm:
     columns: slice
     left: Data
     right: Data
+
+    @property
+    def stored(self) -> int:
+        """The numbers that are held per sample."""
+        return self.left.shape[1] + self.right.shape[1]
 
     @property
     def width(self) -> int:
@@ -133,10 +139,7 @@ class Influences:
     @property
     def is_better_factored(self) -> bool:
         """Whether writing the influences out would take much more memory than they do now."""
-        stored = sum(
-            t.array.shape[1] if isinstance(t, DenseTerm) else t.left.shape[1] + t.right.shape[1]
-            for t in self.terms
-        )
+        stored = sum(term.stored for term in self.terms)
         return self.size > max(4 * stored, _WIDE) and self.count * self.size > _FEW_ENTRIES
 
     def chunks(self, directions: int) -> Iterator[slice]:

@@ -78,6 +78,7 @@ def lower(declaration: Declaration) -> CanonicalForm:
         slack=_slack(declaration, parts, sizes),
         sense=objective.slack,
         objective=_objective(objective, weights, polarise(curvatures, space, bends) if curvatures else None),
+        labels=parts.labels.samples,
         unsure_rows=parts.unsure_rows,
         notes=notes,
         warnings=warnings,

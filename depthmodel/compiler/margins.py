@@ -38,12 +38,12 @@ class MarginParts:
         self.per_sample: scipy.sparse.csr_array | None = None
         self.guessed, self.noise_rows, self.noisy_axes = False, set[int](), 0
         self.unsure_rows: list[int] = []
-        self._labels = LabelOrder()
+        self.labels = LabelOrder()
         self._last_outer: tuple[Any, Any] = None, None
         for where, tangent in directions.blocks:
             if (point := tangent.labelled_point) is not None:
                 for axis in range(-point.ndim, 0):
-                    self._labels.match(point, axis, (where.start, axis))
+                    self.labels.match(point, axis, (where.start, axis))
         for term in margin.summands:
             self._add(term)
 
@@ -71,7 +71,7 @@ class MarginParts:
                 f"{array.name} has {len(array)} rows, but the margin has {self.count} samples. "
                 "Pass one row per sample."
             )
-        return self._labels.match(array, 0)
+        return self.labels.match(array, 0)
 
     def _add(self, term: Term) -> None:
         multiplier = None
@@ -103,7 +103,7 @@ class MarginParts:
         columns, layout = self._place(term)
         array, shared = operand.content, operand.content.ndim == len(layout.shape)
         for axis in range(-len(layout.shape), 0):
-            array = self._labels.match(array, axis, (columns.start, axis))
+            array = self.labels.match(array, axis, (columns.start, axis))
         array = _real_rows(array.reshape(1, -1) if shared else self.by_sample(array), layout, term)
         if not shared:
             array = self._with_errors(array, operand.tracked)
@@ -122,7 +122,7 @@ class MarginParts:
         for operand, axis in zip(term.summand.factors, (-len(layout.shape), -1)):
             rows, meaning = operand.content, (columns.start, axis)
             rows = self.by_sample(rows if isinstance(rows, Data) else data(trees.evaluate(rows), str(term)))
-            rows = self._labels.match(rows, 1, meaning) if rows.ndim == 2 else rows.reshape(-1, 1)
+            rows = self.labels.match(rows, 1, meaning) if rows.ndim == 2 else rows.reshape(-1, 1)
             factors.append(rows if np.iscomplexobj(rows.value) else self._with_errors(rows, operand.tracked))
         swapped = [operand.content.ndim for operand in term.summand.factors] == [1, 2]
         left, right = factors[::-1] if swapped else factors

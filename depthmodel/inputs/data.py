@@ -242,6 +242,12 @@ class LabelOrder:
             return array
         return array.match(axis, *self._first.setdefault(meaning, (array, axis)))
 
+    @property
+    def samples(self) -> Any:
+        """The samples' labels, in that order, or None."""
+        array, axis = self._first.get("samples", (None, 0))
+        return None if array is None else array.labels[axis]
+
 
 def _is_numeric(value: Any) -> bool:
     """Tell arrays and numbers from the symbolic objects of CVXPY and of the language."""

@@ -13,7 +13,6 @@ from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.simple_sets import SimpleSet
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
-from depthmodel.inputs.data import Data
 from depthmodel.inputs.settings import Settings
 from depthmodel.isolation import no_warnings
 from depthmodel.objectives.second_order import SecondOrderCount
@@ -50,9 +49,7 @@ def checked_result(
                 print(Compiled(task, DirectionLayout(declaration.directions)))
             notes = [f"{path} was switched off: {error}" for path, error in failures.items()]
             if start is not None and np.isinf(task.incumbent.offer(start)):
-                notes.append(
-                    "the warm start was not used: it has no admissible part, or no slack was verified"
-                )
+                notes.append("the warm start was not used: no admissible direction and slack came of it")
             (schedule := Schedule(task)).run()
             return _result(declaration, schedule, notes, details)
         except (Rejected, SolverError) as error:
@@ -76,29 +73,12 @@ def _claim(declaration: Declaration, incumbent: Incumbent) -> Claim:
     values = DirectionLayout(declaration.directions).split(best.direction)
     if form.slack and best.slack:
         values |= form.slack.layout.split(best.slack.point)
-    return Claim(
-        variables=[
-            (variable, values[variable.id]) for variable in declaration.directions + declaration.slacks
-        ],
-        parameters=[(parameter, _value_now(parameter)) for parameter in declaration.parameters],
-        margins=best.tally.margins,
-        errors=best.tally.errors,
-        is_convex=form.objective.hessians.signs(best.direction)
-        if isinstance(form.objective, SecondOrderCount)
-        else None,
-        depth=incumbent.count / form.total,
-    )
-
-
-def _sample_labels(declaration: Declaration) -> Any:
-    """Return the labels in whose order the margins are: those of the first labelled array."""
-    objective, arrays = declaration.objective, list[Any]()
-    for term in objective.margin.summands:
-        arrays += term.summand.multipliers
-        if not term.is_shared:
-            arrays += [factor.content for factor in term.summand.factors]
-    rows = [a.labels[0] for a in [*arrays, objective.weights] if isinstance(a, Data) and a.ndim]
-    return next((labels for labels in rows if labels is not None), None)
+    variables = [(leaf, values[leaf.id]) for leaf in declaration.directions + declaration.slacks]
+    parameters = [(parameter, _value_now(parameter)) for parameter in declaration.parameters]
+    is_convex = None
+    if isinstance(form.objective, SecondOrderCount):
+        is_convex = form.objective.hessians.signs(best.direction)
+    return Claim(variables, parameters, best.margins, best.errors, is_convex, best.count / form.total)
 
 
 def _value_now(parameter: cp.Parameter) -> Any:
@@ -144,7 +124,7 @@ def _result(
         account=account | schedule.account,
         _declaration=declaration,
         direction=best.direction,
-        labels=_sample_labels(declaration),
+        labels=form.labels,
         _claim=claim,
         _defence=optimum if problem.defends else None,
     )

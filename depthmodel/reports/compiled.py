@@ -109,9 +109,8 @@ class Compiled(Facts):
         size = problem.coordinates.size
         if not size:
             return self._form.space.any_direction()[None]
-        return problem.lift(
-            np.eye(size) if size <= limit else np.random.default_rng(0).normal(size=(limit, size))
-        )
+        mixtures = np.eye(size) if size <= limit else np.random.default_rng(0).normal(size=(limit, size))
+        return problem.lift(mixtures)
 
     def fixed_margins(self, directions: Array) -> Array:
         """Return the margins of `directions` without the slack. They are linear, and ignore any cone."""
@@ -143,9 +142,7 @@ class Compiled(Facts):
     def _rows(self, directions: object) -> Array:
         rows = np.asarray(directions, dtype=float)
         if rows.shape[1:] != (self.size,) or not np.isfinite(rows).all():
-            raise InputError(
-                f"The directions have shape {rows.shape}. Pass rows of {self.size} finite numbers."
-            )
+            raise InputError(f"directions has shape {rows.shape}. Pass rows of {self.size} finite numbers.")
         return rows
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
@@ -169,12 +166,8 @@ class Compiled(Facts):
             check = "CVXPY will solve it at the witness, on your constraints"
             facts.append(("", "too large for CVXPY to check" if oracle.is_too_large_for_cvxpy() else check))
         search = f"annealed starts on pymanopt's Oblique({coordinates.size}, k), {coordinates}"
-        facts.append(
-            ("direction step", search if coordinates.size > 1 else "none: there are two directions at most")
-        )
-        facts.append(
-            ("methods", ", ".join(f"{name} ({method.role})" for name, method in self.methods.items()))
-        )
+        facts.append(("direction step", search if coordinates.size > 1 else "none: two directions at most"))
+        facts.append(("methods", ", ".join(f"{name} ({one.role})" for name, one in self.methods.items())))
         facts += [("not used", reason) for reason in summed(self.refusals)]
         facts += [("note", note) for note in form.notes + form.warnings]
         order = " of order 2" if "order 2" in self.features else ""

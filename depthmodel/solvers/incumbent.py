@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from depthmodel.compiler.canonical import Tally
-from depthmodel.errors import SolverError
+import numpy as np
+
+from depthmodel.errors import InputError, SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.slack.shared import SlackChoice
 from depthmodel.solvers.subproblem import Subproblem
@@ -18,11 +19,13 @@ _SMALL_DEPTH = 1e-6  # Only a bound below this could consist of such weights.
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """An admissible unit direction, its slack, and the objective there."""
+    """An admissible unit direction, its slack, the margins with ties at zero, their errors, and the count."""
 
     direction: Array
     slack: SlackChoice | None
-    tally: Tally
+    margins: Array
+    errors: Array
+    count: float
 
 
 class Progress(NamedTuple):
@@ -38,12 +41,7 @@ class Incumbent:
     """Keeps the best witness and the best proven bound, both as counts."""
 
     def __init__(self, problem: Subproblem, verbose: bool = False) -> None:
-        self.form, self.slack_step, self.budget, self.verbose = (
-            problem.form,
-            problem.step,
-            problem.budget,
-            verbose,
-        )
+        self.form, self.step, self.budget, self.verbose = problem.form, problem.step, problem.budget, verbose
         self.best: Witness | None = None
         self.lower, self.slop = self.form.objective.floor, SUM_ROUNDING * self.form.total
         self.history: list[Progress] = []
@@ -53,7 +51,7 @@ class Incumbent:
     @property
     def count(self) -> float:
         """The best count so far."""
-        return math.inf if self.best is None else self.best.tally.count
+        return math.inf if self.best is None else self.best.count
 
     @property
     def is_closed(self) -> bool:
@@ -70,11 +68,17 @@ class Incumbent:
         admitted = self.form.space.admit(direction)
         if admitted is None:
             return None
-        slack = self.slack_step(admitted) if self.slack_step else None
-        tally = (
-            self.form.tally(admitted, slack.point, slack.uncertainty) if slack else self.form.tally(admitted)
-        )
-        return Witness(admitted, slack, tally)
+        form, slack = self.form, None
+        margins, errors = form.influences.margins(admitted[None])[0], form.errors(admitted[None])[0]
+        if self.step:
+            slack = self.step(admitted)
+            margins += self.step.slack.margins(admitted, slack.point)
+            errors += self.step.slack.errors(admitted, slack.uncertainty)
+        if not np.isfinite(errors).all():
+            raise InputError("The margins overflow float64. Express the data in larger units.")
+        margins[np.abs(margins) <= errors] = 0
+        count = form.objective.value(margins[None], admitted[None]).item()
+        return Witness(admitted, slack, margins, errors, count)
 
     def offer(self, direction: Array) -> float:
         """Return a direction's count, and keep it if it is the best.
@@ -90,18 +94,16 @@ class Incumbent:
         """Return a witness's count, and keep it if it is the best."""
         if witness is None:
             return math.inf
-        if witness.tally.count < self.count:
+        if witness.count < self.count:
             self.best, self.finder = witness, self.method
             self._record()
-        return witness.tally.count
+        return witness.count
 
     def prove(self, lower: float) -> None:
         """Take note that no direction has a count below `lower`."""
         lower, weights = min(lower, self.count), self.form.weights
-        if (
-            lower < _SMALL_DEPTH * self.form.total
-            and weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum()
-        ):
+        is_lopsided = weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum()
+        if is_lopsided and lower < _SMALL_DEPTH * self.form.total:
             lower = min(lower, 0.0)
         if lower > self.lower:
             self.lower, self.prover = lower, self.method
@@ -116,6 +118,5 @@ class Incumbent:
         step = Progress(self.budget.elapsed, self.count / total, self.lower / total, self.stage)
         self.history.append(step)
         if self.verbose:
-            print(
-                f"{step.seconds:8.3f} s  {step.stage:<12} {step.lower_bound:.6g} <= depth <= {step.value:.6g}"
-            )
+            bounds = f"{step.lower_bound:.6g} <= depth <= {step.value:.6g}"
+            print(f"{step.seconds:8.3f} s  {step.stage:<12} {bounds}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.optimize
-import scipy.sparse.linalg
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
@@ -66,12 +66,9 @@ class IndependentInfluences(Method):
             problem = untouched(declared)
         else:
             problem = preconditioned(centred(declared)) if declared.oracle else task.reduced
-        if (
-            not problem
-            or not np.count_nonzero(problem.coordinates.gain) == count <= problem.coordinates.dimension
-        ):
+        if not problem or np.count_nonzero(problem.coordinates.gain) < count:
             return
-        if task.incumbent.offer(_all_negative(problem)) == 0:
+        if count <= problem.coordinates.dimension and task.incumbent.offer(_all_negative(problem)) == 0:
             task.warning = _INDEPENDENT.format(count=count, size=declared.form.space.dimension)
 
 
@@ -89,7 +86,7 @@ def has_ties(problem: Subproblem) -> bool:
 def _unbounded_directions(problem: Subproblem) -> list[Array]:
     oracle, space = problem.oracle, problem.form.space
     assert oracle is not None
-    probe = space.project(np.random.default_rng(0).normal(size=(1, space.size)) * space.scale)
+    probe = space.project(space.probes(1))
     probes = np.vstack([probe, -probe])
     unbounded = oracle.explore(oracle.slack.costs(probes))[1].any(axis=1)
     if not len(space.cone) or not unbounded.any():
@@ -112,13 +109,11 @@ def _all_negative(problem: Subproblem) -> Array:
         problem.budget.check()
         return coordinates.margins(direction[None])[0]
 
-    operator = scipy.sparse.linalg.LinearOperator(
-        (len(target), coordinates.size),
-        margins,
-        lambda weights: coordinates.adjoint(weights[None])[0],
-        dtype=float,
-    )
+    def adjoint(weights: Array) -> Array:
+        return coordinates.adjoint(weights[None])[0]
+
+    operator = LinearOperator((len(target), coordinates.size), margins, adjoint, dtype=float)
     # A residual below 1 in norm leaves every margin negative.
     limit = 0.5 / np.linalg.norm(target)
-    solution = scipy.sparse.linalg.lsqr(operator, target, atol=0, btol=limit, iter_lim=_LSQR_STEPS)[0]
+    solution = lsqr(operator, target, atol=0, btol=limit, iter_lim=_LSQR_STEPS)[0]
     return problem.lift(solution[None])[0]

@@ -135,9 +135,7 @@ class Task:
             No direction has a lower count.
         """
         if self.incumbent.stage == "search":
-            raise InputError(
-                f'{self.incumbent.method} claims a bound, but it is a search. Give it role = "proof".'
-            )
+            raise InputError(f'{self.incumbent.method} claims a bound. Give it role = "proof".')
         self.claimed = max(self.claimed, number(count, "count"))
         self.incumbent.prove(self.claimed)
         self.budget.check()
@@ -151,10 +149,8 @@ class Task:
         if self._reduced is None:
             look_for_rays(self.declared)
         if self._reduced is None or self._reduced.is_outdated:
-            (problem,) = reduce(
-                self.declared if self.declared.oracle else centred(self.declared), AvoidRays()
-            )
-            self._reduced = preconditioned(problem)
+            start = self.declared if self.declared.oracle else centred(self.declared)
+            self._reduced = preconditioned(reduce(start, AvoidRays())[0])
         return self._reduced
 
     @cached_property
@@ -168,7 +164,5 @@ class Task:
     def _rows(self, directions: ArrayLike) -> Array:
         rows = np.atleast_2d(data(directions, "directions").value)
         if rows.shape[1:] != (self.dimension,) or np.iscomplexobj(rows):
-            raise InputError(
-                f"directions has shape {rows.shape}. Pass rows of task.dimension, {self.dimension}, reals."
-            )
+            raise InputError(f"directions has shape {rows.shape}. Pass real rows of length {self.dimension}.")
         return rows

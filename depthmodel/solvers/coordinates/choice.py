@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.compiler.influence_space import MAX_BASIS_SIZE, MAX_THIN_DIMENSION
+from depthmodel.compiler.influence_space import MAX_BASIS_SIZE, MAX_THIN_DIMENSION, SPARE_PROBES
 from depthmodel.inputs.arrays import EPSILON, Array
 from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.objectives.second_order import SecondOrderCount
@@ -29,9 +29,7 @@ _SLACK_PROBES = 12  # and is then asked along this many directions, in place of 
 _CURVATURE_ROWS = 2000  # Random products with the Hessians that stand in for all of them.
 
 
-def choose_coordinates(
-    form: CanonicalForm, oracle: Oracle | None = None, seconds: float = np.inf
-) -> Coordinates:
+def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
     """Return dense coordinates, unless they need a large basis, a large array, or most of the time left."""
     space, influences = form.space, form.influences
     if not space.dimension:
@@ -65,11 +63,7 @@ def untouched_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any])
     """Return coordinates for the range of a projection, if that holds a direction. There is no slack."""
     space = form.space
     if (basis := space.basis) is None:
-        probes = restrict(
-            space.project(
-                np.random.default_rng(0).normal(size=(MAX_THIN_DIMENSION + 8, space.size)) * space.scale
-            )
-        )
+        probes = restrict(space.project(space.probes(MAX_THIN_DIMENSION + SPARE_PROBES)))
         _, values, vectors = np.linalg.svd(probes / space.scale, full_matrices=False)
         if values[-1] > NEGLIGIBLE * values[0] > 0:
             return FactoredCoordinates(form, restrict=restrict)
@@ -91,11 +85,8 @@ def tempered_coordinates(form: CanonicalForm, coordinates: Coordinates) -> Dense
     rows = unit_rows(rows) * np.minimum(norms, np.quantile(norms, _CLIPPED))[:, None]
     _, spreads, axes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
     shrinks = np.hypot(1, spreads / form.objective.phi.scale)
-    return (
-        DenseCoordinates(form, axes / shrinks[:, None] @ coordinates.basis)
-        if shrinks[0] > _VALLEY * shrinks[-1]
-        else None
-    )
+    has_valley = shrinks[0] > _VALLEY * shrinks[-1]
+    return DenseCoordinates(form, axes / shrinks[:, None] @ coordinates.basis) if has_valley else None
 
 
 def _row_space(form: CanonicalForm) -> Array:
@@ -113,9 +104,8 @@ def whitened_coordinates(form: CanonicalForm, basis: Array, oracle: Oracle | Non
 
     def errors_along(axes: Array) -> Array:
         directions = axes @ basis
-        return np.hstack([form.errors(directions, sample), np.abs(directions) @ actors.errors.T]) + (
-            EPSILON * np.abs(axes) @ np.abs(rows).T
-        )
+        errors = np.hstack([form.errors(directions, sample), np.abs(directions) @ actors.errors.T])
+        return errors + EPSILON * np.abs(axes) @ np.abs(rows).T
 
     for _ in range(len(basis) + 1):
         own = influences.margins(basis, sample).T
@@ -138,9 +128,8 @@ def whitened_coordinates(form: CanonicalForm, basis: Array, oracle: Oracle | Non
         rows[: len(own)] += shifts[np.arange(len(own)) % len(shifts)]
     axes = whitener(rows @ axes.T, 5 if len(axes) <= _MANY_AXES else 2) @ axes
     sizes = np.sort(row_norms(shifts[shifts.any(axis=1)] @ axes.T))
-    return DenseCoordinates(
-        form, axes @ basis, float(sizes[len(sizes) // 4]) if len(sizes) else 0.0, null @ basis
-    )
+    slack_size = float(sizes[len(sizes) // 4]) if len(sizes) else 0.0
+    return DenseCoordinates(form, axes @ basis, slack_size, null @ basis)
 
 
 def influence_coordinates(form: CanonicalForm) -> DenseCoordinates:
@@ -151,9 +140,8 @@ def influence_coordinates(form: CanonicalForm) -> DenseCoordinates:
     if not len(coordinates.null):
         return coordinates
     length = row_norms(coordinates.basis / scale).min() if coordinates.size else 1.0
-    return DenseCoordinates(
-        form, np.vstack([coordinates.basis, unit_rows(coordinates.null / scale) * scale * length])
-    )
+    null = unit_rows(coordinates.null / scale) * scale * length
+    return DenseCoordinates(form, np.vstack([coordinates.basis, null]))
 
 
 def _acting_rows(form: CanonicalForm, null: Array, sample: Array) -> Array:
@@ -190,11 +178,8 @@ class _Actors:
         count = len(null) if self.oracle.solve_work < _CHEAP_SOLVE else 1
         directions, known = self.rng.normal(size=(count, len(null))) @ null, len(self.rows)
         self._solve_along(directions)
-        return bool(
-            (
-                np.abs(self.rows[known:] @ directions.T) > _SURE * self.errors[known:] @ np.abs(directions).T
-            ).any()
-        )
+        noise = self.errors[known:] @ np.abs(directions).T
+        return bool((np.abs(self.rows[known:] @ directions.T) > _SURE * noise).any())
 
     def _solve_along(self, directions: Array) -> None:
         assert self.oracle is not None
@@ -205,9 +190,8 @@ class _Actors:
         points[unbounded] = self.oracle.estimate(costs[unbounded])
         self.shifts = np.vstack([self.shifts, slack.shifts(points)])
         moves = np.vstack([points, rays[unbounded]])
-        self._add(
-            slack.shifts(moves), np.array([slack.shift_sizes(self.oracle.uncertainty(m)) for m in moves])
-        )
+        errors = [slack.shift_sizes(self.oracle.uncertainty(move)) for move in moves]
+        self._add(slack.shifts(moves), np.array(errors))
 
     def _add(self, rows: Array, errors: Array) -> None:
         self.rows, self.errors = np.vstack([self.rows, rows]), np.vstack([self.errors, errors])

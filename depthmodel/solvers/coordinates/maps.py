@@ -89,9 +89,7 @@ class DenseCoordinates(Coordinates):
         self.form, self.basis, self.null = form, basis, basis[:0] if null is None else null
         self.size = self.dimension = len(basis)
         count = form.influences.count
-        self.columns = np.empty(
-            (self.size, count), dtype=np.float32 if form.objective.ignores_scale else float
-        )
+        self.columns = np.empty((self.size, count), np.float32 if form.objective.ignores_scale else float)
         self.gain, self.tolerance = np.ones(count), np.zeros(count)
         self._precise = None
         if not self.size:

@@ -1,7 +1,7 @@
 """The unit directions within a polyhedral cone."""
 
 import numpy as np
-import scipy.optimize
+from scipy.optimize import nnls
 
 from depthmodel.compiler.influence_space import strictly_inside
 from depthmodel.inputs.arrays import Array
@@ -41,9 +41,7 @@ class ConeSection(DirectionSet):
         if not len(self.walls):
             return super().project(directions)
         if precise:
-            multipliers = np.array(
-                [scipy.optimize.nnls(self.walls.T, -u)[0] for u in directions.astype(float)]
-            )
+            multipliers = np.array([nnls(self.walls.T, -u)[0] for u in directions.astype(float)])
         else:
             multipliers = self._rough_multipliers(directions)
         moved = directions + multipliers @ self.walls

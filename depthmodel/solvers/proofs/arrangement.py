@@ -131,9 +131,5 @@ def _merge_parallel(rows: Array, tolerance: Array, weights: Array) -> tuple[Arra
     along, against = (np.add.reduceat(np.where(signs == sign, weights, 0), starts) for sign in (1, -1))
     kept = along != against
     merged = rows[starts] * np.sign(along - against)[:, None]
-    return (
-        merged[kept],
-        np.maximum.reduceat(tolerance, starts)[kept],
-        np.abs(along - against)[kept],
-        float(np.minimum(along, against).sum()),
-    )
+    tolerance, cancelled = np.maximum.reduceat(tolerance, starts), float(np.minimum(along, against).sum())
+    return merged[kept], tolerance[kept], np.abs(along - against)[kept], cancelled

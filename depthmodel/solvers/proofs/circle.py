@@ -37,20 +37,16 @@ class SecondOrderSweep(Method):
 
 
 def _best_on_circle(objective: SecondOrderCount, coordinates: Coordinates) -> tuple[float, Array]:
-    rows, forms, weights = (
-        coordinates.rows(),
-        objective.hessians.in_basis(coordinates.basis),
-        objective.weights,
-    )
+    rows, weights = coordinates.rows(), objective.weights
+    forms = objective.hessians.in_basis(coordinates.basis)
     # At the angle t, the curvature is mean + swing * cos(2 t - phase).
     mean, along = (forms[:, 0, 0] + forms[:, 1, 1]) / 2, (forms[:, 0, 0] - forms[:, 1, 1]) / 2
     swing, phase = np.hypot(along, forms[:, 0, 1]), np.arctan2(forms[:, 0, 1], along)
     opening = np.arccos(np.clip(-mean / np.maximum(swing, TINY), -1, 1))
     bearing = np.arctan2(rows[:, 1], rows[:, 0])
     roots = [(phase + sign * opening) / 2 + turn for sign in (1, -1) for turn in (0, np.pi)]
-    events = np.sort(
-        np.stack([bearing + np.pi / 2, bearing - np.pi / 2, *roots], axis=1) % (2 * np.pi), axis=1
-    )
+    events = np.stack([bearing + np.pi / 2, bearing - np.pi / 2, *roots], axis=1)
+    events = np.sort(events % (2 * np.pi), axis=1)
     middles = events + np.diff(events, axis=1, append=events[:, :1] + 2 * np.pi) / 2
     first = np.heaviside(rows[:, :1] * np.cos(middles) + rows[:, 1:] * np.sin(middles), 0.5)
     second = np.heaviside(mean[:, None] + swing[:, None] * np.cos(2 * middles - phase[:, None]), 1)
@@ -61,10 +57,8 @@ def _best_on_circle(objective: SecondOrderCount, coordinates: Coordinates) -> tu
         return states[:, -1] @ weights + changes.ravel()[order].cumsum()
 
     counts = running(first) * running(second) if objective.is_product else running(first * second)
-    angles, blur = (
-        events.ravel()[order],
-        np.repeat(capped(coordinates.tolerance) + PRODUCT_ROUNDING, 6)[order],
-    )
+    angles = events.ravel()[order]
+    blur = np.repeat(capped(coordinates.tolerance) + PRODUCT_ROUNDING, events.shape[1])[order]
     widths = np.diff(angles, append=angles[0] + 2 * np.pi)
     counts[widths <= blur + np.roll(blur, -1)] = np.inf
     best = np.where(counts <= counts.min() + SUM_ROUNDING * objective.total, widths, -1).argmax()

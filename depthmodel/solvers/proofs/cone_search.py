@@ -70,9 +70,8 @@ class ConeSearch(ABC):
         sides = np.array(list(itertools.product((0, self.size), repeat=self.size))).T
         orthants = sides + np.arange(self.size)[:, None]
         count = orthants.shape[1]
-        roots = ConeBatch(
-            signed[orthants], self._marks(signed)[orthants], np.zeros(count), np.zeros(count, dtype=int)
-        )
+        marks = self._marks(signed)[orthants]
+        roots = ConeBatch(signed[orthants], marks, np.zeros(count), np.zeros(count, dtype=int))
         self.frontier.push(roots._replace(bounds=self._bounds(roots)))
         while self.target.is_above(self.frontier.lower_bound) and not self._finish_all():
             yield self.frontier.lower_bound
@@ -85,9 +84,8 @@ class ConeSearch(ABC):
         if not (is_open := self.target.is_above(cones.bounds)).all():
             cones = cones.take(np.flatnonzero(is_open))
         count = len(cones.bounds)
-        self.budget.spend(
-            _STEP_WORK + count * _work_per_cone(self.size, self.bitsets.count + self.bitsets.tabled)
-        )
+        samples = self.bitsets.count + self.bitsets.tabled
+        self.budget.spend(_STEP_WORK + count * _work_per_cone(self.size, samples))
         if not count:
             return
         coordinates = cones.generators.transpose(0, 2, 1).copy()
@@ -102,9 +100,8 @@ class ConeSearch(ABC):
         middles /= np.sqrt(np.square(middles) @ np.ones(self.size))[:, None]
         marks, bounds = self._split(cones, ends, middles)
         bounds = np.maximum(bounds, cones.bounds).ravel()
-        halves = np.flatnonzero(
-            self.target.is_above(bounds) & np.tile(longest.view(float) > _SHORTEST_EDGE, 2)
-        )
+        is_wide = np.tile(longest.view(float) > _SHORTEST_EDGE, 2)
+        halves = np.flatnonzero(self.target.is_above(bounds) & is_wide)
         if len(halves) > self.frontier.batch_size:
             halves = halves[bounds[halves].argsort(kind="stable")]
         for part in np.array_split(halves, math.ceil(len(halves) / self.frontier.batch_size) or 1):

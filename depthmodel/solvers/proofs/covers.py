@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
+from scipy.optimize import LinearConstraint, milp
 
 from depthmodel.errors import NotProvableError
 from depthmodel.inputs.arrays import Array
@@ -37,7 +37,7 @@ _MAX_DENOMINATOR = 1000  # Weights with a finer common divisor gain nothing from
 _MAX_NODES, _WORK_PER_NODE = 500, 1e-3  # Of one integer program. Its dual bound holds wherever it stops.
 _MAX_ROWS = 3000  # Beyond this the packing is nearly all that covers can give.
 _FEW_ROWS = 100  # Among these few, hitting sets beat the packing at any depth.
-_PATIENCE = {"auto": 1.0, "exact": 40.0}  # Nominal seconds, after which hitting sets have rarely closed.
+_PATIENCE = {"auto": 0.5, "exact": 20.0}  # Nominal seconds, after which hitting sets have rarely closed.
 _CONES_ARE_QUICK, _CONES_ARE_HOPELESS = 5, 8  # Dimensions: up to the first, and beyond the second.
 _WORTH_A_BOUND = 0.3  # Nominal seconds. A proof that takes less needs no bound before it.
 _MAX_EXCHANGES = 100  # Of rows in the working set of one search for a cover.
@@ -53,19 +53,14 @@ class HittingSets(Proof):
         size = first_order(task.reduced).coordinates.size
         if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS and size > _CONES_ARE_HOPELESS:
             return 0.0
-        return (
-            np.power(size + 1.0, (counted_samples(task) - 1) / 2) / 2
-            if size > _CONES_ARE_QUICK or has_ties(task.reduced)
-            else math.inf
-        )
+        if size <= _CONES_ARE_QUICK and not has_ties(task.reduced):
+            return math.inf
+        return np.power(size + 1.0, (counted_samples(task) - 1) / 2) / 2
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Bound each part, for as long as that is likely to pay."""
         patience = _PATIENCE["auto" if task.settings.method in ("auto", "alternating") else "exact"]
-        return [
-            (part, hitting_bounds(rows, target, task.budget, patience))
-            for part, rows in arrangements(problem)
-        ]
+        return _hitting_provers(problem, target, patience)
 
 
 class Packing(Proof):
@@ -84,9 +79,7 @@ class Packing(Proof):
         """Pack each part, or the whole problem for all shifts that enclose its slack set."""
         oracle = problem.oracle
         if oracle is None or (not problem.defends and vertices_of(problem) is not None):
-            return [
-                (part, hitting_bounds(rows, target, task.budget, 0.0)) for part, rows in arrangements(problem)
-            ]
+            return _hitting_provers(problem, target, 0.0)
         slack, rows = Shifts(oracle, problem.coordinates), Rows.of(problem)
         error = float(slack.errors(oracle.centre))
         if problem.form.objective.tie != 1 or error * rows.gain.max() > WIDEST_TIE * squeeze(problem):
@@ -94,6 +87,10 @@ class Packing(Proof):
         # Any one point of a defending slack bounds it.
         shifts = slack.shifts(oracle.centre[None]) if problem.defends else enclosing_points(slack)
         return [(problem, packing_bounds(rows, shifts, error, task.budget))]
+
+
+def _hitting_provers(problem: Subproblem, target: Target, work: float) -> list[Prover]:
+    return [(part, hitting_bounds(rows, target, part.budget, work)) for part, rows in arrangements(problem)]
 
 
 class CoverFinder:
@@ -192,14 +189,14 @@ def _lightest_hitting_set(
     """Return a light set that meets every cover, and a bound on the weight of any such set."""
     places = (np.repeat(np.arange(len(covers)), list(map(len, covers))), np.concatenate(covers))
     matrix = scipy.sparse.csr_matrix((np.ones(len(places[0])), places), shape=(len(covers), len(weights)))
-    meets = scipy.optimize.LinearConstraint(matrix, lb=1)
+    meets = LinearConstraint(matrix, lb=1)
     hit, bound = _solve_integer_program(weights, [meets], budget)
     weight = float(weights[hit].sum())
     if quantum := _common_divisor(weights):
         return hit, quantum * math.ceil(bound / quantum)
     if weight >= enough > bound:
         # Only the solver's tolerance is missing, which is harmless if every other set is plainly heavier.
-        lacks_one = scipy.optimize.LinearConstraint(hit[None].astype(float), ub=hit.sum() - 1)
+        lacks_one = LinearConstraint(hit[None].astype(float), ub=hit.sum() - 1)
         bound = max(bound, min(weight, _solve_integer_program(weights, [meets, lacks_one], budget)[1]))
     return hit, bound
 
@@ -207,17 +204,8 @@ def _lightest_hitting_set(
 def _solve_integer_program(weights: Array, constraints: list, budget: Budget) -> tuple[Array, float]:
     """Return the best set found, and the solver's dual bound less its tolerance."""
     unit = float(np.median(weights))
-    solution = scipy.optimize.milp(
-        weights / unit,
-        constraints=constraints,
-        integrality=np.ones(len(weights)),
-        bounds=(0, 1),
-        options={
-            "node_limit": _MAX_NODES,
-            "mip_rel_gap": 0,
-            "time_limit": np.clip(budget.remaining, 0.01, 1e9),
-        },
-    )
+    options = {"node_limit": _MAX_NODES, "mip_rel_gap": 0, "time_limit": np.clip(budget.remaining, 0.01, 1e9)}
+    solution = milp(weights / unit, constraints=constraints, integrality=1, bounds=(0, 1), options=options)
     hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
     budget.spend(_WORK_PER_NODE * (solution.get("mip_node_count") or 0))
     dual = solution.get("mip_dual_bound") or 0.0

@@ -45,12 +45,8 @@ class CurvedCones(LinearCones):
             raise NotProvableError("a proof by its vertices has failed")
         assert problem.oracle is not None
         shifts, sign = Shifts(problem.oracle, problem.coordinates), problem.form.sign
-        return [
-            (
-                problem,
-                CurvedSearch(Rows.of(problem), shifts, sign, squeeze(problem), target, task.budget).run(),
-            )
-        ]
+        search = CurvedSearch(Rows.of(problem), shifts, sign, squeeze(problem), target, task.budget)
+        return [(problem, search.run())]
 
 
 class CurvedSearch(ConeSearch):
@@ -159,9 +155,7 @@ class CurvedSearch(ConeSearch):
         """Replace marks that were only bounds, where they hold a cone open."""
         self._stuck += int(np.count_nonzero(cones.ages > _STUCK_AGE * self.size))
         if self._stuck > _MAX_STUCK_CONES:
-            raise NotProvableError(
-                "its ties lie along a whole face of directions that splitting cannot close"
-            )
+            raise NotProvableError("its ties lie along a whole face, which splitting cannot close")
         stalled = np.flatnonzero(cones.ages == 2 * self.size)
         if self.sign == 1 and not self._is_cheap and len(stalled):
             generators = cones.generators[:, stalled].reshape(-1, self.size)

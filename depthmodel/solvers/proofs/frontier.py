@@ -40,9 +40,8 @@ class ConeBatch(NamedTuple):
         """Put batches together."""
         if len(batches) == 1:
             return batches[0]
-        return ConeBatch(
-            *(np.concatenate(parts, axis=axis) for parts, axis in zip(zip(*batches), (1, 1, 0, 0)))
-        )
+        generators, marks, bounds, ages = zip(*batches)
+        return ConeBatch(np.hstack(generators), np.hstack(marks), np.hstack(bounds), np.hstack(ages))
 
 
 def pick(array: Array, generators: Array) -> Array:

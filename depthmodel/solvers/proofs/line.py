@@ -22,20 +22,13 @@ class BothDirections(Method):
     def run(self, task: Task) -> None:
         """Offer each kind of direction. The least count is proven unless errors blur one of them."""
         problem, incumbent = task.reduced, task.incumbent
-        space, coordinates, is_count = (
-            problem.form.space,
-            problem.coordinates,
-            problem.form.objective.ignores_scale,
-        )
+        space, coordinates = problem.form.space, problem.coordinates
+        is_count = problem.form.objective.ignores_scale
         incumbent.keep(incumbent.witness(task.declared.form.space.any_direction()))
         directions = []
         if space.dimension:
-            directions = [
-                *coordinates.basis,
-                *-coordinates.basis,
-                *coordinates.null[:1],
-                space.any_direction(),
-            ]
+            axes = coordinates.basis
+            directions = [*axes, *-axes, *coordinates.null[:1], space.any_direction()]
         is_sharp = not (is_count and len(lost_rows(problem)))
         for direction in map(space.admit, directions):
             witness = None if direction is None else incumbent.witness(direction)

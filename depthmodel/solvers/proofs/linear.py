@@ -48,9 +48,8 @@ class LinearCones(Proof):
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Search each part, in its share of the memory."""
         parts = arrangements(problem)
-        return [
-            (part, least_count(rows, target, task.budget, MAX_BYTES / len(parts))) for part, rows in parts
-        ]
+        memory = MAX_BYTES / max(len(parts), 1)
+        return [(part, least_count(rows, target, task.budget, memory)) for part, rows in parts]
 
 
 class Sweep(LinearCones):
@@ -58,11 +57,8 @@ class Sweep(LinearCones):
 
     def refusal(self, task: Task) -> str | None:
         """Require two dimensions at most."""
-        return (
-            "it has more than two dimensions"
-            if task.reduced.coordinates.size > 2
-            else Proof.refusal(self, task)
-        )
+        is_planar = task.reduced.coordinates.size <= 2
+        return Proof.refusal(self, task) if is_planar else "it has more than two dimensions"
 
 
 def least_count(
@@ -132,14 +128,12 @@ class LinearSearch(ConeSearch):
         members = np.empty((len(directions), self._columns.shape[1]), dtype=bool)
         step = max(_CACHED_ENTRIES // members.shape[1], 4)
         for start in range(0, len(padded), step):
-            np.greater_equal(
-                padded[start : start + step] @ self._columns, 0, out=members[start : start + step]
-            )
+            run = slice(start, start + step)
+            np.greater_equal(padded[run] @ self._columns, 0, out=members[run])
         marks = self.bitsets.pack(members)
         counts = self.bitsets.weigh(marks)
-        self.target.improve(
-            self.problem.base + counts.min(), directions[counts.argmin()] @ self.problem.basis
-        )
+        best = counts.argmin()
+        self.target.improve(self.problem.base + counts[best], directions[best] @ self.problem.basis)
         return marks
 
     def _bounds(self, cones: ConeBatch) -> Array:

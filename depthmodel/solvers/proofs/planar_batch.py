@@ -62,8 +62,5 @@ def _least_beyond_ties(points: Array, errors: Array) -> Array:
     tolerance = (np.abs(x / norms) * errors[:, 1] + np.abs(y / norms) * errors[:, 0]) / norms
     counts, angles = sweep(x, y, nonzero.astype(float), tolerance)
     counts += (~nonzero).sum(axis=1)
-    return np.where(
-        (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) <= WIDEST_TIE),
-        counts,
-        np.nan,
-    )
+    is_proven = (_attained(points, angles, errors) == counts) & (tolerance.max(axis=1) <= WIDEST_TIE)
+    return np.where(is_proven, counts, np.nan)

@@ -96,10 +96,8 @@ class Proof(Method, ABC):
             # A nudge steps off the ties of rows that the arrangement had cancelled.
             nudge = np.cos(2.5 * np.arange(1, len(direction) + 1))
             for size in _NUDGES:
-                if (
-                    incumbent.offer(part.lift(unit_rows(direction) + size * nudge))
-                    <= target.count + target.slop
-                ):
+                count = incumbent.offer(part.lift(unit_rows(direction) + size * nudge))
+                if count <= target.count + target.slop:
                     return
 
         provers = self.provers(task, problem, target)

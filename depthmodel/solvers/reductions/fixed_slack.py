@@ -31,12 +31,9 @@ class FixSlack(Reduction):
             own = (slack.per_sample @ self.point).reshape(-1, slack.size)
             errors = (abs(slack.per_sample) @ uncertainty).reshape(-1, slack.size)
             terms.append(DenseTerm(slice(0, slack.size), Data(own, 0.0, errors, (None, None), "the slack")))
-        influences = replace(
-            influences,
-            terms=terms,
-            offset=influences.offset + slack.shifts(self.point[None])[0],
-            offset_error=influences.offset_error + slack.shift_sizes(uncertainty),
-        )
+        offset = influences.offset + slack.shifts(self.point[None])[0]
+        error = influences.offset_error + slack.shift_sizes(uncertainty)
+        influences = replace(influences, terms=terms, offset=offset, offset_error=error)
         form = replace(problem.form, influences=influences, slack=None)
         return [problem.derive(form=form, step=None, preconditioner=None)]
 

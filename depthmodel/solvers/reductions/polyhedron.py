@@ -47,9 +47,7 @@ def polyhedron(slack: Shifts, budget: Budget) -> Polyhedron | None:
         rays = slack.shifts(oracle.rays)
         rays = unit_rows(rays[row_norms(rays) > slack.errors(oracle.rays)])
         # A polyhedron is a slice of the cone that its points and rays generate one dimension higher.
-        generators = unit_rows(
-            np.block([[points, np.ones((len(points), 1))], [rays, np.zeros((len(rays), 1))]])
-        )
+        generators = unit_rows(np.r_[np.c_[points, np.ones(len(points))], np.c_[rays, np.zeros(len(rays))]])
         normals = _inward_normals(generators, 4 * tolerance, oracle.is_polyhedral)
         if normals is None or len(generators) > _MAX_VERTICES:
             return None
@@ -70,10 +68,8 @@ def polyhedron(slack: Shifts, budget: Budget) -> Polyhedron | None:
 
 def inner_polyhedron(slack: Shifts) -> Polyhedron:
     """Return the hull of some known points. It defends less than the whole set, so it bounds from below."""
-    oracle, probes = (
-        slack.oracle,
-        np.random.default_rng(0).normal(size=(_INNER_PROBES, slack.coordinates.size)),
-    )
+    oracle = slack.oracle
+    probes = np.random.default_rng(0).normal(size=(_INNER_PROBES, slack.coordinates.size))
     found = np.unique(np.vstack([oracle.centre, oracle.estimate(slack.costs(probes))]), axis=0)
     return Polyhedron(found, np.zeros((0, slack.coordinates.size)), np.inf)
 

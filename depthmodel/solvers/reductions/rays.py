@@ -36,7 +36,7 @@ def look_for_rays(problem: Subproblem) -> None:
     oracle, space = problem.oracle, problem.form.space
     if oracle is None or problem.is_cheap or not problem.defends or not problem.form.objective.phi.monotone:
         return
-    probe = np.random.default_rng(0).normal(size=(1, space.size)) * space.scale
+    probe = space.probes(1)
     is_unbounded = oracle.explore(oracle.slack.costs(np.vstack([probe, -probe])))[1].any()
     if is_unbounded and space.size <= _MAX_PROBED_SIZE:
         oracle.explore(oracle.slack.costs(np.vstack([np.eye(space.size), -np.eye(space.size)])))

@@ -26,9 +26,9 @@ def vertices_of(problem: Subproblem) -> Polyhedron | None:
     """Return every vertex of a shared slack that matters, or None. A defending slack can spare any."""
     assert problem.oracle is not None
     shifts = Shifts(problem.oracle, problem.coordinates)
-    found = (
-        inner_polyhedron(shifts) if is_curved_and_unbounded(problem) else polyhedron(shifts, problem.budget)
-    )
+    if is_curved_and_unbounded(problem):
+        return inner_polyhedron(shifts)
+    found = polyhedron(shifts, problem.budget)
     if found is None or problem.defends:
         return found
     is_resolved = found.resolution * np.median(problem.coordinates.gain) <= WIDEST_TIE * squeeze(problem)
@@ -51,9 +51,7 @@ class SplitByVertex(Reduction):
         if problem.defends:
             if not oracle.defences:
                 oracle.defences.extend(points)
-            points = np.array(
-                [point for point in oracle.defences if swamped_at(problem, point).mean() < _MOSTLY]
-            )
+            points = np.array([p for p in oracle.defences if swamped_at(problem, p).mean() < _MOSTLY])
             rays = rays[:0]
             if not len(points):
                 raise NotProvableError(BLURRED)
@@ -75,10 +73,8 @@ def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int)
     errors = np.reshape([slack.shift_sizes(entries) for entries in uncertainty], walls.shape)
     coordinates = influence_coordinates(fixed.form)
     errors = errors @ np.abs(coordinates.basis).T + np.abs(walls) @ form.space.noise(coordinates.basis).T
-    walls_and_errors = coordinates.lower(walls), row_norms(errors)
-    return fixed.derive(
-        preconditioner=coordinates, walls=walls_and_errors, ignored=swamped_at(problem, point)
-    )
+    bounded = coordinates.lower(walls), row_norms(errors)
+    return fixed.derive(preconditioner=coordinates, walls=bounded, ignored=swamped_at(problem, point))
 
 
 def add_defence(oracle: Oracle, point: Array, uncertainty: Array) -> bool:

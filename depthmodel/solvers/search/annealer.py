@@ -1,19 +1,18 @@
 """Anneal a population of directions, alternating with the slack step."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
-from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.search.momentum import Momentum
 from depthmodel.solvers.search.polish import along_circles, circle_rounds, with_one_fewer
 from depthmodel.solvers.search.stock import run_stock
 from depthmodel.solvers.search.surrogates import CountSurrogate, Surrogate
 from depthmodel.solvers.slack.oracles import CvxpyOracle
+from depthmodel.solvers.task import Task
 
 
 @dataclass(frozen=True)
@@ -70,16 +69,9 @@ _STOCK_EVALUATIONS, _POLISH_EVALUATIONS = 10, 150  # For pymanopt's optimizers: 
 class Annealer:
     """Searches one surrogate. `elite` always holds the best directions so far, the best first."""
 
-    def __init__(
-        self,
-        surrogate: Surrogate,
-        effort: Effort,
-        rng: np.random.Generator,
-        budget: Budget,
-        optimizer: Any = None,
-    ) -> None:
-        self.surrogate, self.effort, self.rng = surrogate, effort, rng
-        self.budget, self.optimizer = budget, optimizer
+    def __init__(self, surrogate: Surrogate, effort: Effort, task: Task) -> None:
+        self.surrogate, self.effort, self.rng = surrogate, effort, task.rng
+        self.budget, self.optimizer = task.budget, task.settings.optimizer
         coordinates, count = surrogate.coordinates, len(surrogate.form.weights)
         self.elite: Array = np.zeros((0, coordinates.size), dtype=surrogate.dtype)
         self.scores = np.zeros(0)
@@ -150,9 +142,8 @@ class Annealer:
         if self.optimizer is None:
             momentum = Momentum(self.effort.stride * temperature, self._steps, self.effort.momentum)
             return momentum.run(problem, initial_point=directions.T).point.T
-        point = run_stock(
-            self.optimizer, problem, directions.T, _STOCK_EVALUATIONS * self.effort.steps, self.budget
-        )
+        evaluations = _STOCK_EVALUATIONS * self.effort.steps
+        point = run_stock(self.optimizer, problem, directions.T, evaluations, self.budget)
         return self.surrogate.admit(point.T)
 
     def _solve_slack(self, directions: Array) -> None:
@@ -163,9 +154,7 @@ class Annealer:
         chosen = np.vstack([self.elite[:1], directions])[: int(self._solves_due)]
         self._solves_due -= len(chosen)
         costs = slack.costs(self.surrogate.form.sign * chosen)
-        slack.oracle.explore(
-            costs if self.surrogate.form.objective.phi.monotone else np.vstack([costs, -costs])
-        )
+        slack.oracle.explore(costs if self.surrogate.objective.phi.monotone else np.vstack([costs, -costs]))
         if len(self.elite):
             self.scores = self.surrogate.score(self.elite)
 
@@ -192,9 +181,8 @@ class Annealer:
             if self._is_done:
                 return
             self.budget.check()
-            self._keep(
-                surrogate.admit(along_circles(surrogate, self.elite[turn % 2].astype(float), self.rng))
-            )
+            start = self.elite[turn % 2].astype(float)
+            self._keep(surrogate.admit(along_circles(surrogate, start, self.rng)))
         while self.effort.polishes and not self._is_done:
             self.budget.check()
             before = self.scores[0]

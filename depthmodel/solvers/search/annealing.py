@@ -8,11 +8,7 @@ from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.phi import Indicator
-from depthmodel.solvers.coordinates.choice import (
-    choose_coordinates,
-    tempered_coordinates,
-    whitened_coordinates,
-)
+from depthmodel.solvers.coordinates import choice
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.precision import swallowed_rows
@@ -68,13 +64,15 @@ def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
     """Return the problem in coordinates that show what its own hide, if they hide something."""
     coordinates: Coordinates | None = None
     if not problem.form.objective.ignores_scale:
-        coordinates = tempered_coordinates(problem.form, problem.coordinates)
+        coordinates = choice.tempered_coordinates(problem.form, problem.coordinates)
     elif problem.defends and squeeze(problem) < _SQUEEZED:
-        coordinates = choose_coordinates(problem.form, None, problem.budget.remaining)
+        coordinates = choice.choose_coordinates(problem.form, None, problem.budget.remaining)
     elif effort != "fast" and len(swallowed_rows(problem)):
         basis = np.asarray(problem.form.space.basis)
         largest = np.abs(problem.form.influences.margins(basis)).max(axis=1, keepdims=True)
-        coordinates = whitened_coordinates(problem.form, basis / np.maximum(largest, 1), problem.oracle)
+        coordinates = choice.whitened_coordinates(
+            problem.form, basis / np.maximum(largest, 1), problem.oracle
+        )
     return problem.derive(preconditioner=coordinates) if coordinates else None
 
 
@@ -85,9 +83,7 @@ def anneal(task: Task, problem: Subproblem, effort: str, offers: int | None = No
         for direction in problem.lift(np.vstack([np.eye(coordinates.size), -np.eye(coordinates.size)])):
             task.incumbent.offer(direction)
         return
-    annealer = Annealer(
-        surrogate_of(problem), EFFORTS[effort], task.rng, task.budget, task.settings.optimizer
-    )
+    annealer = Annealer(surrogate_of(problem), EFFORTS[effort], task)
     task.has_annealed = True
     try:
         annealer.run(None if best is None else coordinates.locate(best.direction))
@@ -105,7 +101,6 @@ def _offer(task: Task, problem: Subproblem, direction: Array) -> float:
     if is_curved_and_unbounded(task.declared):
         for step in _INWARD_STEPS:
             if count >= problem.form.total:
-                count = task.incumbent.offer(
-                    unit_rows(direction) + step * unit_rows(problem.form.space.interior)
-                )
+                inward = step * unit_rows(problem.form.space.interior)
+                count = task.incumbent.offer(unit_rows(direction) + inward)
     return count

@@ -31,12 +31,8 @@ class PerSampleAlternation(Method):
 
     def run(self, task: Task) -> None:
         """Alternate until some rounds in a row have failed, or the work is spent."""
-        incumbent, step, form, effort = (
-            task.incumbent,
-            task.declared.step,
-            task.reduced.form,
-            EFFORTS[task.effort],
-        )
+        incumbent, step = task.incumbent, task.declared.step
+        form, effort = task.reduced.form, EFFORTS[task.effort]
         assert isinstance(step, PerSampleStep)
         incumbent.keep(incumbent.witness(form.space.any_direction()))
         anneal(task, task.reduced, task.effort, offers=1)
@@ -65,7 +61,7 @@ def _screened(problem: Subproblem, best: Witness, rng: np.random.Generator) -> l
     if not len(trials):
         return []
     start = influences.margins(unit_rows(best.direction)[None])[0]
-    cuts = np.where(start >= 0, np.maximum(start - best.tally.margins / row_norms(best.direction), 0), 0)
+    cuts = np.where(start >= 0, np.maximum(start - best.margins / row_norms(best.direction), 0), 0)
     margins = np.sort(np.maximum(influences.margins(trials), 0), axis=1) / (cuts.max() or 1)
     cuts = cuts / (cuts.max() or 1)
     # The three models: a budget on the sum of the cuts, on their squares, and on each alone.

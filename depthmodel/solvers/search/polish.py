@@ -30,9 +30,8 @@ def along_circles(surrogate: CountSurrogate, direction: Array, rng: np.random.Ge
     rows, weights = _rows_at(surrogate, direction)
     margins = rows @ direction
     tangents = _edges(rows, margins, direction, circles, rng)
-    _, angles = sweep(
-        np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T, weights, FLOAT32_ROUNDING
-    )
+    along, across = np.broadcast_to(margins, (circles, len(rows))), tangents @ rows.T
+    _, angles = sweep(along, across, weights, FLOAT32_ROUNDING)
     return np.cos(angles)[:, None] * direction + np.sin(angles)[:, None] * tangents
 
 
@@ -60,9 +59,8 @@ def with_one_fewer(surrogate: CountSurrogate, direction: Array) -> Array | None:
     margins, live = rows @ direction, (weights > 0) & rows.any(axis=1)
     negative, counted = rows[live & (margins < 0)], np.flatnonzero(live & (margins >= 0))
     for index in counted[margins[counted].argsort()[:_TRIES]]:
-        if (found := nearest_in_hull(np.vstack([negative, rows[index]]))) and np.linalg.norm(
-            found[1]
-        ) > _SEPARATED:
+        found = nearest_in_hull(np.vstack([negative, rows[index]]))
+        if found and np.linalg.norm(found[1]) > _SEPARATED:
             return -unit_rows(found[1])
     return None
 
@@ -70,14 +68,11 @@ def with_one_fewer(surrogate: CountSurrogate, direction: Array) -> Array | None:
 def _rows_at(surrogate: CountSurrogate, direction: Array) -> tuple[Array, Array]:
     """Return the rows under this direction's slack, with the cone as heavy rows, and their weights."""
     coordinates = surrogate.coordinates
-    rows, weights = (
-        coordinates.columns.T.astype(float),
-        np.where(coordinates.gain > 0, surrogate.form.weights, 0),
-    )
+    rows = coordinates.columns.T.astype(float)
+    weights = np.where(coordinates.gain > 0, surrogate.form.weights, 0)
     if surrogate.slack:
-        rows = rows + np.outer(
-            coordinates.gain, surrogate.slack.lowest(surrogate.form.sign * direction[None])
-        )
+        shift = surrogate.slack.lowest(surrogate.form.sign * direction[None])
+        rows = rows + np.outer(coordinates.gain, shift)
     if len(walls := surrogate.directions.walls):
         rows = np.vstack([rows, -walls])
         weights = np.r_[weights, np.full(len(walls), weights.sum())]

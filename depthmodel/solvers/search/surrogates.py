@@ -28,11 +28,8 @@ class Surrogate(ABC):
     dtype: type = float
 
     def __init__(self, problem: Subproblem) -> None:
-        self.form, self.objective, self.coordinates = (
-            problem.form,
-            problem.form.objective,
-            problem.coordinates,
-        )
+        self.form, self.objective = problem.form, problem.form.objective
+        self.coordinates = problem.coordinates
         self.slack = Shifts(problem.oracle, self.coordinates) if problem.oracle else None
         self.directions = direction_set_of(self.form)(self.coordinates)
         self.temperature, self.offset = _FIRST_TEMPERATURE, 0.0

@@ -38,12 +38,8 @@ def confirm_slack(
     extremes = [(step.costs(direction)[0], choice)] if is_monotone else step.extremes(direction)
     verdicts = []
     for cost, best in extremes:
-        optimum = Optimum(
-            slack.layout.values(cost),
-            slack.layout.values(best.point),
-            best.unbounded,
-            float(negligible + np.abs(cost) @ best.uncertainty),
-        )
+        leeway = float(negligible + np.abs(cost) @ best.uncertainty)
+        optimum = Optimum(slack.layout.values(cost), slack.layout.values(best.point), best.unbounded, leeway)
         if confirm_optimum(slack.layout.variables, slack.constraints, optimum):
             verdicts.append(AGREED)
         elif isinstance(oracle, CvxpyOracle):
@@ -62,9 +58,8 @@ def _second_opinion(oracle: Oracle, cost: Array, ours: Array, optimum: Optimum) 
         if optimum.is_unbounded:
             return AGREED_RESCALED if ray.any() else UNDECIDED
         if ray.any():
-            point = slow.far_point(
-                cost, point, ray, 2 * (abs(cost @ (point - ours)) + optimum.leeway / OPTIMUM_RTOL)
-            )
+            amount = 2 * (abs(cost @ (point - ours)) + optimum.leeway / OPTIMUM_RTOL)
+            point = slow.far_point(cost, point, ray, amount)
         gain = optimum.advantage(oracle.slack.layout.values(point))
         if abs(gain) <= np.abs(cost) @ slow.uncertainty(point):
             return AGREED_RESCALED

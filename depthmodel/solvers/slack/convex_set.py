@@ -17,22 +17,16 @@ from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.settings import installed_solvers
 from depthmodel.language.printing import describe
-from depthmodel.tolerances import (
-    AGREEMENT,
-    CONIC_ACCURACY,
-    PRODUCT_ROUNDING,
-    ROUNDING,
-    SIMPLEX_ACCURACY,
-    SUM_ROUNDING,
-)
+from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SIMPLEX_ACCURACY, SUM_ROUNDING
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
 # A point that breaks a constraint by more than rounding is first pulled this far towards the centre.
-ROUNDING_RTOL = PRODUCT_ROUNDING
+ROUNDING_RTOL = 10 * ROUNDING
 _PULLS = (1e-9, 1e-8, 1e-7)
 # CVXPY solves for a rational power near an irrational one. That needs more, at the price of accuracy.
 _LONG_PULLS = (1e-6, 1e-5)
 
+CONTRADICTION = "The solvers contradict each other on the slack set. Rescale it."
 _HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "HIGHS": _HIGHS_OPTIONS,
@@ -86,9 +80,8 @@ class ConvexSet:
         self._image = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / self.units) @ self.cones.image)
         self._variable = cp.Variable(self._image.shape[1], name="scaled")
         self.flat, self.constraints = self._image @ self._variable, self.cones.constraints(self._variable)
-        self._as_written = FeasibleSet(
-            slack.layout.variables, slack.constraints, slack.layout.values(self.units)
-        )
+        sizes = slack.layout.values(self.units)
+        self._as_written = FeasibleSet(slack.layout.variables, slack.constraints, sizes)
         self._prepare_projection()
         self.centre: Any = None
         self.centre = self._find_centre()

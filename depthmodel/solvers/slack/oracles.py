@@ -13,7 +13,7 @@ from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.slack.convex_set import ConvexSet, Infeasible, Unbounded
+from depthmodel.solvers.slack.convex_set import CONTRADICTION, ConvexSet, Infeasible, Unbounded
 from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, DEPENDENCE, SUM_ROUNDING, TINY
 
 _MAX_RAY_ENTRIES = 10**6  # More rays than fit in this are not listed.
@@ -177,9 +177,7 @@ class CvxpyOracle(Oracle):
 
     def __str__(self) -> str:
         kind = "linear" if self.is_polyhedral else "conic"
-        return (
-            f"by CVXPY: one {kind} program in {len(self.centre)} variables, with the direction as parameter"
-        )
+        return f"by CVXPY: one {kind} program in {len(self.centre)} variables, with the cost as parameter"
 
     def minimise(self, costs: Array) -> tuple[Array, Array]:
         """Solve once per cost."""
@@ -189,9 +187,8 @@ class CvxpyOracle(Oracle):
                 self.budget.check()
             self._set_cost(cost)
             try:
-                points[row] = (
-                    self._solve(self._problem, bounded=True) if self._cost.value.any() else self.centre
-                )
+                is_level = not self._cost.value.any()
+                points[row] = self.centre if is_level else self._solve(self._problem, bounded=True)
             except (Unbounded, Infeasible):
                 points[row], rays[row] = self._along_ray()
             except SolverError:
@@ -316,9 +313,7 @@ class CvxpyOracle(Oracle):
             try:
                 points.append(self._solve(self._capped, bounded=False))
             except (Unbounded, Infeasible) as error:
-                raise SolverError(
-                    "The solvers contradict each other on the slack set. Rescale it."
-                ) from error
+                raise SolverError(CONTRADICTION) from error
         step = (points[1] - points[0]) / self._units / _CAP
         step[np.abs(step) < 10 * self.convex.accuracy] = 0
         self._check_descent(step)

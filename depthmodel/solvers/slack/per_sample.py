@@ -10,7 +10,7 @@ from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.slack.convex_set import ConvexSet, Infeasible, Unbounded
+from depthmodel.solvers.slack.convex_set import CONTRADICTION, ConvexSet, Infeasible, Unbounded
 from depthmodel.solvers.slack.shared import SlackChoice, SlackStep
 from depthmodel.tolerances import TINY
 
@@ -69,16 +69,15 @@ class PerSampleStep(SlackStep):
     @cached_property
     def _nearest(self) -> cp.Problem:
         gaps = cp.Variable(self.form.influences.count)
-        return self.convex.problem(
-            cp.sum_squares(cp.multiply(np.sqrt(self.form.weights), gaps)), gaps == self._moved, self._link
-        )
+        distance = cp.sum_squares(cp.multiply(np.sqrt(self.form.weights), gaps))
+        return self.convex.problem(distance, gaps == self._moved, self._link)
 
     def _solve(self, problem: cp.Problem, targets: Array) -> Array:
         self._margins.value = (self._fixed - targets) / self._unit
         try:
             return self.convex.solve(problem, is_linear=problem is self.problem) * self.convex.units
         except (Infeasible, Unbounded) as error:
-            raise SolverError("The solvers contradict each other on the slack set. Rescale it.") from error
+            raise SolverError(CONTRADICTION) from error
 
     def _push_below(self, targets: Array, weights: Array) -> Array:
         self._weights.value = weights / (weights.max() or 1)
@@ -88,20 +87,20 @@ class PerSampleStep(SlackStep):
         return self._fixed + self.slack.margins(self._current, point)
 
     def _value(self, point: Array) -> float:
-        return self.form.tally(self._current, point, self.convex.uncertainty(point)).count
+        margins, errors = self._margins_at(point), self.form.errors(self._current[None])[0]
+        errors += self.slack.errors(self._current, self.uncertainty(point))
+        return float(self.form.objective.value(np.where(np.abs(margins) <= errors, 0.0, margins)))
 
     def _flip_most(self) -> Array:
         """Push margins just below zero: first all under a hinge, then only the most promising."""
         weights, start = self.form.weights, self._margins_at(self.centre)
-        gap = 2 * self.form.errors(self._current[None])[0] + self._unit * (
-            _SIMPLEX_GAP if self.convex.is_polyhedral and not self.convex.solver else _CONIC_GAP
-        )
+        solver_gap = _SIMPLEX_GAP if self.convex.is_polyhedral and not self.convex.solver else _CONIC_GAP
+        gap = 2 * self.form.errors(self._current[None])[0] + self._unit * solver_gap
         distances = np.abs(start) + gap + _HINGE_FLOOR * np.median(np.abs(start))
         best = self._push_below(-gap, weights / distances)
         left = np.maximum(self._margins_at(best) + gap / 2, 0)
-        order = np.lexsort(
-            (start / np.maximum(weights, TINY), np.round(left / distances, _LEVEL_DIGITS), weights == 0)
-        )
+        hinges = np.round(left / distances, _LEVEL_DIGITS)
+        order = np.lexsort((start / np.maximum(weights, TINY), hinges, weights == 0))
         order = order[: np.count_nonzero(weights)]
         reached, refused, stride = int((left[order] == 0).sum()), len(order) + 1, 1
         while reached + 1 < refused and self.budget.remaining > 0:

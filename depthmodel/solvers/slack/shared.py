@@ -63,15 +63,10 @@ class SharedStep(SlackStep):
 
     def __init__(self, form: CanonicalForm, oracle: Oracle, convex: ConvexSet | None = None) -> None:
         super().__init__(form)
-        self.oracle, self.convex, self.centre, self.uncertainty = (
-            oracle,
-            convex,
-            oracle.centre,
-            oracle.uncertainty,
-        )
-        self.features = {
-            "shared slack" if form.sign == 1 else "defending slack": f'it has slack="{form.sense}"'
-        }
+        self.oracle, self.convex = oracle, convex
+        self.centre, self.uncertainty = oracle.centre, oracle.uncertainty
+        feature = "shared slack" if form.sense == "min" else "defending slack"
+        self.features = {feature: f'it has slack="{form.sense}"'}
 
     def __str__(self) -> str:
         return str(self.oracle)
@@ -82,10 +77,9 @@ class SharedStep(SlackStep):
             return super().added(directions, margins)
         costs = self.slack.costs(directions)
         points, rays = self.oracle.minimise(self.form.sign * costs)
-        reach = np.where(
-            rays.any(axis=1), self._reach(margins, np.vecdot(costs, points), np.vecdot(costs, rays)), 0
-        )
-        return (np.vecdot(costs, points) - self.form.sign * reach)[:, None]
+        added = np.vecdot(costs, points)
+        reach = np.where(rays.any(axis=1), self._reach(margins, added, np.vecdot(costs, rays)), 0)
+        return (added - self.form.sign * reach)[:, None]
 
     def _reach(self, margins: Array, offset: Array, rate: Array) -> Array:
         """Return a shift along a ray that is as good as an infinite one."""
