@@ -31,15 +31,26 @@ def solve_quietly(problem: cp.Problem, **options: Any) -> str:
     return problem.status
 
 
-def next_cvxpy_id() -> int:
-    """Return the id that CVXPY will give to its next variable, parameter or constraint."""
-    return ID_COUNTER.count
-
-
 def skip_cvxpy_ids(below: int) -> None:
     """Keep CVXPY from handing out ids that objects from another process may already have."""
-    with LOCK:
-        ID_COUNTER.count = max(ID_COUNTER.count, below)
+    # Without the test, this could undo a step that another thread's CVXPY has just taken.
+    if ID_COUNTER.count < below:
+        with LOCK:
+            ID_COUNTER.count = max(ID_COUNTER.count, below)
+
+
+class TakenIds:
+    """The CVXPY ids that a process has used so far. Whichever process unpickles this skips them.
+
+    Ids start afresh in each process, and CVXPY takes two variables with one id for one.
+    """
+
+    def __init__(self) -> None:
+        self.below = ID_COUNTER.count
+
+    def __setstate__(self, state: dict[str, int]) -> None:
+        self.below = state["below"]
+        skip_cvxpy_ids(self.below)
 
 
 def assign(pairs: Iterable[tuple[Any, Any]]) -> None:

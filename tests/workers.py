@@ -3,12 +3,12 @@
 import cvxpy as cp
 
 import depthmodel as dm
-from depthmodel.borrowing import next_cvxpy_id
+from depthmodel.borrowing import TakenIds
 
 
 def two_slacks(point, cloud, outside):
     """Make variables until they would have met the id of one from outside, had the ids not been skipped."""
-    for _ in range(min(max(outside.id - next_cvxpy_id(), 0), 10**5)):
+    for _ in range(min(max(outside.id - TakenIds().below, 0), 10**5)):
         cp.Variable()
     inside, v = cp.Variable(2), dm.Direction(2)
     assert inside.id > outside.id

@@ -8,7 +8,7 @@ import joblib
 from tqdm import tqdm
 
 from depthmodel.analysis.keywords import SOLVER_KEYWORDS
-from depthmodel.borrowing import next_cvxpy_id, skip_cvxpy_ids
+from depthmodel.borrowing import TakenIds
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.settings import Settings
@@ -73,7 +73,7 @@ def in_parallel(
         parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend can only return all outcomes at once
         parallel = joblib.Parallel(n_jobs)
-    taken = _TakenIds(next_cvxpy_id())
+    taken = TakenIds()
     with progress_bar(len(tasks), label, progress) as bar:
         for _, outcome, messages in parallel(joblib.delayed(_run)(taken, function, *task) for task in tasks):
             for message in messages:
@@ -82,25 +82,9 @@ def in_parallel(
             yield outcome
 
 
-class _TakenIds:
-    """The CVXPY ids that a process has used. Ids restart in each, and two variables with one id are one.
-
-    Whichever process unpickles this skips them. It goes to a worker, so that what a task makes differs from
-    what it was sent. One comes back too, because a reused worker may keep variables in its modules.
-    """
-
-    def __init__(self, below: int) -> None:
-        self.below = below
-        # Without the test, this could undo a step that another thread's CVXPY has just taken.
-        if next_cvxpy_id() < below:
-            skip_cvxpy_ids(below)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # This runs before the task is unpickled, which can import a module that makes variables.
-        return _TakenIds, (self.below,)
-
-
-def _run(taken: _TakenIds, function: Callable[..., Any], *task: Any) -> tuple[_TakenIds, Any, list[str]]:
+def _run(taken: TakenIds, function: Callable[..., Any], *task: Any) -> tuple[TakenIds, Any, list[str]]:
+    """Run a task in a worker, so that the variables which it makes differ from those it was sent."""
+    # `taken` comes first, since unpickling the task can import a module that makes variables.
     with notices.holding() as messages:
         outcome = function(*task)
-    return _TakenIds(next_cvxpy_id()), outcome, messages
+    return TakenIds(), outcome, messages  # A reused worker may keep variables in its modules.

@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from depthmodel.borrowing import next_cvxpy_id, nodes_of, skip_cvxpy_ids
+from depthmodel.borrowing import TakenIds, nodes_of, skip_cvxpy_ids
 from depthmodel.compiler import trees
 from depthmodel.errors import DeclarationError
 from depthmodel.language.direction import Direction
@@ -24,17 +24,12 @@ class Declaration:
     direction_constraints: list[cp.Constraint]
     slack_constraints: list[cp.Constraint]
     parameters: list[cp.Parameter]
-    unused_id: int = field(default_factory=next_cvxpy_id)
+    taken_ids: TakenIds = field(default_factory=TakenIds)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """All the constraints."""
         return self.direction_constraints + self.slack_constraints
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # CVXPY tells variables apart by ids, which start afresh in each process.
-        vars(self).update(state)
-        skip_cvxpy_ids(self.unused_id)
 
 
 def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:

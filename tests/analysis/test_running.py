@@ -7,7 +7,7 @@ from workers import two_slacks
 
 import depthmodel as dm
 from depthmodel import catalog
-from depthmodel.borrowing import next_cvxpy_id, skip_cvxpy_ids
+from depthmodel.borrowing import TakenIds, skip_cvxpy_ids
 
 CLOUD = np.random.default_rng(4).integers(-6, 7, (40, 3))
 WIDE = np.random.default_rng(4).normal(size=(120, 9))
@@ -60,7 +60,7 @@ def test_on_a_dask_cluster():
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
 def test_variables_stay_distinct_in_workers(backend):
     for _ in range(2):  # the second time, the workers are reused
-        skip_cvxpy_ids(next_cvxpy_id() + 5000)
+        skip_cvxpy_ids(TakenIds().below + 5000)
         with joblib.parallel_config(backend):
             depths = dm.evaluate(two_slacks, PLANE[:2], PLANE, cp.Variable(2), n_jobs=2)
         assert list(depths) == [least_count(PLANE - point + 3) / 20 for point in PLANE[:2]]
@@ -71,7 +71,7 @@ def test_a_workers_own_variables_stay_distinct_from_later_ones():
         skip_cvxpy_ids(ours + 1000)
         raise KeyError(cp.Variable().id)
 
-    ours = next_cvxpy_id()
+    ours = TakenIds().below
 
     with pytest.raises(dm.EvaluationError) as caught:
         dm.evaluate(notion, PLANE[:2], PLANE, n_jobs=2)
