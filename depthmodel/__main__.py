@@ -33,10 +33,8 @@ def lasso_depth() -> dm.Problem:
 def main() -> int:
     """Print the compiled steps, the depths and the witnesses. Return 0 if the witnesses verify."""
     all_verified = True
-    for title, problem in (
-        ("Watson depth on the polar data", watson_depth()),
-        ("Lasso depth on Boston", lasso_depth()),
-    ):
+    problems = {"Watson depth on the polar data": watson_depth(), "Lasso depth on Boston": lasso_depth()}
+    for title, problem in problems.items():
         print(f"== {title} ==")
         print(problem.compile(shortcuts=False))
         problem.solve(shortcuts=False)

@@ -170,10 +170,8 @@ def witness(
     result, ax = _result(solved), _axes(ax)
     count = len(result.margins)
     if points is None:
-        places, names = (
-            np.column_stack([result.margins.argsort().argsort(), result.margins]),
-            ("rank", "margin"),
-        )
+        ranks = result.margins.argsort().argsort()
+        places, names = np.column_stack([ranks, result.margins]), ("rank", "margin")
         ax.axhline(0, color="grey", linewidth=0.8)
     else:
         array = checked(points, "points", ndim=2)

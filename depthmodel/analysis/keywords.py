@@ -72,9 +72,8 @@ def _check_solver_keywords(keywords: dict[str, Any]) -> None:
         raise InputError(f"solve_options is {solve_options!r:.60}. Pass a dict, such as {{'seed': 1}}.")
     for name in solve_options or {}:
         if name not in _SOLVE_OPTIONS:
-            raise InputError(
-                f"solve_options has {name!r}, which is unknown. Use {', '.join(_SOLVE_OPTIONS)}."
-            )
+            known = ", ".join(_SOLVE_OPTIONS)
+            raise InputError(f"solve_options has {name!r}, which is unknown. Use {known}.")
         if name in keywords and name in SOLVER_KEYWORDS:
             raise InputError(
                 f"{name} is given both as a keyword and in solve_options, and the notion does not name it. "

@@ -56,10 +56,8 @@ class Surrogate:
         self.walls, self.room = np.zeros((0, self.dimension)), np.zeros(0)
         if chart.excess:
             here = chart.excess(np.zeros(chart.dimension))
-            self.walls = (
-                np.array([chart.excess(step) - here for step in np.diag(lengths)]).T @ self._whitening
-            )
-            self.room = np.maximum(-here, 0)
+            slopes = np.array([chart.excess(step) - here for step in np.diag(lengths)]).T
+            self.walls, self.room = slopes @ self._whitening, np.maximum(-here, 0)
         self._witnesses: list[Array] = []
         self.margins = self.weights = np.zeros((0, count))
         self.slopes = np.zeros((0, count, self.dimension))

@@ -1,5 +1,7 @@
 """Steps to candidates at which samples are tied, and so count on both sides."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from depthmodel.analysis.maximising.probes import Probe
@@ -19,15 +21,14 @@ _MAX_PAIRED = 500  # Samples, since every pair of them is looked at.
 
 
 class Ties:
-    """A family of ties. Tie ``i`` holds where ``normals[i] @ step + gaps[i] == 0``."""
+    """A family of ties. Tie ``i`` holds where ``normals[i] @ step + gaps[i] == 0``.
 
-    def __init__(self, surrogate: Surrogate, normals: Array) -> None:
-        self.surrogate, self.normals = surrogate, normals
-        self.gaps = self._gaps(surrogate.influences)
+    `gaps_at` takes all influences, and returns how far each tie is from holding.
+    """
 
-    def _gaps(self, influences: Array) -> Array:
-        """Return how far each tie is from holding, given all influences."""
-        raise NotImplementedError
+    def __init__(self, surrogate: Surrogate, normals: Array, gaps_at: Callable[[Array], Array]) -> None:
+        self.surrogate, self.normals, self.gaps_at = surrogate, normals, gaps_at
+        self.gaps = gaps_at(surrogate.influences)
 
     def draw(self, centre: Array, radius: float, count: int, rng: np.random.Generator) -> tuple[Array, ...]:
         """Choose sets of ties, mostly near `centre`. Return those within reach, and the step to each."""
@@ -57,7 +58,7 @@ class Ties:
         if probe is None:
             return None
         for _ in range(_CORRECTIONS["flat" if is_flat else "curved"]):
-            correction = -inverse @ self._gaps(surrogate.influences_of(probe))[chosen].ravel()
+            correction = -inverse @ self.gaps_at(surrogate.influences_of(probe))[chosen].ravel()
             length = float(np.linalg.norm(correction))
             if not 0 < length < previous / 2:
                 break
@@ -67,46 +68,39 @@ class Ties:
         return probe
 
 
-class VanishingSamples(Ties):
-    """Samples whose influence is zero: the fit passes through them."""
-
-    def __init__(self, surrogate: Surrogate) -> None:
-        left, values, right = np.linalg.svd(surrogate.jacobian, full_matrices=False)
-        ranks = (values > _RANK_TOLERANCE * values[:, :1]).sum(axis=1)
-        rank = max(int(np.median(ranks)), 1)
-        self._samples = np.flatnonzero(ranks >= rank)
-        self._maps = (left[self._samples, :, :rank] / values[self._samples, None, :rank]).mT
-        super().__init__(surrogate, right[self._samples, :rank])
-
-    def _gaps(self, influences: Array) -> Array:
-        return (self._maps @ influences[self._samples, :, None])[..., 0]
+def _vanishing_samples(surrogate: Surrogate) -> Ties:
+    """Return the samples whose influence can be zero: the fit then passes through them."""
+    left, values, right = np.linalg.svd(surrogate.jacobian, full_matrices=False)
+    ranks = (values > _RANK_TOLERANCE * values[:, :1]).sum(axis=1)
+    rank = max(int(np.median(ranks)), 1)
+    rows = np.flatnonzero(ranks >= rank)
+    maps = (left[rows, :, :rank] / values[rows, None, :rank]).mT
+    return Ties(surrogate, right[rows, :rank], lambda influences: (maps @ influences[rows, :, None])[..., 0])
 
 
-class OpposedPairs(Ties):
-    """Pairs of planar influences that point opposite ways: a location lies between two samples."""
+def _opposed_pairs(surrogate: Surrogate) -> Ties:
+    """Return the pairs of planar influences that can point opposite ways: a location lies between them."""
+    influences, jacobian = surrogate.influences, surrogate.jacobian
+    first, second = np.nonzero(np.triu(influences @ influences.T < 0))
+    # A pair's gap is its cross product, and the normal is the gradient of that.
+    turned = influences[:, ::-1] * [-1, 1]
+    normals = np.einsum("ia,iad->id", turned[first], jacobian[second])
+    normals -= np.einsum("ia,iad->id", turned[second], jacobian[first])
+    norms = row_norms(normals)
+    distances = np.abs((turned[first] * influences[second]).sum(axis=1)) / np.maximum(norms, TINY)
+    kept = distances.argsort()[: min(_MAX_TIES, np.count_nonzero(norms))]
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        influences, jacobian = surrogate.influences, surrogate.jacobian
-        first, second = np.nonzero(np.triu(influences @ influences.T < 0))
-        # A pair's gap is its cross product, and the normal is the gradient of that.
-        turned = influences[:, ::-1] * [-1, 1]
-        normals = np.einsum("ia,iad->id", turned[first], jacobian[second])
-        normals -= np.einsum("ia,iad->id", turned[second], jacobian[first])
-        norms = row_norms(normals)
-        distances = np.abs((turned[first] * influences[second]).sum(axis=1)) / np.maximum(norms, TINY)
-        kept = distances.argsort()[: min(_MAX_TIES, np.count_nonzero(norms))]
-        self._first, self._second, self._norms = first[kept], second[kept], norms[kept, None]
-        super().__init__(surrogate, (normals[kept] / self._norms)[:, None])
+    def gaps_at(influences: Array) -> Array:
+        one, other = influences[first[kept]], influences[second[kept]]
+        return (one[:, :1] * other[:, 1:] - one[:, 1:] * other[:, :1]) / norms[kept, None]
 
-    def _gaps(self, influences: Array) -> Array:
-        first, second = influences[self._first], influences[self._second]
-        return (first[:, :1] * second[:, 1:] - first[:, 1:] * second[:, :1]) / self._norms
+    return Ties(surrogate, (normals[kept] / norms[kept, None])[:, None], gaps_at)
 
 
 def families(surrogate: Surrogate) -> list[Ties]:
     """Return the kinds of tie that can raise a 0-1 count."""
-    found: list[Ties] = [VanishingSamples(surrogate)]
+    found = [_vanishing_samples(surrogate)]
     count, axes = surrogate.influences.shape
     if axes == found[0].normals.shape[1] == 2 and count <= _MAX_PAIRED:
-        found.append(OpposedPairs(surrogate))
+        found.append(_opposed_pairs(surrogate))
     return [ties for ties in found if len(ties.normals)]
