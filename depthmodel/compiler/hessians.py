@@ -30,10 +30,8 @@ class Curvatures:
         parts = self.layout.split(direction)
         values = self.curvature.function(*[parts[d.id] for d in self.curvature.directions])
         result = data(values, "The curvature", ndim=1)
-        if len(result) != self.count:
-            raise DeclarationError(
-                f"The curvature has {len(result)} values. Return one per sample, {self.count}."
-            )
+        if (found := len(result)) != self.count:
+            raise DeclarationError(f"The curvature has {found} values. Return one per sample, {self.count}.")
         return self.by_sample(result).value
 
     def sizes(self) -> Array:

@@ -200,10 +200,7 @@ class MarginParts:
 
 
 def _sample_count(margin: Margin) -> int:
-    counts: dict[int, Term] = {}
-    for term in margin.summands:
-        if not term.is_shared:
-            counts.setdefault(term.summand.shape[0], term)
+    counts = {term.summand.shape[0]: term for term in margin.summands if not term.is_shared}
     if not counts:
         raise DeclarationError(
             "No term of the margin has a sample axis. Give one the shape (n, *direction.shape)."

@@ -22,13 +22,13 @@ def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
     `natural` has the size at which each entry of the slack rivals the influences, or 0 if it never does.
     """
     if not len(cones.target):
-        return replace(cones, image=_scale_columns(cones.image, _or_one(_natural_sizes(cones, natural))))
+        return replace(cones, image=(cones.image * _or_one(_natural_sizes(cones, natural))).tocsr())
     turn = _rotation(cones)
     matrix, target = turn @ cones.matrix, turn @ cones.target
     matrix.eliminate_zeros()
     powers = _head_powers(cones)
     units = _power_of_two(variable_sizes(cones, matrix, target, powers, _natural_sizes(cones, natural)))
-    matrix = _scale_columns(matrix, units)
+    matrix = (matrix * units).tocsr()
     headroom = _LINEAR_HEADROOM if cones.is_polyhedral else 1
     heads = _power_of_two(np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.abs(target) / headroom))
     sizes = np.exp2(powers @ np.log2(heads))
@@ -37,7 +37,7 @@ def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
     shift = scipy.sparse.csr_array((np.log(sizes[y] / sizes[z]), (x, y)), shape=turn.shape)
     back = scipy.sparse.diags_array(1 / (turn * turn).sum(axis=1)) @ turn
     change = back @ (scipy.sparse.eye_array(len(sizes)) + shift) @ scipy.sparse.diags_array(1 / sizes)
-    matrix, image = scipy.sparse.csr_array(change @ matrix), _scale_columns(cones.image, units)
+    matrix, image = (change @ matrix).tocsr(), (cones.image * units).tocsr()
     return replace(cones, matrix=matrix, target=change @ target, image=image)
 
 
@@ -74,15 +74,9 @@ def _head_powers(cones: ConicSet) -> scipy.sparse.csr_array:
 
 def _natural_sizes(cones: ConicSet, natural: Array) -> Array:
     """Carry the natural sizes from the entries of the slack to CVXPY's variables."""
-    weighted = _scale_columns(abs(cones.image.T), 1 / np.where(natural > 0, natural, np.inf))
+    weighted = abs(cones.image.T) * (1 / np.where(natural > 0, natural, np.inf))
     gains = weighted.max(axis=1).toarray().ravel()
     return 1 / np.where(gains > 0, gains, np.inf)
-
-
-def _scale_columns(matrix: scipy.sparse.csr_array, factors: Array) -> scipy.sparse.csr_array:
-    matrix = scipy.sparse.csr_array(matrix, copy=True)
-    matrix.data *= factors[matrix.indices]
-    return matrix
 
 
 def _or_one(sizes: Array) -> Array:

@@ -56,10 +56,8 @@ class Slack:
         """Return how large each entry of a shift can be, given the sizes of the slack's entries."""
         if self.matrix is not None:
             return sizes @ np.abs(self.matrix)
-        probes = (
-            np.random.default_rng(0).choice([-4.0, 4.0], size=(_PROBES, len(sizes))) * sizes
-        )  # Err upwards.
-        return np.abs(self.shared.forward(probes)).max(axis=0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, len(sizes)))
+        return np.abs(self.shared.forward(4 * signs * sizes)).max(axis=0)  # Err upwards.
 
     def natural_sizes(self) -> Array:
         """Return the size at which each entry of the slack begins to rival the influences; 0 if none."""

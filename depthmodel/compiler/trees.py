@@ -67,29 +67,12 @@ def relation(constraint: cp.Constraint) -> tuple[str, Any] | None:
 
 @dataclass(frozen=True)
 class NormBound:
-    """A constraint ``atom <= limit`` that looks like ``norm(argument) <= radius``.
-
-    The norm is taken along `axis`, or over the whole argument. With a `divisor`, the atom is the
-    square of the norm over that.
-    """
+    """A constraint that looks like ``norm(argument) <= radius``, along `axis` or over the whole argument."""
 
     kind: str
-    atom: cp.Expression
+    argument: cp.Expression
     axis: int | None
-    limit: Array
-    divisor: float | None = None
-
-    @property
-    def argument(self) -> cp.Expression:
-        """The expression whose norm is bounded."""
-        return self.atom.args[0]
-
-    @property
-    def radius(self) -> Array:
-        """The radius of each ball."""
-        if self.divisor is None:
-            return self.limit
-        return np.sign(self.limit) * np.sqrt(np.abs(self.limit * self.divisor))
+    radius: Array
 
     def grouped(self, array: Array) -> Array:
         """Arrange an array of the argument's shape with one ball along the first axis after another."""
@@ -101,14 +84,14 @@ class NormBound:
             return array.reshape(1, -1)
         return np.moveaxis(array, self.axis, -1).reshape(-1, array.shape[self.axis])
 
-    def is_faithful(self) -> bool:
-        """Compare this reading with what the atom itself gives for a random argument."""
+    def is_faithful(self, atom: cp.Expression, divisor: float | None) -> bool:
+        """See at a random argument that an atom is this norm, or its square over any `divisor`."""
         trial = np.random.default_rng(0).normal(size=self.argument.shape)
         order: Any = {"abs": 1, "1": 1, "2": 2, "inf": np.inf, "spectral": 2, "nuclear": "nuc"}[self.kind]
         balls = self.grouped(trial)
         norms = np.linalg.norm(balls, order, axis=1 if balls.ndim == 2 else (1, 2))
-        expected = norms if self.divisor is None else norms**2 / self.divisor
-        found = np.ravel(self.atom.numeric([trial, *map(evaluate, self.atom.args[1:])]))
+        expected = norms if divisor is None else norms**2 / divisor
+        found = np.ravel(atom.numeric([trial, *map(evaluate, atom.args[1:])]))
         return found.shape == expected.shape and np.allclose(found, expected, rtol=AGREEMENT, atol=0)
 
 
@@ -135,5 +118,6 @@ def norm_bound(constraint: cp.Constraint) -> NormBound | None:
     needs_matrix = kind in ("spectral", "nuclear")
     if (limit.size > 1 and limit.shape != atom.shape) or (needs_matrix and atom.args[0].ndim != 2):
         return None
-    reading = NormBound(kind, atom, axis, np.broadcast_to(limit.ravel(), atom.size), divisor)
-    return reading if reading.is_faithful() else None
+    radius = limit if divisor is None else np.sign(limit) * np.sqrt(np.abs(limit * divisor))
+    reading = NormBound(kind, atom.args[0], axis, np.broadcast_to(radius.ravel(), atom.size))
+    return reading if reading.is_faithful(atom, divisor) else None

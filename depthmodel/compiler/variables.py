@@ -20,10 +20,8 @@ class VariableLayout:
     @property
     def flat(self) -> cp.Expression:
         """The flat vector as an expression in the variables."""
-        parts = [
-            part for v in self.variables for part in ([cp.real(v), cp.imag(v)] if v.is_complex() else [v])
-        ]
-        return cp.hstack([cp.reshape(part, (part.size,), order="C") for part in parts])
+        parts = [[cp.real(v), cp.imag(v)] if v.is_complex() else [v] for v in self.variables]
+        return cp.hstack([cp.reshape(part, (part.size,), order="C") for own in parts for part in own])
 
     def values(self, flat: Array) -> list[Array]:
         """Return the variables' values, in their order."""
