@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.special
@@ -70,7 +71,7 @@ class Loss:
             )
         return values
 
-    @property
+    @cached_property
     def _name(self) -> str:
         return type(self).__name__
 
@@ -216,6 +217,7 @@ class Custom(Loss):
             raise InputError("A custom loss needs its function or its derivative. Pass exactly one.")
         self._function, self._derivative = function, derivative
         self.lipschitz, self.asymmetry = lipschitz, asymmetry
+        self._name = getattr(function or derivative, "__name__", "Custom")
 
     def derivative(self, eta: Array, y: Array) -> Array:
         """Return the given derivative, or differentiate the function."""
@@ -226,10 +228,6 @@ class Custom(Loss):
         if values.shape != eta.shape:
             return values
         return optional_module("autograd", "autodiff").elementwise_grad(self._function)(eta, y)
-
-    @property
-    def _name(self) -> str:
-        return getattr(self._function or self._derivative, "__name__", "Custom")
 
 
 _NAMED = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}

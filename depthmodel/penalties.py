@@ -409,13 +409,10 @@ class _Grouped(Penalty):
                 f"groups does not cover the {count} coefficients once each. Pass one label per column of X, "
                 "or lists of column positions that do not overlap."
             )
-        weights = np.ones(len(members))
-        if self.weights is not None:
-            weights = data(self.weights, "weights", ndim=1).value
-        if len(weights) != len(members) or (weights < 0).any():
-            raise InputError(
-                f"weights does not fit. Pass one nonnegative number for each of {len(members)} groups."
-            )
+        size = len(members)
+        weights = np.ones(size) if self.weights is None else data(self.weights, "weights", ndim=1).value
+        if len(weights) != size or (weights < 0).any():
+            raise InputError(f"weights does not fit. Pass one nonnegative number for each of {size} groups.")
         return list(zip(members, weights))
 
     def gradient(self, beta: Array) -> Array:

@@ -61,10 +61,8 @@ def nonnegative_regression(
     v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
     depth = dm.Depth(fit.margin(v, fit.residuals()) - dm.inner(v, s) / len(fit.X), slack=slack, **options)
     rules = [cp.multiply(s, np.sign(beta)) == 0, s >= 0]
-    details, space = {"support": fit.support}, dm.spaces.Nonnegative()
-    return dm.Problem(
-        depth, rules, details=details, candidate=beta, space=space, asymmetry=fit.loss.asymmetry
-    )
+    details, space, asymmetry = {"support": fit.support}, dm.spaces.Nonnegative(), fit.loss.asymmetry
+    return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)
 
 
 def penalized_regression(
@@ -123,10 +121,12 @@ def penalized_regression(
     v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
     margin = fit.margin(v, fit.residuals()) + dm.inner(v, penalty.gradient(beta) + s) / len(fit.X)
     depth, rules = dm.Depth(margin, slack=slack, **options), penalty.slack_set(s, beta)
-    details, space = {"support": fit.support}, dm.spaces.Sparse(fixed_size=False)
-    return dm.Problem(
-        depth, rules, details=details, candidate=beta, space=space, asymmetry=fit.loss.asymmetry
+    details, space, asymmetry = (
+        {"support": fit.support},
+        dm.spaces.Sparse(fixed_size=False),
+        fit.loss.asymmetry,
     )
+    return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)
 
 
 def sparse_regression(
@@ -185,7 +185,5 @@ def sparse_regression(
     bound = np.abs(fit.gradient(residuals, plain.weights)[beta == 0]).max(initial=0)
     depth = dm.Depth(fit.margin(v, residuals) + dm.inner(v, s) / len(fit.X), slack=slack, **options)
     rules = [cp.multiply(s, np.sign(beta)) == 0, cp.abs(s) <= bound]
-    details, space = {"support": fit.support}, dm.spaces.Sparse()
-    return dm.Problem(
-        depth, rules, details=details, candidate=beta, space=space, asymmetry=fit.loss.asymmetry
-    )
+    details, space, asymmetry = {"support": fit.support}, dm.spaces.Sparse(), fit.loss.asymmetry
+    return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)

@@ -313,13 +313,11 @@ def data(
 
 
 def _stored_rtol(value: Array, epsilon: float) -> float:
-    return 0.0 if _is_whole(value, epsilon) else max(STORED_RTOL, epsilon / 2)
-
-
-def _is_whole(value: Array, epsilon: float) -> bool:
-    if np.iscomplexobj(value) or value.flat[0] % 1 or value.flat[-1] % 1:
-        return False
-    return bool((value == np.rint(value)).all() and max(value.max(), -value.min()) <= 2 / epsilon)
+    """Return 0 for whole numbers that their type holds exactly. Two entries rule most arrays out."""
+    may_be_whole = not (np.iscomplexobj(value) or value.flat[0] % 1 or value.flat[-1] % 1)
+    if may_be_whole and (value == np.rint(value)).all() and max(value.max(), -value.min()) <= 2 / epsilon:
+        return 0.0
+    return max(STORED_RTOL, epsilon / 2)
 
 
 def _with_ndim(array: Data, ndim: int) -> Data:

@@ -103,13 +103,12 @@ def shaped_like(values: np.ndarray, model: Any, labels: tuple[Any, ...]) -> Any:
     """Put numbers in a container of the model's kind, under the given labels."""
     if is_pandas(model):
         return type(model)(values, *[list(names) if isinstance(names, tuple) else names for names in labels])
-    if is_xarray(model) and hasattr(model, "data_vars"):
-        rows = {dim: list(names) for dim, names in zip(model.sizes, labels) if names is not None}
-        columns = {column: (tuple(model.sizes), entries) for column, entries in zip(labels[-1], values.T)}
-        return type(model)(columns, rows)
     if is_xarray(model):
-        coordinates = {dim: list(names) for dim, names in zip(model.dims, labels) if names is not None}
-        return type(model)(values, coordinates, model.dims)
+        coordinates = {dim: list(names) for dim, names in zip(model.sizes, labels) if names is not None}
+        if not hasattr(model, "data_vars"):
+            return type(model)(values, coordinates, model.dims)
+        columns = {column: (tuple(model.sizes), entries) for column, entries in zip(labels[-1], values.T)}
+        return type(model)(columns, coordinates)
     if labels[-1] is None:
         return values
     backend = nw.get_native_namespace(_columnar(model))

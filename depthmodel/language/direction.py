@@ -136,11 +136,10 @@ def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]
     check_entries(space)
     if not isinstance(space, Product):
         return [TangentSpace.at(space, at, tolerance)]
-    if not isinstance(at, tuple | list) or len(at) != len(space.manifolds):
-        raise DeclarationError(
-            f"Pass at= a list of {len(space.manifolds)} points, one per factor of {space}."
-        )
-    return [TangentSpace.at(factor, point, tolerance) for factor, point in zip(space.manifolds, at)]
+    factors = space.manifolds
+    if not isinstance(at, tuple | list) or len(at) != len(factors):
+        raise DeclarationError(f"Pass at= a list of {len(factors)} points, one per factor of {space}.")
+    return [TangentSpace.at(factor, point, tolerance) for factor, point in zip(factors, at)]
 
 
 def as_directions(directions: Any, caller: str) -> list[Direction]:
