@@ -84,12 +84,9 @@ def kent(
     if not names or names - set(margins):
         raise dm.InputError(f"of={of!r} is unknown. Name one or more of 'frame', 'kappa', 'beta'.")
     spaces = [space if name in names else dm.spaces.Fixed() for name, space in zip(margins, free)]
-    return dm.Problem(
-        dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options),
-        candidate=(frame.value, kappa, beta),
-        space=dm.spaces.Product(*spaces),
-        asymmetry="the scores of this family are skewed",
-    )
+    depth = dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options)
+    space, asymmetry = dm.spaces.Product(*spaces), "the scores of this family are skewed"
+    return dm.Problem(depth, candidate=(frame.value, kappa, beta), space=space, asymmetry=asymmetry)
 
 
 def fisher_bingham(
@@ -156,10 +153,7 @@ def fisher_bingham(
     if not names or names - set(margins):
         raise dm.InputError(f"of={of!r} is unknown. Name one or more of 'mu', 'kappa', 'A'.")
     spaces = [space if name in names else dm.spaces.Fixed() for name, space in zip(margins, free)]
-    return dm.Problem(
-        dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options),
-        [cp.trace(V) == 0] if "A" in names else [],
-        candidate=(mu.value, kappa, V.point),
-        space=dm.spaces.Product(*spaces),
-        asymmetry="the scores of this family are skewed",
-    )
+    depth = dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options)
+    rules = [cp.trace(V) == 0] if "A" in names else []
+    space, asymmetry = dm.spaces.Product(*spaces), "the scores of this family are skewed"
+    return dm.Problem(depth, rules, candidate=(mu.value, kappa, V.point), space=space, asymmetry=asymmetry)

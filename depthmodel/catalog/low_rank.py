@@ -83,7 +83,7 @@ def reduced_rank_regression(
         )
     left, values, right = np.linalg.svd(B, full_matrices=rank < min(B.shape))
     V, residuals = dm.Direction(B.shape, name="V"), fit.residuals()
-    margin, constraints = fit.margin(V, residuals), []
+    margin, rules = fit.margin(V, residuals), []
     if penalty is not None:
         margin += dm.inner(V, (left[:, :rank] * penalty.gradient(values[:rank])) @ right[:rank]) / n
     if rank < min(B.shape):
@@ -92,15 +92,10 @@ def reduced_rank_regression(
         bound = np.linalg.norm(P.T @ gradient @ Q, 2) if penalty is None else penalty.threshold
         L = cp.Variable((P.shape[1], Q.shape[1]), name="L")
         margin += dm.inner(V, P @ L @ Q.T) / n
-        constraints = [cp.sigma_max(L) <= bound]
-    return dm.Problem(
-        dm.Depth(margin, slack=slack, **options),
-        constraints,
-        details={"rank": rank},
-        candidate=B,
-        space=dm.spaces.FixedRank(rank),
-        asymmetry="the penalty shifts every influence" if penalty else fit.loss.asymmetry,
-    )
+        rules = [cp.sigma_max(L) <= bound]
+    depth, space = dm.Depth(margin, slack=slack, **options), dm.spaces.FixedRank(rank)
+    asymmetry = "the penalty shifts every influence" if penalty else fit.loss.asymmetry
+    return dm.Problem(depth, rules, details={"rank": rank}, candidate=B, space=space, asymmetry=asymmetry)
 
 
 def sparse_reduced_rank_regression(
@@ -168,10 +163,7 @@ def sparse_reduced_rank_regression(
         margin += dm.inner(dm.Direction(fit.intercept.shape, name="v_intercept"), residuals)
     depth = dm.Depth(margin, slack=slack, **options)
     bound = np.abs(fit.gradient(residuals @ U, depth.weights)[A.value == 0]).max(initial=0)
-    return dm.Problem(
-        depth,
-        [cp.multiply(S, np.sign(A.value)) == 0, cp.abs(S) <= bound],
-        details={"support": list(map(tuple, np.argwhere(A.value).tolist()))},
-        candidate=(A.value, U.value),
-        space=dm.spaces.Product(dm.spaces.Sparse(), dm.spaces.Manifold(W.manifold)),
-    )
+    rules = [cp.multiply(S, np.sign(A.value)) == 0, cp.abs(S) <= bound]
+    details = {"support": list(map(tuple, np.argwhere(A.value).tolist()))}
+    space = dm.spaces.Product(dm.spaces.Sparse(), dm.spaces.Manifold(W.manifold))
+    return dm.Problem(depth, rules, details=details, candidate=(A.value, U.value), space=space)

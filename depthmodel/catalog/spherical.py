@@ -148,10 +148,6 @@ def angular(
     Z = dm.toolkit.unit_samples(Z, tolerance)
     tangent, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
     v = dm.Direction(mu.shape, name="v")
-    return dm.Problem(
-        dm.Depth(dm.inner(v, Z), **options),
-        [mu.value @ v >= 0],
-        candidate=mu.value,
-        space=dm.spaces.Manifold(tangent.manifold),
-        asymmetry="the samples lean towards their centre, so they are not symmetric about the origin",
-    )
+    depth, space = dm.Depth(dm.inner(v, Z), **options), dm.spaces.Manifold(tangent.manifold)
+    asymmetry = "the samples lean towards their centre, so they are not symmetric about the origin"
+    return dm.Problem(depth, [mu.value @ v >= 0], candidate=mu.value, space=space, asymmetry=asymmetry)

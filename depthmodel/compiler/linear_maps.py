@@ -31,6 +31,8 @@ _READING_RTOL = 1e-11  # A reading and the tree round differently, but by less t
 _FAR_BITS = 120  # A point this far beyond a constant is out of reach of its rounding.
 _MAX_BITS = 900  # This leaves the coefficients room below overflow.
 
+Multiple = tuple[float, cp.Expression]  # A number times an expression.
+
 
 @dataclass(frozen=True)
 class LinearMap:
@@ -65,9 +67,7 @@ def linear_values(
         yield np.where(np.abs(values) <= 4 * np.abs(constant), 0, values) / far
 
 
-def summands(
-    node: cp.Expression, layout: VariableLayout | None, has_samples: bool
-) -> list[tuple[float, cp.Expression]]:
+def summands(node: cp.Expression, layout: VariableLayout | None, has_samples: bool) -> list[Multiple]:
     """Split a sum into scalar multiples of expressions, undoing broadcasts along any sample axis."""
     parts = list(_read_summands(node, 1.0, has_samples))
     if parts[0][1] is node:
@@ -78,9 +78,7 @@ def summands(
     return parts if agrees.all() else [(1.0, node)]
 
 
-def _read_summands(
-    node: cp.Expression, factor: float, has_samples: bool
-) -> Iterator[tuple[float, cp.Expression]]:
+def _read_summands(node: cp.Expression, factor: float, has_samples: bool) -> Iterator[Multiple]:
     if isinstance(node, AddExpression) and all(arg.shape == node.shape for arg in node.args):
         for arg in node.args:
             yield from _read_summands(arg, factor, has_samples)
@@ -94,7 +92,7 @@ def _read_summands(
         yield factor, node
 
 
-def _as_multiple(node: cp.Expression) -> tuple[float, cp.Expression] | None:
+def _as_multiple(node: cp.Expression) -> Multiple | None:
     if isinstance(node, DivExpression) and (divisor := scalar(node.args[1])):
         return 1 / divisor, node.args[0]
     if isinstance(node, cp.multiply):

@@ -18,23 +18,12 @@ from depthmodel.tolerances import PRODUCT_ROUNDING
 MAX_DIRECTION_ENTRIES = 10**7  # A search holds many directions at once.
 _KEPT_DISTANCE = 4e-16  # A point this near its manifold stays as it was given, and so keeps its ties.
 
-_FRAMES = (
-    manifolds.Stiefel,
-    manifolds.Grassmann,
-    manifolds.ComplexGrassmann,
-    manifolds.SpecialOrthogonalGroup,
-    manifolds.UnitaryGroup,
-)
-_DEFINITE = (
-    manifolds.SymmetricPositiveDefinite,
-    manifolds.HermitianPositiveDefinite,
-    manifolds.SpecialHermitianPositiveDefinite,
-)
-_SPHERES = (
-    manifolds.Sphere,
-    manifolds.SphereSubspaceIntersection,
-    manifolds.SphereSubspaceComplementIntersection,
-)
+_GROUPS = (manifolds.SpecialOrthogonalGroup, manifolds.UnitaryGroup)
+_FRAMES = (manifolds.Stiefel, manifolds.Grassmann, manifolds.ComplexGrassmann, *_GROUPS)
+_HERMITIAN = (manifolds.HermitianPositiveDefinite, manifolds.SpecialHermitianPositiveDefinite)
+_DEFINITE = (manifolds.SymmetricPositiveDefinite, *_HERMITIAN)
+_SUBSPHERES = (manifolds.SphereSubspaceIntersection, manifolds.SphereSubspaceComplementIntersection)
+_SPHERES = (manifolds.Sphere, *_SUBSPHERES)
 
 
 def check_entries(manifold: Manifold) -> None:
