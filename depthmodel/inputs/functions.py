@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, ForwardRef, TypeAlias, cast
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -19,9 +19,11 @@ from depthmodel.typing import ArrayLike
 
 if TYPE_CHECKING:
     from depthmodel.inputs.data import Data
+else:
+    Data = ForwardRef("data.Data", module="depthmodel.inputs")
 
 Axes: TypeAlias = int | tuple[int, ...] | None
-Values: TypeAlias = "Data | Array"
+Values: TypeAlias = Data | Array
 
 # The ufuncs that can be written with other operations.
 _COMPOSED: dict[str, Callable[..., Any]] = {
