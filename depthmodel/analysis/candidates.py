@@ -84,7 +84,8 @@ def in_column_order(candidate: Any, data: tuple[Any, ...]) -> Any:
     if not is_labelled(candidate):
         return candidate
     original = array = checked(candidate, "start")
-    columns = [names for source in data if is_labelled(source) for names in _column_labels(source)]
+    labels = [x.labels if isinstance(x, Data) else tables.labels_of(x) for x in data if is_labelled(x)]
+    columns = [names for axes in labels for names in axes[1:]]
     for axis in range(array.ndim):
         names = next((names for names in columns if are_same_names(array.labels[axis], names)), None)
         if names is not None:
@@ -92,10 +93,6 @@ def in_column_order(candidate: Any, data: tuple[Any, ...]) -> Any:
     if array is original:
         return candidate
     return array if isinstance(candidate, Data) else _like(array.value, candidate, array.labels)
-
-
-def _column_labels(source: Any) -> tuple[Any, ...]:
-    return (source.labels if isinstance(source, Data) else tables.labels_of(source))[1:]
 
 
 def _like(values: Array, model: Any, labels: tuple[Any, ...]) -> Any:

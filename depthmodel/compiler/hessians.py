@@ -29,10 +29,7 @@ class Curvatures:
         """Evaluate it."""
         parts = self.layout.split(direction)
         values = self.curvature.function(*[parts[d.id] for d in self.curvature.directions])
-        result = data(values, "The curvature", ndim=1)
-        if (found := len(result)) != self.count:
-            raise DeclarationError(f"The curvature has {found} values. Return one per sample, {self.count}.")
-        return self.by_sample(result).value
+        return self.by_sample(data(values, "The curvature", ndim=1)).value
 
     def sizes(self) -> Array:
         """Return the root of the typical curvature along each free coordinate, and 0 along the others."""
