@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.proofs.planar_batch import planar_depths
-from depthmodel.typing import Notion
+from depthmodel.typing import Array, Notion
 
 _Decorated = TypeVar("_Decorated", bound=Notion)
 _SAMPLES_AT_ONCE = 16_000  # Over all candidates of one sweep, so that its arrays stay in the cache.

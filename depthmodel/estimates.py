@@ -3,9 +3,10 @@
 import numpy as np
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array, nonzero_median
+from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.inputs.options import number, whole_number
 from depthmodel.tolerances import PRODUCT_ROUNDING
+from depthmodel.typing import Array
 
 __all__ = ["RANK_TOL", "ZERO_TOL", "drop_near_zeros", "spread", "truncate_rank"]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.tolerances import DEPENDENCE
+from depthmodel.typing import Array
 
 _SAFE_NORM = 1e140  # Its square, and that of its inverse, are well within float64.
 _NNLS_STEPS = 30  # For each row: ten times SciPy's default, which rows that nearly repeat can use up.

@@ -9,10 +9,10 @@ import scipy.special
 
 from depthmodel.errors import InputError
 from depthmodel.estimates import spread
-from depthmodel.inputs.arrays import EPSILON, Array, position
+from depthmodel.inputs.arrays import EPSILON, position
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.options import number, optional_module, resolve
-from depthmodel.typing import LossLike
+from depthmodel.typing import Array, LossLike
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
 

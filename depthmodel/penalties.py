@@ -9,11 +9,11 @@ import numpy as np
 
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.labels import are_same_names, order_of
 from depthmodel.inputs.options import number
 from depthmodel.tolerances import AGREEMENT, ROUNDING
+from depthmodel.typing import Array
 
 __all__ = [
     "L0",

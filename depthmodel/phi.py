@@ -7,10 +7,9 @@ import numpy as np
 import scipy.special
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.options import number, resolve
 from depthmodel.tolerances import AGREEMENT
-from depthmodel.typing import Phi
+from depthmodel.typing import Array, Phi
 
 __all__ = [
     "Custom",

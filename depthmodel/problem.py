@@ -14,7 +14,6 @@ from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.lowering import lower
 from depthmodel.display import Facts
 from depthmodel.inputs import notices
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.settings import Settings
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
@@ -26,7 +25,7 @@ from depthmodel.solvers.method import Method
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
 from depthmodel.solvers.task import Task
 from depthmodel.spaces import Space
-from depthmodel.typing import Candidate
+from depthmodel.typing import Array, Candidate
 
 
 class Problem(Facts):

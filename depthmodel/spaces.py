@@ -15,11 +15,11 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.geometry.tangent import TangentSpace, as_array
-from depthmodel.inputs.arrays import Array
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import consecutive_slices, span_and_complement, unit_rows
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.tolerances import MANIFOLD_TOL, NEGLIGIBLE, PRODUCT_ROUNDING, ROUNDING
+from depthmodel.typing import Array
 
 __all__ = [
     "Chart",

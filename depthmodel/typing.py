@@ -1,7 +1,7 @@
 """The types of the public signatures."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ForwardRef, Protocol, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, ForwardRef, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 import numpy.typing as npt
@@ -16,13 +16,15 @@ else:  # Those modules import this one, so `typing.get_type_hints` looks the cla
     Discrepancy = ForwardRef("phi.Discrepancy", module="depthmodel")
     Problem = ForwardRef("Problem", module="depthmodel")
 
-__all__ = ["ArrayLike", "Candidate", "DepthOptions", "LossLike", "Notion", "Phi"]
+__all__ = ["Array", "ArrayLike", "Candidate", "DepthOptions", "LossLike", "Notion", "Phi"]
 
 
 class _Convertible(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+#: A NumPy array.
+Array: TypeAlias = npt.NDArray[Any]
 #: A number, nested lists, a NumPy or sparse array, `Data`, or a pandas, polars, Arrow or xarray object.
 ArrayLike: TypeAlias = npt.ArrayLike | _Convertible | scipy.sparse.sparray | scipy.sparse.spmatrix
 #: What a depth is of: an array, or a tuple of parts, each an array or None.

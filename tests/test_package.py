@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,37 +13,12 @@ import pytest
 import depthmodel as dm
 
 PACKAGE = Path(dm.__file__).parent
-# A module imports only from its own layer and from those before it.
-LAYERS = [
-    "errors",
-    "isolation",
-    "borrowing",
-    "tolerances",
-    "typing",
-    "inputs",
-    "linear_algebra",
-    "display",
-    "estimates",
-    "losses",
-    "penalties",
-    "datasets",
-    "phi",
-    "geometry",
-    "language",
-    "verifier",
-    "objectives",
-    "compiler",
-    "solvers",
-    "spaces",
-    "batching",
-    "reports",
-    "problem",
-    "toolkit",
-    "catalog",
-    "analysis",
-    "plot",
-    "sklearn",
-]
+LAYOUT = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+# A module imports only from its own layer and from those that the manual lists before it.
+LAYERS = re.findall(
+    r"`(\w+)(?:\.py|/)`",
+    " ".join(re.findall(r"^\| (.*?) \|", LAYOUT.split("##")[0], re.MULTILINE)[1:]),
+)
 
 
 def imports(path):

@@ -9,10 +9,10 @@ import scipy.sparse
 
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.labels import are_same_names
+from depthmodel.typing import Array
 
 Name = TypeVar("Name", bound=Hashable)  # The key of a candidate or of an estimator.
 _CLEANING = 2e-2  # Of its largest entry: how far a notion may move a candidate in cleaning it.

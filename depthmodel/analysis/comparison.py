@@ -12,12 +12,11 @@ from depthmodel.analysis.running import DepthFunction, in_parallel
 from depthmodel.display import Facts
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs import notices, tables
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.labels import order_of
 from depthmodel.inputs.options import number, optional_module, whole_number
-from depthmodel.typing import ArrayLike, Candidate, Notion
+from depthmodel.typing import Array, ArrayLike, Candidate, Notion
 
 if TYPE_CHECKING:
     import pandas

@@ -19,10 +19,10 @@ from depthmodel.analysis.running import DepthFunction, in_parallel, progress_bar
 from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
-from depthmodel.inputs.arrays import Array, convert
+from depthmodel.inputs.arrays import convert
 from depthmodel.problem import Problem
 from depthmodel.reports.result import Result
-from depthmodel.typing import Candidate, Notion
+from depthmodel.typing import Array, Candidate, Notion
 
 # Climbs per round, jumps per climb, and the most rounds.
 _SCHEDULES = {"fast": (1, 4, 1), "normal": (4, 6, 5), "thorough": (8, 12, 20)}

@@ -13,11 +13,10 @@ from depthmodel.analysis.keywords import takes_notion
 from depthmodel.analysis.running import DepthFunction, UnknownOptionError, in_parallel, progress_bar
 from depthmodel.errors import DepthError, EvaluationError, InputError
 from depthmodel.inputs import notices, tables
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import one_of
 from depthmodel.reports.result import Result
-from depthmodel.typing import Candidate, Notion
+from depthmodel.typing import Array, Candidate, Notion
 
 # What a function that hands its options on to `evaluate` must keep from the notion.
 OWN_KEYWORDS = ("full", "n_jobs", "progress", "errors")

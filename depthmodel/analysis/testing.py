@@ -13,12 +13,11 @@ from depthmodel.analysis.running import DepthFunction, in_parallel
 from depthmodel.display import Facts
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.options import whole_number
 from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
 from depthmodel.tolerances import AGREEMENT
-from depthmodel.typing import Candidate, Notion
+from depthmodel.typing import Array, Candidate, Notion
 
 
 @dataclass(frozen=True, eq=False, repr=False)

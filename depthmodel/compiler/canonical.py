@@ -8,9 +8,9 @@ import numpy as np
 from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.slack import Slack
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.objective import Objective
+from depthmodel.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from depthmodel.borrowing import nodes_of, solving_with
 from depthmodel.compiler.trees import evaluate, is_fixed
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import Array
 from depthmodel.language.printing import describe
+from depthmodel.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

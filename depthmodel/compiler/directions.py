@@ -6,11 +6,12 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.linear_maps import linear_map
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import data
 from depthmodel.language.direction import Direction, join_value, split_value
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import consecutive_slices
+from depthmodel.typing import Array
 
 MAX_CONSTRAINT_ENTRIES = 25 * 10**6  # The constraints are held densely, and their rows are compared in pairs.
 

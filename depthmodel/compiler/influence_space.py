@@ -8,9 +8,10 @@ import scipy.optimize
 
 from depthmodel.errors import SolverError
 from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, TangentSpace
-from depthmodel.inputs.arrays import EPSILON, Array, check_size
+from depthmodel.inputs.arrays import EPSILON, check_size
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE
+from depthmodel.typing import Array
 
 # Above this many coordinates, a subspace is held as a projection and not as a basis.
 MAX_BASIS_SIZE = 400

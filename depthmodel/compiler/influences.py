@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
+from depthmodel.inputs.arrays import EPSILON, column_sizes
 from depthmodel.inputs.data import Data
+from depthmodel.typing import Array
 
 EVERY_ROW = slice(None)
 _CHUNK_ENTRIES, _LEAST_CHUNK = 2**18, 256  # A run of samples stays within the cache.

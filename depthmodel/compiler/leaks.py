@@ -12,9 +12,9 @@ from pymanopt.manifolds import Stiefel
 
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influences import Influences
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
 from depthmodel.tolerances import AGREEMENT, SUM_ROUNDING
+from depthmodel.typing import Array
 
 MAY_LEAK = (
     "The frame was rounded, and the influences along its turns, or along slides within its span, are small "

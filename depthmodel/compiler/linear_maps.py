@@ -19,10 +19,10 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from depthmodel.compiler.trees import evaluate, has_coefficients, is_fixed, scalar
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import ArrayLayout
 from depthmodel.tolerances import ROUNDING
+from depthmodel.typing import Array
 
 MAX_PROBED_ENTRIES = 10**10  # Probing evaluates once per entry of the variables. This many take a minute.
 MAX_COEFFICIENTS = 25 * 10**6  # With their indices they take about a gigabyte to gather.

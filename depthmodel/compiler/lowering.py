@@ -13,7 +13,6 @@ from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.inputs.arrays import Array
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
 from depthmodel.objectives.count import Count
@@ -22,6 +21,7 @@ from depthmodel.objectives.second_order import Hessians, SecondOrderCount
 from depthmodel.objectives.smooth import SmoothSum
 from depthmodel.phi import counts_signs
 from depthmodel.tolerances import AGREEMENT
+from depthmodel.typing import Array
 
 
 def lower(declaration: Declaration) -> CanonicalForm:

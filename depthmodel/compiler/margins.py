@@ -13,11 +13,12 @@ from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
 from depthmodel.compiler.linear_maps import MAX_PROBED_ENTRIES, LinearMap, block_map, linear_map, summands
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.inputs.arrays import EPSILON, Array, check_size
+from depthmodel.inputs.arrays import EPSILON, check_size
 from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.inputs.history import COMPUTED_RTOL, with_estimated_error, with_visible_noise
 from depthmodel.language.margin import Margin, Operand, Term
 from depthmodel.linear_algebra import ArrayLayout
+from depthmodel.typing import Array
 
 MAX_PER_SAMPLE_SLACK = 20_000  # Its map is applied to each entry in turn.
 _BLOCK_ENTRIES = 2**21  # That many entries of its images are held densely at once: 16 MB.

@@ -14,10 +14,10 @@ from depthmodel.compiler.linear_maps import probed_matrix, selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.estimates import ZERO_TOL
-from depthmodel.inputs.arrays import Array
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.tolerances import SUM_ROUNDING
+from depthmodel.typing import Array
 
 _MAX_EXAMINED_SIZE = 400  # Each entry costs an evaluation, which a warning is not worth beyond this.
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from depthmodel.compiler.conic import ConicSet
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 
 _LINEAR_CAP = 100  # The simplex method is exact at far vertices, so its sizes stay near the influences'.
 _FREE_ROUNDS = 4  # Around a cycle of constraints estimates can grow without end, so few rounds are free.

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from depthmodel.compiler.conic import ConicSet, triangle
 from depthmodel.compiler.reach import variable_sizes
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 
 _LINEAR_HEADROOM = 1e6  # The simplex method is exact at far vertices, so a bound may lie this far out.
 

@@ -12,7 +12,7 @@ from depthmodel.compiler import trees
 from depthmodel.compiler.linear_maps import selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variables import VariableLayout
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 
 _BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}  # A variable's `domain` spells these out.
 

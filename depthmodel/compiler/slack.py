@@ -9,8 +9,8 @@ import scipy.sparse
 
 from depthmodel.compiler.linear_maps import LinearMap
 from depthmodel.compiler.variables import VariableLayout
-from depthmodel.inputs.arrays import Array
 from depthmodel.tolerances import PRODUCT_ROUNDING
+from depthmodel.typing import Array
 
 _MAX_MATRIX_ENTRIES = 200_000  # Up to this size, one matrix product is faster than the factored map.
 _PROBES = 4  # Random signs can cancel in one probe of a larger map, but hardly in all of these.

@@ -14,8 +14,8 @@ from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.promote import Promote
 
 from depthmodel.borrowing import dense
-from depthmodel.inputs.arrays import Array
 from depthmodel.tolerances import AGREEMENT
+from depthmodel.typing import Array
 
 Values = dict[int, Any]
 

@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
+from depthmodel.typing import Array
 
 
 class VariableLayout:

@@ -10,10 +10,11 @@ from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs import tables
-from depthmodel.inputs.arrays import Array, check_size, convert
+from depthmodel.inputs.arrays import check_size, convert
 from depthmodel.inputs.data import Data, data
 from depthmodel.isolation import private_global_generator
 from depthmodel.tolerances import PRODUCT_ROUNDING
+from depthmodel.typing import Array
 
 MAX_DIRECTION_ENTRIES = 10**7  # A search holds many directions at once.
 _KEPT_DISTANCE = 4e-16  # A point this near its manifold stays as it was given, and so keeps its ties.

@@ -10,10 +10,11 @@ from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.points import checked_point, labelled_point
-from depthmodel.inputs.arrays import Array, check_size, convert
+from depthmodel.inputs.arrays import check_size, convert
 from depthmodel.inputs.data import Data
 from depthmodel.linear_algebra import ArrayLayout
 from depthmodel.tolerances import AGREEMENT
+from depthmodel.typing import Array
 
 MAX_BASIS_ENTRIES = 25 * 10**6  # 200 MB.
 _FEW_COORDINATES = 400  # Up to this many, every coordinate is projected to find a basis.

@@ -8,13 +8,12 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpy.typing as npt
 import scipy.sparse
 
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices, tables
+from depthmodel.typing import Array
 
-Array = npt.NDArray[Any]
 Labels = tuple[Any, ...]
 
 EPSILON = float(np.finfo(float).eps)

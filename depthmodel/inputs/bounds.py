@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.inputs.arrays import EPSILON
+from depthmodel.typing import Array
 
 FUNCTION_RTOL = 4 * EPSILON  # NumPy's vectorised functions are accurate to four units in the last place.
 

@@ -11,11 +11,11 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import EPSILON, Array, Labels, convert
+from depthmodel.inputs.arrays import EPSILON, Labels, convert
 from depthmodel.inputs.functions import NumPyFunctions
 from depthmodel.inputs.labels import after_indexing, order_of
 from depthmodel.inputs.options import number
-from depthmodel.typing import ArrayLike
+from depthmodel.typing import Array, ArrayLike
 
 STORED_RTOL = 2 * EPSILON  # A stored float64 is a few operations away from the number that was meant.
 PRODUCT_RTOL = 16 * EPSILON  # A matrix product usually involves an estimate, which a linear solve left so.

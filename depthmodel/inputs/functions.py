@@ -14,8 +14,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from depthmodel.errors import InputError
 from depthmodel.inputs import bounds, tables
-from depthmodel.inputs.arrays import EPSILON, Array, Labels, position
-from depthmodel.typing import ArrayLike
+from depthmodel.inputs.arrays import EPSILON, Labels, position
+from depthmodel.typing import Array, ArrayLike
 
 if TYPE_CHECKING:
     from depthmodel.inputs.data import Data

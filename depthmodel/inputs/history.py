@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.inputs.arrays import FEW_ROWS, Array, column_sizes
+from depthmodel.inputs.arrays import FEW_ROWS, column_sizes
 from depthmodel.inputs.data import Data
 from depthmodel.linear_algebra import row_norms
 from depthmodel.tolerances import ROUNDING, TINY
+from depthmodel.typing import Array
 
 COMPUTED_RTOL = 5e-13  # An influence of unknown history is some thousand roundings old.
 CURVED_RTOL = 1e-10  # On a manifold the coordinates share one unit, and influences cancel across them.

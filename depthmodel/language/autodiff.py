@@ -10,7 +10,7 @@ import numpy as np
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.geometry.tangent import as_array
 from depthmodel.inputs import notices, tables
-from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.labels import are_same_names, order_of, shared_names
 from depthmodel.inputs.options import optional_module
@@ -19,7 +19,7 @@ from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_
 from depthmodel.language.direction import Direction, as_directions, split_value
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
 from depthmodel.linear_algebra import consecutive_slices
-from depthmodel.typing import ArrayLike
+from depthmodel.typing import Array, ArrayLike
 
 
 class _SampleLosses:

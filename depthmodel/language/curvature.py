@@ -9,10 +9,10 @@ import joblib
 import numpy as np
 
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
-from depthmodel.typing import ArrayLike
+from depthmodel.typing import Array, ArrayLike
 
 MAX_CURVED_ENTRIES = 400  # A curvature is evaluated once for each pair of entries.
 MAX_HESSIAN_ENTRIES = 2 * 10**8  # 1.6 GB for the Hessians of all samples.

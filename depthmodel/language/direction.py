@@ -13,12 +13,12 @@ from pymanopt.manifolds.manifold import Manifold
 from depthmodel.errors import DeclarationError
 from depthmodel.geometry.points import MAX_DIRECTION_ENTRIES, check_entries
 from depthmodel.geometry.tangent import TangentSpace, as_array
-from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import number
 from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
 from depthmodel.tolerances import MANIFOLD_TOL
-from depthmodel.typing import Candidate
+from depthmodel.typing import Array, Candidate
 
 
 class Direction(cp.Variable):

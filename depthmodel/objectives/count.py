@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.objectives.objective import Objective
+from depthmodel.typing import Array
 
 
 class Count(Objective):

@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.phi import Discrepancy
+from depthmodel.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.objective import Objective
+from depthmodel.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

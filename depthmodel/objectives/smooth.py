@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.objectives.objective import Objective
+from depthmodel.typing import Array
 
 _NODES, _SHARES = np.polynomial.legendre.leggauss(5)  # Enough for a window over a whole step of `phi`.
 

@@ -12,7 +12,6 @@ from depthmodel.compiler.pins import noisy_pin
 from depthmodel.compiler.rules import Declaration
 from depthmodel.compiler.simple_sets import SimpleSet
 from depthmodel.errors import DeclarationError, SolverError
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.settings import Settings
 from depthmodel.isolation import no_warnings
 from depthmodel.objectives.second_order import SecondOrderCount
@@ -25,6 +24,7 @@ from depthmodel.solvers.slack.confirmation import confirm_slack
 from depthmodel.solvers.slack.shared import SharedStep
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
 from depthmodel.solvers.task import Task
+from depthmodel.typing import Array
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
 
 

@@ -10,7 +10,7 @@ from depthmodel.borrowing import assign
 from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.display import Facts
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.arrays import check_size
 from depthmodel.solvers.method import Method, refusal_of
 from depthmodel.solvers.methods import METHODS, summed
 from depthmodel.solvers.reductions.fixed_slack import untouched
@@ -18,6 +18,7 @@ from depthmodel.solvers.search.surrogates import surrogate_of
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.task import Task
+from depthmodel.typing import Array
 
 _STARTS = 8
 

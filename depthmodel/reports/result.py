@@ -10,8 +10,8 @@ from depthmodel.borrowing import assign, borrowed
 from depthmodel.compiler.rules import Declaration
 from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.incumbent import Progress
+from depthmodel.typing import Array
 from depthmodel.verifier.slack_step import Optimum, confirm_optimum
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from depthmodel.errors import InputError, SolverError
-from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.slack.shared import SlackChoice
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import SUM_ROUNDING
+from depthmodel.typing import Array
 
 # A proof compares sums of weights up to their rounding, in which a smaller share of the total is lost.
 _NEGLIGIBLE_WEIGHT = 1e-11

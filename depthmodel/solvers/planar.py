@@ -5,8 +5,8 @@ The sweep is that of Rousseeuw and Ruts (1996), "Bivariate location depth".
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.tolerances import PRODUCT_ROUNDING, ROUNDING
+from depthmodel.typing import Array
 
 
 def sweep(x: Array, y: Array, weights: Array, tolerance: Array | float) -> tuple[Array, Array]:

@@ -7,11 +7,11 @@ then that of data which lie within their error bounds, and it may fall short of 
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.reductions.preconditioning import unshifted
 from depthmodel.solvers.subproblem import Subproblem, once
 from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE, WIDEST_TIE
+from depthmodel.typing import Array
 
 # Before whitening, a row within this many times its rounding error is zero.
 _ZERO_FACTOR = 8

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.optimize
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
@@ -12,6 +11,7 @@ from depthmodel.solvers.reductions.preconditioning import preconditioned
 from depthmodel.solvers.subproblem import Subproblem, once
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import NEGLIGIBLE
+from depthmodel.typing import Array
 
 UNBOUNDED = (
     "The slack is unbounded, so it can make every margin as negative as it likes and the depth is at its "

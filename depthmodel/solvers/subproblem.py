@@ -9,7 +9,6 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.simple_sets import SimpleSet, recognise
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.settings import Settings
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.coordinates.maps import Coordinates
@@ -17,6 +16,7 @@ from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.slack.shared import SharedStep, SlackStep
+from depthmodel.typing import Array
 
 Outcome = TypeVar("Outcome")
 

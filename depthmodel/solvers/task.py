@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import data
 from depthmodel.inputs.options import number
 from depthmodel.inputs.settings import Settings
@@ -17,7 +16,7 @@ from depthmodel.solvers.reductions.preconditioning import preconditioned
 from depthmodel.solvers.reductions.rays import AvoidRays, look_for_rays
 from depthmodel.solvers.reductions.reduction import reduce
 from depthmodel.solvers.subproblem import Subproblem
-from depthmodel.typing import ArrayLike
+from depthmodel.typing import Array, ArrayLike
 
 _BLOCK_ENTRIES = 2**21  # Margins held at once, which keeps a large batch within about 100 MB.
 

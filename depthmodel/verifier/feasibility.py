@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy.constraints import SOC, Equality, Inequality, NonNeg, NonPos, Zero
 
 from depthmodel.borrowing import assign, borrowed, dense
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 
 FEASIBILITY_RTOL = 3e-8  # A constraint may be broken by what this relative change of its terms could mend.
 _ZERO_RTOL = 1e-14  # An entry that should be zero can come out of a projection as this much of the largest.

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.borrowing import dense, solve_quietly, solving_with
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 from depthmodel.verifier.feasibility import FeasibleSet
 from depthmodel.verifier.witness import Rejected
 

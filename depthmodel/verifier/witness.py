@@ -9,12 +9,12 @@ import numpy as np
 from pymanopt import manifolds
 
 from depthmodel.borrowing import assign, borrowed, dense
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
+from depthmodel.typing import Array
 from depthmodel.verifier.feasibility import FeasibleSet
 
 _AGREEMENT_RTOL = 1e-9  # Two ways of computing one margin may differ by this much of it.

@@ -109,7 +109,7 @@ def test_a_copy_gives_the_same_depth(name):
 
 def test_a_copy_of_halfspace_is_batched_and_runs_in_parallel():
     ours, cloud = copy_of("halfspace"), X[:, :2]
-    assert dm.batching.is_batched(ours)
+    assert ours.sweep.notion is ours
     for points, samples in ((cloud[:6], cloud), (X[:4] / 3, X)):
         expected = [dm.catalog.halfspace(point, samples).solve() for point in points]
         for notion in (ours, dm.catalog.halfspace):

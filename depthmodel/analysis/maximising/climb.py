@@ -12,9 +12,9 @@ from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.maximising import proposals, ties
 from depthmodel.analysis.maximising.probes import Probe, Search
 from depthmodel.analysis.maximising.surrogate import Surrogate
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.tolerances import NEGLIGIBLE
+from depthmodel.typing import Array
 
 # An ascent.
 _MOST_TRIES = {"fast": 150, "normal": 500, "thorough": 3000}  # Proposals, so that small gains come to an end.

@@ -7,9 +7,9 @@ from typing import Any
 from depthmodel.analysis.candidates import is_same, relabelled
 from depthmodel.analysis.running import DepthFunction
 from depthmodel.errors import DepthError
-from depthmodel.inputs.arrays import Array
 from depthmodel.reports.result import Result
 from depthmodel.spaces import Space
+from depthmodel.typing import Array
 
 _RECALLED = 600  # The witnesses that are tried on a candidate. Older ones are of candidates far away.
 _RECALLED_IF_COSTLY = 10  # Half of these go into a surrogate, whose every neighbour has to try them too.

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.optimize
 
 from depthmodel.analysis.maximising.surrogate import Surrogate
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.tolerances import NEGLIGIBLE, TINY
+from depthmodel.typing import Array
 
 _REWEIGHTINGS = 25  # A refit is only a proposal, so it need not converge.
 _LEAST_NORM = 0.2  # Of the median influence, lest a sample that is fitted exactly take all the weight.

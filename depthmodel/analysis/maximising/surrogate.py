@@ -6,9 +6,9 @@ import numpy as np
 
 from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.maximising.probes import Probe
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
 from depthmodel.tolerances import DEPENDENCE, TINY
+from depthmodel.typing import Array
 
 _CHANGE = 1e-4  # Differences are taken at this relative change of the influences, within a factor of 10.
 _DIFFERENCE_TRIES = 8  # Enough rescalings of a step to reach that change in any units.

@@ -6,9 +6,9 @@ import numpy as np
 
 from depthmodel.analysis.maximising.probes import Probe
 from depthmodel.analysis.maximising.surrogate import Surrogate
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
 from depthmodel.tolerances import NEGLIGIBLE, SUM_ROUNDING, TINY
+from depthmodel.typing import Array
 
 _MAX_TIES = 1000  # The nearest ones. A deeper candidate seldom rests on any other.
 _POOL, _POOL_PER_TIE = 10, 8  # The nearest ties that a set is drawn from, where the surrogate is best.

@@ -8,13 +8,14 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.influence_space import MAX_BASIS_SIZE, MAX_THIN_DIMENSION, SPARE_PROBES
-from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.inputs.arrays import EPSILON
 from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates, DenseCoordinates, FactoredCoordinates
 from depthmodel.solvers.coordinates.whitening import informative_axes, whitener
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.tolerances import NEGLIGIBLE
+from depthmodel.typing import Array
 
 _NEGLIGIBLE_WORK = 0.1  # Nominal seconds that are spent on coordinates, however short the time limit.
 _WHITENED_ROWS, _ROWS_PER_AXIS = 3000, 30  # The larger of the two is enough samples to estimate a scatter.

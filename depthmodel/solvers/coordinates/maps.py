@@ -12,9 +12,10 @@ import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.influences import OuterTerm
-from depthmodel.inputs.arrays import Array, check_size
+from depthmodel.inputs.arrays import check_size
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.coordinates.whitening import whitener
+from depthmodel.typing import Array
 
 _PROBES = 12  # Random directions that estimate a row's norm, to about a fifth.
 _RANK_ROWS, _WHITENED_ROWS = 10, 50  # Per column of a factor: enough for its rank, and for its scatter.

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, Array
+from depthmodel.inputs.arrays import EPSILON
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.tolerances import PRODUCT_ROUNDING
+from depthmodel.typing import Array
 
 _ROUND_ENOUGH = 0.5  # The ratio of the least variance to the largest at which whitening stops.
 _FULL_RANK = 1e-10  # A least eigenvalue above this is far from the rounding of a Gram matrix.

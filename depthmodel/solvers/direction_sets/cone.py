@@ -4,11 +4,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from depthmodel.compiler.influence_space import strictly_inside
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.tolerances import AGREEMENT, DEPENDENCE
+from depthmodel.typing import Array
 
 _DUAL_STEPS = 12  # A rough projection will do, since the last step moves inside in any case.
 _FLOAT32_CLEARANCE = 1e-6  # Keeps a direction inside through its rounding.

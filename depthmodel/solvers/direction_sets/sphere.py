@@ -4,11 +4,11 @@ import numpy as np
 from pymanopt.manifolds import Oblique
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.coordinates.choice import choose_coordinates
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.slack.oracles import Oracle
+from depthmodel.typing import Array
 
 
 class DirectionSet:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 
 
 class Bitsets:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.inputs.arrays import Array
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.precision import TOO_THIN, capped, lost_rows
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING, TINY
+from depthmodel.typing import Array
 
 
 class SecondOrderSweep(Method):

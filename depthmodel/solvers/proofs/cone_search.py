@@ -11,11 +11,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.bitsets import Bitsets
 from depthmodel.solvers.proofs.frontier import ConeBatch, Frontier, pick, place
+from depthmodel.typing import Array
 
 MAX_DIMENSION = 12  # The search starts from 2**dimension orthants.
 _BATCH_ENTRIES, _BATCH_RANGE = 2**20, (8, 4096)  # Cones times samples in one step, and the cones alone.

@@ -13,7 +13,6 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, milp
 
 from depthmodel.errors import NotProvableError
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.precision import BLURRED, capped
@@ -29,6 +28,7 @@ from depthmodel.solvers.structure import has_ties
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import PRODUCT_ROUNDING, TINY, WIDEST_TIE
+from depthmodel.typing import Array
 
 # What HiGHS's bound may be off by: in all, and for each variable.
 _MIP_GAP = 1e-6

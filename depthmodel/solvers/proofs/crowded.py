@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.planar import sweep
+from depthmodel.typing import Array
 
 _BATCH_ENTRIES = 2**16
 

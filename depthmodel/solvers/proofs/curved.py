@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.precision import BLURRED
@@ -22,6 +21,7 @@ from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import WIDEST_TIE
+from depthmodel.typing import Array
 
 _STUCK_AGE, _MAX_STUCK_CONES = 15, 2_000_000  # Splits per dimension without a gain, and how often to bear it.
 _MAX_KNOWN = 200_000  # Slack steps that are remembered.

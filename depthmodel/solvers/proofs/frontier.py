@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
+from depthmodel.typing import Array
 
 MAX_BYTES = 200 * 2**20  # For all open cones of a proof.
 

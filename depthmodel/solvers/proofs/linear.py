@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.planar import sweep
@@ -17,6 +16,7 @@ from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, pick, place
 from depthmodel.solvers.proofs.proof import Proof, Prover, arrangements, counted_samples, first_order
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
+from depthmodel.typing import Array
 
 _MAX_CUTS = 8  # Flats whose counts are tried on every cone. The most useful ones are kept.
 _MAX_FLATS, _MAX_FLAT_BYTES = 100_000, 10**7  # The memory of solved flats is cleared beyond these.

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, Array, column_sizes
+from depthmodel.inputs.arrays import EPSILON, column_sizes
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.planar import sweep
 from depthmodel.tolerances import ROUNDING, WIDEST_TIE
+from depthmodel.typing import Array
 
 
 def planar_depths(influences: Data) -> Array:

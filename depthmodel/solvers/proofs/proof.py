@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.precision import TOO_THIN
@@ -22,6 +21,7 @@ from depthmodel.solvers.reductions.vertices import SplitByVertex, add_defence
 from depthmodel.solvers.subproblem import Subproblem, once
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import SUM_ROUNDING
+from depthmodel.typing import Array
 
 _MAX_ROUNDS = 30  # Each adds a ray or a defence. A curved set could give new ones for ever.
 _NUDGES = (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2)  # From the rounding of float64 to float16.

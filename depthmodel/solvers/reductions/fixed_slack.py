@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from depthmodel.compiler.influences import DenseTerm
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.coordinates.choice import untouched_coordinates
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem, once
+from depthmodel.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

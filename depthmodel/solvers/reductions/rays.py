@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel.compiler.influence_space import InfluenceSpace
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import SUM_ROUNDING
+from depthmodel.typing import Array
 
 _SURE_WIDTH = 1e-2  # A cone this wide is much the same for rays that are off by a conic solver's error.
 _MAX_PROBED_SIZE = 200  # Up to here each axis of a direction gets two solves, to show the rays.

@@ -3,7 +3,6 @@
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.choice import influence_coordinates
 from depthmodel.solvers.precision import BLURRED, swamped_at
@@ -16,6 +15,7 @@ from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem, once
 from depthmodel.tolerances import AGREEMENT, WIDEST_TIE
+from depthmodel.typing import Array
 
 _WORK_PER_PART = 1e-3  # Nominal seconds.
 _MOSTLY = 0.5  # A defence whose error swamps this share of the samples is of no use.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from pymanopt.optimizers import ConjugateGradient
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.search.momentum import Momentum
 from depthmodel.solvers.search.polish import along_circles, circle_rounds, with_one_fewer
@@ -13,6 +12,7 @@ from depthmodel.solvers.search.stock import run_stock
 from depthmodel.solvers.search.surrogates import CountSurrogate, Surrogate
 from depthmodel.solvers.slack.oracles import CvxpyOracle
 from depthmodel.solvers.task import Task
+from depthmodel.typing import Array
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.phi import Indicator
@@ -20,6 +19,7 @@ from depthmodel.solvers.search.surrogates import surrogate_of
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import NEGLIGIBLE
+from depthmodel.typing import Array
 
 _MAX_RESTARTS = 3  # After new rays of a defending slack.
 _SQUEEZED = 1e-2  # Coordinates in which a slack squeezes the influences this thin hide what avoids the slack.

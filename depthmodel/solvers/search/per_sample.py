@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.incumbent import Witness
 from depthmodel.solvers.method import Method
@@ -14,6 +13,7 @@ from depthmodel.solvers.search.annealing import anneal
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
+from depthmodel.typing import Array
 
 _WORK_FACTOR = 10  # CVXPY gets this many times the work that it has for a shared slack.
 _LEAST_GAIN = 1e-5  # In depth. A round that gains less has failed.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.solvers.planar import sweep
 from depthmodel.solvers.search.surrogates import CountSurrogate
 from depthmodel.tolerances import FLOAT32_ROUNDING
+from depthmodel.typing import Array
 
 _MAX_SAMPLES, _MAX_SIZE = 600, 30  # Beyond these, great circles found nothing that annealing had missed.
 _FEW_AXES, _MORE_ROUNDS = 8, 3  # In few dimensions they help most, and get more rounds.

@@ -9,9 +9,9 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers import NelderMead, ParticleSwarm
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.isolation import no_warnings, private_global_generator
 from depthmodel.solvers.budget import Budget
+from depthmodel.typing import Array
 
 
 class _StageOver(Exception):

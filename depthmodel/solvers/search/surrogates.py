@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pymanopt
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.objectives.second_order import SecondOrderCount
@@ -14,6 +13,7 @@ from depthmodel.solvers.slack.shared import best_fractions
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import FLOAT32_ROUNDING, TINY
+from depthmodel.typing import Array
 
 _FIRST_TEMPERATURE = 0.3  # For a caller who does not anneal.
 _HESSIAN_STEP = 1e-4  # Of a difference of gradients, in temperatures.

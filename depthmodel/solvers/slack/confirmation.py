@@ -5,11 +5,11 @@ import contextlib
 import numpy as np
 
 from depthmodel.errors import DeclarationError, SolverError
-from depthmodel.inputs.arrays import Array
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.shared import SharedStep, SlackChoice
+from depthmodel.typing import Array
 from depthmodel.verifier.slack_step import OPTIMUM_RTOL, Optimum, confirm_optimum
 from depthmodel.verifier.witness import Rejected
 

@@ -14,10 +14,10 @@ from depthmodel.compiler.conic import conic_set
 from depthmodel.compiler.scaling import rescaled
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, SolverError
-from depthmodel.inputs.arrays import Array
 from depthmodel.inputs.settings import installed_solvers
 from depthmodel.language.printing import describe
 from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SIMPLEX_ACCURACY, SUM_ROUNDING
+from depthmodel.typing import Array
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
 # A point that breaks a constraint by more than rounding is first pulled this far towards the centre.

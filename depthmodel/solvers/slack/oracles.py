@@ -10,11 +10,11 @@ import numpy as np
 from depthmodel.compiler.simple_sets import Balls, SimpleSet
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import SolverError
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import CONTRADICTION, ConvexSet, Infeasible, Unbounded
 from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, DEPENDENCE, SUM_ROUNDING, TINY
+from depthmodel.typing import Array
 
 _MAX_RAY_ENTRIES = 10**6  # More rays than fit in this are not listed.
 _CAP, _LARGEST_CAP = 1e3, 1e7  # An unbounded problem is solved again within this many units of the centre.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import Array
 from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.slack.oracles import Oracle
+from depthmodel.typing import Array
 
 
 class Shifts:
