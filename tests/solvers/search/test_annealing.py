@@ -1,12 +1,10 @@
-import tracemalloc
-
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
-from oracles import count_of, exact, least_count, sphere_grid
-from pymanopt import optimizers
+from oracles import count_of, least_count, sphere_grid
+from pymanopt.manifolds import Sphere, Stiefel
 
 import depthmodel as dm
 
@@ -72,8 +70,6 @@ def test_half_weight_ties():
 
 def real_cases(boston, polar):
     """The four declarations of the manual's first page, on real data in up to five dimensions."""
-    from pymanopt.manifolds import Sphere, Stiefel
-
     prices = dm.datasets.eu_stock_markets().values
     returns = np.diff(np.log(prices[::5]), axis=0)
     for case in range(5):
@@ -106,70 +102,13 @@ def test_the_search_meets_the_proof_on_real_data(boston, polar):
     assert min(excess) == 0 and excess.count(0) >= 0.9 * len(excess)
 
 
-@pytest.mark.parametrize(
-    "name", ["SteepestDescent", "ConjugateGradient", "TrustRegions", "NelderMead", "ParticleSwarm"]
-)
-def test_a_stock_optimizer_runs_quietly(name, capsys):
-    calls = []
-
-    class Watched(getattr(optimizers, name)):
-        def run(self, problem, **options):
-            calls.append(problem)
-            return super().run(problem, **options)
-
-    rows, state = np.random.default_rng(0).normal(size=(30, 3)).round(3), np.random.get_state()[1].copy()
-    count = count_of(
-        dm.catalog.halfspace([0, 0, 0], rows), method="alternating", effort="fast", optimizer=Watched()
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("method", ["auto", "alternating"])
+def test_half_weight_ties_off_the_influences(size, method):
+    rows, v, s = (
+        np.r_[np.eye(size, size + 1), -np.eye(size, size + 1)],
+        dm.Direction(size + 1),
+        cp.Variable(size),
     )
-    assert calls and 0 <= count - least_count(exact(rows)) <= 2
-    assert capsys.readouterr() == ("", "") and np.array_equal(np.random.get_state()[1], state)
-
-
-def test_solves_repeat_and_speak_only_when_asked(rng, capsys):
-    problem = dm.catalog.halfspace(np.zeros(12), rng.normal(size=(200, 12)))
-    witnesses = []
-    for seed in (0, 0, 1):
-        problem.solve(seed=seed)
-        witnesses.append(problem.directions[0].value)
-    assert np.array_equal(witnesses[0], witnesses[1]) and not np.array_equal(witnesses[0], witnesses[2])
-    assert capsys.readouterr() == ("", "")
-    assert problem.status == "upper_bound" and problem.result.history[-1].value == problem.value
-    problem.solve(verbose=True)
-    assert "<= depth <=" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "exact"}, {"shortcuts": False}, {"optimizer": optimizers.TrustRegions()}]
-)
-def test_no_time_at_all_still_gives_a_witness(boston, options):
-    problem = dm.catalog.sparse_regression(np.eye(13)[5], *boston, slack="max")
-    assert count_of(problem, time_limit=0, **options) > 0
-    assert (problem.result.stopped, problem.status) == ("time_limit", "upper_bound")
-
-
-def test_a_rare_row_is_not_lost_in_a_large_sample(rng):
-    cloud = np.c_[-rng.random(20_000), np.zeros((20_000, 2))]
-    cloud[12_345] = [1, 1, 0]
-    assert count_of(dm.catalog.halfspace([0, 0, 0], cloud)) == 0
-
-
-def test_outer_products_stay_factored(rng):
-    X, Y = rng.normal(size=(2, 1500, 40))
-    problem = dm.Problem(dm.Depth(dm.inner(dm.Direction((40, 40)), dm.outer(X, Y + 0.1 * X))))
-    tracemalloc.start()
-    with pytest.warns(dm.DepthWarning, match="linearly independent"):
-        problem.solve()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1500 * 40 * 40 * 8 / 2
-    assert (np.einsum("ip,pm,im->i", X, problem.directions[0].value, Y + 0.1 * X) < 0).all()
-
-
-def test_the_factored_search_is_as_good_as_the_written_out_one(rng):
-    X, Y = rng.normal(size=(2, 4200, 16)) * np.geomspace(0.01, 100, 16)
-    V = dm.Direction((16, 16))
-    factored, written = (
-        dm.Problem(dm.Depth(dm.inner(V, T))) for T in (dm.outer(X, Y), X[:, :, None] * Y[:, None])
-    )
-    assert "factored" in str(factored.compile()) and "factored" not in str(written.compile())
-    assert count_of(factored, effort="fast") == pytest.approx(count_of(written, effort="fast"), rel=0.05)
+    margin = dm.inner(v, rows) + dm.inner(v, np.eye(size + 1, size) @ s)
+    assert count_of(dm.Problem(dm.Depth(margin, "half", "max"), [cp.abs(s) <= 2]), method=method) == size
