@@ -46,6 +46,36 @@ def _over_open_cells(items):
     return best or 0
 
 
+def least_count_on_faces(rows, weights, walls, tie):
+    """The same over u with walls @ u <= 0. A tie that counts less can make a wall itself the best place."""
+    rows, walls = np.asarray(rows, dtype=object), np.asarray(walls, dtype=object)
+    counts = [least_count(rows, weights, walls, tie)]
+    for index, wall in enumerate(walls):
+        if any(wall) and len(wall) > 1:
+            k = np.flatnonzero(wall)[0]
+            within = [np.delete(a * wall[k] - np.outer(a[:, k], wall), k, axis=1) for a in (rows, walls)]
+            counts.append(least_count_on_faces(within[0], weights, np.delete(within[1], index, axis=0), tie))
+    return min(counts)
+
+
+def circle_cells(normals):
+    """Whole directions on every line that is orthogonal to a normal, and in every arc between them."""
+    edges = np.vstack([normals, np.eye(2, dtype=int)]) @ np.array([[0, 1], [-1, 0]])
+    edges = np.vstack([edges, -edges])
+    sums = (edges[:, None] + edges).reshape(-1, 2)
+    return sums[sums.any(axis=1)]
+
+
+def differences(function, points, step=1e-6):
+    """Central differences of a function that gives one number for each row of its last two axes."""
+    slopes = np.zeros(points.shape)
+    for index in np.ndindex(*points.shape[:-2], points.shape[-1]):
+        where, moved = (*index[:-1], slice(None), index[-1]), np.zeros(points.shape)
+        moved[where] = step
+        slopes[where] = (function(points + moved) - function(points - moved)) / (2 * step)
+    return slopes
+
+
 def count_with_vertices(rows, vertices, sense, weights=None, walls=()):
     """The least count when a slack adds a point of the hull of `vertices` to every row."""
     vertices = [np.array(v, dtype=object) for v in {tuple(v) for v in vertices}]

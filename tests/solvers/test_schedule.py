@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 from oracles import count_of
 from pymanopt import optimizers
+from tied_problems import KINDS, cases
 
 import depthmodel as dm
 from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.methods import METHODS
 
 
 @pytest.mark.parametrize("stop", ["interrupted", "time_limit"])
@@ -68,3 +70,64 @@ def test_no_time_at_all_still_gives_a_witness(boston, options):
     problem = dm.catalog.sparse_regression(np.eye(13)[5], *boston, slack="max")
     assert count_of(problem, time_limit=0, **options) > 0
     assert (problem.result.stopped, problem.status) == ("time_limit", "upper_bound")
+
+
+def median_of_counts(rng):
+    X = rng.poisson(rng.uniform(0.2, 2, 7), (86, 7))
+    return dm.catalog.halfspace(np.median(X, axis=0), X)
+
+
+def whole_fit(X, rng):
+    y = np.rint(X @ rng.normal(size=X.shape[1]) + rng.normal(size=len(X)))
+    return dm.catalog.regression(np.linalg.lstsq(X, y)[0].round(), X, y)
+
+
+def fit_to_bits(rng):
+    return whole_fit(rng.integers(2, size=(20, 6)), rng)
+
+
+def fit_to_dummies(rng):
+    return whole_fit(np.c_[np.eye(4)[rng.integers(4, size=50)], rng.normal(size=(50, 2)).round()], rng)
+
+
+def fit_to_counts(rng):
+    return whole_fit(rng.poisson(rng.uniform(0.2, 2, 8), (32, 8)), rng)
+
+
+@pytest.mark.parametrize(
+    ("table", "seed"),
+    [(median_of_counts, 3), (fit_to_bits, 2), (fit_to_dummies, 1), (fit_to_counts, 2), (fit_to_counts, 0)],
+)
+def test_auto_proves_a_tied_table(table, seed):
+    """Ties make these proofs far cheaper than the estimate for a normal sample."""
+    problem = table(np.random.default_rng(seed))
+    assert count_of(problem) > 0 and problem.status == "exact"
+
+
+@pytest.mark.filterwarnings("ignore:The (depth is 0|slack is unbounded):depthmodel.DepthWarning")
+@pytest.mark.parametrize("kind", KINDS)
+def test_auto_brackets_the_depth_and_closes_where_a_proof_applies(kind):
+    for case in [case for case in cases() if case.kind == kind]:
+        count, roles = (
+            count_of(problem := case.problem()),
+            {m.role for m in problem.compile().methods.values()},
+        )
+        assert problem.lower_bound * problem.result.total - 1e-9 <= case.depth <= count, case
+        assert problem.status == "exact" or ("proof" not in roles and problem.result.notes), case
+
+
+def test_a_refusal_sums_the_reasons_of_all_proofs(rng):
+    problem = dm.catalog.halfspace(np.zeros(20), rng.normal(size=(500, 20)))
+    with pytest.raises(dm.NotProvableError) as caught:
+        problem.solve("exact", "fast")
+    problem.solve(effort="fast")
+    refusals, proofs = problem.compile().refusals, [m.name for m in METHODS if m.role == "proof"]
+    for message in (str(caught.value), problem.result.notes[-1]):
+        assert all(f"{refusals[name]} ({name})" in message for name in proofs)
+
+
+def test_a_reason_that_all_proofs_share_is_given_once():
+    with pytest.raises(dm.NotProvableError) as caught:
+        dm.catalog.halfspace([0, 0], np.eye(2), phi="sigmoid").solve("exact")
+    names = ", ".join(method.name for method in METHODS if method.role == "proof")
+    assert str(caught.value).count("Sigmoid") == 1 and f"({names})" in str(caught.value)

@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 from oracles import count_of, least_count, sphere_grid
 from slack_samples import AXES, FLOATS, T, problem_of
+from tied_problems import Case
 
 import depthmodel as dm
+from depthmodel.solvers.reductions.rays import AvoidRays, look_for_rays
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
@@ -82,3 +84,27 @@ def test_a_cost_that_falls_like_a_logarithm_gives_no_low_depth(unit):
     rules = [s[0] <= cp.log(t), s[1] <= 0, unit * v[0] >= 1e-3 * v[1], v[1] >= 0]
     with pytest.raises(dm.SolverError):
         dm.Problem(dm.Depth(margin, slack="max"), rules).solve(effort="fast")
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+def test_just_the_directions_that_meet_a_ray_are_left_out(shortcuts):
+    case = Case("max ray", 3)
+    declared, directions = (
+        case.problem().compile(shortcuts=shortcuts)._task.declared,
+        case.whole_directions(1),
+    )
+    look_for_rays(declared)
+    (part,) = AvoidRays().apply(declared)
+    is_kept = (directions @ part.form.space.cone.T >= 0).all(axis=1)
+    assert list(is_kept) == list(directions[:, 0] <= 0) and declared.is_outdated and not part.is_outdated
+    assert (declared.counts(directions[~is_kept] * 1.0) == len(case.rows)).all()
+    assert list(part.counts(directions[directions[:, 0] < 0] * 1.0)) == list(
+        case.counts(directions[directions[:, 0] < 0])
+    )
+
+
+def test_a_ray_bars_nothing_unless_high_margins_defend():
+    s = cp.Variable(3, nonneg=True)
+    assert not AvoidRays().accepts(problem_of(T, s, []).compile()._task.declared)
+    declared = problem_of(T, s, [], "max", phi=dm.phi.Redescending(3)).compile()._task.declared
+    assert len(declared.oracle.rays) and not len(AvoidRays().apply(declared)[0].form.space.cone)

@@ -1,0 +1,104 @@
+"""Every listed method on its own, against rational arithmetic. A new line of the list is tested at once."""
+
+import contextlib
+from functools import cache
+
+import cvxpy as cp
+import pytest
+from oracles import count_of, least_count
+from tied_problems import cases
+
+import depthmodel as dm
+from depthmodel.solvers.incumbent import Incumbent
+from depthmodel.solvers.methods import METHODS, summed
+from depthmodel.solvers.proofs import curved
+
+pytestmark = pytest.mark.filterwarnings("ignore:The (depth is 0|slack is unbounded):depthmodel.DepthWarning")
+
+
+def each_method(*roles):
+    return pytest.mark.parametrize("method", [m for m in METHODS if m.role in roles], ids=lambda m: m.name)
+
+
+@cache
+def listings():
+    return [(case, case.problem().compile().methods) for case in cases()]
+
+
+def cases_of(method):
+    return [case for case, methods in listings() if method.name in methods]
+
+
+@pytest.fixture
+def claims(monkeypatch):
+    """The bounds as they are claimed, before the incumbent caps them at the best count."""
+    claimed, prove = [], Incumbent.prove
+    monkeypatch.setattr(Incumbent, "prove", lambda self, lower: (claimed.append(lower), prove(self, lower)))
+    return claimed
+
+
+@each_method("proof")
+def test_a_proof_attains_the_depth_and_claims_no_more(method, claims, monkeypatch):
+    monkeypatch.setattr(curved, "_MAX_STUCK_CONES", 2000)
+    proven = 0
+    for case in cases_of(method):
+        claims.clear()
+        count = count_of(problem := case.problem(), method=method)
+        assert max(claims, default=0) <= case.depth <= count, case
+        if problem.status == "exact":
+            assert count == case.depth, case
+            proven += count > 0
+        else:
+            # A search for curved sets may give up on a box's rays and tied faces, and say so.
+            assert method.name == "CurvedCones", case
+            assert ("unbounded" if case.has_ray else "whole face") in problem.result.notes[-1], case
+    assert proven > len(cases_of(method)) / 2
+
+
+@each_method("bound", "structure")
+def test_no_bound_is_above_the_depth(method, claims):
+    settled = 0
+    for case in cases_of(method):
+        claims.clear()
+        with contextlib.suppress(dm.NotProvableError):
+            assert case.depth <= count_of(problem := case.problem(), method=method), case
+            settled += problem.result.account["direction step"].endswith(f"from {method.name}")
+        assert max(claims, default=0) <= case.depth, case
+        settled += max(claims, default=0) == case.depth > 0
+    assert settled
+
+
+def per_sample_problems():
+    """Where each row can move along one line on its own, every direction moves them all the same way."""
+    for case in [case for case in cases() if case.kind == "plain" and case.dimension in (2, 3)]:
+        v, moves, line = dm.Direction(case.dimension), cp.Variable((len(case.rows), 1)), case.rows[0] / 4
+        problem = dm.Problem(dm.Depth(dm.inner(v, case.rows + moves @ line[None])), [cp.abs(moves) <= 1])
+        yield problem, min(least_count(case.rows + sign * line) for sign in (1, -1))
+
+
+@each_method("search")
+def test_a_search_finds_the_depth(method):
+    # With half-weight ties the best place can be a tie on a wall, which no search is sure to meet.
+    fair = [case for case in cases_of(method) if case.tie == 1 or not (len(case.cone) or case.sense == "max")]
+    known = [(case.problem(), case.depth) for case in fair]
+    known += [pair for pair in per_sample_problems() if method.name in pair[0].compile().methods]
+    assert known
+    assert [count_of(problem, method=method) for problem, _ in known] == [depth for _, depth in known]
+
+
+def test_the_oracle_agrees_with_the_counts_of_a_grid():
+    for case in cases():
+        least = case.counts(case.whole_directions([0, 1, 20, 4, 2][case.dimension])).min()
+        assert case.depth == least if case.dimension <= 2 else case.depth <= least, case
+
+
+def test_names_differ_and_roles_are_known():
+    assert len({method.name for method in METHODS}) == len(METHODS)
+    assert {method.role for method in METHODS} == {"structure", "search", "bound", "proof"}
+
+
+def test_equal_reasons_are_given_once():
+    assert summed({"A": "it is flat", "B": "it is big", "C": "it is flat"}) == [
+        "it is flat (A, C)",
+        "it is big (B)",
+    ]
