@@ -1,6 +1,5 @@
 """A user's own searches and proofs, as `dm.Method` describes them."""
 
-import contextlib
 import itertools
 
 import cvxpy as cp
@@ -96,18 +95,14 @@ def test_a_claim_that_nothing_can_confirm_says_so():
     assert problem.lower_bound == 1 / 16 and "rests on that proof alone" in problem.result.account["bound"]
 
 
-def test_a_claim_that_there_was_no_time_to_test_is_not_exact(rng):
-    cloud = rng.integers(-9, 10, (18, 4))
-    problem = dm.catalog.halfspace(np.zeros(4), cloud)
-
+def test_a_claim_that_there_was_no_time_to_test_says_so(rng):
     def claim_at_the_last_moment(task):
-        count = task.offer(np.ones(4))
         task.budget.time_limit = 0
-        task.prove(count)
+        task.prove(1)
 
-    with contextlib.suppress(dm.NotProvableError):
-        problem.solve(method=Running(claim_at_the_last_moment, "proof"))
-        assert 18 * problem.lower_bound <= least_count(cloud)
+    problem = dm.catalog.halfspace(np.zeros(4), rng.normal(size=(60, 4)))
+    problem.solve(method=Running(claim_at_the_last_moment, "proof"))
+    assert problem.result.stopped == "time_limit" and "stopped before" in problem.result.account["bound"]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from oracles import box_vertices, count_of, count_with_vertices, exact, least_co
 
 import depthmodel as dm
 from depthmodel.solvers.proofs import linear
+from depthmodel.solvers.proofs.arrangement import Arrangement
 
 
 def tied_rows(rng, dimension):
@@ -70,3 +71,10 @@ def test_a_sliver_left_by_inexact_rays_proves_nothing(error, rng):
     with pytest.raises(dm.NotProvableError, match="unbounded and curved"):
         linear.LinearCones().run(task)
     assert task.incumbent.lower == 0 and not task.incumbent.history
+
+
+def test_a_cone_without_room_proves_nothing(monkeypatch, rng):
+    monkeypatch.setattr(Arrangement, "has_room", lambda *_: False)
+    v = dm.Direction(3)
+    problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 3)))), [v >= 0])
+    assert count_of(problem) > 0 == problem.lower_bound and "too thin" in problem.result.notes[-1]
