@@ -302,7 +302,7 @@ class Convex(Space[Array]):
             if not is_own or not rule.is_dcp():
                 raise DeclarationError(
                     f"The constraint {describe(rule)} is not convex in {name} alone. "
-                    "Restate it by the DCP rules, or pass a list of candidates."
+                    "Restate it by the DCP rules."
                 )
         if variable.attributes["integer"] or variable.attributes["boolean"]:
             raise DeclarationError(f"{name} is integer, so its set is not convex. List the candidates.")
@@ -315,7 +315,7 @@ class Convex(Space[Array]):
     def _set(self) -> ConvexSet:
         layout, identity = VariableLayout([self.variable]), LinearMap(np.array, np.array)
         slack = Slack(layout, self.constraints, layout.size, identity, None, np.zeros(layout.size))
-        return ConvexSet(slack, what="null")
+        return ConvexSet(slack, what="candidate")
 
     @cached_property
     def _projection(self) -> tuple[cp.Parameter, cp.Problem]:

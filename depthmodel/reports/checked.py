@@ -1,5 +1,6 @@
 """Solve, check the answer against what the user wrote, and take a slower path if it does not hold."""
 
+import contextlib
 import copy
 from typing import Any
 
@@ -17,7 +18,7 @@ from depthmodel.isolation import no_warnings
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.result import Result
-from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.budget import Budget, OutOfTime
 from depthmodel.solvers.incumbent import Incumbent
 from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.slack.confirmation import confirm_slack
@@ -46,7 +47,8 @@ def checked_result(
         try:
             task = Task(with_slack_step(form, budget, settings.solver, shortcut, rescale), settings)
             if settings.verbose:
-                print(Compiled(task, DirectionLayout(declaration.directions)))
+                with contextlib.suppress(OutOfTime):
+                    print(Compiled(task, DirectionLayout(declaration.directions)))
             notes = [f"{path} was switched off: {error}" for path, error in failures.items()]
             if start is not None and np.isinf(task.incumbent.offer(start)):
                 notes.append("the warm start was not used: no admissible direction and slack came of it")

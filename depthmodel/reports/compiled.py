@@ -18,7 +18,7 @@ from depthmodel.solvers.search.surrogates import surrogate_of
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.task import Task
-from depthmodel.typing import Array
+from depthmodel.typing import Array, ArrayLike
 
 _STARTS = 8
 
@@ -28,7 +28,8 @@ class Compiled(Facts):
 
     It also evaluates directions without a solve. Those are flat, as `Result.direction` is: the entries
     of the problem's directions end to end, in C order, with real parts before imaginary ones. Several
-    are stacked as rows. A witness of one candidate so bounds the depth of another.
+    are stacked as rows. A witness of one candidate so bounds the depth of another. A row with nothing
+    admissible in it gets a count that bounds nothing.
 
     Attributes
     ----------
@@ -70,7 +71,7 @@ class Compiled(Facts):
 
     @property
     def methods(self) -> dict[str, Method]:
-        """The built-in methods that apply, in order. Each can be passed as ``method=``. Names may change."""
+        """The built-in methods that apply, by names that may change. Each value can go to ``method=``."""
         return {method.name: method for method in METHODS if method.name not in self.refusals}
 
     @cached_property
@@ -78,7 +79,8 @@ class Compiled(Facts):
         """The slack step, or None without a slack.
 
         For a shared slack it is stated on your own variables and constraints. Its parameter ``cost`` is
-        what each of their entries adds to the margins along the current direction.
+        what each of their entries adds to the margins along the current direction. Solving it
+        overwrites their values; `Result.value_of` keeps the witness.
         """
         step, slack = self._task.declared.step, self._form.slack
         if isinstance(step, PerSampleStep):
@@ -113,37 +115,41 @@ class Compiled(Facts):
         mixtures = np.eye(size) if size <= limit else np.random.default_rng(0).normal(size=(limit, size))
         return problem.lift(mixtures)
 
-    def fixed_margins(self, directions: Array) -> Array:
+    def fixed_margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions` without the slack. They are linear, and ignore any cone."""
         return self._form.influences.margins(self._form.space.project(self._rows(directions)))
 
-    def margins(self, directions: Array) -> Array:
+    def margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions`, made admissible, under the best slack and with ties at zero."""
         return self._task.declared.margins(self._form.admit(self._rows(directions)))
 
-    def weights(self, directions: Array | None = None) -> Array:
+    def weights(self, directions: ArrayLike | None = None) -> Array:
         """Return the samples' weights, or a row for each of `directions` that has order 2's curvatures."""
         if directions is None:
             return self._form.weights.copy()
         weights = self._form.objective.weights_along(self._form.admit(self._rows(directions)))
-        return np.broadcast_to(weights, (len(directions), weights.shape[-1]))
+        return np.broadcast_to(weights, (len(self._rows(directions)), weights.shape[-1]))
 
-    def counts(self, directions: Array, margins: Array | None = None) -> Array:
+    def counts(self, directions: ArrayLike, margins: Array | None = None) -> Array:
         """Return the count along each of `directions`: at its own margins, or at the rows of `margins`."""
         if margins is None:
             return self._task.declared.counts(self._rows(directions))
+        if np.shape(margins)[-1:] != self._form.weights.shape:
+            raise InputError(f"margins has shape {np.shape(margins)}. Pass one column per sample.")
         admitted = self._form.admit(self._rows(directions)) if "order 2" in self.features else None
         return self._form.objective.value(margins, admitted)
 
-    def assign(self, direction: Array) -> None:
+    def assign(self, direction: ArrayLike) -> None:
         """Put a flat `direction` into the problem's own variables, as for a warm start."""
-        values = self._layout.split(self._rows([direction])[0])
+        values = self._layout.split(self._rows(np.ravel(np.asarray(direction)))[0])
         assign((variable, values[variable.id]) for variable in self._layout.directions)
 
     def _rows(self, directions: object) -> Array:
-        rows = np.asarray(directions, dtype=float)
-        if rows.shape[1:] != (self.size,) or not np.isfinite(rows).all():
-            raise InputError(f"directions has shape {rows.shape}. Pass rows of {self.size} finite numbers.")
+        rows = np.atleast_2d(np.asarray(directions, dtype=float))
+        if rows.shape[1:] != (self.size,):
+            raise InputError(f"directions has shape {rows.shape}. Pass rows of {self.size} numbers.")
+        if not np.isfinite(rows).all():
+            raise InputError("directions has NaN or an infinite value. Remove that row.")
         return rows
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:

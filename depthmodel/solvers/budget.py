@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class OutOfTime(Exception):
-    """The time limit has passed."""
+class OutOfTime(BaseException):
+    """The time limit has passed. Like Ctrl-C, it gets through a method's ``except Exception``."""
 
 
 class OutOfWork(Exception):

@@ -9,13 +9,13 @@ import numpy as np
 
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.reductions.preconditioning import unshifted
-from depthmodel.solvers.subproblem import Subproblem, once
-from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE, WIDEST_TIE
+from depthmodel.solvers.reductions.scales import swallowed
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.tolerances import WIDEST_TIE
 from depthmodel.typing import Array
 
 # Before whitening, a row within this many times its rounding error is zero.
 _ZERO_FACTOR = 8
-_SPARED_PAIRS = 1  # One such pair only hides a cell that is thinner than the rounding of its two rows.
 
 TOO_THIN = "its best cell is too thin to verify at the precision of the input or the solver"
 BLURRED = "the error in its slack is large beside the influences"
@@ -26,33 +26,10 @@ def capped(tolerance: Array, norms: Array | float = 1.0) -> Array:
     return np.minimum(tolerance, WIDEST_TIE * norms)
 
 
-@once
 def lost_rows(problem: Subproblem) -> Array:
     """Return the samples that a problem's coordinates cannot represent, and a bound must not count."""
-    return np.union1d(_false_zeros(problem), swallowed_rows(problem))
-
-
-def swallowed_rows(problem: Subproblem) -> Array:
-    """Return samples with an entry so far above its column's others that it swallows the rest of the row.
-
-    Such rows of both signs would pass for opposite, though a direction without that entry parts them.
-    """
-    form, basis = problem.form, problem.form.space.basis
-    rows = np.zeros(0, dtype=int)
-    if basis is None or not len(basis):
-        return rows
-    entries = form.influences.margins(basis)
-    huge = np.flatnonzero(np.abs(entries).max(axis=0) > 1 / NEGLIGIBLE)
-    if not len(huge):
-        return rows
-    sizes = np.abs(entries[:, huge])
-    is_hidden = (sizes > _ZERO_FACTOR * form.errors(basis, huge)) & (sizes < AGREEMENT * sizes.max(axis=0))
-    huge, axes = huge[is_hidden.any(axis=0)], sizes.argmax(axis=0)[is_hidden.any(axis=0)]
-    for axis in np.unique(axes):
-        signs = np.sign(entries[axis, huge[axes == axis]])
-        if min(np.sum(signs > 0), np.sum(signs < 0)) > _SPARED_PAIRS:
-            rows = np.r_[rows, huge[axes == axis]]
-    return rows
+    unsure = swallowed(problem).values() if problem.ignored is None else [np.flatnonzero(problem.ignored)]
+    return np.concatenate([_false_zeros(problem), *unsure])
 
 
 def _false_zeros(problem: Subproblem) -> Array:

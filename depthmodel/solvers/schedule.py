@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel.errors import InputError, NotProvableError, SolverError
+from depthmodel.inputs.options import one_of
 from depthmodel.solvers.budget import OutOfTime, OutOfWork
 from depthmodel.solvers.method import Method, refusal_of, unhandled
 from depthmodel.solvers.methods import METHODS, summed
@@ -128,8 +129,9 @@ class Schedule:
         for method, cost in costs.items():
             share = _BOUND_SHARE * cheapest if method.role == "bound" else math.inf
             share = share if cost <= affordable else 0.0
-            if method.role == "bound" and (method in hopeful or (is_tied and cheapest <= affordable)):
-                share = max(share, _BOUND_SHARE * auto)
+            if method.role == "bound" and is_tied and cost < math.inf:
+                is_worth_more = method in hopeful or cheapest <= affordable
+                share = max(share, auto * (_BOUND_SHARE if is_worth_more else _TRIAL))
             shares.append((method, share))
         return allowed, shares
 
@@ -153,21 +155,25 @@ class Schedule:
         return "its bound is below the best count"
 
     def _run_chosen(self, method: object) -> None:
-        if not isinstance(method, Method) or method.role not in ("structure", "search", "bound", "proof"):
-            raise InputError(
-                f'method={method!r} is unknown. Use "auto", "alternating", "exact", or an instance of a '
-                'subclass of dm.Method whose role is "search" or "proof".'
-            )
-        if not self.task.dimension:
+        task = self.task
+        if not isinstance(method, Method):
+            raise InputError(f"method={method!r} is unknown. Pass an instance of a dm.Method, as in Mine().")
+        if method not in METHODS:
+            one_of(method.role, f"{method.name}.role", ("search", "proof"))
+        if not task.dimension:
             self.account["method"] = f"{method.name} was not run, since no dimension is left to search"
             return self._run_all("structure")
-        if reason := refusal_of(method, self.task):
+        if reason := refusal_of(method, task):
+            missing = sorted(task.features - set(method.handles))
+            remedy = f", or add {missing} to its handles if it covers that" if unhandled(method, task) else ""
             error = NotProvableError if method.role == "proof" else InputError
-            raise error(f'{method.name} refuses this problem: {reason}. Use method="auto", or extend it.')
-        if method.role == "proof":
+            raise error(f'{method.name} refuses this problem: {reason}. Use method="auto"{remedy}.')
+        if method.role in ("bound", "proof"):
             self.notes.append(f"not proven: {self._try(method, math.inf)}")
         else:
             self._run(method)
+        if self.incumbent.best is None and method not in METHODS:
+            raise InputError(f"{method.name} offered no admissible direction. Have its run call task.offer.")
 
     def _challenge(self, method: Method) -> None:
         """Try to refute the bound that a user's proof has claimed. No verifier can check one."""
@@ -184,7 +190,8 @@ class Schedule:
         if rival.incumbent.lower >= task.claimed - self.incumbent.slop:
             verdict = "our own proof confirms it"
         elif check.stopped:
-            verdict = "the solve was stopped before our own methods had tested it"
+            verdict = "it is not used, since the solve was stopped before our own methods had tested it"
+            self.incumbent.lower = min(rival.incumbent.lower, self.incumbent.count)
         self.account["bound"] = f"claimed by {method.name} within {began:.3g} s; {verdict}"
 
 

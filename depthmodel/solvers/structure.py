@@ -34,8 +34,9 @@ class UnboundedSlack(Method):
 
     def refusal(self, task: Task) -> str | None:
         """Require a shared slack under ``"min"``."""
-        if "shared slack" not in task.declared.features:
-            return 'it has no shared slack under "min"'
+        oracle = task.declared.oracle
+        if oracle is None or task.declared.defends or oracle.is_surely_bounded:
+            return 'it has no unbounded, shared slack under "min"'
         return None if task.declared.form.objective.phi.monotone else "its phi is not monotone"
 
     def run(self, task: Task) -> None:

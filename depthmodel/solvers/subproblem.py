@@ -38,7 +38,7 @@ class Subproblem:
     walls : pair of ndarray, or None
         Only directions with ``walls[0] @ u < 0`` matter, up to the errors ``walls[1]``.
     ignored : ndarray or None
-        The samples that a bound must not count.
+        The samples that a bound must not count, if a reduction has said which.
     """
 
     form: CanonicalForm
@@ -98,10 +98,11 @@ class Subproblem:
 
     def margins(self, directions: Array) -> Array:
         """Return the margins of admissible directions under the slack's best answer, with ties at zero."""
-        margins = self.form.influences.margins(directions)
+        margins, errors = self.form.influences.margins(directions), self.form.errors(directions)
         if self.step:
-            margins += self.step.added(directions, margins)
-        return np.where(np.abs(margins) <= self.form.errors(directions), 0.0, margins)
+            added, error = self.step.added(directions, margins)
+            margins, errors = margins + added, errors + error
+        return np.where(np.abs(margins) <= errors, 0.0, margins)
 
     def counts(self, directions: Array) -> Array:
         """Return the count of each flat direction, once it is admissible."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data
-from depthmodel.inputs.options import number
 from depthmodel.inputs.settings import Settings
 from depthmodel.solvers.direction_sets.cone import walls_of
 from depthmodel.solvers.incumbent import Incumbent
@@ -63,7 +62,10 @@ class Task:
 
     @cached_property
     def influences(self) -> Array:
-        """One row per sample, without the slack. For a 0-1 depth each has a positive factor of its own."""
+        """One row per sample. For a 0-1 depth each has a positive factor of its own.
+
+        Ties hold only up to rounding. A shared slack is left out, and one per sample is at its centre.
+        """
         return self.view.coordinates.rows()
 
     @property
@@ -135,7 +137,7 @@ class Task:
         """
         if self.incumbent.stage == "search":
             raise InputError(f'{self.incumbent.method} claims a bound. Give it role = "proof".')
-        self.claimed = max(self.claimed, number(count, "count"))
+        self.claimed = max(self.claimed, float(data(count, "count", ndim=0).value))
         self.incumbent.prove(self.claimed)
         self.budget.check()
 

@@ -25,7 +25,7 @@ def test_composite_depth():
     assert np.linalg.norm(in_ball.estimate - 6) <= 5.25 + 1e-9
     assert in_ball.result.count >= max(least_count(4 * cloud - point) for point in grid)
 
-    with pytest.raises(dm.DeclarationError, match="null set is infeasible"):
+    with pytest.raises(dm.DeclarationError, match="candidate set is infeasible"):
         dm.composite_depth(catalog.halfspace, dm.NullSet(theta, [theta >= 1, theta <= 0]), cloud)
     with pytest.raises(dm.DeclarationError, match="not convex"):
         dm.NullSet(theta, [cp.norm(theta) >= 1])

@@ -109,9 +109,9 @@ def test_there_is_always_an_axis():
 
 
 @pytest.mark.parametrize("call", ["counts", "margins", "fixed_margins", "weights"])
-@pytest.mark.parametrize("bad", [np.ones(8), np.ones((2, 7)), np.full((1, 8), np.nan)])
+@pytest.mark.parametrize("bad", [np.ones(7), np.ones((2, 7)), np.full((1, 8), np.nan)])
 def test_bad_directions_are_refused(call, bad):
-    with pytest.raises(dm.InputError, match="rows of 8 finite numbers"):
+    with pytest.raises(dm.InputError, match="rows of 8 numbers|NaN"):
         getattr(dm.catalog.halfspace(np.zeros(8), ROWS).compile(), call)(bad)
 
 

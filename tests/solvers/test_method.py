@@ -1,5 +1,6 @@
 """A user's own searches and proofs, as `dm.Method` describes them."""
 
+import contextlib
 import itertools
 
 import cvxpy as cp
@@ -103,6 +104,7 @@ def test_a_claim_that_there_was_no_time_to_test_says_so(rng):
     problem = dm.catalog.halfspace(np.zeros(4), rng.normal(size=(60, 4)))
     problem.solve(method=Running(claim_at_the_last_moment, "proof"))
     assert problem.result.stopped == "time_limit" and "stopped before" in problem.result.account["bound"]
+    assert problem.status == "upper_bound" and problem.lower_bound < problem.value
 
 
 @pytest.mark.parametrize(
@@ -149,10 +151,20 @@ def test_a_method_must_define_its_run():
 
 
 @pytest.mark.parametrize("run", [lambda task: None, lambda task: task.offer(np.zeros((3, 2)))])
-def test_without_an_offer_there_is_still_a_witness(run):
+def test_a_method_that_offers_nothing_is_told_so(run):
+    with pytest.raises(dm.InputError, match="offered no admissible direction"):
+        dm.catalog.halfspace([0, 0], PLANAR).solve(method=Running(run))
+
+
+def test_the_time_limit_gets_through_a_methods_own_handler():
+    def stubborn(task):
+        for _ in range(3):
+            with contextlib.suppress(Exception):
+                task.offer([1, 0])
+
     problem = dm.catalog.halfspace([0, 0], PLANAR)
-    assert count_of(problem, method=Running(run)) == np.sum(PLANAR @ problem.directions[0].value >= 0)
-    assert problem.status == "upper_bound" and "arbitrary" in problem.result.account["direction step"]
+    problem.solve(method=Running(stubborn), time_limit=0)
+    assert problem.result.stopped == "time_limit"
 
 
 def test_a_method_is_not_run_without_a_dimension():

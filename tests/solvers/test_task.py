@@ -60,10 +60,11 @@ def test_a_plain_count_is_that_of_the_influences(kind, rng):
 
 
 @pytest.mark.parametrize("shape", [(3,), ROWS.shape], ids=["shared", "per sample"])
-def test_the_influences_leave_out_the_slack(shape, rng):
+def test_the_influences_hold_only_a_slack_per_sample(shape, rng):
     v, s, directions = dm.Direction(3), cp.Variable(shape), rng.normal(size=(20, 3))
     task = task_of(dm.Problem(dm.Depth(dm.inner(v, ROWS + s)), [s >= 1, s <= 3]))
-    assert np.array_equal(directions @ task.influences.T > 0, task.view.lift(directions) @ ROWS.T > 0)
+    rows = ROWS if shape == (3,) else ROWS + task.declared.step.centre.reshape(shape)
+    assert np.array_equal(directions @ task.influences.T > 0, task.view.lift(directions) @ rows.T > 0)
 
 
 def test_the_dimension_leaves_out_equalities_and_for_a_count_what_has_no_influence():

@@ -59,8 +59,6 @@ class Rows(NamedTuple):
         """Return the influences and the walls. A row that the coordinates have lost gets no weight."""
         form, coordinates, weights = problem.form, problem.coordinates, problem.form.weights.copy()
         weights[lost_rows(problem)] = 0
-        if problem.ignored is not None:
-            weights[problem.ignored] = 0
         rows = cls(coordinates.rows(), coordinates.tolerance, weights, coordinates.gain)
         if len(cone := form.space.cone):
             noise = ROUNDING * np.abs(coordinates.basis) + form.space.noise(coordinates.basis)

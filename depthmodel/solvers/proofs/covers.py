@@ -40,6 +40,7 @@ _FEW_ROWS = 100  # Among these few, hitting sets beat the packing at any depth.
 _PATIENCE = {"auto": 0.5, "exact": 20.0}  # Nominal seconds, after which hitting sets have rarely closed.
 _CONES_ARE_QUICK, _CONES_ARE_HOPELESS = 5, 8  # Dimensions: up to the first, and beyond the second.
 _WORTH_A_BOUND = 0.3  # Nominal seconds. A proof that takes less needs no bound before it.
+_MAX_EXPONENT = 50  # Keeps a hopeless estimate finite.
 _MAX_EXCHANGES = 100  # Of rows in the working set of one search for a cover.
 
 
@@ -53,9 +54,9 @@ class HittingSets(Proof):
         size = first_order(task.reduced).coordinates.size
         if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS and size > _CONES_ARE_HOPELESS:
             return 0.0
-        if size <= _CONES_ARE_QUICK and not has_ties(task.reduced):
-            return math.inf
-        return np.power(size + 1.0, (counted_samples(task) - 1) / 2) / 2
+        is_tied = len(task.weights) <= _MAX_ROWS and has_ties(task.reduced)
+        exponent = min((counted_samples(task) - 1) / 2, _MAX_EXPONENT)
+        return (size + 1) ** exponent / 2 if size > _CONES_ARE_QUICK or is_tied else math.inf
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Bound each part, for as long as that is likely to pay."""
@@ -66,14 +67,13 @@ class HittingSets(Proof):
 class Packing(Proof):
     """Packs disjoint covers, which gives about n / (d + 1) at most, in any dimension."""
 
-    role = "bound"
+    role, needs_vertices = "bound", False
 
     def cost(self, task: Task) -> float:
-        """Return 0 if ties may let it meet the depth, or if a bound is asked for and no proof is quick."""
+        """Return 0 if a bound is asked for and no proof is quick. A packing seldom meets the depth."""
         size = min(first_order(task.reduced).coordinates.size, MAX_DIMENSION + 1)
         is_slow = size > 2 and expected_work(size, len(task.weights), counted_samples(task)) > _WORTH_A_BOUND
-        is_tied = len(task.weights) <= _MAX_ROWS and has_ties(task.reduced)
-        return 0.0 if is_tied or (is_slow and task.settings.wants_bound) else math.inf
+        return 0.0 if is_slow and task.settings.wants_bound else math.inf
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Pack each part, or the whole problem for all shifts that enclose its slack set."""
@@ -107,7 +107,7 @@ class CoverFinder:
         if not len(chosen):
             return None
         for _ in range(_MAX_EXCHANGES):
-            self.budget.spend(5e-5 + 2e-9 * len(chosen) * size**2)
+            self.budget.spend(_hull_work(len(chosen), len(allowed), size))
             if (found := nearest_in_hull(self.rows[chosen])) is None:
                 return None
             shares, nearest = found
@@ -164,11 +164,11 @@ def hitting_bounds(problem: Arrangement, target: Target, budget: Budget, allowan
         yield (bound := bound + share)
     hit, last = np.zeros(count, dtype=bool), budget.work + allowance
     while budget.work < last and count <= _MAX_ROWS:
-        known = len(covers)
+        known, uses = len(covers), np.bincount(np.concatenate([[], *covers]).astype(int), minlength=count)
         # Cover what the hitting set leaves, and grow the set greedily, until the rest is separable.
         while (cover := finder.find(rng.permutation(np.flatnonzero(~hit)))) is not None:
             covers.append(cover)
-            uses = np.bincount(np.concatenate(covers), minlength=count)
+            uses[cover] += 1
             hit[cover[(uses[cover] / weights[cover]).argmax()]] = True
         target.improve(problem.count(finder.separator), finder.separator @ problem.basis)
         if not covers or (hit.any() and len(covers) == known):
@@ -212,6 +212,11 @@ def _solve_integer_program(weights: Array, constraints: list, budget: Budget) ->
     if not np.isfinite(dual):
         return hit, 0.0
     return hit, unit * max(dual * (1 - _MIP_GAP) - _MIP_GAP - _DUAL_TOLERANCE * len(weights), 0.0)
+
+
+def _hull_work(chosen: int, allowed: int, size: int) -> float:
+    """Estimate the nominal seconds of one exchange: a least-squares solve, and a pass over the rows."""
+    return 1e-4 + 2e-9 * chosen * size**2 + 1e-7 * allowed
 
 
 def _program_work(entries: int, members: float) -> float:

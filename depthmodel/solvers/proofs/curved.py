@@ -32,6 +32,7 @@ class CurvedCones(LinearCones):
     """Branch and bound over cones of directions, under a slack set that has too many vertices."""
 
     handles = {"cone", "shared slack", "defending slack"}
+    needs_vertices = False
 
     def refusal(self, task: Task) -> str | None:
         """Require a shared slack, in up to 12 dimensions."""

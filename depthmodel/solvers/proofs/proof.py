@@ -17,7 +17,8 @@ from depthmodel.solvers.reductions.curvature import DropCurvature
 from depthmodel.solvers.reductions.preconditioning import Precondition
 from depthmodel.solvers.reductions.rays import has_sure_cone, is_curved_and_unbounded
 from depthmodel.solvers.reductions.reduction import reduce
-from depthmodel.solvers.reductions.vertices import SplitByVertex, add_defence
+from depthmodel.solvers.reductions.scales import SplitByScale
+from depthmodel.solvers.reductions.vertices import SplitByVertex, add_defence, vertices_of
 from depthmodel.solvers.subproblem import Subproblem, once
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import SUM_ROUNDING
@@ -48,6 +49,7 @@ class Proof(Method, ABC):
 
     role = "proof"
     handles = {"half-weight ties", "order 2", "cone", "shared slack", "defending slack"}
+    needs_vertices = True
 
     def refusal(self, task: Task) -> str | None:
         """Refuse the features that are handled only one at a time."""
@@ -58,6 +60,10 @@ class Proof(Method, ABC):
             return None
         if "half-weight ties" in features and features & {"cone", "defending slack"}:
             return 'it has half-weight ties, as order 2 does, together with a cone or slack="max"'
+        # CVXPY's sets are only examined in a run, since that takes solves.
+        is_round = task.declared.is_cheap and task.declared.oracle and not task.declared.oracle.is_polyhedral
+        if self.needs_vertices and is_round and vertices_of(task.reduced) is None:
+            return "its slack set is curved"
         try:
             first_order(task.reduced)
         except NotProvableError as error:
@@ -128,7 +134,7 @@ def _adds_defence(task: Task, direction: Array) -> bool:
 def arrangements(problem: Subproblem) -> list[tuple[Subproblem, Arrangement]]:
     """Return the parts of a problem whose slack set, if it has one, is a small polyhedron."""
     parts = []
-    for part in reduce(problem, SplitByVertex()):
+    for part in reduce(problem, SplitByVertex(), SplitByScale()):
         rows = Rows.of(part)
         parts.append((part, arrange(rows.vectors, rows.tolerance, rows.weights, part.form.objective.tie)))
     if not problem.oracle and len(problem.form.space.cone) and not parts[0][1].has_room(problem.form.total):

@@ -11,6 +11,7 @@ from depthmodel.solvers.reductions.polyhedron import Polyhedron, inner_polyhedro
 from depthmodel.solvers.reductions.preconditioning import squeeze
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
 from depthmodel.solvers.reductions.reduction import Reduction
+from depthmodel.solvers.reductions.scales import swallowed
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem, once
@@ -74,7 +75,10 @@ def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int)
     coordinates = influence_coordinates(fixed.form)
     errors = errors @ np.abs(coordinates.basis).T + np.abs(walls) @ form.space.noise(coordinates.basis).T
     bounded = coordinates.lower(walls), row_norms(errors)
-    return fixed.derive(preconditioner=coordinates, walls=bounded, ignored=swamped_at(problem, point))
+    ignored = swamped_at(problem, point)
+    for rows in swallowed(fixed).values():
+        ignored[rows] = True
+    return fixed.derive(preconditioner=coordinates, walls=bounded, ignored=ignored)
 
 
 def add_defence(oracle: Oracle, point: Array, uncertainty: Array) -> bool:

@@ -10,10 +10,10 @@ from depthmodel.phi import Indicator
 from depthmodel.solvers.coordinates import choice
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.precision import swallowed_rows
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
 from depthmodel.solvers.reductions.preconditioning import preconditioned, squeeze
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
+from depthmodel.solvers.reductions.scales import in_large_units, swallowed
 from depthmodel.solvers.search.annealer import EFFORTS, Annealer
 from depthmodel.solvers.search.surrogates import surrogate_of
 from depthmodel.solvers.subproblem import Subproblem
@@ -23,6 +23,7 @@ from depthmodel.typing import Array
 
 _MAX_RESTARTS = 3  # After new rays of a defending slack.
 _SQUEEZED = 1e-2  # Coordinates in which a slack squeezes the influences this thin hide what avoids the slack.
+_MAX_EXAMINED = 5000  # Samples. Among more, a look for entries of two sizes would slow every search.
 _INWARD_STEPS = (0.03, 0.1, 0.3, 1, 3)  # From the rim of a curved cone towards its middle.
 
 
@@ -67,12 +68,8 @@ def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
         coordinates = choice.tempered_coordinates(problem.form, problem.coordinates)
     elif problem.defends and squeeze(problem) < _SQUEEZED:
         coordinates = choice.choose_coordinates(problem.form, None, problem.budget.remaining)
-    elif effort != "fast" and len(swallowed_rows(problem)):
-        basis = np.asarray(problem.form.space.basis)
-        largest = np.abs(problem.form.influences.margins(basis)).max(axis=1, keepdims=True)
-        coordinates = choice.whitened_coordinates(
-            problem.form, basis / np.maximum(largest, 1), problem.oracle
-        )
+    elif effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and swallowed(problem):
+        return in_large_units(problem, list(swallowed(problem)))
     return problem.derive(preconditioner=coordinates) if coordinates else None
 
 

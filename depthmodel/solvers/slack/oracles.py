@@ -48,6 +48,7 @@ class Oracle(ABC):
     exact_rays: Array
     solve_work: float
     is_polyhedral: bool
+    is_surely_bounded = False
 
     @cached_property
     def defences(self) -> list[Array]:
@@ -96,7 +97,7 @@ class ClosedFormOracle(Oracle):
         if count * len(self.centre) <= _MAX_RAY_ENTRIES:
             self.rays = np.zeros((count, len(self.centre)))
             self.rays[np.arange(count), np.r_[below, above]] = np.repeat([-1, 1], [len(below), len(above)])
-        self.exact_rays = self.rays
+        self.exact_rays, self.is_surely_bounded = self.rays, not count
 
     def is_too_large_for_cvxpy(self, time_limit: float = np.inf) -> bool:
         """Tell whether one solve by CVXPY would dwarf the search, or take up the time limit."""

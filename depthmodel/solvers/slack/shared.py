@@ -52,10 +52,12 @@ class SlackStep(ABC):
     def __call__(self, direction: Array) -> SlackChoice:
         """Return the best slack."""
 
-    def added(self, directions: Array, margins: Array) -> Array:
-        """Return what the best slack of each direction adds to its fixed margins."""
-        added = [self.slack.margins(direction, self(direction).point) for direction in directions]
-        return np.reshape(added, (len(directions), -1))
+    def added(self, directions: Array, margins: Array) -> tuple[Array, Array]:
+        """Return what the best slack of each direction adds to its fixed margins, and the error of that."""
+        pairs = [(direction, self(direction)) for direction in directions]
+        added = [self.slack.margins(direction, choice.point) for direction, choice in pairs]
+        errors = [self.slack.errors(direction, choice.uncertainty) for direction, choice in pairs]
+        return np.reshape(added, (len(pairs), -1)), np.reshape(errors, (len(pairs), -1))
 
 
 class SharedStep(SlackStep):
@@ -71,7 +73,7 @@ class SharedStep(SlackStep):
     def __str__(self) -> str:
         return str(self.oracle)
 
-    def added(self, directions: Array, margins: Array) -> Array:
+    def added(self, directions: Array, margins: Array) -> tuple[Array, Array]:
         """Take the step for all directions at once, if `phi` is monotone."""
         if not self.form.objective.phi.monotone:
             return super().added(directions, margins)
@@ -79,7 +81,8 @@ class SharedStep(SlackStep):
         points, rays = self.oracle.minimise(self.form.sign * costs)
         added = np.vecdot(costs, points)
         reach = np.where(rays.any(axis=1), self._reach(margins, added, np.vecdot(costs, rays)), 0)
-        return (added - self.form.sign * reach)[:, None]
+        errors = np.vecdot(np.abs(costs), self.uncertainty(points))
+        return (added - self.form.sign * reach)[:, None], errors[:, None]
 
     def _reach(self, margins: Array, offset: Array, rate: Array) -> Array:
         """Return a shift along a ray that is as good as an infinite one."""

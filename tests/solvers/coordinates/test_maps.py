@@ -38,7 +38,11 @@ def kind(request):
 @pytest.fixture(params=[DenseCoordinates, FactoredCoordinates])
 def coordinates(request, kind):
     form = declared(kind)[0].compile()._form
-    chosen = choose_coordinates(form) if request.param is DenseCoordinates else FactoredCoordinates(form)
+    chosen = (
+        choose_coordinates(form, None, np.inf)
+        if request.param is DenseCoordinates
+        else FactoredCoordinates(form)
+    )
     assert type(chosen) is request.param
     return chosen
 
