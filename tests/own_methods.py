@@ -41,5 +41,10 @@ class Running(dm.Method):
 def task_of(problem, **options):
     """Return the task that a method is handed, after its solve."""
     tasks = []
-    problem.solve(method=Running(tasks.append), **options)
+
+    def keep_and_offer(task):
+        tasks.append(task)
+        task.offer(np.r_[np.eye(task.dimension), -np.eye(task.dimension)])
+
+    problem.solve(method=Running(keep_and_offer), **options)
     return tasks[0]

@@ -128,7 +128,8 @@ def test_5_reduced_rank_var():
     assert all(np.linalg.matrix_rank(B, 1e-9) == 1 and abs(B[3, 0]) < 0.2 for B in tutorial.fits.values())
     against, defending = tutorial.depths['0-1, "min"'], tutorial.depths['0-1, "max"']
     assert list(defending) == pytest.approx(4 * [0.4], abs=0.03)
-    assert defending.idxmax() == "deepest" == against.idxmin()
+    assert 0 <= defending["deepest"] - defending.drop("deepest").max() < 0.02
+    assert against.idxmin() == "deepest"
 
 
 @pytest.mark.tutorial

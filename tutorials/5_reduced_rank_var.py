@@ -86,8 +86,8 @@ plt.show()
 # ## What it shows
 #
 # **On the indices** the lines are nearly flat: a week's returns hardly predict the next. Under `"max"`
-# all four fits have a depth near 0.4, and the deepest one, which maximises that column, gains little. It
-# is the shallowest under `"min"`: the two senses rank differently.
+# all four fits have a depth near 0.4, and the deepest one, which maximises that column, gains little or
+# nothing. It is the shallowest under `"min"`: the two senses rank differently.
 #
 # **On the paper's data**, 52 weeks of nine stocks from R's package MRCE, at rank 6:
 #

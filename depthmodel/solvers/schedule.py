@@ -172,8 +172,11 @@ class Schedule:
             self.notes.append(f"not proven: {self._try(method, math.inf)}")
         else:
             self._run(method)
-        if self.incumbent.best is None and method not in METHODS:
+        if self.incumbent.best is not None:
+            return
+        if method.role == "search" and method not in METHODS:
             raise InputError(f"{method.name} offered no admissible direction. Have its run call task.offer.")
+        self._run_all("search")  # A bound alone has no witness.
 
     def _challenge(self, method: Method) -> None:
         """Try to refute the bound that a user's proof has claimed. No verifier can check one."""

@@ -73,6 +73,13 @@ def test_a_bound_short_of_the_depth_is_kept_as_a_bound():
     assert problem.result.notes == ["not proven: its bound is below the best count"]
 
 
+def test_a_bound_alone_gets_its_witness_from_our_search():
+    problem = dm.catalog.halfspace([0, 0, 0], ROWS)
+    count = count_of(problem, method=Running(lambda task: task.prove(least_count(ROWS)), "proof"))
+    assert (count, problem.status) == (least_count(ROWS), "exact")
+    assert "Annealing" in problem.result.account["direction step"]
+
+
 OVERCLAIMS = {
     "above its own witness": PlanarProof(excess=0.5),
     "a poor witness": Running(lambda task: task.prove(task.offer(task.influences.sum(axis=0))), "proof"),
@@ -139,10 +146,15 @@ def test_a_search_may_not_prove():
         dm.catalog.halfspace([0, 0], PLANAR).solve(method=Running(lambda task: task.prove(1)))
 
 
-@pytest.mark.parametrize("method", [ShrinkingSearch, lambda task: None, None, Running(print, role="guess")])
+@pytest.mark.parametrize("method", [ShrinkingSearch, lambda task: None, None])
 def test_what_is_no_method_is_refused(method):
-    with pytest.raises(dm.InputError, match="an instance of a subclass of dm.Method"):
+    with pytest.raises(dm.InputError, match="an instance of a dm.Method"):
         dm.catalog.halfspace([0, 0], PLANAR).solve(method=method)
+
+
+def test_an_unknown_role_is_refused():
+    with pytest.raises(dm.InputError, match="Running.role='guess' is unknown"):
+        dm.catalog.halfspace([0, 0], PLANAR).solve(method=Running(print, role="guess"))
 
 
 def test_a_method_must_define_its_run():
