@@ -43,8 +43,11 @@ def unshifted(problem: Subproblem) -> Subproblem:
 
 def squeeze(problem: Subproblem) -> float:
     """Return the influences' spread along the thinnest axis of the coordinates. A large slack shrinks it."""
-    coordinates, alone = problem.coordinates, unshifted(problem.declared).coordinates
-    if coordinates.basis is None or alone.basis is None or not coordinates.size or not alone.size:
+    coordinates = problem.coordinates
+    if coordinates.basis is None or not coordinates.size:
+        return 1.0
+    alone = unshifted(problem.declared).coordinates
+    if alone.basis is None or not alone.size:
         return 1.0
     rank = np.linalg.matrix_rank(alone.columns)
     if not 0 < rank <= coordinates.size:
