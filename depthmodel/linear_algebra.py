@@ -56,8 +56,9 @@ def row_norms(rows: Array) -> Array:
 
 def unit_rows(rows: Array) -> Array:
     """Scale each nonzero row to norm 1."""
-    norms = row_norms(rows)
-    return rows / np.where(norms == 0, 1, norms)[..., None]
+    norms = row_norms(rows)[..., None]
+    norms[norms == 0] = 1
+    return rows / norms
 
 
 def span_and_complement(rows: Array, tolerance: float = DEPENDENCE) -> tuple[Array, Array]:

@@ -24,7 +24,8 @@ def _summation_rtol(length: int) -> float:
 
 
 def _entry_error(array: Data, rows: Any, magnitude: Array) -> Any:
-    return array.rtol * magnitude + np.broadcast_to(array.atol, array.shape)[rows]
+    atol = array.atol if np.ndim(array.atol) < 2 else np.broadcast_to(array.atol, array.shape)[rows]
+    return array.rtol * magnitude + atol
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ def position(index: tuple[int, ...], labels: Labels) -> str:
 def nonzero_median(sizes: Array) -> Array:
     """Return the lower median of each column's positive entries, or 0 for a column of zeros."""
     middle = ((sizes == 0).sum(axis=0) + len(sizes) - 1) // 2
-    return np.take_along_axis(np.sort(sizes, axis=0), np.asarray(middle)[None], axis=0)[0]
+    return np.sort(sizes, axis=0)[middle, *np.indices(middle.shape, sparse=True)]
 
 
 def column_sizes(value: Array) -> Array:

@@ -36,7 +36,7 @@ class Count(Objective):
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
         """Return the derivative of `surrogate`, in place: a search spends most of its time here."""
-        if np.ndim(widths) or widths != 1:
+        if isinstance(widths, np.ndarray) or widths != 1:
             return self.slopes(margins / widths, 1) / widths
         slopes = np.square(np.tanh(margins, out=margins), out=margins)
         np.subtract(1, slopes, out=slopes)

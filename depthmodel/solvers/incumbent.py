@@ -102,9 +102,9 @@ class Incumbent:
     def prove(self, lower: float) -> None:
         """Take note that no direction has a count below `lower`."""
         lower, weights = min(lower, self.count), self.form.weights
-        is_lopsided = weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum()
-        if is_lopsided and lower < _SMALL_DEPTH * self.form.total:
-            lower = min(lower, 0.0)
+        is_small = 0 < lower < _SMALL_DEPTH * self.form.total
+        if is_small and weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum():
+            lower = 0.0
         if lower > self.lower:
             self.lower, self.prover = lower, self.method
             self._record()

@@ -62,13 +62,12 @@ class Schedule:
 
     def _run_listed(self, mode: str) -> None:
         task, settings = self.task, self.settings
-        misfits = [unhandled(method, task) for method in METHODS if method.role == "proof"]
-        if mode == "exact" and all(misfits):
-            raise _refusal({method.name: why for method, why in zip(_listed("proof"), misfits) if why})
+        proves = mode != "alternating" and not all(unhandled(method, task) for method in _listed("proof"))
+        if mode == "exact" and not proves:
+            raise _refusal({method.name: str(unhandled(method, task)) for method in _listed("proof")})
         self._run_all("structure")
         if self.incumbent.is_closed:
             return
-        proves = mode != "alternating" and not all(misfits)
         if not proves or task.reduced.coordinates.size > _FEW_DIMENSIONS:
             self._run_all("search")
             if proves or settings.bound:

@@ -31,13 +31,11 @@ class Task:
 
     Attributes
     ----------
-    rng : numpy.random.Generator
-        Seeded by the solve's ``seed``.
     effort : {"fast", "normal", "thorough"}
     """
 
     def __init__(self, declared: Subproblem, settings: Settings) -> None:
-        self.rng, self.effort = np.random.default_rng(settings.seed), settings.effort
+        self.effort = settings.effort
         # The rest is for the package's own methods, which work in the declared coordinates.
         self.declared, self.settings, self.budget = declared, settings, declared.budget
         self.incumbent = Incumbent(declared, settings.verbose)
@@ -45,6 +43,11 @@ class Task:
         self.warning: str | None = None
         self.has_annealed = False
         self._reduced: Subproblem | None = None
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """A generator with the solve's ``seed``."""
+        return np.random.default_rng(self.settings.seed)
 
     @property
     def features(self) -> frozenset[str]:

@@ -114,6 +114,7 @@ def whitened_coordinates(form: CanonicalForm, basis: Array, oracle: Oracle | Non
         if len(actors.rows):
             rows = np.hstack([own.T, basis @ actors.rows.T]).T
             errors = np.hstack([errors.T, np.abs(basis) @ actors.errors.T]).T
+        rows = np.where(np.abs(rows) > errors, rows, 0.0)
         axes, null = informative_axes(rows, errors, errors_along)
         if not len(null):
             break
@@ -121,7 +122,6 @@ def whitened_coordinates(form: CanonicalForm, basis: Array, oracle: Oracle | Non
             sample = np.union1d(sample, missed)
         elif not actors.probe(null @ basis):
             break
-    rows = np.where(np.abs(rows) > errors, rows, 0.0)
     if not len(axes):
         return DenseCoordinates(form, axes @ basis, null=null @ basis)
     shifts = actors.shifts @ basis.T

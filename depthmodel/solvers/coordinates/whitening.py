@@ -43,13 +43,11 @@ def informative_axes(
     Parameters
     ----------
     rows, errors : ndarray
-        The rows, and the error of each entry.
+        The rows, and the error of each entry. An entry within its error must be zero.
     errors_along : callable
         Gives the error of each row (as columns) along each of some axes (as rows).
     """
-    size = rows.shape[1]
-    rows = np.where(np.abs(rows) > errors, rows, 0.0)
-    norms = row_norms(rows)
+    size, norms = rows.shape[1], row_norms(rows)
     kept = norms > 0
     if not kept.any():
         return np.zeros((0, size)), np.eye(size)
@@ -58,7 +56,8 @@ def informative_axes(
     rows, errors = rows / norms[:, None], errors / norms[:, None]
     sizes = row_norms(rows.T)
     sizes[sizes == 0] = 1
-    rows, errors = rows / sizes, errors / sizes
+    rows /= sizes
+    errors /= sizes
     if np.linalg.eigvalsh(rows.T @ rows)[0] > max(_FULL_RANK, np.square(errors).sum()):
         return np.eye(size), np.zeros((0, size))
     # In units of its own error, one noisy row cannot drown what the precise rows show.

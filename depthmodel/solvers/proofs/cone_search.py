@@ -99,12 +99,13 @@ class ConeSearch(ABC):
         middles = pick(cones.generators, ends[0]) + pick(cones.generators, ends[1])
         middles /= np.sqrt(np.square(middles) @ np.ones(self.size))[:, None]
         marks, bounds = self._split(cones, ends, middles)
-        bounds = np.maximum(bounds, cones.bounds).ravel()
-        is_wide = np.tile(longest.view(float) > _SHORTEST_EDGE, 2)
-        halves = np.flatnonzero(self.target.is_above(bounds) & is_wide)
+        bounds, is_wide = np.maximum(bounds, cones.bounds), longest.view(float) > _SHORTEST_EDGE
+        halves, bounds = np.flatnonzero(self.target.is_above(bounds) & is_wide), bounds.ravel()
+        batches = [halves]
         if len(halves) > self.frontier.batch_size:
             halves = halves[bounds[halves].argsort(kind="stable")]
-        for part in np.array_split(halves, math.ceil(len(halves) / self.frontier.batch_size) or 1):
+            batches = np.array_split(halves, math.ceil(len(halves) / self.frontier.batch_size))
+        for part in batches:
             parents, lost = part % count, np.concatenate(ends)[part]
             children = cones.take(parents)
             place(children.generators, lost, middles.take(parents, axis=0))

@@ -54,9 +54,10 @@ class HittingSets(Proof):
         size = first_order(task.reduced).coordinates.size
         if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS and size > _CONES_ARE_HOPELESS:
             return 0.0
-        is_tied = len(task.weights) <= _MAX_ROWS and has_ties(task.reduced)
-        exponent = min((counted_samples(task) - 1) / 2, _MAX_EXPONENT)
-        return (size + 1) ** exponent / 2 if size > _CONES_ARE_QUICK or is_tied else math.inf
+        is_tied = size > 2 and len(task.weights) <= _MAX_ROWS and has_ties(task.reduced)
+        if size <= _CONES_ARE_QUICK and not is_tied:
+            return math.inf
+        return (size + 1) ** min((counted_samples(task) - 1) / 2, _MAX_EXPONENT) / 2
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Bound each part, for as long as that is likely to pay."""

@@ -141,7 +141,7 @@ class LinearSearch(ConeSearch):
 
     def _split(self, cones: ConeBatch, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
         marks = self._marks(middles)
-        kept = np.stack([pick(cones.marks, end) for end in ends[::-1]])
+        kept = np.array([pick(cones.marks, end) for end in ends[::-1]])
         shared = cones.marks.copy()
         for end in ends:
             place(shared, end, marks)
