@@ -1,7 +1,5 @@
 """Deepest regression as a scikit-learn estimator. It needs the ``sklearn`` extra."""
 
-from functools import partial
-
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
@@ -93,8 +91,17 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         units = spread(design)
         start = np.linalg.lstsq(design / units, response.astype(float))[0] / units
         seed = 0 if self.random_state is None else check_random_state(self.random_state).randint(2**31)
-        search = partial(deepest, effort=self.effort, time_limit=self.time_limit, n_jobs=self.n_jobs)
-        found = search(catalog.regression, start, design, response, seed=seed, progress=False)
+        found = deepest(
+            catalog.regression,
+            start,
+            design,
+            response,
+            effort=self.effort,
+            time_limit=self.time_limit,
+            n_jobs=self.n_jobs,
+            seed=seed,
+            progress=False,
+        )
         estimate = np.array(found.estimate)
         self.coef_ = estimate[: self.n_features_in_]
         self.intercept_ = float(estimate[-1] - centre @ self.coef_) if self.fit_intercept else 0.0

@@ -121,11 +121,8 @@ def penalized_regression(
     v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
     margin = fit.margin(v, fit.residuals()) + dm.inner(v, penalty.gradient(beta) + s) / len(fit.X)
     depth, rules = dm.Depth(margin, slack=slack, **options), penalty.slack_set(s, beta)
-    details, space, asymmetry = (
-        {"support": fit.support},
-        dm.spaces.Sparse(fixed_size=False),
-        fit.loss.asymmetry,
-    )
+    details, asymmetry = {"support": fit.support}, fit.loss.asymmetry
+    space = dm.spaces.Sparse(fixed_size=False)
     return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from depthmodel.errors import SolverError
-from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, TangentSpace
+from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, MAX_THIN_DIMENSION, SPARE_PROBES, TangentSpace
 from depthmodel.inputs.arrays import EPSILON, check_size
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE
@@ -15,9 +15,7 @@ from depthmodel.typing import Array
 
 # Above this many coordinates, a subspace is held as a projection and not as a basis.
 MAX_BASIS_SIZE = 400
-MAX_THIN_DIMENSION = 100  # A subspace of this few dimensions gets a basis among any number of coordinates.
 _PROJECTION_RTOL = 32 * EPSILON
-SPARE_PROBES = 8  # Random vectors beyond the dimension, so that they span it well.
 _CLEARANCE = 0.01  # A point this far inside every wall needs no linear program.
 
 

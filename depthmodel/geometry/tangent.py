@@ -18,7 +18,8 @@ from depthmodel.typing import Array
 
 MAX_BASIS_ENTRIES = 25 * 10**6  # 200 MB.
 _FEW_COORDINATES = 400  # Up to this many, every coordinate is projected to find a basis.
-_SPARE_PROBES = 8  # Random probes beyond the dimension keep their projections well conditioned.
+MAX_THIN_DIMENSION = 100  # A subspace of this few dimensions gets a basis among any number of coordinates.
+SPARE_PROBES = 8  # Random probes beyond the dimension keep their projections well conditioned.
 _RANK_ATOL = 1e-8  # Halfway, in digits, between the singular values 1 and 0 of a projection.
 _AMBIENT_RTOL = 1e-10  # A metric this near the Frobenius norm is that norm.
 _METRIC_RTOL = 1e-6  # Inverting the Gram matrix loses this much at an ill-conditioned point.
@@ -87,7 +88,7 @@ class TangentSpace:
         if size <= _FEW_COORDINATES:
             probes = np.eye(size)
         else:
-            probes = np.random.default_rng(0).normal(size=(self.dimension + _SPARE_PROBES, size))
+            probes = np.random.default_rng(0).normal(size=(self.dimension + SPARE_PROBES, size))
         _, values, vectors = np.linalg.svd(self.project(probes), full_matrices=False)
         rank = int((values > _RANK_ATOL).sum())
         if rank != self.dimension:

@@ -81,7 +81,10 @@ class Data(NumPyFunctions):
         """Reshape in C order. Row labels are kept if the number of rows is."""
         sizes = np.reshape(self.value, shape[0] if len(shape) == 1 else shape).shape  # type: ignore[arg-type]
         rows = self.labels[:1] if sizes[:1] == self.shape[:1] else ()
-        return self._rearranged(lambda a: a.reshape(sizes), (*rows, *[None] * len(sizes))[: len(sizes)])
+        labels = (*rows, *[None] * len(sizes))[: len(sizes)]
+        if sizes == self.shape:  # Rearranging would spread one error per column over all rows.
+            return Data(self.value, self.rtol, self.atol, labels, self.name)
+        return self._rearranged(lambda a: a.reshape(sizes), labels)
 
     def match(self, axis: int, other: Data, other_axis: int) -> Data:
         """Check that two axes have one size, and put ours in the order of the other's labels."""

@@ -9,6 +9,7 @@ import joblib
 import numpy as np
 
 from depthmodel.errors import DeclarationError
+from depthmodel.geometry.tangent import MAX_THIN_DIMENSION
 from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
@@ -111,7 +112,7 @@ def check_curved_size(direction: Direction, samples: Any) -> None:
     """Refuse Hessians past the limits of order 2, given any array with one row per sample."""
     size = sum(space.layout.size for space in direction.tangent_spaces)
     # The compiler also finds a basis for a manifold of few dimensions among many entries.
-    is_thin = sum(space.dimension for space in direction.tangent_spaces) <= MAX_CURVED_ENTRIES // 4
+    is_thin = sum(space.dimension for space in direction.tangent_spaces) <= MAX_THIN_DIMENSION
     if size > MAX_CURVED_ENTRIES and not is_thin:
         raise DeclarationError(
             f"Order 2 is limited to directions of {MAX_CURVED_ENTRIES} entries, and this one has {size}, "

@@ -127,8 +127,9 @@ class Compiled(Facts):
         """Return the samples' weights, or a row for each of `directions` that has order 2's curvatures."""
         if directions is None:
             return self._form.weights.copy()
-        weights = self._form.objective.weights_along(self._form.admit(self._rows(directions)))
-        return np.broadcast_to(weights, (len(self._rows(directions)), weights.shape[-1]))
+        admitted = self._form.admit(self._rows(directions))
+        weights = self._form.objective.weights_along(admitted)
+        return np.broadcast_to(weights, (len(admitted), weights.shape[-1]))
 
     def counts(self, directions: ArrayLike, margins: Array | None = None) -> Array:
         """Return the count along each of `directions`: at its own margins, or at the rows of `margins`."""

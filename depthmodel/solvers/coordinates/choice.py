@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.compiler.influence_space import MAX_BASIS_SIZE, MAX_THIN_DIMENSION, SPARE_PROBES
+from depthmodel.compiler.influence_space import MAX_BASIS_SIZE
+from depthmodel.geometry.tangent import MAX_THIN_DIMENSION, SPARE_PROBES
 from depthmodel.inputs.arrays import EPSILON
 from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.objectives.second_order import SecondOrderCount

@@ -50,8 +50,11 @@ class SplitByScale(Reduction):
 
     def accepts(self, problem: Subproblem) -> bool:
         """Accept a few such axes, if the large entries of each are of one size."""
-        found, basis = swallowed(problem), problem.form.space.basis
-        if problem.walls or basis is None or not 0 < len(found) <= _MAX_AXES:
+        basis = problem.form.space.basis
+        if problem.walls or basis is None:
+            return False
+        found = swallowed(problem)
+        if not 0 < len(found) <= _MAX_AXES:
             return False
         sizes = np.abs(problem.form.influences.margins(basis))
         return all(sizes[axis, rows].min() > NEGLIGIBLE * sizes[axis].max() for axis, rows in found.items())

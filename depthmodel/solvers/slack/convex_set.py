@@ -16,12 +16,18 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.settings import installed_solvers
 from depthmodel.language.printing import describe
-from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SIMPLEX_ACCURACY, SUM_ROUNDING
+from depthmodel.tolerances import (
+    AGREEMENT,
+    CONIC_ACCURACY,
+    PRODUCT_ROUNDING,
+    ROUNDING,
+    SIMPLEX_ACCURACY,
+    SUM_ROUNDING,
+)
 from depthmodel.typing import Array
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
 # A point that breaks a constraint by more than rounding is first pulled this far towards the centre.
-ROUNDING_RTOL = 10 * ROUNDING
 _PULLS = (1e-9, 1e-8, 1e-7)
 # CVXPY solves for a rational power near an irrational one. That needs more, at the price of accuracy.
 _LONG_PULLS = (1e-6, 1e-5)
@@ -228,7 +234,7 @@ class ConvexSet:
         trials = [snapped]
         if self.centre is not None:
             trials += [point + pull * (self.centre - point) for pull in _PULLS if pull <= accuracy]
-        for rtol, candidates in ((ROUNDING_RTOL, trials), (FEASIBILITY_RTOL, [snapped, point])):
+        for rtol, candidates in ((PRODUCT_ROUNDING, trials), (FEASIBILITY_RTOL, [snapped, point])):
             for trial in candidates:
                 if self.is_feasible(trial, rtol):
                     return trial
