@@ -9,7 +9,7 @@ import numpy as np
 
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.reductions.preconditioning import unshifted
-from depthmodel.solvers.reductions.scales import swallowed
+from depthmodel.solvers.reductions.scales import odd_sizes
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import WIDEST_TIE
 from depthmodel.typing import Array
@@ -28,8 +28,8 @@ def capped(tolerance: Array, norms: Array | float = 1.0) -> Array:
 
 def lost_rows(problem: Subproblem) -> Array:
     """Return the samples that a problem's coordinates cannot represent, and a bound must not count."""
-    unsure = swallowed(problem).values() if problem.ignored is None else [np.flatnonzero(problem.ignored)]
-    return np.concatenate([_false_zeros(problem), *unsure])
+    unsure = odd_sizes(problem).rows if problem.ignored is None else np.flatnonzero(problem.ignored)
+    return np.concatenate([_false_zeros(problem), unsure])
 
 
 def _false_zeros(problem: Subproblem) -> Array:

@@ -1,67 +1,113 @@
-"""Influences with entries of two very different sizes in one column, which no single unit resolves.
+"""Influences with entries of very different sizes in one column, which no single unit resolves.
 
 Gross outliers give those, and so does a column of zeros less a candidate that is zero up to rounding.
 """
 
 import itertools
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.choice import whitened_coordinates
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem, once
-from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE
+from depthmodel.tolerances import AGREEMENT, WIDEST_TIE
 from depthmodel.typing import Array
 
-_HUGE = 1 / NEGLIGIBLE  # Times the typical entry of a column.
-_MAX_AXES = 5  # Each such axis doubles the parts.
+_MAX_PARTS = 64  # Each is a proof of its own.
+_RESOLVED = 32  # A proof tells an entry from zero if it is this many times the error of its whole row.
+
+
+class OddSizes(NamedTuple):
+    """The samples with a huge or a tiny entry, and the units that show those, by axis of the space's basis.
+
+    A huge entry hides the rest of its row, and a tiny one is hidden by it. Two such rows would pass
+    for opposite, though a direction in another unit parts them.
+    """
+
+    rows: Array
+    units: dict[int, list[float]]
 
 
 @once
-def swallowed(problem: Subproblem) -> dict[int, Array]:
-    """Return, by axis of the space's basis, the samples whose entry there swallows the rest of their row.
-
-    Such rows of both signs would pass for opposite, though a direction without that entry parts them.
-    """
-    form, basis = problem.form, problem.form.space.basis
+def odd_sizes(problem: Subproblem) -> OddSizes:
+    """Find the entries that the typical size of their column does not resolve."""
+    form, basis, none = problem.form, problem.form.space.basis, OddSizes(np.zeros(0, dtype=int), {})
     if basis is None or not len(basis):
-        return {}
+        return none
     runs = form.influences.chunks(len(basis))
-    largest = np.concatenate([np.abs(form.influences.margins(basis, run)).max(axis=0) for run in runs])
-    if not len(huge := np.flatnonzero(largest > _HUGE)):
-        return {}
-    entries, found = form.influences.margins(basis, huge), {}
-    is_hidden = (np.abs(entries) > form.errors(basis, huge)) & (np.abs(entries) < AGREEMENT * largest[huge])
-    for axis, row in enumerate(np.where(is_hidden.any(axis=0), entries, 0)):
-        if row.min() < -_HUGE and row.max() > _HUGE:
-            found[axis] = huge[np.abs(row) > _HUGE]
-    return found
+    is_uneven = np.concatenate([_is_uneven(np.abs(form.influences.margins(basis, run))) for run in runs])
+    if not len(rows := np.flatnonzero(is_uneven)):
+        return none
+    # The basis of a whole space is exact, even where the projection onto its cone is not.
+    noise = np.zeros(basis.shape) if form.space.is_whole else form.space.noise(basis)
+    entries, errors = form.influences.margins(basis, rows), form.influences.errors(basis, noise, rows)
+    sizes = np.abs(entries)
+    resolution = np.clip(_RESOLVED * errors.max(axis=0) / sizes.max(axis=0), AGREEMENT, WIDEST_TIE)
+    is_plain = sizes >= resolution * sizes.max(axis=0)
+    is_hidden = (sizes > errors) & ~is_plain
+    # A column's typical entry is about 1, so the hidden entry or the largest is this far from that.
+    far = np.sqrt(resolution)
+    is_huge, is_tiny = is_hidden.any(axis=0) & (sizes > 1 / far), is_hidden & (sizes < far)
+    # Huge entries of one sign all turn negative together, by a step too small to change the rest.
+    has_huge = (is_huge & (entries > 0)).any(axis=1) & (is_huge & (entries < 0)).any(axis=1)
+    if not has_huge.any() and _looks_rounded(sizes, is_plain, row_norms(basis), far)[is_tiny].all():
+        return none
+    is_odd = (is_huge | is_tiny) & (has_huge | is_tiny.any(axis=1))[:, None]
+    units = {axis: _units(sizes[axis, odd], far[odd].max()) for axis, odd in enumerate(is_odd) if odd.any()}
+    return OddSizes(rows[is_odd.any(axis=0)], units)
 
 
-def in_large_units(problem: Subproblem, axes: list[int]) -> Subproblem:
-    """Return a problem in coordinates that measure some axes by their largest entries."""
+def _is_uneven(sizes: Array) -> Array:
+    return ((sizes > 0) & (sizes < WIDEST_TIE * sizes.max(axis=0))).any(axis=0)
+
+
+def _looks_rounded(sizes: Array, is_plain: Array, scale: Array, far: Array) -> Array:
+    """Tell which entries could be a rounded zero, like the cosine of a right angle.
+
+    Those are far below the plain entries of their column, and of their row in the user's own units.
+    """
+    shares, as_given = sizes / sizes.max(axis=0), sizes / scale[:, None]
+    below_column = shares < far * shares.min(axis=1, where=is_plain, initial=1.0, keepdims=True)
+    below_row = as_given < far * as_given.min(axis=0, where=is_plain, initial=np.inf)
+    return below_column & below_row
+
+
+def _units(sizes: Array, far: float) -> list[float]:
+    """Return falling units, such that each size is at least `far` times the next unit above it."""
+    units = []
+    while len(sizes):
+        units.append(float(sizes.max()))
+        sizes = sizes[sizes < far * units[-1]]
+    return units
+
+
+def in_units(problem: Subproblem, units: dict[int, float]) -> Subproblem:
+    """Return a problem in coordinates that measure some axes in other units."""
     basis = np.array(problem.form.space.basis)
-    basis[axes] /= np.abs(problem.form.influences.margins(basis[axes])).max(axis=1, keepdims=True)
+    for axis, unit in units.items():
+        basis[axis] /= unit
     return problem.derive(preconditioner=whitened_coordinates(problem.form, basis, problem.oracle))
 
 
 class SplitByScale(Reduction):
-    """Takes each such axis in both of its units. Every cell is then plain to see in some part."""
+    """Takes each axis in all of its units. Every cell is then plain to see in some part."""
 
     def accepts(self, problem: Subproblem) -> bool:
-        """Accept a few such axes, if the large entries of each are of one size."""
-        basis = problem.form.space.basis
-        if problem.walls or basis is None:
+        """Accept odd sizes that make few parts."""
+        if problem.walls:
             return False
-        found = swallowed(problem)
-        if not 0 < len(found) <= _MAX_AXES:
+        ladders = odd_sizes(problem).units.values()
+        # In a tiny unit, the rounding of the projection onto a cone would swamp the other axes.
+        if len(problem.form.space.cone) and any(min(units) < 1 for units in ladders):
             return False
-        sizes = np.abs(problem.form.influences.margins(basis))
-        return all(sizes[axis, rows].min() > NEGLIGIBLE * sizes[axis].max() for axis, rows in found.items())
+        return 1 < math.prod(1 + len(units) for units in ladders) <= _MAX_PARTS
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
-        """Return one part for each choice of units."""
-        axes, nothing = list(swallowed(problem)), np.zeros(len(problem.form.weights), dtype=bool)
-        choices = [list(c) for size in range(len(axes)) for c in itertools.combinations(axes, size + 1)]
-        parts = [problem, *(in_large_units(problem, chosen) for chosen in choices)]
+        """Return one part for each choice of units. The first is the problem as it is."""
+        units, nothing = odd_sizes(problem).units, np.zeros(len(problem.form.weights), dtype=bool)
+        _, *choices = itertools.product(*([1.0, *others] for others in units.values()))
+        parts = [problem, *(in_units(problem, dict(zip(units, choice))) for choice in choices)]
         return [part.derive(ignored=nothing) for part in parts]

@@ -11,7 +11,7 @@ from depthmodel.solvers.reductions.polyhedron import Polyhedron, inner_polyhedro
 from depthmodel.solvers.reductions.preconditioning import squeeze
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
 from depthmodel.solvers.reductions.reduction import Reduction
-from depthmodel.solvers.reductions.scales import swallowed
+from depthmodel.solvers.reductions.scales import odd_sizes
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem, once
@@ -76,8 +76,7 @@ def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int)
     errors = errors @ np.abs(coordinates.basis).T + np.abs(walls) @ form.space.noise(coordinates.basis).T
     bounded = coordinates.lower(walls), row_norms(errors)
     ignored = swamped_at(problem, point)
-    for rows in swallowed(fixed).values():
-        ignored[rows] = True
+    ignored[odd_sizes(fixed).rows] = True
     return fixed.derive(preconditioner=coordinates, walls=bounded, ignored=ignored)
 
 

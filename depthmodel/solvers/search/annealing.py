@@ -13,7 +13,7 @@ from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
 from depthmodel.solvers.reductions.preconditioning import preconditioned, squeeze
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
-from depthmodel.solvers.reductions.scales import in_large_units, swallowed
+from depthmodel.solvers.reductions.scales import in_units, odd_sizes
 from depthmodel.solvers.search.annealer import EFFORTS, Annealer
 from depthmodel.solvers.search.surrogates import surrogate_of
 from depthmodel.solvers.subproblem import Subproblem
@@ -68,8 +68,8 @@ def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
         coordinates = choice.tempered_coordinates(problem.form, problem.coordinates)
     elif problem.defends and squeeze(problem) < _SQUEEZED:
         coordinates = choice.choose_coordinates(problem.form, None, problem.budget.remaining)
-    elif effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and swallowed(problem):
-        return in_large_units(problem, list(swallowed(problem)))
+    elif effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and odd_sizes(problem).units:
+        return in_units(problem, {axis: units[0] for axis, units in odd_sizes(problem).units.items()})
     return problem.derive(preconditioner=coordinates) if coordinates else None
 
 

@@ -1,14 +1,15 @@
-"""Columns with entries of two very different sizes, against rational arithmetic."""
+"""Columns with entries of very different sizes, against rational arithmetic."""
 
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 import pytest
-from oracles import count_of, least_count
+from oracles import box_vertices, count_of, count_with_vertices, least_count
 
 import depthmodel as dm
 
-stored = np.vectorize(Fraction, otypes=[object])
+stored = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -22,3 +23,67 @@ def test_a_column_of_two_sizes_is_proven(kind, seed):
         cloud[~is_large, 0], point[0] = 0, 5e-17
     truth = least_count(stored(cloud) - stored(point))
     assert count_of(dm.catalog.halfspace(point, cloud), method="exact") == truth
+
+
+def with_outliers(seed, sizes, shares, dimension=2):
+    rng = np.random.default_rng(seed)
+    cloud = rng.normal(size=(16, dimension))
+    cloud[:, 0] *= np.repeat(sizes, shares)
+    return cloud
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(
+    "dtype, sizes, shares",
+    [
+        ("float64", [1, 1e22], [7, 9]),
+        ("float32", [1, 1e10], [7, 9]),
+        ("float32", [1, 1e8], [10, 6]),
+        ("float64", [1, 1e20, 1e45], [6, 5, 5]),
+    ],
+)
+def test_either_size_may_be_the_typical_one(dtype, sizes, shares, dimension):
+    for seed in range(25):
+        cloud = with_outliers(seed, sizes, shares, dimension).astype(dtype)
+        problem = dm.catalog.halfspace(np.zeros(dimension), cloud)
+        assert count_of(problem, method="exact") == least_count(stored(cloud)), seed
+
+
+@pytest.mark.parametrize("sizes, shares", [([1, 1e22], [7, 9]), ([1, 1e22], [10, 6])])
+def test_the_planar_batch_sees_both_sizes(sizes, shares):
+    points = np.array([[0, 0], [0.25, -0.125], [-0.5, 0.25]])
+    for seed in range(15):
+        cloud = with_outliers(seed, sizes, shares)
+        truths = [least_count(stored(cloud) - stored(point)) / 16 for point in points]
+        assert list(dm.evaluate(dm.catalog.halfspace, points, cloud)) == truths, seed
+
+
+@pytest.mark.parametrize("rule", ["cone", "min", "max"])
+def test_a_bound_holds_where_the_units_cannot_be_split(rule):
+    for seed in range(30):
+        cloud, v, s = with_outliers(seed, [1, 1e18], [7, 9]), dm.Direction(2), cp.Variable(2)
+        if rule == "cone":
+            problem = dm.Problem(dm.Depth(dm.inner(v, cloud)), [v[1] >= 0])
+            truth = least_count(stored(cloud), walls=[[0, -1]])
+        else:
+            depth = dm.Depth(dm.inner(v, cloud) + dm.inner(v, s), slack=rule)
+            problem = dm.Problem(depth, [cp.abs(s) <= 0.25])
+            truth = count_with_vertices(stored(cloud), box_vertices([Fraction(1, 4)] * 2), rule)
+        assert count_of(problem) >= truth >= round(16 * problem.result.lower_bound), seed
+
+
+def test_entries_of_every_size_are_not_taken_for_rounding():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        place, y = rng.uniform(size=(20, 1)), rng.normal(size=20)
+        kernels = np.exp(-50 * (place - [0, 1]) ** 2)
+        truth = least_count(stored(kernels) * stored(y)[:, None])
+        assert count_of(dm.catalog.regression([0, 0], kernels, y), method="exact") == truth, seed
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e-4, 1e4), (1e6, 1)])
+def test_the_cosine_of_a_right_angle_is_zero_in_any_units(units):
+    angles = np.arange(8) * np.pi / 4
+    compass = np.c_[np.cos(angles), np.sin(angles)] * units
+    assert count_of(dm.catalog.halfspace([0, 0], compass), method="exact") == 4
+    assert list(dm.evaluate(dm.catalog.halfspace, np.zeros((2, 2)), compass)) == [0.5, 0.5]
