@@ -36,6 +36,7 @@ class InfluenceSpace:
         self._normals = np.zeros((0, self.size))
         self._add_equalities(equalities)
         self.interior = self._find_interior() if len(cone) else np.zeros(self.size)
+        self._in_equalities = (self.equalities != 0).any(axis=0)
         self.tangent_dimension = sum(tangent.dimension for _, tangent in blocks)
         self.dimension = self.tangent_dimension - len(self._normals)
 
@@ -151,8 +152,14 @@ class InfluenceSpace:
             noise[:, where] = _PROJECTION_RTOL * np.abs(directions[:, where]).max(axis=1, keepdims=True)
         if self._constrained.any():
             largest = np.abs(directions / self.scale).max(axis=1, keepdims=True)
-            noise += _PROJECTION_RTOL * largest * (self.scale * self._constrained)
+            is_moved = np.where(self._on_a_wall(directions)[:, None], self._constrained, self._in_equalities)
+            noise += _PROJECTION_RTOL * largest * self.scale * is_moved
         return noise
+
+    def _on_a_wall(self, directions: Array) -> Array:
+        """Tell for which directions rounding leaves it open whether they are inside the cone."""
+        rounding = _PROJECTION_RTOL * (np.abs(directions) @ np.abs(self.cone).T)
+        return (np.abs(directions @ self.cone.T) < rounding).any(axis=1)
 
     def _add_equalities(self, rows: Array) -> None:
         if len(rows):

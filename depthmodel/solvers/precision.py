@@ -14,7 +14,7 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import WIDEST_TIE
 from depthmodel.typing import Array
 
-# Before whitening, a row within this many times its rounding error is zero.
+# Before whitening, an entry within this many times its rounding error is zero.
 _ZERO_FACTOR = 8
 
 TOO_THIN = "its best cell is too thin to verify at the precision of the input or the solver"
@@ -41,8 +41,9 @@ def _false_zeros(problem: Subproblem) -> Array:
     basis, scale = form.space.basis, form.space.scale
     if basis is None:
         basis = np.linalg.qr((coordinates.basis / scale).T).Q.T * scale
-    sizes, errors = row_norms(form.influences.margins(basis, rows).T), row_norms(form.errors(basis, rows).T)
-    return rows[(sizes > _ZERO_FACTOR * errors) | np.isin(rows, form.unsure_rows)]
+    # Entry by entry, since the error of one that cancelled can exceed another that is sure.
+    acts = np.abs(form.influences.margins(basis, rows)) > _ZERO_FACTOR * form.errors(basis, rows)
+    return rows[acts.any(axis=0) | np.isin(rows, form.unsure_rows)]
 
 
 def swamped_at(problem: Subproblem, point: Array) -> Array:

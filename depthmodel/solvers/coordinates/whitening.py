@@ -66,4 +66,6 @@ def informative_axes(
     axes, values = axes / sizes, np.pad(values, (0, size - len(values)))
     limits = row_norms(errors_along(axes)[:, kept] / norms / noise) + 8 * EPSILON * values[0]
     acting = values > limits
+    if acting.all():  # Axes scaled by the errors would flatten the one that an exact wall lies along.
+        return np.eye(size), np.zeros((0, size))
     return axes[acting] / (values[acting, None] / values[0]), axes[~acting]

@@ -41,38 +41,40 @@ def odd_sizes(problem: Subproblem) -> OddSizes:
     is_uneven = np.concatenate([_is_uneven(np.abs(form.influences.margins(basis, run))) for run in runs])
     if not len(rows := np.flatnonzero(is_uneven)):
         return none
-    # The basis of a whole space is exact, even where the projection onto its cone is not.
-    noise = np.zeros(basis.shape) if form.space.is_whole else form.space.noise(basis)
-    entries, errors = form.influences.margins(basis, rows), form.influences.errors(basis, noise, rows)
-    sizes = np.abs(entries)
+    sizes, errors = np.abs(form.influences.margins(basis, rows)), form.errors(basis, rows)
     resolution = np.clip(_RESOLVED * errors.max(axis=0) / sizes.max(axis=0), AGREEMENT, WIDEST_TIE)
     is_plain = sizes >= resolution * sizes.max(axis=0)
+    # The error of an entry that cancelled, such as a fill value less itself, can hide a precise one too.
+    is_plain &= (errors > WIDEST_TIE * sizes) | (sizes > _RESOLVED * errors.max(axis=0))
     is_hidden = (sizes > errors) & ~is_plain
     # A column's typical entry is about 1, so the hidden entry or the largest is this far from that.
     far = np.sqrt(resolution)
     is_huge, is_tiny = is_hidden.any(axis=0) & (sizes > 1 / far), is_hidden & (sizes < far)
-    # Huge entries of one sign all turn negative together, by a step too small to change the rest.
-    has_huge = (is_huge & (entries > 0)).any(axis=1) & (is_huge & (entries < 0)).any(axis=1)
-    if not has_huge.any() and _looks_rounded(sizes, is_plain, row_norms(basis), far)[is_tiny].all():
+    if is_huge.any() and not len(form.space.cone):
+        # If no sample has the other sign, as at a far vertex, a step along the axis lowers all margins.
+        entries = form.influences.margins(basis)
+        is_huge[(entries >= 0).all(axis=1) | (entries <= 0).all(axis=1)] = False
+    if not is_huge.any() and _looks_rounded(sizes, is_plain, row_norms(basis), far)[is_tiny].all():
         return none
-    is_odd = (is_huge | is_tiny) & (has_huge | is_tiny.any(axis=1))[:, None]
+    is_odd = is_huge | is_tiny
     units = {axis: _units(sizes[axis, odd], far[odd].max()) for axis, odd in enumerate(is_odd) if odd.any()}
     return OddSizes(rows[is_odd.any(axis=0)], units)
 
 
 def _is_uneven(sizes: Array) -> Array:
-    return ((sizes > 0) & (sizes < WIDEST_TIE * sizes.max(axis=0))).any(axis=0)
+    return ((sizes > 0) & (sizes < WIDEST_TIE * sizes.max(axis=0, initial=1.0))).any(axis=0)
 
 
 def _looks_rounded(sizes: Array, is_plain: Array, scale: Array, far: Array) -> Array:
     """Tell which entries could be a rounded zero, like the cosine of a right angle.
 
-    Those are far below the plain entries of their column, and of their row in the user's own units.
+    Those are far below the plain entries of their column, and in the user's own units also below those
+    of their row. A column so large that 1 is within its rounding holds fill values instead.
     """
     shares, as_given = sizes / sizes.max(axis=0), sizes / scale[:, None]
     below_column = shares < far * shares.min(axis=1, where=is_plain, initial=1.0, keepdims=True)
     below_row = as_given < far * as_given.min(axis=0, where=is_plain, initial=np.inf)
-    return below_column & below_row
+    return below_column & below_row & (scale[:, None] > far**2)
 
 
 def _units(sizes: Array, far: float) -> list[float]:
@@ -99,11 +101,7 @@ class SplitByScale(Reduction):
         """Accept odd sizes that make few parts."""
         if problem.walls:
             return False
-        ladders = odd_sizes(problem).units.values()
-        # In a tiny unit, the rounding of the projection onto a cone would swamp the other axes.
-        if len(problem.form.space.cone) and any(min(units) < 1 for units in ladders):
-            return False
-        return 1 < math.prod(1 + len(units) for units in ladders) <= _MAX_PARTS
+        return 1 < math.prod(1 + len(units) for units in odd_sizes(problem).units.values()) <= _MAX_PARTS
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
         """Return one part for each choice of units. The first is the problem as it is."""

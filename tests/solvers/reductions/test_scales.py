@@ -87,3 +87,48 @@ def test_the_cosine_of_a_right_angle_is_zero_in_any_units(units):
     compass = np.c_[np.cos(angles), np.sin(angles)] * units
     assert count_of(dm.catalog.halfspace([0, 0], compass), method="exact") == 4
     assert list(dm.evaluate(dm.catalog.halfspace, np.zeros((2, 2)), compass)) == [0.5, 0.5]
+
+
+FILL = 1e20
+
+
+@pytest.mark.parametrize(
+    "cloud, point, cone",
+    [
+        ([[11.9, 7.1], [6.1, 10.7], [FILL, 11]], [10.1, 13], np.eye(2)),
+        ([[15, 10], [FILL, 12], [FILL, 9]], [9, 10], -np.eye(2)),
+        ([[FILL, 12.5], [FILL, 10.4], [FILL, FILL]], [7.4, 10.1], np.eye(2)[1:]),
+        ([[11e7, FILL], [12e7, FILL], [16e7, 11], [10e7, 8]], [14e7, 8], None),
+        ([[FILL, 9.2], [FILL, FILL], [13.8, 7.5]], [13.8, 8.9], None),
+    ],
+)
+def test_fill_values_hide_no_separating_direction(cloud, point, cone):
+    v = dm.Direction(2)
+    rules, walls = ([], []) if cone is None else ([cone @ v >= 0], stored(-cone))
+    problem = dm.Problem(dm.Depth(dm.inner(v, dm.data(cloud) - point)), rules)
+    assert count_of(problem) == least_count(stored(cloud) - stored(point), walls=walls) == 0
+
+
+def test_a_fill_value_that_cancels_hides_no_other_entry():
+    problem = dm.catalog.halfspace([FILL, 8.5], [[8.6, FILL], [FILL, 11.9], [9.7, FILL]])
+    problem.solve()
+    assert problem.lower_bound == 0  # Every second coordinate is above the point's.
+
+
+def test_a_warm_start_on_an_exact_wall_keeps_its_count(rng):
+    cloud = rng.normal(size=(40, 2))
+    cloud[:5, 0], v = FILL, dm.Direction(2)
+    problem = dm.Problem(dm.Depth(dm.inner(v, cloud - [0, 0.5])), [v >= 0])
+    v.value = np.array([0.0, 1.0])
+    assert count_of(problem, warm_start=True) <= np.sum(cloud[:, 1] >= 0.5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exact_wall_does_not_flatten_float32_rows(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(10):
+        cloud, v = rng.normal(size=(14, 3)).astype("float32"), dm.Direction(3)
+        cloud[:, 1:][rng.random((14, 2)) < 0.7] = FILL
+        problem = dm.Problem(dm.Depth(dm.inner(v, cloud)), [v[1] >= 0, v[2] <= 0])
+        truth = least_count(stored(cloud), walls=[[0, -1, 0], [0, 0, 1]])
+        assert count_of(problem) >= truth >= round(14 * problem.lower_bound)
