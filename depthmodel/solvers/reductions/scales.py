@@ -18,6 +18,8 @@ from depthmodel.typing import Array
 
 _MAX_PARTS = 64  # Each is a proof of its own.
 _RESOLVED = 32  # A proof tells an entry from zero if it is this many times the error of its whole row.
+_LEAST_ROUNDED = 1e-40  # Even the product of two rounded zeros is a larger share of its row.
+_LEAST_UNIT = 1e-200  # Whitening the directions of a smaller one could overflow.
 
 
 class OddSizes(NamedTuple):
@@ -57,6 +59,8 @@ def odd_sizes(problem: Subproblem) -> OddSizes:
     if not is_huge.any() and _looks_rounded(sizes, is_plain, row_norms(basis), far)[is_tiny].all():
         return none
     is_odd = is_huge | is_tiny
+    if (is_odd & (sizes < _LEAST_UNIT * np.maximum(row_norms(basis), 1)[:, None])).any():
+        return OddSizes(rows[is_odd.any(axis=0)], {})
     units = {axis: _units(sizes[axis, odd], far[odd].max()) for axis, odd in enumerate(is_odd) if odd.any()}
     return OddSizes(rows[is_odd.any(axis=0)], units)
 
@@ -74,7 +78,7 @@ def _looks_rounded(sizes: Array, is_plain: Array, scale: Array, far: Array) -> A
     shares, as_given = sizes / sizes.max(axis=0), sizes / scale[:, None]
     below_column = shares < far * shares.min(axis=1, where=is_plain, initial=1.0, keepdims=True)
     below_row = as_given < far * as_given.min(axis=0, where=is_plain, initial=np.inf)
-    return below_column & below_row & (scale[:, None] > far**2)
+    return below_column & below_row & (shares > _LEAST_ROUNDED) & (scale[:, None] > far**2)
 
 
 def _units(sizes: Array, far: float) -> list[float]:

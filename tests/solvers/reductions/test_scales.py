@@ -132,3 +132,11 @@ def test_an_exact_wall_does_not_flatten_float32_rows(seed):
         problem = dm.Problem(dm.Depth(dm.inner(v, cloud)), [v[1] >= 0, v[2] <= 0])
         truth = least_count(stored(cloud), walls=[[0, -1, 0], [0, 0, 1]])
         assert count_of(problem) >= truth >= round(14 * problem.lower_bound)
+
+
+@pytest.mark.parametrize("tiny", [1e-100, 1e-318])
+def test_entries_far_below_any_rounding_stay_in_the_bound(tiny):
+    for seed in range(25):
+        cloud = with_outliers(seed, [tiny, 1], [7, 9])
+        problem = dm.catalog.halfspace([0, 0], cloud)
+        assert count_of(problem) >= least_count(stored(cloud)) >= round(16 * problem.lower_bound), seed
