@@ -31,6 +31,7 @@ class OddSizes(NamedTuple):
 
     rows: Array
     units: dict[int, list[float]]
+    shows_all: bool = True
 
 
 @once
@@ -59,10 +60,9 @@ def odd_sizes(problem: Subproblem) -> OddSizes:
     if not is_huge.any() and _looks_rounded(sizes, is_plain, row_norms(basis), far)[is_tiny].all():
         return none
     is_odd = is_huge | is_tiny
-    if (is_odd & (sizes < _LEAST_UNIT * np.maximum(row_norms(basis), 1)[:, None])).any():
-        return OddSizes(rows[is_odd.any(axis=0)], {})
-    units = {axis: _units(sizes[axis, odd], far[odd].max()) for axis, odd in enumerate(is_odd) if odd.any()}
-    return OddSizes(rows[is_odd.any(axis=0)], units)
+    has_unit = is_odd & (sizes > _LEAST_UNIT * np.maximum(row_norms(basis), 1)[:, None])
+    units = {axis: _units(sizes[axis, odd], far[odd].max()) for axis, odd in enumerate(has_unit) if odd.any()}
+    return OddSizes(rows[is_odd.any(axis=0)], units, np.array_equal(has_unit, is_odd))
 
 
 def _is_uneven(sizes: Array) -> Array:
@@ -103,7 +103,7 @@ class SplitByScale(Reduction):
 
     def accepts(self, problem: Subproblem) -> bool:
         """Accept odd sizes that make few parts."""
-        if problem.walls:
+        if problem.walls or not odd_sizes(problem).shows_all:
             return False
         return 1 < math.prod(1 + len(units) for units in odd_sizes(problem).units.values()) <= _MAX_PARTS
 
