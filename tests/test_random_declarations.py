@@ -9,8 +9,8 @@ from random_declarations.oracle import Oracle
 from random_declarations.verdicts import judge
 
 # Rare corners: fixed complex entries, mixed units, inexact rays, cycles of cones, a line on a sphere,
-# a cost that falls without end along a curve.
-RARE = [1080, 1245, 1793, 3014, 3685, 3929, 11235, 43354]
+# a cost that falls without end along a curve, walls that are opposite only within the equalities.
+RARE = [1080, 1245, 1793, 3014, 3685, 3929, 11235, 43354, 203093]
 
 
 @pytest.mark.parametrize("seed", [*range(120), *RARE])

@@ -169,11 +169,19 @@ class InfluenceSpace:
 
     def _find_interior(self) -> Array:
         rows = self.project_scaled(unit_rows(self.cone * self.scale))
-        acting = row_norms(rows) > DEPENDENCE
+        norms = row_norms(rows)
+        acting = norms > DEPENDENCE
         self.cone, rows = self.cone[acting], unit_rows(rows[acting])
         if not len(rows):
             return np.zeros(self.size)
-        inside, is_strict = strictly_inside(rows)
+        if self._curved or len(self._normals):
+            # The projection's rounding would open a wedge between opposite walls, so keep to their span.
+            _, values, axes = np.linalg.svd(rows, full_matrices=False)
+            span = axes[values > max(DEPENDENCE, _PROJECTION_RTOL / norms[acting].min())]
+            inside, is_strict = strictly_inside(rows @ span.T)
+            inside = inside @ span
+        else:
+            inside, is_strict = strictly_inside(rows)
         if not is_strict.all():
             self.equalities = np.vstack([self.equalities, self.cone[~is_strict]])
             self._add_equalities(self.cone[~is_strict])
@@ -187,7 +195,8 @@ def strictly_inside(rows: Array) -> tuple[Array, Array]:
     point = rows.sum(axis=0)
     if np.abs(rows @ point - 1).max() > NEGLIGIBLE:  # Orthogonal walls need no solve.
         point = np.linalg.lstsq(rows, np.ones(count))[0]
-    if (rows @ point).min() > _CLEARANCE:
+    # Walls that are opposite up to rounding leave a far point, whose clearance is that rounding alone.
+    if (rows @ point - DEPENDENCE * np.abs(rows) @ np.abs(point)).min() > _CLEARANCE:
         return point, np.ones(count, dtype=bool)
     solution = scipy.optimize.linprog(
         np.r_[np.zeros(size), -np.ones(count)],
