@@ -122,6 +122,14 @@ class Problem(Facts):
         """A proven bound on the depth, with ties read as for `Result`."""
         return None if self.result is None else self.result.lower_bound
 
+    @property
+    def kink_distances(self) -> Array | None:
+        """How far each sample is from a kink, if its influence changes only by a jump there; else None.
+
+        :meta private:
+        """
+        return None
+
     def compile(
         self, *, solver: str | None = None, shortcuts: bool = True, verbose: bool = False
     ) -> Compiled:

@@ -1,5 +1,6 @@
 """What the compiler makes of a declaration: the two steps, the methods that apply, and the margins."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -59,6 +60,7 @@ class Compiled(Facts):
 
     def __init__(self, task: Task, layout: DirectionLayout, details: Mapping[str, object]) -> None:
         self._details = details
+        self._factors: Array | float = 1.0
         self._task, self._layout, self._form = task, layout, task.declared.form
         self.size, self.free_dimension, self.total = layout.size, self._form.space.dimension, self._form.total
         self.features, self.uses_cvxpy = task.features, not task.declared.is_cheap
@@ -107,7 +109,18 @@ class Compiled(Facts):
     def influences(self) -> Array:
         """The influences without the slack, one flat row per sample."""
         check_size((len(self._form.weights), self.size), "The array of influences")
-        return self._form.influences.dense()
+        return (self._form.influences.dense().T * self._factors).T
+
+    def rescaled(self, factors: Array) -> "Compiled":
+        """Return a view in which each sample's influence and margins have a positive factor.
+
+        A 0-1 count does not change by that.
+
+        :meta private:
+        """
+        view = copy.copy(self)
+        view._factors = factors
+        return view
 
     def axes(self, limit: int) -> Array:
         """Return flat directions that span those which matter and no slack acts on: `limit` at most."""
@@ -121,7 +134,7 @@ class Compiled(Facts):
 
     def fixed_margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions` without the slack. They are linear, and ignore any cone."""
-        return self._form.influences.margins(self._form.space.project(self._rows(directions)))
+        return self._form.influences.margins(self._form.space.project(self._rows(directions))) * self._factors
 
     def sums(self, weights: ArrayLike) -> Array:
         """Return a weighted sum of the influences for each row of `weights`: `fixed_margins`, transposed."""
@@ -129,12 +142,12 @@ class Compiled(Facts):
         if rows.shape[1:] != self._form.weights.shape:
             raise InputError(f"weights has shape {rows.shape}. Pass rows with one number for each sample.")
         space = self._form.space
-        sums = self._form.influences.adjoint(rows)
+        sums = self._form.influences.adjoint(rows * self._factors)
         return sums if space.is_whole else space.project_scaled(sums * space.scale) / space.scale
 
     def margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions`, made admissible, under the best slack and with ties at zero."""
-        return self._task.declared.margins(self._form.admit(self._rows(directions)))
+        return self._task.declared.margins(self._form.admit(self._rows(directions))) * self._factors
 
     def weights(self, directions: ArrayLike | None = None) -> Array:
         """Return the samples' weights, or a row for each of `directions` that has order 2's curvatures."""

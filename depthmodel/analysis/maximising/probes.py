@@ -85,6 +85,10 @@ class Probe:
             self.candidate, self.problem = cleaned, search.declare(cleaned)
         self.compiled = self.problem.compile(solver=settings.solver, shortcuts=settings.shortcuts)
         self.is_counting = not {"smooth phi", "statistic"} & self.compiled.features
+        distances = self.problem.kink_distances
+        if self.is_counting and distances is not None:
+            # A gradient that only jumps has no slope to follow. Times its distance from the jump, it has.
+            self.compiled = self.compiled.rescaled(np.where(distances > 0, distances, 1.0))
 
     def neighbour(self, candidate: Any, admit: bool = True) -> "Probe | None":
         """Return another candidate's probe, or None if it is refused or has other directions than this."""
