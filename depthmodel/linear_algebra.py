@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +44,12 @@ def consecutive_slices(sizes: list[int]) -> list[slice]:
     """Lay blocks of the given sizes end to end."""
     ends = itertools.accumulate(sizes)
     return [slice(end - size, end) for size, end in zip(sizes, ends)]
+
+
+def runs(count: int, length: int) -> Iterator[slice]:
+    """Cut `count` items into consecutive runs of a length, which is taken as 1 at least."""
+    length = max(length, 1)
+    return (slice(start, start + length) for start in range(0, count, length))
 
 
 def row_norms(rows: Array) -> Array:

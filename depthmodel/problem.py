@@ -123,6 +123,14 @@ class Problem(Facts):
         return None if self.result is None else self.result.lower_bound
 
     @property
+    def declaration(self) -> rules.Declaration:
+        """The checked declaration, as a solve would take it now.
+
+        :meta private:
+        """
+        return self._declaration
+
+    @property
     def kink_distances(self) -> Array | None:
         """How far each sample is from a kink, if its influence changes only by a jump there; else None.
 
@@ -154,7 +162,7 @@ class Problem(Facts):
         """
         form, settings = lower(self._declaration), Settings(solver=solver, shortcuts=shortcuts)
         task = Task(with_slack_step(form, Budget(), solver, closed_form(form, settings)), settings)
-        compiled = Compiled(task, DirectionLayout(self.directions), self.details)
+        compiled = Compiled(task, self._declaration, self.details)
         if verbose:
             print(compiled)
         return compiled

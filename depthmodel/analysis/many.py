@@ -1,24 +1,34 @@
-"""Solve many candidates: in a notion's batches where it has them, and otherwise one by one."""
+"""Solve many candidates: in a notion's own batches where it has them, and otherwise by declaring each."""
 
 import contextlib
 import copy
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import joblib
 import numpy as np
 
 from depthmodel.analysis.candidates import is_labelled
-from depthmodel.analysis.outcomes import Outcome, own_outcome, shared_outcome
+from depthmodel.analysis.outcomes import (
+    Outcome,
+    batched_outcomes,
+    block_outcomes,
+    own_outcome,
+    shared_outcome,
+)
 from depthmodel.analysis.running import DepthFunction, in_parallel, progress_bar
 from depthmodel.errors import DeclarationError, DepthError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import Data, stored_data
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.guesses import as_stored, is_guessed
+from depthmodel.linear_algebra import runs
 from depthmodel.tolerances import TINY
 from depthmodel.typing import Array
 
+_BLOCK = 128  # A worker declares so many candidates, and solves them together.
 _NEIGHBOURS = 128  # On each side in the list: the candidates whose witnesses one without batches tries.
 # A declaration bounds errors in its own way, so it may differ from its batch by a tie, within these shares.
 _OTHER_TIES, _MOST_ABOVE, _MOST_BELOW = 1.5, 0.01, 0.1
@@ -59,7 +69,7 @@ class Candidates:
         self.solve_batches()
         if any(map(is_guessed, self.depth.data)) and any(self.outcomes):
             self._check_guess()
-        self._one_by_one()
+        self._declare_the_rest()
         if self.depth.together == "joint":
             self._share_one_by_one()
         return self.outcomes
@@ -114,10 +124,8 @@ class Candidates:
         if first.is_provable:
             self._keep(0, np.concatenate(self._spread("prove", [(block,) for block in blocks])))
             return
-        found = self._spread("search", [(block, settings.effort, settings.seed) for block in blocks])
-        if self.depth.together == "joint":
-            pool = self._sweep.pool(first, found, settings.effort)
-            found = self._spread("share", [(block, own, pool) for block, own in zip(blocks, found)])
+        shares = self.depth.together == "joint"
+        found = self._spread("search", [(block, settings.effort, settings.seed, shares) for block in blocks])
         depths, witnesses = map(np.concatenate, zip(*found))
         if not self._agrees_with_the_notion(depths, witnesses, _OTHER_TIES / first.samples):
             notices.warn(
@@ -143,31 +151,55 @@ class Candidates:
                 return False
         return True
 
-    def _one_by_one(self) -> None:
-        waiting = [index for index, outcome in enumerate(self.outcomes) if outcome is None]
-        keys = {index: _identity(self.members[index], index) for index in waiting}
-        tasks = {
-            key: (self.depth, self.members[index], self.full, self._witnesses.get(index))
-            for index, key in keys.items()
-        }
-        outcomes, began = [], time.perf_counter()
+    def _declare_the_rest(self) -> None:
+        """Solve the candidates that have no outcome yet. Those that are equal are solved once."""
+        equals: dict[Any, list[int]] = {}
+        for index, outcome in enumerate(self.outcomes):
+            if outcome is None:
+                equals.setdefault(_identity(self.members[index], index), []).append(index)
+        groups = {indices[0]: indices for indices in equals.values()}
+        began = time.perf_counter()
         may_advise = self.depth.settings.method == "auto" and not self.depth.together
-        for outcome in in_parallel(own_outcome, list(tasks.values()), self.n_jobs, "depths", self.progress):
-            outcomes.append(outcome)
+        for done, (first, outcome) in enumerate(self._solved(list(groups)), 1):
+            for index in groups[first]:
+                self.outcomes[index] = outcome
             elapsed = time.perf_counter() - began
-            left = elapsed * (len(tasks) / len(outcomes) - 1)
-            if may_advise and elapsed > _SETTLED and left > _LONG and len(outcomes) >= _TIMED_ALONE:
+            left = elapsed * (len(groups) / done - 1)
+            if may_advise and elapsed > _SETTLED and left > _LONG and done >= _TIMED_ALONE:
                 may_advise = False
                 self._advise(left)
-        by_key = dict(zip(tasks, outcomes))
-        for index, key in keys.items():
-            self.outcomes[index] = by_key[key]
+
+    def _solved(self, indices: list[int]) -> Iterator[tuple[int, Any]]:
+        """Yield each index with its outcome. Workers get whole blocks, and then those that are left."""
+        depth, full = self.depth, self.full
+        unsolved = [index for index in indices if index not in self._witnesses]
+        blocks = [
+            {index: self.members[index] for index in unsolved[run]} for run in runs(len(unsolved), _BLOCK)
+        ]
+        if blocks and joblib.effective_n_jobs(self.n_jobs) == 1:
+            with progress_bar(len(unsolved), "depths", self.progress) as bar:
+                for block in blocks:
+                    for pair in block_outcomes(depth, block, full):
+                        yield pair
+                        bar.update()
+        else:
+            tasks = [(depth, block, full) for block in blocks]
+            for pairs in in_parallel(batched_outcomes, tasks, self.n_jobs, "batches", self.progress):
+                yield from pairs
+        left = [index for index in indices if self.outcomes[index] is None]
+        alone = [(depth, self.members[index], full, self._witnesses.get(index)) for index in left]
+        yield from zip(
+            left, in_parallel(own_outcome, alone, self.n_jobs, "depths", self.progress), strict=True
+        )
 
     def _advise(self, seconds_left: float) -> None:
         """Time a fast joint search on a few candidates, and speak if it would end the wait much sooner."""
         depth = copy.copy(self.depth)
         depth.together, depth.settings = "joint", replace(depth.settings, effort="fast", verbose=False)
-        few = self.members[:_TIMED_ALONE] if self._table is None else list(self._table[:_TIMED_IN_A_BATCH])
+        is_batched = self._table is not None
+        with notices.holding():
+            is_batched = is_batched or bool(batched_outcomes(depth, {0: self.members[0]}, False))
+        few = self.members[: _TIMED_IN_A_BATCH if is_batched else _TIMED_ALONE]
         began = time.perf_counter()
         with notices.holding():
             table = few if self._table is None else self._table[: len(few)]
@@ -184,8 +216,7 @@ class Candidates:
         """Offer each unproven candidate the witnesses of its neighbours in the list, the nearest first."""
         groups: dict[Any, list[int]] = {}
         for index, outcome in enumerate(self.outcomes):
-            is_unproven = isinstance(outcome, Outcome) and outcome.direction is not None
-            if is_unproven and index not in self._witnesses:
+            if isinstance(outcome, Outcome) and outcome.direction is not None:
                 groups.setdefault(_identity(self.members[index], index), []).append(index)
         firsts = [indices[0] for indices in groups.values()]
         directions, tasks = [self.outcomes[index].direction for index in firsts], []

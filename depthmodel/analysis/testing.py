@@ -171,7 +171,7 @@ class _Flips:
     def depths(self, draws: int, n_jobs: int | None, progress: bool | None) -> Array:
         compiled = self._compiled
         count, step = len(compiled.weights()), _DRAWS_PER_TASK
-        if not compiled.features and (self.depth.together or compiled.dimension <= _SWEPT_DIMENSIONS):
+        if self.depth.together or (not compiled.features and compiled.dimension <= _SWEPT_DIMENSIONS):
             step = max(_SIGNS_PER_BATCH // count, 1)
         tasks = [(count, start, min(start + step, draws)) for start in range(0, draws, step)]
         return np.concatenate(list(in_parallel(self._drawn, tasks, n_jobs, "draws", progress)))

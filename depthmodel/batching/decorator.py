@@ -7,12 +7,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from depthmodel.batching.batch import Batch
-from depthmodel.batching.families import Family, family_of, runs
-from depthmodel.batching.search import Found, search, share, shared_pool
+from depthmodel.batching.families import Depths, Family, SharedFamily, family_of
 from depthmodel.inputs.data import Data
+from depthmodel.linear_algebra import runs
 from depthmodel.typing import Array, Notion
 
 _Decorated = TypeVar("_Decorated", bound=Notion)
+_FEWEST_PROVEN = 512  # A worker proves at least so many candidates, which repay sending the data.
 
 
 class _Sweep(NamedTuple):
@@ -23,7 +24,11 @@ class _Sweep(NamedTuple):
 
     def __call__(self, candidates: Data, *data: object) -> Iterator[Array]:
         first = self.family(candidates[:1], data)
-        if first.is_provable and (step := first.swept_at_once(len(candidates))):
+        if not first.is_provable or not (step := first.swept_at_once(len(candidates))):
+            return
+        if len(candidates) == 1:
+            yield first.proven()
+        else:
             for part in runs(len(candidates), step):
                 yield self.family(candidates[part], data).proven()
 
@@ -39,31 +44,28 @@ class _Sweep(NamedTuple):
 
     def blocks(self, first: Family, total: int) -> list[slice]:
         """Cut the candidates into the tasks of workers, of which there is none if batches do not pay."""
-        if first.is_provable:
-            step = first.swept_at_once(total)
-            return list(runs(total, max(step, first.capacity))) if step else []
-        return list(runs(total, first.capacity)) if first.samples > first.dimension else []
+        step = first.swept_at_once(total) if first.is_provable else first.searched_at_once
+        if step and first.is_provable:
+            step = max(step, _FEWEST_PROVEN)
+        return list(runs(total, step)) if step else []
 
     def prove(self, candidates: Data, data: tuple) -> Array:
         depths = np.concatenate([np.zeros(0), *self(candidates, *data)])
         return depths if len(depths) else np.full(len(candidates), np.nan)
 
-    def search(self, candidates: Data, data: tuple, effort: str, seed: int) -> Found:
-        return search(self.family(candidates, data), effort, seed)
-
-    def pool(self, first: Family, found: list[Found], effort: str) -> Array:
-        return shared_pool(first, Found(*map(np.concatenate, zip(*found))), effort)
-
-    def share(self, candidates: Data, data: tuple, found: Found, pool: Array) -> Found:
-        return share(self.family(candidates, data), found, pool)
+    def search(self, candidates: Data, data: tuple, effort: str, seed: int, shares: bool) -> Depths:
+        family = self.family(candidates, data)
+        assert isinstance(family, SharedFamily)
+        return family.search(effort, seed, shares)
 
 
 def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _Decorated]:
-    """Decorate a notion so that `depthmodel.evaluate` can solve its candidates together.
+    """Decorate a notion so that `depthmodel.evaluate` need not declare each of its candidates.
 
-    They are then searched together under ``method="joint"`` and ``"batched"``. The default method
-    proves a count for all of them together in the plane, and in three dimensions for a `Batch` with walls,
-    or with factors and up to 2,000 rows.
+    Any notion's candidates are solved together without this. With a `Batch` of shared rows they are also
+    spared their declarations, which under ``method="joint"`` and ``"batched"`` is a few times faster. The
+    default method proves a count for all of them together in the plane, and in three dimensions for a `Batch`
+    with walls, or with factors and up to 2,000 rows.
 
     The notion gains one attribute. ``notion.sweep(candidates, *data)`` takes `Data`, and yields the exact
     depths in consecutive arrays, with NaN where a candidate needs a solve of its own. Where it has no

@@ -1,68 +1,77 @@
-"""The kinds of batch. Each counts its witnesses in float64, and says how it is proven and searched.
+"""The kinds of batch that need no declaration of each candidate. Each counts its witnesses in float64.
 
-Directions are rows in the user's coordinates, and values are depths.
+Directions are rows in the user's coordinates, and values are depths. A depth is NaN where the candidate needs
+a solve of its own.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from depthmodel.batching.batch import Batch
-from depthmodel.batching.frames import Frame, frame_about_centre, frame_about_origin, whiteners
-from depthmodel.batching.surrogates import (
-    DenseSurrogate,
-    JointSurrogate,
-    ProjectionSurrogate,
-    ShiftedSurrogate,
-    SignedSurrogate,
-    WalledSurrogate,
-)
+from depthmodel.compiler import rules
 from depthmodel.compiler.influences import summation_rtol
+from depthmodel.compiler.lowering import lower
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import EPSILON
-from depthmodel.inputs.data import Data, data
-from depthmodel.linear_algebra import random_normals
-from depthmodel.objectives.statistic import ProjectionStatistic
+from depthmodel.inputs.arrays import EPSILON, nonzero_median
+from depthmodel.inputs.data import Data, central_row, data
+from depthmodel.inputs.settings import Settings
+from depthmodel.language.direction import Direction
+from depthmodel.language.margin import inner
+from depthmodel.language.objective import Depth
+from depthmodel.linear_algebra import row_norms, runs, unit_rows
+from depthmodel.objectives.count import Count
+from depthmodel.objectives.statistic import Statistic
 from depthmodel.phi import Indicator
-from depthmodel.solvers.proofs.planar_batch import planar_depths
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.coordinates.choice import tempered_coordinates
+from depthmodel.solvers.coordinates.stacks import SharedRows, ShiftedRows
+from depthmodel.solvers.direction_sets.cone import ConeSection, cone_of
+from depthmodel.solvers.direction_sets.sphere import DirectionSet
+from depthmodel.solvers.precision import lost_rows
+from depthmodel.solvers.proofs.planar_batch import planar_counts
 from depthmodel.solvers.proofs.shared_circles import least_counts
+from depthmodel.solvers.search.surrogates import DirectionStep
+from depthmodel.solvers.search.together import anneal_stacks, is_doubtful
+from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.task import Task
 from depthmodel.statistics import Projection, median_and_mad
 from depthmodel.tolerances import TINY, WIDEST_TIE
 from depthmodel.typing import Array
 
-_CACHED = 2**16  # Margins in float64 that stay within the cache.
-_SWEPT_AT_ONCE = 16_000  # Samples over all candidates of one planar sweep, likewise.
-_HELD = 2**21  # Numbers per array of one batch: 16 MB.
-_MOST_CANDIDATES = 512  # Of one search. So many repay its set-up, and leave blocks for several workers.
-_SURE = 2  # Times its error, a factor is no tie in whatever order its terms were summed.
-_SCOUTS = 128  # Rows.
-# Hyperplanes through rows matter in few dimensions and among few samples, so they get so many margins.
-_FEW_AXES, _NORMAL_MARGINS, _MOST_NORMALS = 10, 100_000, 1000
+_CACHED = 2**16  # So many margins in float64 stay within the cache.
+_SWEPT_AT_ONCE = 16_000  # So many samples over all candidates of one planar sweep do likewise.
+_HELD = 2**21  # One array of a batch holds so many numbers, which take 16 MB.
+_MOST_CANDIDATES = 512  # So many repay the set-up of a search, and leave blocks for several workers.
+_STACKED = (8, 128)  # The fewest candidates in one matrix product, and the most.
+_SURE = 2  # A factor of this many times its error is no tie, in whatever order its terms were summed.
 _CIRCLES_PER_SOLVE = 40  # Sorting so many circles takes as long as one proof of a candidate's own.
 _MOST_SIGNED_ROWS = 2000  # Beyond this, such a proof is faster than a candidate's pass over all circles.
 
 
-def runs(count: int, length: int) -> Iterator[slice]:
-    """Cut `count` items into runs of a length, which is at least 1."""
-    length = max(length, 1)
-    return (slice(start, start + length) for start in range(0, count, length))
+class Depths(NamedTuple):
+    """Depths, each attained along its row of `directions`."""
+
+    values: Array
+    directions: Array
+
+    def improved(self, other: "Depths") -> "Depths":
+        """Take the other's depths and directions where they are lower."""
+        is_lower = other.values < self.values
+        values = np.where(is_lower, other.values, self.values)
+        return Depths(values, np.where(is_lower[:, None], other.directions, self.directions))
 
 
 class Family(ABC):
     """The problems of `count` candidates, each with `samples` influences of one `dimension`."""
 
-    sharing = 1.0  # The part of the usual number of shared witnesses that is cheap to try.
-
     def __init__(self, count: int, samples: int, dimension: int) -> None:
-        self.count, self.samples, self.dimension = count, samples, dimension
-
-    @property
-    def capacity(self) -> int:
-        """How many such candidates one batch should hold."""
-        return min(max(_HELD // self.samples, 1), _MOST_CANDIDATES)
+        self.count = count
+        self.samples = samples
+        self.dimension = dimension
 
     @property
     def is_provable(self) -> bool:
@@ -75,99 +84,91 @@ class Family(ABC):
 
     @abstractmethod
     def proven(self) -> Array:
-        """Return the exact depths, with NaN for a candidate that needs a solve of its own."""
-
-    def attained(self, directions: Array) -> Array:
-        """Return each candidate's value along its own direction. A margin within its error is a tie."""
-        parts = runs(self.count, _CACHED // self.samples)
-        return np.concatenate([self._attained(directions[part], part) for part in parts])
-
-    @abstractmethod
-    def _attained(self, directions: Array, part: slice) -> Array: ...
-
-    def screened(self, pool: Array, stride: int = 1) -> Array:
-        """Estimate each candidate's value along every direction of a pool, from every so many samples."""
-        parts = runs(len(pool), _HELD * stride // self.samples)
-        return np.hstack([self._screened(pool[part], slice(None, None, stride)) for part in parts])
-
-    @abstractmethod
-    def _screened(self, pool: Array, rows: slice) -> Array: ...
-
-    def guesses(self) -> list[Array]:
-        """Return directions, one per candidate, that the search's coordinates cannot show."""
-        return []
-
-    def scouts(self) -> "Family | None":
-        """Return candidates that depend on the samples alone, and whose witnesses help the others."""
-        return None
+        """Return the exact depths."""
 
     @property
-    @abstractmethod
-    def frame(self) -> Frame | None:
-        """The search's coordinates, if all candidates share them."""
+    def searched_at_once(self) -> int:
+        """How many such candidates one search should get: 0 if they have to be declared instead."""
+        return 0
 
-    @abstractmethod
-    def surrogate(self, members: Array) -> JointSurrogate:
-        """Return the search's view of some candidates."""
+
+class WrittenOut(Family):
+    """Influences of the shape ``(candidates, dimension, n)``."""
+
+    def __init__(self, influences: Data) -> None:
+        super().__init__(len(influences), influences.shape[2], influences.shape[1])
+        self._influences = influences
+
+    def proven(self) -> Array:
+        """Sweep each candidate's circle."""
+        return planar_counts(self._influences)[0] / self.samples
+
+
+class SharedFamily(Family):
+    """Problems that share their rows, and so the coordinates of the problem in `task`."""
+
+    task: Task
+
+    @property
+    def searched_at_once(self) -> int:
+        """How many such candidates one search should get: 0 if they have to be declared instead."""
+        coordinates = self.task.reduced.coordinates
+        if self.samples <= self.dimension or coordinates.basis is None or not coordinates.size:
+            return 0
+        return int(np.clip(_HELD // self.samples, _STACKED[0], _MOST_CANDIDATES))
+
+    def search(self, effort: str, seed: int, shares: bool) -> Depths:
+        """Anneal a direction for each candidate. Unless they share them, each depends on no other."""
+        # Every product has the same shape, since that of a smaller one could round differently.
+        height = int(np.clip(2 * _CACHED // self.samples, *_STACKED))
+        height = 2 ** int(np.log2(height))
+        members = np.arange(self.count + -self.count % height).clip(max=self.count - 1)
+        steps = [self._step(some) for some in members.reshape(-1, height)]
+        outcomes = anneal_stacks(steps, effort, seed, shares)
+        directions, scores = next(outcomes)
+        found = self._along(directions[: self.count])
+        objective = steps[0].objective
+        counts = found.values * objective.total
+        is_unsure = is_doubtful(counts, scores[: self.count], objective.total / self.samples)
+        for guesses in self._guesses():
+            found = found.improved(self._along(guesses))
+        for directions, _ in outcomes:
+            found = found.improved(self._along(directions[: self.count]))
+        return Depths(np.where(is_unsure & (found.values > 0), np.nan, found.values), found.directions)
+
+    def _along(self, directions: Array) -> Depths:
+        """Count each candidate's own direction. A row of zeros attains nothing."""
+        directions = unit_rows(directions)
+        parts = runs(self.count, _CACHED // self.samples)
+        values = np.concatenate([self._attained(directions[part], part) for part in parts])
+        return Depths(np.where(directions.any(axis=1), values, np.inf), directions)
+
+    def _proven_by(self, bounds: Array, witnesses: Array, total: float) -> Depths:
+        """Keep the bounds, given as counts, that one of each candidate's two witnesses attains."""
+        found = self._along(witnesses[0])
+        if self.dimension > 2:
+            found = found.improved(self._along(witnesses[1]))
+        is_met = np.abs(found.values * total - bounds) <= self.task.incumbent.slop
+        return Depths(np.where(is_met, found.values, np.nan), found.directions)
 
     def _share_counted(self, margins: Array, errors: Array) -> Array:
         return (self.samples - np.count_nonzero(margins < -errors, axis=1)) / self.samples
 
+    def _guesses(self) -> list[Array]:
+        """Return directions, one per candidate, that the search's coordinates cannot show."""
+        return []
 
-def _blur(array: Data, dimension: int) -> Array:
-    """Bound what each entry adds to the error of an inner product, per unit of the direction's entry."""
-    return array.error + summation_rtol(dimension) * np.abs(array.value)
-
-
-def _planar(influences: Data) -> Array:
-    """Sweep influences of shape ``(candidates, 1 or 2, n)``."""
-    if influences.shape[1] == 1:
-        influences = influences * np.array([[1], [0]])
-    return planar_depths(influences)
-
-
-def _not_below(rows: Data, centres: Data) -> Array:
-    """Count the rows of one column that are at or above each centre, up to the errors of both."""
-    highest = np.sort((rows.value + rows.error)[:, 0])
-    return len(rows) - np.searchsorted(highest, (centres.value - centres.error)[:, 0])
-
-
-class Dense(Family):
-    """Influences that are written out, in the shape ``(candidates, dimension, n)``."""
-
-    sharing, frame = 1 / 8, None
-
-    def __init__(self, influences: Data) -> None:
-        super().__init__(len(influences), influences.shape[2], influences.shape[1])
-        self.influences = influences
-
-    @property
-    def capacity(self) -> int:
-        """How many such candidates one batch should hold."""
-        return min(max(_HELD // (self.samples * self.dimension), 1), _MOST_CANDIDATES)
-
-    def proven(self) -> Array:
-        """Sweep each candidate's circle."""
-        return _planar(self.influences)
-
+    @abstractmethod
     def _attained(self, directions: Array, part: slice) -> Array:
-        own, directions = self.influences[part], directions[:, None]
-        errors = np.abs(directions) @ _blur(own, self.dimension)
-        return self._share_counted((directions @ own.value)[:, 0], errors[:, 0])
+        """Return the depths of some candidates along their directions. A margin within its error is a tie."""
 
-    def _screened(self, pool: Array, rows: slice) -> Array:
-        return np.array([(pool @ own[:, rows] >= 0).mean(axis=1) for own in self.influences.value])
-
-    def surrogate(self, members: Array) -> JointSurrogate:
-        """Whiten each candidate's influences on their own."""
-        influences = self.influences.value[members]
-        return DenseSurrogate(influences, whiteners(influences))
+    @abstractmethod
+    def _step(self, members: Array) -> DirectionStep:
+        """Return the search's view of some candidates."""
 
 
-class Shifted(Family):
-    """The influences ``rows - centres[j]``."""
-
-    capacity = _MOST_CANDIDATES
+class Shifted(SharedFamily):
+    """The influences ``rows - centres[j]``, under a count."""
 
     def __init__(self, rows: Data, centres: Data) -> None:
         super().__init__(len(centres), *rows.shape)
@@ -182,51 +183,60 @@ class Shifted(Family):
         rows, centres = self._given
         if self.dimension == 1:
             return np.minimum(_not_below(rows, centres), _not_below(-rows, -centres)) / self.samples
-        return _planar(rows.T - centres[:, :, None])
+        return WrittenOut(rows.T - centres[:, :, None]).proven()
 
     @cached_property
-    def _centred(self) -> tuple[Array, Array, Array, Array]:
-        """The rows and the centres less a central row, so that no offset blurs them, and the blur of each."""
-        origin = self.frame.origin
-        rows, centres = (
-            replace(part, value=part.value - origin, rtol=EPSILON, atol=part.error) for part in self._given
-        )
-        return rows.value, centres.value, _blur(rows, self.dimension), _blur(centres, self.dimension)
+    def _centred(self) -> tuple[Data, Data]:
+        """The rows and the centres less a central row, so that no offset blurs them."""
+        rows, centres = self._given
+        origin = rows.value[central_row(rows)]
+        return _less(rows, origin), _less(centres, origin)
 
     @cached_property
-    def frame(self) -> Frame:
-        """The search's coordinates."""
-        return frame_about_centre(self._given[0])
+    def task(self) -> Task:  # type: ignore[override]
+        """The projection depth of the central row, whose coordinates whiten the rows about their middle."""
+        rows = self._given[0]
+        return _task_of(rows - rows[central_row(rows)], Projection())
+
+    @cached_property
+    def _whitened(self) -> tuple[Array, Array, Array]:
+        """A basis, and in it the rows and the centres, about the rows' median and at a typical norm of 1."""
+        basis = self.task.reduced.coordinates.basis
+        rows, centres = (part.value @ basis.T for part in self._centred)
+        middle = np.median(rows, axis=0)
+        unit = nonzero_median(row_norms(rows - middle)[:, None])[0] or 1
+        return basis / unit, (rows - middle) / unit, (centres - middle) / unit
+
+    @cached_property
+    def _errors(self) -> tuple[Array, Array]:
+        return _product_errors(self._centred[0]), _product_errors(self._centred[1])
 
     def _margins(self, directions: Array, part: slice) -> tuple[Array, Array]:
-        rows, centres, row_blur, centre_blur = self._centred
-        margins, errors = directions @ rows.T, np.abs(directions) @ row_blur.T
-        margins -= np.vecdot(directions, centres[part])[:, None]
-        errors += np.vecdot(np.abs(directions), centre_blur[part])[:, None]
+        rows, centres = self._centred
+        margins = directions @ rows.value.T
+        margins -= np.vecdot(directions, centres.value[part])[:, None]
+        errors = np.abs(directions) @ self._errors[0].T
+        errors += np.vecdot(np.abs(directions), self._errors[1][part])[:, None]
         return margins, errors
 
     def _attained(self, directions: Array, part: slice) -> Array:
         return self._share_counted(*self._margins(directions, part))
 
-    def _screened(self, pool: Array, rows: slice) -> Array:
-        points, centres, _, centre_blur = self._centred
-        ordered = np.sort(pool @ points[rows].T, axis=1)
-        thresholds = pool @ centres.T - 2 * np.abs(pool) @ centre_blur.T
-        below = np.array([np.searchsorted(*pair) for pair in zip(ordered, thresholds)])
-        return 1 - below.T / ordered.shape[1]
-
-    def guesses(self) -> list[Array]:
+    def _guesses(self) -> list[Array]:
         """Point from a flat sample towards each candidate, which may lie off its span."""
-        null = self.frame.null
-        return [self._centred[1] @ null.T @ null] if len(null) else []
+        null = self.task.reduced.coordinates.null
+        return [self._centred[1].value @ null.T @ null] if len(null) else []
 
-    def surrogate(self, members: Array) -> JointSurrogate:
-        """Return the search's view of some candidates."""
-        return ShiftedSurrogate(self.frame, self._centred[1][members])
+    def _step(self, members: Array) -> DirectionStep:
+        basis, rows, centres = self._whitened
+        coordinates = ShiftedRows.of_counts(basis, rows, centres[members])
+        return DirectionStep(
+            Count(Indicator(), np.ones(self.samples)), coordinates, DirectionSet(coordinates)
+        )
 
 
 class Projected(Shifted):
-    """The same under projection depth, whose median and MAD along a direction serve all candidates."""
+    """The same under projection depth."""
 
     @property
     def is_provable(self) -> bool:
@@ -241,52 +251,28 @@ class Projected(Shifted):
             return np.full(self.count, np.nan)
         return mad / (mad + np.abs(centres.value[:, 0] - median))
 
-    @cached_property
-    def _objective(self) -> ProjectionStatistic:
-        return ProjectionStatistic(Indicator(), np.ones(self.samples), Projection(), is_weighted=False)
-
     def _attained(self, directions: Array, part: slice) -> Array:
-        objective, (margins, errors) = self._objective, self._margins(directions, part)
+        objective = self.task.declared.form.objective
+        margins, errors = self._margins(directions, part)
         return objective.value(objective.tied(margins, objective.widened(margins, errors)))
 
-    def _screened(self, pool: Array, rows: slice) -> Array:
-        points, centres = self._centred[:2]
-        medians, mads = median_and_mad(pool @ points[rows].T, None)
-        return (mads + TINY) / (mads + TINY + np.abs(centres @ pool.T - medians))
+    def _guesses(self) -> list[Array]:
+        """Also try each candidate's best axis, since a column that is mostly one value has no MAD."""
+        rows, centres = self._centred
+        medians, mads = median_and_mad(rows.value.T, None)
+        axes = (np.abs(centres.value - medians) / (mads + TINY)).argmax(axis=1)
+        return [*super()._guesses(), np.eye(self.dimension)[axes]]
 
-    def guesses(self) -> list[Array]:
-        """Also try the axes and some normals of hyperplanes through rows, where a MAD can be near 0."""
-        pool, rows = np.eye(self.dimension), self.frame.rows
-        if 1 < rows.shape[1] <= _FEW_AXES:
-            count = min(max(_NORMAL_MARGINS // self.samples, 1), _MOST_NORMALS)
-            pool = np.vstack([pool, random_normals(rows, count, np.random.default_rng(0)) @ self.frame.basis])
-        return [*super().guesses(), pool[self.screened(pool).argmin(axis=1)]]
-
-    def scouts(self) -> Family:
-        """Return some rows. The narrow peaks that one finds, as between clusters, serve many."""
-        scouts = Projected(self._given[0], self._given[0][:: -(-self.samples // _SCOUTS)])
-        scouts.frame = self.frame
-        return scouts
-
-    def surrogate(self, members: Array) -> JointSurrogate:
-        """Return the search's view of some candidates."""
-        return ProjectionSurrogate(self.frame, self._centred[1][members], self._objective)
+    def _step(self, members: Array) -> DirectionStep:
+        basis, rows, centres = self._whitened
+        coordinates = ShiftedRows.of_statistics(basis, rows, centres[members])
+        objective = self.task.declared.form.objective
+        guess = unit_rows(centres[members])[:, None]
+        return DirectionStep(objective, coordinates, DirectionSet(coordinates), guess=guess)
 
 
-class _SharedLines(Family):
+class _SharedLines(SharedFamily):
     """Influences that lie along the same lines for all candidates, which so share one arrangement."""
-
-    signs: Array | None = None
-    walls: Data | None = None
-
-    def __init__(self, rows: Data, count: int) -> None:
-        super().__init__(count, *rows.shape)
-        self.rows, self._row_blur = rows, _blur(rows, self.dimension)
-
-    @cached_property
-    def frame(self) -> Frame:
-        """The search's coordinates."""
-        return frame_about_origin(self.rows)
 
     def swept_at_once(self, total: int) -> int:
         """Return how many of so many candidates `proven` should get: 0 if their own solves are faster."""
@@ -294,89 +280,131 @@ class _SharedLines(Family):
             return 0
         return max(_HELD // self.samples, 1)
 
-    def proven(self) -> Array:
-        """Keep the bounds that a witness attains."""
-        bounds, witnesses = least_counts(self.rows, self.signs, self.walls)
-        depths = np.minimum(*map(self.attained, witnesses))
-        return np.where(np.rint(depths * self.samples) == bounds, bounds / self.samples, np.nan)
-
 
 class Signed(_SharedLines):
-    """The influences ``rows * signs[j][:, None]``. No value is attained for a candidate that `is_unsure`."""
+    """The influences of a problem without a slack, each times ``signs[j]``, which is 1, 0 or -1.
 
-    signs: Array
+    No value is attained for a candidate that `is_unsure`.
+    """
 
-    def __init__(self, rows: Data, signs: Array, is_unsure: Array | np.bool_ = np.False_) -> None:
-        super().__init__(rows, len(signs))
-        self.signs, self._is_unsure = signs.astype(np.int8), np.broadcast_to(is_unsure, len(signs))
+    def __init__(self, task: Task, signs: Array, is_unsure: Array | np.bool_ = np.False_) -> None:
+        super().__init__(len(signs), signs.shape[1], task.reduced.coordinates.size)
+        self.task = task
+        self._signs = signs.astype(np.int8)
+        self._is_unsure = np.broadcast_to(is_unsure, len(signs))
 
     @classmethod
     def of(cls, rows: Data, factors: Data) -> "Signed":
         """Take the signs. A factor near its error bound is left to a solve, which may round it to a tie."""
-        sizes, errors = np.abs(factors.value), factors.error
+        sizes = np.abs(factors.value)
+        errors = factors.error
         is_real = sizes > errors
-        return cls(rows, np.sign(factors.value) * is_real, (is_real & (sizes < _SURE * errors)).any(axis=1))
+        is_unsure = (is_real & (sizes < _SURE * errors)).any(axis=1)
+        return cls(_task_of(rows), np.sign(factors.value) * is_real, is_unsure)
 
     @property
     def is_provable(self) -> bool:
         """Whether a proof of each depth costs little more than a search."""
+        task = self.task
+        if task.features or task.reduced.coordinates.basis is None or not self.dimension:
+            return False
         return self.dimension <= 2 or (self.dimension == 3 and self.samples <= _MOST_SIGNED_ROWS)
+
+    @property
+    def searched_at_once(self) -> int:
+        """How many such candidates one search should get: 0 if they have to be solved alone instead."""
+        return 0 if isinstance(self.task.declared.form.objective, Statistic) else super().searched_at_once
 
     def proven(self) -> Array:
         """Keep the bounds that a witness attains."""
-        if self.dimension > 1:
-            return super().proven()
-        depths = np.minimum(*(self.attained(np.full((self.count, 1), side)) for side in (1.0, -1.0)))
-        return np.where(self._is_unsure, np.nan, depths)
+        return self.proof().values
+
+    def proof(self) -> Depths:
+        """Return the exact depths together with their witnesses."""
+        problem = self.task.reduced
+        form, coordinates = problem.form, problem.coordinates
+        if len(lost_rows(problem)):
+            return Depths(np.full(self.count, np.nan), np.zeros((self.count, form.space.size)))
+        if self.dimension == 1:
+            axis = np.repeat(coordinates.basis, self.count, axis=0)
+            found = self._along(axis).improved(self._along(-axis))
+            return Depths(np.where(self._is_unsure, np.nan, found.values), found.directions)
+        rows = Data(coordinates.rows(), EPSILON, coordinates.tolerance[:, None], (None, None), "the rows")
+        bounds, witnesses = least_counts(rows, self._signs, None, form.weights)
+        return self._proven_by(bounds, coordinates.lift(witnesses), form.total)
+
+    def margins(self, directions: Array, part: slice = slice(None)) -> tuple[Array, Array]:
+        """Return each candidate's margins along its own direction, with ties at zero, and their errors."""
+        form = self.task.declared.form
+        margins = form.influences.margins(directions) * self._signs[part]
+        errors = form.objective.widened(margins, form.errors(directions))
+        return form.objective.tied(margins, errors), errors
 
     def _attained(self, directions: Array, part: slice) -> Array:
-        margins = directions @ self.rows.value.T * self.signs[part]
-        depths = self._share_counted(margins, np.abs(directions) @ self._row_blur.T)
+        form = self.task.declared.form
+        depths = form.objective.value(self.margins(form.admit(directions), part)[0]) / form.total
         return np.where(self._is_unsure[part], np.inf, depths)
 
-    def _screened(self, pool: Array, rows: slice) -> Array:
-        # Two signs are opposite if their product is -1, so one product counts the opposite pairs.
-        ours, theirs = self.signs[:, rows].astype(np.float32), np.sign(pool @ self.rows.value[rows].T)
-        theirs = theirs.astype(np.float32).T
-        return 1 - (np.abs(ours) @ np.abs(theirs) - ours @ theirs) / (2 * len(theirs))
+    @cached_property
+    def _own_step(self) -> DirectionStep:
+        problem = self.task.reduced
+        if not problem.form.objective.ignores_length:
+            tempered = tempered_coordinates(problem.form, problem.coordinates)
+            problem = problem.derive(preconditioner=tempered or problem.coordinates)
+        return DirectionStep.of(problem)
 
-    def surrogate(self, members: Array) -> JointSurrogate:
-        """Return the search's view of some candidates."""
-        return SignedSurrogate(self.frame, self.signs[members])
+    def _step(self, members: Array) -> DirectionStep:
+        own = self._own_step
+        assert own.problem is not None
+        shared = own.problem.coordinates
+        coordinates = SharedRows(shared.basis, shared.columns, len(members), self._signs[members])
+        directions = DirectionSet(coordinates)
+        if own.directions.walls.size:
+            directions = ConeSection(coordinates, *cone_of(shared))
+        return replace(own, coordinates=coordinates, directions=directions)
 
 
 class Walled(_SharedLines):
     """The influences ``rows``, along directions with ``walls[j] @ v >= 0``."""
 
-    capacity = _MOST_CANDIDATES
-    walls: Data
-
     def __init__(self, rows: Data, walls: Data) -> None:
-        super().__init__(rows, len(walls))
-        self.walls = walls
+        super().__init__(len(walls), *rows.shape)
+        self.task = _task_of(rows)
+        self._rows = rows
+        self._walls = walls
 
     @property
     def is_provable(self) -> bool:
         """Whether a proof of each depth costs little more than a search."""
         return self.dimension in (2, 3)
 
+    @property
+    def searched_at_once(self) -> int:
+        """How many such candidates one search should get: 0 if a wall can lie outside the rows' span."""
+        return super().searched_at_once if self.task.reduced.coordinates.size == self.dimension else 0
+
     def swept_at_once(self, total: int) -> int:
         """Return all of so many candidates, since each adds little: 0 if their own solves are faster."""
         return total if super().swept_at_once(total) else 0
 
+    def proven(self) -> Array:
+        """Keep the bounds that a witness attains."""
+        return self._proven_by(*least_counts(self._rows, None, self._walls), self.samples).values
+
     def _attained(self, directions: Array, part: slice) -> Array:
-        walls, sizes = self.walls[part], np.abs(directions)
-        is_inside = np.vecdot(directions, walls.value) >= np.vecdot(sizes, _blur(walls, self.dimension))
-        depths = self._share_counted(directions @ self.rows.value.T, sizes @ self._row_blur.T)
-        return np.where(is_inside & directions.any(axis=1), depths, np.inf)
+        walls = self._walls[part]
+        is_inside = np.vecdot(directions, walls.value) >= np.vecdot(
+            np.abs(directions), _product_errors(walls)
+        )
+        form = self.task.declared.form
+        depths = self._share_counted(form.influences.margins(directions), form.errors(directions))
+        return np.where(is_inside, depths, np.inf)
 
-    def _screened(self, pool: Array, rows: slice) -> Array:
-        depths = (pool @ self.rows.value[rows].T >= 0).mean(axis=1)
-        return np.where(self.walls.value @ pool.T > 0, depths, np.inf)
-
-    def surrogate(self, members: Array) -> JointSurrogate:
-        """Return the search's view of some candidates."""
-        return WalledSurrogate(self.frame, self.walls.value[members])
+    def _step(self, members: Array) -> DirectionStep:
+        shared = self.task.reduced.coordinates
+        coordinates = SharedRows(shared.basis, shared.columns, len(members))
+        walls = unit_rows(shared.lower(self._walls.value[members]))[:, None].astype(np.float32)
+        return DirectionStep(shared.form.objective, coordinates, ConeSection(coordinates, walls, walls))
 
 
 def family_of(influences: Batch | Data, count: int) -> Family:
@@ -389,7 +417,7 @@ def family_of(influences: Batch | Data, count: int) -> Family:
                 f"The batched influences have shape {influences.shape}. Return a dm.Batch, or real numbers "
                 "in the shape (candidates, dimension, n)."
             )
-        family = Dense(influences)
+        family = WrittenOut(influences)
     elif influences.centres is not None:
         family = (Shifted if influences.statistic is None else Projected)(influences.rows, influences.centres)
     elif influences.factors is not None:
@@ -403,3 +431,25 @@ def family_of(influences: Batch | Data, count: int) -> Family:
             "Put the candidates along the first axis."
         )
     return family
+
+
+def _task_of(rows: Data, statistic: Projection | None = None) -> Task:
+    """Compile the depth of some influences."""
+    depth = Depth(inner(Direction(rows.shape[1]), rows), statistic=statistic)
+    return Task(Subproblem(lower(rules.check(depth, [])), None, Budget()), Settings())
+
+
+def _less(array: Data, origin: Array) -> Data:
+    """Subtract a row as if it had no error, which cancels between the rows and the centres."""
+    return replace(array, value=array.value - origin, rtol=EPSILON, atol=array.error)
+
+
+def _product_errors(array: Data) -> Array:
+    """Bound what each entry adds to the error of an inner product, per unit of the direction's entry."""
+    return array.error + summation_rtol(array.shape[1]) * np.abs(array.value)
+
+
+def _not_below(rows: Data, centres: Data) -> Array:
+    """Count the rows of one column that are at or above each centre, up to the errors of both."""
+    highest = np.sort((rows.value + rows.error)[:, 0])
+    return len(rows) - np.searchsorted(highest, (centres.value - centres.error)[:, 0])

@@ -4,59 +4,87 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.batching.families import Signed, runs
-from depthmodel.batching.search import search
+from depthmodel.batching.families import Signed
+from depthmodel.compiler.directions import DirectionLayout
 from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
-from depthmodel.inputs.arrays import EPSILON
+from depthmodel.compiler.rules import Declaration
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.settings import Settings
+from depthmodel.linear_algebra import runs, unit_rows
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.precision import lost_rows
 from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.typing import Array
+from depthmodel.verifier.witness import Claim, Rejected, check_flips, unverified
+
+_CHECKED_MARGINS = 2**16  # So many are verified at once, which stay within the cache.
 
 
-def flipped_depths(task: Task, signs: Array, settings: Settings, together: bool) -> Array:
-    """Solve in batches where those are proven or asked for, and otherwise one row of signs at a time."""
-    depths = np.full(len(signs), np.nan)
-    is_plain = settings.method in ("auto", "exact") and not (settings.verbose or settings.optimizer)
-    if is_plain and (rows := _plain_rows(task)) is not None:
-        first = Signed(rows, signs[:1])
-        with np.errstate(all="ignore"):
-            if first.is_provable:
-                together = False
-                if step := first.swept_at_once(len(signs)):
-                    depths = np.concatenate([Signed(rows, signs[p]).proven() for p in runs(len(signs), step)])
-            elif together:
-                for part in runs(len(signs), first.capacity):
-                    depths[part] = search(Signed(rows, signs[part]), settings.effort, settings.seed).depths
-    if together and task.declared.form.objective.ignores_scale:
-        settings = replace(settings, method="alternating")
-    for draw in np.flatnonzero(np.isnan(depths)):
-        depths[draw] = _solved_alone(task, signs[draw], settings)
+def flipped_depths(
+    declaration: Declaration, parameters: list, task: Task, signs: Array, settings: Settings, together: bool
+) -> Array:
+    """Find a witness for each row of signs, and verify the depth that it attains.
+
+    The `parameters` are pairs of each ``cp.Parameter`` and the value at which the task was compiled.
+    """
+    form = task.declared.form
+    with np.errstate(all="ignore"):
+        directions = _witnesses(task, signs, settings, together)
+    layout = DirectionLayout(declaration.directions)
+    depths = np.empty(len(signs))
+    for part in runs(len(signs), _CHECKED_MARGINS // signs.shape[1]):
+        margins, errors = Signed(task, signs[part]).margins(directions[part])
+        depths[part] = form.objective.value(margins) / form.total
+        values = layout.split(directions[part])
+        variables = [(direction, values[direction.id]) for direction in declaration.directions]
+        claim = Claim(variables, parameters, margins, errors, None, depths[part])
+        try:
+            check_flips(declaration.objective, declaration.constraints, claim, signs[part])
+        except Rejected as error:
+            raise unverified(error) from None
     return depths
 
 
-def _plain_rows(task: Task) -> Data | None:
-    """Return the whitened influences with their errors, if the depth is their plain count."""
-    if task.features or task.declared.form.objective.relative_weights is not None:
-        return None
-    coordinates = task.reduced.coordinates
-    if coordinates.basis is None or not coordinates.size or len(lost_rows(task.reduced)):
-        return None
-    return Data(coordinates.rows(), EPSILON, coordinates.tolerance[:, None], (None, None), "the influences")
+def _witnesses(task: Task, signs: Array, settings: Settings, together: bool) -> Array:
+    """Solve in batches where those are proven or asked for, and otherwise one row of signs at a time."""
+    form = task.declared.form
+    depths = np.full(len(signs), np.nan)
+    directions = np.zeros((len(signs), form.space.size))
+    is_plain = settings.method in ("auto", "exact") and not (settings.verbose or settings.optimizer)
+    first = Signed(task, signs[:1])
+    if is_plain and first.is_provable:
+        together = False
+        if step := first.swept_at_once(len(signs)):
+            for part in runs(len(signs), step):
+                depths[part], directions[part] = Signed(task, signs[part]).proof()
+    elif is_plain and together and not form.space.limits and (step := first.searched_at_once):
+        for part in runs(len(signs), step):
+            # A shared witness would make one draw depend on another, which the test's level does not allow.
+            found = Signed(task, signs[part]).search(settings.effort, settings.seed, shares=False)
+            depths[part], directions[part] = found
+    if together and form.objective.ignores_scale:
+        settings = replace(settings, method="alternating")
+    is_found = ~np.isnan(depths)
+    if form.space.is_whole and form.space.has_ambient_metric and not len(form.space.cone):
+        directions = unit_rows(directions)
+    else:
+        for draw in np.flatnonzero(is_found):
+            directions[draw] = form.space.admit(directions[draw])
+    for draw in np.flatnonzero(~is_found):
+        directions[draw] = _solved_alone(task, signs[draw], settings)
+    return directions
 
 
-def _solved_alone(task: Task, signs: Array, settings: Settings) -> float:
+def _solved_alone(task: Task, signs: Array, settings: Settings) -> Array:
     form = task.declared.form
     form = replace(form, influences=_flipped(form.influences, signs[:, None]))
     schedule = Schedule(Task(Subproblem(form, None, Budget(settings.time_limit)), settings))
     schedule.run()
     if schedule.stopped == "interrupted":
         raise KeyboardInterrupt
-    return schedule.incumbent.count / form.total
+    assert schedule.incumbent.best is not None
+    return schedule.incumbent.best.direction
 
 
 def _flipped(influences: Influences, signs: Array) -> Influences:

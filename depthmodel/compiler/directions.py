@@ -29,9 +29,9 @@ class DirectionLayout:
         self.size = slices[-1].stop
 
     def split(self, flat: Array) -> dict[int, Array]:
-        """Return each direction's value, by its id."""
+        """Return each direction's value, by its id. Any axes before the last are kept."""
         return {
-            d.id: join_value(d, [flat[self.slices[d.id, part]] for part in range(len(d.tangent_spaces))])
+            d.id: join_value(d, [flat[..., self.slices[d.id, part]] for part in range(len(d.tangent_spaces))])
             for d in self.directions
         }
 

@@ -1,5 +1,6 @@
 """The rules of the language that can be checked without evaluating anything."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ from depthmodel.borrowing import TakenIds, skip_cvxpy_ids
 from depthmodel.compiler import trees
 from depthmodel.cvxpy_internals import nodes_of
 from depthmodel.errors import DeclarationError
+from depthmodel.isolation import no_warnings
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
@@ -41,6 +43,13 @@ class Declaration:
     def constraints(self) -> list[cp.Constraint]:
         """All the constraints."""
         return self.direction_constraints + self.slack_constraints
+
+    def parameter_values(self) -> list[tuple[cp.Parameter, Any]]:
+        """Return each parameter with a copy of the value that it has now."""
+        if not self.parameters:
+            return []
+        with no_warnings():  # CVXPY warns at each reading of a sparse one.
+            return [(parameter, copy.copy(parameter.value)) for parameter in self.parameters]
 
 
 def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:

@@ -149,8 +149,11 @@ def split_value(direction: Direction, value: Array) -> list[Array]:
 
 def join_value(direction: Direction, vectors: list[Array]) -> Array:
     """Invert `split_value`."""
-    parts = [space.layout.restore(v).ravel() for space, v in zip(direction.tangent_spaces, vectors)]
-    return np.concatenate(parts).reshape(direction.shape)
+    stack = vectors[0].shape[:-1]
+    parts = [
+        space.layout.restore(v).reshape(*stack, -1) for space, v in zip(direction.tangent_spaces, vectors)
+    ]
+    return np.concatenate(parts, axis=-1).reshape(stack + direction.shape)
 
 
 def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]:

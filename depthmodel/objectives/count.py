@@ -26,13 +26,13 @@ class Count(Objective):
     def weigh(self, counted: Array) -> Array:
         """Return the count of each row of booleans. That is `value` without ties, and much faster."""
         if self._relative is None:
-            return counted.sum(axis=1, dtype=np.int32) * self.weights[0]
-        return counted @ self.weights
+            return counted.sum(axis=-1, dtype=np.int32) * self.weights[..., 0]
+        return np.vecdot(counted, self.weights)
 
     def surrogate(self, margins: Array, widths: Array | float) -> Array:
         """Soften each step to ``1 + tanh(margin / width)``, and sum in units of the mean weight."""
         levels = 1 + np.tanh(margins / widths)
-        return levels.sum(axis=1) if self._relative is None else levels @ self._relative
+        return levels.sum(axis=-1) if self._relative is None else np.vecdot(levels, self._relative)
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
         """Return the derivative of `surrogate`, in place: a search spends most of its time here."""

@@ -15,6 +15,8 @@ from depthmodel.typing import Array
 class Objective(ABC):
     """A count, given a row of margins per direction. Divided by `total`, its least value is the depth.
 
+    For a stack of problems, the weights have the shape ``(problems, 1, n)``, and the margins one more axis.
+
     Attributes
     ----------
     ignores_scale : bool
@@ -61,7 +63,9 @@ class Objective(ABC):
     def relative_weights(self) -> Array | None:
         """The weights at a mean of 1, or None if they are equal."""
         weights = self.weights
-        return weights / weights.mean() if np.count_nonzero(weights != weights[0]) else None
+        if not np.count_nonzero(weights != weights[..., :1]):
+            return None
+        return weights / weights.mean(axis=-1, keepdims=True)
 
     @property
     def floor(self) -> float:

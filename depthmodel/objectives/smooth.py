@@ -21,7 +21,7 @@ class SmoothSum(Objective):
     def surrogate(self, margins: Array, widths: Array | float) -> Array:
         """Average over ``margins +- widths``, by Gauss-Legendre quadrature."""
         values = [self.value(margins + node * widths) for node in _NODES]
-        return _SHARES @ np.array(values) / 2
+        return np.tensordot(_SHARES, values, 1) / 2
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
         """Return the derivative of the window's average, which is a difference of `phi`."""

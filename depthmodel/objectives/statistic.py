@@ -106,19 +106,21 @@ class ProjectionStatistic(_Known):
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
         """Return those of ``-abs(median) / MAD``."""
-        margins = (margins / np.abs(margins).max(axis=1, keepdims=True).clip(_LEAST_WIDTH)).astype(np.float32)
-        centre, mad = (part[:, None] for part in statistics.median_and_mad(margins, self.relative_weights))
+        margins = (margins / np.abs(margins).max(axis=-1, keepdims=True).clip(_LEAST_WIDTH)).astype(
+            np.float32
+        )
+        centre, mad = (part[..., None] for part in statistics.median_and_mad(margins, self.relative_weights))
         deviations = (margins - centre) / np.maximum(mad, _LEAST_WIDTH)
         by_centre = self._kernel(deviations, widths)
         by_mad = self._kernel(np.abs(deviations) - 1, widths) * np.sign(deviations)
-        by_mad -= by_mad.sum(axis=1, keepdims=True) * by_centre
+        by_mad -= by_mad.sum(axis=-1, keepdims=True) * by_centre
         slopes = np.abs(centre) * by_mad - np.copysign(mad, centre) * by_centre
         return slopes / (mad + np.abs(centre) + _LEAST_WIDTH)
 
     def _kernel(self, distances: Array, widths: Array | float) -> Array:
         """Return shares that add up to 1. The kernel's tails reach a sample however narrow it is."""
         shares = self._weighted(np.square(1 / (1 + np.square(distances / widths))))
-        return shares / (shares.sum(axis=1, keepdims=True) + _LEAST_WIDTH)
+        return shares / (shares.sum(axis=-1, keepdims=True) + _LEAST_WIDTH)
 
 
 class ExpectileStatistic(_Known):

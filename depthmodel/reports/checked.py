@@ -1,10 +1,8 @@
 """Solve, check the answer against what the user wrote, and take a slower path if it does not hold."""
 
 import contextlib
-import copy
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from depthmodel.compiler.directions import DirectionLayout
@@ -13,7 +11,6 @@ from depthmodel.compiler.pins import noisy_pin
 from depthmodel.compiler.rules import Declaration
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.settings import Settings
-from depthmodel.isolation import no_warnings
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.reports.compiled import Compiled
 from depthmodel.reports.guesses import guess_warning
@@ -27,7 +24,7 @@ from depthmodel.solvers.slack.spending import SpendingStep
 from depthmodel.solvers.subproblem import ClosedForm, closed_form, with_slack_step
 from depthmodel.solvers.task import Task
 from depthmodel.typing import Array
-from depthmodel.verifier.witness import Claim, Rejected, check_witness
+from depthmodel.verifier.witness import Claim, Rejected, check_witness, unverified
 
 
 def checked_result(
@@ -49,12 +46,12 @@ def checked_result(
             task = Task(with_slack_step(form, budget, settings.solver, shortcut, rescale), settings)
             if settings.verbose:
                 with contextlib.suppress(OutOfTime):
-                    print(Compiled(task, DirectionLayout(declaration.directions), details))
+                    print(Compiled(task, declaration, details))
             notes = [f"{path} was switched off: {error}" for path, error in failures.items()]
             if start is not None and np.isinf(task.incumbent.offer(start)):
                 notes.append("the warm start was not used: no admissible direction and slack came of it")
             (schedule := Schedule(task)).run()
-            return _result(declaration, schedule, notes, details)
+            return verified_result(declaration, schedule, notes, details)
         except (Rejected, SolverError) as error:
             failures[name] = error
         except DeclarationError:
@@ -64,10 +61,7 @@ def checked_result(
     if isinstance(failure, SolverError):
         pin = form.slack and noisy_pin(form.slack, np.ones(form.slack.layout.size, dtype=bool))
         raise SolverError(f"{failure} A likely cause: {pin}") if pin else failure
-    raise SolverError(
-        f"No depth is reported, because the answer could not be verified: {failure}. Restate that part of "
-        "the declaration in units near 1, and check any manifold or function of your own against the manual."
-    )
+    raise unverified(failure)
 
 
 def _claim(declaration: Declaration, incumbent: Incumbent) -> Claim:
@@ -77,19 +71,20 @@ def _claim(declaration: Declaration, incumbent: Incumbent) -> Claim:
     if form.slack and best.slack:
         values |= form.slack.layout.split(best.slack.point)
     variables = [(leaf, values[leaf.id]) for leaf in declaration.directions + declaration.slacks]
-    parameters = [(parameter, _value_now(parameter)) for parameter in declaration.parameters]
     is_convex = None
     if isinstance(form.objective, SecondOrderCount):
         is_convex = form.objective.hessians.signs(best.direction)
-    return Claim(variables, parameters, best.margins, best.errors, is_convex, best.count / form.total)
+    return Claim(
+        variables,
+        declaration.parameter_values(),
+        best.margins,
+        best.errors,
+        is_convex,
+        best.count / form.total,
+    )
 
 
-def _value_now(parameter: cp.Parameter) -> Any:
-    with no_warnings():  # CVXPY warns at each reading of a sparse one.
-        return copy.copy(parameter.value)
-
-
-def _result(
+def verified_result(
     declaration: Declaration, schedule: Schedule, notes: list[str], details: dict[str, Any]
 ) -> Result:
     """Check a solve's witness, and write down what was done."""

@@ -11,6 +11,7 @@ import pymanopt
 from depthmodel.batching.flips import flipped_depths
 from depthmodel.borrowing import assign
 from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler.rules import Declaration
 from depthmodel.display import Facts, brief
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import check_size
@@ -58,7 +59,10 @@ class Compiled(Facts):
     'it has 2 dimensions, and cones serve 3 to 12'
     """
 
-    def __init__(self, task: Task, layout: DirectionLayout, details: Mapping[str, object]) -> None:
+    def __init__(self, task: Task, declaration: Declaration, details: Mapping[str, object]) -> None:
+        layout = DirectionLayout(declaration.directions)
+        self._declaration = declaration
+        self._parameters = declaration.parameter_values()
         self._details = details
         self._factors: Array | float = 1.0
         self._task, self._layout, self._form = task, layout, task.declared.form
@@ -169,8 +173,8 @@ class Compiled(Facts):
     def flipped_depths(self, signs: ArrayLike, **options: object) -> Array:
         """Solve the problem with the signs of its influences changed, in many ways, without compiling again.
 
-        Each depth is attained by a witness. An unweighted count in up to three dimensions is proven for all
-        rows at once, in three for up to 2,000 samples. Beyond that, ``method="joint"`` searches all at once.
+        Each depth is attained by a verified witness. A count in up to three dimensions is proven for all rows
+        at once, in three for up to 2,000 samples. Otherwise ``method="joint"`` searches all at once.
 
         Parameters
         ----------
@@ -199,7 +203,9 @@ class Compiled(Facts):
                 f"signs is not understood. Pass one or more rows of {count} numbers, each 1 or -1."
             )
         together, settings = without_batching(options)
-        return flipped_depths(self._task, rows, Settings(**settings), together is not None)
+        return flipped_depths(
+            self._declaration, self._parameters, self._task, rows, Settings(**settings), together is not None
+        )
 
     def assign(self, direction: ArrayLike) -> None:
         """Put a flat `direction` into the problem's own variables, as for a warm start."""

@@ -1,6 +1,8 @@
 """`Method`: what every search and every proof is."""
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 from depthmodel.solvers.task import Task
 
@@ -90,6 +92,25 @@ class Method:
         task : Task
         """
         raise NotImplementedError(f"{self.name} does nothing. Define its run(self, task).")
+
+    def steps(self, task: Task) -> Iterator[None]:
+        """Run, and pause wherever another proof may take a turn. By default that is nowhere.
+
+        :meta private:
+        """
+        self.run(task)
+        yield from ()
+
+
+def built_in(run: Callable[[Any, Task], None]) -> Callable[[Any, Task], None]:
+    """Decorate the run of one of our proofs, whose bounds need no challenge when a user's method calls it."""
+
+    @functools.wraps(run)
+    def trusted_run(method: Any, task: Task) -> None:
+        with task.trusting(True):
+            run(method, task)
+
+    return trusted_run
 
 
 def unhandled(method: Method, task: Task) -> str | None:

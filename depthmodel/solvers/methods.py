@@ -5,6 +5,7 @@ from depthmodel.solvers.proofs.balance import Balance
 from depthmodel.solvers.proofs.circle import SecondOrderSweep
 from depthmodel.solvers.proofs.covers import HittingSets, Packing
 from depthmodel.solvers.proofs.curved import CurvedCones
+from depthmodel.solvers.proofs.direct_sweep import DirectSweep
 from depthmodel.solvers.proofs.line import BothDirections
 from depthmodel.solvers.proofs.linear import LinearCones, Sweep
 from depthmodel.solvers.proofs.rank_one import RankOneCones
@@ -17,11 +18,13 @@ from depthmodel.solvers.search.per_sample import PerSampleAlternation
 from depthmodel.solvers.search.projection import ProjectionSearch
 from depthmodel.solvers.structure import IndependentInfluences, UnboundedSlack
 
+DIRECT_SWEEP = DirectSweep()
 _SEARCHES = [Annealing(specialist=ProjectionSearch()), ProjectionSearch()]
 
 # Beside searches and proofs there are two roles. A "structure" method settles a special case at once, and
-# always runs first. A "bound" method may stop short of the depth, so it gets only a part of the work.
+# always runs first. A "bound" method may stop short of the depth.
 METHODS: list[Method] = [
+    DIRECT_SWEEP,
     UnboundedSlack(),
     IndependentInfluences(),
     BothDirections(),

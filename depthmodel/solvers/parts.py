@@ -26,6 +26,6 @@ def part_of(task: Task, subspaces: list[TangentSpace]) -> Task:
 def hand_up(part: Task, task: Task) -> None:
     """Offer a part's best direction to the whole, with any reason why its depth is 0."""
     if part.incumbent.best is not None and part.count < task.count:
-        task.incumbent.offer(part.incumbent.best.direction)
-        if part.warning and task.incumbent.is_closed:
+        task.offer(part.incumbent.best.direction, flat=True)
+        if part.warning and task.is_solved:
             task.warning = part.warning

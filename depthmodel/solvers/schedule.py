@@ -1,6 +1,7 @@
 """Run the listed methods, or a user's own: which of them, in what order, and for how much work."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,19 +10,19 @@ from depthmodel.errors import InputError, NotProvableError, SolverError
 from depthmodel.inputs.options import one_of
 from depthmodel.solvers.budget import OutOfTime, OutOfWork
 from depthmodel.solvers.method import Method, refusal_of, unhandled
-from depthmodel.solvers.methods import METHODS, summed
+from depthmodel.solvers.methods import DIRECT_SWEEP, METHODS, summed
 from depthmodel.solvers.structure import UNBOUNDED, has_ties
 from depthmodel.solvers.task import Task
 
 # All work is in nominal seconds.
 _AUTO_WORK = {"fast": 0.1, "normal": 1.0, "thorough": 10.0}  # What "auto" gives the proofs together.
-_BOUND_FACTOR = 10  # With bound=True they get this many times more.
-_OPTIMISM = 10  # An estimate can be this many times too high, so such a proof is still started.
-_BOUND_SHARE = 0.25  # A bound gets this share of the cheapest proof's estimate, or with ties of all the work.
-_TRIAL = 0.07  # Ties can make a proof far cheaper than its estimate, so each then first gets this share,
-_TIED_OPTIMISM = 2e3  # unless its estimate is even this many times too high.
-_LONGEST_PROOF = 20_000  # Without a time limit, "exact" refuses a proof that is expected to take more.
-_HOPELESS = 1e12  # With one, it starts any that is expected to take less.
+_FIRST_ROUND = 0.02  # Each proof gets this much in the first round, and twice as much in each further one.
+_OPTIMISM = (
+    10  # A cost is only an order of magnitude, so a proof starts if it costs up to so many allowances.
+)
+_TIED_SHARE = 0.4  # Ties can make a proof far cheaper than its cost, so then all get this share anyway.
+_BOUND_FACTOR = 10  # With bound=True the proofs get this many times the work.
+_LONGEST_PROOF = 20_000  # Without a time limit, "exact" refuses a proof that costs more.
 _FEW_DIMENSIONS = 5  # Up to here a proof needs only a rough witness, and usually makes the search needless.
 
 
@@ -29,10 +30,14 @@ class Schedule:
     """One solve. Afterwards the task has a witness, and `stopped`, `notes` and `account` say how it went."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.incumbent, self.settings = task, task.incumbent, task.settings
+        self.task = task
+        self.incumbent = task.incumbent
+        self.settings = task.settings
         self.stopped: str | None = None
         self.notes: list[str] = []
         self.account: dict[str, str] = {}
+        self._reasons: dict[str, str] = {}  # Why each proof that was tried did not close the gap.
+        self._ended: set[Method] = set()  # More work would not help these.
 
     def run(self) -> None:
         """Solve until the work is done, the time is up, or the user interrupts."""
@@ -66,102 +71,116 @@ class Schedule:
             task.warning = UNBOUNDED
 
     def _run_listed(self, mode: str) -> None:
+        """Do what "auto" does. Under "exact", then go on without its limit."""
         task, settings = self.task, self.settings
-        proves = mode != "alternating" and not all(unhandled(method, task) for method in _listed("proof"))
-        if mode == "exact" and not proves:
-            raise _refusal({method.name: str(unhandled(method, task)) for method in _listed("proof")})
+        if mode != "alternating" and settings.optimizer is None and not refusal_of(DIRECT_SWEEP, task):
+            self._advance(DIRECT_SWEEP, DIRECT_SWEEP.steps(task), math.inf)
+            self._reasons.clear()  # Where it gives up, the other proofs have more to say.
         self._run_all("structure")
-        if self.incumbent.is_closed:
+        if task.is_solved:
             return
-        if proves and any(m.finds_witness and refusal_of(m, task) is None for m in _listed("proof")):
-            self._prove()
+        work = _AUTO_WORK[settings.effort]
+        allowed = work * _BOUND_FACTOR if settings.bound else work
+        has_proofs = not all(unhandled(method, task) for method in _listed("proof"))
+        if mode == "alternating" or not has_proofs:
             self._run_all("search")
+            if settings.bound:
+                self._prove(allowed, _OPTIMISM * work)
+        else:
+            has_searched = self._search_for_a_target()
+            self._prove(allowed, _OPTIMISM * work)
+            if not has_searched:
+                self._run_all("search")
+        if mode == "exact" and has_proofs:
+            self._prove(math.inf, _LONGEST_PROOF if math.isinf(task.budget.time_limit) else math.inf)
+        if task.is_solved or not (mode == "exact" or settings.bound or (has_proofs and mode == "auto")):
             return
-        if not proves or task.reduced.coordinates.size > _FEW_DIMENSIONS:
-            self._run_all("search")
-            if proves or settings.bound:
-                self._prove()
-            return
-        # A proof on the circle costs less than any search.
-        starts_roughly = task.reduced.coordinates.size > 2 or settings.optimizer is not None
-        if starts_roughly:
+        reasons = "; ".join(summed(self._reasons or self._refusals()))
+        if mode == "exact" and not (has_proofs and settings.wants_bound):
+            raise NotProvableError(
+                f'method="exact" cannot prove this depth: {reasons}. Use method="auto" for an upper bound, '
+                "with bound=True for a proven lower bound where there is one."
+            )
+        self.notes.append(f"not proven: {reasons}")
+
+    def _search_for_a_target(self) -> bool:
+        """Search as much as the proofs need, and tell whether that was the whole search."""
+        task, settings = self.task, self.settings
+        if any(method.finds_witness and not refusal_of(method, task) for method in _listed("proof")):
+            return False
+        dimension = task.reduced.coordinates.size
+        if dimension <= 2 and settings.optimizer is None:
+            return False  # A proof on the circle costs less than any search.
+        is_rough = dimension <= _FEW_DIMENSIONS and settings.effort != "fast"
+        if is_rough:
             task.effort = "fast"
-            self._run_all("search")
-            task.effort = settings.effort
-        self._prove()
-        if mode == "auto" and not (starts_roughly and settings.effort == "fast"):
-            self._run_all("search")
+        self._run_all("search")
+        task.effort = settings.effort
+        return not is_rough
 
     def _run_all(self, role: str) -> None:
         for method in _listed(role):
-            if not self.incumbent.is_closed and refusal_of(method, self.task) is None:
-                self._run(method)
+            if not self.task.is_solved and refusal_of(method, self.task) is None:
+                self.task.hand_to(method)
+                method.run(self.task)
 
-    def _run(self, method: Method) -> None:
-        self.incumbent.stage, self.incumbent.method = method.role, method.name
-        method.run(self.task)
-
-    def _prove(self) -> None:
-        """Try the bounds and then the proofs that apply, until one closes the gap."""
-        task, settings = self.task, self.settings
-        if self.incumbent.is_closed:
+    def _prove(self, allowed: float, highest_cost: float) -> None:
+        """Let the proofs and the bounds take turns, in rounds of doubling work, until one closes the gap."""
+        task = self.task
+        if task.is_solved:
             return
-        refusals = {method: refusal_of(method, task) for method in _listed("bound") + _listed("proof")}
-        costs = {method: method.cost(task) for method, refusal in refusals.items() if refusal is None}
-        allowed, shares = self._shares(costs)
-        reasons: dict[str, str] = {}
+        listed = [method for method in _listed("proof") + _listed("bound") if method not in self._ended]
+        costs = {method: method.cost(task) for method in listed if refusal_of(method, task) is None}
+        chosen = [method for method, cost in costs.items() if cost < highest_cost]
+        if len(chosen) < len(costs) and allowed < math.inf and has_ties(task.reduced):
+            if not chosen:
+                allowed *= _TIED_SHARE
+            chosen = [method for method, cost in costs.items() if cost < math.inf]
+        for method in costs:
+            if method.role == "proof":
+                dimension = task.reduced.coordinates.size
+                self._reasons[method.name] = (
+                    f"a proof in {dimension} dimensions at this depth would take too long"
+                )
+        running = {method: method.steps(task) for method in sorted(chosen, key=costs.__getitem__)}
+        work = _FIRST_ROUND
         with task.budget.allowing(allowed):
-            for method, share in shares:
-                reason = self._try(method, share)
-                if self.incumbent.is_closed:
-                    return
-                if method.role == "proof":
-                    reasons[method.name] = reason
-        relevant = [m for m in _listed("proof") if m.speciality in (None, *task.features)]
-        reasons = reasons or {method.name: why for method in relevant if (why := refusals[method])}
-        if settings.method == "exact" and not settings.wants_bound:
-            raise _refusal(reasons)
-        self.notes.append(f"not proven: {'; '.join(summed(reasons))}")
+            while running and not task.is_solved:
+                for method, steps in list(running.items()):
+                    if not task.is_solved and not self._advance(method, steps, work):
+                        del running[method]
+                work *= 2
 
-    def _shares(self, costs: dict[Method, float]) -> tuple[float, list[tuple[Method, float]]]:
-        """Return the work for all proofs together, and each attempt with the most that it may take."""
-        settings, auto = self.settings, _AUTO_WORK[self.settings.effort]
-        allowed, affordable = auto * (_BOUND_FACTOR if settings.bound else 1), auto * _OPTIMISM
-        if settings.method == "exact":
-            allowed = math.inf
-            affordable = _LONGEST_PROOF if math.isinf(self.task.budget.time_limit) else _HOPELESS
-        proofs = {method: cost for method, cost in costs.items() if method.role == "proof"}
-        cheapest = min(proofs.values(), default=math.inf)
-        is_tied = cheapest > 0 and has_ties(self.task.reduced)
-        hopeful = [method for method, cost in costs.items() if is_tied and cost <= _TIED_OPTIMISM * auto]
-        shares = [(method, _TRIAL * auto) for method in hopeful if method in proofs]
-        for method, cost in costs.items():
-            share = _BOUND_SHARE * cheapest if method.role == "bound" else math.inf
-            share = share if cost <= affordable else 0.0
-            if method.role == "bound" and is_tied and cost < math.inf:
-                is_worth_more = method in hopeful or cheapest <= affordable
-                share = max(share, auto * (_BOUND_SHARE if is_worth_more else _TRIAL))
-            shares.append((method, share))
-        return allowed, shares
-
-    def _try(self, method: Method, work: float) -> str:
-        """Run a proof, and return why it did not close the gap, should it not have."""
-        if not work:
-            size = self.task.reduced.coordinates.size
-            return f"a proof in {size} dimensions at this depth would take too long"
+    def _advance(self, method: Method, steps: Iterator[None], work: float) -> bool:
+        """Go on with a proof for about so much work. Tell whether it has more to do, or note why not."""
+        task = self.task
+        task.hand_to(method)
+        enough = task.budget.work + work
+        reason = "its bound is below the best count"
         try:
-            with self.task.budget.allowing(work):
-                self._run(method)
+            for _ in steps:
+                if task.budget.work >= enough or task.is_solved:
+                    return True
+            self._ended.add(method)
         except NotProvableError as error:
-            return str(error)
+            reason = str(error)
+            self._ended.add(method)
         except SolverError as error:
-            if self.settings.method == "exact":
+            if self.settings.method == "exact" and math.isinf(task.budget.work_limit):
                 raise
-            return str(error)
+            reason = str(error)
         except OutOfWork:
-            advice = 'try method="exact"' if self.settings.method != "exact" else "give it a time_limit"
-            return f"the proof needs more work than it was allowed; {advice}"
-        return "its bound is below the best count"
+            reason = 'the proof needs more work than it was allowed; try method="exact"'
+        if method.role == "proof" or method is self.settings.method:
+            self._reasons[method.name] = reason
+        return False
+
+    def _refusals(self) -> dict[str, str]:
+        """Return why no proof applies. Those for other kinds of problem are left out, if some are left."""
+        task, proofs = self.task, _listed("proof")
+        if not all(unhandled(method, task) for method in proofs):
+            proofs = [method for method in proofs if method.speciality in (None, *task.features)]
+        return {method.name: reason for method in proofs if (reason := refusal_of(method, task))}
 
     def _run_chosen(self, method: object) -> None:
         task = self.task
@@ -177,10 +196,13 @@ class Schedule:
             remedy = f", or add {missing} to its handles if it covers that" if unhandled(method, task) else ""
             error = NotProvableError if method.role == "proof" else InputError
             raise error(f'{method.name} refuses this problem: {reason}. Use method="auto"{remedy}.')
-        if method.role in ("bound", "proof"):
-            self.notes.append(f"not proven: {self._try(method, math.inf)}")
-        else:
-            self._run(method)
+        with task.trusting(method in METHODS):
+            if method.role in ("bound", "proof"):
+                self._advance(method, Method.steps(method, task), math.inf)
+                self.notes += [f"not proven: {reason}" for reason in self._reasons.values()]
+            else:
+                task.hand_to(method)
+                method.run(task)
         if self.incumbent.best is not None:
             return
         if method.role == "search" and method not in METHODS:
@@ -209,10 +231,3 @@ class Schedule:
 
 def _listed(role: str) -> list[Method]:
     return [method for method in METHODS if method.role == role]
-
-
-def _refusal(reasons: dict[str, str]) -> NotProvableError:
-    return NotProvableError(
-        f'method="exact" cannot prove this depth: {"; ".join(summed(reasons))}. Use method="auto" for an '
-        "upper bound, with bound=True for a proven lower bound where there is one."
-    )

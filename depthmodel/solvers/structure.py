@@ -42,8 +42,8 @@ class UnboundedSlack(Method):
     def run(self, task: Task) -> None:
         """Offer the directions that meet a ray."""
         for direction in _unbounded_directions(task.declared):
-            task.incumbent.offer(direction)
-            if task.incumbent.is_closed or task.incumbent.is_unbounded:
+            task.offer(direction, flat=True)
+            if task.is_solved or task.incumbent.is_unbounded:
                 task.warning = UNBOUNDED
                 return
 
@@ -71,7 +71,7 @@ class IndependentInfluences(Method):
             problem = preconditioned(centred(declared)) if declared.oracle else task.reduced
         if not problem or np.count_nonzero(problem.coordinates.gain) < count:
             return
-        if count <= problem.coordinates.dimension and task.incumbent.offer(_all_negative(problem)) == 0:
+        if count <= problem.coordinates.dimension and task.offer(_all_negative(problem), flat=True) == 0:
             task.warning = _INDEPENDENT.format(count=count, size=declared.form.space.dimension)
 
 

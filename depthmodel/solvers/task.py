@@ -1,7 +1,10 @@
 """`Task`: a problem as a method sees it."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import convert
 from depthmodel.inputs.data import data
 from depthmodel.inputs.settings import Settings
+from depthmodel.linear_algebra import runs
 from depthmodel.solvers.direction_sets.cone import walls_of
 from depthmodel.solvers.incumbent import Incumbent
 from depthmodel.solvers.reductions.fixed_slack import centred
@@ -46,6 +50,7 @@ class Task:
         self.warning: str | None = None
         self.has_annealed = False
         self._reduced: Subproblem | None = None
+        self._is_trusted = True
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -91,6 +96,11 @@ class Task:
         return self.incumbent.count
 
     @property
+    def is_solved(self) -> bool:
+        """Whether that count has met a proven bound, so that nothing is left to do."""
+        return self.incumbent.is_closed
+
+    @property
     def best(self) -> Array | None:
         """A direction that has that count, or None."""
         best = self.incumbent.best
@@ -108,30 +118,30 @@ class Task:
         ndarray of shape (k,)
             Infinity for a row of zeros.
         """
-        rows, counts = self._rows(directions), []
-        step = max(_BLOCK_ENTRIES // len(self.weights), 1) if self.declared.is_cheap else 1
-        for start in range(0, len(rows), step):
-            counts.append(self.declared.counts(self.view.lift(rows[start : start + step])))
-            self.budget.check()
-        return np.where(rows.any(axis=1), np.concatenate(counts), np.inf)
+        return self._counts(self._rows(directions, self.dimension), self.view.lift)
 
-    def offer(self, directions: ArrayLike) -> float:
+    def offer(self, directions: ArrayLike, *, flat: bool = False) -> float:
         """Evaluate directions, and keep the best if it is the best so far.
 
         Parameters
         ----------
         directions : array_like of shape (k, dimension) or (dimension,)
+        flat : bool
+            Whether they are in the declared coordinates instead, as `Result.direction` is.
 
         Returns
         -------
         float
             The least of their counts.
         """
-        rows = self._rows(directions)
-        count = self.incumbent.offer(self.view.lift(rows[:1])[0])
+        rows = self._rows(directions, self.declared.form.space.size if flat else self.dimension)
+        lift: Callable[[Array], Array] = np.asarray if flat else self.view.lift
+        count = self.incumbent.offer(lift(rows[:1])[0])
         if len(rows) > 1:
-            count = min(count, self.incumbent.offer(self.view.lift(rows[[self.counts(rows).argmin()]])[0]))
-        self.budget.check()
+            best = self._counts(rows, lift).argmin()
+            count = min(count, self.incumbent.offer(lift(rows[[best]])[0]))
+        if not self._is_trusted:
+            self.budget.check()
         return count
 
     def prove(self, count: float) -> None:
@@ -142,11 +152,35 @@ class Task:
         count : float
             No direction has a lower count.
         """
+        if self._is_trusted:
+            self.incumbent.prove(count)
+            return
         if self.incumbent.stage == "search":
             raise InputError(f'{self.incumbent.method} claims a bound. Give it role = "proof".')
         self.claimed = max(self.claimed, float(data(count, "count", ndim=0).value))
         self.incumbent.prove(self.claimed)
         self.budget.check()
+
+    def hand_to(self, method: Any) -> None:
+        """Credit a method with whatever is offered and proven next.
+
+        :meta private:
+        """
+        self.incumbent.stage = method.role
+        self.incumbent.method = method.name
+
+    @contextmanager
+    def trusting(self, is_trusted: bool) -> Iterator[None]:
+        """Say whether a method is built in. Those watch the time themselves, and tests check their bounds.
+
+        :meta private:
+        """
+        before = self._is_trusted
+        self._is_trusted = is_trusted
+        try:
+            yield
+        finally:
+            self._is_trusted = before
 
     @property
     def reduced(self) -> Subproblem:
@@ -169,8 +203,15 @@ class Task:
         """
         return self.reduced
 
-    def _rows(self, directions: ArrayLike) -> Array:
-        rows = np.atleast_2d(convert(directions, "directions").value)
-        if rows.shape[1:] != (self.dimension,) or np.iscomplexobj(rows):
-            raise InputError(f"directions has shape {rows.shape}. Pass real rows of length {self.dimension}.")
+    def _counts(self, rows: Array, lift: Callable[[Array], Array]) -> Array:
+        counts = []
+        for run in runs(len(rows), _BLOCK_ENTRIES // len(self.weights) if self.declared.is_cheap else 1):
+            counts.append(self.declared.counts(lift(rows[run])))
+            self.budget.check()
+        return np.where(rows.any(axis=1), np.concatenate(counts), np.inf)
+
+    def _rows(self, directions: ArrayLike, length: int) -> Array:
+        rows = np.atleast_2d(directions if self._is_trusted else convert(directions, "directions").value)
+        if rows.shape[1:] != (length,) or np.iscomplexobj(rows):
+            raise InputError(f"directions has shape {rows.shape}. Pass real rows of length {length}.")
         return rows

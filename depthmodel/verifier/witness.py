@@ -9,6 +9,7 @@ import numpy as np
 from pymanopt import manifolds
 
 from depthmodel.borrowing import assign, borrowed, dense
+from depthmodel.errors import SolverError
 from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
@@ -31,7 +32,7 @@ class Rejected(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """What a solve asserts.
+    """What a solve asserts. For sign flips, each value has a first axis that numbers the witnesses.
 
     Attributes
     ----------
@@ -49,27 +50,79 @@ class Claim:
     margins: Array
     errors: Array
     is_convex: Array | None
-    depth: float
+    depth: Any
 
 
 def check_witness(objective: Depth, constraints: Sequence[cp.Constraint], claim: Claim) -> None:
     """Raise `Rejected` unless the witness is feasible and attains the depth."""
-    variables, values = zip(*claim.variables)
     with borrowed(leaf for leaf, _ in claim.variables + claim.parameters):
         assign(claim.variables + claim.parameters)
-        directions = [variable for variable in variables if isinstance(variable, Direction)]
-        if not abs(sum(map(_squared_norm, directions)) - 1) <= _MANIFOLD_RTOL:
-            raise Rejected("the direction does not have norm 1")
-        for direction in directions:
-            _check_structure(direction)
-        is_free = not constraints and len(directions) == len(variables)
-        if not is_free and (breach := FeasibleSet(variables, constraints).breach(values)) is not None:
-            what = "the attributes of " if isinstance(breach, cp.Variable) else ""
-            raise Rejected(f"the witness breaks {what}{describe(breach)}")
+        _check_feasibility(claim.variables, constraints)
         labels = LabelOrder()
-        _check_margins(sum(_margins(term, labels) for term in objective.margin.summands), claim)
-        if not abs(_depth(objective, claim, labels) - claim.depth) <= _DEPTH_RTOL * max(abs(claim.depth), 1):
-            raise Rejected("the margins do not give the depth")
+        terms = objective.margin.summands
+        margins = sum(_margins(term, _part_value(term)[None], labels)[0] for term in terms)
+        _check_margins(margins, claim)
+        _check_depth(_depth(objective, claim, labels), claim)
+
+
+def check_flips(objective: Depth, constraints: Sequence[cp.Constraint], claim: Claim, signs: Array) -> None:
+    """Do the same for a stack of witnesses, each of which has the margins times its own row of `signs`."""
+    directions = [direction for direction, _ in claim.variables]
+    stacks = {direction.id: values for direction, values in claim.variables}
+    terms = objective.margin.summands
+    with borrowed(leaf for leaf, _ in claim.variables + claim.parameters):
+        assign(claim.parameters)
+        is_free = all(one.manifold is None and not any(one.structure) for one in directions)
+        if is_free and not constraints:
+            squares = sum(np.square(values).reshape(len(signs), -1).sum(axis=1) for values in stacks.values())
+            if not (np.abs(squares - 1) <= _MANIFOLD_RTOL).all():
+                raise Rejected("the direction does not have norm 1")
+            values_by_term = [stacks[term.direction.id] for term in terms]
+        else:
+            values_by_witness = []
+            for index in range(len(signs)):
+                witness = [(direction, stacks[direction.id][index]) for direction in directions]
+                assign(witness)
+                _check_feasibility(witness, constraints)
+                values_by_witness.append([_part_value(term) for term in terms])
+            values_by_term = [np.array(values) for values in zip(*values_by_witness)]
+        labels = LabelOrder()
+        margins = sum(_margins(term, values, labels) for term, values in zip(terms, values_by_term))
+        _check_margins(signs * margins, claim)
+        _check_depth(_depth(objective, claim, labels), claim)
+
+
+def unverified(reason: Exception) -> SolverError:
+    """Return the error that a user gets in place of a depth which did not pass these checks."""
+    return SolverError(
+        f"No depth is reported, because the answer could not be verified: {reason}. Restate that part of "
+        "the declaration in units near 1, and check any manifold or function of your own against the manual."
+    )
+
+
+def _check_feasibility(
+    witness: list[tuple[cp.Variable, Array]], constraints: Sequence[cp.Constraint]
+) -> None:
+    """Check the values that the variables hold."""
+    variables, values = zip(*witness)
+    directions = [variable for variable in variables if isinstance(variable, Direction)]
+    if not abs(sum(map(_squared_norm, directions)) - 1) <= _MANIFOLD_RTOL:
+        raise Rejected("the direction does not have norm 1")
+    for direction in directions:
+        _check_structure(direction)
+    is_free = not constraints and len(directions) == len(variables)
+    if not is_free and (breach := FeasibleSet(variables, constraints).breach(values)) is not None:
+        what = "the attributes of " if isinstance(breach, cp.Variable) else ""
+        raise Rejected(f"the witness breaks {what}{describe(breach)}")
+
+
+def _check_depth(depth: Array, claim: Claim) -> None:
+    if not (np.abs(depth - claim.depth) <= _DEPTH_RTOL * np.maximum(np.abs(claim.depth), 1)).all():
+        raise Rejected("the margins do not give the depth")
+
+
+def _part_value(term: Term) -> Array:
+    return np.asarray(term.direction.parts[term.part].value)
 
 
 def _squared_norm(direction: Direction) -> float:
@@ -109,12 +162,11 @@ def _check_structure(direction: Direction) -> None:
             raise Rejected(f"{direction.name()} has a rank above {rank}")
 
 
-def _margins(term: Term, labels: LabelOrder) -> Array:
-    """Evaluate one term for all samples."""
-    direction = np.conj(term.direction.parts[term.part].value)
-    axes = (
-        [0, 0] if term.direction.structure.symmetric else range(direction.ndim)
-    )  # A symmetric one has one order.
+def _margins(term: Term, values: Array, labels: LabelOrder) -> Array:
+    """Evaluate one term for all samples, at each of a stack of values of its direction."""
+    axes = list(range(values.ndim - 1))
+    if term.direction.structure.symmetric:
+        axes = [0, 0]  # Both axes have one order.
     meanings = [(term.direction.id, term.part, axis) for axis in axes]
     if (point := term.direction.tangent_spaces[term.part].labelled_point) is not None:
         for axis, meaning in enumerate(meanings):
@@ -135,30 +187,34 @@ def _margins(term: Term, labels: LabelOrder) -> Array:
             content = for_evaluating(content)
         arrays.append(dense(content.value).reshape(1 if term.is_shared else content.shape[0], -1))
         meanings = meanings[content.ndim - first :]
-    projected = arrays[0] @ direction.reshape(arrays[0].shape[1], -1)
-    return factor * np.real(projected[:, 0] if len(arrays) == 1 else (projected * arrays[1]).sum(axis=1))
+    if len(arrays) == 1:
+        return factor * np.real(np.conj(values).reshape(len(values), -1) @ arrays[0].T)
+    projected = np.conj(values).reshape(len(values), arrays[0].shape[1], -1).mT @ arrays[0].T
+    return factor * np.real((projected * arrays[1].T).sum(axis=1))
 
 
 def _check_margins(margins: Any, claim: Claim) -> None:
     """Require the claimed sign of each margin. A tie may be as wide as any sample's rounding."""
     allowed = _ERROR_FACTOR * claim.errors + _AGREEMENT_RTOL * np.abs(margins)
     agrees = (np.abs(margins - claim.margins) <= allowed) & (np.sign(margins) == np.sign(claim.margins))
-    agrees |= (claim.margins == 0) & (np.abs(margins) <= allowed.max())
+    if agrees.all():
+        return
+    agrees |= (claim.margins == 0) & (np.abs(margins) <= allowed.max(axis=-1, keepdims=True))
     if not agrees.all():
-        row = int(agrees.argmin())
-        raise Rejected(f"the margin at row {row} is {margins[row]:.6g}, and not {claim.margins[row]:.6g}")
+        at = np.unravel_index(agrees.argmin(), agrees.shape)
+        raise Rejected(f"the margin at row {at[-1]} is {margins[at]:.6g}, and not {claim.margins[at]:.6g}")
 
 
-def _depth(objective: Depth, claim: Claim, labels: LabelOrder) -> float:
-    weights = np.ones(len(claim.margins))
+def _depth(objective: Depth, claim: Claim, labels: LabelOrder) -> Any:
+    weights = np.ones(claim.margins.shape[-1])
     if objective.weights is not None:
         weights = labels.match(objective.weights, 0).value
     if objective.statistic is not None:
         options = {} if objective.weights is None else {"weights": weights.copy()}
-        return float(objective.statistic(claim.margins.copy(), **options))
+        return np.asarray(objective.statistic(claim.margins.copy(), **options), dtype=float)
     shares, counts = weights / weights.sum(), objective.phi(claim.margins)
     if objective.curvature is None:
-        return float(shares @ counts)
+        return counts @ shares
     assert claim.is_convex is not None
     curvatures = objective.curvature.function(*[part.value for part in objective.curvature.directions])
     if (labels.match(data(curvatures, ndim=1), 0).value[~claim.is_convex] >= 0).any():

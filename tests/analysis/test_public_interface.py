@@ -22,6 +22,7 @@ HELPERS = {
     "linear_algebra",
     "plot",
     "sklearn",
+    "together",
     "tolerances",
 }
 PUBLIC = {*dm.__all__, *dm.estimates.__all__, *dm.spaces.__all__, *dm.typing.__all__}

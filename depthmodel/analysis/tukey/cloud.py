@@ -13,6 +13,7 @@ from depthmodel.inputs.history import NOISE_FACTOR
 from depthmodel.linear_algebra import row_norms
 from depthmodel.tolerances import AGREEMENT, ROUNDING, WIDEST_TIE
 from depthmodel.typing import Array
+from depthmodel.whitening import whitener
 
 _TIED = 4  # Times its error: how far a point may be off a plane through others, which have errors too.
 _SPARSE_GRID = 20  # Times the error: decimals this far apart do not fit a column by chance.
@@ -57,10 +58,11 @@ class Cloud:
 
         scaled = (self.rows - self.origin) / self.units
         axes, self.dimension = _hull_axes(scaled, (errors + self._origin_error) / self.units)
-        for _ in range(_WHITENINGS if self.dimension else 0):
-            local = _capped(scaled @ axes[:, : self.dimension])
-            _, values, vectors = np.linalg.svd(local, full_matrices=False)
-            axes[:, : self.dimension] = axes[:, : self.dimension] @ vectors.T / values * len(local) ** 0.5
+        if self.dimension:
+            hull = axes[:, : self.dimension]
+            hull = hull @ whitener(scaled @ hull, _WHITENINGS).T
+            # Without the outliers, each local coordinate then has a variance of about 1.
+            axes[:, : self.dimension] = hull / np.sqrt(np.square(_capped(scaled @ hull)).mean())
         self.to_local, self.from_local = axes / self.units[:, None], np.linalg.inv(axes) * self.units
         self.points = self.local(self.rows)[:, : self.dimension]
         stated, widest = self.tolerances_of(self.rows, errors), WIDEST_TIE * (1 + row_norms(self.points))

@@ -7,6 +7,7 @@ import numpy as np
 from depthmodel.analysis.tukey.cloud import Cloud
 from depthmodel.analysis.tukey.cuts import Cuts
 from depthmodel.linear_algebra import unit_rows
+from depthmodel.sweep import Arcs
 from depthmodel.typing import Array
 
 MOST_POINTS = 1500  # Up to here the table of all pairs takes as long as a few regions by cutting.
@@ -28,21 +29,30 @@ def _beyond(key: bytes) -> Array:
     total = int(weights.sum())
     left, right = np.full((2, len(x), len(x)), total, dtype=np.int32)  # No line joins a point to itself.
     for first in range(len(x)):
-        angles, distances = np.arctan2(y - y[first], x - x[first]), np.hypot(x - x[first], y - y[first])
-        order = angles.argsort()
-        seen = order[distances[order] > (tolerances + tolerances[first])[order]]
-        doubt, angles = (tolerances[seen] + tolerances[first]) / distances[seen], angles[seen]
-        # A point is to the left of the lines whose angle is up to a half turn less than its own.
-        left[first, seen] = _covering(angles, angles - np.pi + doubt, angles - doubt, weights[seen])
-        right[first, seen] = _covering(angles, angles + doubt, angles + np.pi - doubt, weights[seen])
+        distances = np.hypot(x - x[first], y - y[first])
+        seen = np.flatnonzero(distances > tolerances + tolerances[first])
+        angles = np.arctan2(y[seen] - y[first], x[seen] - x[first])
+        doubt = (tolerances[seen] + tolerances[first]) / distances[seen]
+        left[first, seen], right[first, seen] = _beside(angles, doubt, weights[seen])
     # Seen from a far outlier, all other points are nearly in line. So the more accurate end decides.
     is_better = tolerances[:, None] <= tolerances
     return np.stack([np.where(is_better, left, right.T), total - np.where(is_better, right, left.T)])
 
 
-def _covering(angles: Array, starts: Array, ends: Array, weights: Array) -> Array:
-    """Return the weight of the arcs that hold each of the sorted angles."""
-    turns = np.concatenate([angles - 2 * np.pi, angles, angles + 2 * np.pi])
-    changes = np.bincount(np.searchsorted(turns, starts), weights, len(turns) + 1)
-    changes -= np.bincount(np.searchsorted(turns, ends), weights, len(turns) + 1)
-    return changes.cumsum()[:-1].reshape(3, -1).sum(axis=0)
+def _beside(angles: Array, doubt: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the weight that is surely to the left of the ray at each angle, and that to its right."""
+    # A point is to the left of the rays whose angle is up to a half turn less than its own.
+    left_ends = [angles - np.pi + doubt, angles - doubt]
+    right_ends = [angles + doubt, angles + np.pi - doubt]
+    events = np.array([angles, *left_ends, *right_ends])
+    events -= 2 * np.pi * np.floor(events / (2 * np.pi))
+    arcs = Arcs(events.ravel(), 0.0, period=2 * np.pi)
+    is_ray = arcs.order < len(angles)
+    sides = np.empty((2, len(angles)))
+    for side, (enters, leaves) in enumerate([(1, 2), (3, 4)]):
+        steps = np.zeros(events.shape)
+        steps[enters] = weights
+        steps[leaves] = -weights
+        at_zero = weights @ (events[leaves] < events[enters])
+        sides[side, arcs.order[is_ray]] = at_zero + arcs.in_order(steps).cumsum()[is_ray]
+    return sides[0], sides[1]

@@ -14,15 +14,15 @@ from depthmodel.inputs.arrays import EPSILON
 from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates, DenseCoordinates, FactoredCoordinates
-from depthmodel.solvers.coordinates.whitening import (
+from depthmodel.solvers.slack.oracles import Oracle
+from depthmodel.tolerances import NEGLIGIBLE
+from depthmodel.typing import Array
+from depthmodel.whitening import (
     informative_axes,
     spread_whitener,
     whitener,
     whitening_stride,
 )
-from depthmodel.solvers.slack.oracles import Oracle
-from depthmodel.tolerances import NEGLIGIBLE
-from depthmodel.typing import Array
 
 _NEGLIGIBLE_WORK = 0.1  # Nominal seconds that are spent on coordinates, however short the time limit.
 _MANY_AXES = 200  # Beyond this, a third round of whitening costs more than it helps the search.

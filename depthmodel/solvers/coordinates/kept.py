@@ -6,8 +6,8 @@ from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.geometry.limits import LowRank
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.coordinates.maps import Coordinates, between
-from depthmodel.solvers.coordinates.whitening import above_rounding, inverse_root
 from depthmodel.typing import Array
+from depthmodel.whitening import above_rounding, inverse_root
 
 _ROUNDS = 3  # Of normalising the rows and whitening them.
 _SAMPLED_ENTRIES, _LEAST_ROWS = 250_000, 20  # Enough of the influences to estimate the maps.

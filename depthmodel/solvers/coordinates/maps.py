@@ -15,8 +15,8 @@ from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.compiler.influences import OuterTerm
 from depthmodel.inputs.arrays import check_size
 from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.solvers.coordinates.whitening import whitener
 from depthmodel.typing import Array
+from depthmodel.whitening import whitener
 
 _PROBES = 12  # Random directions that estimate a row's norm, to about a fifth.
 _RANK_ROWS, _WHITENED_ROWS = 10, 50  # Per column of a factor: enough for its rank, and for its scatter.
@@ -24,11 +24,13 @@ _NORM_ROWS = 200  # Enough for a median.
 _MAX_ENTRIES = 10**8  # Of influences that a user's method may write out: 800 MB.
 
 
-class Coordinates(ABC):
-    """Margins as a function of the solvers' directions. Everything is stacked as rows.
+class MarginMap(ABC):
+    """Margins as a function of the solvers' directions, which are stacked as rows.
 
     Attributes
     ----------
+    problems : tuple of int
+        The shape of the axes before the rows: none for one problem, and one for a stack of them.
     size : int
         The number of coordinates.
     dimension : int
@@ -36,7 +38,33 @@ class Coordinates(ABC):
     gain : ndarray
         The factor on each sample's margin; 0 where the margin is always zero.
     basis : ndarray or None
-        The user's direction for each coordinate. None if that is too large, and then the rest are missing.
+        The user's direction for each coordinate. None if that is too large.
+    """
+
+    problems: tuple[int, ...] = ()
+    size: int
+    dimension: int
+    gain: Array
+    basis: Any = None
+
+    def lift(self, directions: Array) -> Array:
+        """Map directions to the user's coordinates."""
+        return directions @ self.basis
+
+    @abstractmethod
+    def margins(self, directions: Array) -> Array:
+        """Return the scaled fixed margins."""
+
+    @abstractmethod
+    def adjoint(self, weights: Array) -> Array:
+        """Apply the adjoint of `margins`. It may overwrite the weights."""
+
+
+class Coordinates(MarginMap):
+    """The coordinates of one problem. Without a `basis`, the last three attributes are missing.
+
+    Attributes
+    ----------
     columns, tolerance : ndarray
         The scaled influences in the search's precision, and the error of each.
     null : ndarray
@@ -44,10 +72,6 @@ class Coordinates(ABC):
     """
 
     form: CanonicalForm
-    size: int
-    dimension: int
-    gain: Array
-    basis: Any = None
     columns: Array
     tolerance: Array
     null: Array
@@ -66,20 +90,8 @@ class Coordinates(ABC):
         """Invert `lift`, for one direction and up to its length."""
 
     @abstractmethod
-    def lift(self, directions: Array) -> Array:
-        """Map directions to the user's coordinates."""
-
-    @abstractmethod
     def lower(self, influences: Array) -> Array:
         """Map influences from the user's coordinates: the adjoint of `lift`."""
-
-    @abstractmethod
-    def margins(self, directions: Array) -> Array:
-        """Return the scaled fixed margins."""
-
-    @abstractmethod
-    def adjoint(self, weights: Array) -> Array:
-        """Apply the adjoint of `margins`."""
 
 
 class DenseCoordinates(Coordinates):
@@ -121,10 +133,6 @@ class DenseCoordinates(Coordinates):
         """Invert `lift` by least squares."""
         scale = self.form.space.scale
         return np.linalg.lstsq((self.basis / scale).T, unit_rows(direction / scale))[0]
-
-    def lift(self, directions: Array) -> Array:
-        """Map directions to the user's coordinates."""
-        return directions @ self.basis
 
     def lower(self, influences: Array) -> Array:
         """Map influences from the user's coordinates."""

@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from depthmodel.compiler.influence_space import strictly_inside
 from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.solvers.coordinates.maps import Coordinates
+from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.tolerances import AGREEMENT, DEPENDENCE
 from depthmodel.typing import Array
@@ -25,20 +25,32 @@ def walls_of(coordinates: Coordinates) -> Array:
     return walls[row_norms(walls) > DEPENDENCE * row_norms(np.abs(cone) @ np.abs(coordinates.basis).T)]
 
 
-class ConeSection(DirectionSet):
-    """The part of the sphere with ``walls @ u >= 0``. Any linear map keeps a cone."""
+def cone_of(coordinates: Coordinates) -> tuple[Array, Array]:
+    """Return the walls and the interior of a problem's `ConeSection`."""
+    walls = unit_rows(walls_of(coordinates))
+    if not len(walls):
+        return walls, np.zeros((1, coordinates.size))
+    inside, is_strict = strictly_inside(walls)
+    return walls[is_strict], unit_rows(inside)[None]
 
-    def __init__(self, coordinates: Coordinates) -> None:
+
+class ConeSection(DirectionSet):
+    """The part of the sphere with ``walls @ u >= 0``. Any linear map keeps a cone.
+
+    The `walls` are unit rows, and the `interior` is one unit row that is strictly inside them.
+    """
+
+    def __init__(self, coordinates: MarginMap, walls: Array, interior: Array) -> None:
         super().__init__(coordinates)
-        if len(walls := walls_of(coordinates)):
-            inside, is_strict = strictly_inside(unit_rows(walls))
-            self.walls, self._interior = unit_rows(walls[is_strict]), unit_rows(inside)
-            self._gram = self.walls @ self.walls.T
-            self._rate = 1 / np.abs(self._gram).sum(axis=1)
+        self.walls = walls
+        self.interior = interior
+        self._gram = walls @ walls.mT
+        self._rate = 1 / np.abs(self._gram).sum(axis=-2, keepdims=True)
+        self._interior_heights = interior @ walls.mT
 
     def project(self, directions: Array, precise: bool = False) -> Array:
         """Return unit directions just inside the cone, near the given ones."""
-        if not len(self.walls):
+        if not self.walls.size:
             return super().project(directions)
         if precise:
             multipliers = np.array([nnls(self.walls.T, -u)[0] for u in directions.astype(float)])
@@ -46,15 +58,18 @@ class ConeSection(DirectionSet):
             multipliers = self._rough_multipliers(directions)
         moved = directions + multipliers @ self.walls
         clearance = AGREEMENT if directions.dtype == float else _FLOAT32_CLEARANCE
-        shortfall = ((clearance - moved @ self.walls.T) / (self.walls @ self._interior)).max(axis=1).clip(0)
-        return unit_rows(moved + shortfall[:, None] * self._interior).astype(directions.dtype)
+        shortfalls = (clearance - moved @ self.walls.mT) / self._interior_heights
+        moved += shortfalls.max(axis=-1, keepdims=True, initial=0) * self.interior
+        return unit_rows(moved).astype(directions.dtype)
 
     def _rough_multipliers(self, directions: Array) -> Array:
         """Take some accelerated gradient steps on the dual of the projection."""
-        heights = directions @ self.walls.T
+        heights = directions @ self.walls.mT
+        if heights.shape[-1] == 1 or heights.min() >= 0:
+            return np.maximum(-heights, 0)
         multipliers = ahead = np.zeros(heights.shape)
-        if heights.min() < 0:
-            for step in range(_DUAL_STEPS if len(self.walls) > 1 else 1):
-                updated = np.maximum(ahead - self._rate * (heights + ahead @ self._gram), 0)
-                multipliers, ahead = updated, updated + step / (step + 3) * (updated - multipliers)
+        for step in range(_DUAL_STEPS):
+            updated = np.maximum(ahead - self._rate * (heights + ahead @ self._gram), 0)
+            ahead = updated + step / (step + 3) * (updated - multipliers)
+            multipliers = updated
         return multipliers

@@ -6,7 +6,7 @@ import numpy as np
 from depthmodel.borrowing import solve_quietly
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.coordinates.maps import Coordinates
-from depthmodel.solvers.direction_sets.cone import ConeSection
+from depthmodel.solvers.direction_sets.cone import ConeSection, cone_of
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
 from depthmodel.tolerances import CONIC_ACCURACY, TINY
 from depthmodel.typing import Array
@@ -19,7 +19,7 @@ class CurvedSection(ConeSection):
     """The part of a polyhedral cone in which some matrices, linear in the direction, are semidefinite."""
 
     def __init__(self, coordinates: Coordinates, oracle: SemidefiniteOracle) -> None:
-        super().__init__(coordinates)
+        super().__init__(coordinates, *cone_of(coordinates))
         costs = -oracle.slack.costs(coordinates.lift(np.eye(coordinates.size)))
         self._forms = [forms / np.abs(forms).max() for forms in oracle.matrices(costs) if forms.any()]
         self._centre = self._find_centre() if len(self.walls) else None

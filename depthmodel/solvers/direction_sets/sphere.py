@@ -1,12 +1,14 @@
 """The interface of a direction set, and its plainest kind: the whole unit sphere."""
 
+import math
+
 import numpy as np
 from pymanopt.manifolds import Oblique
 
 from depthmodel.compiler.canonical import CanonicalForm
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.coordinates.choice import choose_coordinates
-from depthmodel.solvers.coordinates.maps import Coordinates
+from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.typing import Array
 
@@ -14,14 +16,17 @@ from depthmodel.typing import Array
 class DirectionSet:
     """All unit directions of some coordinates, stacked as rows. A subclass is a part of the sphere.
 
+    For a stack of problems, directions and walls have a first axis that numbers the problems.
+
     Attributes
     ----------
     walls : ndarray
         Unit rows with ``walls @ u >= 0`` throughout the set.
     """
 
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates, self.walls = coordinates, np.zeros((0, coordinates.size))
+    def __init__(self, coordinates: MarginMap) -> None:
+        self.coordinates = coordinates
+        self.walls = np.zeros((0, coordinates.size))
 
     @staticmethod
     def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
@@ -34,24 +39,25 @@ class DirectionSet:
         directions = rng.normal(size=(count, coordinates.size))
         if coordinates.size == coordinates.dimension:
             return directions
+        assert isinstance(coordinates, Coordinates)
         # Some coordinates lift to nothing, and they must not take up norm.
         return coordinates.lower(coordinates.lift(directions))
 
     def project(self, directions: Array, precise: bool = False) -> Array:
         """Return members near some directions, in the same precision. `precise` asks for the nearest."""
-        return directions / np.sqrt(np.vecdot(directions, directions))[:, None]
+        return directions / np.sqrt(np.vecdot(directions, directions))[..., None]
 
     def tangent(self, members: Array, vectors: Array) -> Array:
         """Remove from each vector its part along its member."""
-        return vectors - members * np.vecdot(members, vectors)[:, None]
+        return vectors - members * np.vecdot(members, vectors)[..., None]
 
     def admit(self, directions: Array, dtype: type) -> Array:
         """Project directions of any length, after rounding them to a working precision."""
         directions = unit_rows(directions).astype(dtype)
-        return self.project(directions) if len(self.walls) else directions
+        return self.project(directions) if self.walls.size else directions
 
     def manifold(self, count: int) -> Oblique:
-        """Return the pymanopt manifold whose points have `count` members as their columns."""
+        """Return the pymanopt manifold whose points have `count` members per problem as columns."""
         return _Members(self, count)
 
 
@@ -59,11 +65,15 @@ class _Members(Oblique):
     """Unit columns, whose retraction keeps them in a set."""
 
     def __init__(self, directions: DirectionSet, count: int) -> None:
-        super().__init__(directions.coordinates.size, count)
-        self._directions, self._is_single = directions, count == 1
+        coordinates = directions.coordinates
+        super().__init__(coordinates.size, math.prod(coordinates.problems) * count)
+        self._directions = directions
+        self._shape = (*coordinates.problems, count, coordinates.size)
 
     def projection(self, point: Array, vector: Array) -> Array:
         return self._directions.tangent(point.T, vector.T).T
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
-        return self._directions.project((point + tangent_vector).T, precise=self._is_single).T
+        moved = (point + tangent_vector).T.reshape(self._shape)
+        members = self._directions.project(moved, precise=self._shape[:-1] == (1,))
+        return members.reshape(point.shape[::-1]).T

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
-from depthmodel.solvers.coordinates.whitening import whitener
 from depthmodel.solvers.precision import capped, lost_rows
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from depthmodel.typing import Array
+from depthmodel.whitening import whitener
 
 ROW_ROUNDING = 2 * ROUNDING
 _WIDEST_MERGE = 1e-5  # Rows merge in chains, so each link must be well within the widest tie.

@@ -12,7 +12,7 @@ from depthmodel.errors import NotProvableError
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.objectives.statistic import ExpectileStatistic, ZonoidStatistic
 from depthmodel.solvers.direction_sets.cone import walls_of
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import capped
 from depthmodel.solvers.slack.convex_set import precise_solvers
 from depthmodel.solvers.task import Task
@@ -35,6 +35,7 @@ class Balance(Method):
             return f"its {task.reduced.coordinates.dimension} dimensions are too many to write out"
         return None
 
+    @built_in
     def run(self, task: Task) -> None:
         """Try each solver, until its multipliers attain the bound that its weights prove."""
         program = _Program(task)
@@ -46,13 +47,14 @@ class Balance(Method):
             # Solvers differ in the sign of a multiplier. At the mean it is zero, and any direction will do.
             direction = task.reduced.lift(unit_rows(np.ravel(program.balance.dual_value)))
             trials = [direction, -direction, task.declared.form.space.any_direction()]
-            attained, bound = min(map(task.incumbent.offer, trials)), program.bound()
+            attained = min(task.offer(trial, flat=True) for trial in trials)
+            bound = program.bound()
             # A witness below the bound refutes it, and one that is as near as this has met it.
             if abs(attained - bound) <= NEGLIGIBLE * bound + SUM_ROUNDING:
-                task.incumbent.prove(attained)
+                task.prove(attained)
             elif attained > bound:
-                task.incumbent.prove(bound)
-            if task.incumbent.is_closed:
+                task.prove(bound)
+            if task.is_solved:
                 return
         raise NotProvableError("no solver's weights and multipliers met at the precision of the input")
 

@@ -5,9 +5,10 @@ import numpy as np
 from depthmodel.errors import NotProvableError
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import TOO_THIN, capped, lost_rows
 from depthmodel.solvers.task import Task
+from depthmodel.sweep import Arcs
 from depthmodel.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING, TINY
 from depthmodel.typing import Array
 
@@ -24,15 +25,16 @@ class SecondOrderSweep(Method):
             return "it is of order 1"
         return None if task.reduced.coordinates.size == 2 else "its directions do not form a circle"
 
+    @built_in
     def run(self, task: Task) -> None:
         """Offer the best direction, and prove its count."""
         problem, objective = task.reduced, task.reduced.form.objective
         assert isinstance(objective, SecondOrderCount)
         if not len(lost_rows(problem)):
             count, direction = _best_on_circle(objective, problem.coordinates)
-            task.incumbent.offer(problem.lift(direction))
-            task.incumbent.prove(count)
-        if not task.incumbent.is_closed:
+            task.offer(problem.lift(direction), flat=True)
+            task.prove(count)
+        if not task.is_solved:
             raise NotProvableError(TOO_THIN)
 
 
@@ -50,17 +52,14 @@ def _best_on_circle(objective: SecondOrderCount, coordinates: Coordinates) -> tu
     middles = events + np.diff(events, axis=1, append=events[:, :1] + 2 * np.pi) / 2
     first = np.heaviside(rows[:, :1] * np.cos(middles) + rows[:, 1:] * np.sin(middles), 0.5)
     second = np.heaviside(mean[:, None] + swing[:, None] * np.cos(2 * middles - phase[:, None]), 1)
-    order = events.argsort(axis=None, kind="stable")
+    tolerance = np.repeat(capped(coordinates.tolerance) + PRODUCT_ROUNDING, events.shape[1])
+    arcs = Arcs(events.ravel(), tolerance, period=2 * np.pi)
 
     def running(states: Array) -> Array:
         changes = (states - np.roll(states, 1, axis=1)) * weights[:, None]
-        return states[:, -1] @ weights + changes.ravel()[order].cumsum()
+        return states[:, -1] @ weights + arcs.in_order(changes).cumsum()
 
     counts = running(first) * running(second) if objective.is_product else running(first * second)
-    angles = events.ravel()[order]
-    blur = np.repeat(capped(coordinates.tolerance) + PRODUCT_ROUNDING, events.shape[1])[order]
-    widths = np.diff(angles, append=angles[0] + 2 * np.pi)
-    counts[widths <= blur + np.roll(blur, -1)] = np.inf
-    best = np.where(counts <= counts.min() + SUM_ROUNDING * objective.total, widths, -1).argmax()
-    angle = angles[best] + widths[best] / 2
+    counts[arcs.widths <= 0] = np.inf
+    best, angle = arcs.widest(counts <= counts.min() + SUM_ROUNDING * objective.total)
     return float(counts[best]), np.array([np.cos(angle), np.sin(angle)])

@@ -24,14 +24,19 @@ from depthmodel.typing import Array
 MAX_DIMENSION = 12  # The search starts from 2**dimension orthants.
 _BATCH_ENTRIES, _BATCH_RANGE = 2**20, (8, 4096)  # Cones times samples in one step, and the cones alone.
 _STEP_WORK = 1.5e-4  # Nominal seconds of a step, whatever its size.
+_SHARE_OF_CONES = 0.2  # About this share of the cones in `expected_work` is ever opened.
 _EDGE_BITS = 127  # Enough to number the 66 edges of the largest cone.
 _SHORTEST_EDGE = 1e-29  # Squared. A narrower cone holds no cell that could be verified.
 
 
 def expected_work(size: int, samples: int, counted: float) -> float:
-    """Estimate the nominal seconds of a cone search, from a fit to runs on normal samples."""
-    cones = 3.2**size * max(counted, 1) ** (0.45 * (size - 1)) * math.factorial(size) ** 0.75 / 40
-    return cones * _work_per_cone(size, samples)
+    """Return the order of a cone search's work, where k samples count at the depth.
+
+    The count stays near its least within an angle of about ``1 / sqrt(k)``. There a cone closes once it cuts
+    about one sample, and so has a width of about ``1 / (k * size)``.
+    """
+    cones = (size * math.sqrt(max(counted, 1))) ** (size - 1)
+    return _SHARE_OF_CONES * cones * _work_per_cone(size, samples)
 
 
 def _work_per_cone(size: int, samples: int) -> float:
@@ -136,7 +141,7 @@ def target_of(task: Task, lift: Callable[[Array], Array]) -> Target:
     """Return the best count so far as a target, which offers every better point that it is told of."""
 
     def offer(point: Array) -> None:
-        task.incumbent.offer(lift(point))
+        task.offer(lift(point), flat=True)
 
     total = task.declared.form.total
     return Target(min(task.count, 2 * total), offer, slop=SUM_ROUNDING * total)
@@ -145,6 +150,6 @@ def target_of(task: Task, lift: Callable[[Array], Array]) -> Target:
 def conclude(task: Task, bounds: Iterable[float]) -> None:
     """Claim rising bounds, and raise unless the last meets the witness."""
     for bound in bounds:
-        task.incumbent.prove(bound)
-    if not task.incumbent.is_closed:
+        task.prove(bound)
+    if not task.is_solved:
         raise NotProvableError(TOO_THIN)

@@ -17,14 +17,12 @@ from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.precision import BLURRED, capped
 from depthmodel.solvers.proofs.arrangement import Arrangement, Rows, Target
-from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, expected_work
 from depthmodel.solvers.proofs.linear import least_count
 from depthmodel.solvers.proofs.proof import Proof, Prover, arrangements, counted_samples, first_order
 from depthmodel.solvers.reductions.polyhedron import enclosing_points
 from depthmodel.solvers.reductions.preconditioning import squeeze
 from depthmodel.solvers.reductions.vertices import vertices_of
 from depthmodel.solvers.slack.shifts import Shifts
-from depthmodel.solvers.structure import has_ties
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import PRODUCT_ROUNDING, TINY, WIDEST_TIE
@@ -37,9 +35,8 @@ _MAX_DENOMINATOR = 1000  # Weights with a finer common divisor gain nothing from
 _MAX_NODES, _WORK_PER_NODE = 500, 1e-3  # Of one integer program. Its dual bound holds wherever it stops.
 _MAX_ROWS = 3000  # Beyond this the packing is nearly all that covers can give.
 _FEW_ROWS = 100  # Among these few, hitting sets beat the packing at any depth.
-_PATIENCE = {"auto": 0.5, "exact": 20.0}  # Nominal seconds, after which hitting sets have rarely closed.
-_CONES_ARE_QUICK, _CONES_ARE_HOPELESS = 5, 8  # Dimensions: up to the first, and beyond the second.
-_WORTH_A_BOUND = 0.3  # Nominal seconds. A proof that takes less needs no bound before it.
+_FIRST_COVER_WORK = 0.05  # A bound is of use after about so many nominal seconds.
+_MOST_WORK = 20.0  # After so many nominal seconds, hitting sets have rarely closed.
 _MAX_EXPONENT = 50  # Keeps a hopeless estimate finite.
 _MAX_EXCHANGES = 100  # Of rows in the working set of one search for a cover.
 
@@ -52,17 +49,15 @@ class HittingSets(Proof):
     def cost(self, task: Task) -> float:
         """Estimate the work, which is exponential in the count."""
         size = first_order(task.reduced).coordinates.size
-        if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS and size > _CONES_ARE_HOPELESS:
-            return 0.0
-        is_tied = size > 2 and len(task.weights) <= _MAX_ROWS and has_ties(task.reduced)
-        if size <= _CONES_ARE_QUICK and not is_tied:
+        if size <= 2 or len(task.weights) > _MAX_ROWS:
             return math.inf
+        if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS:
+            return _FIRST_COVER_WORK
         return (size + 1) ** min((counted_samples(task) - 1) / 2, _MAX_EXPONENT) / 2
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
-        """Bound each part, for as long as that is likely to pay."""
-        patience = _PATIENCE["auto" if task.settings.method in ("auto", "alternating") else "exact"]
-        return _hitting_provers(problem, target, patience)
+        """Bound each part."""
+        return _hitting_provers(problem, target, _MOST_WORK)
 
 
 class Packing(Proof):
@@ -71,10 +66,11 @@ class Packing(Proof):
     role, needs_vertices = "bound", False
 
     def cost(self, task: Task) -> float:
-        """Return 0 if a bound is asked for and no proof is quick. A packing seldom meets the depth."""
-        size = min(first_order(task.reduced).coordinates.size, MAX_DIMENSION + 1)
-        is_slow = size > 2 and expected_work(size, len(task.weights), counted_samples(task)) > _WORTH_A_BOUND
-        return 0.0 if is_slow and task.settings.wants_bound else math.inf
+        """Take part only if a bound is asked for, since a packing seldom meets the depth."""
+        size = first_order(task.reduced).coordinates.size
+        if size <= 2 or not task.settings.wants_bound:
+            return math.inf
+        return _FIRST_COVER_WORK
 
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Pack each part, or the whole problem for all shifts that enclose its slack set."""

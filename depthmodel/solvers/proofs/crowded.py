@@ -16,7 +16,7 @@ import numpy as np
 
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.planar import sweep
+from depthmodel.sweep import sweep
 from depthmodel.typing import Array
 
 _BATCH_ENTRIES = 2**16

@@ -1,6 +1,6 @@
 """Problems with two directions at most, which are proven by trying them."""
 
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import lost_rows, swamped_at
 from depthmodel.solvers.reductions.rays import has_sure_cone
 from depthmodel.solvers.task import Task
@@ -19,20 +19,24 @@ class BothDirections(Method):
             return "it has more than one dimension"
         return task.declared.features.get("slack per sample")
 
+    @built_in
     def run(self, task: Task) -> None:
         """Offer each kind of direction. The least count is proven unless errors blur one of them."""
-        problem, incumbent = task.reduced, task.incumbent
+        problem = task.reduced
         space, coordinates = problem.form.space, problem.coordinates
         is_count = problem.form.objective.ignores_scale
-        incumbent.keep(incumbent.witness(task.declared.form.space.any_direction()))
+        task.offer(task.declared.form.space.any_direction(), flat=True)
         directions = []
         if space.dimension:
             axes = coordinates.basis
             directions = [*axes, *-axes, *coordinates.null[:1], space.any_direction()]
         is_sharp = not (is_count and len(lost_rows(problem)))
         for direction in map(space.admit, directions):
-            witness = None if direction is None else incumbent.witness(direction)
-            incumbent.keep(witness)
+            if direction is None:
+                continue
+            task.offer(direction, flat=True)
+            # An offer passes over a solver's failure, which this raises.
+            witness = task.incumbent.witness(direction) if problem.step else None
             if witness is None or witness.slack is None:
                 continue
             if witness.slack.unbounded:
@@ -41,4 +45,4 @@ class BothDirections(Method):
             elif is_count:
                 is_sharp &= not swamped_at(problem, witness.slack.point).any()
         if is_sharp and not problem.is_outdated and has_sure_cone(problem):
-            incumbent.prove(incumbent.count)
+            task.prove(task.count)

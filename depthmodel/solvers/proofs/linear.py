@@ -8,7 +8,6 @@ import numpy as np
 
 from depthmodel.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.planar import sweep
 from depthmodel.solvers.proofs.arrangement import Arrangement, Target, arrange, row_span
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, ConeSearch, expected_work
 from depthmodel.solvers.proofs.crowded import covering_cones, finishing_work, least_in_cone
@@ -16,6 +15,7 @@ from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, pick, place
 from depthmodel.solvers.proofs.proof import Proof, Prover, arrangements, counted_samples, first_order
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
+from depthmodel.sweep import sweep
 from depthmodel.typing import Array
 
 _MAX_CUTS = 8  # Flats whose counts are tried on every cone. The most useful ones are kept.

@@ -1,15 +1,16 @@
 """What the proofs share: the reductions before them, and the loop that gathers their bounds."""
 
 import heapq
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 
 import numpy as np
 
 from depthmodel.errors import NotProvableError
 from depthmodel.linear_algebra import unit_rows
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import TOO_THIN
 from depthmodel.solvers.proofs.arrangement import Arrangement, Rows, Target, arrange
 from depthmodel.solvers.proofs.line import BothDirections
@@ -75,7 +76,13 @@ class Proof(Method, ABC):
     def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
         """Return the parts of a problem of order 1, each with its bounds."""
 
+    @built_in
     def run(self, task: Task) -> None:
+        """Take all the steps."""
+        for _ in self.steps(task):
+            pass
+
+    def steps(self, task: Task) -> Iterator[None]:
         """Prove, and do so again whenever a defending slack has shown a new ray or a new defence."""
         for _ in range(_MAX_ROUNDS):
             problem, missed = task.reduced, []
@@ -84,26 +91,27 @@ class Proof(Method, ABC):
             if problem.coordinates.size <= 1:
                 BothDirections().run(task)
             else:
-                missed = self._attempt(task, first_order(problem))
-            if task.incumbent.is_closed:
+                missed = yield from self._attempt(task, first_order(problem))
+            if task.is_solved:
                 return
             if not problem.is_outdated and not (missed and _adds_defence(task, missed[-1])):
                 break
         if self.role == "proof":
             raise NotProvableError(_CURVED_AND_UNBOUNDED if is_curved_and_unbounded(problem) else TOO_THIN)
 
-    def _attempt(self, task: Task, problem: Subproblem) -> list[Array]:
+    def _attempt(self, task: Task, problem: Subproblem) -> Generator[None, None, list[Array]]:
         """Advance the part whose bound is lowest, which is the overall one. Return the directions found."""
-        incumbent, total, found = task.incumbent, problem.form.total, []
+        total = problem.form.total
+        found = []
         # Without a witness the target lies between all samples together and one wall.
-        target = Target(min(incumbent.count, 1.5 * total), slop=SUM_ROUNDING * total)
+        target = Target(min(task.count, 1.5 * total), slop=SUM_ROUNDING * total)
 
         def offer(part: Subproblem, direction: Array) -> None:
             found.append(part.lift(direction))
             # A nudge steps off the ties of rows that the arrangement had cancelled.
             nudge = np.cos(2.5 * np.arange(1, len(direction) + 1))
             for size in _NUDGES:
-                count = incumbent.offer(part.lift(unit_rows(direction) + size * nudge))
+                count = task.offer(part.lift(unit_rows(direction) + size * nudge), flat=True)
                 if count <= target.count + target.slop:
                     return
 
@@ -118,10 +126,12 @@ class Proof(Method, ABC):
             if (raised := next(bounds, None)) is None:
                 return found
             heapq.heapreplace(heap, (max(bound, raised), index))
-            incumbent.prove(min(heap[0][0], target.count))
-        if incumbent.best is None:
-            incumbent.offer(task.declared.form.space.any_direction())
-        incumbent.prove(target.count)
+            task.prove(min(heap[0][0], target.count))
+            yield
+            target.count = min(target.count, task.count)  # Another proof may have found a lower count.
+        if math.isinf(task.count):
+            task.offer(task.declared.form.space.any_direction(), flat=True)
+        task.prove(target.count)
         return found
 
 

@@ -1,12 +1,13 @@
 """The least count over the directions ``a uw'`` or ``a uu'``, beside any others that have no limit."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from depthmodel.geometry.limits import LowRank
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, conclude, expected_work, target_of
 from depthmodel.solvers.proofs.controls import ControlSearch
@@ -16,7 +17,6 @@ from depthmodel.solvers.task import Task
 from depthmodel.typing import Array
 
 _MAX_EXAMINED = 16  # Entries of the factors, among which enough may turn out to have no influence.
-_WORK_FACTOR = {True: 60, False: 10}  # Beside linear cones of as many dimensions: symmetric, and not.
 
 
 class RankOneCones(Method):
@@ -38,19 +38,20 @@ class RankOneCones(Method):
         return None
 
     def cost(self, task: Task) -> float:
-        """Estimate the work as for a normal sample."""
+        """Take the work of linear cones once for each control."""
         forms, weights = forms_of(task.reduced), task.weights
         size = forms.generators - (1 if forms.is_symmetric else 2)
         counted = min(task.count / weights.mean(), len(weights) / 2)
-        return _WORK_FACTOR[forms.is_symmetric] * expected_work(size, len(weights), counted)
+        return math.prod(forms.matrices.shape[1:]) * expected_work(size, len(weights), counted)
 
+    @built_in
     def run(self, task: Task) -> None:
         """Search the cones, in coordinates that keep the rank."""
         forms = forms_of(task.reduced)
         if len(forms.weights):
             conclude(task, _RankOneSearch(forms, target_of(task, forms.lift), task.budget).run())
         else:
-            task.incumbent.offer(task.declared.form.space.any_direction())
+            task.offer(task.declared.form.space.any_direction(), flat=True)
             conclude(task, [forms.base])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from depthmodel.linear_algebra import row_norms, span_and_complement
 from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import capped
 from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Rows, Target
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, conclude, expected_work, target_of
@@ -18,8 +18,6 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE, WIDEST_TIE
 from depthmodel.typing import Array
-
-_WORK_FACTOR = 30  # Beside linear cones of as many dimensions.
 
 
 class SecondOrderCones(Method):
@@ -46,10 +44,12 @@ class SecondOrderCones(Method):
         return None
 
     def cost(self, task: Task) -> float:
-        """Estimate the work as for a normal sample."""
+        """Take the work of linear cones once for each control."""
         count, share = len(task.weights), min(task.count / task.declared.form.total, 0.25)
-        return _WORK_FACTOR * expected_work(task.reduced.coordinates.size, count, 2 * share * count)
+        size = task.reduced.coordinates.size
+        return size**2 * expected_work(size, count, 2 * share * count)
 
+    @built_in
     def run(self, task: Task) -> None:
         """Search the cones."""
         target = target_of(task, task.reduced.lift)

@@ -9,7 +9,7 @@ import numpy as np
 
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.direction_sets.cone import walls_of
-from depthmodel.solvers.method import Method
+from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.cone_search import (
     MAX_DIMENSION,
@@ -26,7 +26,6 @@ from depthmodel.solvers.task import Task
 from depthmodel.tolerances import NEGLIGIBLE, TINY
 from depthmodel.typing import Array
 
-_WORK_FACTOR = 20  # Beside linear cones of as many dimensions.
 _WORK_PER_COST = 2e-8  # Nominal seconds for one sample in one cone.
 
 
@@ -50,10 +49,11 @@ class SpendingCones(Method):
         )
 
     def cost(self, task: Task) -> float:
-        """Estimate the work as for a normal sample."""
+        """Take the work of linear cones once for each cost of each generator."""
         size, count = task.declared.form.space.dimension, len(task.weights)
-        return _WORK_FACTOR * expected_work(size, count, min(task.count / task.weights.mean(), count / 2))
+        return size**2 * expected_work(size, count, min(task.count / task.weights.mean(), count / 2))
 
+    @built_in
     def run(self, task: Task) -> None:
         """Search the cones."""
         problem = movable(task.declared)

@@ -11,7 +11,7 @@ from depthmodel.errors import NotProvableError
 from depthmodel.geometry.limits import Sparse
 from depthmodel.geometry.subspaces import Support
 from depthmodel.geometry.tangent import TangentSpace
-from depthmodel.solvers.method import Method, refusal_of
+from depthmodel.solvers.method import Method, built_in, refusal_of
 from depthmodel.solvers.parts import hand_up, limited_spaces, part_of
 from depthmodel.solvers.task import Task
 
@@ -43,6 +43,7 @@ class EachSupport(Method):
         part = self._first_part(task)
         return _set_up_work(task) + _count(task) * self._methods(part)[0].cost(part)
 
+    @built_in
     def run(self, task: Task) -> None:
         """Prove every support. The work of setting them up is spent first, since less proves nothing."""
         task.budget.spend(_set_up_work(task))
@@ -55,15 +56,15 @@ class EachSupport(Method):
             finally:
                 hand_up(part, task)
             lower = min(lower, part.incumbent.lower)
-            if task.incumbent.is_closed:
+            if task.is_solved:
                 return
-        task.incumbent.prove(lower)
-        if not task.incumbent.is_closed:
+        task.prove(lower)
+        if not task.is_solved:
             raise NotProvableError("on some of its supports no proof closed")
 
     def _prove(self, part: Task) -> None:
         for method in self._inner:
-            if not part.incumbent.is_closed and refusal_of(method, part) is None:
+            if not part.is_solved and refusal_of(method, part) is None:
                 with contextlib.suppress(NotProvableError):
                     method.run(part)
 

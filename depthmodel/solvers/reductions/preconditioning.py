@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.solvers.direction_sets.cone import ConeSection
+from depthmodel.solvers.direction_sets.cone import ConeSection, cone_of
 from depthmodel.solvers.direction_sets.curved_cone import CurvedSection
 from depthmodel.solvers.direction_sets.limited import LimitedSet
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
@@ -14,20 +13,17 @@ from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
 from depthmodel.solvers.subproblem import Subproblem, once
 
 
-def direction_set_of(form: CanonicalForm) -> type[DirectionSet]:
-    """Return the kind of set that a problem's directions lie in."""
-    if form.space.limits:
-        return LimitedSet
-    return ConeSection if len(form.space.cone) else DirectionSet
-
-
 def directions_of(problem: Subproblem) -> DirectionSet:
     """Return the directions to search in a preconditioned problem, without those that a slack defeats."""
     oracle = problem.oracle
     avoids_rays = problem.defends and problem.form.objective.monotone
     if isinstance(oracle, SemidefiniteOracle) and avoids_rays and problem.coordinates.basis is not None:
         return CurvedSection(problem.coordinates, oracle)
-    return direction_set_of(problem.form)(problem.coordinates)
+    if problem.form.space.limits:
+        return LimitedSet(problem.coordinates)
+    if len(problem.form.space.cone):
+        return ConeSection(problem.coordinates, *cone_of(problem.coordinates))
+    return DirectionSet(problem.coordinates)
 
 
 class Precondition(Reduction):
@@ -39,7 +35,7 @@ class Precondition(Reduction):
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
         """Return the same problem in those coordinates."""
-        kind = direction_set_of(problem.form)
+        kind = LimitedSet if problem.form.space.limits else DirectionSet
         coordinates = kind.precondition(problem.form, problem.oracle, problem.budget.remaining)
         return [problem.derive(preconditioner=coordinates)]
 

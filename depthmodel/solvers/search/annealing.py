@@ -1,5 +1,6 @@
 """The search: alternate the slack step and the direction step, while the temperature falls."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from depthmodel.solvers.reductions.fixed_slack import centred, untouched
 from depthmodel.solvers.reductions.preconditioning import preconditioned, squeeze
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
 from depthmodel.solvers.reductions.scales import in_units, odd_sizes
-from depthmodel.solvers.search.annealer import EFFORTS, Annealer, Effort
+from depthmodel.solvers.search.annealer import EFFORTS, Annealer, Effort, sized
 from depthmodel.solvers.search.choice import surrogate_of
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
@@ -46,27 +47,34 @@ class Annealing(Method):
         return task.declared.features.get("slack per sample")
 
     def run(self, task: Task) -> None:
-        """Anneal on the simpler problems that often hold the best direction, and then on the problem."""
-        declared, objective = task.declared, task.declared.form.objective
-        if "half-weight ties" in task.features and task.reduced.coordinates.basis is not None:
-            # Where nothing acts, all margins are ties.
-            for direction in task.reduced.coordinates.null[:1]:
-                task.incumbent.offer(direction)
-        if declared.defends and (kink := untouched(declared)):
-            # Against a defending slack the best direction often lies where it cannot act.
-            anneal(task, kink, task.effort)
-        if not objective.ignores_length:
-            signs = replace(centred(declared).form, objective=Count(Indicator(), objective.weights))
-            anneal(task, preconditioned(centred(declared).derive(form=signs)), "fast")
-        for _ in range(_MAX_RESTARTS):
-            problem = task.reduced
-            if problem.form.space.dimension and not task.incumbent.is_closed:
-                anneal(task, problem, task.effort)
-                task.budget.check()
-                if other := _other_coordinates(problem, task.effort):
-                    anneal(task, other, task.effort)
-            if not problem.is_outdated:
-                break
+        """Anneal each pass in turn."""
+        for problem, effort in passes(task):
+            anneal(task, problem, effort)
+
+
+def passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
+    """Yield the simpler problems that often hold the best direction, and then the problem, with an effort."""
+    declared, objective = task.declared, task.declared.form.objective
+    if "half-weight ties" in task.features and task.reduced.coordinates.basis is not None:
+        for direction in task.reduced.coordinates.null[:1]:
+            task.offer(direction, flat=True)  # Where nothing acts, all margins are ties.
+    if declared.defends and (kink := untouched(declared)):
+        yield (
+            kink,
+            task.effort,
+        )  # Against a defending slack the best direction often lies where it cannot act.
+    if not objective.ignores_length:
+        signs = replace(centred(declared).form, objective=Count(Indicator(), objective.weights))
+        yield centred(declared).derive(form=signs), "fast"
+    for _ in range(_MAX_RESTARTS):
+        problem = task.reduced
+        if problem.form.space.dimension and not task.is_solved:
+            yield problem, task.effort
+            task.budget.check()
+            if other := _other_coordinates(problem, task.effort):
+                yield other, task.effort
+        if not problem.is_outdated:
+            break
 
 
 def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
@@ -83,16 +91,23 @@ def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
 
 def anneal(task: Task, problem: Subproblem, effort: str | Effort, offers: int | None = None) -> Array:
     """Search one problem, from random starts and from the best so far. Offer and return its best."""
-    coordinates, best = problem.coordinates, task.incumbent.best
+    if problem.preconditioner is None:
+        problem = preconditioned(problem)
+    coordinates = problem.coordinates
     if coordinates.size <= 1:
         both = problem.lift(np.vstack([np.eye(coordinates.size), -np.eye(coordinates.size)]))
         for direction in both:
-            task.incumbent.offer(direction)
+            task.offer(direction, flat=True)
         return both
-    annealer = Annealer(surrogate_of(problem), EFFORTS[effort] if isinstance(effort, str) else effort, task)
+    if isinstance(effort, str):
+        effort = EFFORTS[effort]
+    effort = sized(effort, len(problem.form.weights), coordinates.size)
+    annealer = Annealer(surrogate_of(problem), effort, task.rng, task.budget, task.settings.optimizer)
     task.has_annealed = True
     try:
-        annealer.run(None if best is None else coordinates.locate(best.direction))
+        if task.incumbent.best and (warm := coordinates.locate(task.incumbent.best.direction)).any():
+            annealer.consider(warm[None])
+        annealer.run()
     finally:
         # Also when time has run out. The next best only matter if a score was not the true count.
         for direction, score in zip(annealer.elite[:offers], annealer.scores):
@@ -104,10 +119,10 @@ def anneal(task: Task, problem: Subproblem, effort: str | Effort, offers: int | 
 
 def _offer(task: Task, problem: Subproblem, direction: Array) -> float:
     """Offer a direction. The rays known of a curved cone allow too much, so also try further inside."""
-    count = task.incumbent.offer(direction)
+    count = task.offer(direction, flat=True)
     if is_curved_and_unbounded(task.declared):
         for step in _INWARD_STEPS:
             if count >= problem.form.total:
                 inward = step * unit_rows(problem.form.space.interior)
-                count = task.incumbent.offer(unit_rows(direction) + inward)
+                count = task.offer(unit_rows(direction) + inward, flat=True)
     return count

@@ -33,10 +33,16 @@ def searched(problem: Subproblem) -> Subproblem:
 
 
 def surrogate_of(problem: Subproblem) -> surrogates.Surrogate:
-    """Return the surrogate of a `searched` problem. The smooth one serves any new objective."""
+    """Return the surrogate of a `searched` problem."""
+    step = surrogates.DirectionStep.of(problem)
     if problem.form.space.limits:
-        return LimitedSurrogate(problem)
+        return LimitedSurrogate(step)
     if isinstance(problem.step, SpendingStep):
-        return SpendingSurrogate(problem)
-    kinds = (kind for base, kind in _SURROGATES.items() if isinstance(problem.form.objective, base))
-    return next(kinds, surrogates.SmoothSurrogate)(problem)
+        return SpendingSurrogate(step)
+    return surrogate_for(step)
+
+
+def surrogate_for(step: surrogates.DirectionStep) -> surrogates.Surrogate:
+    """Return the surrogate of a step's objective. The smooth one serves any new objective."""
+    kinds = (kind for base, kind in _SURROGATES.items() if isinstance(step.objective, base))
+    return next(kinds, surrogates.SmoothSurrogate)(step)

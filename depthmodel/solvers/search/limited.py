@@ -17,7 +17,7 @@ from depthmodel.typing import Array
 
 # Of the best directions, so many get a search of their own.
 _REFINED = {"fast": 1, "normal": 4, "thorough": 4}
-_LONGER_STRIDE = 2  # The spheres share a step, and a new entry must outgrow an old one to stay.
+_LONGER_STEP = 2  # The spheres share a step, and a new entry must outgrow an old one to stay.
 _MAX_SPAN_ENTRIES = 10**6  # A larger subspace would cost more than the search before it.
 
 
@@ -36,13 +36,13 @@ class LimitedAnnealing(Method):
 
     def run(self, task: Task) -> None:
         """Anneal, and refine."""
-        effort = replace(EFFORTS[task.effort], stride=_LONGER_STRIDE * EFFORTS[task.effort].stride)
+        effort = replace(EFFORTS[task.effort], step_size=_LONGER_STEP * EFFORTS[task.effort].step_size)
         elite, seen = anneal(task, searched(task.reduced), effort), set()
         for direction in elite[: _REFINED[task.effort]]:
             for side in (0, 1):
                 subspaces = _subspaces(task, direction, side)
                 key = tuple(map(_fingerprint, subspaces))
-                if key and key not in seen and not task.incumbent.is_closed:
+                if key and key not in seen and not task.is_solved:
                     seen.add(key)
                     direction = self._refine(task, subspaces, direction)
 
@@ -52,9 +52,9 @@ class LimitedAnnealing(Method):
             return start  # The annealing has tried both signs.
         part.effort = "normal" if task.effort == "thorough" else "fast"
         try:
-            part.incumbent.offer(start)
+            part.offer(start, flat=True)
             for method in self._inner:
-                if not part.incumbent.is_closed and refusal_of(method, part) is None:
+                if not part.is_solved and refusal_of(method, part) is None:
                     method.run(part)
         finally:
             hand_up(part, task)

@@ -5,8 +5,7 @@ import numpy as np
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
-from depthmodel.solvers.search.surrogates import Surrogate
-from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.search.surrogates import DirectionStep, Surrogate
 from depthmodel.tolerances import FLOAT32_ROUNDING, TINY
 from depthmodel.typing import Array
 
@@ -25,10 +24,12 @@ class LimitedSurrogate(Surrogate):
 
     coordinates: FactorCoordinates
 
-    def __init__(self, problem: Subproblem) -> None:
-        super().__init__(problem)
+    def __init__(self, step: DirectionStep) -> None:
+        super().__init__(step)
+        problem = step.problem
+        assert problem is not None
+        self.form = problem.form
         self.dtype, self._is_count = self.coordinates.dtype, isinstance(self.objective, Count)
-        self.free_size = self.coordinates.dimension
         self._unit = self.form.weights.mean() if self._is_count else 1.0  # That of the surrogate.
         sizes = self.coordinates.sizes
         self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)

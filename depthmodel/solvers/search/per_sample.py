@@ -38,10 +38,13 @@ class PerSampleAlternation(Method):
             anneal(task, movable(task.declared), task.effort)
             return
         anneal(task, task.reduced, task.effort, offers=1)
-        if incumbent.best is None:  # An offer passes over a solver's failure, which this raises.
-            incumbent.keep(incumbent.witness(form.space.any_direction()))
-        patience = left = 1 + len(effort.reheats) // (1 if form.objective.ignores_scale else 2)
-        while left and not incumbent.is_closed and step.work < _WORK_FACTOR * effort.slack_work:
+        if incumbent.best is None:
+            incumbent.witness(
+                form.space.any_direction()
+            )  # An offer passes over the failure that this raises.
+            task.offer(form.space.any_direction(), flat=True)
+        patience = left = 1 + (len(effort.heats) - 1) // (1 if form.objective.ignores_scale else 2)
+        while left and not task.is_solved and step.work < _WORK_FACTOR * effort.slack_work:
             task.budget.check()
             before = incumbent.count
             assert incumbent.best is not None and incumbent.best.slack is not None
@@ -50,7 +53,7 @@ class PerSampleAlternation(Method):
             if form.objective.ignores_scale:
                 for direction in _screened(task.reduced, incumbent.best, task.rng):
                     task.budget.check()
-                    incumbent.offer(direction)
+                    task.offer(direction, flat=True)
             left = patience if incumbent.count < before - _LEAST_GAIN * form.total else left - 1
 
 

@@ -2,25 +2,24 @@
 
 import numpy as np
 
-from depthmodel.linear_algebra import random_normals, span_and_complement, unit_rows
+from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.objectives.statistic import ProjectionStatistic
 from depthmodel.solvers.coordinates.maps import DenseCoordinates
-from depthmodel.solvers.coordinates.whitening import spread_whitener
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.search.annealer import Effort
+from depthmodel.solvers.search.annealer import HOTTEST, Effort
 from depthmodel.solvers.search.annealing import anneal
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.statistics import median_and_mad
 from depthmodel.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 from depthmodel.typing import Array
+from depthmodel.whitening import spread_whitener
 
-# These were tuned on the samples of the benchmarks: from random starts, and from the best so far.
-_WIDE, _NARROW = Effort(8, 4, 5, 0.6, 0.6, 0, (), 0, 0), Effort(4, 7, 6, 0.5, 0.7, 0, (), 1, 0, warmth=0.3)
+_WIDE = Effort(8, 4, 5, 0.6, 0.6, 0, (HOTTEST,))  # This search starts from random directions.
+_NARROW = Effort(4, 7, 6, 0.5, 0.7, 0, (0.3,))  # This one starts around the best so far.
 _ROUNDS = {"fast": 1, "normal": 1, "thorough": 12}
 # With few dimensions and samples the peaks are distinct, and more rounds find the best.
 _FEW_AXES, _FEW_SAMPLES, _MORE_ROUNDS = 6, 3000, 4
-_SCREENED_MARGINS, _MAX_NORMALS, _MAX_IN_A_CONE = 50_000, 300, 30  # In one such round.
 _CORE = 0.7  # The share of the samples, those nearest the median, that shape a peak.
 _FLAT = 1e-6  # A MAD this far below the median is surely that of a flat core, and no noise over noise.
 
@@ -46,15 +45,13 @@ class ProjectionSearch(Method):
             anneal(task, problem, _WIDE)
             return
         if (axes := form.space.basis) is not None:  # A column that is mostly one value has no MAD.
-            task.incumbent.offer(axes[task.declared.counts(axes).argmin()])
+            task.offer(axes[task.declared.counts(axes).argmin()], flat=True)
         unmixed = form.space.unmixed(problem.coordinates.basis)
         passes = [problem] if task.effort == "fast" else [problem, _in_basis(problem, unmixed)]
         is_small = problem.coordinates.size <= _FEW_AXES and len(form.weights) <= _FEW_SAMPLES
         for _ in range(_ROUNDS[task.effort] * (_MORE_ROUNDS if is_small and task.effort != "fast" else 1)):
-            if task.incumbent.is_closed:
+            if task.is_solved:
                 return
-            if is_small:
-                _offer_normals(task, problem)
             for wide in passes:
                 anneal(task, wide, _WIDE)
             anneal(task, _around_the_best(task, problem), _NARROW)
@@ -80,22 +77,13 @@ def _around_the_best(task: Task, problem: Subproblem) -> Subproblem:
     return _in_basis(problem, spread_whitener(_core(task, problem, _CORE)) @ problem.coordinates.basis)
 
 
-def _offer_normals(task: Task, problem: Subproblem) -> None:
-    """Offer the best normal of some hyperplanes through samples, which no outlier or unit can hide."""
-    rows = problem.coordinates.rows()[problem.form.weights > 0]
-    normals = problem.lift(random_normals(rows, min(_SCREENED_MARGINS // len(rows), _MAX_NORMALS), task.rng))
-    if len(problem.form.space.cone):
-        normals = normals[(normals @ problem.form.space.cone.T >= 0).all(axis=1)][:_MAX_IN_A_CONE]
-    if len(normals):
-        task.incumbent.offer(normals[task.declared.counts(normals).argmin()])
-
-
 def _offer_flat(task: Task, problem: Subproblem) -> None:
     """Offer a normal of the central half, if that is flat and misses the candidate. The depth is then 0."""
     core = _core(task, problem, 0.5)
     normals = span_and_complement(unit_rows(core - core[0]), NEGLIGIBLE)[1]
     normal = problem.lift(normals @ core[0] @ normals)
     sizes = np.abs(normal / problem.form.space.scale)
-    witness = task.incumbent.witness(np.where(sizes > PRODUCT_ROUNDING * sizes.max(), normal, 0))
+    normal = np.where(sizes > PRODUCT_ROUNDING * sizes.max(), normal, 0)
+    witness = task.incumbent.witness(normal)
     if witness is not None and witness.count < _FLAT:
-        task.incumbent.keep(witness)
+        task.offer(normal, flat=True)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from depthmodel.solvers.reductions.moves import allowance_of
-from depthmodel.solvers.search.surrogates import Surrogate
+from depthmodel.solvers.search.surrogates import DirectionStep, Surrogate
 from depthmodel.solvers.slack.spending import affordable
-from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.tolerances import NEGLIGIBLE, TINY
 from depthmodel.typing import Array
 
@@ -18,9 +17,11 @@ class SpendingSurrogate(Surrogate):
     The ramp ends where the sample costs the going price. The surrogate softens those ramps.
     """
 
-    def __init__(self, problem: Subproblem) -> None:
-        super().__init__(problem)
-        self._allowance, self._rows = allowance_of(problem), self.coordinates.rows()
+    def __init__(self, step: DirectionStep) -> None:
+        super().__init__(step)
+        assert step.problem is not None
+        self._allowance = allowance_of(step.problem)
+        self._rows = step.problem.coordinates.rows()
         self._gain = np.where(self.coordinates.gain > 0, self.coordinates.gain, 1.0)
 
     def _costs(self, directions: Array) -> tuple[Array, Array, Array]:
@@ -31,7 +32,7 @@ class SpendingSurrogate(Surrogate):
     def score(self, directions: Array) -> Array:
         """Return the count, less a little for what is left to spend."""
         margins, reach, _ = self._costs(directions)
-        weights = self.form.weights
+        weights = self.objective.weights
         paid, _, share = affordable(margins / reach * (1 + NEGLIGIBLE), weights)
         counts = ((margins >= 0) & ~paid) @ weights
         return np.maximum(counts - share * weights[weights > 0].min() / 2, 0)
@@ -42,7 +43,7 @@ class SpendingSurrogate(Surrogate):
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of the softened ramps, at the going price."""
-        (margins, reach, effects), weights = self._costs(directions), self.form.weights
+        (margins, reach, effects), weights = self._costs(directions), self.objective.weights
         price = affordable(margins / reach, weights)[1][:, None].clip(max=1 / TINY)
         ramps = np.clip(price * weights * reach / self.temperature, _LEAST_RAMP, _MOST_RAMP)
         heights = margins / self.temperature - self.offset

@@ -1,6 +1,7 @@
 """An objective's surrogate as a function of the direction, which sharpens as its temperature falls."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,10 @@ import pymanopt
 
 from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.objectives.count import Count
+from depthmodel.objectives.objective import Objective
 from depthmodel.objectives.second_order import SecondOrderCount
+from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
+from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.preconditioning import directions_of
 from depthmodel.solvers.slack.shared import ROUGH_GRID, best_fractions
 from depthmodel.solvers.slack.shifts import Shifts
@@ -23,20 +27,59 @@ _WIDTH_PROBES = 16  # Random directions that measure the size of each margin.
 _DIFFERENCE_AXES = 5  # Per step. The momentum averages over those of several steps.
 
 
+@dataclass(frozen=True, eq=False)
+class DirectionStep:
+    """What a search needs of one problem, or of a stack of problems that have one shape.
+
+    Attributes
+    ----------
+    gram : ndarray or None
+        The inner products of the coordinates in the user's metric, unless they are orthonormal there or the
+        objective ignores a direction's length.
+    problem : Subproblem or None
+        The problem itself, or the first of the stack.
+    guess : ndarray or None
+        A unit direction for each problem, near which a search should start.
+    """
+
+    objective: Objective
+    coordinates: MarginMap
+    directions: DirectionSet
+    slack: Shifts | None = None
+    gram: Array | None = None
+    problem: Subproblem | None = None
+    guess: Array | None = None
+
+    @classmethod
+    def of(cls, problem: Subproblem) -> "DirectionStep":
+        """Return the step of one preconditioned problem."""
+        form, coordinates = problem.form, problem.coordinates
+        slack = Shifts(problem.oracle, coordinates) if problem.oracle else None
+        gram = None
+        if coordinates.basis is not None and not form.objective.ignores_length:
+            gram = form.space.gram(coordinates.basis)
+        return cls(form.objective, coordinates, directions_of(problem), slack, gram, problem)
+
+
 class Surrogate(ABC):
     """The direction step's objective for a stack of directions, each with its own best slack."""
 
     dtype: type = float
 
-    def __init__(self, problem: Subproblem) -> None:
-        self.form, self.objective = problem.form, problem.form.objective
-        self.coordinates = problem.coordinates
-        self.slack = Shifts(problem.oracle, self.coordinates) if problem.oracle else None
-        self.directions = directions_of(problem)
-        self.free_size = self.coordinates.size  # How many coordinates of a direction move at once.
-        self.temperature, self.offset = _FIRST_TEMPERATURE, 0.0
-        self._budget = problem.budget
+    def __init__(self, step: DirectionStep) -> None:
+        self.step = step
+        self.objective = step.objective
+        self.coordinates = step.coordinates
+        self.directions = step.directions
+        self.slack = step.slack
+        self.sign = step.problem.form.sign if step.problem else 1
+        self.temperature = _FIRST_TEMPERATURE
+        self.offset = 0.0
         self._problems: dict[int, pymanopt.Problem] = {}
+
+    def first_guess(self) -> Array | None:
+        """Return one direction per problem that is likely to be good, if the surrogate knows of one."""
+        return self.step.guess
 
     @abstractmethod
     def score(self, directions: Array) -> Array:
@@ -64,12 +107,13 @@ class Surrogate(ABC):
 
     def best_shifts(self, directions: Array, flat: Array, margins: Array) -> Array:
         """Return the slack's best shift of the influences, given each direction as a `flat` vector."""
-        assert self.slack is not None
+        problem = self.step.problem
+        assert self.slack is not None and problem is not None
         if self.objective.monotone:
-            return self.slack.lowest(self.form.sign * directions)
+            return self.slack.lowest(self.sign * directions)
         low, high = self.slack.lowest(directions), self.slack.lowest(-directions)
         least, most = np.vecdot(low, flat), np.vecdot(high, flat)
-        fractions = best_fractions(self.form, margins, least, most, ROUGH_GRID, 1, self._budget)
+        fractions = best_fractions(problem.form, margins, least, most, ROUGH_GRID, 1, problem.budget)
         return low + fractions[:, None] * (high - low)
 
     def admit(self, directions: Array) -> Array:
@@ -78,8 +122,9 @@ class Surrogate(ABC):
 
     def riemannian_gradient(self, point: Array) -> Array:
         """Return the gradient on the manifold, at a point that has one start per column."""
-        directions = point.T
-        return self.directions.tangent(directions, self.gradient(directions)).T
+        directions = point.T.reshape(*self.coordinates.problems, -1, len(point))
+        tangents = self.directions.tangent(directions, self.gradient(directions))
+        return tangents.reshape(-1, len(point)).T
 
     def problem(self, count: int) -> pymanopt.Problem:
         """Return the direction step for `count` starts, one per column."""
@@ -111,21 +156,27 @@ class CountSurrogate(Surrogate):
     dtype = np.float32
     objective: Count
 
-    def __init__(self, problem: Subproblem) -> None:
-        super().__init__(problem)
-        # Split so that float32 holds both factors, whatever the units.
-        self._unit = float(self.coordinates.gain.max()) or 1.0
-        self._gain = (self.coordinates.gain / self._unit).astype(np.float32)
+    def __init__(self, step: DirectionStep) -> None:
+        super().__init__(step)
         self._tie = FLOAT32_ROUNDING * float(np.sqrt(self.coordinates.size))
+        if self.slack:
+            # The gain is split so that float32 holds both factors, whatever the units.
+            self._unit = np.maximum(self.coordinates.gain.max(axis=-1, keepdims=True), TINY)
+            self._gain = (self.coordinates.gain / self._unit).astype(np.float32)
+
+    def first_guess(self) -> Array:
+        """Point away from the mean influence, which is the gradient where all margins are zero."""
+        origin = np.zeros((*self.coordinates.problems, 1, self.coordinates.size), dtype=self.dtype)
+        return -unit_rows(self.gradient(origin).astype(float))
 
     def _margins(self, directions: Array) -> tuple[Array, Array | None]:
         """Return the scaled margins under each direction's best slack, and that slack's shift."""
         margins = self.coordinates.margins(directions)
         if self.slack is None:
             return margins, None
-        shifts = self.slack.lowest(self.form.sign * directions) * self._unit
+        shifts = self.slack.lowest(self.sign * directions) * self._unit
         shifts = shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT).astype(margins.dtype)
-        margins += np.einsum("kj,kj->k", shifts, directions)[:, None] * self._gain
+        margins += np.vecdot(shifts, directions)[..., None] * self._gain
         return margins, shifts
 
     def score(self, directions: Array) -> Array:
@@ -144,25 +195,28 @@ class CountSurrogate(Surrogate):
         slopes = self.objective.slopes(margins, 1)
         gradient = self.coordinates.adjoint(slopes)
         if shifts is not None:
-            gradient += (slopes @ self._gain)[:, None] * shifts
+            gradient += np.vecdot(slopes, self._gain)[..., None] * shifts
         return gradient * (0.5 / self.temperature)
 
 
 class SmoothSurrogate(Surrogate):
     """Any objective of the true margins. Each is divided by the norm that its direction has for the user."""
 
-    def __init__(self, problem: Subproblem) -> None:
-        super().__init__(problem)
-        basis = self.coordinates.basis
-        self._gram = None if basis is None else self.form.space.gram(basis)
-        probes = unit_rows(np.random.default_rng(0).normal(size=(_WIDTH_PROBES, self.coordinates.size)))
-        sizes = row_norms((self._margins(probes)[0] * self._norms(probes)[0]).T) / np.sqrt(_WIDTH_PROBES)
-        self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    @cached_property
+    def _sizes(self) -> Array:
+        """The typical size of each margin."""
+        shape = (_WIDTH_PROBES, self.coordinates.size)
+        probes = unit_rows(np.random.default_rng(0).normal(size=shape))
+        probes = np.broadcast_to(probes, (*self.coordinates.problems, *shape))
+        margins = self._margins(probes)[0] * self._norms(probes)[0]
+        sizes = row_norms(margins.mT)[..., None, :] / np.sqrt(_WIDTH_PROBES)
+        largest = sizes.max(axis=-1, keepdims=True)
+        return np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1.0))
 
     def _norms(self, directions: Array) -> tuple[Array, Array]:
         """Return the true norms as a column, and the gradients of their logarithms."""
-        turned = directions if self._gram is None else directions @ self._gram
-        squares = np.maximum((turned * directions).sum(axis=1, keepdims=True), TINY)
+        turned = directions if self.step.gram is None else directions @ self.step.gram
+        squares = np.maximum(np.vecdot(turned, directions)[..., None], np.finfo(turned.dtype).tiny)
         return np.sqrt(squares), turned / squares
 
     def _margins(self, directions: Array) -> tuple[Array, Array | None]:
@@ -171,7 +225,7 @@ class SmoothSurrogate(Surrogate):
         if self.slack is None:
             return margins, None
         shifts = self.best_shifts(directions, directions, margins)
-        return margins + (shifts * directions).sum(axis=1, keepdims=True), shifts
+        return margins + np.vecdot(shifts, directions)[..., None], shifts
 
     def score(self, directions: Array) -> Array:
         """Return the objective."""
@@ -186,19 +240,20 @@ class SmoothSurrogate(Surrogate):
         """Return the gradient of `cost`, with the windows held fixed."""
         (margins, shifts), (norms, growth) = self._margins(directions), self._norms(directions)
         slopes = self.objective.slopes(margins.copy(), self.temperature * self._sizes / norms)
-        gradient = self.coordinates.adjoint(slopes)
+        gradient = -np.vecdot(slopes, margins)[..., None] * growth
         if shifts is not None:
-            gradient = gradient + slopes.sum(axis=1, keepdims=True) * shifts
-        return gradient / norms - (slopes * margins).sum(axis=1, keepdims=True) * growth
+            gradient += slopes.sum(axis=-1, keepdims=True) * shifts / norms
+        return gradient + self.coordinates.adjoint(slopes) / norms
 
 
 class SecondOrderSurrogate(Surrogate):
     """Order 2, whose curvatures are quadratic in the direction."""
 
     objective: SecondOrderCount
+    coordinates: Coordinates
 
-    def __init__(self, problem: Subproblem) -> None:
-        super().__init__(problem)
+    def __init__(self, step: DirectionStep) -> None:
+        super().__init__(step)
         self._forms = self.objective.hessians.in_basis(self.coordinates.basis)
         self._is_flat = ~self._forms.any(axis=(1, 2))
         self._rows = self.coordinates.rows()
@@ -229,6 +284,11 @@ class SecondOrderSurrogate(Surrogate):
 
 class StatisticSurrogate(SmoothSurrogate):
     """A statistic. Without slopes of its own, its gradient comes from differences."""
+
+    def __init__(self, step: DirectionStep) -> None:
+        super().__init__(step)
+        if self.coordinates.problems:
+            self.dtype = np.float32  # A stack holds its rows so.
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of a smoothed statistic, up to a positive factor."""

@@ -1,7 +1,9 @@
 """Minimise a linear cost over the slack set: by CVXPY for any set, in closed form for simple ones."""
 
 import contextlib
+import copy
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -130,8 +132,26 @@ class ClosedFormOracle(Oracle):
         """Return the best points, with the unbounded coordinates at their finite end."""
         points = np.where(costs > 0, self._lower, np.where(costs < 0, self._upper, self.centre))
         for balls in self.simple.balls:
-            points[:, balls.indices] = -_ball_maximisers(balls, costs[:, balls.indices])
+            points[..., balls.indices] = -_ball_maximisers(balls, costs[..., balls.indices])
         return points
+
+    @property
+    def shape(self) -> tuple:
+        """What the sets of one stack have in common."""
+        balls = [(one.kind, one.indices.shape, one.indices.tobytes()) for one in self.simple.balls]
+        return len(self.centre), *balls
+
+    @staticmethod
+    def stacked(oracles: "list[ClosedFormOracle]") -> "ClosedFormOracle":
+        """Return an oracle that only estimates, for costs of the shape ``(problems, k, entries)``."""
+        stack = copy.copy(oracles[0])
+        stack.centre = np.array([[oracle.centre] for oracle in oracles])
+        stack._lower = np.array([[oracle._lower] for oracle in oracles])
+        stack._upper = np.array([[oracle._upper] for oracle in oracles])
+        by_kind = zip(*(oracle.simple.balls for oracle in oracles))
+        balls = [replace(own[0], radii=np.array([[one.radii] for one in own])) for own in by_kind]
+        stack.simple = replace(stack.simple, balls=balls)
+        return stack
 
     def uncertainty(self, point: Array) -> Array:
         """Bound the rounding of a point and of the limits it came from."""
@@ -177,13 +197,13 @@ class ClosedFormOracle(Oracle):
 
 def _ball_maximisers(balls: Balls, costs: Array) -> Array:
     if balls.kind == "2":
-        return unit_rows(costs) * balls.radii[:, None]
+        return unit_rows(costs) * balls.radii[..., None]
     if balls.kind == "1":
         is_largest = np.arange(costs.shape[-1]) == np.abs(costs).argmax(axis=-1)[..., None]
-        return np.where(is_largest, np.sign(costs), 0) * balls.radii[:, None]
+        return np.where(is_largest, np.sign(costs), 0) * balls.radii[..., None]
     left, _, right = np.linalg.svd(costs, full_matrices=False)
     rank = 1 if balls.kind == "nuclear" else None
-    return left[..., :rank] @ right[..., :rank, :] * balls.radii[:, None, None]
+    return left[..., :rank] @ right[..., :rank, :] * balls.radii[..., None, None]
 
 
 class _ShiftSpan:

@@ -1,10 +1,13 @@
 """A shared slack in the solvers' coordinates."""
 
+import copy
+from typing import cast
+
 import numpy as np
 
 from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.maps import Coordinates
-from depthmodel.solvers.slack.oracles import Oracle
+from depthmodel.solvers.slack.oracles import ClosedFormOracle, Oracle
 from depthmodel.typing import Array
 
 
@@ -14,6 +17,14 @@ class Shifts:
     def __init__(self, oracle: Oracle, coordinates: Coordinates) -> None:
         self.oracle, self.coordinates, self.slack = oracle, coordinates, oracle.slack
         self._matrix = None if coordinates.basis is None else self.slack.costs(coordinates.basis)
+
+    @staticmethod
+    def stacked(members: "list[Shifts]") -> "Shifts":
+        """Put together the shifts of some problems, which have dense coordinates and closed forms."""
+        stack = copy.copy(members[0])
+        stack.oracle = ClosedFormOracle.stacked([cast(ClosedFormOracle, one.oracle) for one in members])
+        stack._matrix = np.array([one._matrix for one in members])
+        return stack
 
     def costs(self, directions: Array) -> Array:
         """Return what each entry of the slack adds to the margins."""
@@ -25,7 +36,7 @@ class Shifts:
         """Return the shift of each slack point."""
         if self._matrix is None:
             return self.coordinates.lower(self.slack.shifts(points))
-        return points @ self._matrix.T
+        return points @ self._matrix.mT
 
     def lowest(self, directions: Array) -> Array:
         """Return the shifts, as far as they are known, that lower the margins most."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from depthmodel.inputs.arrays import EPSILON
 from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING
+from depthmodel.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING, TINY
 from depthmodel.typing import Array
 
 _WHITENED_ROWS, _ROWS_PER_AXIS = 3000, 30  # The larger of the two is enough samples to estimate a scatter.
@@ -20,48 +20,51 @@ def whitening_stride(count: int, axes: int) -> int:
     return max(count // max(_WHITENED_ROWS, _ROWS_PER_AXIS * axes), 1)
 
 
-def whitener(rows: Array, rounds: int = 5) -> Array:
+def whitener(rows: Array, rounds: int = 5, may_be_flat: bool = False) -> Array:
     """Return ``W`` such that the normalised rows of ``rows @ W.T`` are about isotropic.
 
     This alternates normalising and whitening, as the estimator of scatter of Tyler (1987),
-    "A distribution-free M-estimator of multivariate scatter", does.
+    "A distribution-free M-estimator of multivariate scatter", does. Any axes before the last two number
+    separate samples. If the rows `may_be_flat`, an axis that holds only their rounding keeps its size.
     """
     # With each coordinate contiguous, scaling many short rows is several times faster.
-    rows = unit_rows(np.asfortranarray(rows))
-    sizes = row_norms(rows.T)
-    sizes[sizes == 0] = 1
-    matrix = np.diag(1 / sizes)
-    rows /= sizes
+    rows = unit_rows(np.ascontiguousarray(rows.mT).mT)
+    identity = matrix = np.eye(rows.shape[-1])
+    if not may_be_flat:
+        sizes = row_norms(rows.mT)[..., None, :]
+        sizes[sizes == 0] = 1
+        matrix = identity / sizes
+        rows = unit_rows(rows / sizes)
+    is_round = np.zeros(rows.shape[:-2], dtype=bool)
     for _ in range(rounds):
-        rows = unit_rows(rows)
-        variances, axes = np.linalg.eigh(rows.T @ rows)
+        variances, axes = np.linalg.eigh(rows.mT @ rows)
         # Variances below the rounding of the largest are only resolved by a later round.
-        step = axes.T / np.sqrt(np.maximum(variances / (variances[-1] or 1), PRODUCT_ROUNDING))[:, None]
+        shares = np.maximum(variances / np.maximum(variances[..., -1:], TINY), PRODUCT_ROUNDING)
+        if may_be_flat:
+            shares[shares < _FULL_RANK] = 1
+        step = np.where(is_round[..., None, None], identity, axes.mT / np.sqrt(shares)[..., None])
         matrix = step @ matrix
-        if variances[0] > _ROUND_ENOUGH * variances[-1]:
+        is_round |= shares.min(axis=-1) > _ROUND_ENOUGH
+        if is_round.all():
             break
-        rows = (step @ rows.T).T
+        rows = unit_rows((step @ rows.mT).mT)
     return matrix
-
-
-def inverse_root(gram: Array, rounding: float = SUM_ROUNDING) -> Array:
-    """Return ``W`` with ``W @ gram @ W.T = I``, but leave the axes of mere rounding as small as they are."""
-    values, axes = np.linalg.eigh(gram)
-    return axes.T / np.sqrt(above_rounding(values, rounding))[:, None]
-
-
-def above_rounding(squares: Array, rounding: float = SUM_ROUNDING) -> Array:
-    """Put the largest in place of each that is only its rounding."""
-    return np.where(squares > rounding * squares.max(), squares, max(squares.max(), 0) or 1)
 
 
 def spread_whitener(rows: Array) -> Array:
-    """Whiten rows about their middle. A flat axis keeps its size, so that its rounding does not grow."""
-    matrix, rows = np.eye(rows.shape[1]), rows - np.median(rows, axis=0)
-    for _ in range(_SPREAD_ROUNDS):
-        turned = unit_rows(rows @ matrix.T)
-        matrix = inverse_root(turned.T @ turned, _FULL_RANK) @ matrix
-    return matrix
+    """Whiten rows about their middle, and not about the origin."""
+    return whitener(rows - np.median(rows, axis=0), _SPREAD_ROUNDS, may_be_flat=True)
+
+
+def inverse_root(gram: Array) -> Array:
+    """Return ``W`` with ``W @ gram @ W.T = I``, but leave the axes of mere rounding as small as they are."""
+    values, axes = np.linalg.eigh(gram)
+    return axes.T / np.sqrt(above_rounding(values))[:, None]
+
+
+def above_rounding(squares: Array) -> Array:
+    """Put the largest in place of each that is only its rounding."""
+    return np.where(squares > SUM_ROUNDING * squares.max(), squares, max(squares.max(), 0) or 1)
 
 
 def informative_axes(

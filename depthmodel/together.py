@@ -1,0 +1,124 @@
+"""Solve the problems of many candidates together, whatever their notion.
+
+Each is declared and compiled by itself, and its witness is counted and verified as in a solve of its own.
+Only the search, or the sweep in the plane, is shared.
+"""
+
+import inspect
+from collections import defaultdict
+
+import numpy as np
+
+from depthmodel.borrowing import assign, borrowed
+from depthmodel.compiler.lowering import lower
+from depthmodel.errors import DepthError, SolverError
+from depthmodel.inputs.settings import Settings
+from depthmodel.phi import counts_signs
+from depthmodel.problem import Problem
+from depthmodel.reports.checked import verified_result
+from depthmodel.reports.result import Result
+from depthmodel.solvers.budget import Budget
+from depthmodel.solvers.method import refusal_of
+from depthmodel.solvers.methods import DIRECT_SWEEP
+from depthmodel.solvers.proofs.direct_sweep import MOST_SPATIAL_SAMPLES
+from depthmodel.solvers.schedule import Schedule
+from depthmodel.solvers.search.together import can_be_stacked, search_together
+from depthmodel.solvers.subproblem import closed_form, with_slack_step
+from depthmodel.solvers.task import Task
+from depthmodel.verifier.witness import Rejected
+
+_MOST_ENTRIES = 2**21  # The influences of one batch take about 16 MB.
+
+
+class Member:
+    """A compiled problem that waits for the others of its batch.
+
+    A notion may use one ``cp.Parameter`` or one array for all its candidates. So a member keeps the values of
+    its parameters, and notices if its numbers have changed since.
+    """
+
+    def __init__(self, problem: Problem, task: Task, is_swept: bool) -> None:
+        self.task = task
+        self.is_swept = is_swept
+        self._declaration = problem.declaration
+        self._details = problem.details
+        self._parameters = self._declaration.parameter_values()
+        self._checksum = self._current_checksum()
+        form = task.declared.form
+        self.entries = len(form.weights) * form.space.size
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether a later declaration has overwritten the influences or the weights."""
+        return self._current_checksum() != self._checksum
+
+    def result(self) -> Result | None:
+        """Verify the witness against the declaration, and return None if it does not hold."""
+        try:
+            with borrowed(parameter for parameter, _ in self._parameters):
+                assign(self._parameters)
+                return verified_result(self._declaration, Schedule(self.task), [], self._details)
+        except (Rejected, DepthError, SolverError):
+            return None
+
+    def _current_checksum(self) -> tuple[float, float]:
+        form = self.task.declared.form
+        margins = form.influences.margins(form.space.scale[None])[0]
+        return margins @ margins, form.weights @ margins
+
+
+def member_of(problem: Problem, settings: Settings, may_search: bool) -> Member | None:
+    """Compile a problem for a batch, or return None if it is better solved alone."""
+    has_own_needs = (
+        settings.optimizer or settings.bound or settings.verbose or settings.time_limit is not None
+    )
+    if has_own_needs or settings.warm_start or settings.method not in ("auto", "exact"):
+        return None
+    if inspect.unwrap(type(problem).solve) is not Problem.solve:
+        return None  # A user's subclass solves in a way of its own.
+    declaration = problem.declaration
+    depth = declaration.objective
+    if depth.statistic is not None or depth.curvature or any(one.limit for one in declaration.directions):
+        return None
+    dimension = sum(space.dimension for one in declaration.directions for space in one.tangent_spaces)
+    is_planar = dimension <= 2 and counts_signs(depth.phi) and not declaration.slacks
+    if not (is_planar or may_search):
+        return None
+    form = lower(declaration)
+    simple = closed_form(form, settings)
+    if (form.slack and simple is None) or len(form.weights) * form.space.size > _MOST_ENTRIES:
+        return None
+    task = Task(with_slack_step(form, Budget(), None, simple), settings)
+    if form.space.dimension <= 2 and refusal_of(DIRECT_SWEEP, task) is None:
+        return Member(problem, task, is_swept=True)
+    has_quick_proof = form.space.dimension <= 2 or (
+        dimension == 3 and len(form.weights) <= MOST_SPATIAL_SAMPLES
+    )
+    if not may_search or (counts_signs(depth.phi) and has_quick_proof) or not can_be_stacked(task.declared):
+        return None
+    return Member(problem, task, is_swept=False)
+
+
+def is_full(members: list[Member]) -> bool:
+    """Tell whether a batch holds as many numbers as it should."""
+    return len(members) * members[-1].entries >= _MOST_ENTRIES
+
+
+def solve_together(members: list[Member], shares: bool) -> list[Result | None]:
+    """Return the result of each member, or None for one that needs a solve of its own."""
+    is_done = dict.fromkeys(members, False)
+    intact = [member for member in members if not member.has_changed]
+    planar = defaultdict(list)
+    for member in intact:
+        form = member.task.declared.form
+        if member.is_swept:
+            member.task.hand_to(DIRECT_SWEEP)
+            planar[len(form.weights), form.space.dimension].append(member)
+    with np.errstate(all="ignore"):
+        for group in planar.values():
+            DIRECT_SWEEP.run_together([member.task for member in group])
+            is_done |= {member: member.task.is_solved for member in group}
+        searched = [member for member in intact if not member.is_swept]
+        doubts = search_together([member.task for member in searched], shares)
+        is_done |= {member: not is_doubtful for member, is_doubtful in zip(searched, doubts)}
+    return [member.result() if is_done[member] else None for member in members]
