@@ -11,7 +11,7 @@ import scipy.optimize
 from depthmodel.tolerances import DEPENDENCE
 from depthmodel.typing import Array
 
-_SAFE_NORM = 1e140  # Its square, and that of its inverse, are well within float64.
+_SAFE_NORM = np.float64(1e140)  # Its square, and that of its inverse, are well within float64.
 _NNLS_STEPS = 30  # For each row: ten times SciPy's default, which rows that nearly repeat can use up.
 
 
@@ -55,19 +55,21 @@ def runs(count: int, length: int) -> Iterator[slice]:
 def row_norms(rows: Array) -> Array:
     """Return Euclidean norms along the last axis, without overflow or underflow."""
     norms = _plain_norms(rows)
-    if rows.size and not _are_safe(norms):
-        sizes = np.abs(rows).max(axis=-1)
-        return sizes * np.linalg.norm(rows / np.where(sizes > 0, sizes, 1)[..., None], axis=-1)
-    return norms
+    if not rows.size or _are_safe(norms):
+        return norms
+    norms = np.array(norms)
+    is_unsafe = ~((norms > 1 / _SAFE_NORM) & (norms < _SAFE_NORM))
+    unsafe = rows[is_unsafe]
+    if np.count_nonzero(unsafe):
+        sizes = np.abs(unsafe).max(axis=-1)
+        norms[is_unsafe] = sizes * np.linalg.norm(unsafe / np.where(sizes > 0, sizes, 1)[:, None], axis=-1)
+    return norms[()]
 
 
 def unit_rows(rows: Array) -> Array:
     """Scale each nonzero row to norm 1."""
-    norms = _plain_norms(rows)
-    if not (rows.size and _are_safe(norms)):
-        norms = row_norms(rows)
-        norms = np.where(norms == 0, 1, norms)
-    return rows / norms[..., None]
+    norms = row_norms(rows)
+    return rows / (norms + (norms == 0))[..., None]
 
 
 def _plain_norms(rows: Array) -> Array:

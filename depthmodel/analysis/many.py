@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import joblib
 import numpy as np
 
 from depthmodel.analysis.candidates import is_labelled
@@ -18,7 +17,7 @@ from depthmodel.analysis.outcomes import (
     own_outcome,
     shared_outcome,
 )
-from depthmodel.analysis.running import DepthFunction, in_parallel, progress_bar
+from depthmodel.analysis.running import DepthFunction, in_parallel, is_serial, progress_bar
 from depthmodel.errors import DeclarationError, DepthError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import Data, stored_data
@@ -157,6 +156,8 @@ class Candidates:
         for index, outcome in enumerate(self.outcomes):
             if outcome is None:
                 equals.setdefault(_identity(self.members[index], index), []).append(index)
+        if not equals:
+            return
         groups = {indices[0]: indices for indices in equals.values()}
         began = time.perf_counter()
         may_advise = self.depth.settings.method == "auto" and not self.depth.together
@@ -176,7 +177,7 @@ class Candidates:
         blocks = [
             {index: self.members[index] for index in unsolved[run]} for run in runs(len(unsolved), _BLOCK)
         ]
-        if blocks and joblib.effective_n_jobs(self.n_jobs) == 1:
+        if blocks and is_serial(self.n_jobs):
             with progress_bar(len(unsolved), "depths", self.progress) as bar:
                 for block in blocks:
                     for pair in block_outcomes(depth, block, full):

@@ -1,6 +1,9 @@
 """Declare and solve on a user's behalf, in parallel and with a progress bar."""
 
+import contextlib
 import difflib
+import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -80,10 +83,40 @@ def _is_quickly_proven(problem: Problem) -> bool:
     return size <= _FEW_DIMENSIONS or problem.objective.statistic is not None
 
 
-def progress_bar(total: int | None, label: str, progress: bool | None) -> tqdm:
-    """Return a bar that by default appears only once the work has taken a while."""
-    delay = 0 if progress else _PATIENCE
-    return tqdm(total=total, desc=label, disable=progress is False, delay=delay, miniters=0, leave=False)
+class ProgressBar:
+    """A bar that by default appears only once the work has taken a while. Until then it costs nothing."""
+
+    def __init__(self, total: int | None, label: str, progress: bool | None) -> None:
+        self._options = {"total": total, "desc": label, "miniters": 0, "leave": False}
+        self._appears = time.perf_counter() + _PATIENCE
+        if progress is not None:
+            self._appears = -math.inf if progress else math.inf
+        self._done = 0
+        self._bar: tqdm | None = None
+        self.update(0)
+
+    def update(self, steps: int = 1) -> None:
+        """Count steps that are done."""
+        if self._bar is None and time.perf_counter() >= self._appears:
+            self._bar = tqdm(initial=self._done, **self._options)
+        self._done += steps
+        if self._bar is not None:
+            self._bar.update(steps)
+
+    def close(self) -> None:
+        """Take the bar off the screen."""
+        if self._bar is not None:
+            self._bar.close()
+
+
+def progress_bar(total: int | None, label: str, progress: bool | None) -> contextlib.closing[ProgressBar]:
+    """Return a `ProgressBar` for a ``with`` block."""
+    return contextlib.closing(ProgressBar(total, label, progress))
+
+
+def is_serial(n_jobs: int | None) -> bool:
+    """Tell whether joblib has just one worker."""
+    return joblib.effective_n_jobs(n_jobs) == 1
 
 
 def in_parallel(
@@ -92,8 +125,12 @@ def in_parallel(
     """Yield ``function(*task)`` for each task, in order."""
     if not tasks:
         return
-    if len(tasks) == 1 and joblib.effective_n_jobs(n_jobs) > 1:
-        n_jobs = 1  # Starting workers for one task is wasted.
+    if len(tasks) == 1 or is_serial(n_jobs):
+        with progress_bar(len(tasks), label, progress) as bar:
+            for task in tasks:
+                yield function(*task)
+                bar.update()
+        return
     try:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend can only return all outcomes at once

@@ -21,9 +21,10 @@ class _Sweep(NamedTuple):
 
     notion: Notion
     influences: Callable[..., Data | Batch]
+    signature: inspect.Signature  # That of `influences`.
 
     def __call__(self, candidates: Data, *data: object) -> Iterator[Array]:
-        first = self.family(candidates[:1], data)
+        first = self.family(candidates[:1] if len(candidates) > 1 else candidates, data)
         if not first.is_provable or not (step := first.swept_at_once(len(candidates))):
             return
         if len(candidates) == 1:
@@ -34,7 +35,7 @@ class _Sweep(NamedTuple):
 
     def takes(self, data: tuple) -> bool:
         try:
-            inspect.signature(self.influences).bind(None, *data)
+            self.signature.bind(None, *data)
         except TypeError:
             return False
         return True
@@ -96,7 +97,7 @@ def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _
     """
 
     def decorate(notion: _Decorated) -> _Decorated:
-        notion.sweep = _Sweep(notion, influences)  # type: ignore[attr-defined]
+        notion.sweep = _Sweep(notion, influences, inspect.signature(influences))  # type: ignore[attr-defined]
         return notion
 
     return decorate

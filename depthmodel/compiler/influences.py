@@ -41,11 +41,6 @@ def _absolute_errors(array: Data, sizes: Array, rows: Any) -> Array:
     return sizes @ np.broadcast_to(array.atol, array.shape)[rows].T
 
 
-def _joined(runs: list[Array]) -> Array:
-    """Put runs of samples side by side. A small problem has one, which needs no copy."""
-    return runs[0] if len(runs) == 1 else np.hstack(runs)
-
-
 @dataclass(frozen=True, eq=False)
 class DenseTerm:
     """Influences that are written out, on the coordinates `columns`."""
@@ -76,7 +71,8 @@ class DenseTerm:
         array, sizes = self.array, np.abs(directions)
         rtol = array.rtol + summation_rtol(array.shape[1])
         errors = (rtol * sizes + noise) @ np.abs(array.value[rows]).T
-        errors += _absolute_errors(array, sizes, rows)
+        if _has_atol(array):
+            errors += _absolute_errors(array, sizes, rows)
         return errors
 
     def sizes(self) -> Array:
@@ -176,6 +172,9 @@ class Influences:
         step = max(_CHUNK_ENTRIES // per_row, _LEAST_CHUNK)
         return (slice(start, start + step) for start in range(0, self.count, step))
 
+    def _fits_the_cache(self, directions: int) -> bool:
+        return self.count * directions * self.size <= _CHUNK_ENTRIES
+
     def dense(self, rows: Any = EVERY_ROW) -> Array:
         """Write some influences out."""
         blocks = [term.dense(rows) for term in self.terms]
@@ -187,16 +186,25 @@ class Influences:
     def margins(self, directions: Array, rows: Any = None) -> Array:
         """Project the influences of some samples, by default of all."""
         if rows is None:
-            return _joined([self.margins(directions, run) for run in self.chunks(len(directions))])
-        total = (directions @ self.offset)[:, None]
-        for term in self.terms:
-            total = total + term.margins(directions[:, term.columns], rows)
+            if not self._fits_the_cache(len(directions)):
+                return np.hstack([self.margins(directions, run) for run in self.chunks(len(directions))])
+            rows = EVERY_ROW
+        first, *others = self.terms
+        total = first.margins(directions[:, first.columns], rows)
+        if np.count_nonzero(self.offset):
+            total += (directions @ self.offset)[:, None]
+        for term in others:
+            total += term.margins(directions[:, term.columns], rows)
         return total
 
     def errors(self, directions: Array, noise: Array, rows: Any = None) -> Array:
         """Bound the error of `margins`, where each direction is uncertain by `noise`."""
         if rows is None:
-            return _joined([self.errors(directions, noise, run) for run in self.chunks(len(directions))])
+            if not self._fits_the_cache(len(directions)):
+                return np.hstack(
+                    [self.errors(directions, noise, run) for run in self.chunks(len(directions))]
+                )
+            rows = EVERY_ROW
         total, *others = (
             term.errors(directions[:, term.columns], noise[:, term.columns], rows) for term in self.terms
         )

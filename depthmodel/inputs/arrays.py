@@ -98,10 +98,9 @@ def column_sizes(value: Array) -> Array:
 
 
 def _epsilon(dtype: Any) -> float:
-    if str(dtype).endswith("bfloat16"):
-        return _BFLOAT16_EPSILON
-    inexact = isinstance(dtype, np.dtype) and dtype.kind in "fc"
-    return max(float(np.finfo(dtype).eps), EPSILON) if inexact else EPSILON
+    if isinstance(dtype, np.dtype) and dtype.kind in "fc":
+        return max(float(np.finfo(dtype).eps), EPSILON)
+    return _BFLOAT16_EPSILON if str(dtype).endswith("bfloat16") else EPSILON
 
 
 def _point_out_saved_index(array: Array, columns: Any) -> None:
@@ -136,7 +135,7 @@ def _from_container(source: Any, name: str) -> Array:
         raise InputError(f"{name} is not rectangular. Give all its rows the same length.") from error
     except (TypeError, RuntimeError) as error:
         raise InputError(f"{name} cannot be read ({error!s:.120}). Convert it to a NumPy array.") from error
-    if array.dtype.name == "bfloat16":
+    if array.dtype.kind == "V" and array.dtype.name == "bfloat16":
         return array.astype(np.float32)
     # NumPy turns a list's numbers into text if one entry is text, which would hide the culprit.
     return np.asarray(source, dtype=object) if array.dtype.kind in "US" else array

@@ -28,10 +28,12 @@ def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
     value = rows.value
     rtol = max(rows.rtol, COMPUTED_RTOL) if rows.rtol else 0.0
     atol = CURVED_RTOL * np.abs(value).max(axis=1, keepdims=True) if curved else _decimal_cancellation(value)
-    atol = np.maximum(atol, rows.atol) if np.any(rows.atol) else atol
+    atol = np.maximum(atol, rows.atol) if np.count_nonzero(rows.atol) else atol
     units = column_sizes(value)
     # Beside a column that is mostly a fill value such as 1e20, every ordinary row would look like noise.
-    is_filled = (units > 1 / COMPUTED_RTOL) & (units >= (1 - GAP_END) * np.abs(value).max(axis=0))
+    is_filled = units > 1 / COMPUTED_RTOL
+    if np.count_nonzero(is_filled):
+        is_filled &= units >= (1 - GAP_END) * np.abs(value).max(axis=0)
     units[is_filled | (units == 0)] = 1
     noise = _noise_rows(np.abs(value) @ (1 / units))
     if len(noise):
@@ -50,9 +52,10 @@ def may_have_rounded_ties(rows: Data) -> bool:
     head = rows.value[:FEW_ROWS]
     sizes = np.abs(head).max(axis=0)
     sizes[sizes == 0] = 1
-    last_digit = 10.0 ** (np.floor(np.log10(sizes)).clip(-290, 290) + 1 - TYPED_DIGITS)
+    last_digit = 10.0 ** (np.floor(np.log10(np.minimum(np.maximum(sizes, 1e-290), 1e290))) + 1 - TYPED_DIGITS)
     distances = np.abs(head - np.rint(head / last_digit) * last_digit)
-    are_near = distances <= rows.rtol * sizes + 2 * np.broadcast_to(rows.atol, rows.shape)[:FEW_ROWS]
+    atol = rows.atol[:FEW_ROWS] if np.ndim(rows.atol) == 2 else rows.atol
+    are_near = distances <= rows.rtol * sizes + 2 * atol
     are_moved = distances > STORED_RTOL * np.abs(head)
     if (are_near.all(axis=0) & are_moved.any(axis=0)).any():
         return True
@@ -61,13 +64,15 @@ def may_have_rounded_ties(rows: Data) -> bool:
 
 def _has_nearly_parallel_rows(rows: Array, tolerance: float) -> bool:
     """Sort the rows' lines by their height along one direction, which puts near ones side by side."""
-    lines = unit_rows(rows)
-    heights = lines @ np.cos(np.arange(1, rows.shape[1] + 1))
+    heights = rows @ np.cos(np.arange(1, rows.shape[1] + 1)) / np.maximum(row_norms(rows), TINY)
+    ordered = np.sort(np.abs(heights))
+    close = np.flatnonzero(ordered[1:] - ordered[:-1] <= tolerance * rows.shape[1])
+    if not len(close):
+        return False
     order = np.abs(heights).argsort()
-    close = np.flatnonzero(np.diff(np.abs(heights[order])) <= tolerance * rows.shape[1])
     first, second = order[close], order[close + 1]
     signs = np.sign(heights[first] * heights[second])[:, None]
-    distances = np.abs(lines[first] - signs * lines[second]).max(axis=1)
+    distances = np.abs(unit_rows(rows[first]) - signs * unit_rows(rows[second])).max(axis=1)
     return bool(((distances > STORED_RTOL) & (distances <= tolerance)).any())
 
 
@@ -79,7 +84,7 @@ def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[in
     Also return the number of dimensions that are only noise, and the rows that are largely noise.
     """
     count, size = rows.shape
-    if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not (rows.rtol or np.any(rows.atol)):
+    if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not (rows.rtol or np.count_nonzero(rows.atol)):
         return rows, 0, []
     if _is_clearly_of_full_rank(rows.value[:: max(count // (4 * size), 1)]):
         return rows, 0, []
@@ -124,7 +129,7 @@ def _is_clearly_of_full_rank(rows: Array) -> bool:
 
 
 def _noise_rows(sizes: Array) -> Array:
-    if sizes.min() > NOISE_RANGE[1] * sizes.max() or not sizes.any():
+    if np.count_nonzero(sizes > NOISE_RANGE[1] * sizes.max()) == np.count_nonzero(sizes):
         return np.empty(0, dtype=int)
     relative = sizes / np.median(sizes[sizes > 0])
     small = (sizes > 0) & (relative < GAP_END) & (sizes < FLATNESS)  # It is small in every column, too.

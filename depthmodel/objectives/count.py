@@ -23,8 +23,14 @@ class Count(Objective):
         """The `relative_weights` in the search's precision."""
         return None if self.relative_weights is None else self.relative_weights.astype(np.float32)
 
+    def value(self, margins: Array, directions: Array | None = None) -> Array:
+        """Return the count of each row of margins. A comparison is much faster than `phi`."""
+        if self.tie != 1:
+            return super().value(margins)
+        return np.vecdot(~np.less(margins, 0), self.weights)
+
     def weigh(self, counted: Array) -> Array:
-        """Return the count of each row of booleans. That is `value` without ties, and much faster."""
+        """Return the count of each row of booleans. With equal weights that is only a count."""
         if self._relative is None:
             return counted.sum(axis=-1, dtype=np.int32) * self.weights[..., 0]
         return np.vecdot(counted, self.weights)

@@ -19,56 +19,63 @@ def planar_counts(influences: Data, weights: Array | None = None) -> tuple[Array
     if dimension == 1:
         counts, witnesses = planar_counts(influences * np.array([[1], [0]]), weights)
         return counts, witnesses[:, :1]
-    if weights is None:
+    if weights is None or not np.count_nonzero(weights != 1):
         weights = np.ones((count, samples), dtype=np.int8)
+        total = np.full(count, samples)
+    else:
+        total = weights.sum(axis=1)
     units = column_sizes(influences.value.reshape(-1, samples).T).reshape(count, 2, 1)
     units[units == 0] = 1
     with np.errstate(all="ignore"):
         points = influences.value / units
         rtol = influences.rtol + 4 * EPSILON
-        atol = np.atleast_3d(influences.atol / units)
+        atol = influences.atol / units
         x, y = points[:, 0], points[:, 1]
         acting = weights * ((x != 0) | (y != 0))
-        always = (weights - acting).sum(axis=1)  # A zero influence counts along every direction.
+        acting_total = _sums(acting)
+        always = total - acting_total  # A zero influence counts along every direction.
 
         # The first sweep takes the stored numbers as they are, so its count is a bound under any ties.
         angles, sides = line_angles(x, y)
-        arcs = Arcs(angles, 1.5 * ROUNDING)
-        counts, angles = least_on_arcs(arcs, arcs.in_order(sides * acting))
+        arcs = Arcs(angles, 1.5 * ROUNDING, steps=sides * acting)
+        counts, angles = least_on_arcs(arcs, acting_total)
         counts += always
+        witnesses = _directions(angles)
         # One error for all samples overstates most of theirs, so a witness that passes is safe.
-        largest = np.maximum(points.max(axis=(1, 2)), -points.min(axis=(1, 2)))
-        errors = 2 * (rtol * largest + atol.max(axis=(1, 2)))
-        is_proven = _attains(counts, points, weights, angles, errors[:, None, None])
+        errors = 2 * (rtol * np.abs(points).max(axis=(1, 2)) + atol.max(axis=(1, 2)))
+        left_out = _weight_left_out(points, weights, witnesses, errors[:, None, None])
+        is_proven = np.abs(total - left_out - counts) <= SUM_ROUNDING * total
 
-        if len(tied := np.flatnonzero(~is_proven)):
+        if len(tied := (~is_proven).nonzero()[0]):
             errors = rtol * np.abs(points[tied]) + atol[tied]
             tolerance = _angle_errors(points[tied], errors)
-            counts[tied], angles[tied] = sweep(x[tied], y[tied], acting[tied], tolerance)
+            counts[tied], angles = sweep(x[tied], y[tied], acting[tied], tolerance)
             counts[tied] += always[tied]
-            is_proven[tied] = _attains(counts[tied], points[tied], weights[tied], angles[tied], errors)
+            witnesses[tied] = _directions(angles)
+            errors = np.abs(witnesses[tied, None]) @ errors
+            left_out[tied] = _weight_left_out(points[tied], weights[tied], witnesses[tied], errors)
+            is_proven = np.abs(total - left_out - counts) <= SUM_ROUNDING * total
             is_proven[tied] &= tolerance.max(axis=1) <= WIDEST_TIE
 
-        if len(close := np.flatnonzero(arcs.widths.min(axis=1) < AGREEMENT)):
+        if len(close := (arcs.widths.min(axis=1) < AGREEMENT).nonzero()[0]):
             # An angle cannot show an entry that is this far below the other.
             sizes = np.abs(points[close])
             is_hidden = (sizes > atol[close]) & (sizes < AGREEMENT * sizes[:, ::-1])
             is_proven[close[is_hidden.any(axis=(1, 2))]] = False
-        return np.where(is_proven, counts, np.nan), _directions(angles) / units[:, :, 0]
+        return np.where(is_proven, counts, np.nan), witnesses / units[:, :, 0]
 
 
 def _directions(angles: Array) -> Array:
     return np.array([np.cos(angles), np.sin(angles)]).T
 
 
-def _attains(counts: Array, points: Array, weights: Array, angles: Array, errors: Array) -> Array:
-    """Tell whether each direction has its count, when a margin within its error is a tie."""
-    witnesses = _directions(angles)[:, None]
-    if errors.shape[1] > 1:
-        errors = np.abs(witnesses) @ errors
-    is_left_out = (witnesses @ points < -errors)[:, 0]
-    attained = (weights * ~is_left_out).sum(axis=1)
-    return np.abs(attained - counts) <= SUM_ROUNDING * weights.sum(axis=1)
+def _weight_left_out(points: Array, weights: Array, witnesses: Array, errors: Array) -> Array:
+    """Return the weight of the margins that are negative beyond their errors."""
+    return _sums(weights * (witnesses[:, None] @ points < -errors)[:, 0])
+
+
+def _sums(weights: Array) -> Array:
+    return weights.sum(axis=1, dtype=np.promote_types(weights.dtype, np.int32))
 
 
 def _angle_errors(points: Array, errors: Array) -> Array:

@@ -18,6 +18,8 @@ from depthmodel.typing import Array
 # Of the best directions, so many get a search of their own.
 _REFINED = {"fast": 1, "normal": 4, "thorough": 4}
 _LONGER_STEP = 2  # The spheres share a step, and a new entry must outgrow an old one to stay.
+# A support or a span settles slowly, so a fast search takes more steps than on the whole sphere.
+_FAST = replace(EFFORTS["fast"], stages=5, steps=5, step_size=0.6, momentum=0.55)
 _MAX_SPAN_ENTRIES = 10**6  # A larger subspace would cost more than the search before it.
 
 
@@ -36,7 +38,8 @@ class LimitedAnnealing(Method):
 
     def run(self, task: Task) -> None:
         """Anneal, and refine."""
-        effort = replace(EFFORTS[task.effort], step_size=_LONGER_STEP * EFFORTS[task.effort].step_size)
+        effort = _FAST if task.effort == "fast" else EFFORTS[task.effort]
+        effort = replace(effort, step_size=_LONGER_STEP * effort.step_size)
         elite, seen = anneal(task, searched(task.reduced), effort), set()
         for direction in elite[: _REFINED[task.effort]]:
             for side in (0, 1):
