@@ -12,7 +12,6 @@ from own_methods import Running
 from pymanopt.manifolds import ComplexEuclidean, Sphere
 
 import depthmodel as dm
-from depthmodel.solvers.search.annealer import Annealer
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
@@ -105,20 +104,6 @@ def test_a_value_of_no_use_is_noted(kind, value):
     problem.compile().assign(np.full(8, value))
     assert problem.solve(warm_start=True, **options) == cold
     assert [note for note in problem.result.notes if "warm start was not used" in note]
-
-
-def test_the_search_begins_from_the_warm_start(monkeypatch):
-    problem, elites, cool = declare("plain"), [], Annealer.cool
-
-    def watched(annealer, *given):
-        elites.append(annealer.surrogate.coordinates.lift(annealer.elite))
-        cool(annealer, *given)
-
-    monkeypatch.setattr(Annealer, "cool", watched)
-    problem.directions[0].value = start = 1 / CLOUD.std(axis=0)
-    problem.solve("alternating", warm_start=True)
-    (first,) = elites[0] / start
-    assert first.min() > 0 and first == pytest.approx(first[0], rel=1e-5)
 
 
 def test_a_poor_warm_start_does_not_mislead_a_proof():

@@ -32,6 +32,11 @@ class Budget:
         """Seconds until the limit. They are negative once it has passed."""
         return self.time_limit - self.elapsed
 
+    @property
+    def work_left(self) -> float:
+        """The work that is still allowed."""
+        return self.work_limit - self.work
+
     def check(self) -> None:
         """Raise `OutOfTime` if the limit has passed."""
         if self.remaining < 0:

@@ -16,11 +16,12 @@ from depthmodel.solvers.task import Task
 
 # All work is in nominal seconds.
 _AUTO_WORK = {"fast": 0.1, "normal": 1.0, "thorough": 10.0}  # What "auto" gives the proofs together.
-_FIRST_ROUND = 0.02  # Each proof gets this much in the first round, and twice as much in each further one.
+_FIRST_ROUND = 0.04  # Each proof gets this much in the first round, and twice as much in each further one.
 _OPTIMISM = (
     10  # A cost is only an order of magnitude, so a proof starts if it costs up to so many allowances.
 )
-_TIED_SHARE = 0.4  # Ties can make a proof far cheaper than its cost, so then all get this share anyway.
+_TIED_SHARE = 0.2  # Ties can make a proof far cheaper than its cost, so then it gets this share anyway.
+_HOPELESS = 200  # If every cost is even so many times too high, the share is only that of the first round.
 _BOUND_FACTOR = 10  # With bound=True the proofs get this many times the work.
 _LONGEST_PROOF = 20_000  # Without a time limit, "exact" refuses a proof that costs more.
 _FEW_DIMENSIONS = 5  # Up to here a proof needs only a rough witness, and usually makes the search needless.
@@ -125,42 +126,59 @@ class Schedule:
                 method.run(self.task)
 
     def _prove(self, allowed: float, highest_cost: float) -> None:
-        """Let the proofs and the bounds take turns, in rounds of doubling work, until one closes the gap."""
+        """Give so much work to the proofs and the bounds that apply, and are not too costly."""
         task = self.task
         if task.is_solved:
             return
         listed = [method for method in _listed("proof") + _listed("bound") if method not in self._ended]
         costs = {method: method.cost(task) for method in listed if refusal_of(method, task) is None}
-        chosen = [method for method, cost in costs.items() if cost < highest_cost]
-        if len(chosen) < len(costs) and allowed < math.inf and has_ties(task.reduced):
-            if not chosen:
-                allowed *= _TIED_SHARE
-            chosen = [method for method, cost in costs.items() if cost < math.inf]
         for method in costs:
             if method.role == "proof":
-                dimension = task.reduced.coordinates.size
-                self._reasons[method.name] = (
-                    f"a proof in {dimension} dimensions at this depth would take too long"
-                )
-        running = {method: method.steps(task) for method in sorted(chosen, key=costs.__getitem__)}
-        work = _FIRST_ROUND
+                size = task.reduced.coordinates.size
+                self._reasons[method.name] = f"a proof in {size} dimensions at this depth would take too long"
+        limits = {method: math.inf for method, cost in costs.items() if cost < highest_cost}
+        too_costly = [method for method, cost in costs.items() if highest_cost <= cost < math.inf]
+        if too_costly and allowed < math.inf and has_ties(task.reduced):
+            is_hopeless = min(costs.values()) > _HOPELESS * highest_cost
+            limits |= dict.fromkeys(too_costly, allowed * (_FIRST_ROUND if is_hopeless else _TIED_SHARE))
         with task.budget.allowing(allowed):
-            while running and not task.is_solved:
-                for method, steps in list(running.items()):
-                    if not task.is_solved and not self._advance(method, steps, work):
-                        del running[method]
-                work *= 2
+            self._take_turns({method: limits[method] for method in sorted(limits, key=costs.__getitem__)})
+
+    def _take_turns(self, limits: dict[Method, float]) -> None:
+        """Run some proofs in rounds of doubling work, each up to its limit, until one closes the gap."""
+        task, budget = self.task, self.task.budget
+        running = {method: method.steps(task) for method in limits}
+        work = _FIRST_ROUND
+        while running:
+            for method in list(running):
+                left = min(limits[method], budget.work_left)
+                is_last_turn = len(running) == 1 or 2 * work >= left
+                work_before = budget.work
+                try:
+                    with budget.allowing(left if is_last_turn else 2 * work):
+                        has_more = self._advance(method, running[method], work)
+                except OutOfWork:
+                    # One of its steps was too long for this round, so it starts anew in the next.
+                    running[method] = method.steps(task)
+                    has_more = not is_last_turn
+                if task.is_solved:
+                    return
+                limits[method] -= budget.work - work_before
+                if not has_more:
+                    del running[method]
+            work *= 2
 
     def _advance(self, method: Method, steps: Iterator[None], work: float) -> bool:
-        """Go on with a proof for about so much work. Tell whether it has more to do, or note why not."""
+        """Go on with a proof for about so much work. Tell whether it has more to do, and note why."""
         task = self.task
         task.hand_to(method)
         enough = task.budget.work + work
-        reason = "its bound is below the best count"
+        reason = 'the proof needs more work than it was allowed; try method="exact"'
         try:
             for _ in steps:
                 if task.budget.work >= enough or task.is_solved:
                     return True
+            reason = "its bound is below the best count"
             self._ended.add(method)
         except NotProvableError as error:
             reason = str(error)
@@ -169,10 +187,9 @@ class Schedule:
             if self.settings.method == "exact" and math.isinf(task.budget.work_limit):
                 raise
             reason = str(error)
-        except OutOfWork:
-            reason = 'the proof needs more work than it was allowed; try method="exact"'
-        if method.role == "proof" or method is self.settings.method:
-            self._reasons[method.name] = reason
+        finally:
+            if method.role == "proof" or method is self.settings.method:
+                self._reasons[method.name] = reason
         return False
 
     def _refusals(self) -> dict[str, str]:

@@ -18,8 +18,8 @@ def test_the_account_says_what_pymanopt_did():
     problem = dm.catalog.halfspace([0, 0], T)
     problem.solve()
     assert problem.result.account == {
-        "direction step": "pymanopt took no step; the witness is from Sweep",
-        "bound": "proven by Sweep",
+        "direction step": "pymanopt took no step; the witness is from DirectSweep",
+        "bound": "proven by DirectSweep",
     }
     problem.solve("alternating")
     assert problem.result.account["direction step"].startswith("annealed on pymanopt's Oblique")

@@ -122,7 +122,7 @@ def test_bad_directions_are_refused(call, bad):
 @pytest.mark.parametrize(
     ("kind", "dimension", "proofs"),
     [
-        ("plain", 2, ["Sweep"]),
+        ("plain", 2, ["DirectSweep", "Sweep"]),
         ("cone", 3, ["LinearCones"]),
         ("max", 3, ["LinearCones", "CurvedCones"]),
         ("sum indefinite", 2, ["SecondOrderSweep"]),

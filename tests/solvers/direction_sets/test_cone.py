@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import depthmodel as dm
-from depthmodel.solvers.direction_sets.cone import ConeSection
+from depthmodel.solvers.direction_sets.cone import ConeSection, cone_of
 
 CONES = {
     "halfspace": np.array([[1, 2, 0]]),
@@ -14,7 +14,8 @@ CONES = {
 def section_of(name):
     v, rows = dm.Direction(3), np.random.default_rng(0).normal(size=(20, 3)) * [5, 1, 0.2]
     problem = dm.Problem(dm.Depth(dm.inner(v, rows)), [CONES[name] @ v >= 0])
-    return ConeSection(problem.compile()._task.reduced.coordinates)
+    coordinates = problem.compile()._task.reduced.coordinates
+    return ConeSection(coordinates, *cone_of(coordinates))
 
 
 def are_members(directions, section, name):
