@@ -4,6 +4,7 @@ Each is declared and compiled by itself, and its witness is counted and verified
 Only the search, or the sweep in the plane, is shared.
 """
 
+import contextlib
 import inspect
 from collections import defaultdict
 
@@ -54,8 +55,9 @@ class Member:
 
     def result(self) -> Result | None:
         """Verify the witness against the declaration, and return None if it does not hold."""
+        leaves = [parameter for parameter, _ in self._parameters]
         try:
-            with borrowed(parameter for parameter, _ in self._parameters):
+            with borrowed(leaves) if leaves else contextlib.nullcontext():
                 assign(self._parameters)
                 return verified_result(self._declaration, Schedule(self.task), [], self._details)
         except (Rejected, DepthError, SolverError):

@@ -160,6 +160,8 @@ class InfluenceSpace:
         if not row_norms(direction / self.scale) > NEGLIGIBLE:
             return None
         direction = unit_rows(direction)
+        if self.has_ambient_metric:
+            return direction
         return direction / np.sqrt(self.gram(direction[None]).item())
 
     def probes(self, count: int) -> Array:

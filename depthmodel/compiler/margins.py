@@ -261,7 +261,8 @@ def _scaled(array: Data, multiplier: Data | None) -> Data:
 
 def _real_rows(array: Data, layout: ArrayLayout, term: Term) -> Data:
     _check_real(np.iscomplexobj(array.value), layout, term)
-    array = array.reshape(len(array), -1)
+    if array.ndim != 2:
+        array = array.reshape(len(array), -1)
     if not layout.is_complex:
         return array
     value = np.hstack([array.value.real, array.value.imag])

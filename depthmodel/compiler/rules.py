@@ -63,7 +63,7 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
     roles = [(rule, _constrains_directions(rule, directions)) for rule in constraints]
     on_directions = [rule for rule, is_on_directions in roles if is_on_directions]
     on_slacks = [rule for rule, is_on_directions in roles if not is_on_directions]
-    check_ids([term.direction for term in terms] + curved + expressions + constraints)
+    taken_ids = check_ids([term.direction for term in terms] + curved + expressions + constraints)
     slacks = _unique([variable for item in expressions + on_slacks for variable in item.variables()])
     for slack in slacks:
         if slack.attributes["boolean"] or slack.attributes["integer"]:
@@ -79,10 +79,10 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
             "that or the curvature."
         )
     parameters = _unique([p for item in expressions + constraints + slacks for p in item.parameters()])
-    return Declaration(objective, directions, slacks, on_directions, on_slacks, parameters)
+    return Declaration(objective, directions, slacks, on_directions, on_slacks, parameters, taken_ids)
 
 
-def check_ids(roots: list[Any]) -> None:
+def check_ids(roots: list[Any]) -> TakenIds:
     """Refuse two variables or parameters that CVXPY would take for one, and keep it from making more."""
     leaves: dict[int, Any] = {}
     for node in nodes_of(roots):
@@ -91,7 +91,11 @@ def check_ids(roots: list[Any]) -> None:
                 f"{node.name()} and {leaves[node.id].name()} are two objects with one CVXPY id, as when one "
                 "comes from another process or a pickle. Make them in one place, and send them together."
             )
+    taken = TakenIds()
+    if max(leaves) < taken.below:
+        return taken
     skip_cvxpy_ids(max(leaves) + 1)
+    return TakenIds()
 
 
 def check_values(parameters: list[cp.Parameter]) -> None:

@@ -98,6 +98,8 @@ def column_sizes(value: Array) -> Array:
 
 
 def _epsilon(dtype: Any) -> float:
+    if dtype is None or (isinstance(dtype, np.dtype) and dtype.kind in "biu"):
+        return EPSILON
     if isinstance(dtype, np.dtype) and dtype.kind in "fc":
         return max(float(np.finfo(dtype).eps), EPSILON)
     return _BFLOAT16_EPSILON if str(dtype).endswith("bfloat16") else EPSILON

@@ -39,7 +39,7 @@ def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
     if len(noise):
         value = value.copy()
         value[noise] = 0
-    return replace(rows, value=value, rtol=rtol, atol=atol), noise
+    return Data(value, rtol, atol, rows.labels, rows.name), noise
 
 
 def may_have_rounded_ties(rows: Data) -> bool:
@@ -145,8 +145,12 @@ def _decimal_cancellation(value: Array) -> Array:
     """
     error = np.zeros(value.shape[1])
     head = value[:FEW_ROWS]
-    step = _binary_step(head)
-    for column in np.flatnonzero((step > ROUNDING * np.abs(head).max(axis=0)) & (step < DECIMAL_GRID)):
+    # This is the finest binary grid that is coarser than the rounding of a column's own entries.
+    finest = np.ldexp(1.0, np.frexp(ROUNDING * np.abs(head).max(axis=0))[1])
+    is_coarse = ~np.fmod(head, finest).any(axis=0)
+    if not np.count_nonzero(is_coarse):
+        return error
+    for column in np.flatnonzero(is_coarse & (_binary_step(head) < DECIMAL_GRID)):
         entries = value[:, column]
         grid = float(_binary_step(entries))
         for digits in range(1, int(-np.log10(grid)) - 2):

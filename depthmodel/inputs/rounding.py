@@ -27,7 +27,7 @@ _SEPARATION = 1e3
 _ERROR_IN_WIDTHS = 4
 
 # A smaller array is sorted in about the time that it takes to look it up.
-_MIN_REMEMBERED_ENTRIES = 2000
+_MIN_REMEMBERED_ENTRIES = 2**13
 _MAX_REMEMBERED_ARRAYS = 64
 _KNOWN_GAPS: dict[tuple, Array] = {}
 
@@ -94,9 +94,11 @@ def _computed_rtol(epsilon: Array | float) -> Array:
 def _narrowest_gaps(columns: Array) -> Array:
     """Return the least difference between two distinct entries of each column, relative to its largest."""
     # A search reads the same data for each of its candidates, and a checksum costs far less than a sort.
-    checksum = columns.shape, columns.strides, zlib.crc32(columns.ravel(order="K").data)
-    if (known := _KNOWN_GAPS.get(checksum)) is not None:
-        return known
+    checksum = None
+    if columns.size >= _MIN_REMEMBERED_ENTRIES:
+        checksum = columns.shape, columns.strides, zlib.crc32(columns.ravel(order="K").data)
+        if (known := _KNOWN_GAPS.get(checksum)) is not None:
+            return known
     # Zero takes part in each column, so that a single rounded zero forms a cluster with it.
     ordered = np.zeros((columns.shape[1], len(columns) + 1))
     ordered[:, 1:] = columns.T
@@ -106,7 +108,7 @@ def _narrowest_gaps(columns: Array) -> Array:
         gaps = ordered[:, 1:] - ordered[:, :-1]
         gaps[gaps == 0] = np.inf
         narrowest = gaps.min(axis=1) / largest
-    if columns.size >= _MIN_REMEMBERED_ENTRIES:
+    if checksum:
         if len(_KNOWN_GAPS) >= _MAX_REMEMBERED_ARRAYS:
             _KNOWN_GAPS.clear()
         _KNOWN_GAPS[checksum] = narrowest

@@ -29,6 +29,10 @@ class Count(Objective):
             return super().value(margins)
         return np.vecdot(~np.less(margins, 0), self.weights)
 
+    def counted(self, margins: Array, direction: Array) -> Array:
+        """Return the samples that have a weight, and a margin that is not negative."""
+        return np.logical_and(margins >= 0, self.weights).nonzero()[0]
+
     def weigh(self, counted: Array) -> Array:
         """Return the count of each row of booleans. With equal weights that is only a count."""
         if self._relative is None:
