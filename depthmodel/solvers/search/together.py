@@ -27,7 +27,8 @@ from depthmodel.solvers.task import Task
 from depthmodel.typing import Array
 
 _STACKED_ENTRIES = 2**19  # The influences of one stack stay within the cache.
-_SHARED_WITNESSES = 24  # Each problem tries so many witnesses of others: those nearest to its own.
+_SHARED_AT_ONCE = 16  # Each problem tries so many witnesses of others in one round.
+_LEAST_HELPED = 0.02  # The rounds end once they help a smaller share of the problems.
 # A search in float32 was blind to something if its count is off by more than these two together.
 _DOUBTFUL_SHARE = 0.02
 _DOUBTFUL_SAMPLES = 2.5
@@ -87,7 +88,7 @@ def anneal_stacks(
     yield witnesses, scores
     if shares and len(witnesses) > 1:
         for annealer in annealers:
-            annealer.consider(_nearest(annealer, witnesses))
+            _share(annealer, witnesses)
         yield _best(annealers)
 
 
@@ -102,17 +103,19 @@ def _best(annealers: list[Annealer]) -> tuple[Array, Array]:
     return np.vstack(directions)[:, 0], np.concatenate([one.scores[:, 0] for one in annealers])
 
 
-def _nearest(annealer: Annealer, witnesses: Array) -> Array:
-    """Return, in each problem's coordinates, the witnesses at the least angles from its best direction."""
+def _share(annealer: Annealer, witnesses: Array) -> None:
+    """Let each problem try witnesses, from the nearest to its best direction on, while that helps some."""
     basis = annealer.surrogate.coordinates.basis
     units = np.abs(basis).max(axis=-2, keepdims=True)
     units[units == 0] = 1
     located = unit_rows(witnesses @ (np.linalg.pinv(basis / units) / units.mT))
-    cosines = np.vecdot(located, annealer.elite[:, :1])
-    count = min(_SHARED_WITNESSES, len(witnesses))
-    chosen = (-cosines).argpartition(count - 1, axis=1)[:, :count]
-    located = np.broadcast_to(located, (len(chosen), *located.shape[-2:]))
-    return located[np.arange(len(chosen))[:, None], chosen]
+    order = (-annealer.elite[:, :1] @ located.mT)[:, 0].argsort(axis=1)
+    located = np.broadcast_to(located, (len(order), *located.shape[-2:]))
+    for run in runs(len(witnesses), _SHARED_AT_ONCE):
+        scores = annealer.scores[:, 0]
+        annealer.consider(located[np.arange(len(order))[:, None], order[:, run]])
+        if np.mean(annealer.scores[:, 0] < scores) < _LEAST_HELPED:
+            return
 
 
 def _is_plain(problem: Subproblem) -> bool:
