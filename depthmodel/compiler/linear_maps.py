@@ -10,26 +10,32 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array
 
-from depthmodel.compiler.trees import evaluate, has_coefficients, is_fixed, scalar
+from depthmodel.borrowing import dense
+from depthmodel.compiler.affine_atoms import (
+    MAX_COEFFICIENTS,
+    atom_matrix,
+    fixed_arguments,
+    is_affine_atom,
+    is_input,
+)
+from depthmodel.compiler.trees import evaluate, has_coefficients, scalar
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.cvxpy_internals import (
     AddExpression,
     DivExpression,
     MulExpression,
     NegExpression,
-    Sum,
     broadcast_to,
 )
 from depthmodel.errors import InputError
 from depthmodel.language.printing import describe
-from depthmodel.linear_algebra import ArrayLayout
+from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
 from depthmodel.tolerances import ROUNDING
 from depthmodel.typing import Array
 
 MAX_PROBED_ENTRIES = 10**10  # Probing evaluates once per entry of the variables. This many take a minute.
-MAX_COEFFICIENTS = 25 * 10**6  # With their indices they take about a gigabyte to gather.
 _FEW_PROBES = 40  # Up to this many cost no more than looking for a selection.
 _READING_RTOL = 1e-11  # A reading and the tree round differently, but by less than this.
 _FAR_BITS = 120  # A point this far beyond a constant is out of reach of its rounding.
@@ -137,42 +143,36 @@ def _is_faithful(reading: LinearMap, node: cp.Expression, layout: VariableLayout
 
 
 def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
-    free = [arg for arg in node.args if not is_fixed(arg)]
-    if not node.is_complex() and len(free) == 1 and (weights := _weights_of_sum(node, free[0])) is not None:
-        return _read_map(free[0], layout).then(
-            lambda a: np.tensordot(a, weights, weights.ndim), lambda z: np.multiply.outer(z, weights)
-        )
-    is_entrywise = all(arg.shape == node.shape for arg in free)
-    if node.is_complex() or not (is_entrywise or type(node) is MulExpression):
+    """Compose the maps of the atoms. A subtree is probed if its first atom cannot be read."""
+    if any(part.is_complex() for part in [node, *node.args]):
         return _probed_map(node, layout)
     if isinstance(node, cp.Variable):
         return block_map(layout.layouts[node.id], layout.slices[node.id], layout.size)
-    if isinstance(node, AddExpression):
-        return LinearMap.sum([_read_map(arg, layout) for arg in free])
-    if isinstance(node, NegExpression):
-        return _read_map(free[0], layout).then(np.negative, np.negative)
-    if not isinstance(node, MulExpression | DivExpression | cp.multiply) or len(free) != 1:
+    free = [arg for arg in node.args if is_input(arg)]
+    if not free or not is_affine_atom(node):
         return _probed_map(node, layout)
-    on_left = node.args[1] is free[0]
-    fixed = evaluate(node.args[0 if on_left else 1])
-    if type(node) is not MulExpression:
-        factor = 1 / fixed if isinstance(node, DivExpression) else fixed
-        return _read_map(free[0], layout).then(lambda a: a * factor, lambda z: z * factor)
-    if fixed.ndim != 2 or free[0].ndim not in (1, 2):
+    fixed = fixed_arguments(node)
+    factors = [value for value in fixed if value is not None and value.ndim == 2]
+    if type(node) is MulExpression and factors and free[0].ndim in (1, 2):
+        return _product_map(node, dense(factors[0]), layout)
+    matrix = atom_matrix(node, fixed)
+    if matrix is None:
         return _probed_map(node, layout)
-    if on_left and free[0].ndim == 2:
-        return _read_map(free[0], layout).then(lambda a: fixed @ a, lambda z: fixed.T @ z)
-    right = fixed.T if on_left else fixed
-    return _read_map(free[0], layout).then(lambda a: a @ right, lambda z: z @ right.T)
+    maps = []
+    for arg, columns in zip(free, consecutive_slices([arg.size for arg in free])):
+        step = _matrix_map(matrix[:, columns], arg.shape, node.shape)
+        maps.append(_read_map(arg, layout).then(step.forward, step.adjoint))
+    return maps[0] if len(maps) == 1 else LinearMap.sum(maps)
 
 
-def _weights_of_sum(node: cp.Expression, argument: cp.Expression) -> Array | None:
-    """Return the weights, if a node is one number that adds up the entries of its argument."""
-    if not node.shape and isinstance(node, Sum):
-        return np.ones(argument.shape)
-    if not node.shape and type(node) is MulExpression and argument.ndim == 1:
-        return evaluate(node.args[0] if node.args[1] is argument else node.args[1])
-    return None
+def _product_map(node: cp.Expression, factor: Array, layout: VariableLayout) -> LinearMap:
+    """Read a matrix product. Its own matrix would repeat the factor for each column of the other side."""
+    left, right = node.args
+    if is_input(left):
+        return _read_map(left, layout).then(lambda a: a @ factor, lambda z: z @ factor.T)
+    if right.ndim == 2:
+        return _read_map(right, layout).then(lambda a: factor @ a, lambda z: factor.T @ z)
+    return _read_map(right, layout).then(lambda a: a @ factor.T, lambda z: z @ factor)
 
 
 def block_map(layout: ArrayLayout, where: slice, size: int) -> LinearMap:
@@ -206,7 +206,7 @@ def selection(expression: cp.Expression, layout: VariableLayout) -> tuple[Array,
     return indices, slopes
 
 
-def matrix_by_rows(linear: LinearMap, shape: tuple[int, ...]) -> scipy.sparse.csr_array | None:
+def matrix_by_rows(linear: LinearMap, shape: tuple[int, ...]) -> csr_array | None:
     """Return the matrix of a map to real arrays, if each variable moves one row of them at most.
 
     That takes a few adjoints, in place of one image per variable.
@@ -233,24 +233,30 @@ def matrix_by_rows(linear: LinearMap, shape: tuple[int, ...]) -> scipy.sparse.cs
         columns.append(acting)
         entries.append(slopes[acting])
     places = np.concatenate(rows), np.concatenate(columns)
-    return scipy.sparse.csr_array((np.concatenate(entries), places), (count * width, len(owners)))
+    return csr_array((np.concatenate(entries), places), (count * width, len(owners)))
+
+
+def _matrix_map(matrix: csr_array, source: tuple[int, ...], target: tuple[int, ...]) -> LinearMap:
+    """Return the map of a matrix, from real arrays of one shape to arrays of another."""
+    transpose = matrix.conj(copy=False).T
+
+    def multiply(factor: csr_array, arrays: Array, shape: tuple[int, ...]) -> Array:
+        rows = arrays.reshape(len(arrays), factor.shape[1])
+        return (factor @ rows.T).T.reshape(len(arrays), *shape)
+
+    return LinearMap(lambda a: multiply(matrix, a, target), lambda z: multiply(transpose, z, source).real)
 
 
 def _probed_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
-    matrix = probed_matrix(node, layout)
-    transpose = matrix.conj().T
-    return LinearMap(
-        lambda flat: (matrix @ flat.T).T.reshape(len(flat), *node.shape),
-        lambda arrays: (transpose @ arrays.reshape(len(arrays), -1).T).T.real,
-    )
+    return _matrix_map(probed_matrix(node, layout), (layout.size,), node.shape)
 
 
-def probed_matrix(node: cp.Expression, layout: VariableLayout) -> scipy.sparse.csr_array:
+def probed_matrix(node: cp.Expression, layout: VariableLayout) -> csr_array:
     """Return the matrix of the linear part, from the expression's values alone."""
     indices, shape = layout.indices(node), (node.size, layout.size)
     if len(indices) > _FEW_PROBES and (selected := selection(node, layout)):
         chosen, slopes = map(np.ravel, selected)
-        return scipy.sparse.csr_array((slopes, (np.arange(node.size), chosen)), shape)
+        return csr_array((slopes, (np.arange(node.size), chosen)), shape)
     if len(indices) * max(shape) > MAX_PROBED_ENTRIES:
         raise _too_large(node)
     rows, columns, entries, count = [], [], [], 0
@@ -262,7 +268,7 @@ def probed_matrix(node: cp.Expression, layout: VariableLayout) -> scipy.sparse.c
         if (count := count + len(rows[-1])) > MAX_COEFFICIENTS:
             raise _too_large(node)
     places = np.concatenate(rows), np.concatenate(columns)
-    return scipy.sparse.csr_array((np.concatenate(entries), places), shape)
+    return csr_array((np.concatenate(entries), places), shape)
 
 
 def _too_large(node: cp.Expression) -> InputError:

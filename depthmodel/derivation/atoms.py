@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from depthmodel.compiler.affine_atoms import apply, arguments
 from depthmodel.compiler.trees import evaluate
 from depthmodel.cvxpy_internals import AxisAtom, Elementwise, own_domain, own_gradient, own_settings
-from depthmodel.derivation.affine import apply, arguments
 from depthmodel.derivation.saturation import split_slopes
 from depthmodel.derivation.sparse import picking, stacked
 from depthmodel.language.printing import describe

@@ -6,14 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from depthmodel.compiler.affine_atoms import picking
 from depthmodel.typing import Array
-
-
-def picking(indices: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
-    """Return the matrix that takes a vector of `size` entries to ``slopes * vector[indices]``."""
-    indices = np.ravel(indices)
-    entries = np.broadcast_to(np.ravel(slopes), indices.shape).astype(float)
-    return csr_array((entries, indices, np.arange(len(indices) + 1)), shape=(len(indices), size))
 
 
 def diagonal(entries: Array) -> csr_array:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import dense
-from depthmodel.compiler.trees import evaluate, is_fixed
-from depthmodel.cvxpy_internals import AffAtom, MulExpression
-from depthmodel.derivation.affine import apply, linear_part
+from depthmodel.compiler.affine_atoms import apply, atom_matrix, fixed_arguments, is_affine_atom, is_input
+from depthmodel.compiler.linear_maps import probed_matrix
+from depthmodel.compiler.trees import evaluate
+from depthmodel.compiler.variables import VariableLayout
 from depthmodel.derivation.atoms import Atom
 from depthmodel.derivation.sparse import picking, stacked
 from depthmodel.derivation.unknowns import Unknowns
@@ -60,38 +59,32 @@ class Tape:
         if isinstance(node, cp.Variable):
             entries = self.unknowns.expansion[self.unknowns.layout.slices[node.id]]
             return Affine(stacked([entries], self.size), np.zeros(node.size))
-        if _is_fixed(node):
+        if not is_input(node):
             return Affine(csr_array((node.size, self.size)), evaluate(node).ravel().astype(float))
-        inputs = self.joined([arg for arg in node.args if not _is_fixed(arg)])
-        fixed = [_value(arg, node) if _is_fixed(arg) else None for arg in node.args]
-        if _is_affine(node):
-            return Affine(linear_part(node, fixed) @ inputs.matrix, apply(node, fixed, inputs.constant))
+        inputs = self.joined([arg for arg in node.args if is_input(arg)])
+        fixed = fixed_arguments(node)
+        if is_affine_atom(node):
+            matrix = _linear_part(node, fixed)
+            return Affine(matrix @ inputs.matrix, apply(node, fixed, inputs.constant))
         start = self.steps[-1].outputs.stop if self.steps else self.unknowns.size
         self.steps.append(Step(Atom(node, fixed), inputs, slice(start, start + node.size)))
         return Affine(picking(np.arange(start, start + node.size), self.size), np.zeros(node.size))
+
+
+def _linear_part(atom: cp.Expression, fixed: list) -> csr_array:
+    """Read the matrix of an affine atom, or else probe a copy of it on plain variables."""
+    matrix = atom_matrix(atom, fixed)
+    if matrix is not None:
+        return matrix
+    arguments = [cp.Variable(arg.shape) if is_input(arg) else arg for arg in atom.args]
+    return probed_matrix(atom.copy(arguments), VariableLayout(list(filter(is_input, arguments))))
 
 
 def nonlinear_atoms(roots: list[cp.Expression]) -> list[cp.Expression]:
     """Return each node that is not affine in arguments with variables, once."""
     seen, waiting = {}, list(roots)
     while waiting:
-        if id(node := waiting.pop()) not in seen and not _is_fixed(node):
+        if id(node := waiting.pop()) not in seen and is_input(node):
             seen[id(node)] = node
             waiting += node.args
-    return [node for node in seen.values() if node.args and not _is_affine(node)]
-
-
-def _is_affine(node: cp.Expression) -> bool:
-    # CVXPY also calls a quadratic form affine if its matrix is below a tolerance.
-    return isinstance(node, AffAtom) and node.is_atom_affine()
-
-
-def _is_fixed(node: cp.Expression) -> bool:
-    return not node.size or is_fixed(node)
-
-
-def _value(argument: cp.Expression, node: cp.Expression) -> Array:
-    """Evaluate a fixed argument. Only the factor of a matrix product stays sparse."""
-    if not argument.args and scipy.sparse.issparse(argument.value) and type(node) is MulExpression:
-        return argument.value
-    return dense(evaluate(argument)).astype(float, copy=False)
+    return [node for node in seen.values() if node.args and not is_affine_atom(node)]

@@ -1,4 +1,8 @@
-"""The matrix of one affine atom. A reading is used only if it gives the atom's own values."""
+"""The matrix of one affine CVXPY atom. A reading is used only if it gives the atom's own values.
+
+An atom is seen as a function of flat *inputs*, which are its arguments with variables, end to end. The list
+`fixed` has None for each of those, and the value of each other argument.
+"""
 
 from collections.abc import Iterator
 
@@ -8,18 +12,43 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from depthmodel.borrowing import dense
-from depthmodel.compiler.linear_maps import MAX_COEFFICIENTS, MAX_PROBED_ENTRIES
-from depthmodel.cvxpy_internals import AddExpression, MulExpression, Sum
-from depthmodel.derivation.sparse import picking, stacked
+from depthmodel.compiler.trees import evaluate, is_fixed
+from depthmodel.cvxpy_internals import AddExpression, AffAtom, MulExpression, Sum
 from depthmodel.inputs.arrays import check_size
 from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import consecutive_slices
 from depthmodel.tolerances import AGREEMENT, TINY
 from depthmodel.typing import Array
 
+MAX_COEFFICIENTS = 25 * 10**6  # With their indices they take about a gigabyte to gather.
+
+
+def is_affine_atom(node: cp.Expression) -> bool:
+    """Tell whether a node is affine in its own arguments."""
+    # CVXPY also calls a quadratic form affine if its matrix is below a tolerance.
+    return isinstance(node, AffAtom) and node.is_atom_affine()
+
+
+def is_input(argument: cp.Expression) -> bool:
+    """Tell whether an argument has entries that depend on a variable."""
+    return argument.size > 0 and not is_fixed(argument)
+
+
+def fixed_arguments(atom: cp.Expression) -> list:
+    """Return the list `fixed` of an atom. Only the factor of a matrix product stays sparse."""
+    fixed: list = []
+    for argument in atom.args:
+        if is_input(argument):
+            fixed.append(None)
+        elif type(atom) is MulExpression and not argument.args and scipy.sparse.issparse(argument.value):
+            fixed.append(argument.value)
+        else:
+            fixed.append(evaluate(argument).astype(float, copy=False))
+    return fixed
+
 
 def apply(atom: cp.Expression, fixed: list, inputs: Array) -> Array:
-    """Evaluate an atom. The flat `inputs` fill the arguments for which `fixed` has None."""
+    """Return the flat value of an atom."""
     return np.ravel(dense(atom.numeric(arguments(atom, fixed, inputs)))).astype(float)
 
 
@@ -31,8 +60,8 @@ def arguments(atom: cp.Expression, fixed: list, inputs: Array) -> list:
     return [next(values) if value is None else value for value in fixed]
 
 
-def linear_part(atom: cp.Expression, fixed: list) -> csr_array:
-    """Return the matrix that acts on the flat inputs."""
+def atom_matrix(atom: cp.Expression, fixed: list) -> csr_array | None:
+    """Return the matrix that acts on the inputs, or None if no reading gives the atom's values."""
     size = sum(arg.size for arg, value in zip(atom.args, fixed) if value is None)
     if apply(atom, fixed, np.zeros(size)).any():  # Its fixed arguments are added, and are no factors.
         fixed = [None if value is None else np.zeros(np.shape(value)) for value in fixed]
@@ -42,9 +71,14 @@ def linear_part(atom: cp.Expression, fixed: list) -> csr_array:
         fits = matrix.shape == (atom.size, size)
         if fits and (np.abs(matrix @ point - image) <= AGREEMENT * (abs(matrix) @ point)).all():
             return matrix
-    check_size((size, atom.size), f"The matrix of {describe(atom)}", MAX_PROBED_ENTRIES)
-    columns = [csr_array(apply(atom, fixed, np.eye(1, size, index)[0])[None]) for index in range(size)]
-    return csr_array(stacked(columns, atom.size).T)
+    return None
+
+
+def picking(indices: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
+    """Return the matrix that takes a vector of `size` entries to ``slopes * vector[indices]``."""
+    indices = np.ravel(indices)
+    entries = np.broadcast_to(np.ravel(slopes), indices.shape).astype(float)
+    return csr_array((entries, indices, np.arange(len(indices) + 1)), shape=(len(indices), size))
 
 
 def _readings(atom: cp.Expression, fixed: list, size: int) -> Iterator[csr_array]:
