@@ -69,6 +69,37 @@ def store_value(leaf: cp.Variable | cp.Parameter, value: Any) -> None:
     leaf.save_value(value)
 
 
+def defining_attributes(node: cp.Expression | cp.Constraint) -> dict[str, Any]:
+    """Return a node's attributes without its id, its caches, a leaf's name and a variable's value.
+
+    An attribute that is not known here is kept, so two nodes that differ are never taken for equal.
+    """
+    attributes = {}
+    for name, value in vars(node).items():
+        is_cache = name.endswith("__cache__") or name.startswith("_lazy")
+        if not is_cache and name not in ("id", "constr_id"):
+            attributes[name] = value
+    if isinstance(node, cp.Variable | cp.Parameter):
+        attributes["_name"] = ""
+    if isinstance(node, cp.Variable):
+        attributes["_value"] = None
+    if "_value_source_id" in attributes:  # The address of the array that a constant was copied from.
+        attributes["_value_source_id"] = None
+    return attributes
+
+
+def blank_node(kind: type) -> Any:
+    """Return a node with a new id, which still lacks its `defining_attributes`."""
+    node: Any = object.__new__(kind)
+    node.id = cp.Parameter().id
+    return node
+
+
+def rename(leaf: cp.Variable | cp.Parameter, name: str) -> None:
+    """Give one of our own variables or parameters another name."""
+    leaf._name = name
+
+
 def forget_compiled_forms(roots: list[Any]) -> None:
     """Clear a cache of ids. A deep copy gets new ids but keeps it, and CVXPY then aborts the process."""
     for node in nodes_of(roots):

@@ -74,30 +74,34 @@ def atom_matrix(atom: cp.Expression, fixed: list) -> csr_array | None:
     return None
 
 
-def picking(indices: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
-    """Return the matrix that takes a vector of `size` entries to ``slopes * vector[indices]``."""
-    indices = np.ravel(indices)
-    entries = np.broadcast_to(np.ravel(slopes), indices.shape).astype(float)
-    return csr_array((entries, indices, np.arange(len(indices) + 1)), shape=(len(indices), size))
+def entries_by_output(atom: cp.Expression) -> Array:
+    """Return a row for each output of an atom along some axes, with the entries that it is made of."""
+    shape = atom.args[0].shape
+    kept_shape = np.zeros(shape).sum(axis=atom.axis, keepdims=True).shape
+    outputs = np.broadcast_to(np.arange(atom.size).reshape(kept_shape), shape)
+    return outputs.argsort(axis=None, kind="stable").reshape(atom.size, -1)
+
+
+def sums(places: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
+    """Return the matrix that takes `size` entries ``x`` to ``(slopes * x[places]).sum(axis=1)``."""
+    entries = np.full(places.shape, slopes, dtype=float).ravel()
+    starts = np.arange(len(places) + 1) * places.shape[1]
+    return csr_array((entries, places.flatten(), starts), shape=(len(places), size))
 
 
 def _readings(atom: cp.Expression, fixed: list, size: int) -> Iterator[csr_array]:
     if isinstance(atom, AddExpression):
         numbered = arguments(atom, fixed, np.arange(size))
         terms = [np.broadcast_to(part, atom.shape) for part, value in zip(numbered, fixed) if value is None]
-        columns = np.stack(terms, axis=-1).ravel()
-        starts = np.arange(0, len(columns) + 1, len(terms))
-        yield csr_array((np.ones(len(columns)), columns, starts), shape=(atom.size, size))
+        yield sums(np.stack(terms, axis=-1).reshape(atom.size, -1), size)
     elif isinstance(atom, Sum):
-        shape = atom.args[0].shape
-        kept = np.zeros(shape).sum(axis=atom.axis, keepdims=True).shape
-        yield csr_array(picking(np.broadcast_to(np.arange(atom.size).reshape(kept), shape), atom.size).T)
+        yield sums(entries_by_output(atom), size)
     elif type(atom) is MulExpression and all(arg.ndim in (1, 2) for arg in atom.args):
         yield _matrix_product(atom, *fixed)
     # Most other atoms move each entry to another place, perhaps times a number.
     slopes = apply(atom, fixed, np.ones(size))
     indices = np.rint(apply(atom, fixed, np.arange(size, dtype=float)) / np.where(slopes == 0, TINY, slopes))
-    matrix = picking(np.nan_to_num(indices).clip(0, size - 1).astype(int), size, slopes)
+    matrix = sums(np.nan_to_num(indices).clip(0, size - 1).astype(int)[:, None], size, slopes[:, None])
     matrix.eliminate_zeros()
     yield matrix
 

@@ -16,16 +16,17 @@ from scipy.sparse import csr_array
 from depthmodel.compiler.affine_atoms import apply, arguments
 from depthmodel.compiler.trees import evaluate
 from depthmodel.cvxpy_internals import AxisAtom, Elementwise, own_domain, own_gradient, own_settings
+from depthmodel.derivation.names import Name
+from depthmodel.derivation.pieces import Pieces, pieces_of
 from depthmodel.derivation.saturation import split_slopes
-from depthmodel.derivation.sparse import picking, stacked
-from depthmodel.language.printing import describe
-from depthmodel.tolerances import PRODUCT_ROUNDING, TINY
+from depthmodel.tolerances import AGREEMENT, PRODUCT_ROUNDING, TINY
 from depthmodel.typing import Array
 
 # From one radius to the next larger, a second difference grows tenfold at a kink and a hundredfold elsewhere.
 _RADII, _KINK_GROWTH = 10.0 ** -np.arange(1, 9), 12
 _NUDGES = (TINY, 1e-200)  # Two points just inside a domain. A slope that differs between them is infinite.
 _SLOPE_RTOL = 1e-9
+_MAX_STACKED = 10**5  # Beyond this many numbers, one call for several points saves no time.
 # What CVXPY's gradients raise where they are missing, or do not expect a shape.
 _NO_GRADIENT = (NotImplementedError, ValueError, TypeError, IndexError, AttributeError, ArithmeticError)
 
@@ -41,6 +42,7 @@ class Atom:
         self.node, self.fixed, self.size = node, fixed, node.size
         self.free_arguments = [arg for arg, value in zip(node.args, fixed) if value is None]
         self.width = sum(arg.size for arg in self.free_arguments)
+        self.name = Name("{}", node)
         self._is_elementwise = isinstance(node, Elementwise)
         self._is_sliced = (
             isinstance(node, AxisAtom)
@@ -49,11 +51,6 @@ class Atom:
             and (node.size, self.width) == (node.args[0].shape[1 - node.axis % 2], node.args[0].size)
         )
         self._has_edges = self._is_elementwise and bool(own_domain(node)) and _excludes_negatives(node)
-
-    @cached_property
-    def name(self) -> str:
-        """The atom as CVXPY prints it."""
-        return describe(self.node)
 
     @cached_property
     def sign(self) -> int:
@@ -75,16 +72,27 @@ class Atom:
     @cached_property
     def is_piecewise_linear(self) -> bool:
         """Whether CVXPY calls the atom so, whatever its arguments are."""
-        return bool(self._on_plain_variables.is_pwl())
+        return bool(self.plain_copy[0].node.is_pwl())
 
     @cached_property
     def is_piecewise_quadratic(self) -> bool:
         """Whether CVXPY calls the atom piecewise quadratic or linear, whatever its arguments are."""
-        return bool(self._on_plain_variables.is_qpwa())
+        return bool(self.plain_copy[0].node.is_qpwa())
 
     @cached_property
-    def _on_plain_variables(self) -> cp.Expression:
-        return self.on_new_variables(np.arange(self.size))[0].node
+    def plain_copy(self) -> tuple["Atom", Array]:
+        """The whole atom, as `on_new_variables` returns it."""
+        return self.on_new_variables(np.arange(self.size))
+
+    @cached_property
+    def pieces(self) -> Pieces | None:
+        """Its linear pieces, if they are known."""
+        return pieces_of(self.node, self.fixed, self.width, self.sign)
+
+    @cached_property
+    def own_scale(self) -> float:
+        """The scale of an atom that is not zero at zero, as the logistic loss is not; or 0."""
+        return float(np.nan_to_num(np.median(np.abs(self(np.zeros(self.width))))))
 
     def __call__(self, inputs: Array) -> Array:
         """Return the flat outputs, with NaN outside the domain."""
@@ -96,6 +104,32 @@ class Atom:
         if self._has_edges:  # Some atoms have values outside their domain.
             is_defined &= self._count(inputs < 0) == 0
         return np.where(is_defined, outputs, np.nan)
+
+    def at_each(self, points: Array) -> Array:
+        """Return the outputs for each row of inputs."""
+        if not self._takes_stacks or points.size > _MAX_STACKED:
+            return np.array([self(point) for point in points])
+        outputs = self._at_stack(points)
+        is_defined = np.isfinite(outputs)
+        if self._has_edges:
+            is_defined &= points >= 0
+        return np.where(is_defined, outputs, np.nan)
+
+    def _at_stack(self, points: Array) -> Array:
+        stack = points.reshape(len(points), *self.node.shape)
+        outputs = self.node.numeric([stack if value is None else value for value in self.fixed])
+        return np.reshape(outputs, points.shape)
+
+    @cached_property
+    def _takes_stacks(self) -> bool:
+        """Whether it acts on each entry of one argument, and CVXPY evaluates it at many points at once."""
+        if not self._is_elementwise or [arg.shape for arg in self.free_arguments] != [self.node.shape]:
+            return False
+        points = np.random.default_rng(0).uniform(1, 2, (2, self.width))
+        try:
+            return np.allclose(self._at_stack(points), [self(point) for point in points], AGREEMENT, 0)
+        except (ValueError, TypeError, IndexError):
+            return False
 
     def _count(self, is_chosen: Array) -> Array:
         """Count the chosen inputs of each output of an elementwise atom."""
@@ -112,8 +146,8 @@ class Atom:
         """Widen a choice of outputs to their cells."""
         return is_chosen if self._is_elementwise or self._is_sliced else np.full(self.size, is_chosen.any())
 
-    def on_new_variables(self, outputs: Array) -> tuple["Atom", csr_array]:
-        """Return the cells of some outputs as an atom of plain variables, and the map to its inputs."""
+    def on_new_variables(self, outputs: Array) -> tuple["Atom", Array]:
+        """Return the cells of some outputs as an atom of plain variables, and the positions of its inputs."""
         node = self.node
         values = arguments(node, self.fixed, np.arange(self.width))
         if self._is_elementwise:
@@ -124,22 +158,23 @@ class Atom:
         constants = map(cp.Constant, values) if self._is_elementwise else node.args
         args = [cp.Variable(v.shape) if f is None else c for v, f, c in zip(values, fixed, constants)]
         taken = np.concatenate([value.ravel() for value, old in zip(values, fixed) if old is None])
-        return Atom(_copy(node, args), fixed), picking(taken, self.width)
+        return Atom(_copy(node, args), fixed), taken
 
     def kink_distances(self, inputs: Array, steps: Array) -> Array:
         """Return, to a factor of 3, how many of these steps each output is from a kink; inf if it is far."""
         here, distances = self(inputs), np.full(self.size, np.inf)
         for step in steps:
-            bends = np.array([self._bend(inputs, radius * step, here) for radius in _RADII])
+            bends = self._bends(inputs, np.outer(_RADII, step), here)
             is_kinked = bends[1:] > 0 if self.is_piecewise_linear else bends[:-1] < _KINK_GROWTH * bends[1:]
             distances = np.minimum(distances, np.where(is_kinked.T, _RADII[1:] / 15, np.inf).min(axis=1))
         if self._has_edges:  # In a corner of the domain the steps leave it, and show nothing.
             distances[self._count(inputs == 0) > 1] = 0
         return distances
 
-    def _bend(self, inputs: Array, step: Array, here: Array) -> Array:
-        """Return the second differences, less their rounding."""
-        ahead, behind = self(inputs + step), self(inputs - step)
+    def _bends(self, inputs: Array, steps: Array, here: Array) -> Array:
+        """Return the second differences along each step, less their rounding."""
+        ahead = self.at_each(inputs + steps)
+        behind = self.at_each(inputs - steps)
         rounding = PRODUCT_ROUNDING * (np.abs(ahead) + np.abs(behind))
         return np.maximum(self.sign * (ahead + behind - 2 * here) - rounding, 0)
 
@@ -162,14 +197,13 @@ class Atom:
     def refutes(self, inputs: Array, slopes: csr_array, steps: Array) -> bool:
         """Tell whether the values fall below their supposed tangents, as those of no convex atom do."""
         here = self(inputs)
-        for step in (*steps, *-steps):
-            there = self(inputs + step)
-            terms = abs(slopes) @ (np.abs(inputs) + np.abs(step))
-            rounding = PRODUCT_ROUNDING * (np.abs(here) + np.abs(there) + terms)
-            allowed = rounding + _SLOPE_RTOL * (abs(slopes) @ np.abs(step))
-            if (self.sign * (there - here - slopes @ step) < -allowed).any():
-                return True
-        return False
+        steps = np.concatenate([steps, -steps])
+        there = self.at_each(inputs + steps)
+        slope_sizes = abs(slopes)
+        changes = (slope_sizes @ np.abs(steps).T).T
+        terms = slope_sizes @ np.abs(inputs) + changes
+        allowed = PRODUCT_ROUNDING * (np.abs(here) + np.abs(there) + terms) + _SLOPE_RTOL * changes
+        return bool((self.sign * (there - here - (slopes @ steps.T).T) < -allowed).any())
 
     def _slopes_by_slice(self, values: list) -> csr_array | None:
         """Ask for one slice after another, since some atoms have a gradient only without an axis."""
@@ -221,11 +255,12 @@ def _gradient(node: cp.Expression, fixed: list, values: list) -> csr_array | Non
         for block, arg, value in zip(own_gradient(node, values), node.args, fixed):
             if value is None:
                 block = block if scipy.sparse.issparse(block) else np.asarray(block + 0.0)
-                block = csr_array(block.reshape((arg.size, node.size)))
-                blocks.append(block[in_c_order(arg.shape)] if arg.ndim > 1 else block)
+                block = csr_array(block.reshape((arg.size, node.size)).T)
+                blocks.append(block[:, in_c_order(arg.shape)] if arg.ndim > 1 else block)
     except _NO_GRADIENT:
         return None
-    slopes = csr_array(stacked(blocks, node.size).T)
+    if len(blocks) != sum(value is None for value in fixed):
+        return None
+    slopes = blocks[0] if len(blocks) == 1 else csr_array(scipy.sparse.hstack(blocks))
     slopes = slopes[in_c_order(node.shape)] if node.ndim > 1 else slopes
-    is_whole = len(blocks) == sum(value is None for value in fixed)
-    return slopes if is_whole and not np.isnan(slopes.data).any() else None
+    return None if np.isnan(slopes.data).any() else slopes

@@ -2,14 +2,13 @@
 
 import contextlib
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from depthmodel.derivation.failures import Failure, Infeasible, NoFace, NoSubgradient
-from depthmodel.derivation.model import Model
-from depthmodel.derivation.optimum import Optimiser, Solution
+from depthmodel.derivation.model import Model, Solution
+from depthmodel.derivation.optimum import Optimiser
 from depthmodel.derivation.settling import Settled, settle
 from depthmodel.derivation.thresholds import DOUBT, NOISE, ROUGH
 from depthmodel.derivation.units import residual_change
@@ -18,7 +17,6 @@ from depthmodel.language.printing import describe
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 from depthmodel.typing import Array
-from depthmodel.verifier.feasibility import FeasibleSet
 
 _PRECISE_DOUBT = 1e-5  # Even a precise solve can leave this much, where a multiplier is zero too.
 _MAX_REFINED = 20_000  # Coefficients. Up to here a second solve is quick enough for any estimate.
@@ -54,7 +52,7 @@ class Cleaned:
         """Each distance that may be noise although it was not taken so, and what it is from."""
         verdicts = self.settled.verdicts + self.settled.sample_verdicts
         doubts = [(verdict.doubt, name) for name, verdict in verdicts if verdict.doubt]
-        return [doubt for doubt in doubts if doubt[0] <= self.noise]
+        return [(distance, str(name)) for distance, name in doubts if distance <= self.noise]
 
 
 def _rests_on_a_tie(settled: Settled) -> bool:
@@ -65,14 +63,18 @@ def _rests_on_a_tie(settled: Settled) -> bool:
     assert settled.influences is not None
     rows = settled.influences.values
     rank = np.linalg.matrix_rank(unit_rows(unit_rows(rows.T).T), rtol=NEGLIGIBLE)
-    return settled.penalty.rows[:1].nnz > 0 and (rank < len(settled.point) or rank == len(rows))
+    return bool(settled.penalty.gradient.any()) and (rank < len(settled.point) or rank == len(rows))
 
 
 class Cleaner:
-    """Cleans the candidate `start`. The samples' `weights` are part of the estimator."""
+    """Cleans a candidate, which has one of `values` for each variable.
 
-    def __init__(self, model: Model, start: Array, units: Array, weights: Array | None) -> None:
-        self.model, self.start, self.units = model, start, units
+    The samples' `weights` are part of the estimator.
+    """
+
+    def __init__(self, model: Model, values: list[Array], units: Array, weights: Array | None) -> None:
+        self.model, self.values, self.units = model, values, units
+        self.start = model.unknowns.free(values)
         self.optimiser = Optimiser(model, units, weights)
 
     def clean(self, tolerance: float | None) -> Cleaned:
@@ -83,7 +85,7 @@ class Cleaner:
         except Failure as failure:
             raise InputError(failure.explanation) from None
         point, unknowns = found.settled.point, self.model.unknowns
-        breach = FeasibleSet(unknowns.variables, self.model.plain).breach(unknowns.values(point))
+        breach = self.model.feasible_set.breach(unknowns.values(point))
         if breach is not None:
             what = "the attributes of " if isinstance(breach, cp.Variable) else ""
             raise InputError(Infeasible(what + describe(breach)).explanation)
@@ -145,7 +147,7 @@ class Cleaner:
     def _check_structure(self, tolerance: float) -> None:
         unknowns = self.model.unknowns
         kept, sizes = unknowns.values(self.start), unknowns.values(self.units + np.abs(self.start))
-        for variable, given, own, size in zip(unknowns.variables, self.model.estimator.values, kept, sizes):
+        for variable, given, own, size in zip(unknowns.variables, self.values, kept, sizes):
             if (np.abs(given - own) > tolerance * np.where(size > 0, size, size.max())).any():
                 raise InputError(
                     f"The value of {variable.name()} is not symmetric, diagonal or sparse as its attributes "
@@ -211,9 +213,9 @@ class Cleaner:
                 return Cleaned(settle(self.model, self.start, self.units, tolerance, False), [], [warning])
         return None
 
-    @cached_property
+    @property
     def _optimum(self) -> Solution | None:
-        return self.optimiser.solve() if self.model.is_quick_to_solve else None
+        return self.model.optimum(self.optimiser.weights) if self.model.is_quick_to_solve else None
 
     def _at_optimum(self) -> Cleaned | None:
         """Settle the estimator's own optimum, if the candidate is a rough copy of it."""

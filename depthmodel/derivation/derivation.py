@@ -5,9 +5,8 @@ from typing import Any
 from depthmodel.borrowing import borrowed, current_values
 from depthmodel.derivation.cleaning import Cleaner
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.model import Model
+from depthmodel.derivation.reuse import model_of
 from depthmodel.derivation.slack import DerivedSlack, check_qualification
-from depthmodel.derivation.units import units_of
 from depthmodel.inputs.options import number
 from depthmodel.typing import Array
 
@@ -41,14 +40,19 @@ class Derivation:
     ) -> None:
         tolerance = None if tolerance is None else number(tolerance, "tolerance", at_least=0, below=1)
         with borrowed([]):  # No other thread may set the parameters meanwhile.
-            model = Model(estimator)
-            unknowns, start = model.unknowns, model.unknowns.free(estimator.values)
-            self.units = unknowns.free(scale) if scale else units_of(model.loss_tape, model.losses, start)
-            cleaned = Cleaner(model, start, self.units, weights).clean(tolerance)
+            model = model_of(estimator)
+            unknowns = model.unknowns
+            if scale:
+                self.units = unknowns.free(scale)
+            else:
+                self.units = model.scales.units(unknowns.free(estimator.values))
+            cleaned = Cleaner(model, estimator.values, self.units, weights).clean(tolerance)
             point, penalty = cleaned.settled.point, cleaned.settled.penalty
             check_qualification(penalty, self.units)
             self.slack, self.is_even = DerivedSlack(penalty, unknowns), model.is_even(point)
             self.parameters = current_values(estimator.parameters)
+            kinks = penalty.kinks  # These print the model's variables, which another thread may rename.
+            active = penalty.active
         self.values, self.influences = unknowns.values(point), cleaned.settled.influences
         self.gradient_errors, self.is_replaced = cleaned.gradient_errors, cleaned.is_replaced
         self.notes, self.warnings = cleaned.notes, estimator.likely_mistakes() + cleaned.warnings
@@ -70,8 +74,8 @@ class Derivation:
                     "the loss's terms cancel. Their signs are unknown, so they count in the value but "
                     "not in the lower bound. Write the loss without that difference."
                 )
-        self.details["penalty kinks"] = penalty.kinks
-        self.details["active constraints"] = penalty.active
+        self.details["penalty kinks"] = kinks
+        self.details["active constraints"] = active
         self.details["slack set"] = str(self.slack)
 
 

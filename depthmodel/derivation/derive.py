@@ -21,7 +21,7 @@ from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner
 from depthmodel.language.objective import Depth
 from depthmodel.problem import Problem
-from depthmodel.typing import ArrayLike, DepthOptions
+from depthmodel.typing import Array, ArrayLike, DepthOptions
 
 _ASYMMETRY = "the loss is not an even function of a residual, or a penalty shifts every influence"
 _REPLACED = (
@@ -146,6 +146,13 @@ class DerivedProblem(Problem):
             replacement=(_REPLACED, as_given) if found.is_replaced else None,
         )
         self._parameters = found.parameters
+        self._kink_distances = found.influences.kink_distances
+
+    @property
+    def kink_distances(self) -> Array | None:
+        """How far each sample is from its nearest kink, if the losses are piecewise linear; else None."""
+        self._follow_parameters()
+        return self._kink_distances
 
     def _follow_parameters(self) -> None:
         estimator = self._estimator

@@ -49,6 +49,7 @@ class Epigraph:
         average = diagonal(1 / np.maximum(conic.image.sum(axis=0), 1)) @ conic.image.T
         own = picking(np.flatnonzero(~used_columns(conic.image)), conic.image.shape[1]).T
         matrix = csr_array(conic.matrix @ scipy.sparse.hstack([average, own]))
+        matrix.sum_duplicates()  # SciPy would do so at some later use, and change the rounding.
         outputs = sum(height.size for height in heights)
         return cls(replace(conic, matrix=matrix), layout.size - outputs, outputs)
 

@@ -66,6 +66,11 @@ class Estimator:
         """The summands of the penalty."""
         return self.penalty.args if isinstance(self.penalty, AddExpression) else [self.penalty]
 
+    @property
+    def leaves(self) -> list[cp.Variable | cp.Parameter]:
+        """All its variables and parameters."""
+        return [*self.variables, *self.auxiliary, *self.parameters]
+
     def check_numbers(self) -> None:
         """Refuse a parameter without a value, and a number that is missing."""
         check_values(self.parameters)

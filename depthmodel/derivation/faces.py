@@ -14,6 +14,7 @@ from depthmodel.derivation.cones import Cone
 from depthmodel.derivation.elimination import general_solution
 from depthmodel.derivation.epigraph import Epigraph
 from depthmodel.derivation.failures import NoFace, NoSubgradient
+from depthmodel.derivation.names import Name
 from depthmodel.derivation.polish import polished
 from depthmodel.derivation.sparse import (
     largest_terms,
@@ -79,7 +80,7 @@ class Position:
         The same for the levels of each curved cone.
     """
 
-    def __init__(self, epigraph: Epigraph, inputs: Inputs, name: str, tolerance: float) -> None:
+    def __init__(self, epigraph: Epigraph, inputs: Inputs, name: Name, tolerance: float) -> None:
         self.epigraph, self.name, conic = epigraph, name, epigraph.conic
         self._on_inputs = conic.matrix[:, : epigraph.width]
         rows, columns = epigraph.labels
@@ -99,12 +100,12 @@ class Position:
             errors += _CONIC_NOISE
         sizes = largest_terms(self._on_inputs, inputs.sizes / input_units)
         sizes = np.where(sizes > 0, sizes, largest_terms(conic.matrix) * (least / units)[rows])
-        self.gaps, self.levels = _relative(slack, errors, sizes), []
+        self.gaps, self.levels = relative_gaps(slack, errors, sizes), []
         self.gaps[conic.zero] = -np.abs(self.gaps[conic.zero])
         for cone in epigraph.cones:
             own = sizes[cone.rows]
             size = own[own > 0].min() if own.any() else 0.0
-            self.levels.append(_relative(cone.levels(slack[cone.rows]), errors[cone.rows].sum(), size))
+            self.levels.append(relative_gaps(cone.levels(slack[cone.rows]), errors[cone.rows].sum(), size))
             self.gaps[cone.rows] = np.inf
 
     @property
@@ -215,7 +216,7 @@ class Position:
         return csr_array(stacked(blocks, size).T), kinds, cones
 
 
-def _relative(slack: Array, errors: Array | float, sizes: Array | float) -> Array:
+def relative_gaps(slack: Array, errors: Array | float, sizes: Array | float) -> Array:
     """Divide by the sizes what the errors do not explain."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(np.abs(slack) <= errors, 0.0, slack / sizes)

@@ -20,9 +20,12 @@ _STIFFNESS, _ROUNDS = 100, 5
 _MAX_SWAPS = 1000  # Of the active set. SciPy's default is too few for a degenerate vertex.
 
 
-def shorten(derivative: Derivative, influences: Array, errors: Array) -> list[int]:
-    """Put the least norms and their errors in place of the heads' rows. Return the samples on a kink."""
-    count, spread = derivative.heads, derivative.free
+def shorten(derivative: Derivative, spread: csr_array, influences: Array, errors: Array) -> list[int]:
+    """Put the least norms and their errors in place of the heads' rows. Return the samples on a kink.
+
+    `spread` holds the free rows, over the same entries as the influences.
+    """
+    count = derivative.heads
     matters = np.diff(spread.indptr) > 0
     if not matters.any():
         return []

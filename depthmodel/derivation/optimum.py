@@ -1,14 +1,13 @@
 """The estimator's own optimum, on the right faces, to compare a solver's estimate with."""
 
 import contextlib
-from typing import NamedTuple
 
 import numpy as np
 
 from depthmodel.compiler.trees import evaluate
 from depthmodel.derivation.estimator import is_opaque
 from depthmodel.derivation.failures import Failure
-from depthmodel.derivation.model import Model
+from depthmodel.derivation.model import Model, Solution
 from depthmodel.derivation.settling import Settled, least_step, settle
 from depthmodel.derivation.sparse import normalised
 from depthmodel.derivation.thresholds import DOUBT, NOISE
@@ -20,27 +19,19 @@ _WEAK_TOLERANCES = (10 * DOUBT, DOUBT, DOUBT / 10)  # How far a precise solve ca
 _SOLVER_GAP = 1e-7  # Ten times Clarabel's default.
 
 
-class Solution(NamedTuple):
-    """The free entries that a solver returned, and its value of the objective."""
-
-    point: Array
-    value: float
-
-
 class Optimiser:
     """Solves an estimator, of which the samples' `weights` are a part."""
 
     def __init__(self, model: Model, units: Array, weights: Array | None) -> None:
         self.model, self.units, self.weights = model, units, weights
+        self._imbalances: dict[Settled, tuple[Array, float]] = {}
 
-    def solve(self, on: Settled | None = None) -> Solution | None:
-        """Return the optimum, or that on the faces of a settled point. None if the solver fails."""
-        unknowns, pins = self.model.unknowns, []
-        if on is not None:
-            faces = normalised(on.faces)
-            pins.append(faces @ unknowns.average @ unknowns.layout.flat == faces @ on.point)
-        found = self.model.estimator.optimum(self.weights, *pins)
-        return found and Solution(unknowns.free(found[0]), found[1])
+    def _solve_on(self, settled: Settled) -> Solution | None:
+        """Return the optimum on the faces of a settled point, or None if the solver fails."""
+        unknowns = self.model.unknowns
+        faces = normalised(settled.faces)
+        on_faces = faces @ unknowns.average @ unknowns.layout.flat == faces @ settled.point
+        return self.model.solve(self.weights, on_faces)
 
     def sharpened(self, solution: Solution, settled: Settled) -> Settled:
         """Put the optimum on the faces that it only touches, as a lasso does where a coefficient enters.
@@ -55,7 +46,7 @@ class Optimiser:
             with contextlib.suppress(Failure):
                 forced = settle(self.model, settled.point, self.units, tolerance, is_given=True)
                 is_new, tried = forced.faces.shape[0] != tried, forced.faces.shape[0]
-                if is_new and (best := self.solve(on=forced)):
+                if is_new and (best := self._solve_on(forced)):
                     sharp = settle(self.model, best.point, self.units, NOISE, is_given=False)
                     if self._value(sharp.point, best.value) <= enough:
                         return sharp
@@ -69,7 +60,7 @@ class Optimiser:
     def _typical_change(self, settled: Settled) -> float:
         """Return about how much the losses change over one unit. No constant and no outlier adds to that."""
         assert settled.influences is not None
-        changes = (np.abs(settled.influences.values) @ self.model.unknowns.expansion * self.units).max(axis=1)
+        changes = (self.model.unknowns.in_free(np.abs(settled.influences.values)) * self.units).max(axis=1)
         return len(changes) * float(nonzero_median(changes))
 
     def _value(self, point: Array, otherwise: float) -> float:
@@ -82,13 +73,18 @@ class Optimiser:
 
     def imbalance(self, settled: Settled) -> tuple[Array, float]:
         """Return the objective's gradient along the faces, over all entries, and its relative size."""
+        if settled not in self._imbalances:
+            self._imbalances[settled] = self._imbalance(settled)
+        return self._imbalances[settled]
+
+    def _imbalance(self, settled: Settled) -> tuple[Array, float]:
         unknowns, units = self.model.unknowns, self.units
         if settled.influences is None:
             return np.zeros(unknowns.layout.size), np.inf
-        values, own = settled.influences.values, settled.penalty.rows[:1].toarray()[0]
+        values, own = settled.influences.values, settled.penalty.gradient
         weights = np.ones(len(values)) if self.weights is None else self.weights / self.weights.mean()
-        gradient = (weights @ values @ unknowns.expansion + own) * units
-        sizes = (weights @ np.abs(values) @ unknowns.expansion + np.abs(own)) * units
+        gradient = (unknowns.in_free(weights @ values) + own) * units
+        sizes = (unknowns.in_free(weights @ np.abs(values)) + np.abs(own)) * units
 
         def across(vector: Array) -> Array:
             return least_step(settled.faces, settled.faces @ (vector * units), units, units)[0] / units
@@ -96,4 +92,4 @@ class Optimiser:
         # Each entry is judged by its own terms and those that a face links to it, and not by an outlier's.
         sizes = np.maximum(sizes + np.abs(across(sizes)), self._typical_change(settled) or sizes.max() or 1)
         gradient -= across(gradient)
-        return gradient / units @ unknowns.average, float((np.abs(gradient) / sizes).max())
+        return unknowns.in_all(gradient / units), float((np.abs(gradient) / sizes).max())

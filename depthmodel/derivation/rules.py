@@ -8,8 +8,8 @@ import numpy as np
 from depthmodel.compiler.trees import is_fixed, relation
 from depthmodel.cvxpy_internals import own_domain
 from depthmodel.derivation.epigraph import Epigraph
+from depthmodel.derivation.names import Name
 from depthmodel.derivation.tape import nonlinear_atoms
-from depthmodel.language.printing import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Rule:
     Attributes
     ----------
     inputs : list of expressions
-    names : list of str
+    names : list of Name
         The constraint that each comes from.
     is_relation : bool
         Whether it only compares each input with zero.
@@ -32,7 +32,7 @@ class Rule:
     """
 
     inputs: list[cp.Expression]
-    names: list[str]
+    names: list[Name]
     epigraph: Epigraph
     is_relation: bool = False
     is_domain: bool = False
@@ -44,7 +44,7 @@ def rules_of(constraints: list[cp.Constraint], is_domain: bool = False) -> list[
     """Return one rule for each cone, one for the linear relations and one for the curved ones."""
     rules, relations = [], dict[bool, list]()
     for constraint in constraints:
-        name = describe(constraint) + (" (a domain)" if is_domain else "")
+        name = Name("{} (a domain)" if is_domain else "{}", constraint)
         if read := relation(constraint):
             relations.setdefault(not read[1].is_pwl(), []).append((*read, name))
         else:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from depthmodel.derivation.gradients import Gradients, kink_distances
 from depthmodel.derivation.least_norm import shorten
 from depthmodel.derivation.model import Model
 from depthmodel.derivation.reading import Reading
@@ -33,6 +34,8 @@ class SampleInfluences(NamedTuple):
         Those whose gradient is lost to cancellation. Their rows are zero, but they need not be ties.
     verdict : Verdict
         On the distances from the losses' minima.
+    kink_distances : ndarray or None
+        How far each sample is from its nearest kink, if the losses are piecewise linear.
     """
 
     values: Array
@@ -42,29 +45,30 @@ class SampleInfluences(NamedTuple):
     fitted: list[int]
     unknown: list[int]
     verdict: Verdict
+    kink_distances: Array | None
 
 
 def sample_influences(model: Model, losses: Reading, threshold: float, is_given: bool) -> SampleInfluences:
     """Differentiate each loss, with the kinks within `threshold` taken as met."""
-    average = model.unknowns.average
-    check_size((model.losses.shape[0], average.shape[1]), "The array of influences")
-    derivative = losses.derivative(model.losses, threshold)
-    derivative.rows = derivative.rows @ average
-    values = derivative.rows[: derivative.heads].toarray()
-    sizes, rounding = losses.errors(model.losses, [step.inputs.errors for step in losses.steps], threshold)
-    rounding = (rounding @ average).toarray()
-    errors = PRODUCT_RTOL * (sizes @ average).toarray() + rounding
-    kinked = shorten(derivative, values, errors)
-    is_smooth = ~np.isin(np.arange(len(values)), kinked)[:, None]
-    if any(step.split for step in losses.steps):
-        recovered, recovered_errors = _without_cancellation(model, losses, threshold)
+    check_size((model.losses.matrix.shape[0], model.unknowns.layout.size), "The array of influences")
+    gradients = Gradients(losses, model.losses, threshold)
+    values = gradients.limits + gradients.remainders
+    rounding = gradients.drift([step.inputs.errors for step in losses.steps])
+    errors = PRODUCT_RTOL * (gradients.limit_sizes + gradients.remainder_sizes) + rounding
+    kinked = []
+    if not losses.is_smooth(threshold):
+        derivative = losses.derivative(model.losses.matrix, threshold)
+        kinked = shorten(derivative, model.unknowns.in_all(derivative.free), values, errors)
+    is_smooth = np.ones((len(values), 1), dtype=bool)
+    is_smooth[kinked] = False
+    if gradients.has_remainders:
+        recovered, recovered_errors = _without_cancellation(gradients)
         values = np.where(is_smooth, recovered, values)
         errors = np.where(is_smooth, recovered_errors + rounding, errors)
     values[np.abs(values) <= errors] = 0
 
     # An entry is as far from zero as the step that would change it by its own size.
-    drift = losses.errors(model.losses, [_SHORT * step.inputs.sizes for step in losses.steps], threshold)[1]
-    drift = (drift @ average).toarray()
+    drift = gradients.drift([_SHORT * step.inputs.sizes for step in losses.steps])
     # A sample of high leverage has a tiny residual at a fit, and yet a large influence.
     drift_in_reach = np.minimum(drift, _MAX_LEVERAGE * nonzero_median(drift))
     distances = np.where(values == 0, np.inf, _SHORT * np.abs(values) / drift_in_reach)
@@ -73,7 +77,7 @@ def sample_influences(model: Model, losses: Reading, threshold: float, is_given:
     # the step does not, the loss is only nearly flat, and a gradient that has cancelled is unknown.
     is_flat = is_smooth & (drift <= _VISIBLE * errors) & (np.abs(values) <= _VISIBLE / _SHORT * errors)
     if is_flat.any():
-        is_flat &= losses.meets_rounded_slope(model.losses)[:, None]
+        is_flat &= gradients.meets_rounded_slope()[:, None]
     distances[is_flat] = np.inf
     is_lost = is_flat & (errors > WIDEST_TIE * np.abs(values))  # Too few digits are left to give a direction.
 
@@ -83,24 +87,19 @@ def sample_influences(model: Model, losses: Reading, threshold: float, is_given:
     errors[(values == 0) & ~is_lost] = 0
     is_fitted = is_noise.any(axis=1)
     is_unknown = is_lost.any(axis=1) & (is_lost | (values == 0)).all(axis=1)
-    if losses.has_cancelled_input(threshold):
+    if gradients.has_cancelled_input():
         # Such an input can seem to be at a minimum or on a kink of its atom when it is only very near.
         is_unknown |= is_fitted | ~is_smooth[:, 0] | ~values.any(axis=1)
     errors[is_unknown] += np.abs(values[is_unknown])
     values[is_unknown] = 0
     fitted = np.flatnonzero(is_fitted & ~is_unknown).tolist()
     unknown = np.flatnonzero(is_unknown).tolist()
-    return SampleInfluences(values, errors, drift, kinked, fitted, unknown, verdict)
+    from_kinks = kink_distances(losses, model.losses, threshold)
+    return SampleInfluences(values, errors, drift, kinked, fitted, unknown, verdict, from_kinks)
 
 
-def _without_cancellation(model: Model, losses: Reading, threshold: float) -> tuple[Array, Array]:
+def _without_cancellation(gradients: Gradients) -> tuple[Array, Array]:
     """Return the gradients with their errors. The slopes' limits cancel before the remainders are added."""
-
-    def written_out(as_sizes: bool) -> list[Array]:
-        parts = losses.split_rows(model.losses, threshold, as_sizes)
-        return [(part @ model.unknowns.average).toarray() for part in parts]
-
-    limits, remainders = written_out(as_sizes=False)
-    limit_sizes, remainder_sizes = written_out(as_sizes=True)
-    is_left = np.abs(limits) > PRODUCT_RTOL * limit_sizes
-    return is_left * limits + remainders, PRODUCT_RTOL * (is_left * limit_sizes + remainder_sizes)
+    is_left = np.abs(gradients.limits) > PRODUCT_RTOL * gradients.limit_sizes
+    values = is_left * gradients.limits + gradients.remainders
+    return values, PRODUCT_RTOL * (is_left * gradients.limit_sizes + gradients.remainder_sizes)

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.special
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.sparse import diagonal, picking
+from depthmodel.compiler.affine_atoms import entries_by_output, sums
+from depthmodel.derivation.sparse import diagonal
 from depthmodel.typing import Array
 
 # A smaller remainder is raised to this one, so that it keeps its sign and its square does not underflow.
@@ -47,11 +48,7 @@ def split_slopes(node: cp.Expression, inputs: Array) -> SplitSlopes | None:
 
 def _split_softmax(node: cp.Expression, inputs: Array) -> SplitSlopes:
     """Write the greatest probability of each output as 1 less the sum of the others."""
-    shape = node.args[0].shape
-    kept_shape = np.zeros(shape).sum(axis=node.axis, keepdims=True).shape
-    outputs = np.broadcast_to(np.arange(node.size).reshape(kept_shape), shape).ravel()
-    places = outputs.argsort(kind="stable").reshape(node.size, -1)
-
+    places = entries_by_output(node)
     logits = inputs[places]
     is_greatest = np.arange(logits.shape[1]) == logits.argmax(axis=1, keepdims=True)
     log_odds = np.where(is_greatest, -np.inf, logits - logits.max(axis=1, keepdims=True))
@@ -60,10 +57,4 @@ def _split_softmax(node: cp.Expression, inputs: Array) -> SplitSlopes:
     odds = np.exp(log_odds)
     others = odds.sum(axis=1, keepdims=True)
     remainders = np.where(is_greatest, -others, odds) / (1 + others)
-
-    def matrix(entries: Array) -> csr_array:
-        in_order = np.empty(len(inputs))
-        in_order[places] = entries
-        return csr_array(picking(outputs, node.size, in_order).T)
-
-    return SplitSlopes(matrix(is_greatest), matrix(remainders))
+    return SplitSlopes(sums(places, len(inputs), is_greatest), sums(places, len(inputs), remainders))

@@ -23,8 +23,13 @@ class DerivedSlack:
 
     def __init__(self, derivative: Derivative, unknowns: Unknowns) -> None:
         self.unknowns, multipliers = unknowns, derivative.multipliers
-        rows = derivative.rows @ unknowns.average
-        head, spread = rows[:1].toarray()[0], rows[1:]
+        head = unknowns.in_all(derivative.gradient)
+        spread = unknowns.in_all(derivative.free)
+        self.free: FreeSet | None = None
+        self.centre = head.copy()
+        self.spread = spread
+        if not spread.shape[0]:
+            return
         constant, matters = multipliers[:, :1].toarray()[:, 0], largest_terms(spread) > 0
         self.free = FreeSet(constant, multipliers[:, 1:], derivative.nonnegative, derivative.cones, matters)
         centre = head + self.free.origin @ spread
@@ -50,7 +55,9 @@ class DerivedSlack:
             cp.reshape(csr_array(spread[:, layout.slices[v.id]].T) @ g, v.shape, "C")
             for v in layout.variables
         ]
-        return parts, self.free.constraints(g if count == g.size else g[:count]) if count else []
+        if self.free is None or not count:
+            return parts, []
+        return parts, self.free.constraints(g if count == g.size else g[:count])
 
 
 def check_qualification(derivative: Derivative, units: Array) -> None:

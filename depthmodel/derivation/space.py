@@ -12,6 +12,7 @@ from depthmodel.derivation.derivation import whole
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.failures import Failure
 from depthmodel.derivation.model import Model
+from depthmodel.derivation.reuse import model_of
 from depthmodel.derivation.thresholds import NOISE
 from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.spaces import Chart, Convex
@@ -38,7 +39,7 @@ class Faces(Convex):
     @cached_property
     def _model(self) -> Model:
         with borrowed([]):
-            return Model(self._estimator)
+            return model_of(self._estimator)
 
     def _normals(self, candidate: Any) -> Array:
         """Return the unit normals of the faces, in the coordinates of the whole set's chart."""

@@ -6,8 +6,22 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.compiler.affine_atoms import picking
+from depthmodel.compiler.affine_atoms import sums
 from depthmodel.typing import Array
+
+
+def picking(indices: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
+    """Return the matrix that takes a vector of `size` entries to ``slopes * vector[indices]``."""
+    return sums(np.reshape(indices, (-1, 1)), size, np.reshape(slopes, (-1, 1)))
+
+
+def placed(matrix: csr_array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    """Move the rows and the columns of a matrix to their places in a larger one. The `rows` must rise."""
+    if matrix.shape == shape and np.array_equal(columns, np.arange(shape[1])):
+        return matrix
+    counts = np.zeros(shape[0] + 1, dtype=int)
+    counts[rows + 1] = np.diff(matrix.indptr)
+    return csr_array((matrix.data.copy(), columns[matrix.indices], counts.cumsum()), shape=shape)
 
 
 def diagonal(entries: Array) -> csr_array:
@@ -17,10 +31,12 @@ def diagonal(entries: Array) -> csr_array:
 
 def stacked(blocks: list[csr_array], width: int) -> csr_array:
     """Put matrices below each other, with columns of zeros added up to `width`."""
-    widened = [csr_array((b.data, b.indices, b.indptr), shape=(b.shape[0], width)) for b in blocks]
-    if len(widened) < 2:
-        return widened[0] if widened else csr_array((0, width))
-    return csr_array(scipy.sparse.vstack(widened, format="csr"))
+    if len(blocks) == 1 and blocks[0].shape[1] == width:
+        return blocks[0]
+    entries = np.concatenate([np.zeros(0), *(block.data for block in blocks)])
+    columns = np.concatenate([np.zeros(0, dtype=np.int32), *(block.indices for block in blocks)])
+    counts = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+    return csr_array((entries, columns, counts.cumsum()), shape=(len(counts) - 1, width))
 
 
 def row_of_entries(matrix: csr_array) -> Array:
@@ -42,6 +58,11 @@ def normalised(matrix: csr_array) -> csr_array:
 def largest_terms(matrix: csr_array, sizes: Array | None = None) -> Array:
     """Return each row's largest absolute entry, with the columns times any `sizes`."""
     terms = np.abs(matrix.data) if sizes is None else np.abs(matrix.data) * sizes[matrix.indices]
+    return row_maxima(matrix, terms)
+
+
+def row_maxima(matrix: csr_array, terms: Array) -> Array:
+    """Return the largest term in each row, given one for each stored entry. An empty row has 0."""
     largest, is_filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     largest[is_filled] = np.maximum.reduceat(terms, matrix.indptr[:-1][is_filled])
     return largest

@@ -1,7 +1,7 @@
 """CVXPY trees as a chain of atoms, each of which acts on an affine function of what came before."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -12,29 +12,61 @@ from depthmodel.compiler.linear_maps import probed_matrix
 from depthmodel.compiler.trees import evaluate
 from depthmodel.compiler.variables import VariableLayout
 from depthmodel.derivation.atoms import Atom
-from depthmodel.derivation.sparse import picking, stacked
+from depthmodel.derivation.sparse import picking, stacked, used_columns
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.typing import Array
 
+_RANDOM_STEPS = 3  # One random step can run along a kink; all of these will not.
+_MAX_SMALL = 10**5  # Up to this many gradients' entries, dense arithmetic is faster however many are zero.
+_MAX_FILL = 4  # More than that are held densely if they are at most so many times the tape's coefficients.
 
-class Affine(NamedTuple):
+Rows: TypeAlias = Array | csr_array  # A matrix in whichever form is faster.
+
+
+class Affine:
     """The flat array ``matrix @ state + constant``."""
 
-    matrix: csr_array
-    constant: Array
+    def __init__(self, matrix: csr_array, constant: Array) -> None:
+        # SciPy would otherwise sort the entries in place at some later use, and so change the rounding.
+        matrix.sum_duplicates()
+        self.matrix = matrix
+        self.constant = constant
+
+    @cached_property
+    def absolute(self) -> csr_array:
+        """The absolute entries of the matrix."""
+        return abs(self.matrix)
 
 
-@dataclass(frozen=True, eq=False)
 class Step:
-    """An atom that is not affine, with its inputs and the place of its outputs in the state."""
+    """An atom that is not affine, with its inputs and the place of its outputs in the state.
 
-    atom: Atom
-    inputs: Affine
-    outputs: slice
+    Attributes
+    ----------
+    on_unknowns : csr_array
+        The columns of the inputs' matrix that act on the free entries of the variables.
+    is_nested : bool
+        Whether it also acts on the output of another step.
+    """
+
+    def __init__(self, atom: Atom, inputs: Affine, outputs: slice, free_entries: int) -> None:
+        self.atom = atom
+        self.inputs = inputs
+        self.outputs = outputs
+        self.on_unknowns = inputs.matrix[:, :free_entries]
+        self.is_nested = bool(used_columns(inputs.matrix)[free_entries:].any())
 
 
 class Tape:
-    """The state holds the free entries of the variables, and then the outputs of each step."""
+    """The state holds the free entries of the variables, and then the outputs of each step.
+
+    Attributes
+    ----------
+    coefficients : int
+        The number of those in all its matrices.
+    random_steps, random_signs : ndarray
+        A few changes of the state, and a sign for each input of a step, with which the atoms are probed.
+    """
 
     def __init__(self, roots: list[cp.Expression], unknowns: Unknowns) -> None:
         self.unknowns, self.steps = unknowns, list[Step]()
@@ -43,10 +75,27 @@ class Tape:
         self._known: dict[int, Affine] = {}
         for root in roots:
             self._record(root)
+        self.coefficients = sum(affine.matrix.nnz for affine in self._known.values())
+        rng = np.random.default_rng(0)
+        shape = (_RANDOM_STEPS, self.size)
+        self.random_steps = rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+        self.random_signs = rng.choice([-1, 1], max((step.atom.width for step in self.steps), default=0))
+
+    @cached_property
+    def own_gradients(self) -> Rows:
+        """The gradient of each free entry over all entries of the variables, and zeros for the outputs."""
+        average = self.unknowns.average
+        rows = stacked([average, csr_array((self.size - self.unknowns.size, 0))], average.shape[1])
+        height = max([self.size, *(step.atom.width for step in self.steps)])
+        if height * average.shape[1] <= max(_MAX_SMALL, _MAX_FILL * self.coefficients):
+            return rows.toarray()
+        return rows
 
     def joined(self, expressions: list[cp.Expression]) -> Affine:
         """Return some of the roots, or of their parts, end to end."""
         parts = [self._record(expression) for expression in expressions]
+        if len(parts) == 1:
+            return parts[0]
         constant = np.concatenate([np.zeros(0), *(part.constant for part in parts)])
         return Affine(stacked([part.matrix for part in parts], self.size), constant)
 
@@ -67,7 +116,8 @@ class Tape:
             matrix = _linear_part(node, fixed)
             return Affine(matrix @ inputs.matrix, apply(node, fixed, inputs.constant))
         start = self.steps[-1].outputs.stop if self.steps else self.unknowns.size
-        self.steps.append(Step(Atom(node, fixed), inputs, slice(start, start + node.size)))
+        outputs = slice(start, start + node.size)
+        self.steps.append(Step(Atom(node, fixed), inputs, outputs, self.unknowns.size))
         return Affine(picking(np.arange(start, start + node.size), self.size), np.zeros(node.size))
 
 

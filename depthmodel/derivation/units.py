@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.atoms import Atom
 from depthmodel.derivation.sparse import largest_terms
 from depthmodel.derivation.tape import Tape
 from depthmodel.estimates import spread
@@ -17,41 +16,48 @@ _LEVERAGE = 100  # A unit moves no single residual by more than so many spreads,
 _LARGE_RESIDUAL = 0.8  # A quantile above the many that a flexible fit leaves at zero, and below outliers.
 
 
-def units_of(tape: Tape, losses: csr_array, point: Array) -> Array:
-    """Return the change in each entry that moves a typical residual by about the spread of the responses.
+class Scales:
+    """The typical slopes and responses in the `losses` of a tape, from which the units follow."""
 
-    Without responses, it is the change that has as much effect as the largest entry, and is no larger.
-    """
-    size = len(point)
-    measured, relative = np.full(size, np.inf), tape.unknowns.largest(point)
-    for step in tape.steps:
-        slopes, responses = _typical(step.inputs.matrix[:, :size], step.inputs.constant)
-        responses = np.maximum(responses, _own_scale(step.atom))
-        # Beside a sample of high leverage, a coefficient that is tiny to all others still has an effect.
-        steepest = largest_terms(csr_array(step.inputs.matrix[:, :size].T))
-        sizes = np.minimum(responses / slopes, np.maximum(_LEVERAGE * responses / steepest, np.abs(point)))
-        measured = np.fmin(measured, np.where(responses > 0, sizes, np.inf))
-        relative = np.fmin(relative, _of_equal_effect(point, slopes))
-    linear_slopes = _typical(losses[:, :size], np.zeros(losses.shape[0]))[0]
-    relative = np.fmin(relative, _of_equal_effect(point, linear_slopes))
-    return np.where(np.isfinite(measured), measured, np.where(relative > 0, relative, 1.0))
+    def __init__(self, tape: Tape, losses: csr_array) -> None:
+        self._unknowns = tape.unknowns
+        self._slopes = [_typical(losses[:, : tape.unknowns.size], np.zeros(losses.shape[0]))[0]]
+        self._ranges = []
+        for step in tape.steps:
+            slopes, responses = _typical(step.on_unknowns, step.inputs.constant)
+            responses = np.maximum(responses, step.atom.own_scale)
+            responses[responses == 0] = np.inf
+            # Beside a sample of high leverage, a coefficient that is tiny to all others still has an effect.
+            steepest = largest_terms(csr_array(step.on_unknowns.T))
+            self._slopes.append(slopes)
+            self._ranges.append((_LEVERAGE * responses / steepest, responses / slopes))
+
+    def units(self, point: Array) -> Array:
+        """Return the change in each entry that moves a typical residual by about the responses' spread.
+
+        Without responses, it is the change that has as much effect as the largest entry, and is no larger.
+        """
+        measured = np.full(len(point), np.inf)
+        for at_leverage, typical in self._ranges:
+            measured = np.fmin(measured, np.minimum(typical, np.maximum(at_leverage, np.abs(point))))
+        relative = self._unknowns.largest(point)
+        for slopes in self._slopes:
+            relative = np.fmin(relative, _of_equal_effect(point, slopes))
+        return np.where(np.isfinite(measured), measured, np.where(relative > 0, relative, 1.0))
 
 
 def residual_change(tape: Tape, point: Array, other: Array) -> float:
     """Return by how much the residuals differ at another point, relative to their size at this one."""
+    if np.array_equal(point, other):
+        return 0.0
     changes = [0.0]
     for step in tape.steps:
-        matrix = step.inputs.matrix[:, : len(point)]
+        matrix = step.on_unknowns
         if len(rows := np.flatnonzero(largest_terms(matrix))):
             pair = np.abs([matrix @ (other - point), matrix @ point + step.inputs.constant])
             change, size = np.quantile(pair[:, rows], _LARGE_RESIDUAL, axis=1)
-            changes.append(change / max(size, _own_scale(step.atom), TINY))
+            changes.append(change / max(size, step.atom.own_scale, TINY))
     return max(changes)
-
-
-def _own_scale(atom: Atom) -> float:
-    """Return the scale of an atom that is not zero at zero, as the logistic loss is not; or 0."""
-    return float(np.nan_to_num(np.median(np.abs(atom(np.zeros(atom.width))))))
 
 
 def _of_equal_effect(point: Array, slopes: Array) -> Array:

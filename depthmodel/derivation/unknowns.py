@@ -1,5 +1,7 @@
 """The estimator's variables as one vector of free entries."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
@@ -47,6 +49,14 @@ class Unknowns:
     def values(self, point: Array) -> list[Array]:
         """Return each variable's value."""
         return self.layout.values(self.expansion @ point)
+
+    def in_free(self, gradients: Array) -> Array:
+        """Return gradients over all entries as gradients in the free ones."""
+        return gradients @ self.expansion if self.normals.shape[0] else gradients
+
+    def in_all(self, gradients: Any) -> Any:
+        """Return dense or sparse gradients in the free entries as gradients over all."""
+        return gradients @ self.average if self.normals.shape[0] else gradients
 
     def largest(self, entries: Array) -> Array:
         """Return, for each free entry, the largest absolute one of its variable."""
