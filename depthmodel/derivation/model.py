@@ -91,13 +91,18 @@ class Model:
         """Whether it has losses, and few enough data to be solved again in passing."""
         return 0 < self.size <= _MAX_SOLVED_AGAIN
 
+    @property
+    def has_linear_penalty(self) -> bool:
+        """Whether it has no constraint, and a penalty that is zero or linear."""
+        return not self.tape.steps and not self.rules
+
     def penalty_at(self, point: Array, units: Array, tolerance: float) -> Derivative:
         """Differentiate the penalty and the constraints."""
         if self._linear_penalty is not None:
             return self._linear_penalty
         reading = Reading(self.tape, point, units, tolerance)
         derivative = reading.derivative(self.penalty, tolerance, self.rules)
-        if not self.tape.steps and not self.rules:  # It is the same at every point.
+        if self.has_linear_penalty:  # The derivative is the same at every point.
             self._linear_penalty = derivative
         return derivative
 

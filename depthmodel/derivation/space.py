@@ -50,6 +50,11 @@ class Faces(Convex):
         normals = unit_rows(rows) @ self._basis.T
         return unit_rows(normals[np.linalg.norm(normals, axis=1) > NEGLIGIBLE])
 
+    def _is_plain_regression(self, flat: Array) -> bool:
+        """Tell an even loss with no penalty and no constraint. The search needs no jumps for that."""
+        with borrowed([]):
+            return self._model.has_linear_penalty and self._model.is_even(self._model.unknowns.average @ flat)
+
     def chart(self, candidate: Any) -> Chart:
         """Move along the faces."""
         wide = super().chart(candidate)
@@ -64,7 +69,10 @@ class Faces(Convex):
     def jump(self, candidate: Any, rng: np.random.Generator, pull: Array | None) -> Any:
         """Go to another face."""
         self._follow_parameters()
-        normals, flat = self._normals(candidate), self._flat(candidate)
+        flat = self._flat(candidate)
+        if self._is_plain_regression(flat):
+            return None
+        normals = self._normals(candidate)
         if self._model.is_quick_to_solve and (not len(normals) or rng.random() < _REFIT_CHANCE):
             losses = evaluate(self._estimator.losses, self._layout.split(flat))
             is_kept = losses <= np.quantile(losses, rng.uniform(_LEAST_KEPT, 1))
