@@ -61,7 +61,7 @@ def _description(estimator: Estimator) -> bytes | None:
     file = io.BytesIO()
     try:
         _Writer(file).dump(bare)
-    except (pickle.PicklingError, TypeError, RecursionError):
+    except (pickle.PicklingError, AttributeError, TypeError, RecursionError):
         return None
     return file.getvalue()
 

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.special
 from oracles import count_of, least_count
 from scipy.special import expit, softmax
 
@@ -88,3 +89,14 @@ def test_a_difference_that_seems_to_be_on_a_kink_is_unknown():
     with pytest.warns(dm.DepthWarning, match="are lost"):
         count = count_of(problem)
     assert round(7 * problem.lower_bound) <= 2 <= count
+
+
+def test_a_softmax_with_so_many_classes_that_its_gradients_are_held_sparsely(rng):
+    X = rng.normal(size=(60, 10))
+    labels = np.eye(30)[rng.integers(30, size=60)]
+    at = rng.normal(size=(10, 30))
+    logits = X @ cp.Variable((10, 30))
+    problem = dm.derive(cp.log_sum_exp(logits, axis=1) - cp.sum(cp.multiply(labels, logits), axis=1), at=at)
+    residuals = scipy.special.softmax(X @ at, axis=1) - labels
+    expected = X[:, :, None] * residuals[:, None, :]
+    assert problem.compile().influences == pytest.approx(expected.reshape(60, -1))
