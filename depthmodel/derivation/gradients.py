@@ -20,12 +20,8 @@ class Gradients:
 
     Attributes
     ----------
-    limits, remainders : ndarray
-        The two parts of each gradient. The remainders come only from the atoms that saturate.
-    limit_sizes, remainder_sizes : ndarray
-        The sums of the absolute terms of each part.
     has_remainders : bool
-        Whether any atom saturates.
+        Whether any atom saturates. Each gradient is then a limit plus a remainder, and else only a limit.
     """
 
     def __init__(self, reading: Reading, heads: Affine, threshold: float) -> None:
@@ -34,38 +30,41 @@ class Gradients:
         self._slopes = [local.slopes(threshold) for local in reading.steps]
         self._slope_sizes = [abs(slopes) for slopes in self._slopes]
         self.has_remainders = any(local.split for local in reading.steps)
-        self._limits, self._remainders = self._of_state(as_sizes=False)
-        self._limit_sizes, remainder_sizes = self._of_state(as_sizes=True)
-        self.limits = dense(heads.matrix @ self._limits)
-        self.remainders = dense(heads.matrix @ self._remainders)
-        self.limit_sizes = dense(heads.absolute @ self._limit_sizes)
-        self.remainder_sizes = dense(heads.absolute @ remainder_sizes)
+        self._state = self._of_state(as_sizes=False)
 
-    def _of_state(self, as_sizes: bool) -> tuple[Rows, Rows]:
-        """Return the limits and the remainders of each entry of the state, or the sizes of their terms."""
-        limits = self._reading.tape.own_gradients.copy()
-        remainders = 0 * limits
+    def parts(self) -> list[Array]:
+        """Return the limits of the gradients, and any remainders."""
+        return [dense(self._heads.matrix @ part) for part in self._state]
+
+    def part_sizes(self) -> list[Array]:
+        """Return the sum of the absolute terms of each of the `parts`."""
+        return [dense(self._heads.absolute @ part) for part in self._of_state(as_sizes=True)]
+
+    def _of_state(self, as_sizes: bool) -> list[Rows]:
+        """Return the parts of the gradient of each entry of the state, or the sizes of their terms."""
+        limits = self._reading.tape.own_gradients()
+        remainders = 0 * limits if self.has_remainders else None
         for local, slopes in zip(self._reading.steps, self._slope_sizes if as_sizes else self._slopes):
             inputs = local.step.inputs.absolute if as_sizes else local.step.inputs.matrix
             input_limits = inputs @ limits
             own_limits = slopes
-            if self.has_remainders:
+            if remainders is not None:
                 added = slopes @ (inputs @ remainders)
                 if local.split:
                     own_limits, own_remainders = map(abs, local.split) if as_sizes else local.split
                     added = added + own_remainders @ input_limits
                 remainders = _with_outputs(remainders, local, added)
             limits = _with_outputs(limits, local, own_limits @ input_limits)
-        return limits, remainders
+        return [limits] if remainders is None else [limits, remainders]
 
     def _of_inputs(self, local: LocalStep) -> Rows:
         """Return the sizes of the gradients of a step's inputs, after any limits in them have cancelled."""
-        inputs = local.step.inputs.matrix
-        return abs(inputs @ self._limits) + abs(inputs @ self._remainders)
+        sizes = [abs(local.step.inputs.matrix @ part) for part in self._state]
+        return sum(sizes[1:], sizes[0])
 
     def drift(self, changes: list[Array]) -> Array:
         """Return how far the gradients move, if the inputs of each step are off by its `changes`."""
-        drift = 0 * self._reading.tape.own_gradients
+        drift = 0 * self._reading.tape.own_gradients()
         for local, slope_sizes, change in zip(self._reading.steps, self._slope_sizes, changes):
             if local.step.is_nested:
                 drift = _with_outputs(drift, local, slope_sizes @ (local.step.inputs.absolute @ drift))
@@ -75,11 +74,14 @@ class Gradients:
 
     def has_cancelled_input(self) -> bool:
         """Tell whether an atom acts on a difference such as ``logistic(z) - z`` where it is nearly flat."""
-        for local in self._reading.steps:
-            if self.has_remainders and local.step.is_nested:
-                term_sizes = local.step.inputs.absolute @ self._limit_sizes
-                if (self._of_inputs(local).sum(axis=1) < _NEARLY_FLAT * term_sizes.sum(axis=1)).any():
-                    return True
+        nested = [local for local in self._reading.steps if local.step.is_nested]
+        if not (self.has_remainders and nested):
+            return False
+        limit_sizes = self._of_state(as_sizes=True)[0]
+        for local in nested:
+            term_sizes = local.step.inputs.absolute @ limit_sizes
+            if (self._of_inputs(local).sum(axis=1) < _NEARLY_FLAT * term_sizes.sum(axis=1)).any():
+                return True
         return False
 
     def meets_rounded_slope(self) -> Array:

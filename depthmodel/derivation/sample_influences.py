@@ -52,19 +52,15 @@ def sample_influences(model: Model, losses: Reading, threshold: float, is_given:
     """Differentiate each loss, with the kinks within `threshold` taken as met."""
     check_size((model.losses.matrix.shape[0], model.unknowns.layout.size), "The array of influences")
     gradients = Gradients(losses, model.losses, threshold)
-    values = gradients.limits + gradients.remainders
     rounding = gradients.drift([step.inputs.errors for step in losses.steps])
-    errors = PRODUCT_RTOL * (gradients.limit_sizes + gradients.remainder_sizes) + rounding
+    values, errors = _summed(gradients)
+    errors += rounding
     kinked = []
     if not losses.is_smooth(threshold):
         derivative = losses.derivative(model.losses.matrix, threshold)
         kinked = shorten(derivative, model.unknowns.in_all(derivative.free), values, errors)
     is_smooth = np.ones((len(values), 1), dtype=bool)
     is_smooth[kinked] = False
-    if gradients.has_remainders:
-        recovered, recovered_errors = _without_cancellation(gradients)
-        values = np.where(is_smooth, recovered, values)
-        errors = np.where(is_smooth, recovered_errors + rounding, errors)
     values[np.abs(values) <= errors] = 0
 
     # An entry is as far from zero as the step that would change it by its own size.
@@ -98,8 +94,11 @@ def sample_influences(model: Model, losses: Reading, threshold: float, is_given:
     return SampleInfluences(values, errors, drift, kinked, fitted, unknown, verdict, from_kinks)
 
 
-def _without_cancellation(gradients: Gradients) -> tuple[Array, Array]:
-    """Return the gradients with their errors. The slopes' limits cancel before the remainders are added."""
-    is_left = np.abs(gradients.limits) > PRODUCT_RTOL * gradients.limit_sizes
-    values = is_left * gradients.limits + gradients.remainders
-    return values, PRODUCT_RTOL * (is_left * gradients.limit_sizes + gradients.remainder_sizes)
+def _summed(gradients: Gradients) -> tuple[Array, Array]:
+    """Return the gradients with their errors. The slopes' limits cancel before any remainders are added."""
+    if not gradients.has_remainders:
+        return gradients.parts()[0], PRODUCT_RTOL * gradients.part_sizes()[0]
+    limits, remainders = gradients.parts()
+    limit_sizes, remainder_sizes = gradients.part_sizes()
+    is_left = np.abs(limits) > PRODUCT_RTOL * limit_sizes
+    return is_left * limits + remainders, PRODUCT_RTOL * (is_left * limit_sizes + remainder_sizes)

@@ -17,8 +17,7 @@ from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.typing import Array
 
 _RANDOM_STEPS = 3  # One random step can run along a kink; all of these will not.
-_MAX_SMALL = 10**5  # Up to this many gradients' entries, dense arithmetic is faster however many are zero.
-_MAX_FILL = 4  # More than that are held densely if they are at most so many times the tape's coefficients.
+_MAX_SMALL = 10**5  # Gradients with up to this many entries are held densely, even if the tape is sparse.
 
 Rows: TypeAlias = Array | csr_array  # A matrix in whichever form is faster.
 
@@ -81,14 +80,14 @@ class Tape:
         self.random_steps = rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
         self.random_signs = rng.choice([-1, 1], max((step.atom.width for step in self.steps), default=0))
 
-    @cached_property
     def own_gradients(self) -> Rows:
-        """The gradient of each free entry over all entries of the variables, and zeros for the outputs."""
+        """Return the gradient of each free entry over all entries, and zeros for the rest of the state."""
         average = self.unknowns.average
-        rows = stacked([average, csr_array((self.size - self.unknowns.size, 0))], average.shape[1])
         height = max([self.size, *(step.atom.width for step in self.steps)])
-        if height * average.shape[1] <= max(_MAX_SMALL, _MAX_FILL * self.coefficients):
-            return rows.toarray()
+        if height * average.shape[1] > max(_MAX_SMALL, self.coefficients):
+            return stacked([average, csr_array((self.size - self.unknowns.size, 0))], average.shape[1])
+        rows = np.zeros((self.size, average.shape[1]))
+        rows[: self.unknowns.size] = average.toarray()
         return rows
 
     def joined(self, expressions: list[cp.Expression]) -> Affine:
