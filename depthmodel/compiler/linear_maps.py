@@ -55,9 +55,15 @@ class LinearMap:
         """Compose with a further map."""
         return LinearMap(lambda s: forward(self.forward(s)), lambda z: self.adjoint(adjoint(z)))
 
+    def times(self, factor: float) -> "LinearMap":
+        """Multiply by a number."""
+        return self.then(lambda a: a * factor, lambda z: z * factor)
+
     @staticmethod
     def sum(maps: list["LinearMap"]) -> "LinearMap":
         """Add maps with one range."""
+        if len(maps) == 1:
+            return maps[0]
         return LinearMap(
             lambda s: np.sum([m.forward(s) for m in maps], axis=0),
             lambda z: np.sum([m.adjoint(z) for m in maps], axis=0),
@@ -151,6 +157,9 @@ def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
     free = [arg for arg in node.args if is_input(arg)]
     if not free or not is_affine_atom(node):
         return _probed_map(node, layout)
+    terms = [(factor, part) for factor, part in _read_summands(node, 1.0, False) if is_input(part)]
+    if terms and terms[0][1] is not node:
+        return LinearMap.sum([_read_map(part, layout).times(factor) for factor, part in terms])
     fixed = fixed_arguments(node)
     factors = [value for value in fixed if value is not None and value.ndim == 2]
     if type(node) is MulExpression and factors and free[0].ndim in (1, 2):
@@ -160,9 +169,10 @@ def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
         return _probed_map(node, layout)
     maps = []
     for arg, columns in zip(free, consecutive_slices([arg.size for arg in free])):
-        step = _matrix_map(matrix[:, columns], arg.shape, node.shape)
+        block = matrix if len(free) == 1 else matrix[:, columns]
+        step = _matrix_map(block, arg.shape, node.shape)
         maps.append(_read_map(arg, layout).then(step.forward, step.adjoint))
-    return maps[0] if len(maps) == 1 else LinearMap.sum(maps)
+    return LinearMap.sum(maps)
 
 
 def _product_map(node: cp.Expression, factor: Array, layout: VariableLayout) -> LinearMap:

@@ -12,7 +12,7 @@ AFFINE = {
     "products": lambda S, t: A @ S @ A[:2] - t,
     "vectors": lambda S, t: A @ S[:, 0] + A[:, 0] * (A[0] @ S[:, 1]),
     "sparse factor": lambda S, t: scipy.sparse.csr_array(A) @ S / 3,
-    "moved entries": lambda S, t: cp.vstack([S.T, cp.multiply(A[0], S[::-1, 1]) + 7])[1:],
+    "moved entries": lambda S, t: cp.vstack([S.T, cp.multiply(A[:2], S[::-1].T) + 7])[1:],
     "sums": lambda S, t: cp.sum(S, axis=1) - cp.sum(S) + t,
     "mixing atoms": lambda S, t: cp.cumsum(cp.kron(A[:2], S), axis=0)[1:] + cp.trace(S[:2]),
 }
