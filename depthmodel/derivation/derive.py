@@ -149,6 +149,12 @@ class DerivedProblem(Problem):
         self._kink_distances = found.influences.kink_distances
 
     @property
+    def declaration(self) -> Declaration:
+        """The declaration at the parameters' current values."""
+        self._follow_parameters()
+        return self._declaration
+
+    @property
     def kink_distances(self) -> Array | None:
         """How far each sample is from its nearest kink, if the losses are piecewise linear; else None."""
         self._follow_parameters()

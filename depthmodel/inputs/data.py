@@ -215,7 +215,9 @@ class Data(NumPyFunctions):
         # |large| <= |sum| + |small|, so the bound needs no array of the larger size.
         atol = (large.rtol + small.rtol) * np.abs(small.value) + large.atol + small.atol
         value = np.asarray(operation(self.value, other.value, order="C"))
-        if np.maximum.reduce(atol, axis=None, initial=0) > _LARGE_ERROR and not (np.any(large.atol) or np.any(small.atol)):
+        if np.maximum.reduce(atol, axis=None, initial=0) > _LARGE_ERROR and not (
+            np.any(large.atol) or np.any(small.atol)
+        ):
             # A fill value such as 1e20, less itself, is zero. Its rounding would swamp the rest of the row.
             is_fill = np.abs(small.value) > 1 / COMPUTED_RTOL
             atol = np.where(is_fill & (value == 0), 0.0, atol)

@@ -28,6 +28,10 @@ def many_dimensions(rng):
     yield from plain([(1000, 50)], repeats=1)
 
 
+def large(rng):
+    yield catalog.halfspace(np.full(100, 0.03), rng.normal(size=(50_000, 100)))
+
+
 def tied(rng):
     for n, d in 3 * [(80, 5), (200, 7), (500, 12)]:
         counts = rng.poisson(rng.uniform(0.5, 3, d), (n, d))
@@ -62,6 +66,25 @@ def shared_slack(rng):
             v = dm.Direction(d)
             s = cp.Variable(d)
             yield dm.Problem(dm.Depth(dm.inner(v, X + s), slack=slack), [cp.norm(s) <= 0.1])
+
+
+def large_defences(rng):
+    """A defending slack that dwarfs the influences along one axis, or along two."""
+    for n, d in 2 * [(100, 5), (200, 8)]:
+        X = rng.normal(size=(n, d)) + 0.2
+        v = dm.Direction(d)
+        s = cp.Variable(2)
+        depth = dm.Depth(dm.inner(v, X) + dm.inner(v, rng.normal(size=(d, 2)) @ s), slack="max")
+        yield dm.Problem(depth, [cp.abs(s) <= [1e4, 0.1]])
+        yield dm.Problem(depth, [cp.abs(s) <= 3])
+
+
+def fill_values(rng):
+    for n, d in 3 * [(30, 3), (60, 4)]:
+        X = rng.normal(size=(n, d))
+        X[rng.random(n) < 0.3, 0] = 1e20
+        X[rng.random(n) < 0.3, 0] = -1e20
+        yield catalog.halfspace(np.zeros(d), X)
 
 
 def manifolds(rng):
@@ -99,6 +122,16 @@ def projection(rng):
             yield catalog.projection(X[:10].mean(axis=0), X)
 
 
+def flat_cores(rng):
+    """Most of each sample lies in a hyperplane, along whose normal it has no MAD."""
+    for n, d in [(101, 3), (201, 6)]:
+        X = rng.normal(size=(n, d))
+        X[: 2 * n // 3, 0] = 0
+        yield catalog.projection(X[-1], X)
+        turned = X @ rng.normal(size=(d, d))
+        yield catalog.projection(turned[-1], turned)
+
+
 def slack_per_sample(rng):
     for n, d in [(60, 3), (100, 5)]:
         X = rng.normal(size=(n, d))
@@ -115,13 +148,17 @@ FAMILIES = {
         many_samples,
         few_samples,
         many_dimensions,
+        large,
         tied,
         weights_and_cones,
         shared_slack,
+        large_defences,
+        fill_values,
         manifolds,
         smooth,
         limited,
         projection,
+        flat_cores,
         slack_per_sample,
     )
 }

@@ -1,0 +1,144 @@
+"""Switch off each heuristic of the searches in turn, and see what that loses: ablation.py [WORD ...].
+
+A heuristic stays only if it gains more than the spread between seeds, or saves time at no such loss.
+"""
+
+import functools
+import itertools
+import sys
+import time
+import warnings
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+from report import header, row
+from search_problems import FAMILIES, problems_of
+
+import depthmodel as dm
+from depthmodel.compiler.influence_space import InfluenceSpace
+from depthmodel.solvers.search import annealer, annealing, limited, per_sample, projection, surrogates
+
+SEEDS = range(6)
+COUNTS = ["many samples", "few samples", "many dimensions", "tied", "weights and cones", "manifolds"]
+
+
+def nothing(*_):
+    return None
+
+
+def with_efforts(**changes):
+    return patch.dict(
+        annealer.EFFORTS, {name: replace(one, **changes) for name, one in annealer.EFFORTS.items()}
+    )
+
+
+def without_first_pass(task, passes=annealing.passes):
+    return itertools.islice(passes(task), 1, None)
+
+
+# Each heuristic has the patch that switches it off, the families that it is for, and the effort.
+HEURISTICS = {
+    "the surrogate's offset": (patch.object(annealer, "_OFFSET", 0.0), COUNTS, "fast"),
+    "momentum": (with_efforts(momentum=0.0), COUNTS, "fast"),
+    "starts that lean away from the mean": (
+        patch.object(surrogates.CountSurrogate, "first_guess", nothing),
+        COUNTS,
+        "fast",
+    ),
+    "more starts for few samples": (patch.object(annealer, "_MOST_STARTS", 1), COUNTS, "fast"),
+    "less work for a large problem": (patch.object(annealer, "_MANY_ENTRIES", np.inf), ["large"], "normal"),
+    "restarts around the best": (with_efforts(heats=4 * (annealer.HOTTEST,)), COUNTS[:3], "normal"),
+    "a pass where a defence cannot act": (
+        patch.object(annealing, "untouched", nothing),
+        ["shared slack", "large defences"],
+        "normal",
+    ),
+    "coordinates without a large defence": (
+        patch.object(annealing, "_SQUEEZED", 0),
+        ["large defences"],
+        "normal",
+    ),
+    "coordinates for fill values": (patch.object(annealing, "_MAX_EXAMINED", 0), ["fill values"], "normal"),
+    "a count before a smooth `phi`": (
+        patch.object(annealing, "passes", without_first_pass),
+        ["smooth"],
+        "fast",
+    ),
+    "tempered coordinates": (
+        patch.object(annealing.choice, "tempered_coordinates", nothing),
+        ["smooth"],
+        "fast",
+    ),
+    "longer steps under a limit": (patch.object(limited, "_LONGER_STEP", 1), ["limited"], "fast"),
+    "more steps under a limit": (
+        patch.object(limited, "_FAST", annealer.EFFORTS["fast"]),
+        ["limited"],
+        "fast",
+    ),
+    "a search within the best support": (patch.dict(limited._REFINED, fast=0), ["limited"], "fast"),
+    "projection: the data's own coordinates": (
+        patch.object(InfluenceSpace, "unmixed", lambda _, basis: basis),
+        ["projection"],
+        "normal",
+    ),
+    "projection: whitening the core": (
+        patch.object(projection, "_around_the_best", lambda _, problem: problem),
+        ["projection"],
+        "normal",
+    ),
+    "projection: more rounds in few dimensions": (
+        patch.object(projection, "_MORE_ROUNDS", 1),
+        ["projection"],
+        "normal",
+    ),
+    "projection: the normal of a flat core": (
+        patch.object(projection, "_offer_flat", nothing),
+        ["flat cores"],
+        "fast",
+    ),
+    "screening under a slack per sample": (
+        patch.object(per_sample, "_screened", lambda *_: []),
+        ["slack per sample"],
+        "fast",
+    ),
+}
+
+problems = functools.cache(problems_of)
+
+
+def summed_counts(family, effort):
+    """Return the sum of n times the depths for each seed, and the seconds of one such sum."""
+    started = time.process_time()
+    sums = [
+        sum(
+            problem.solve("alternating", effort, seed) * len(problem.result.margins)
+            for problem in problems(family)
+        )
+        for seed in SEEDS
+    ]
+    return np.array(sums), (time.process_time() - started) / len(SEEDS)
+
+
+with_everything = functools.cache(summed_counts)
+
+
+def totals(run, families, effort):
+    sums, seconds = zip(*(run(family, effort) for family in families))
+    return np.sum(sums, axis=0), sum(seconds)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dm.DepthWarning)
+    assert all(set(families) <= set(FAMILIES) for _, families, _ in HEURISTICS.values())
+    header(
+        "switched off", "effort", "summed count", "spread between seeds", "rise without it", "time without it"
+    )
+    for name, (switch, families, effort) in HEURISTICS.items():
+        if all(word in name for word in sys.argv[1:]):
+            sums, seconds = totals(with_everything, families, effort)
+            with switch:
+                sums_without, seconds_without = totals(summed_counts, families, effort)
+            rise = sums_without.mean() - sums.mean()
+            cells = [f"{sums.mean():.1f}", f"{sums.std(ddof=1):.2g}", f"{rise:.3g}"]
+            row(name, effort, *cells, f"{seconds_without / seconds:.2f}")
