@@ -79,7 +79,7 @@ class Arcs:
     def widest(self, is_allowed: Array) -> tuple[Array, Array]:
         """Return the flat index of each circle's widest allowed arc, and the angle in its middle."""
         chosen = (self.widths * is_allowed).argmax(axis=-1)
-        chosen = chosen + np.arange(0, self.widths.size, self.widths.shape[-1]).reshape(chosen.shape)
+        chosen = chosen + np.arange(0, self.widths.size, self._angles.shape[-1]).reshape(chosen.shape)
         return chosen, self.starts.take(chosen) + self.widths.take(chosen) / 2
 
 

@@ -1,4 +1,4 @@
-"""Linear spaces of arrays that need no manifold: symmetric matrices, one support, a span."""
+"""Linear spaces of arrays that need no manifold: the symmetric matrices, and one support."""
 
 from functools import cached_property
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, TangentSpace
 from depthmodel.inputs.arrays import check_size
-from depthmodel.tolerances import DEPENDENCE
 from depthmodel.typing import Array
 
 
@@ -63,18 +62,3 @@ class Support(_Subspace):
     def basis(self) -> Array:
         """One row for each position."""
         return (self._positions[:, None] == np.arange(self.layout.size)).astype(float)
-
-
-class Span(_Subspace):
-    """The span of some flat arrays."""
-
-    is_exact = False
-
-    def __init__(self, whole: TangentSpace, vectors: Array) -> None:
-        _, values, axes = np.linalg.svd(vectors, full_matrices=False)
-        self.basis = axes[values > DEPENDENCE]
-        super().__init__(whole, len(self.basis))
-
-    def project(self, vectors: Array) -> Array:
-        """Project orthogonally."""
-        return vectors @ self.basis.T @ self.basis

@@ -54,7 +54,7 @@ def may_have_rounded_ties(rows: Data) -> bool:
     sizes[sizes == 0] = 1
     last_digit = 10.0 ** (np.floor(np.log10(np.minimum(np.maximum(sizes, 1e-290), 1e290))) + 1 - TYPED_DIGITS)
     distances = np.abs(head - np.rint(head / last_digit) * last_digit)
-    atol = rows.atol[:FEW_ROWS] if np.ndim(rows.atol) == 2 else rows.atol
+    atol = np.asarray(rows.atol)[:FEW_ROWS] if np.ndim(rows.atol) == 2 else rows.atol
     are_near = distances <= rows.rtol * sizes + 2 * atol
     are_moved = distances > STORED_RTOL * np.abs(head)
     if (are_near.all(axis=0) & are_moved.any(axis=0)).any():

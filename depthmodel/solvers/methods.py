@@ -19,7 +19,6 @@ from depthmodel.solvers.search.projection import ProjectionSearch
 from depthmodel.solvers.structure import IndependentInfluences, UnboundedSlack
 
 DIRECT_SWEEP = DirectSweep()
-_SEARCHES = [Annealing(specialist=ProjectionSearch()), ProjectionSearch()]
 
 # Beside searches and proofs there are two roles. A "structure" method settles a special case at once, and
 # always runs first. A "bound" method may stop short of the depth.
@@ -28,8 +27,9 @@ METHODS: list[Method] = [
     UnboundedSlack(),
     IndependentInfluences(),
     BothDirections(),
-    *_SEARCHES,
-    LimitedAnnealing([IndependentInfluences(), BothDirections(), *_SEARCHES]),
+    Annealing(specialist=ProjectionSearch()),
+    ProjectionSearch(),
+    LimitedAnnealing(),
     PerSampleAlternation(),
     Packing(),
     HittingSets(),

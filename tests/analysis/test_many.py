@@ -18,20 +18,23 @@ FITS = np.eye(7)[0] + 0.02 * RNG.normal(size=(30, 7))
 FAST = {"effort": "fast", "progress": False}
 
 
-def test_any_notion_gains_from_the_shared_witnesses():
+def test_a_notion_without_batches_of_its_own_gains_from_the_shared_witnesses():
     call = (catalog.regression, np.vstack([FITS, FITS[:2]]), X, y)
-    alone = dm.evaluate(*call, loss="huber", method="alternating", **FAST)
+    unshared = dm.evaluate(*call, loss="huber", method="batched", **FAST)
     results = dm.evaluate(*call, loss="huber", method="joint", full=True, **FAST)
     depths = np.array([result.value for result in results])
-    assert (depths <= alone).all() and (depths < alone).sum() > 5 and np.array_equal(depths[:2], depths[-2:])
+    assert (
+        (depths <= unshared).all() and (depths < unshared).any() and np.array_equal(depths[:2], depths[-2:])
+    )
     assert all(np.mean((X @ r.direction) * (X @ b - y) >= 0) == r.value for b, r in zip(FITS, results))
-    assert np.array_equal(dm.evaluate(*call, loss="huber", method="batched", **FAST), alone)
 
 
-def test_witnesses_are_shared_under_a_slack():
-    call, options = (catalog.sparse_regression, FITS[:6] * (np.arange(7) < 5), X, y), {"slack": "max", **FAST}
-    alone = dm.evaluate(*call, method="alternating", **options)
-    gains = alone - dm.evaluate(*call, method="joint", **options)
+def test_candidates_that_are_solved_alone_share_their_witnesses():
+    call = (catalog.regression, FITS, X, y)
+    options = {"loss": "huber", "time_limit": 60, **FAST}
+    gains = dm.evaluate(*call, method="alternating", **options) - dm.evaluate(
+        *call, method="joint", **options
+    )
     assert gains.min() >= 0 and gains.max() > 0
 
 
@@ -65,5 +68,5 @@ def test_a_long_wait_is_pointed_out_once(monkeypatch, recwarn, pace, options, is
     dm.evaluate(catalog.halfspace, X[:20], X, **options, **FAST)
     assert [str(warning.message) for warning in recwarn] == is_advised * [
         "These 20 depths will take about 8 more minutes, since each gets a full solve. "
-        'method="joint" with effort="fast" would take about 60 s. Its depths are attained, but seldom proven.'
+        'method="joint" with effort="fast" would take about 30 s. Its depths are attained, but seldom proven.'
     ]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from oracles import least_count
+from oracles import least_count, sphere_grid
+from scipy.special import expit
 
 import depthmodel as dm
 from depthmodel import catalog
@@ -43,3 +44,22 @@ def test_refusals():
         catalog.halfspace(0, WHOLE[:, 0]).compile().flipped_depths(2 * SIGNS)
     with pytest.raises(dm.InputError, match="slack"):
         catalog.sparse_regression([1, 0], WHOLE[:, :2], WHOLE[:, 2]).compile().flipped_depths(SIGNS)
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_joint_search_keeps_the_weights_and_the_cone(size):
+    v = dm.Direction(size)
+    weights = np.arange(16)
+    problem = dm.Problem(dm.Depth(dm.inner(v, WHOLE[:, :size]), weights=weights), [v[0] >= 0])
+    depths = problem.compile().flipped_depths(SIGNS, method="joint", effort="thorough")
+    walls = -np.eye(size, dtype=int)[:1]
+    assert 120 * depths == pytest.approx(expected(WHOLE[:, :size], weights=weights, walls=walls))
+
+
+def test_smooth_flips_against_a_grid_of_directions():
+    phi = dm.phi.Sigmoid(1.0)
+    rows = WHOLE[:, :3]
+    problem = dm.Problem(dm.Depth(dm.inner(dm.Direction(3), rows), phi))
+    margins = sphere_grid(3) @ rows.T
+    least = [expit(margins * signs).mean(axis=1).min() for signs in SIGNS]
+    assert problem.compile().flipped_depths(SIGNS, method="joint") == pytest.approx(least, abs=1e-3)

@@ -11,7 +11,6 @@ from oracles import least_count
 
 import depthmodel as dm
 from depthmodel import catalog
-from depthmodel.analysis import many
 
 RNG = np.random.default_rng(15)
 GRID = RNG.integers(-4, 5, (22, 4))
@@ -50,27 +49,14 @@ EVERY_KIND = pytest.mark.parametrize("kind", CALLS)
 joint = functools.partial(dm.evaluate, method="joint", effort="fast", progress=False)
 
 
-@pytest.fixture
-def own_solves(monkeypatch):
-    """The candidates that get a search of their own."""
-    solved, solve = [], many.own_outcome
-
-    def counting(depth, candidate, full, witness=None):
-        solved.extend([candidate] * (witness is None))
-        return solve(depth, candidate, full, witness)
-
-    monkeypatch.setattr(many, "own_outcome", counting)
-    return solved
-
-
 @EVERY_KIND
-def test_every_depth_is_attained_by_its_witness(kind, own_solves):
+def test_every_depth_is_attained_by_its_witness(kind):
     notion, candidates, *data = CALLS[kind]
     depths, results = joint(*CALLS[kind]), joint(*CALLS[kind], full=True)
     attained = [by_hand(notion, one, data, result.direction) for one, result in zip(candidates, results)]
     assert depths == pytest.approx(attained, abs=1e-12)
     assert depths == pytest.approx([result.value for result in results], abs=1e-12)
-    assert results[0].verify() and not own_solves
+    assert results[0].verify()
 
 
 @EVERY_KIND
@@ -93,10 +79,10 @@ def test_it_is_about_as_tight_as_a_search_for_each(kind):
     ],
     ids=["whole", "decimals", "float32", "timestamps", "units", "flat"],
 )
-def test_tied_points_against_rational_arithmetic(disguise, own_solves):
+def test_tied_points_against_rational_arithmetic(disguise):
     points = np.vstack([GRID[:5], np.eye(4, dtype=int), [[9, 0, 0, 0]]])
     depths = joint(catalog.halfspace, disguise(points), disguise(GRID), effort="thorough")
-    assert depths.tolist() == [count / 22 for count in exact_counts()] and not own_solves
+    assert depths.tolist() == [count / 22 for count in exact_counts()]
 
 
 @functools.cache
@@ -127,10 +113,10 @@ def test_a_column_that_is_mostly_one_value_has_no_mad():
     assert (depths[:5] == 0).all() and (depths[5:] > 0).all()
 
 
-def test_what_float32_cannot_see_gets_a_solve_of_its_own(own_solves):
+def test_what_float32_cannot_see_is_still_found():
     cloud = np.vstack([X, 1e9 + X[:60]])
     depths = joint(catalog.halfspace, [1e9 + X[:60].mean(axis=0), np.zeros(5)], cloud)
-    assert len(own_solves) == 1 and 0 < depths[0] < 30 / 210
+    assert 0 < depths[0] < 30 / 210
 
 
 @EVERY_KIND

@@ -54,11 +54,6 @@ HEURISTICS = {
         ["shared slack", "large defences"],
         "normal",
     ),
-    "coordinates without a large defence": (
-        patch.object(annealing, "_SQUEEZED", 0),
-        ["large defences"],
-        "normal",
-    ),
     "coordinates for fill values": (patch.object(annealing, "_MAX_EXAMINED", 0), ["fill values"], "normal"),
     "a count before a smooth `phi`": (
         patch.object(annealing, "passes", without_first_pass),
@@ -70,13 +65,11 @@ HEURISTICS = {
         ["smooth"],
         "fast",
     ),
-    "longer steps under a limit": (patch.object(limited, "_LONGER_STEP", 1), ["limited"], "fast"),
-    "more steps under a limit": (
-        patch.object(limited, "_FAST", annealer.EFFORTS["fast"]),
+    "more and longer steps under a limit": (
+        patch.object(limited, "_EFFORTS", annealer.EFFORTS),
         ["limited"],
         "fast",
     ),
-    "a search within the best support": (patch.dict(limited._REFINED, fast=0), ["limited"], "fast"),
     "projection: the data's own coordinates": (
         patch.object(InfluenceSpace, "unmixed", lambda _, basis: basis),
         ["projection"],
@@ -89,7 +82,7 @@ HEURISTICS = {
     ),
     "projection: more rounds in few dimensions": (
         patch.object(projection, "_MORE_ROUNDS", 1),
-        ["projection"],
+        ["projection in few dimensions"],
         "normal",
     ),
     "projection: the normal of a flat core": (

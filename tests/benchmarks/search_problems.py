@@ -122,6 +122,13 @@ def projection(rng):
             yield catalog.projection(X[:10].mean(axis=0), X)
 
 
+def projection_in_few_dimensions(rng):
+    for kind in KINDS[:5]:
+        for n, d in 2 * [(21, 2), (41, 3), (101, 4), (201, 5)]:
+            X = cloud_of(kind, n, d, rng)
+            yield catalog.projection(X[:5].mean(axis=0), X)
+
+
 def flat_cores(rng):
     """Most of each sample lies in a hyperplane, along whose normal it has no MAD."""
     for n, d in [(101, 3), (201, 6)]:
@@ -158,6 +165,7 @@ FAMILIES = {
         smooth,
         limited,
         projection,
+        projection_in_few_dimensions,
         flat_cores,
         slack_per_sample,
     )

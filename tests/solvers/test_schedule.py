@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from oracles import count_of
 from pymanopt import optimizers
-from tied_problems import KINDS, cases
+from tied_problems import KINDS, Case, cases
 
 import depthmodel as dm
 from depthmodel.solvers.budget import Budget
@@ -132,3 +132,20 @@ def test_a_reason_that_all_proofs_share_is_given_once():
         dm.catalog.halfspace([0, 0], np.eye(2), phi="sigmoid").solve("exact")
     names = ", ".join(method.name for method in METHODS if method.role == "proof")
     assert str(caught.value).count("Sigmoid") == 1 and f"({names})" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        *(Case(kind, 3).problem() for kind in KINDS),
+        dm.catalog.halfspace([0.5], np.c_[np.arange(5.0)], phi="sigmoid"),
+        dm.catalog.halfspace(np.full(40, 9.0), np.random.default_rng(0).normal(size=(500, 40))),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")
+def test_exact_proves_whatever_auto_does(problem):
+    depth = problem.solve()
+    if problem.result.status == "exact":
+        assert problem.solve(method="exact") == depth and problem.result.status == "exact"
+    else:
+        assert problem.result.lower_bound < depth

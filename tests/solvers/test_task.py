@@ -114,3 +114,23 @@ def test_bad_directions_are_refused(bad, call):
 def test_a_bad_bound_is_refused(bad):
     with pytest.raises(dm.InputError, match="count"):
         dm.catalog.halfspace([0, 0, 0], ROWS).solve(method=Running(lambda task: task.prove(bad), "proof"))
+
+
+def test_a_direction_can_be_offered_in_the_declared_coordinates():
+    rows = ROWS * [1, 1e3, 1e-3]
+    direction = np.array([1, 2e-3, -7e2])
+    task = fresh_task(dm.Problem(dm.Depth(dm.inner(dm.Direction(3), rows))))
+    assert task.offer(direction, flat=True) == np.count_nonzero(ROWS @ [10, 20, -7] >= 0)
+
+
+def test_a_task_is_solved_once_a_count_meets_a_bound():
+    states = []
+
+    def run(task):
+        count = task.offer(np.eye(task.dimension))
+        states.append(task.is_solved)
+        task.prove(count)
+        states.append(task.is_solved)
+
+    dm.Problem(dm.Depth(dm.inner(dm.Direction(1), np.c_[[1, 2, -1, -2]]))).solve(method=Running(run, "proof"))
+    assert states == [False, True]

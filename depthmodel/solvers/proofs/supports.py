@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from depthmodel.geometry.limits import Sparse
 from depthmodel.geometry.subspaces import Support
 from depthmodel.geometry.tangent import TangentSpace
 from depthmodel.solvers.method import Method, built_in, refusal_of
-from depthmodel.solvers.parts import hand_up, limited_spaces, part_of
+from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 
 # Nominal seconds to set up one support, before its proof: in any case, for each entry, and with a slack.
@@ -33,14 +34,14 @@ class EachSupport(Method):
         """Require a sparse direction, and a proof for its supports."""
         if Sparse.feature not in task.features:
             return "its direction is not sparse"
-        part = self._first_part(task)
+        part = _on_first_supports(task)
         if not self._methods(part):
             return f"no proof serves a support of {part.declared.form.space.dimension} dimensions here"
         return None
 
     def cost(self, task: Task) -> float:
         """Take the first support as typical."""
-        part = self._first_part(task)
+        part = _on_first_supports(task)
         return _set_up_work(task) + _count(task) * self._methods(part)[0].cost(part)
 
     @built_in
@@ -48,13 +49,13 @@ class EachSupport(Method):
         """Prove every support. The work of setting them up is spent first, since less proves nothing."""
         task.budget.spend(_set_up_work(task))
         lower = math.inf
-        for subspaces in itertools.product(*(_supports(tangent) for _, tangent in limited_spaces(task))):
+        for subspaces in itertools.product(*_supports_by_block(task)):
             task.budget.check()
-            part = self._part(task, list(subspaces))
+            part = _on_supports(task, list(subspaces))
             try:
                 self._prove(part)
             finally:
-                hand_up(part, task)
+                _offer_best(part, task)
             lower = min(lower, part.incumbent.lower)
             if task.is_solved:
                 return
@@ -68,16 +69,37 @@ class EachSupport(Method):
                 with contextlib.suppress(NotProvableError):
                     method.run(part)
 
-    def _part(self, task: Task, subspaces: list[TangentSpace]) -> Task:
-        part = part_of(task, subspaces)
-        part.incumbent.keep(task.incumbent.best)  # It is not on this support, and serves only as a target.
-        return part
-
-    def _first_part(self, task: Task) -> Task:
-        return self._part(task, [next(iter(_supports(tangent))) for _, tangent in limited_spaces(task)])
-
     def _methods(self, part: Task) -> list[Method]:
         return [method for method in self._inner if refusal_of(method, part) is None]
+
+
+def _on_supports(task: Task, subspaces: list[TangentSpace]) -> Task:
+    """Return the task with a subspace in place of each limited block of its direction."""
+    declared = task.declared
+    if declared.oracle:
+        declared.oracle.defences.clear()  # They were chosen for other directions.
+    form = replace(declared.form, space=declared.form.space.within(subspaces))
+    part = Task(Subproblem(form, declared.step, declared.budget), replace(task.settings, verbose=False))
+    part.rng = task.rng
+    part.incumbent.stage = task.incumbent.stage
+    part.incumbent.keep(task.incumbent.best)  # It is not on this support, and serves only as a target.
+    return part
+
+
+def _on_first_supports(task: Task) -> Task:
+    return _on_supports(task, [next(iter(supports)) for supports in _supports_by_block(task)])
+
+
+def _offer_best(part: Task, task: Task) -> None:
+    """Offer a part's best direction to the whole, with any reason why its depth is 0."""
+    if part.incumbent.best is not None and part.count < task.count:
+        task.offer(part.incumbent.best.direction, flat=True)
+        if part.warning and task.is_solved:
+            task.warning = part.warning
+
+
+def _supports_by_block(task: Task) -> Iterator[Iterable[TangentSpace]]:
+    return (_supports(tangent) for _, tangent in task.declared.form.space.blocks if tangent.limit)
 
 
 def _supports(tangent: TangentSpace) -> Iterable[TangentSpace]:

@@ -9,10 +9,9 @@ from depthmodel.linear_algebra import unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.phi import Indicator
 from depthmodel.solvers.coordinates import choice
-from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import centred, untouched
-from depthmodel.solvers.reductions.preconditioning import preconditioned, squeeze
+from depthmodel.solvers.reductions.preconditioning import preconditioned
 from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
 from depthmodel.solvers.reductions.scales import in_units, odd_sizes
 from depthmodel.solvers.search.annealer import EFFORTS, Annealer, Effort, sized
@@ -23,7 +22,6 @@ from depthmodel.tolerances import NEGLIGIBLE
 from depthmodel.typing import Array
 
 _MAX_RESTARTS = 3  # After new rays of a defending slack.
-_SQUEEZED = 1e-2  # Coordinates in which a slack squeezes the influences this thin hide what avoids the slack.
 _MAX_EXAMINED = 5000  # Samples. Among more, a look for entries of two sizes would slow every search.
 _INWARD_STEPS = (0.03, 0.1, 0.3, 1, 3)  # From the rim of a curved cone towards its middle.
 
@@ -79,14 +77,12 @@ def passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
 
 def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
     """Return the problem in coordinates that show what its own hide, if they hide something."""
-    coordinates: Coordinates | None = None
     if not problem.form.objective.ignores_length:
         coordinates = choice.tempered_coordinates(problem.form, problem.coordinates)
-    elif problem.defends and squeeze(problem) < _SQUEEZED:
-        coordinates = choice.choose_coordinates(problem.form, None, problem.budget.remaining)
-    elif effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and odd_sizes(problem).units:
+        return problem.derive(preconditioner=coordinates) if coordinates else None
+    if effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and odd_sizes(problem).units:
         return in_units(problem, {axis: units[0] for axis, units in odd_sizes(problem).units.items()})
-    return problem.derive(preconditioner=coordinates) if coordinates else None
+    return None
 
 
 def anneal(task: Task, problem: Subproblem, effort: str | Effort, offers: int | None = None) -> Array:

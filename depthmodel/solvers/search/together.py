@@ -146,7 +146,7 @@ def _shape(problem: Subproblem, step: DirectionStep | None) -> Hashable:
     return common, step.directions.walls.shape, slack
 
 
-def _name_of(phi: object) -> Hashable:
+def _name_of(phi: object) -> Any:
     """Return a key that equal discrepancies share. Only the package's own are compared by their fields."""
     if type(phi).__module__ != "depthmodel.phi":
         return id(phi)

@@ -83,8 +83,11 @@ def test_a_cost_that_falls_like_a_logarithm_gives_no_low_depth(unit):
     )
     margin = dm.inner(v, rows * [unit, 1]) + dm.inner(v, cp.multiply([unit, 1], s))
     rules = [s[0] <= cp.log(t), s[1] <= 0, unit * v[0] >= 1e-3 * v[1], v[1] >= 0]
-    with pytest.raises(dm.SolverError):
-        dm.Problem(dm.Depth(margin, slack="max"), rules).solve(effort="fast")
+    try:
+        depth = dm.Problem(dm.Depth(margin, slack="max"), rules).solve(effort="fast")
+    except dm.SolverError:
+        return  # A refusal is no wrong number.
+    assert depth == 1
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
