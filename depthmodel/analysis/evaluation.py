@@ -54,10 +54,9 @@ def evaluate(
     """Compute the depth of each candidate.
 
     By default each gets the depth that a solve of its own would give. ``method="joint"`` tries only the
-    quickest proofs, and shares the candidates' witnesses. For a `batched` notion without options it also
-    searches them all together, which is far faster. ``method="batched"`` does the same without the sharing,
-    so that no depth depends on the other candidates. Short of a time limit, no result depends on the
-    number of workers.
+    quickest proofs. It searches the candidates together, which is far faster, and shares their witnesses.
+    ``method="batched"`` does the same without the sharing, so that no depth depends on the other candidates.
+    Short of a time limit, no result depends on the number of workers.
 
     Parameters
     ----------

@@ -42,7 +42,7 @@ class Result(Facts):
     history : list
         ``(seconds, value, lower_bound, stage)`` each time a bound moved.
     seconds : float
-        The time of the solve, compilation included.
+        The time of the solve, compilation included. In a batch that includes work on the other candidates.
     stopped : {None, "time_limit", "interrupted"}
         Why the solve ended early.
     details : dict
