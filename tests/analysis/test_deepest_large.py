@@ -72,12 +72,10 @@ def stop_at_the_points(contest, origin, points, *others):
     raise PointsFound(points.value)
 
 
-def test_a_move_that_is_left_out_for_its_size_is_noted():
+def test_a_move_that_is_cut_short_for_its_size_is_noted():
     def notes(count):
-        angles = np.linspace(0, 6, count)
-        cloud = np.c_[np.cos(angles), np.sin(angles)] * (1 + angles[:, None])
-        found = deepest(lambda point, X: catalog.halfspace(np.sinh(point), X), [0.1, 0.1], cloud)
+        found = deepest(lambda point, X: catalog.halfspace(np.sinh(point), X), [0.1, 0.1], X[:count, :2])
         return " ".join(found.result.notes)
 
-    assert "lines between two" in notes(501)
-    assert "lines between two" not in notes(30)
+    assert "only the 50 nearest rows" in notes(400)
+    assert "nearest rows" not in notes(30)

@@ -35,6 +35,12 @@ def test_an_exact_fit(beta, outliers):
         assert deepest(catalog.regression, start, X, y).result.count >= 25 - outliers
 
 
+@pytest.mark.parametrize("seed", [47, 181])
+def test_a_tied_maximum_beside_a_gross_leverage_point(seed):
+    _, notion, start, data, maximum = problem(seed)
+    assert deepest(notion, start, *data, effort="normal").result.count == maximum
+
+
 def test_a_statistic_stays_in_the_span_of_flat_data():
     X = np.c_[CLOUD[:15].round(1), CLOUD[:15].round(1).sum(axis=1)]
     found = deepest(catalog.expectile, [0, 0, 5], X)

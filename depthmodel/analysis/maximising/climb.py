@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.maximising import proposals, ties
-from depthmodel.analysis.maximising.equation import EstimatingEquation, scaling_step
+from depthmodel.analysis.maximising import proposals
+from depthmodel.analysis.maximising.equation import EstimatingEquation
 from depthmodel.analysis.maximising.probes import OutOfTime, Probe, Search
 from depthmodel.analysis.maximising.surrogate import Surrogate, is_large
+from depthmodel.analysis.maximising.ties import Ties
 from depthmodel.analysis.settling import seconds_until
 from depthmodel.linear_algebra import unit_rows
 from depthmodel.tolerances import NEGLIGIBLE
@@ -18,7 +19,6 @@ from depthmodel.typing import Array
 
 # An ascent.
 _MOST_TRIES = {"fast": 150, "normal": 500, "thorough": 3000}  # Proposals, so that small gains come to an end.
-_SIDESTEPS = {"fast": 0, "normal": 2, "thorough": 2}  # To an equally deep candidate, to cross a plateau.
 _PATIENCE, _PATIENCE_PER_DIMENSION = 12, 2  # Failed proposals in a row. Each adds a witness to the surrogate.
 _WITNESSES, _WITNESSES_PER_DIMENSION = 40, 6  # In a new surrogate: enough to enclose its base.
 _STEERING_WITNESSES = 64  # The tightest ones, which choose the few steps of a large problem's surrogate.
@@ -26,11 +26,11 @@ _WEIGHING_WITNESSES = 4  # The tightest ones, along which its robust fits look f
 _SMOOTH_GAIN = 1e-4  # The least gain in a smooth depth, which would otherwise creep upwards for ever.
 _PROVEN_DIMENSION = 4  # Up to here a proof is about as cheap as a search.
 # The trust region, in the surrogate's units. It doubles at a success, and shrinks more slowly at a failure.
-_FIRST_RADIUS, _SIDESTEP_RADIUS, _LARGEST_RADIUS, _SHRINKAGE = 0.5, 0.2, 4.0, 0.75
+_FIRST_RADIUS = 0.5  # The first steps change a typical influence by half of its size.
+_LARGEST_RADIUS = 4.0  # A linearisation is seldom good further out.
+_SHRINKAGE = 0.75  # One failure says little, since it may only have lacked a witness.
 # A proposal.
 _MARGINS_AT_ONCE, _FEWEST_STEPS, _MOST_STEPS = 1e5, 30, 400  # To predict, at about the cost of a solve.
-_AMBITION = 0.3  # The cuts ask for at most this share of what is missing to a depth of one half.
-_CENTRED_CHANCE = 0.6  # Of drawing ties near the centre of the cuts, and not near the base.
 _FAR_TIES = {"flat": 1e6, "curved": 2}  # The radius of every third draw of ties, as far as a chart is good.
 
 
@@ -138,10 +138,9 @@ class Climb:
         return self.equation(probe)
 
     def _promising_steps(self, probe: Probe) -> Array:
-        """Return a step that scales the candidate, and a few against its witnesses."""
+        """Return a few steps against the witnesses of a candidate."""
         witnesses = probe.tightest(self.witnesses, _STEERING_WITNESSES)
-        against = self.equation_for(probe).steps_against(probe, witnesses)
-        steps = np.vstack([scaling_step(self.search.space.chart(probe.candidate), probe), against])
+        steps = self.equation_for(probe).steps_against(probe, witnesses)
         return unit_rows(steps[steps.any(axis=1)])
 
     def recall(self, surrogate: Surrogate) -> None:
@@ -152,13 +151,14 @@ class Climb:
 
     def ascend(self, probe: Probe, count: float, patience: float = 1.0) -> None:
         """Move to deeper candidates within a trust region, with a new surrogate at each."""
-        radius, tries, sidesteps = _FIRST_RADIUS, 0, _SIDESTEPS[self.settings.effort] if patience == 1 else 0
+        radius = _FIRST_RADIUS
+        tries = 0
         while not self.is_at_top and (surrogate := self.surrogate(probe)):
-            dimension, as_deep = surrogate.dimension, None
+            dimension = surrogate.dimension
             self.recall(surrogate)
-            families = []
+            ties = None
             if probe.is_counting and not surrogate.is_restricted:
-                families = ties.families(surrogate, self.notes)
+                ties = Ties(surrogate)
             for attempt in range(int(patience * (_PATIENCE + _PATIENCE_PER_DIMENSION * dimension))):
                 self.check_time()
                 tries += 1
@@ -171,48 +171,35 @@ class Climb:
                 count = min(count, surrogate.counts(np.zeros((1, dimension)))[0])
                 if probe is self.best and count < self.incumbent.bound:
                     self.incumbent = Found(count, probe.candidate)
-                if trial := self._propose(surrogate, families, count, radius, attempt):
+                if trial := self._propose(surrogate, ties, count, radius, attempt):
                     reached, witness = self.measure(trial, count)
                     if reached > count + self.gain:
                         probe, count, radius = trial, reached, min(2 * radius, _LARGEST_RADIUS)
                         break
-                    as_deep = trial if reached >= count else as_deep
                     surrogate.add(witness[None])
                 radius = max(_SHRINKAGE * radius, 1 / len(surrogate.influences))
             else:
-                if as_deep is None or not sidesteps:
-                    return
-                # The surrogate is only good near its base, so look again from a candidate that is as deep.
-                probe, radius, sidesteps = as_deep, _SIDESTEP_RADIUS, sidesteps - 1
+                return
 
     def _propose(
-        self, surrogate: Surrogate, families: list[ties.Ties], count: float, radius: float, attempt: int
+        self, surrogate: Surrogate, ties: Ties | None, count: float, radius: float, attempt: int
     ) -> Probe | None:
         """Return the candidate that the surrogate rates highest, if it rates any above `count`."""
-        rng, centre, to_beat = self.rng, np.zeros(surrogate.dimension), count + self.gain
-        if attempt == 0:
-            if families and (exact := ties.exact_fit(families[0])):
-                return exact
-            refitted = proposals.refit(surrogate)
-            if surrogate.counts(refitted[None])[0] > to_beat:
-                return surrogate.probe(refitted)
+        to_beat = count + self.gain
         batch = int(np.clip(_MARGINS_AT_ONCE // len(surrogate.influences), _FEWEST_STEPS, _MOST_STEPS))
-        steps = proposals.scatter(surrogate, centre, radius, batch // 2, rng)
+        steps = proposals.scatter(surrogate, np.zeros(surrogate.dimension), radius, batch // 2, self.rng)
         if surrogate.base.is_counting:
-            missing = max(surrogate.base.compiled.total / 2 - count, 0)
-            level = to_beat + rng.random() ** 3 * min(radius, _AMBITION) * missing  # Mostly a small gain.
-            step, _ = proposals.cutting_plane(surrogate, level, radius / surrogate.dimension**0.5)
+            step = proposals.cutting_plane(surrogate, to_beat, radius / surrogate.dimension**0.5)[0]
             if step is not None:
-                centre = step if rng.random() < _CENTRED_CHANCE else centre
-                around = proposals.scatter(surrogate, step, radius / 10, batch // 4, rng)
+                around = proposals.scatter(surrogate, step, radius / 10, batch // 4, self.rng)
                 steps = np.vstack([steps, step, step / 2, step / 4, around])
         declarations: list[Callable[[], Probe | None]] = [partial(surrogate.probe, step) for step in steps]
         if attempt % 3 == 0:
             radius = _FAR_TIES["flat" if surrogate.chart.is_flat else "curved"]
-        for family in families:
-            chosen, tied = family.draw(centre, radius, batch, rng)
+        if ties is not None and len(ties.normals):
+            chosen, tied = ties.draw(radius, batch, self.rng)
             steps = np.vstack([steps, tied])
-            declarations += [partial(family.reach, *pair) for pair in zip(chosen, tied)]
+            declarations += [partial(ties.reach, *pair) for pair in zip(chosen, tied)]
         counts = surrogate.counts(steps, to_beat)
         best = np.lexsort((np.linalg.norm(steps, axis=1), -counts))[0]  # The shortest of the deepest.
         return declarations[best]() if counts[best] > to_beat else None

@@ -11,14 +11,7 @@ from depthmodel.analysis.maximising.surrogate import Surrogate, is_large
 _FACTORS = 2 ** np.sinh(np.linspace(-3, 3, 61))  # From 1/1000 to 1000, and closest together near 1.
 _RESCALINGS = 4  # Each learns a witness that corrects the factor of the next.
 _WITNESSES = 4  # Tight ones, that rate the factors together with their opposites.
-_DECLARATIONS_PER_SOLVE = 100  # A solve takes about as long as so many. A fit needs one per coordinate.
 _MAX_SLOPES = 4 * 10**6  # Of the samples' ties (32 MB), unless the influences themselves take more.
-
-
-def rescale_start(climb: Climb) -> None:
-    """Try multiples of the start, if that is quicker than the robust fit which comes next."""
-    if climb.search.space.chart(climb.best.candidate).dimension > _DECLARATIONS_PER_SOLVE:
-        rescale(climb, climb.best)
 
 
 def rescale(climb: Climb, probe: Probe) -> None:
@@ -50,7 +43,7 @@ def fit_through_samples(climb: Climb) -> None:
         climb.notes.add("the search did not try fits through single samples, since each sets many equations")
         return
     surrogate = Surrogate(base, axes=equation.sample_rank + 1)
-    if not surrogate.dimension or not len((family := ties.vanishing_samples(surrogate)).normals):
+    if not surrogate.dimension or not len((family := ties.Ties(surrogate)).normals):
         return
     if exact := ties.exact_fit(family):
         climb.measure(exact, climb.incumbent.bound)

@@ -12,7 +12,6 @@ from depthmodel.analysis.maximising import escapes, exchange, large, shallows, s
 from depthmodel.analysis.maximising.centring import centred
 from depthmodel.analysis.maximising.climb import Climb, Found
 from depthmodel.analysis.maximising.probes import OutOfTime, Probe, Search
-from depthmodel.analysis.maximising.surrogate import is_large
 from depthmodel.analysis.running import in_parallel, progress_bar
 from depthmodel.typing import Array
 
@@ -88,10 +87,6 @@ def _climbed(
 
 
 def _first_moves(climb: Climb) -> None:
-    if is_large(climb.best):
-        large.rescale_start(climb)
-    elif shallows.is_shallow(climb):
-        escapes.try_rows(climb)
     if not exchange.applies(climb.best):
         steps.follow_refits(climb, climb.best)
         large.fit_through_samples(climb)

@@ -15,7 +15,6 @@ from depthmodel.typing import Array
 _SHALLOW = (0.05, 0.15)  # Depths: one below the first is shallow, and one above the second is not.
 _HANDFUL = 4  # Samples. Between those depths, so few can count by chance wherever the candidate is.
 _LEAP_DECADES = (-2, 1.5)  # The lengths of random steps, up to thirty times the candidate.
-_RESCALINGS = (-3, 3)  # Of single entries, for a start in the wrong units.
 _MOST_LEAPS, _CLEAR_GAIN = 600, 1.2  # In all; and the factor on the balance that renews the patience.
 _FAR_OUT = 1e-4  # A balance. Below it the influences are so alike that whitening them magnifies rounding.
 _CHARTS, _ITERATIONS = 3, 12  # Of least squares. A curved chart is only good near its base.
@@ -96,7 +95,7 @@ def _leap(climb: Climb) -> None:
         if not left or not is_shallow(climb):
             break
         left, before = left - 1, climb.incumbent.bound
-        if trial := _rescaled(climb, probe) or random_neighbour(climb, probe, _LEAP_DECADES):
+        if trial := random_neighbour(climb, probe, _LEAP_DECADES):
             climb.measure(trial, before)
             if (reached := _balance(trial)) > balance:
                 left = patience(climb) if reached > _CLEAR_GAIN * balance else left
@@ -122,13 +121,3 @@ def _balance_apart(probe: Probe) -> float:
     columns = unit_rows(columns[np.ptp(columns, axis=1) > 0])
     balances = columns.shape[1] * columns.var(axis=1)
     return float(np.exp(np.log(balances).mean())) if len(balances) else 0.0
-
-
-def _rescaled(climb: Climb, probe: Probe) -> Probe | None:
-    """Half of the time, multiply some entries by random powers of ten, if the chart moves the entries."""
-    chart, entries = climb.search.space.chart(probe.candidate), flattened(probe.candidate)
-    if climb.rng.random() < 0.5 or not chart.is_flat or chart.dimension != len(entries):
-        return None
-    climb.check_time()
-    powers = climb.rng.uniform(*_RESCALINGS, len(entries)) * climb.rng.integers(2, size=len(entries))
-    return climb.best.neighbour(chart.move(entries * (10**powers - 1)))

@@ -14,7 +14,6 @@ from depthmodel.linear_algebra import unit_rows
 # Refits in a row. From afar, each may do no more than halve the distance.
 _MOST_REFITS = {"jump": 3, "plateau": 12}
 _SETTLED = 0.1  # In the surrogate's units: a refit this short was within its linearisation.
-_LONGEST = {"flat": 10, "curved": 1}  # In the same units: as far as a linearisation is trusted.
 _STALLED = 0.8  # Of the last refit. A short one that is no shorter is held back by the space or a slack.
 _MISSES_PER_DIMENSION, _MOST_MISSES = 40, 400  # Random steps in a row. Few of them get as far as a solve.
 
@@ -31,15 +30,15 @@ def refits(climb: Climb, probe: Probe, most: int) -> Iterator[Probe]:
             continue
         if not (surrogate := climb.surrogate(probe)):
             return
-        if probe.is_counting and (exact := ties.exact_fit(ties.vanishing_samples(surrogate))):
+        if probe.is_counting and (exact := ties.exact_fit(ties.Ties(surrogate))):
             yield (probe := exact)  # Refits only creep up to it, until rounding blinds the surrogate.
             continue
-        step, longest = proposals.refit(surrogate), _LONGEST["flat" if surrogate.chart.is_flat else "curved"]
-        length, distance = float(np.linalg.norm(step)), float(np.linalg.norm(surrogate.to_chart @ step))
-        step = min(length, longest) * unit_rows(step)
+        step = proposals.refit(surrogate)
         if not (moved := surrogate.probe(step) or surrogate.probe(step / 4)):
             return
         yield (probe := moved)
+        length = float(np.linalg.norm(step))
+        distance = float(np.linalg.norm(surrogate.to_chart @ step))
         if length < _SETTLED or (length < 1 and distance > _STALLED * previous):
             return
         previous = distance
