@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
+from depthmodel.errors import SolverError
 from depthmodel.tolerances import DEPENDENCE
 from depthmodel.typing import Array
 
@@ -105,3 +106,27 @@ def nearest_in_hull(rows: Array) -> tuple[Array, Array] | None:
     except (RuntimeError, np.linalg.LinAlgError):  # Older SciPy gives up on rows that nearly repeat.
         shares = scipy.optimize.lsq_linear(system, target, (0, np.inf), method="bvls").x.clip(0)
     return (shares, shares @ rows) if shares.any() else None
+
+
+def chebyshev_centre(
+    normals: Array, limits: Array, is_cleared: Array | bool = True, reach: float | None = None
+) -> tuple[Array, float, Array]:
+    """Find the point with the most room in the inequalities ``normals @ point <= limits``.
+
+    For unit normals this is the centre of the largest ball inside. An inequality for which `is_cleared` is
+    false only has to hold, and may have no room. No entry of the point is larger in size than `reach`.
+
+    Return the point, its least room, and each inequality's multiplier. The room is negative if the
+    inequalities cannot all hold. It raises `SolverError` if the linear program has no solution.
+    """
+    count, size = normals.shape
+    # The unknowns are the point and then its room, which is to be maximised.
+    cost = np.r_[np.zeros(size), -1]
+    rows = np.c_[normals, np.ones(count) * is_cleared]
+    bounds: list[tuple[float | None, float | None]] = [(None, None)] * (size + 1)
+    if reach is not None:
+        bounds[:size] = [(-reach, reach)] * size
+    solution = scipy.optimize.linprog(cost, A_ub=rows, b_ub=limits, bounds=bounds)
+    if not solution.success:
+        raise SolverError(f"HiGHS found no centre of a region: {solution.message}")
+    return solution.x[:-1], solution.x[-1], np.maximum(-solution.ineqlin.marginals, 0)

@@ -1,11 +1,11 @@
 """Steps that might be deeper, according to a linear surrogate."""
 
 import numpy as np
-import scipy.optimize
 
 from depthmodel.analysis.maximising.equation import robust_weights
 from depthmodel.analysis.maximising.surrogate import Surrogate
-from depthmodel.linear_algebra import row_norms, unit_rows
+from depthmodel.errors import SolverError
+from depthmodel.linear_algebra import chebyshev_centre, row_norms, unit_rows
 from depthmodel.tolerances import NEGLIGIBLE, TINY
 from depthmodel.typing import Array
 
@@ -65,13 +65,14 @@ def cutting_plane(surrogate: Surrogate, level: float, radius: float) -> tuple[Ar
     nearest = nearest[np.isfinite(room[nearest])]
     if not len(nearest):
         return None, 0.0
-    # The unknowns are the step, in units of the radius, and its least distance from a cut.
+    # The step is in units of the radius. It keeps clear of the cuts, but may touch the edge of the space.
     cuts, walls = unit_rows(surrogate.slopes[witnesses[nearest], samples[nearest]]), surrogate.walls
     limits = np.r_[room[nearest], surrogate.room / (row_norms(walls) * radius + TINY)]
-    solution = scipy.optimize.linprog(
-        np.r_[np.zeros(dimension), -1],
-        A_ub=np.block([[-cuts, np.ones((len(cuts), 1))], [unit_rows(walls), np.zeros((len(walls), 1))]]),
-        b_ub=limits.clip(-1 / NEGLIGIBLE, 1 / NEGLIGIBLE),
-        bounds=[(-1, 1)] * dimension + [(None, None)],
-    )
-    return (solution.x[:-1] * radius, solution.x[-1] * radius) if solution.success else (None, 0.0)
+    limits = limits.clip(-1 / NEGLIGIBLE, 1 / NEGLIGIBLE)
+    normals = np.vstack([-cuts, unit_rows(walls)])
+    is_cut = np.arange(len(normals)) < len(cuts)
+    try:
+        step, least_room, _ = chebyshev_centre(normals, limits, is_cleared=is_cut, reach=1.0)
+    except SolverError:
+        return None, 0.0
+    return step * radius, least_room * radius

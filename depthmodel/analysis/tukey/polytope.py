@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 import scipy.spatial
 
 from depthmodel.analysis.tukey.cuts import Cuts, blocks, no_cuts
 from depthmodel.errors import SolverError
-from depthmodel.linear_algebra import row_norms
+from depthmodel.linear_algebra import chebyshev_centre, row_norms
 from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE
 from depthmodel.typing import Array
 
@@ -142,17 +141,18 @@ def intersection(cuts: Cuts, guess: Array | None = None) -> Polytope | None:
 
 def _chebyshev(slopes: Array, room: Array) -> tuple[Array, Array]:
     """Return the step with the most room at its nearest cut, and the cuts' multipliers, which sum to 1."""
-    size, unit = slopes.shape[1], 1.0
-    step, rows, cost = np.zeros(size), np.c_[slopes, np.ones(len(room))], -np.eye(size + 1)[-1]
+    step = np.zeros(slopes.shape[1])
+    unit = 1.0
     for _ in range(_ZOOMS):
         limits = np.minimum((room - slopes @ step) / unit, _FARTHEST)
-        solution = scipy.optimize.linprog(cost, A_ub=rows, b_ub=limits, bounds=(None, None))
-        if not solution.success:
-            raise SolverError(f"HiGHS found no centre of a region: {solution.message} Drop the far outliers.")
-        step, shares = step + unit * solution.x[:-1], np.maximum(-solution.ineqlin.marginals, 0)
+        try:
+            centre, radius, shares = chebyshev_centre(slopes, limits)
+        except SolverError as error:
+            raise SolverError(f"{error} Drop the far outliers.") from None
+        step = step + unit * centre
         least = (room - slopes @ step).min()
         is_exact = shares @ (room - slopes @ step) - least <= AGREEMENT / _PARALLEL
-        if abs(solution.x[-1]) > _ZOOM or is_exact:
+        if abs(radius) > _ZOOM or is_exact:
             break
         unit *= _ZOOM
     return step, shares / shares.sum()
