@@ -106,7 +106,7 @@ def deepest(
     if (points := locations.points_of(origin)) is not None:
         search, bound = contest.locate(origin, points, bound, progress)
     if not contest.is_over:
-        contest.add(climb_in_rounds(search, contest.leader(), contest.witnesses, n_jobs, progress))
+        contest.add(climb_in_rounds(search, contest.leader(), contest.witnesses, origin, n_jobs, progress))
     deadline = began if contest.stopped == "interrupted" else began + limit
     result, estimate, start_count = contest.winner(replace(origin.search, deadline=deadline))
 

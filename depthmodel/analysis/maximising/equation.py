@@ -10,7 +10,7 @@ from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.maximising.differences import DIFFERENCE_ERROR, Differences
 from depthmodel.analysis.maximising.probes import Probe
 from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
-from depthmodel.spaces import Chart, Space
+from depthmodel.spaces import Chart
 from depthmodel.tolerances import NEGLIGIBLE, TINY
 from depthmodel.typing import Array
 
@@ -51,15 +51,15 @@ class EstimatingEquation:
         self.base = base
         self.chart = chart = base.search.space.chart(base.candidate)
         self._norm_axes = base.compiled.axes(_NORM_AXES)
-        self._typical_norm = 0.0
         sketch = self._sketch(base)
+        self._base_norm = _typical_norm(sketch)
         size = base.compiled.size
         self._axes = base.compiled.axes(size) if size**2 <= _MAX_ENTRIES else None
         self.coordinates = np.sort(rng.permutation(chart.dimension)[: max(_MAX_ENTRIES // size, 1)])
 
         # The first row of weights gives the mean, and the second the influence of a typical sample.
         typical = row_norms(sketch).argsort()[3 * len(sketch) // 4]
-        weights = np.vstack([self._weights(sketch), np.eye(1, len(sketch), typical)])
+        weights = np.vstack([self._weights(sketch, self._base_norm), np.eye(1, len(sketch), typical)])
         differences = Differences(base, chart, base.compiled.axes(_DIFFERENCE_AXES))
         sums = np.empty((len(self.coordinates), 2, size))
         lengths = np.empty(len(self.coordinates))
@@ -89,7 +89,7 @@ class EstimatingEquation:
         # In a space of several pieces, the coordinates may be those of one support.
         entries = flattened(probe.candidate)
         is_same_support = np.array_equal(entries == 0, flattened(self.base.candidate) == 0)
-        return is_same_support or type(probe.search.space).jump is Space.jump
+        return is_same_support or probe.search.is_in_one_piece
 
     def solve(self, witnesses: Array) -> tuple[Probe, bool]:
         """Reweight and take Newton's steps. Return the fit, and whether a new derivative may improve it.
@@ -101,9 +101,11 @@ class EstimatingEquation:
         first = latest = self._sketch(probe)
         position = np.zeros(self.chart.dimension)
         is_outdated = False
-        first_norm = np.median(row_norms(first))
+        first_norm = typical_norm = _typical_norm(first)
         for _ in range(_NEWTON_STEPS):
-            weights = self._weights(latest, _outlyingness(probe, witnesses))
+            # Once half of the samples are fitted exactly, the last positive median lets the others follow.
+            typical_norm = _typical_norm(latest) or typical_norm
+            weights = self._weights(latest, typical_norm, _outlyingness(probe, witnesses))
             mean = self._means(probe, weights)
             step = -self._steps(mean)
             share, trial = self._line_search(position, step, weights, mean)
@@ -114,12 +116,12 @@ class EstimatingEquation:
             position = position + share * step
             previous = latest
             latest = self._sketch(probe)
-            if weights @ row_norms(latest - previous) < _CONVERGED * self._typical_norm:
+            if weights @ row_norms(latest - previous) < _CONVERGED * typical_norm:
                 break
-            if self.sample_rank and self._typical_norm < _NEARLY_EXACT * first_norm:
+            if self.sample_rank and typical_norm < _NEARLY_EXACT * first_norm:
                 return probe, False
         is_partial = len(self.coordinates) < self.chart.dimension
-        has_moved = np.median(row_norms(latest - first)) > _CLEAR_CHANGE * self._typical_norm
+        has_moved = np.median(row_norms(latest - first)) > _CLEAR_CHANGE * typical_norm
         return probe, bool(has_moved and (is_outdated or is_partial))
 
     def _line_search(
@@ -139,7 +141,8 @@ class EstimatingEquation:
 
         Each is the shortest mixture of the witnesses' gradients, as in a bundle method.
         """
-        weights = self._weights(self._sketch(probe))
+        sketch = self._sketch(probe)
+        weights = self._weights(sketch, _typical_norm(sketch) or self._base_norm)
         gradients = []
         for block in probe.blocks(witnesses[::-1]):
             signs = np.sign(probe.compiled.fixed_margins(block))
@@ -156,13 +159,10 @@ class EstimatingEquation:
         """Return the influences along a few random axes, with one row per sample."""
         return probe.compiled.fixed_margins(self._norm_axes).T
 
-    def _weights(self, sketch: Array, outlyingness: Array | float = 0.0) -> Array:
+    def _weights(self, sketch: Array, typical_norm: float, outlyingness: Array | float = 0.0) -> Array:
         """Return robust weights that add up to 1. Each norm is taken as `outlyingness` medians at least."""
-        norms = row_norms(sketch)
-        # Once half of the samples are fitted exactly, the last positive median lets the others follow.
-        self._typical_norm = float(np.median(norms)) or self._typical_norm
-        norms = np.maximum(norms, outlyingness * self._typical_norm)
-        weights = robust_weights(self.base, norms, self._typical_norm)
+        norms = np.maximum(row_norms(sketch), outlyingness * typical_norm)
+        weights = robust_weights(self.base, norms, typical_norm)
         return weights / weights.sum()
 
     def _means(self, probe: Probe, weights: Array) -> Array:
@@ -178,6 +178,11 @@ class EstimatingEquation:
         steps = np.zeros((*changes.shape[:-1], self.chart.dimension))
         steps[..., self.coordinates] = changes @ self._inverse
         return steps
+
+
+def _typical_norm(sketch: Array) -> float:
+    """Return the median size of the influences."""
+    return float(np.median(row_norms(sketch)))
 
 
 def _outlyingness(probe: Probe, witnesses: Array) -> Array:

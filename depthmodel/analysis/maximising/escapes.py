@@ -171,7 +171,7 @@ def _sign_statistics(climb: Climb, probe: Probe) -> Array | None:
     candidate, compiled = probe.candidate, probe.compiled
     if not isinstance(candidate, np.ndarray) or candidate.size > compiled.size:
         return None
-    if type(climb.search.space).jump is spaces.Space.jump:  # The space is in one piece.
+    if climb.search.is_in_one_piece:
         return None
     if candidate.ndim > 1 and len(compiled.weights()) * compiled.size > _MAX_DENSE:
         climb.notes.add("the influences are too many to write out, so they did not guide the search's jumps")

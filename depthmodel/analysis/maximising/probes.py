@@ -55,6 +55,11 @@ class Search:
         """Whether the deadline has passed."""
         return time.time() > self.deadline
 
+    @property
+    def is_in_one_piece(self) -> bool:
+        """Whether the space has no separate pieces to jump between."""
+        return type(self.space).jump is Space.jump
+
     def check_time(self) -> None:
         """Raise `OutOfTime` past the deadline."""
         if self.is_out_of_time:

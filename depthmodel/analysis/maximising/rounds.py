@@ -34,11 +34,19 @@ class Outcome(NamedTuple):
 
 
 def climb_in_rounds(
-    search: Search, incumbent: Found, witnesses: Array, n_jobs: int | None, progress: bool | None
+    search: Search,
+    incumbent: Found,
+    witnesses: Array,
+    origin: Probe,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Outcome:
-    """Climb until a round gains nothing, and then move to the middle of the best cell."""
+    """Climb until a round gains nothing, and then move to the middle of the best cell.
+
+    The start's probe, `origin`, shows what kind of direction the notion has.
+    """
     climbs, _, rounds = _SCHEDULES[search.depth.settings.effort]
-    if exchange.applies(Probe(search, incumbent.candidate)):
+    if exchange.applies(origin):
         climbs = math.ceil(climbs / _EXCHANGE_COST)
     found, has_moved, seed = list[Found](), False, search.depth.settings.seed
     notes = frozenset[str]()
