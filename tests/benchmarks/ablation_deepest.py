@@ -1,0 +1,223 @@
+"""What each part of `dm.deepest` gains: ablation_deepest.py [--all].
+
+The whole search runs on fixed problems with three seeds. Then each part is switched off in turn, and the
+problems that reached it are run again with the first seed. A part that most problems reach is only run on
+its own family, unless ``--all`` is given. A part should stay only if it gains more than the spread between
+seeds, or saves much work.
+"""
+
+import contextlib
+import sys
+import time
+import warnings
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+from deepest_cases import FAMILIES, all_cases
+from report import header, row
+
+import depthmodel as dm
+from depthmodel.analysis.maximising import (
+    climb,
+    equation,
+    escapes,
+    exchange,
+    large,
+    locations,
+    probes,
+    proposals,
+    rounds,
+    shallows,
+    steps,
+    surrogate,
+    ties,
+)
+
+SEEDS = (0, 1, 2)
+CASES = all_cases()
+LEAST_SQUARES = shallows._least_squares
+DECLARE = probes.Search.declare
+
+
+class Switch(NamedTuple):
+    """A part of the search, the family that it is for, and the replacement that switches it off.
+
+    The problems that reach it are found by watching the replaced function. If `is_common`, they are not.
+    """
+
+    name: str
+    family: str
+    owner: object
+    attribute: str
+    replacement: object
+    is_common: bool = False
+
+
+class Run(NamedTuple):
+    """The count of an estimate, what it cost, and the watched functions that did something."""
+
+    count: float
+    declarations: int
+    seconds: float
+    reached: set
+
+
+def nothing(*arguments):
+    return None
+
+
+def only_least_squares(kept):
+    """Keep the studentised least squares if `kept` is true, and else the plain one."""
+
+    def least_squares(climb, probe, is_studentised):
+        if is_studentised == kept:
+            return LEAST_SQUARES(climb, probe, is_studentised)
+        return None
+
+    return least_squares
+
+
+def no_steps(linearised, probe, witnesses):
+    return np.zeros((0, linearised.chart.dimension))
+
+
+def only_centre(model, centre, *others):
+    return centre[None]
+
+
+def no_ties(family, *others):
+    return np.zeros((0, 1), dtype=int), np.zeros((0, family.surrogate.dimension))
+
+
+def common(*arguments):
+    return Switch(*arguments, is_common=True)
+
+
+SWITCHES = [
+    common("ascents", "heavy tails", climb.Climb, "ascend", nothing),
+    common("robust refits", "scatter", steps, "refits", lambda *_: iter(())),
+    common("cutting planes", "scatter", proposals, "cutting_plane", lambda *_: (None, 0.0)),
+    common("random steps in an ascent", "smooth", proposals, "scatter", only_centre),
+    common("fits through a few samples", "tied", ties.Ties, "draw", no_ties),
+    common("such fits far away", "tied", climb, "_FAR_TIES", {"flat": 0.5, "curved": 0.5}),
+    common("the cap on leverage", "tied", surrogate, "_MAX_LEVERAGE", np.inf),
+    Switch("long differences", "tied", surrogate.Surrogate, "_long_differences", nothing),
+    Switch("a fit through half of the samples", "exact fits", ties, "exact_fit", nothing),
+    common("correcting many ties at once", "exact fits", ties.Ties, "_on_all", lambda _, probe, *__: probe),
+    common("stepping back from rounding", "exact fits", escapes, "step_back", nothing),
+    common("the Tukey median", "location", locations, "points_of", nothing),
+    common("rows of the data", "beyond margins", escapes, "try_rows", nothing),
+    Switch("random steps", "beyond margins", escapes, "wander", nothing),
+    common("plain least squares", "manifolds", shallows, "_least_squares", only_least_squares(True)),
+    common("studentised least squares", "far starts", shallows, "_least_squares", only_least_squares(False)),
+    Switch("random steps from depth 0", "far starts", shallows, "_leap", nothing),
+    common("Hotelling's statistic by coordinate", "far starts", shallows, "_balance_apart", lambda _: 1.0),
+    Switch("jumps to another support", "slacked", escapes, "jump", nothing),
+    Switch("several jumps at depth 0", "slacked", escapes, "walk", nothing),
+    Switch("the guidance of jumps", "slacked", escapes, "_sign_statistics", nothing),
+    Switch("a restart in the other component", "manifolds", escapes, "restart_beyond", nothing),
+    common("joining the witness's support", "limited", exchange, "applies", lambda _: False),
+    common("moving to the middle of a cell", "cells", rounds, "centred", nothing),
+    common("keeping steps in the space", "constrained", proposals, "_within_walls", lambda _, moves: moves),
+    common("ending refits that stall", "constrained", steps, "_STALLED", np.inf),
+    Switch("a large fit through samples", "large", large, "fit_through_samples", nothing),
+    common("weights along witnesses", "large", equation, "_outlyingness", lambda *_: 0.0),
+    common("a large ascent", "large", equation.EstimatingEquation, "steps_against", no_steps),
+    common("multiples of the candidate", "hurried", large, "rescale", nothing),
+]
+
+
+def count_of(family, case, found):
+    """Return the depth in samples. For a cell, it is the least after changing one entry by 1 %."""
+    depths = [found.depth]
+    if family == "cells":
+        estimate = np.array(found.estimate)
+        changes = 0.01 * np.diag(estimate)
+        for moved in [*(estimate + changes), *(estimate - changes)]:
+            depths.append(case.notion(type(case.start)(moved), *case.data, **case.options).solve())
+    return min(depths) * len(case.data[0])
+
+
+def run(key, seed, watched=()):
+    """Search once. A watched function counts as reached if it declares a candidate or returns something."""
+    case = CASES[key]
+    declarations = 0
+    reached = set()
+
+    def declare(search, candidate):
+        nonlocal declarations
+        declarations += 1
+        return DECLARE(search, candidate)
+
+    def watching(name, function):
+        def wrapper(*arguments):
+            before = declarations
+            result = function(*arguments)
+            if result is not None or declarations > before:
+                reached.add(name)
+            return result
+
+        return wrapper
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(probes.Search, "declare", declare))
+        for switch in watched:
+            wrapper = watching(switch.name, getattr(switch.owner, switch.attribute))
+            stack.enter_context(mock.patch.object(switch.owner, switch.attribute, wrapper))
+        options = {"effort": "fast", "seed": seed, "progress": False} | case.options
+        began = time.process_time()
+        found = dm.deepest(case.notion, case.start, *case.data, **options)
+        seconds = time.process_time() - began
+    return Run(count_of(key[0], case, found), declarations, seconds, reached)
+
+
+def sums_by_seed(whole, keys, field):
+    return np.array([sum(getattr(whole[key, seed], field) for key in keys) for seed in SEEDS])
+
+
+def loss_and_spread(whole, without, keys):
+    """Compare a summed count with the whole search's mean over the seeds, and give the range of that."""
+    sums = sums_by_seed(whole, keys, "count")
+    loss = sums.mean() - sum(without[key].count for key in keys)
+    return f"{round(loss, 1) + 0:.1f} ({np.ptp(sums):.0f})"
+
+
+def ratio(whole, without, field):
+    total = sum(getattr(one, field) for one in without.values())
+    return f"{total / sums_by_seed(whole, without, field).mean():.2f}"
+
+
+def keys_for(switch, whole, everywhere):
+    """Return the problems on which to switch a part off."""
+    if switch.is_common:
+        return [key for key in CASES if everywhere or key[0] == switch.family]
+    return [key for key in CASES if switch.name in whole[key, SEEDS[0]].reached]
+
+
+def main(everywhere):
+    watched = [switch for switch in SWITCHES if not switch.is_common]
+    whole = {}
+    header("family", "problems", "summed count, by seed", "seconds")
+    for family in FAMILIES:
+        keys = [key for key in CASES if key[0] == family]
+        whole |= {(key, seed): run(key, seed, watched) for key in keys for seed in SEEDS}
+        counts = ", ".join(f"{count:.0f}" for count in sums_by_seed(whole, keys, "count"))
+        row(family, len(keys), counts, f"{sums_by_seed(whole, keys, 'seconds').mean():.1f}")
+
+    header(
+        "without", "for", "loss there (spread)", "problems run", "loss on all of them", "declarations", "time"
+    )
+    for switch in SWITCHES:
+        keys = keys_for(switch, whole, everywhere)
+        with mock.patch.object(switch.owner, switch.attribute, switch.replacement):
+            without = {key: run(key, SEEDS[0]) for key in keys}
+        in_family = loss_and_spread(whole, without, [key for key in keys if key[0] == switch.family])
+        overall = loss_and_spread(whole, without, keys)
+        costs = [ratio(whole, without, field) for field in ("declarations", "seconds")]
+        row(switch.name, switch.family, in_family, len(keys), overall, *costs)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dm.DepthWarning)
+    main(everywhere="--all" in sys.argv)
