@@ -186,6 +186,11 @@ class Climb:
     ) -> Probe | None:
         """Return the candidate that the surrogate rates highest, if it rates any above `count`."""
         to_beat = count + self.gain
+        if attempt == 0 and surrogate.base.problem.slacks:
+            # With a slack, an ascent that opens with a robust fit stops short less often.
+            refitted = proposals.refit(surrogate)
+            if surrogate.counts(refitted[None])[0] > to_beat:
+                return surrogate.probe(refitted)
         batch = int(np.clip(_MARGINS_AT_ONCE // len(surrogate.influences), _FEWEST_STEPS, _MOST_STEPS))
         steps = proposals.scatter(surrogate, np.zeros(surrogate.dimension), radius, batch // 2, self.rng)
         if surrogate.base.is_counting:
