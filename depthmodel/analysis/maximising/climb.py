@@ -186,8 +186,8 @@ class Climb:
     ) -> Probe | None:
         """Return the candidate that the surrogate rates highest, if it rates any above `count`."""
         to_beat = count + self.gain
-        if attempt == 0 and surrogate.base.problem.slacks:
-            # With a slack, an ascent that opens with a robust fit stops short less often.
+        if attempt == 0:
+            # An ascent that opens with a robust fit stops short less often.
             refitted = proposals.refit(surrogate)
             if surrogate.counts(refitted[None])[0] > to_beat:
                 return surrogate.probe(refitted)
