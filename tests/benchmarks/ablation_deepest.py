@@ -37,6 +37,7 @@ from depthmodel.analysis.maximising import (
 SEEDS = (0, 1, 2)
 CASES = all_cases()
 LEAST_SQUARES = shallows._least_squares
+PROPOSE = climb.Climb._propose
 DECLARE = probes.Search.declare
 
 
@@ -90,6 +91,11 @@ def no_ties(family, *others):
     return np.zeros((0, 1), dtype=int), np.zeros((0, family.surrogate.dimension))
 
 
+def without_opening_fit(climb, surrogate, ties, count, radius, attempt):
+    """Treat the first attempt like the fourth, which differs only by that fit."""
+    return PROPOSE(climb, surrogate, ties, count, radius, attempt or 3)
+
+
 def common(*arguments):
     return Switch(*arguments, is_common=True)
 
@@ -97,6 +103,7 @@ def common(*arguments):
 SWITCHES = [
     common("ascents", "heavy tails", climb.Climb, "ascend", nothing),
     common("robust refits", "scatter", steps, "refits", lambda *_: iter(())),
+    common("the robust fit that opens an ascent", "slacked", climb.Climb, "_propose", without_opening_fit),
     common("cutting planes", "scatter", proposals, "cutting_plane", lambda *_: (None, 0.0)),
     common("random steps in an ascent", "smooth", proposals, "scatter", only_centre),
     common("fits through a few samples", "tied", ties.Ties, "draw", no_ties),
