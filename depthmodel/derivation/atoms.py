@@ -90,6 +90,11 @@ class Atom:
         return pieces_of(self.node, self.fixed, self.width, self.sign)
 
     @cached_property
+    def huber_threshold(self) -> float | None:
+        """Where a Huber loss turns from quadratic to linear, or None for any other atom."""
+        return float(evaluate(self.node.M)) if type(self.node) is cp.huber else None
+
+    @cached_property
     def own_scale(self) -> float:
         """The scale of an atom that is not zero at zero, as the logistic loss is not; or 0."""
         return float(np.nan_to_num(np.median(np.abs(self(np.zeros(self.width))))))

@@ -156,7 +156,7 @@ class DerivedProblem(Problem):
 
     @property
     def kink_distances(self) -> Array | None:
-        """How far each sample is from its nearest kink, if the losses are piecewise linear; else None."""
+        """How far each sample is from its nearest kink, for piecewise linear or Huber losses; else None."""
         self._follow_parameters()
         return self._kink_distances
 

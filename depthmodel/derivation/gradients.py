@@ -108,20 +108,26 @@ def kink_distances(reading: Reading, heads: Affine, threshold: float) -> Array |
     """Return how far each head is from its nearest kink, or None unless all atoms have known linear pieces.
 
     A distance is the gap between the two greatest pieces of a maximum, so its unit does not depend on the
-    point. It is 0 for a kink within `threshold`, and 1 for a head that has no kink.
+    point. It is 0 for a kink within `threshold`, and 1 for a head that has no kink. The quadratic part of a
+    Huber loss is taken as a wide kink, and the distance is never below its threshold.
     """
-    steps = [local for local in reading.steps if isinstance(local, PiecewiseStep)]
-    if not steps or len(steps) < len(reading.steps):
+    if not reading.steps:
         return None
     # An output is as near to a kink as the nearest of its inputs, so the greatest inverse is handed on.
     inverses = np.zeros(reading.tape.size)
-    for local in steps:
+    for local in reading.steps:
+        of_inputs = _greatest(local.step.inputs, inverses)
         pieces = local.atom.pieces
-        assert pieces is not None
-        shortfalls = np.where(local.position.gaps <= threshold, 0, local.position.shortfalls)
-        of_inputs = np.concatenate([_greatest(local.step.inputs, inverses), np.zeros(len(pieces.constants))])
-        of_pieces = np.maximum(1 / shortfalls.reshape(pieces.places.shape), of_inputs[pieces.places])
-        inverses[local.step.outputs] = of_pieces.max(axis=(1, 2))
+        if isinstance(local, PiecewiseStep) and pieces is not None:
+            shortfalls = np.where(local.position.gaps <= threshold, 0, local.position.shortfalls)
+            of_inputs = np.concatenate([of_inputs, np.zeros(len(pieces.constants))])
+            of_pieces = np.maximum(1 / shortfalls.reshape(pieces.places.shape), of_inputs[pieces.places])
+            inverses[local.step.outputs] = of_pieces.max(axis=(1, 2))
+        elif local.atom.huber_threshold:
+            distances = np.maximum(np.abs(local.inputs.values), local.atom.huber_threshold)
+            inverses[local.step.outputs] = np.maximum(1 / distances, of_inputs)
+        else:
+            return None
     of_heads = _greatest(heads, inverses)
     return np.where(of_heads > 0, 1 / of_heads, 1.0)
 

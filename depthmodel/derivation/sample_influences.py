@@ -35,7 +35,7 @@ class SampleInfluences(NamedTuple):
     verdict : Verdict
         On the distances from the losses' minima.
     kink_distances : ndarray or None
-        How far each sample is from its nearest kink, if the losses are piecewise linear.
+        How far each sample is from its nearest kink, if the losses are piecewise linear, or Huber's.
     """
 
     values: Array

@@ -51,9 +51,12 @@ class Faces(Convex):
         return unit_rows(normals[np.linalg.norm(normals, axis=1) > NEGLIGIBLE])
 
     def _is_plain_regression(self, flat: Array) -> bool:
-        """Tell an even loss with no penalty and no constraint. The search needs no jumps for that."""
+        """Tell an even, piecewise quadratic loss with no penalty. The search needs no jumps for that."""
+        model = self._model
         with borrowed([]):
-            return self._model.has_linear_penalty and self._model.is_even(self._model.unknowns.average @ flat)
+            if not all(step.atom.is_piecewise_quadratic for step in model.loss_tape.steps):
+                return False
+            return model.has_linear_penalty and model.is_even(model.unknowns.average @ flat)
 
     def chart(self, candidate: Any) -> Chart:
         """Move along the faces."""

@@ -160,7 +160,8 @@ class GeneralStep(LocalStep):
 
     @cached_property
     def _kink_distances(self) -> Array:
-        if saturates(self.atom.node):
+        # From afar, a Huber loss with a small threshold would look like a kink.
+        if saturates(self.atom.node) or self.atom.huber_threshold is not None:
             return np.full(self.atom.size, np.inf)
         return self.atom.kink_distances(self.inputs.values, self._probes)
 

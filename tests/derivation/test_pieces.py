@@ -47,6 +47,6 @@ def test_the_distances_from_the_kinks(loss, distance):
     assert not found[:3].any()
 
 
-@pytest.mark.parametrize("loss", [cp.huber, lambda r: cp.square(cp.pos(r)), lambda r: r])
+@pytest.mark.parametrize("loss", [cp.square, lambda r: cp.square(cp.pos(r)), lambda r: r])
 def test_other_losses_have_no_distances_from_kinks(loss):
     assert dm.derive(loss(X @ cp.Variable(3) - y), at=[1, 0, -1]).kink_distances is None

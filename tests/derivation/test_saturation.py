@@ -100,3 +100,13 @@ def test_a_softmax_with_so_many_classes_that_its_gradients_are_held_sparsely(rng
     residuals = scipy.special.softmax(X @ at, axis=1) - labels
     expected = X[:, :, None] * residuals[:, None, :]
     assert problem.compile().influences == pytest.approx(expected.reshape(60, -1))
+
+
+@pytest.mark.parametrize("unit", [1, 1e4 / 3, 1e5, 1e10])
+def test_a_huber_loss_keeps_its_ties_beside_large_residuals(unit):
+    rng = np.random.default_rng(1)
+    X = np.c_[np.ones(15, dtype=int), rng.integers(-4, 5, 15)]
+    y = rng.integers(-4, 5, 15)
+    fit = np.array([0, -1])
+    problem = dm.derive(cp.huber(X @ cp.Variable(2) - unit * y), at=unit * fit)
+    assert count_of(problem) == least_count(X * (X @ fit - y)[:, None])

@@ -38,14 +38,15 @@ def test_the_deepest_stays_in_a_set_with_auxiliary_variables():
     assert np.abs(found.estimate[1]).sum() <= 0.3 + 1e-12 and found.depth > found.start_depth + 0.2
 
 
-def test_the_deepest_absolute_fit_is_as_deep_as_the_catalogues():
+@pytest.mark.parametrize("loss", [cp.abs, cp.huber, lambda residuals: cp.huber(residuals, 1e-3)])
+def test_the_deepest_robust_fit_is_as_deep_as_the_catalogues(loss):
     X, y = regression(np.random.default_rng(1), 150, (1, 2, -1))
 
-    def absolute(beta, X, y):
-        return dm.derive(cp.abs(X @ cp.Variable(3) - y), at=beta)
+    def derived(beta, X, y):
+        return dm.derive(loss(X @ cp.Variable(3) - y), at=beta)
 
     start = np.array([0.5, 2.5, 0.0])
-    ours = dm.deepest(absolute, start, X, y, **QUICK)
+    ours = dm.deepest(derived, start, X, y, **QUICK)
     theirs = dm.deepest(dm.catalog.regression, start, X, y, **QUICK)
     assert ours.result.count >= theirs.result.count - 1
 
