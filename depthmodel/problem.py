@@ -232,10 +232,10 @@ class Problem(Facts):
         (19, 'exact')
         """
         start = self._current_direction() if warm_start else None
-        self._publish(None)
+        self.publish(None)
         settings = Settings(method, effort, seed, time_limit, solver, optimizer, verbose, shortcuts, bound)
         result = checked_result(self._declaration, settings, start, self.details)
-        self._publish(result)
+        self.publish(result)
         if result.warning:
             notices.warn(result.warning)
         return result.value
@@ -247,7 +247,11 @@ class Problem(Facts):
         values = {d.id: np.zeros(d.shape) if d.value is None else d.value for d in self.directions}
         return DirectionLayout(self.directions).join(values)
 
-    def _publish(self, result: Result | None) -> None:
+    def publish(self, result: Result | None) -> None:
+        """Keep a result, and put its witness into the variables.
+
+        :meta private:
+        """
         self.result = result
         for variable in self.directions + self.slacks:
             value = None if result is None else np.array(result.value_of(variable))

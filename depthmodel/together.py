@@ -12,7 +12,7 @@ import numpy as np
 
 from depthmodel.borrowing import assign, borrowed
 from depthmodel.compiler.lowering import lower
-from depthmodel.errors import DepthError, SolverError
+from depthmodel.errors import DepthError, InputError, SolverError
 from depthmodel.inputs.settings import Settings
 from depthmodel.phi import counts_signs
 from depthmodel.problem import Problem
@@ -29,18 +29,20 @@ from depthmodel.solvers.task import Task
 from depthmodel.verifier.witness import Rejected
 
 _MOST_ENTRIES = 2**21  # The influences of one batch take about 16 MB.
+_TRIAL_SCALES = (1, 1e-3, 1e-6)  # A phi is tried on these multiples of some margins.
 
 
 class Member:
     """A compiled problem that waits for the others of its batch.
 
     A notion may use one ``cp.Parameter`` or one array for all its candidates. So a member keeps the values of
-    its parameters, and notices if its numbers have changed since.
+    its parameters, and notices if its numbers or its ``phi`` have changed since.
     """
 
     def __init__(self, problem: Problem, task: Task, is_swept: bool) -> None:
         self.task = task
         self.is_swept = is_swept
+        self._problem = problem
         self._declaration = problem.declaration
         self._details = problem.details
         self._parameters = self._declaration.parameter_values()
@@ -50,23 +52,31 @@ class Member:
 
     @property
     def has_changed(self) -> bool:
-        """Whether a later declaration has overwritten the influences or the weights."""
+        """Whether a later declaration has overwritten the influences, the weights, or what ``phi`` reads."""
         return self._current_checksum() != self._checksum
 
     def result(self) -> Result | None:
-        """Verify the witness against the declaration, and return None if it does not hold."""
+        """Verify the witness and leave the problem solved. Return None if the witness does not hold."""
         leaves = [parameter for parameter, _ in self._parameters]
         try:
             with borrowed(leaves) if leaves else contextlib.nullcontext():
                 assign(self._parameters)
-                return verified_result(self._declaration, Schedule(self.task), [], self._details)
+                result = verified_result(self._declaration, Schedule(self.task), [], self._details)
         except (Rejected, DepthError, SolverError):
             return None
+        self._problem.publish(result)
+        return result
 
-    def _current_checksum(self) -> tuple[float, float]:
+    def _current_checksum(self) -> bytes:
         form = self.task.declared.form
         margins = form.influences.margins(form.space.scale[None])[0]
-        return margins @ margins, form.weights @ margins
+        sums = [margins @ margins, form.weights @ margins]
+        if not form.objective.ignores_scale:
+            # A steep phi shows its shape only on margins near zero.
+            unit_margins = margins / np.linalg.norm(form.space.scale)
+            with contextlib.suppress(InputError):  # It need not be defined for this direction.
+                sums.extend(form.objective.value(np.outer(_TRIAL_SCALES, unit_margins)))
+        return np.array(sums).tobytes()
 
 
 def member_of(problem: Problem, settings: Settings, may_search: bool) -> Member | None:

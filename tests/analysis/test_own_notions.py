@@ -132,6 +132,27 @@ def test_a_notion_may_reuse_its_objects(reused, size):
     assert (16 * depths).tolist() == [least_count(X - point) for point in POINTS[:, :size]]
 
 
+def test_a_phi_may_read_a_value_that_each_candidate_sets():
+    bandwidth = cp.Parameter(pos=True)
+
+    def notion(candidate):
+        bandwidth.value = candidate
+        return location(CENTRES[0], CLOUD, phi=lambda margins: np.tanh(margins / bandwidth.value))
+
+    candidates = [3.0, 1.0, 0.1]
+    alone = [notion(candidate).solve() for candidate in candidates]
+    assert dm.evaluate(notion, candidates, method="batched", **QUIET) == pytest.approx(alone, abs=1e-3)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_the_notions_own_problems_are_left_solved(size):
+    problems = [location(centre, CLOUD[:, :size]) for centre in CENTRES[:3, :size]]
+    depths = dm.evaluate(lambda index: problems[index], range(3), method="joint", **QUIET)
+    for problem, centre, depth in zip(problems, CENTRES[:, :size], depths):
+        margins = (CLOUD[:, :size] - centre) @ problem.directions[0].value
+        assert problem.value == depth == np.mean(margins >= 0)
+
+
 def test_candidates_may_declare_problems_of_different_sizes():
     def notion(sizes):
         count, size = map(int, sizes)
