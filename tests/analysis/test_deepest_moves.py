@@ -35,8 +35,8 @@ def test_an_exact_fit(beta, outliers):
         assert deepest(catalog.regression, start, X, y).result.count >= 25 - outliers
 
 
-@pytest.mark.parametrize("seed", [47, 181])
-def test_a_tied_maximum_beside_a_gross_leverage_point(seed):
+@pytest.mark.parametrize("seed", [47, 181, 669, 991])
+def test_a_tied_maximum_beside_a_gross_leverage_point_or_at_a_zero_entry(seed):
     _, notion, start, data, maximum = problem(seed)
     assert deepest(notion, start, *data, effort="normal").result.count == maximum
 

@@ -112,6 +112,7 @@ SWITCHES = [
     Switch("long differences", "tied", surrogate.Surrogate, "_long_differences", nothing),
     Switch("a fit through half of the samples", "exact fits", ties, "exact_fit", nothing),
     common("correcting many ties at once", "exact fits", ties.Ties, "_on_all", lambda _, probe, *__: probe),
+    common("entries set to zero", "exact fits", ties.Ties, "_with_zeros", lambda _, probe: probe),
     common("stepping back from rounding", "exact fits", escapes, "step_back", nothing),
     common("the Tukey median", "location", locations, "points_of", nothing),
     common("rows of the data", "beyond margins", escapes, "try_rows", nothing),

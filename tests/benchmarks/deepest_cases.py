@@ -106,6 +106,9 @@ def exact_fits(rng):
     X = rng.normal(size=(60, 4))
     Y = with_outliers(X @ np.outer([1, 2, 0, -1], [1, -1, 2]), 0.1, 30)
     yield Case(catalog.regression, np.outer([0, 0, 1, 0], [1, 1, 0]), (X, Y), {"rank": 2})
+    for seed in (669, 855, 991):  # The intercepts of their deepest fits are zero.
+        _, notion, start, data, _ = deepest_problems.problem(seed)
+        yield Case(notion, start, data)
 
 
 def heavy_tails(rng):

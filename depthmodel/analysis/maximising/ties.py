@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.maximising.differences import DIFFERENCE_ERROR
 from depthmodel.analysis.maximising.probes import Probe
 from depthmodel.analysis.maximising.surrogate import Surrogate
@@ -12,6 +13,7 @@ from depthmodel.typing import Array
 _POOL, _POOL_PER_TIE = 10, 8  # The nearest ties that a set is drawn from, where the surrogate is best.
 _CORRECTIONS = {"flat": 3, "curved": 8}  # Newton steps, which on a manifold keep an outdated Jacobian.
 _JOINT_CORRECTIONS = 6  # A gap within its rounding reads as zero, so each step only goes part of the way.
+_NEARLY_ZERO = 1e-8  # An entry this small, in the surrogate's units, may be meant to be zero.
 _DEPENDENT_TIES = 1e-7  # The normals come from differences, so ties that are this near to parallel are one.
 _CONCENTRATIONS, _EXACT_GAIN = 4, 0.02  # Refits to the best half; and what an exact one leaves of its gaps.
 
@@ -92,13 +94,25 @@ class Ties:
         def missed(trial: Probe) -> int:
             return self._gaps(trial)[near].any(axis=1).sum()
 
-        best = probe
+        best = min(self._with_zeros(probe), probe, key=missed)
         for _ in range(_JOINT_CORRECTIONS):
             if not missed(best):
                 break
             probe, step = self._corrected(probe, step, self._correction(probe, near))
             best = min(best, probe, key=missed)
         return best
+
+    def _with_zeros(self, probe: Probe) -> Probe:
+        """Set the entries that are nearly zero to zero. A tie can need that, and no correction reaches it."""
+        surrogate = self.surrogate
+        entries = flattened(probe.candidate)
+        chart = surrogate.space.chart(probe.candidate)
+        if not (chart.is_flat and len(entries) == chart.dimension == surrogate.chart.dimension):
+            return probe
+        is_noise = np.abs(entries) < _NEARLY_ZERO * row_norms(surrogate.to_chart)
+        if not entries[is_noise].any():
+            return probe
+        return surrogate.base.neighbour(chart.move(-entries * is_noise)) or probe
 
     def _corrected(self, probe: Probe, step: Array, correction: Array) -> tuple[Probe, Array]:
         """Return the probe and the step after a correction. A flat chart adds it with less rounding."""
