@@ -124,7 +124,7 @@ def solve_together(members: list[Member], shares: bool) -> list[Result | None]:
     for member in intact:
         form = member.task.declared.form
         if member.is_swept:
-            member.task.hand_to(DIRECT_SWEEP)
+            member.task.hand_to(DIRECT_SWEEP.name, DIRECT_SWEEP.role)
             planar[len(form.weights), form.space.dimension].append(member)
     with np.errstate(all="ignore"):
         for group in planar.values():

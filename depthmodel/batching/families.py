@@ -22,7 +22,7 @@ from depthmodel.inputs.settings import Settings
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import inner
 from depthmodel.language.objective import Depth
-from depthmodel.linear_algebra import row_norms, runs, unit_rows
+from depthmodel.linear_algebra import random_normals, row_norms, runs, unit_rows
 from depthmodel.objectives.count import Count
 from depthmodel.objectives.statistic import Statistic
 from depthmodel.phi import Indicator
@@ -48,6 +48,9 @@ _HELD = 2**21  # One array of a batch holds so many numbers, which take 16 MB.
 _MOST_CANDIDATES = 512  # So many repay the set-up of a search, and leave blocks for several workers.
 _STACKED = (8, 128)  # The fewest candidates in one matrix product, and the most.
 _SURE = 2  # A factor of this many times its error is no tie, in whatever order its terms were summed.
+_MOST_AXES_FOR_NORMALS = 10  # In more dimensions, random rows seldom all lie in the flat part of a sample.
+_NORMAL_MARGINS = 100_000  # Projection depth tries normals with so many margins in all.
+_MOST_NORMALS = 1000  # A small sample has few distinct hyperplanes.
 _CIRCLES_PER_SOLVE = 40  # Sorting so many circles takes as long as one proof of a candidate's own.
 _MOST_SIGNED_ROWS = 2000  # Beyond this, such a proof is faster than a candidate's pass over all circles.
 
@@ -257,11 +260,19 @@ class Projected(Shifted):
         return objective.value(objective.tied(margins, objective.widened(margins, errors)))
 
     def _guesses(self) -> list[Array]:
-        """Also try each candidate's best axis, since a column that is mostly one value has no MAD."""
+        """Also try the best of the axes and of some normals of hyperplanes through rows.
+
+        Along those a MAD can be near 0, in a peak that is too narrow for the search.
+        """
+        basis, whitened, _ = self._whitened
+        pool = np.eye(self.dimension)
+        if 1 < len(basis) <= _MOST_AXES_FOR_NORMALS:
+            count = int(np.clip(_NORMAL_MARGINS // self.samples, 1, _MOST_NORMALS))
+            pool = np.vstack([pool, random_normals(whitened, count, np.random.default_rng(0)) @ basis])
         rows, centres = self._centred
-        medians, mads = median_and_mad(rows.value.T, None)
-        axes = (np.abs(centres.value - medians) / (mads + TINY)).argmax(axis=1)
-        return [*super()._guesses(), np.eye(self.dimension)[axes]]
+        medians, mads = median_and_mad(pool @ rows.value.T, None)
+        outlyingness = np.abs(centres.value @ pool.T - medians) / (mads + TINY)
+        return [*super()._guesses(), pool[outlyingness.argmax(axis=1)]]
 
     def _step(self, members: Array) -> DirectionStep:
         basis, rows, centres = self._whitened

@@ -122,7 +122,7 @@ class Schedule:
     def _run_all(self, role: str) -> None:
         for method in _listed(role):
             if not self.task.is_solved and refusal_of(method, self.task) is None:
-                self.task.hand_to(method)
+                self.task.hand_to(method.name, method.role)
                 method.run(self.task)
 
     def _prove(self, allowed: float, highest_cost: float) -> None:
@@ -171,7 +171,7 @@ class Schedule:
     def _advance(self, method: Method, steps: Iterator[None], work: float) -> bool:
         """Go on with a proof for about so much work. Tell whether it has more to do, and note why."""
         task = self.task
-        task.hand_to(method)
+        task.hand_to(method.name, method.role)
         enough = task.budget.work + work
         reason = 'the proof needs more work than it was allowed; try method="exact"'
         try:
@@ -218,7 +218,7 @@ class Schedule:
                 self._advance(method, Method.steps(method, task), math.inf)
                 self.notes += [f"not proven: {reason}" for reason in self._reasons.values()]
             else:
-                task.hand_to(method)
+                task.hand_to(method.name, method.role)
                 method.run(task)
         if self.incumbent.best is not None:
             return

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -161,13 +160,13 @@ class Task:
         self.incumbent.prove(self.claimed)
         self.budget.check()
 
-    def hand_to(self, method: Any) -> None:
+    def hand_to(self, name: str, role: str) -> None:
         """Credit a method with whatever is offered and proven next.
 
         :meta private:
         """
-        self.incumbent.stage = method.role
-        self.incumbent.method = method.name
+        self.incumbent.stage = role
+        self.incumbent.method = name
 
     @contextmanager
     def trusting(self, is_trusted: bool) -> Iterator[None]:

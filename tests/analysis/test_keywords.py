@@ -51,19 +51,19 @@ def test_a_wrapper_gets_the_users_own_data(call):
 
 @EVERY_CALL
 def test_a_keyword_goes_to_the_notion_that_names_it(call, monkeypatch):
-    seen, seeds, solve = set(), set(), dm.Problem.solve
+    seen, seeds, make_task = set(), set(), dm.Task.__init__
 
     def notion(point, cloud, bound=0, *, method=None, seed=None, time_limit=None, full=None):
         seen.add((bound, method, seed, time_limit))
         return catalog.halfspace(point, cloud)
 
-    def spy(problem, **settings):
-        seeds.add(settings["seed"])
-        return solve(problem, **settings)
+    def spy(task, declared, settings):
+        seeds.add(settings.seed)
+        make_task(task, declared, settings)
 
-    monkeypatch.setattr(dm.Problem, "solve", spy)
+    monkeypatch.setattr(dm.Task, "__init__", spy)
     call(notion, bound=0.5, method="mine", seed=-1, time_limit=-2, solve_options={"seed": 7})
-    assert seen == {(0.5, "mine", -1, -2)} and seeds == {7}
+    assert seen == {(0.5, "mine", -1, -2)} and seeds - {0} == {7}  # A compilation has the seed 0.
 
 
 @EVERY_CALL

@@ -22,8 +22,10 @@ HELPERS = {
     "linear_algebra",
     "plot",
     "sklearn",
+    "sweep",
     "together",
     "tolerances",
+    "whitening",
 }
 PUBLIC = {*dm.__all__, *dm.estimates.__all__, *dm.spaces.__all__, *dm.typing.__all__}
 

@@ -31,6 +31,7 @@ def test_gradients_that_sum_to_zero(seed, form, kind):
     assert count(influence, (2, 3))[0] == count(clean, (2, 2))[0]
 
 
+@pytest.mark.filterwarnings("ignore:A guess decides")  # As they are stored, they have a third dimension.
 @pytest.mark.parametrize("seed", range(5))
 def test_centred_logarithms(seed):
     logs = np.log(np.random.default_rng(seed).integers(500, 900, (40, 3)))

@@ -23,7 +23,7 @@ def test_the_verifier_shares_no_code_with_the_compiler():
 BREAKS = {
     "margin at row": (influences.DenseTerm, "margins", lambda own: lambda *given: own(*given)[:, ::-1]),
     "not tangent": (influence_space.InfluenceSpace, "project_scaled", lambda own: lambda self, rows: rows),
-    "norm 1": (influence_space.InfluenceSpace, "gram", lambda own: lambda *given: 2 * own(*given)),
+    "norm 1": (influence_space.InfluenceSpace, "admit", lambda own: lambda *given: 2 * own(*given)),
     "witness breaks": (influence_space.InfluenceSpace, "_add_equalities", lambda own: lambda *given: None),
 }
 

@@ -52,7 +52,7 @@ def search_together(tasks: list[Task], shares: bool) -> list[bool]:
     """Offer a direction to each task. Tell which tasks need a search of their own all the same."""
     doubtful: set[Task] = set()
     for task in tasks:
-        task.hand_to(Annealing())
+        task.hand_to(Annealing.__name__, Annealing.role)
     for turn in itertools.zip_longest(*map(_passes, tasks)):
         groups = defaultdict(list)
         for task, planned in zip(tasks, turn):
