@@ -35,6 +35,8 @@ class Effort:
         The first temperature of each cooling.
     slack_work : float
         The nominal seconds for CVXPY's slack steps.
+    offset : float
+        The surrogate's first offset, in temperatures. A long search gains from a larger one.
     """
 
     starts: int
@@ -45,13 +47,16 @@ class Effort:
     coldest: float
     heats: tuple[float, ...]
     slack_work: float = 0.0
+    offset: float = 0.6
 
 
 HOTTEST = 0.6  # A cooling from this temperature starts afresh, and any other around the best so far.
 EFFORTS = {
     "fast": Effort(8, 2, 9, 0.7, 0.3, 0.004, (HOTTEST,), 0.15),
-    "normal": Effort(18, 6, 8, 0.4, 0.7, 0.002, (HOTTEST, 0.3, 0.15, 0.07), 0.6),
-    "thorough": Effort(48, 12, 10, 0.35, 0.8, 0.002, (HOTTEST, *3 * (0.4, 0.25, 0.15, 0.07)), 4.0),
+    "normal": Effort(18, 6, 8, 0.4, 0.7, 0.002, (HOTTEST, 0.3, 0.15, 0.07), 0.6, offset=0.8),
+    "thorough": Effort(
+        48, 12, 10, 0.35, 0.8, 0.002, (HOTTEST, *3 * (0.4, 0.25, 0.15, 0.07)), 4.0, offset=0.8
+    ),
 }
 # In a batch the problems fill the matrix products, so each has few starts and more steps.
 BATCH_EFFORTS = {
@@ -63,7 +68,6 @@ BATCH_EFFORTS = {
 _SAMPLES_PER_AXIS = 50  # With more samples than this, the cells are narrower and a cooling ends colder.
 _WARMEST_END = 0.02  # No cooling ends above this temperature.
 _SMOOTH_END = 1e-3  # The last temperature for a smooth objective, which has no cells.
-_OFFSET = 0.6  # The surrogate's first offset, in temperatures.
 _FADING = 4  # The offset falls to 0 by this power of the cooling's progress.
 _ELITE = 4  # So many of the best directions are kept.
 _LEAN = 1.6  # The most that a fresh start leans away from the mean influence, beside a random unit vector.
@@ -168,7 +172,7 @@ class Annealer:
         for step in range(stage * effort.steps, (stage + 1) * effort.steps):
             progress = step / (effort.stages * effort.steps - 1)
             self.surrogate.temperature = hottest * (coldest / hottest) ** progress
-            self.surrogate.offset = _OFFSET * (1 - progress**_FADING)
+            self.surrogate.offset = effort.offset * (1 - progress**_FADING)
             yield effort.step_size * self.surrogate.temperature
             if self.budget.remaining < 0:
                 return
