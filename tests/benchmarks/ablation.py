@@ -51,7 +51,7 @@ HEURISTICS = {
     "restarts around the best": (with_efforts(heats=4 * (annealer.HOTTEST,)), COUNTS[:3], "normal"),
     "a pass where a defence cannot act": (
         patch.object(annealing, "untouched", nothing),
-        ["shared slack", "large defences"],
+        ["shared slack", "large defences", "wide defences"],
         "normal",
     ),
     "coordinates for fill values": (patch.object(annealing, "_MAX_EXAMINED", 0), ["fill values"], "normal"),

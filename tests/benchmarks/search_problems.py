@@ -79,6 +79,15 @@ def large_defences(rng):
         yield dm.Problem(depth, [cp.abs(s) <= 3])
 
 
+def wide_defences(rng):
+    """A lasso with many zeros, on each of which its slack defends the fit."""
+    for n, d in [(200, 60), (150, 300)]:
+        X = rng.normal(size=(n, d))
+        beta = 1.0 * (np.arange(d) < 5)
+        y = X @ beta + rng.normal(size=n)
+        yield catalog.penalized_regression(beta, X, y, dm.penalties.Lasso(n / 2), slack="max")
+
+
 def fill_values(rng):
     for n, d in 3 * [(30, 3), (60, 4)]:
         X = rng.normal(size=(n, d))
@@ -160,6 +169,7 @@ FAMILIES = {
         weights_and_cones,
         shared_slack,
         large_defences,
+        wide_defences,
         fill_values,
         manifolds,
         smooth,

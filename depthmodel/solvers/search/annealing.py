@@ -57,10 +57,8 @@ def passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
         for direction in task.reduced.coordinates.null[:1]:
             task.offer(direction, flat=True)  # Where nothing acts, all margins are ties.
     if declared.defends and (kink := untouched(declared)):
-        yield (
-            kink,
-            task.effort,
-        )  # Against a defending slack the best direction often lies where it cannot act.
+        # Against a defending slack the best direction often lies where it cannot act.
+        yield kink, task.effort
     if not objective.ignores_length:
         signs = replace(centred(declared).form, objective=Count(Indicator(), objective.weights))
         yield centred(declared).derive(form=signs), "fast"
