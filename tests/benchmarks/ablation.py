@@ -39,7 +39,12 @@ def without_first_pass(task, passes=annealing.passes):
 
 # Each heuristic has the patch that switches it off, the families that it is for, and the effort.
 HEURISTICS = {
-    "the surrogate's offset": (with_efforts(offset=0.0), COUNTS, "fast"),
+    "the surrogate's offset": (patch.object(annealer, "_OFFSET", 0.0), COUNTS, "fast"),
+    "a larger offset for fewer samples": (
+        patch.object(annealer, "_CROWDING", 0.0),
+        [*COUNTS, "wide defences"],
+        "normal",
+    ),
     "momentum": (with_efforts(momentum=0.0), COUNTS, "fast"),
     "starts that lean away from the mean": (
         patch.object(surrogates.CountSurrogate, "first_guess", nothing),

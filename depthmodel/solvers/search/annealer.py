@@ -35,8 +35,6 @@ class Effort:
         The first temperature of each cooling.
     slack_work : float
         The nominal seconds for CVXPY's slack steps.
-    offset : float
-        The surrogate's first offset, in temperatures. A long search gains from a larger one.
     """
 
     starts: int
@@ -47,16 +45,13 @@ class Effort:
     coldest: float
     heats: tuple[float, ...]
     slack_work: float = 0.0
-    offset: float = 0.6
 
 
 HOTTEST = 0.6  # A cooling from this temperature starts afresh, and any other around the best so far.
 EFFORTS = {
     "fast": Effort(8, 2, 9, 0.7, 0.3, 0.004, (HOTTEST,), 0.15),
-    "normal": Effort(18, 6, 8, 0.4, 0.7, 0.002, (HOTTEST, 0.3, 0.15, 0.07), 0.6, offset=0.8),
-    "thorough": Effort(
-        48, 12, 10, 0.35, 0.8, 0.002, (HOTTEST, *3 * (0.4, 0.25, 0.15, 0.07)), 4.0, offset=0.8
-    ),
+    "normal": Effort(18, 6, 8, 0.4, 0.7, 0.002, (HOTTEST, 0.3, 0.15, 0.07), 0.6),
+    "thorough": Effort(48, 12, 10, 0.35, 0.8, 0.002, (HOTTEST, *3 * (0.4, 0.25, 0.15, 0.07)), 4.0),
 }
 # In a batch the problems fill the matrix products, so each has few starts and more steps.
 BATCH_EFFORTS = {
@@ -68,6 +63,9 @@ BATCH_EFFORTS = {
 _SAMPLES_PER_AXIS = 50  # With more samples than this, the cells are narrower and a cooling ends colder.
 _WARMEST_END = 0.02  # No cooling ends above this temperature.
 _SMOOTH_END = 1e-3  # The last temperature for a smooth objective, which has no cells.
+_OFFSET = 0.7  # The surrogate's first offset, in temperatures, for 50 samples per dimension.
+_CROWDING = 0.13  # With fewer samples more margins end near zero, so the offset grows by this power.
+_LARGEST_OFFSET = 1.2  # Beyond this the surrogate ignores samples that still count.
 _FADING = 4  # The offset falls to 0 by this power of the cooling's progress.
 _ELITE = 4  # So many of the best directions are kept.
 _LEAN = 1.6  # The most that a fresh start leans away from the mean influence, beside a random unit vector.
@@ -117,10 +115,11 @@ class Annealer:
         self._shape = (*coordinates.problems, effort.starts, coordinates.size)
         self.elite: Array = np.zeros((*coordinates.problems, 0, coordinates.size), dtype=surrogate.dtype)
         self.scores = np.zeros(self.elite.shape[:-1])
+        scarcity = _SAMPLES_PER_AXIS * coordinates.dimension / surrogate.objective.weights.shape[-1]
+        self._offset = min(_OFFSET * scarcity**_CROWDING, _LARGEST_OFFSET)
         self._coldest = _SMOOTH_END
         if surrogate.objective.ignores_scale:
-            samples_per_axis = surrogate.objective.weights.shape[-1] / coordinates.dimension
-            self._coldest = min(effort.coldest * (_SAMPLES_PER_AXIS / samples_per_axis) ** 0.5, _WARMEST_END)
+            self._coldest = min(effort.coldest * scarcity**0.5, _WARMEST_END)
         self._solves_per_stage = 0.0
         self._solves_due = 0.0
         if surrogate.slack and isinstance(oracle := surrogate.slack.oracle, CvxpyOracle):
@@ -172,7 +171,7 @@ class Annealer:
         for step in range(stage * effort.steps, (stage + 1) * effort.steps):
             progress = step / (effort.stages * effort.steps - 1)
             self.surrogate.temperature = hottest * (coldest / hottest) ** progress
-            self.surrogate.offset = effort.offset * (1 - progress**_FADING)
+            self.surrogate.offset = self._offset * (1 - progress**_FADING)
             yield effort.step_size * self.surrogate.temperature
             if self.budget.remaining < 0:
                 return
