@@ -108,7 +108,7 @@ def exact_fits(rng):
     yield Case(catalog.regression, np.outer([0, 0, 1, 0], [1, 1, 0]), (X, Y), {"rank": 2})
     for seed in (669, 855, 991):  # The intercepts of their deepest fits are zero.
         _, notion, start, data, _ = deepest_problems.problem(seed)
-        yield Case(notion, start, data)
+        yield Case(notion, start, data, {"effort": "normal"})
 
 
 def heavy_tails(rng):

@@ -39,10 +39,10 @@ class PerSampleAlternation(Method):
             return
         anneal(task, task.reduced, task.effort, offers=1)
         if incumbent.best is None:
-            incumbent.witness(
-                form.space.any_direction()
-            )  # An offer passes over the failure that this raises.
-            task.offer(form.space.any_direction(), flat=True)
+            direction = form.space.any_direction()
+            # An offer hides a failure of the solver, so the direction is first evaluated here to raise it.
+            incumbent.witness(direction)
+            task.offer(direction, flat=True)
         patience = left = 1 + (len(effort.heats) - 1) // (1 if form.objective.ignores_scale else 2)
         while left and not task.is_solved and step.work < _WORK_FACTOR * effort.slack_work:
             task.budget.check()
