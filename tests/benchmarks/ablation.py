@@ -51,7 +51,7 @@ HEURISTICS = {
         COUNTS,
         "fast",
     ),
-    "more starts for few samples": (patch.object(annealer, "_MOST_STARTS", 1), COUNTS, "fast"),
+    "more starts for few samples": (with_efforts(most_growth=1), COUNTS, "fast"),
     "less work for a large problem": (patch.object(annealer, "_MANY_ENTRIES", np.inf), ["large"], "normal"),
     "restarts around the best": (with_efforts(heats=4 * (annealer.HOTTEST,)), COUNTS[:3], "normal"),
     "a pass where a defence cannot act": (

@@ -35,6 +35,8 @@ class Effort:
         The first temperature of each cooling.
     slack_work : float
         The nominal seconds for CVXPY's slack steps.
+    most_growth : float
+        A problem with few samples gets up to this many times the starts.
     """
 
     starts: int
@@ -45,6 +47,7 @@ class Effort:
     coldest: float
     heats: tuple[float, ...]
     slack_work: float = 0.0
+    most_growth: float = 3.0
 
 
 HOTTEST = 0.6  # A cooling from this temperature starts afresh, and any other around the best so far.
@@ -55,9 +58,9 @@ EFFORTS = {
 }
 # In a batch the problems fill the matrix products, so each has few starts and more steps.
 BATCH_EFFORTS = {
-    "fast": Effort(1, 12, 4, 0.6, 0.6, 0.006, (HOTTEST,)),
-    "normal": Effort(2, 12, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.3, 0.1)),
-    "thorough": Effort(6, 16, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.4, 0.25, 0.15, 0.07)),
+    "fast": Effort(1, 12, 4, 0.6, 0.6, 0.006, (HOTTEST,), most_growth=6),
+    "normal": Effort(2, 12, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.3, 0.1), most_growth=6),
+    "thorough": Effort(6, 16, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.4, 0.25, 0.15, 0.07), most_growth=6),
 }
 
 _SAMPLES_PER_AXIS = 50  # With more samples than this, the cells are narrower and a cooling ends colder.
@@ -70,7 +73,6 @@ _FADING = 4  # The offset falls to 0 by this power of the cooling's progress.
 _ELITE = 4  # So many of the best directions are kept.
 _LEAN = 1.6  # The most that a fresh start leans away from the mean influence, beside a random unit vector.
 _FEW_SAMPLES = 700  # With fewer samples, further starts cost little.
-_MOST_STARTS = 3  # Those are up to this many times the usual number.
 _MANY_ENTRIES = 2e6  # With more entries in the influences, fewer starts find the same basin.
 _FEWEST_STARTS = 0.25  # Those are at least this share of the usual number.
 _MIN_SLACK_SOLVES = 6  # Each search calls CVXPY at least this often.
@@ -79,7 +81,7 @@ _STOCK_EVALUATIONS = 10  # One of pymanopt's optimizers gets so many evaluations
 
 def sized(effort: Effort, samples: int, size: int) -> Effort:
     """Return an effort with more starts for a small problem, and with less of everything for a large one."""
-    more = min(max(_FEW_SAMPLES / samples, 1), _MOST_STARTS)
+    more = min(max(_FEW_SAMPLES / samples, 1), effort.most_growth)
     share = min(_MANY_ENTRIES / (samples * size), 1)
     starts = max(round(effort.starts * more * max(share, _FEWEST_STARTS)), 1)
     return replace(effort, starts=starts, heats=effort.heats[:2] if share < _FEWEST_STARTS else effort.heats)
