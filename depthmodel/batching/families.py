@@ -45,8 +45,10 @@ from depthmodel.typing import Array
 _CACHED = 2**16  # So many margins in float64 stay within the cache.
 _SWEPT_AT_ONCE = 16_000  # So many samples over all candidates of one planar sweep do likewise.
 _HELD = 2**21  # One array of a batch holds so many numbers, which take 16 MB.
+_FEWEST_CANDIDATES = 8  # A search gets at least so many candidates, however large the sample is.
 _MOST_CANDIDATES = 512  # So many repay the set-up of a search, and leave blocks for several workers.
-_STACKED = (8, 128)  # The fewest candidates in one matrix product, and the most.
+_FEWEST_STACKED = 32  # With fewer candidates in one matrix product, Python's overhead shows.
+_MOST_STACKED = 128  # The last product is filled with copies, so a larger one would waste work.
 _SURE = 2  # A factor of this many times its error is no tie, in whatever order its terms were summed.
 _MOST_AXES_FOR_NORMALS = 10  # In more dimensions, random rows seldom all lie in the flat part of a sample.
 _NORMAL_MARGINS = 100_000  # Projection depth tries normals with so many margins in all.
@@ -118,13 +120,13 @@ class SharedFamily(Family):
         coordinates = self.task.reduced.coordinates
         if self.samples <= self.dimension or coordinates.basis is None or not coordinates.size:
             return 0
-        return int(np.clip(_HELD // self.samples, _STACKED[0], _MOST_CANDIDATES))
+        return _power_of_two(_HELD / self.samples, _FEWEST_CANDIDATES, _MOST_CANDIDATES)
 
     def search(self, effort: str, seed: int, shares: bool) -> Depths:
         """Anneal a direction for each candidate. Unless they share them, each depends on no other."""
         # Every product has the same shape, since that of a smaller one could round differently.
-        height = int(np.clip(2 * _CACHED // self.samples, *_STACKED))
-        height = 2 ** int(np.log2(height))
+        height = _power_of_two(2 * _CACHED / self.samples, _FEWEST_STACKED, _MOST_STACKED)
+        height = min(height, self.searched_at_once)
         members = np.arange(self.count + -self.count % height).clip(max=self.count - 1)
         steps = [self._step(some) for some in members.reshape(-1, height)]
         outcomes = anneal_stacks(steps, effort, seed, shares)
@@ -442,6 +444,11 @@ def family_of(influences: Batch | Data, count: int) -> Family:
             "Put the candidates along the first axis."
         )
     return family
+
+
+def _power_of_two(size: float, least: int, most: int) -> int:
+    """Return the power of two that is nearest to a size, within limits. Such numbers divide each other."""
+    return 2 ** round(np.log2(np.clip(size, least, most)))
 
 
 def _task_of(rows: Data, statistic: Projection | None = None) -> Task:

@@ -27,7 +27,7 @@ from depthmodel.solvers.task import Task
 from depthmodel.typing import Array
 
 _STACKED_ENTRIES = 2**19  # The influences of one stack stay within the cache.
-_SHARED_AT_ONCE = 16  # Each problem tries so many witnesses of others in one round.
+_SHARED_AT_ONCE = 8  # Each problem tries so many witnesses of others in one round.
 _LEAST_HELPED = 0.02  # The rounds end once they help a smaller share of the problems.
 # A search in float32 was blind to something if its count is off by more than these two together.
 _DOUBTFUL_SHARE = 0.02
