@@ -35,6 +35,16 @@ def test_an_exact_fit(beta, outliers):
         assert deepest(catalog.regression, start, X, y).result.count >= 25 - outliers
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("error", [1e-13, 1e-11, 1e-9])
+def test_a_start_within_rounding_of_an_exact_fit_reaches_it(seed, error):
+    rng = np.random.default_rng(seed)
+    beta = np.array([0, 0.1, np.e])
+    X = np.c_[np.ones(25), ([12, 75] + 4 * rng.normal(size=(25, 2))).round(1)]
+    y = X @ beta + (np.arange(25) < 9) * (3 + 2 * rng.standard_t(3, 25))
+    assert deepest(catalog.regression, beta + error, X, y, effort="fast").result.count >= 16
+
+
 @pytest.mark.parametrize("seed", [47, 181, 669, 991])
 def test_a_tied_maximum_beside_a_gross_leverage_point_or_at_a_zero_entry(seed):
     _, notion, start, data, maximum = problem(seed)

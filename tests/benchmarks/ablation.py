@@ -42,7 +42,7 @@ HEURISTICS = {
     "the surrogate's offset": (patch.object(annealer, "_OFFSET", 0.0), COUNTS, "fast"),
     "a larger offset for fewer samples": (
         patch.object(annealer, "_CROWDING", 0.0),
-        [*COUNTS, "wide defences"],
+        ["few samples", "many dimensions", "wide defences"],
         "normal",
     ),
     "momentum": (with_efforts(momentum=0.0), COUNTS, "fast"),

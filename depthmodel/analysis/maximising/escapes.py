@@ -43,14 +43,14 @@ _CHECKING = (
 
 
 def step_back(climb: Climb) -> None:
-    """Climb again from a little way off, if the influences are mere rounding and so show no ties."""
+    """Fit again from a little way off, if the influences are mere rounding and so show no ties."""
     size = np.abs(flattened(climb.best.candidate))
     surrogate = climb.surrogate(climb.best)
     if surrogate and surrogate.reach < _NEARLY_EXACT * size.max():
         step = surrogate.to_chart @ climb.rng.normal(size=surrogate.dimension)
         candidate = surrogate.chart.move(_STEP_BACK * size.max() * step / surrogate.reach)
         if probe := climb.best.neighbour(candidate):
-            climb.ascend(probe, climb.measure(probe, -1)[0])
+            follow_refits(climb, probe)
 
 
 def wander(climb: Climb) -> None:

@@ -31,7 +31,10 @@ def refits(climb: Climb, probe: Probe, most: int) -> Iterator[Probe]:
         if not (surrogate := climb.surrogate(probe)):
             return
         if probe.is_counting and (exact := ties.exact_fit(ties.Ties(surrogate))):
-            yield (probe := exact)  # Refits only creep up to it, until rounding blinds the surrogate.
+            yield exact  # Refits only creep up to it, until rounding blinds the surrogate.
+            if np.array_equal(flattened(exact.candidate), flattened(probe.candidate)):
+                return
+            probe = exact
             continue
         step = proposals.refit(surrogate)
         if not (moved := surrogate.probe(step) or surrogate.probe(step / 4)):
