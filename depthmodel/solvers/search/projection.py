@@ -16,7 +16,7 @@ from depthmodel.typing import Array
 from depthmodel.whitening import spread_whitener
 
 _WIDE = Effort(8, 4, 5, 0.6, 0.6, 0, (HOTTEST,))  # This search starts from random directions.
-_NARROW = Effort(4, 12, 6, 0.5, 0.7, 0, (0.3,))  # This one starts around the best so far.
+_NARROW = Effort(4, 7, 6, 0.5, 0.5, 0, (0.55,))  # This one starts around the best so far.
 _ROUNDS = {"fast": 1, "normal": 1, "thorough": 12}
 # With few dimensions and samples the peaks are distinct, and more rounds find the best.
 _FEW_AXES, _FEW_SAMPLES, _MORE_ROUNDS = 6, 3000, 4
