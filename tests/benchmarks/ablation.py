@@ -20,6 +20,7 @@ from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.solvers.search import annealer, annealing, limited, per_sample, projection, surrogates
 
 SEEDS = range(6)
+BATCHED = "fast, batched"
 COUNTS = ["many samples", "few samples", "many dimensions", "tied", "weights and cones", "manifolds"]
 
 
@@ -27,10 +28,8 @@ def nothing(*_):
     return None
 
 
-def with_efforts(**changes):
-    return patch.dict(
-        annealer.EFFORTS, {name: replace(one, **changes) for name, one in annealer.EFFORTS.items()}
-    )
+def with_efforts(efforts=annealer.EFFORTS, **changes):
+    return patch.dict(efforts, {name: replace(one, **changes) for name, one in efforts.items()})
 
 
 def without_first_pass(task, passes=annealing.passes):
@@ -52,6 +51,11 @@ HEURISTICS = {
         "fast",
     ),
     "more starts for few samples": (with_efforts(most_growth=1), COUNTS, "fast"),
+    "twice as many again in a batch": (
+        with_efforts(annealer.BATCH_EFFORTS, most_growth=annealer.EFFORTS["fast"].most_growth),
+        ["small problems"],
+        BATCHED,
+    ),
     "less work for a large problem": (patch.object(annealer, "_MANY_ENTRIES", np.inf), ["large"], "normal"),
     "restarts around the best": (with_efforts(heats=4 * (annealer.HOTTEST,)), COUNTS[:3], "normal"),
     "a pass where a defence cannot act": (
@@ -105,16 +109,18 @@ HEURISTICS = {
 problems = functools.cache(problems_of)
 
 
+def count_of(problem, effort, seed):
+    if effort == BATCHED:
+        options = {"method": "batched", "effort": "fast", "seed": seed, "progress": False, "full": True}
+        (result,) = dm.evaluate(lambda _: problem, [0], **options)
+        return result.value * len(result.margins)
+    return problem.solve("alternating", effort, seed) * len(problem.result.margins)
+
+
 def summed_counts(family, effort):
     """Return the sum of n times the depths for each seed, and the seconds of one such sum."""
     started = time.process_time()
-    sums = [
-        sum(
-            problem.solve("alternating", effort, seed) * len(problem.result.margins)
-            for problem in problems(family)
-        )
-        for seed in SEEDS
-    ]
+    sums = [sum(count_of(problem, effort, seed) for problem in problems(family)) for seed in SEEDS]
     return np.array(sums), (time.process_time() - started) / len(SEEDS)
 
 

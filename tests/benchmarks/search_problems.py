@@ -24,6 +24,10 @@ def few_samples(rng):
     yield from plain([(40, 4), (100, 6), (60, 8), (150, 20), (300, 10)], repeats=1)
 
 
+def small_problems(rng):
+    yield from plain([(40, 4), (60, 5), (100, 4), (100, 6)], repeats=5)
+
+
 def many_dimensions(rng):
     yield from plain([(1000, 50)], repeats=1)
 
@@ -163,6 +167,7 @@ FAMILIES = {
     for family in (
         many_samples,
         few_samples,
+        small_problems,
         many_dimensions,
         large,
         tied,
