@@ -447,7 +447,10 @@ def family_of(influences: Batch | Data, count: int) -> Family:
 
 
 def _power_of_two(size: float, least: int, most: int) -> int:
-    """Return the power of two that is nearest to a size, within limits. Such numbers divide each other."""
+    """Return the power of two that is nearest to a size, within limits.
+
+    With powers of two, a full block of candidates splits into whole matrix products.
+    """
     return 2 ** round(np.log2(np.clip(size, least, most)))
 
 

@@ -50,9 +50,9 @@ HEURISTICS = {
         COUNTS,
         "fast",
     ),
-    "more starts for few samples": (with_efforts(most_growth=1), COUNTS, "fast"),
-    "twice as many again in a batch": (
-        with_efforts(annealer.BATCH_EFFORTS, most_growth=annealer.EFFORTS["fast"].most_growth),
+    "more starts for few samples": (with_efforts(max_start_factor=1), COUNTS, "fast"),
+    "more starts for few samples in a batch: up to 6 times, not 3": (
+        with_efforts(annealer.BATCH_EFFORTS, max_start_factor=annealer.EFFORTS["fast"].max_start_factor),
         ["small problems"],
         BATCHED,
     ),

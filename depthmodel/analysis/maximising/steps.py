@@ -33,7 +33,7 @@ def refits(climb: Climb, probe: Probe, most: int) -> Iterator[Probe]:
         if probe.is_counting and (exact := ties.exact_fit(ties.Ties(surrogate))):
             yield exact  # Refits only creep up to it, until rounding blinds the surrogate.
             if np.array_equal(flattened(exact.candidate), flattened(probe.candidate)):
-                return
+                return  # The fit did not move, so another round would find it again.
             probe = exact
             continue
         step = proposals.refit(surrogate)

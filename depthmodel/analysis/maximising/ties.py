@@ -144,5 +144,6 @@ def exact_fit(ties: Ties) -> Probe | None:
         chosen = row_norms(gaps).argsort()[: total // 2]
         step = -np.linalg.lstsq(ties.normals[chosen].reshape(-1, dimension), ties.gaps[chosen].ravel())[0]
         gaps = ties.gaps + ties.normals @ step
+    # Both sides are zero if half of the samples already lie on the fit. It may still miss the others.
     is_exact = row_norms(gaps[chosen]).max() <= _EXACT_GAIN * row_norms(ties.gaps[chosen]).max()
     return ties.reach(chosen, step) if is_exact else None

@@ -35,8 +35,8 @@ class Effort:
         The first temperature of each cooling.
     slack_work : float
         The nominal seconds for CVXPY's slack steps.
-    most_growth : float
-        A problem with few samples gets up to this many times the starts.
+    max_start_factor : float
+        A problem with few samples gets more starts, up to this multiple of `starts`.
     """
 
     starts: int
@@ -47,7 +47,7 @@ class Effort:
     coldest: float
     heats: tuple[float, ...]
     slack_work: float = 0.0
-    most_growth: float = 3.0
+    max_start_factor: float = 3.0
 
 
 HOTTEST = 0.6  # A cooling from this temperature starts afresh, and any other around the best so far.
@@ -58,9 +58,9 @@ EFFORTS = {
 }
 # In a batch the problems fill the matrix products, so each has few starts and more steps.
 BATCH_EFFORTS = {
-    "fast": Effort(1, 12, 4, 0.6, 0.6, 0.006, (HOTTEST,), most_growth=6),
-    "normal": Effort(2, 12, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.3, 0.1), most_growth=6),
-    "thorough": Effort(6, 16, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.4, 0.25, 0.15, 0.07), most_growth=6),
+    "fast": Effort(1, 12, 4, 0.6, 0.6, 0.006, (HOTTEST,), max_start_factor=6),
+    "normal": Effort(2, 12, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.3, 0.1), max_start_factor=6),
+    "thorough": Effort(6, 16, 4, 0.6, 0.6, 0.006, (HOTTEST, 0.4, 0.25, 0.15, 0.07), max_start_factor=6),
 }
 
 _SAMPLES_PER_AXIS = 50  # With more samples than this, the cells are narrower and a cooling ends colder.
@@ -81,7 +81,7 @@ _STOCK_EVALUATIONS = 10  # One of pymanopt's optimizers gets so many evaluations
 
 def sized(effort: Effort, samples: int, size: int) -> Effort:
     """Return an effort with more starts for a small problem, and with less of everything for a large one."""
-    more = min(max(_FEW_SAMPLES / samples, 1), effort.most_growth)
+    more = min(max(_FEW_SAMPLES / samples, 1), effort.max_start_factor)
     share = min(_MANY_ENTRIES / (samples * size), 1)
     starts = max(round(effort.starts * more * max(share, _FEWEST_STARTS)), 1)
     return replace(effort, starts=starts, heats=effort.heats[:2] if share < _FEWEST_STARTS else effort.heats)

@@ -40,7 +40,7 @@ class PerSampleAlternation(Method):
         anneal(task, task.reduced, task.effort, offers=1)
         if incumbent.best is None:
             direction = form.space.any_direction()
-            # An offer hides a failure of the solver, so the direction is first evaluated here to raise it.
+            # `offer` ignores a failure of CVXPY. Evaluating the direction first lets that error be raised.
             incumbent.witness(direction)
             task.offer(direction, flat=True)
         patience = left = 1 + (len(effort.heats) - 1) // (1 if form.objective.ignores_scale else 2)
