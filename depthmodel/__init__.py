@@ -1,7 +1,6 @@
 """A modeling language for statistical depth."""
 
 from depthmodel import datasets, estimates, losses, penalties, phi, spaces, statistics, toolkit, typing
-from depthmodel.batching import Batch, batched
 from depthmodel.derivation.derive import derive
 from depthmodel.derivation.subdifferential import Subdifferential, subdifferential
 from depthmodel.errors import (
@@ -19,9 +18,11 @@ from depthmodel.language.curvature import Curvature, quadratic
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
-from depthmodel.reports.compiled import Compiled
-from depthmodel.reports.result import Result
+from depthmodel.problem.compiled import Compiled
+from depthmodel.problem.problem import Problem
+from depthmodel.problem.result import Result
+from depthmodel.solvers.batching.batch import Batch
+from depthmodel.solvers.batching.decorator import batched
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.task import Task
 
@@ -30,14 +31,14 @@ from depthmodel import catalog  # It is written in the names above, and the anal
 
 # isort: split
 from depthmodel import plot
-from depthmodel.analysis.comparison import Comparison, compare
-from depthmodel.analysis.confidence import ConfidenceRegion, confidence_region
-from depthmodel.analysis.deepest_estimate import deepest
-from depthmodel.analysis.evaluation import evaluate
-from depthmodel.analysis.maximum import Deepest
-from depthmodel.analysis.null_sets import NullSet, composite_depth
-from depthmodel.analysis.testing import DepthTest, depth_test
-from depthmodel.analysis.tukey.bag import bagplot_outliers
+from depthmodel.analysis.deepest.deepest import deepest
+from depthmodel.analysis.deepest_result import Deepest
+from depthmodel.analysis.evaluation.evaluate import evaluate
+from depthmodel.analysis.inference.comparison import Comparison, compare
+from depthmodel.analysis.inference.confidence_region import ConfidenceRegion, confidence_region
+from depthmodel.analysis.inference.depth_test import DepthTest, depth_test
+from depthmodel.analysis.inference.null_sets import NullSet, composite_depth
+from depthmodel.analysis.tukey.bagplot import bagplot_outliers
 from depthmodel.analysis.tukey.median import TukeyMedian, tukey_median
 from depthmodel.analysis.tukey.region import TukeyRegion, tukey_region
 

@@ -1,13 +1,15 @@
 """Read the support or the rank off an estimate that another tool returned."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.inputs.data import Data, distances_from_median
 from depthmodel.inputs.options import number, whole_number
-from depthmodel.tolerances import PRODUCT_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import PRODUCT_ROUNDING
 
 __all__ = ["RANK_TOL", "ZERO_TOL", "drop_near_zeros", "spread", "truncate_rank"]
 

@@ -1,19 +1,23 @@
 """Losses of a linear predictor ``eta`` and a response ``y``, for the regression notions."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.special
 
 from depthmodel.errors import InputError
 from depthmodel.estimates import spread
-from depthmodel.inputs.arrays import EPSILON, convert, position
+from depthmodel.inputs.arrays import convert, position
 from depthmodel.inputs.data import Data
-from depthmodel.inputs.guesses import repeated_as_stored
 from depthmodel.inputs.options import number, optional_module, resolve
-from depthmodel.typing import Array, LossLike
+from depthmodel.inputs.stored_values import repeated_as_stored
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import EPSILON
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
 
@@ -235,7 +239,11 @@ class Custom(Loss):
 _NAMED = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 
 
-def as_loss(loss: "LossLike | None") -> Loss:
+#: A loss, its class or its name, or a function ``(eta, y)`` of its values.
+LossLike: TypeAlias = Loss | type[Loss] | str | Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def as_loss(loss: LossLike | None) -> Loss:
     """Resolve a notion's ``loss`` argument.
 
     Parameters

@@ -1,5 +1,7 @@
 """Sparsity penalties. ``lam`` is on the scale of the summed loss: scikit-learn's ``alpha`` times n."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -12,8 +14,8 @@ from depthmodel.inputs import tables
 from depthmodel.inputs.data import Data, data, read_weights
 from depthmodel.inputs.labels import are_same_names, order_of
 from depthmodel.inputs.options import number
-from depthmodel.tolerances import AGREEMENT, ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import AGREEMENT, ROUNDING
 
 __all__ = [
     "L0",
@@ -80,7 +82,7 @@ class Penalty:
             gamma[support] = np.sign(beta[support]) * self.slope(np.abs(beta[support]))
         return gamma
 
-    def matched_to(self, X: Data) -> "Penalty":
+    def matched_to(self, X: Data) -> Penalty:
         """Return this penalty with anything that is labelled in the order of the columns of `X`."""
         return self
 

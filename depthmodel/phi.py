@@ -1,15 +1,19 @@
 """Discrepancies: how much a sample counts, given its margin."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import scipy.special
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.options import number, resolve
-from depthmodel.tolerances import AGREEMENT
-from depthmodel.typing import Array, Phi
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import AGREEMENT
 
 __all__ = [
     "Custom",
@@ -252,6 +256,10 @@ def check_promises(phi: Discrepancy) -> None:
         raise InputError(f"phi reaches {values.min():g}, which is below its infimum. Lower the infimum.")
 
 
-def as_discrepancy(phi: "Phi | None") -> Discrepancy:
+#: A discrepancy, its class or its name, or a function of an array of margins.
+Phi: TypeAlias = Discrepancy | type[Discrepancy] | str | Callable[[np.ndarray], npt.ArrayLike]
+
+
+def as_discrepancy(phi: Phi | None) -> Discrepancy:
     """Resolve None, a name, a class or a function to a discrepancy."""
     return resolve("indicator" if phi is None else phi, "phi", Discrepancy, _NAMED, Custom)

@@ -4,16 +4,19 @@ Each takes margins of shape ``(..., n)`` and any weights of shape ``(n,)``, and 
 A whole weight counts as that many copies of its sample. None depends on the length of the direction.
 """
 
+from __future__ import annotations
+
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.options import one_of
-from depthmodel.tolerances import SUM_ROUNDING
-from depthmodel.typing import Array, Statistic
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 __all__ = ["Expectile", "Projection", "Zonoid"]
 
@@ -92,7 +95,11 @@ class Zonoid:
         return taken.sum(axis=-1) / shares.sum(axis=-1)
 
 
-def as_statistic(statistic: "Statistic", is_weighted: bool) -> Any:
+#: One of `depthmodel.statistics`, its class or its name, or a function of the margins.
+Statistic: TypeAlias = str | Callable[..., Any]
+
+
+def as_statistic(statistic: Statistic, is_weighted: bool) -> Any:
     """Resolve a name or a class, and see that a function takes the weights if there are any."""
     named = {"projection": Projection, "expectile": Expectile, "zonoid": Zonoid}
     function: Any = statistic if callable(statistic) else named[one_of(statistic, "statistic", named)]

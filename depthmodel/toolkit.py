@@ -1,5 +1,7 @@
 """What the notions of the catalogue share, for a copy of one and for a notion of your own."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import replace
 
@@ -13,8 +15,8 @@ from depthmodel.inputs.data import Data, data, read_weights, with_labels
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.losses import as_loss
-from depthmodel.tolerances import MANIFOLD_TOL, PRODUCT_ROUNDING, SCATTER_ROUNDING
 from depthmodel.typing import ArrayLike, Candidate, LossLike
+from depthmodel.utilities.tolerances import MANIFOLD_TOL, PRODUCT_ROUNDING, SCATTER_ROUNDING
 
 __all__ = [
     "MANIFOLD_TOL",
@@ -60,12 +62,12 @@ class LinearFit:
 
     def __init__(
         self,
-        beta: "ArrayLike",
-        X: "ArrayLike",
-        y: "ArrayLike",
-        loss: "LossLike | None" = None,
+        beta: ArrayLike,
+        X: ArrayLike,
+        y: ArrayLike,
+        loss: LossLike | None = None,
         *,
-        intercept: "ArrayLike | None" = None,
+        intercept: ArrayLike | None = None,
         names: tuple[str, str] = ("beta", "y"),
         matrix: bool = False,
     ) -> None:
@@ -96,14 +98,14 @@ class LinearFit:
             return list(map(tuple, places))
         return [row if labels is None else labels[row] for (row,) in places]
 
-    def with_beta(self, value: np.ndarray) -> "LinearFit":
+    def with_beta(self, value: np.ndarray) -> LinearFit:
         """Return the fit with `value` for coefficients, in the shape and the order of its `beta`."""
         fit = copy.copy(self)
         if not np.array_equal(value, self.beta.value):
             fit.beta = replace(data(value), labels=self.beta.labels)
         return fit
 
-    def without_near_zeros(self, zero_tol: float = ZERO_TOL) -> "LinearFit":
+    def without_near_zeros(self, zero_tol: float = ZERO_TOL) -> LinearFit:
         """Return the fit after `depthmodel.estimates.drop_near_zeros`, which takes `zero_tol`."""
         size = self.loss.predictor_size(self.y.value)
         return self.with_beta(drop_near_zeros(self.beta.value, self.X.value, size, zero_tol))
@@ -113,7 +115,7 @@ class LinearFit:
         eta = self.X @ self.beta
         return self.loss.residuals(eta if self.intercept is None else eta + self.intercept, self.y)
 
-    def gradient(self, residuals: Data, weights: "ArrayLike | None" = None) -> np.ndarray:
+    def gradient(self, residuals: Data, weights: ArrayLike | None = None) -> np.ndarray:
         """Return ``X.T @ residuals``, the summed loss's gradient. Any `weights` are scaled to a mean of 1."""
         if weights is not None:
             weights = read_weights(weights).match(0, self.X, 0)
@@ -128,7 +130,7 @@ class LinearFit:
         return margin + inner(Direction(self.intercept.shape, name="v_intercept"), residuals)
 
 
-def unpack(candidate: "Candidate", *names: str) -> tuple:
+def unpack(candidate: Candidate, *names: str) -> tuple:
     """Return the parts of a candidate, or say which tuple to pass.
 
     Parameters
@@ -172,7 +174,7 @@ def is_second_order(order: int) -> bool:
     return bool(order == 2)
 
 
-def unit_samples(Z: "ArrayLike", tolerance: float = MANIFOLD_TOL) -> Data:
+def unit_samples(Z: ArrayLike, tolerance: float = MANIFOLD_TOL) -> Data:
     """Check that samples lie on the unit sphere, and undo their rounding.
 
     Parameters
@@ -203,7 +205,7 @@ def unit_samples(Z: "ArrayLike", tolerance: float = MANIFOLD_TOL) -> Data:
 
 
 def scatter_and_deviations(
-    Sigma: "ArrayLike", X: "ArrayLike", center: "ArrayLike | None" = None, *, definite: bool = False
+    Sigma: ArrayLike, X: ArrayLike, center: ArrayLike | None = None, *, definite: bool = False
 ) -> tuple[Data, Data]:
     """Check a scatter matrix, and subtract the centre from its samples. Labels are matched by name.
 
@@ -240,7 +242,7 @@ def scatter_and_deviations(
     return Sigma, X if center is None else X - data(center, "center", ndim=1).match(0, X, 1)
 
 
-def tangent_direction(at: "ArrayLike", name: str, tolerance: float = MANIFOLD_TOL) -> tuple[Direction, Data]:
+def tangent_direction(at: ArrayLike, name: str, tolerance: float = MANIFOLD_TOL) -> tuple[Direction, Data]:
     """Declare a direction that is tangent to the sphere or to the Stiefel manifold.
 
     Parameters
@@ -271,7 +273,7 @@ def tangent_direction(at: "ArrayLike", name: str, tolerance: float = MANIFOLD_TO
     return direction, replace(data(direction.point, at.name, atol=_NORMALISED_ATOL), labels=at.labels)
 
 
-def fisher_bingham_moments(linear: "ArrayLike", quadratic: "ArrayLike") -> tuple[np.ndarray, np.ndarray]:
+def fisher_bingham_moments(linear: ArrayLike, quadratic: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return the first two moments of a unit vector of density ``exp(linear @ z + z @ quadratic @ z) / c``.
 
     They are the gradient of ``log(c)``. The distribution is a normal one conditioned on ``z @ z == 1``.

@@ -19,7 +19,7 @@ LAYERS = re.findall(
     r"`(\w+)(?:\.py|/)`",
     " ".join(re.findall(r"^\| (.*?) \|", LAYOUT.split("##")[0], re.MULTILINE)[1:]),
 )
-INTERNALS = {PACKAGE / "cvxpy_internals.py", PACKAGE / "pymanopt_internals.py"}
+INTERNALS = {PACKAGE / "utilities/cvxpy_internals.py", PACKAGE / "utilities/pymanopt_internals.py"}
 
 
 def imports(path):
@@ -31,7 +31,7 @@ def imports(path):
 def test_imports_run_one_way():
     for path in PACKAGE.rglob("*.py"):
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for module, name in imports(path) if not own.startswith(("__", "typing")) else ():
+        for module, name in imports(path) if not own.startswith("__") else ():
             assert LAYERS.index(f"{module}.{name}".split(".")[1]) <= LAYERS.index(own), (path, module)
 
 

@@ -3,7 +3,7 @@
 import cvxpy as cp
 
 import depthmodel as dm
-from depthmodel.borrowing import TakenIds
+from depthmodel.utilities.cvxpy_objects import TakenIds
 
 
 def two_slacks(point, cloud, outside):

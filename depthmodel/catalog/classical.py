@@ -1,5 +1,7 @@
 """Halfspace depth and regression depth."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np
@@ -9,11 +11,11 @@ import depthmodel as dm
 
 @dm.batched(lambda points, X: dm.Batch(X, centres=points))
 def halfspace(
-    point: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
+    point: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
     *,
     nonzeros: int | None = None,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare Tukey's halfspace depth of a point.
 
@@ -54,15 +56,15 @@ def halfspace(
     lambda betas, X, y: dm.Batch(X, factors=betas @ dm.data(X, ndim=2).T - dm.data(y, ndim=1).match(0, X, 0))
 )
 def regression(
-    beta: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    y: "dm.typing.ArrayLike",
-    loss: "dm.typing.LossLike | None" = None,
+    beta: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    y: dm.typing.ArrayLike,
+    loss: dm.typing.LossLike | None = None,
     *,
-    intercept: "dm.typing.ArrayLike | None" = None,
+    intercept: dm.typing.ArrayLike | None = None,
     nonzeros: int | None = None,
     rank: int | None = None,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the regression depth of a fit, with one response or many.
 

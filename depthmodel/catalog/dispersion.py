@@ -1,5 +1,7 @@
 """Depths of a scatter matrix, of a shape, and of a location with a scale."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import cvxpy as cp
@@ -9,10 +11,10 @@ import depthmodel as dm
 
 
 def scatter(
-    Sigma: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    center: "dm.typing.ArrayLike | None" = None,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    Sigma: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    center: dm.typing.ArrayLike | None = None,
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the halfspace depth of a scatter matrix.
 
@@ -58,10 +60,10 @@ def scatter(
 
 
 def tyler_shape(
-    Sigma: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    center: "dm.typing.ArrayLike | None" = None,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    Sigma: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    center: dm.typing.ArrayLike | None = None,
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the Tyler depth of a shape: a scatter matrix up to its size.
 
@@ -108,7 +110,7 @@ def tyler_shape(
 
 
 def student(
-    candidate: "dm.typing.Candidate", y: "dm.typing.ArrayLike", **options: "Unpack[dm.typing.DepthOptions]"
+    candidate: dm.typing.Candidate, y: dm.typing.ArrayLike, **options: Unpack[dm.typing.DepthOptions]
 ) -> dm.Problem:
     r"""Declare the Student depth of a location and a scale.
 

@@ -1,5 +1,7 @@
 """Depths of the parameters of the Kent and Fisher-Bingham distributions."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from typing import Unpack
 
@@ -11,12 +13,12 @@ import depthmodel as dm
 
 
 def kent(
-    candidate: "dm.typing.Candidate",
-    Z: "dm.typing.ArrayLike",
+    candidate: dm.typing.Candidate,
+    Z: dm.typing.ArrayLike,
     *,
-    of: "Collection[str]" = ("frame", "kappa", "beta"),
+    of: Collection[str] = ("frame", "kappa", "beta"),
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of the parameters of a Kent distribution.
 
@@ -90,12 +92,12 @@ def kent(
 
 
 def fisher_bingham(
-    candidate: "dm.typing.Candidate",
-    Z: "dm.typing.ArrayLike",
+    candidate: dm.typing.Candidate,
+    Z: dm.typing.ArrayLike,
     *,
-    of: "Collection[str]" = ("mu", "kappa", "A"),
+    of: Collection[str] = ("mu", "kappa", "A"),
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of the parameters of a Fisher-Bingham distribution.
 

@@ -1,5 +1,7 @@
 """The Riemannian depth of any smooth loss."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Unpack
 
@@ -9,13 +11,13 @@ import depthmodel as dm
 
 
 def riemannian(
-    point: "dm.typing.Candidate",
-    *arrays: "dm.typing.ArrayLike",
-    loss: "Callable[..., float]",
-    manifold: "pymanopt.manifolds.manifold.Manifold",
+    point: dm.typing.Candidate,
+    *arrays: dm.typing.ArrayLike,
+    loss: Callable[..., float],
+    manifold: pymanopt.manifolds.manifold.Manifold,
     order: int = 1,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of a point of a manifold under a per-sample loss.
 

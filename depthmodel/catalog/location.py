@@ -1,15 +1,17 @@
 """Depths of a point that are a statistic of its margins: projection, expectile and zonoid depth."""
 
+from __future__ import annotations
+
 import depthmodel as dm
 
 
 @dm.batched(lambda points, X: dm.Batch(X, centres=points, statistic="projection"))
 def projection(
-    point: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
+    point: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
     *,
     nonzeros: int | None = None,
-    weights: "dm.typing.ArrayLike | None" = None,
+    weights: dm.typing.ArrayLike | None = None,
 ) -> dm.Problem:
     r"""Declare the projection depth of a point: one over one plus its Stahel-Donoho outlyingness.
 
@@ -44,11 +46,11 @@ def projection(
 
 
 def expectile(
-    point: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
+    point: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
     *,
     nonzeros: int | None = None,
-    weights: "dm.typing.ArrayLike | None" = None,
+    weights: dm.typing.ArrayLike | None = None,
 ) -> dm.Problem:
     r"""Declare the expectile depth of a point, which is 1/2 at the mean.
 
@@ -83,11 +85,11 @@ def expectile(
 
 
 def zonoid(
-    point: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
+    point: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
     *,
     nonzeros: int | None = None,
-    weights: "dm.typing.ArrayLike | None" = None,
+    weights: dm.typing.ArrayLike | None = None,
 ) -> dm.Problem:
     r"""Declare the zonoid depth of a point: the largest share of the sample that has it as its mean.
 

@@ -1,5 +1,7 @@
 """Slacked depths of reduced-rank regression."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import cvxpy as cp
@@ -9,17 +11,17 @@ import depthmodel as dm
 
 
 def reduced_rank_regression(
-    B: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    Y: "dm.typing.ArrayLike",
+    B: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    Y: dm.typing.ArrayLike,
     slack: str = "min",
     *,
     penalty: dm.penalties.Penalty | None = None,
-    loss: "dm.typing.LossLike | None" = None,
-    intercept: "dm.typing.ArrayLike | None" = None,
+    loss: dm.typing.LossLike | None = None,
+    intercept: dm.typing.ArrayLike | None = None,
     rank: int | None = None,
     rank_tol: float | None = None,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of a coefficient matrix of low rank.
 
@@ -99,15 +101,15 @@ def reduced_rank_regression(
 
 
 def sparse_reduced_rank_regression(
-    candidate: "dm.typing.Candidate",
-    X: "dm.typing.ArrayLike",
-    Y: "dm.typing.ArrayLike",
+    candidate: dm.typing.Candidate,
+    X: dm.typing.ArrayLike,
+    Y: dm.typing.ArrayLike,
     slack: str = "min",
     *,
-    intercept: "dm.typing.ArrayLike | None" = None,
+    intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of a fit :math:`B = A U^T` with sparse :math:`A` and orthonormal :math:`U`.
 

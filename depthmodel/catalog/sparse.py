@@ -1,5 +1,7 @@
 """Slacked depths of nonnegative, penalised and sparse regression."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import cvxpy as cp
@@ -9,15 +11,15 @@ import depthmodel as dm
 
 
 def nonnegative_regression(
-    beta: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    y: "dm.typing.ArrayLike",
-    loss: "dm.typing.LossLike | None" = None,
+    beta: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    y: dm.typing.ArrayLike,
+    loss: dm.typing.LossLike | None = None,
     slack: str = "min",
     *,
-    intercept: "dm.typing.ArrayLike | None" = None,
+    intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of a fit whose coefficients must not be negative.
 
@@ -66,16 +68,16 @@ def nonnegative_regression(
 
 
 def penalized_regression(
-    beta: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    y: "dm.typing.ArrayLike",
+    beta: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    y: dm.typing.ArrayLike,
     penalty: dm.penalties.Penalty | None = None,
-    loss: "dm.typing.LossLike | None" = None,
+    loss: dm.typing.LossLike | None = None,
     slack: str = "min",
     *,
-    intercept: "dm.typing.ArrayLike | None" = None,
+    intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the Θ-depth of a penalised fit.
 
@@ -127,16 +129,16 @@ def penalized_regression(
 
 
 def sparse_regression(
-    beta: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    y: "dm.typing.ArrayLike",
-    loss: "dm.typing.LossLike | None" = None,
+    beta: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    y: dm.typing.ArrayLike,
+    loss: dm.typing.LossLike | None = None,
     slack: str = "min",
     *,
-    intercept: "dm.typing.ArrayLike | None" = None,
+    intercept: dm.typing.ArrayLike | None = None,
     rho: float | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the Θ#-depth of a fit among those with as many nonzero coefficients.
 

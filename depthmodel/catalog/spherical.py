@@ -1,5 +1,7 @@
 """Depths of a direction or an axis on the sphere."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np
@@ -8,12 +10,12 @@ import depthmodel as dm
 
 
 def von_mises_fisher(
-    mu: "dm.typing.ArrayLike",
-    Z: "dm.typing.ArrayLike",
+    mu: dm.typing.ArrayLike,
+    Z: dm.typing.ArrayLike,
     order: int = 1,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of a mean direction, from the loss :math:`-\mu^T z`.
 
@@ -60,13 +62,13 @@ def von_mises_fisher(
 
 
 def watson(
-    mu: "dm.typing.ArrayLike",
-    Z: "dm.typing.ArrayLike",
+    mu: dm.typing.ArrayLike,
+    Z: dm.typing.ArrayLike,
     order: int = 1,
     kappa: float = 1.0,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of an axis, from the loss :math:`-\sigma (\mu^T z)^2 / 2`.
 
@@ -117,11 +119,11 @@ def watson(
     )
 )
 def angular(
-    mu: "dm.typing.ArrayLike",
-    Z: "dm.typing.ArrayLike",
+    mu: dm.typing.ArrayLike,
+    Z: dm.typing.ArrayLike,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the angular Tukey depth: the least share of a closed hemisphere that holds `mu`.
 

@@ -1,5 +1,7 @@
 """Depths of an affine subspace: principal components, their complement, and orthogonal regression."""
 
+from __future__ import annotations
+
 from typing import Unpack
 
 import numpy as np
@@ -8,12 +10,12 @@ import depthmodel as dm
 
 
 def principal_component(
-    candidate: "dm.typing.Candidate",
-    Z: "dm.typing.ArrayLike",
+    candidate: dm.typing.Candidate,
+    Z: dm.typing.ArrayLike,
     order: int = 1,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the PC-depth of a subspace, from the loss :math:`\|(I - UU^T)(\mu - z)\|^2 / 2`.
 
@@ -74,12 +76,12 @@ def principal_component(
 
 
 def orthogonal_complement(
-    candidate: "dm.typing.Candidate",
-    Z: "dm.typing.ArrayLike",
+    candidate: dm.typing.Candidate,
+    Z: dm.typing.ArrayLike,
     order: int = 1,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the OC-depth of a subspace, from the loss :math:`\|U^T z - \mu\|^2 / 2`.
 
@@ -134,13 +136,13 @@ def orthogonal_complement(
 
 
 def orthogonal_regression(
-    B: "dm.typing.ArrayLike",
-    X: "dm.typing.ArrayLike",
-    Y: "dm.typing.ArrayLike",
+    B: dm.typing.ArrayLike,
+    X: dm.typing.ArrayLike,
+    Y: dm.typing.ArrayLike,
     order: int = 1,
     *,
-    intercept: "dm.typing.ArrayLike | None" = None,
-    **options: "Unpack[dm.typing.DepthOptions]",
+    intercept: dm.typing.ArrayLike | None = None,
+    **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
     r"""Declare the depth of a fit ``Y ~ X @ B + intercept`` whose errors are orthogonal distances.
 

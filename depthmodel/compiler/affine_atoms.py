@@ -11,14 +11,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import dense
-from depthmodel.compiler.trees import evaluate, is_fixed
-from depthmodel.cvxpy_internals import AddExpression, AffAtom, MulExpression, Sum
+from depthmodel.compiler.expression_trees import evaluate, is_fixed
 from depthmodel.inputs.arrays import check_size
 from depthmodel.language.printing import describe
-from depthmodel.linear_algebra import consecutive_slices
-from depthmodel.tolerances import AGREEMENT, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import AddExpression, AffAtom, MulExpression, Sum
+from depthmodel.utilities.cvxpy_objects import dense
+from depthmodel.utilities.linear_algebra import consecutive_slices
+from depthmodel.utilities.tolerances import AGREEMENT, TINY
 
 MAX_COEFFICIENTS = 25 * 10**6  # With their indices they take about a gigabyte to gather.
 

@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.influence_space import InfluenceSpace
+from depthmodel.compiler.objectives.second_order import Hessians
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import check_size, column_sizes
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.curvature import MAX_CURVED_ENTRIES, MAX_HESSIAN_ENTRIES, Curvature
-from depthmodel.objectives.second_order import Hessians
-from depthmodel.tolerances import AGREEMENT, ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import AGREEMENT, ROUNDING
 
 _QUADRATIC_ERRORS = 1e5  # A function that misses its form by this many rounding errors is not quadratic.
 

@@ -8,11 +8,16 @@ import scipy.linalg
 import scipy.optimize
 
 from depthmodel.errors import SolverError
-from depthmodel.geometry.tangent import MAX_BASIS_ENTRIES, MAX_THIN_DIMENSION, SPARE_PROBES, TangentSpace
-from depthmodel.inputs.arrays import EPSILON, check_size
-from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE, ROUNDING
-from depthmodel.typing import Array
+from depthmodel.inputs.arrays import check_size
+from depthmodel.language.geometry.tangent import (
+    MAX_BASIS_ENTRIES,
+    MAX_THIN_DIMENSION,
+    SPARE_PROBES,
+    TangentSpace,
+)
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.tolerances import DEPENDENCE, EPSILON, NEGLIGIBLE, ROUNDING
 
 # Above this many coordinates, a subspace is held as a projection and not as a basis.
 MAX_BASIS_SIZE = 400

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, column_sizes
+from depthmodel.inputs.arrays import column_sizes
 from depthmodel.inputs.data import Data
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import EPSILON
 
 EVERY_ROW = slice(None)
 _CHUNK_ENTRIES, _LEAST_CHUNK = 2**18, 256  # A run of samples stays within the cache.

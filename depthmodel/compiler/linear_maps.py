@@ -12,7 +12,6 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import dense
 from depthmodel.compiler.affine_atoms import (
     MAX_COEFFICIENTS,
     atom_matrix,
@@ -20,20 +19,21 @@ from depthmodel.compiler.affine_atoms import (
     is_affine_atom,
     is_input,
 )
-from depthmodel.compiler.trees import evaluate, has_coefficients, scalar
-from depthmodel.compiler.variables import VariableLayout
-from depthmodel.cvxpy_internals import (
+from depthmodel.compiler.expression_trees import evaluate, has_coefficients, scalar
+from depthmodel.compiler.variable_layout import VariableLayout
+from depthmodel.errors import InputError
+from depthmodel.language.printing import describe
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import (
     AddExpression,
     DivExpression,
     MulExpression,
     NegExpression,
     broadcast_to,
 )
-from depthmodel.errors import InputError
-from depthmodel.language.printing import describe
-from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
-from depthmodel.tolerances import ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.cvxpy_objects import dense
+from depthmodel.utilities.linear_algebra import ArrayLayout, consecutive_slices
+from depthmodel.utilities.tolerances import ROUNDING
 
 MAX_PROBED_ENTRIES = 10**10  # Probing evaluates once per entry of the variables. This many take a minute.
 _FEW_PROBES = 40  # Up to this many cost no more than looking for a selection.

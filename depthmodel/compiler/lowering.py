@@ -2,27 +2,27 @@
 
 import numpy as np
 
-from depthmodel.compiler import trees
-from depthmodel.compiler.canonical import CanonicalForm, Guesses
-from depthmodel.compiler.directions import DirectionLayout
+from depthmodel.compiler import expression_trees as trees
+from depthmodel.compiler.canonical_form import CanonicalForm, Guesses
+from depthmodel.compiler.declaration import Declaration, check_values
+from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.hessians import Curvatures, polarise
 from depthmodel.compiler.influence_space import InfluenceSpace
-from depthmodel.compiler.leaks import MAY_LEAK, leaking_directions
-from depthmodel.compiler.margins import MarginParts
-from depthmodel.compiler.rules import Declaration, check_values
+from depthmodel.compiler.margin_terms import MarginParts
+from depthmodel.compiler.objectives import statistic
+from depthmodel.compiler.objectives.count import Count
+from depthmodel.compiler.objectives.objective import Objective
+from depthmodel.compiler.objectives.second_order import Hessians, SecondOrderCount
+from depthmodel.compiler.objectives.smooth import SmoothSum
 from depthmodel.compiler.slack import Slack
-from depthmodel.compiler.variables import VariableLayout
+from depthmodel.compiler.spurious_directions import MAY_LEAK, leaking_directions
+from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
-from depthmodel.objectives import statistic
-from depthmodel.objectives.count import Count
-from depthmodel.objectives.objective import Objective
-from depthmodel.objectives.second_order import Hessians, SecondOrderCount
-from depthmodel.objectives.smooth import SmoothSum
 from depthmodel.phi import counts_signs
-from depthmodel.tolerances import AGREEMENT
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import AGREEMENT
 
 _PROPAGATIONS = 8  # A bound on a coordinate is passed along a chain of at most so many constraints.
 _NARROW = 1e3  # A cone that is less than this many times narrower than the data's units suggest keeps them.

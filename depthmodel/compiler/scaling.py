@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler.conic import ConicSet, triangle
-from depthmodel.compiler.reach import variable_sizes
-from depthmodel.typing import Array
+from depthmodel.compiler.conic_form import ConicSet, triangle
+from depthmodel.compiler.variable_sizes import variable_sizes
+from depthmodel.utilities.array_types import Array
 
 _LINEAR_HEADROOM = 1e6  # The simplex method is exact at far vertices, so a bound may lie this far out.
 

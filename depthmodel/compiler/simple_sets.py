@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler import trees
+from depthmodel.compiler import expression_trees as trees
 from depthmodel.compiler.linear_maps import selection
 from depthmodel.compiler.slack import Slack
-from depthmodel.compiler.variables import VariableLayout
-from depthmodel.typing import Array
+from depthmodel.compiler.variable_layout import VariableLayout
+from depthmodel.utilities.array_types import Array
 
 _BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}  # A variable's `domain` spells these out.
 

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from depthmodel.compiler.linear_maps import LinearMap
-from depthmodel.compiler.variables import VariableLayout
-from depthmodel.tolerances import PRODUCT_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.compiler.variable_layout import VariableLayout
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import PRODUCT_ROUNDING
 
 _MAX_MATRIX_ENTRIES = 200_000  # Up to this size, one matrix product is faster than the factored map.
 _PROBES = 4  # Random signs can cancel in one probe of a larger map, but hardly in all of these.

@@ -14,13 +14,13 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from depthmodel.compiler.affine_atoms import apply, arguments
-from depthmodel.compiler.trees import evaluate
-from depthmodel.cvxpy_internals import AxisAtom, Elementwise, own_domain, own_gradient, own_settings
+from depthmodel.compiler.expression_trees import evaluate
 from depthmodel.derivation.names import Name
-from depthmodel.derivation.pieces import Pieces, pieces_of
+from depthmodel.derivation.piecewise_linear import Pieces, pieces_of
 from depthmodel.derivation.saturation import split_slopes
-from depthmodel.tolerances import AGREEMENT, PRODUCT_ROUNDING, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import AxisAtom, Elementwise, own_domain, own_gradient, own_settings
+from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, TINY
 
 # From one radius to the next larger, a second difference grows tenfold at a kink and a hundredfold elsewhere.
 _RADII, _KINK_GROWTH = 10.0 ** -np.arange(1, 9), 12

@@ -10,9 +10,9 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler.conic import ConicSet, triangle
-from depthmodel.linear_algebra import unit_rows
-from depthmodel.typing import Array
+from depthmodel.compiler.conic_form import ConicSet, triangle
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from depthmodel.borrowing import borrowed, current_values
-from depthmodel.derivation.cleaning import Cleaner
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.reuse import model_of
+from depthmodel.derivation.model_cache import model_of
 from depthmodel.derivation.slack import DerivedSlack, check_qualification
+from depthmodel.derivation.tolerance_choice import Cleaner
 from depthmodel.inputs.options import number
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_objects import borrowed, current_values
 
 
 class Derivation:

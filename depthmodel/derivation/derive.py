@@ -1,5 +1,7 @@
 """`derive`: the depth of an estimator, from the CVXPY problem that defines it."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,20 +10,20 @@ from typing import Any, Unpack
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.borrowing import borrowed, dense
-from depthmodel.compiler.rules import Declaration
+from depthmodel.compiler.declaration import Declaration
 from depthmodel.derivation.derivation import Derivation, whole
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.space import Faces
-from depthmodel.derivation.thresholds import NOISE
+from depthmodel.derivation.feasible_space import Faces
+from depthmodel.derivation.noise_thresholds import NOISE
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import Data, data
-from depthmodel.inputs.rounding import COMPUTED_RTOL
+from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner
-from depthmodel.language.objective import Depth
-from depthmodel.problem import Problem
-from depthmodel.typing import Array, ArrayLike, DepthOptions
+from depthmodel.language.objective import Depth, DepthOptions
+from depthmodel.problem.problem import Problem
+from depthmodel.utilities.array_types import Array, ArrayLike
+from depthmodel.utilities.cvxpy_objects import borrowed, dense
 
 _ASYMMETRY = "the loss is not an even function of a residual, or a penalty shifts every influence"
 _REPLACED = (
@@ -40,10 +42,10 @@ def derive(
     penalty: cp.Expression | float = 0,
     constraints: Iterable[cp.Constraint] = (),
     *,
-    at: "ArrayLike | Mapping[cp.Variable, ArrayLike] | None" = None,
+    at: ArrayLike | Mapping[cp.Variable, ArrayLike] | None = None,
     slack: str = "max",
     tolerance: float | None = None,
-    **options: "Unpack[DepthOptions]",
+    **options: Unpack[DepthOptions],
 ) -> Problem:
     r"""Declare the depth of a candidate for the estimator that minimises ``sum(losses) + penalty``.
 

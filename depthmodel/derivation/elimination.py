@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.sparse import (
+from depthmodel.derivation.sparse_arrays import (
     components,
     diagonal,
     groups,
@@ -15,8 +15,8 @@ from depthmodel.derivation.sparse import (
     stacked,
     used_columns,
 )
-from depthmodel.tolerances import DEPENDENCE
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import DEPENDENCE
 
 _LEAST_PIVOT = 1e-3  # A smaller one is left to the dense factorisation.
 _RANK_TOL = 1e-8  # The rows have size 1, and a polished face is far more accurate than this.

@@ -9,15 +9,15 @@ import scipy.optimize
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import solve_quietly, solving_with
-from depthmodel.compiler.conic import ConicSet, conic_set
+from depthmodel.compiler.conic_form import ConicSet, conic_set
 from depthmodel.compiler.scaling import rescaled
-from depthmodel.compiler.variables import VariableLayout
+from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.derivation.cones import Cone, curved_cones
-from depthmodel.derivation.sparse import components, diagonal, picking, used_columns
+from depthmodel.derivation.sparse_arrays import components, diagonal, picking, used_columns
 from depthmodel.errors import InputError
 from depthmodel.solvers.slack.convex_set import HIGHS_OPTIONS
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_objects import solve_quietly, solving_with
 
 MAX_SEMIDEFINITE_ORDER = 60  # The work grows with its sixth power, and is some minutes here.
 PRECISE = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "tol_ktratio": 1e-10}

@@ -6,17 +6,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.borrowing import dense, solve_quietly, solving_with
-from depthmodel.compiler.rules import check_ids, check_values
-from depthmodel.compiler.trees import evaluate, is_fixed
-from depthmodel.cvxpy_internals import AddExpression, nodes_of
+from depthmodel.compiler.declaration import check_ids, check_values
+from depthmodel.compiler.expression_trees import evaluate, is_fixed
 from depthmodel.derivation.epigraph import PRECISE
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import convert
 from depthmodel.language.direction import Direction
 from depthmodel.language.printing import describe
-from depthmodel.restating import for_solving, with_replacements
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import AddExpression, nodes_of
+from depthmodel.utilities.cvxpy_objects import dense, solve_quietly, solving_with
+from depthmodel.utilities.cvxpy_workarounds import for_solving, with_replacements
 
 
 class Estimator:

@@ -15,8 +15,8 @@ from depthmodel.derivation.elimination import general_solution
 from depthmodel.derivation.epigraph import Epigraph
 from depthmodel.derivation.failures import NoFace, NoSubgradient
 from depthmodel.derivation.names import Name
-from depthmodel.derivation.polish import polished
-from depthmodel.derivation.sparse import (
+from depthmodel.derivation.newton_refinement import polished
+from depthmodel.derivation.sparse_arrays import (
     largest_terms,
     picking,
     product,
@@ -24,9 +24,9 @@ from depthmodel.derivation.sparse import (
     stacked,
     used_columns,
 )
-from depthmodel.linear_algebra import consecutive_slices
-from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import consecutive_slices
+from depthmodel.utilities.tolerances import DEPENDENCE, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 
 _CONIC_NOISE = 1e-8  # What Clarabel can leave of a zero, at size 1.
 _SIMPLEX_RANGE = 1e12  # HiGHS takes far larger numbers for infinite.

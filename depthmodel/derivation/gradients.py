@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import dense
-from depthmodel.derivation.reading import Reading
-from depthmodel.derivation.sparse import picking, row_maxima
-from depthmodel.derivation.steps import LocalStep, PiecewiseStep
+from depthmodel.derivation.chain_rule import Reading
+from depthmodel.derivation.local_steps import LocalStep, PiecewiseStep
+from depthmodel.derivation.sparse_arrays import picking, row_maxima
 from depthmodel.derivation.tape import Affine, Rows
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_objects import dense
 
 _NEARLY_FLAT = 1e-3  # A sum of slopes has cancelled if it is under this share of the sum of their sizes.
 

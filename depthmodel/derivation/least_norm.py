@@ -5,15 +5,15 @@ import numpy as np
 import scipy.optimize
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import solve_quietly
+from depthmodel.derivation.chain_rule import Derivative
 from depthmodel.derivation.epigraph import PRECISE
-from depthmodel.derivation.free_set import FreeSet
-from depthmodel.derivation.reading import Derivative
-from depthmodel.derivation.sparse import components, groups, picking, row_of_entries
+from depthmodel.derivation.multiplier_set import FreeSet
+from depthmodel.derivation.sparse_arrays import components, groups, picking, row_of_entries
 from depthmodel.errors import SolverError
-from depthmodel.linear_algebra import row_norms
-from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SUM_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_objects import solve_quietly
+from depthmodel.utilities.linear_algebra import row_norms
+from depthmodel.utilities.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SUM_ROUNDING
 
 # The weight of a joint inequality, as a penalty. Each round of correcting its target gains its square.
 _STIFFNESS, _ROUNDS = 100, 5

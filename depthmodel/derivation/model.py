@@ -7,17 +7,17 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
+from depthmodel.derivation.chain_rule import Derivative, Reading
+from depthmodel.derivation.constraint_sets import Rule, domains, rules_of
 from depthmodel.derivation.epigraph import Epigraph
 from depthmodel.derivation.estimator import Estimator, is_opaque
 from depthmodel.derivation.names import Name
-from depthmodel.derivation.reading import Derivative, Reading
-from depthmodel.derivation.rules import Rule, domains, rules_of
-from depthmodel.derivation.sparse import used_columns
+from depthmodel.derivation.sparse_arrays import used_columns
 from depthmodel.derivation.tape import Tape
 from depthmodel.derivation.units import Scales
 from depthmodel.derivation.unknowns import Unknowns
-from depthmodel.tolerances import AGREEMENT
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import AGREEMENT
 from depthmodel.verifier.feasibility import FeasibleSet
 
 _MAX_SOLVED_AGAIN = 200_000  # Coefficients. A larger estimator takes seconds to solve.

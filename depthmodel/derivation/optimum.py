@@ -4,16 +4,16 @@ import contextlib
 
 import numpy as np
 
-from depthmodel.compiler.trees import evaluate
+from depthmodel.compiler.expression_trees import evaluate
+from depthmodel.derivation.active_set import Settled, least_step, settle
 from depthmodel.derivation.estimator import is_opaque
 from depthmodel.derivation.failures import Failure
 from depthmodel.derivation.model import Model, Solution
-from depthmodel.derivation.settling import Settled, least_step, settle
-from depthmodel.derivation.sparse import normalised
-from depthmodel.derivation.thresholds import DOUBT, NOISE
+from depthmodel.derivation.noise_thresholds import DOUBT, NOISE
+from depthmodel.derivation.sparse_arrays import normalised
 from depthmodel.inputs.arrays import nonzero_median
-from depthmodel.tolerances import SUM_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 _WEAK_TOLERANCES = (10 * DOUBT, DOUBT, DOUBT / 10)  # How far a precise solve can stay from a weak face.
 _SOLVER_GAP = 1e-7  # Ten times Clarabel's default.

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from depthmodel.derivation.chain_rule import Reading
 from depthmodel.derivation.gradients import Gradients, kink_distances
 from depthmodel.derivation.least_norm import shorten
 from depthmodel.derivation.model import Model
-from depthmodel.derivation.reading import Reading
-from depthmodel.derivation.thresholds import Verdict, judge_samples
+from depthmodel.derivation.noise_thresholds import Verdict, judge_samples
 from depthmodel.inputs.arrays import check_size, nonzero_median
 from depthmodel.inputs.data import PRODUCT_RTOL
-from depthmodel.tolerances import WIDEST_TIE
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import WIDEST_TIE
 
 _SHORT = 1e-7  # Of the sizes: the change at which the influences' sensitivity is measured.
 _MAX_LEVERAGE = 10  # Times the median sensitivity.

@@ -13,8 +13,8 @@ import scipy.special
 from scipy.sparse import csr_array
 
 from depthmodel.compiler.affine_atoms import entries_by_output, sums
-from depthmodel.derivation.sparse import diagonal
-from depthmodel.typing import Array
+from depthmodel.derivation.sparse_arrays import diagonal
+from depthmodel.utilities.array_types import Array
 
 # A smaller remainder is raised to this one, so that it keeps its sign and its square does not underflow.
 _LOG_OF_LEAST_REMAINDER = np.log(1e-100)

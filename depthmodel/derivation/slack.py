@@ -4,15 +4,22 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.borrowing import solve_quietly
-from depthmodel.cvxpy_internals import SOLUTION_PRESENT
-from depthmodel.derivation.free_set import FreeSet
-from depthmodel.derivation.reading import Derivative
-from depthmodel.derivation.sparse import diagonal, largest_terms, normalised, product, row_scaling, stacked
+from depthmodel.derivation.chain_rule import Derivative
+from depthmodel.derivation.multiplier_set import FreeSet
+from depthmodel.derivation.sparse_arrays import (
+    diagonal,
+    largest_terms,
+    normalised,
+    product,
+    row_scaling,
+    stacked,
+)
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.errors import DeclarationError
-from depthmodel.tolerances import AGREEMENT, DEPENDENCE, NEGLIGIBLE
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import SOLUTION_PRESENT
+from depthmodel.utilities.cvxpy_objects import solve_quietly
+from depthmodel.utilities.tolerances import AGREEMENT, DEPENDENCE, NEGLIGIBLE
 
 _MAX_RANKED = 500  # Up to this many normals, their rank is quicker to find than a conic solve.
 _CANCELLING = 1e-4  # Multipliers of size 1 whose normals cancel, far above a solver's noise.

@@ -1,5 +1,7 @@
 """`subdifferential`: the slack of a penalty and of constraints, for a declaration of one's own."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,11 +10,11 @@ import numpy as np
 
 from depthmodel.derivation.derivation import Derivation, whole
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.thresholds import NOISE
+from depthmodel.derivation.noise_thresholds import NOISE
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import data
-from depthmodel.typing import ArrayLike
+from depthmodel.utilities.array_types import ArrayLike
 
 
 class Subdifferential(tuple):
@@ -34,9 +36,9 @@ def subdifferential(
     penalty: cp.Expression | float = 0,
     constraints: Iterable[cp.Constraint] = (),
     *,
-    at: "ArrayLike | Mapping[cp.Variable, ArrayLike] | None" = None,
+    at: ArrayLike | Mapping[cp.Variable, ArrayLike] | None = None,
     tolerance: float | None = None,
-    scale: "ArrayLike | Mapping[cp.Variable, ArrayLike] | None" = None,
+    scale: ArrayLike | Mapping[cp.Variable, ArrayLike] | None = None,
 ) -> Subdifferential:
     """State a penalty's subdifferential, plus the normal cone of some constraints, as a slack.
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from depthmodel.compiler.affine_atoms import apply, atom_matrix, fixed_arguments, is_affine_atom, is_input
+from depthmodel.compiler.expression_trees import evaluate
 from depthmodel.compiler.linear_maps import probed_matrix
-from depthmodel.compiler.trees import evaluate
-from depthmodel.compiler.variables import VariableLayout
+from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.derivation.atoms import Atom
-from depthmodel.derivation.sparse import picking, stacked, used_columns
+from depthmodel.derivation.sparse_arrays import picking, stacked, used_columns
 from depthmodel.derivation.unknowns import Unknowns
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 _RANDOM_STEPS = 3  # One random step can run along a kink; all of these will not.
 _MAX_SMALL = 10**5  # Gradients with up to this many entries are held densely, even if the tape is sparse.

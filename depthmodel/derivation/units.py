@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.sparse import largest_terms
+from depthmodel.derivation.sparse_arrays import largest_terms
 from depthmodel.derivation.tape import Tape
 from depthmodel.estimates import spread
-from depthmodel.tolerances import TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import TINY
 
 _FEW_ROWS = 8  # Fewer do not show a spread.
 _SAMPLED_ROWS = 500  # Enough for a median.

@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.compiler.variables import VariableLayout
-from depthmodel.cvxpy_internals import sparse_entries
-from depthmodel.derivation.sparse import diagonal, picking
-from depthmodel.typing import Array
+from depthmodel.compiler.variable_layout import VariableLayout
+from depthmodel.derivation.sparse_arrays import diagonal, picking
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import sparse_entries
 
 
 class Unknowns:

@@ -13,11 +13,11 @@ import scipy.sparse
 
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices, tables
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import EPSILON
 
 Labels = tuple[Any, ...]
 
-EPSILON = float(np.finfo(float).eps)
 _BFLOAT16_EPSILON = 2.0**-7  # NumPy has no such type, but PyTorch and JAX do.
 MAX_ENTRIES = 10**9  # 8 GB.
 FEW_ROWS = 32  # Enough to show the size or the grid of a column.

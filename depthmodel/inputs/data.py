@@ -11,14 +11,14 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.arrays import EPSILON, Converted, Labels, convert, nonzero_median
-from depthmodel.inputs.functions import NumPyFunctions
-from depthmodel.inputs.guesses import as_stored, guessed_from, repeated_as_stored
+from depthmodel.inputs.arrays import Converted, Labels, convert, nonzero_median
 from depthmodel.inputs.labels import after_indexing, order_of
+from depthmodel.inputs.numpy_functions import NumPyFunctions
 from depthmodel.inputs.options import number
-from depthmodel.inputs.rounding import COMPUTED_RTOL, has_tiny_entry, merge_rounded, rounded_zeros
-from depthmodel.tolerances import TINY
-from depthmodel.typing import Array, ArrayLike
+from depthmodel.inputs.rounded_ties import COMPUTED_RTOL, has_tiny_entry, merge_rounded, rounded_zeros
+from depthmodel.inputs.stored_values import as_stored, guessed_from, repeated_as_stored
+from depthmodel.utilities.array_types import Array, ArrayLike
+from depthmodel.utilities.tolerances import EPSILON, TINY
 
 STORED_RTOL = 2 * EPSILON  # A stored float64 is a few operations away from the number that was meant.
 PRODUCT_RTOL = 16 * EPSILON  # A matrix product usually involves an estimate, which a linear solve left so.

@@ -1,5 +1,7 @@
 """Labelled containers: pandas, xarray, and through narwhals polars and Arrow. None is imported here."""
 
+from __future__ import annotations
+
 import numbers
 import sys
 from typing import Any, NamedTuple

@@ -1,5 +1,7 @@
 """Influences and curvatures by automatic differentiation of a per-sample loss."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.geometry.tangent import as_array
 from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import check_size, convert
 from depthmodel.inputs.data import Data, data, stored_data, with_labels
 from depthmodel.inputs.labels import are_same_names, order_of, shared_names
 from depthmodel.inputs.options import optional_module
-from depthmodel.isolation import no_warnings
 from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_curved_size, with_rows
 from depthmodel.language.direction import Direction, as_directions, split_value
+from depthmodel.language.geometry.tangent import as_array
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
-from depthmodel.linear_algebra import consecutive_slices
-from depthmodel.typing import Array, ArrayLike
+from depthmodel.utilities.array_types import Array, ArrayLike
+from depthmodel.utilities.global_state import no_warnings
+from depthmodel.utilities.linear_algebra import consecutive_slices
 
 
 class _SampleLosses:
@@ -178,8 +180,8 @@ def _column_order(names: Any, arrays: list[Data]) -> Any:
 def influences(
     loss: Callable[..., float],
     direction: Direction,
-    *arrays: "ArrayLike",
-    at: "ArrayLike | None" = None,
+    *arrays: ArrayLike,
+    at: ArrayLike | None = None,
     rtol: float | None = None,
 ) -> Margin:
     """Differentiate each sample's loss along a direction.
@@ -221,7 +223,7 @@ def influences(
 
 
 def curvature(
-    loss: Callable[..., float], direction: Direction, *arrays: "ArrayLike", at: "ArrayLike | None" = None
+    loss: Callable[..., float], direction: Direction, *arrays: ArrayLike, at: ArrayLike | None = None
 ) -> Curvature:
     """Differentiate each sample's loss twice along the geodesic of a direction.
 

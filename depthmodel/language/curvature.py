@@ -1,5 +1,7 @@
 """Curvatures: the second derivatives that an order-2 depth counts."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +11,11 @@ import joblib
 import numpy as np
 
 from depthmodel.errors import DeclarationError
-from depthmodel.geometry.tangent import MAX_THIN_DIMENSION
 from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data, data, stored_data
 from depthmodel.language.direction import Direction, as_directions
-from depthmodel.typing import Array, ArrayLike
+from depthmodel.language.geometry.tangent import MAX_THIN_DIMENSION
+from depthmodel.utilities.array_types import Array, ArrayLike
 
 MAX_CURVED_ENTRIES = 400  # A curvature is evaluated once for each pair of entries.
 MAX_HESSIAN_ENTRIES = 2 * 10**8  # 1.6 GB for the Hessians of all samples.
@@ -37,18 +39,18 @@ class Curvature:
     """
 
     directions: list[Direction]
-    function: "Callable[..., ArrayLike]"
+    function: Callable[..., ArrayLike]
 
     def __reduce__(self) -> tuple:
         # Plain pickle refuses a nested function or a lambda.
         function = joblib.wrap_non_picklable_objects(self.function, keep_wrapper=False)
         return Curvature, (self.directions, function)
 
-    def __deepcopy__(self, memo: dict) -> "Curvature":
+    def __deepcopy__(self, memo: dict) -> Curvature:
         return Curvature(*copy.deepcopy((self.directions, self.function), memo))
 
 
-def quadratic(directions: Direction | list[Direction], form: "Callable | ArrayLike") -> Curvature:
+def quadratic(directions: Direction | list[Direction], form: Callable | ArrayLike) -> Curvature:
     """Declare the second derivative of each sample's loss along the geodesic of a direction.
 
     Parameters

@@ -1,5 +1,7 @@
 """The direction along which influences are projected."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Sequence
@@ -11,16 +13,16 @@ from pymanopt.manifolds import Product
 from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel.errors import DeclarationError
-from depthmodel.geometry.limits import Limit
-from depthmodel.geometry.points import MAX_DIRECTION_ENTRIES, check_entries
-from depthmodel.geometry.tangent import TangentSpace, as_array
 from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import number
+from depthmodel.language.geometry.limits import Limit
+from depthmodel.language.geometry.points import MAX_DIRECTION_ENTRIES, check_entries
+from depthmodel.language.geometry.tangent import TangentSpace, as_array
 from depthmodel.language.structure import Structure, structured
-from depthmodel.linear_algebra import ArrayLayout, consecutive_slices
-from depthmodel.tolerances import MANIFOLD_TOL
-from depthmodel.typing import Array, Candidate
+from depthmodel.utilities.array_types import Array, Candidate
+from depthmodel.utilities.linear_algebra import ArrayLayout, consecutive_slices
+from depthmodel.utilities.tolerances import MANIFOLD_TOL
 
 
 class Direction(cp.Variable):
@@ -71,7 +73,7 @@ class Direction(cp.Variable):
     def __init__(
         self,
         space: int | Sequence[int] | Manifold = (),
-        at: "Candidate | None" = None,
+        at: Candidate | None = None,
         name: str | None = None,
         *,
         tolerance: float = MANIFOLD_TOL,

@@ -14,7 +14,7 @@ from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.printing import describe
-from depthmodel.typing import ArrayLike
+from depthmodel.utilities.array_types import ArrayLike
 
 _NO_CONSTRAINT = (
     "A margin cannot be compared, and is no constraint or CVXPY expression. In place of dm.inner(v, a) >= 0, "

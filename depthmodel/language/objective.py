@@ -1,5 +1,9 @@
 """The objective of a depth problem."""
 
+from __future__ import annotations
+
+from typing import TypedDict
+
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
@@ -7,9 +11,18 @@ from depthmodel.inputs.data import read_weights
 from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
-from depthmodel.phi import HalfIndicator, as_discrepancy, check_promises, counts_signs
-from depthmodel.statistics import as_statistic
-from depthmodel.typing import ArrayLike, Phi, Statistic
+from depthmodel.phi import HalfIndicator, Phi, as_discrepancy, check_promises, counts_signs
+from depthmodel.statistics import Statistic, as_statistic
+from depthmodel.utilities.array_types import ArrayLike
+
+
+class DepthOptions(TypedDict, total=False):
+    """The options that a catalogue notion hands on to `Depth`."""
+
+    phi: Phi | None
+    weights: ArrayLike | None
+    combine: str
+    statistic: Statistic | None
 
 
 class Depth:
@@ -54,13 +67,13 @@ class Depth:
     def __init__(
         self,
         margin: Margin,
-        phi: "Phi | None" = None,
+        phi: Phi | None = None,
         slack: str = "min",
         *,
-        weights: "ArrayLike | None" = None,
+        weights: ArrayLike | None = None,
         curvature: Curvature | None = None,
         combine: str = "product",
-        statistic: "Statistic | None" = None,
+        statistic: Statistic | None = None,
     ) -> None:
         if not isinstance(margin, Margin):
             raise DeclarationError(f"dm.Depth got {margin!r:.80}. Build the margin with dm.inner.")

@@ -6,10 +6,10 @@ import numpy as np
 from pymanopt.manifolds import Euclidean
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.geometry.limits import LowRank, Sparse
-from depthmodel.geometry.subspaces import Symmetric
-from depthmodel.geometry.tangent import TangentSpace
 from depthmodel.inputs.options import whole_number
+from depthmodel.language.geometry.limits import LowRank, Sparse
+from depthmodel.language.geometry.subspaces import Symmetric
+from depthmodel.language.geometry.tangent import TangentSpace
 
 
 class Structure(NamedTuple):

@@ -1,12 +1,14 @@
 """Pictures that set depths side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from depthmodel.analysis.candidates import Name
-from depthmodel.analysis.comparison import Comparison
+from depthmodel.analysis.inference.comparison import Comparison
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
 from depthmodel.inputs.data import Data
@@ -25,8 +27,8 @@ def depth_depth(
     *,
     groups: Iterable[Hashable] | None = None,
     labels: tuple[str, str] = ("", ""),
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one depth of some candidates against another.
 
     Parameters
@@ -67,7 +69,7 @@ def depth_depth(
     return labelled(ax, *labels)
 
 
-def radar(depths: Comparison | Mapping[Name, object], *, title: str = "", ax: "Axes | None" = None) -> "Axes":
+def radar(depths: Comparison | Mapping[Name, object], *, title: str = "", ax: Axes | None = None) -> Axes:
     """Draw the depths of several estimators on the spokes of a wheel.
 
     Parameters

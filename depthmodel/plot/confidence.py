@@ -1,11 +1,13 @@
 """The candidates that a test keeps."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened, listed, unlabelled
-from depthmodel.analysis.confidence import ConfidenceRegion
+from depthmodel.analysis.inference.confidence_region import ConfidenceRegion
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
 from depthmodel.inputs.data import data as checked
@@ -24,8 +26,8 @@ def confidence_region(
     *,
     entries: tuple[int, ...] | None = None,
     labels: tuple[str, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the candidates of a confidence region: their p-values over one entry, or a map of two.
 
     Where several candidates share the entries that are drawn, the largest p-value is shown. The picture

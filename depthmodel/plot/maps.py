@@ -1,19 +1,21 @@
 """Maps of the depth over a plane of candidates, or over the sphere."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from depthmodel.analysis.evaluation import OWN_KEYWORDS, evaluate
+from depthmodel.analysis.evaluation.evaluate import OWN_KEYWORDS, evaluate
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import whole_number
-from depthmodel.linear_algebra import unit_rows
 from depthmodel.plot.canvas import axes_of, labelled
 from depthmodel.typing import ArrayLike, Candidate, Notion
+from depthmodel.utilities.linear_algebra import unit_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,10 +30,10 @@ def contours(
     candidate: Callable[[float, float], Candidate] | None = None,
     resolution: int = 40,
     labels: tuple[str, str] = ("", ""),
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     solve_options: Mapping[str, object] | None = None,
     **options: object,
-) -> "Axes":
+) -> Axes:
     """Draw the depth over a slice of two parameters.
 
     Parameters
@@ -72,10 +74,10 @@ def sphere(
     *,
     centre: ArrayLike | None = None,
     resolution: int = 24,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     solve_options: Mapping[str, object] | None = None,
     **options: object,
-) -> "Axes":
+) -> Axes:
     """Draw the depth of every direction in three dimensions, with the samples on top.
 
     The map is Lambert's, which keeps areas. The dashed circle is the equator of `centre`, and the rim

@@ -1,12 +1,14 @@
 """The regions of halfspace depth in the plane, and the bagplot."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from depthmodel.analysis.tukey.bag import bag_of
+from depthmodel.analysis.tukey.bagplot import bag_of
 from depthmodel.analysis.tukey.median import tukey_median
 from depthmodel.analysis.tukey.region import tukey_region
 from depthmodel.errors import InputError
@@ -30,8 +32,8 @@ def bagplot(
     fence: bool = False,
     annotate: bool = False,
     labels: tuple[str, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the boxplot of two variables: the Tukey median, a bag of half the samples, a loop, and outliers.
 
     Two neighbouring Tukey regions hold at most half the samples and more than half. The bag is interpolated
@@ -95,8 +97,8 @@ def regions(
     levels: float | Sequence[float] | Array | None = None,
     *,
     labels: tuple[str, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the exact regions of halfspace depth, with the samples and the median.
 
     Parameters

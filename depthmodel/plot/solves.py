@@ -1,5 +1,7 @@
 """Pictures of one solve."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,8 +9,8 @@ import numpy as np
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data as checked
 from depthmodel.plot.canvas import BLUE, VERMILION, axes_of, labelled, row_order
-from depthmodel.problem import Problem
-from depthmodel.reports.result import Result
+from depthmodel.problem.problem import Problem
+from depthmodel.problem.result import Result
 from depthmodel.typing import ArrayLike
 
 if TYPE_CHECKING:
@@ -20,8 +22,8 @@ def witness(
     points: ArrayLike | None = None,
     *,
     labels: tuple[str, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Show which samples count at the witness.
 
     Parameters
@@ -65,7 +67,7 @@ def witness(
     return labelled(ax, *(labels or names))
 
 
-def convergence(solved: Problem | Result, *, ax: "Axes | None" = None) -> "Axes":
+def convergence(solved: Problem | Result, *, ax: Axes | None = None) -> Axes:
     """Draw the two bounds on the depth against time.
 
     Parameters

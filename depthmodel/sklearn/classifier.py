@@ -1,5 +1,7 @@
 """Classification by a point's depth in each class."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ from depthmodel.typing import Array, ArrayLike, Notion
 _WEAK_PENALTY = 100.0  # The logistic regression's C. It only keeps the fit finite where classes separate.
 
 
-def _has_probabilities(estimator: "DDClassifier") -> bool:
+def _has_probabilities(estimator: DDClassifier) -> bool:
     parts = (estimator.separator, estimator.outsiders)
     return all(part is None or isinstance(part, str) or hasattr(part, "predict_proba") for part in parts)
 
@@ -100,7 +102,7 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> "DDClassifier":
+    def fit(self, X: ArrayLike, y: ArrayLike) -> DDClassifier:
         """Take the depths of the training rows, and fit both classifiers.
 
         Parameters

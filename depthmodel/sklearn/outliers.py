@@ -1,5 +1,7 @@
 """Outlier detection by depth."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from depthmodel import catalog
-from depthmodel.analysis.evaluation import evaluate
+from depthmodel.analysis.evaluation.evaluate import evaluate
 from depthmodel.errors import InputError
 from depthmodel.estimates import spread
 from depthmodel.inputs import notices
@@ -23,8 +25,8 @@ from depthmodel.sklearn.training import (
     training_rows,
     validated_input,
 )
-from depthmodel.tolerances import NEGLIGIBLE
 from depthmodel.typing import Array, ArrayLike, Notion
+from depthmodel.utilities.tolerances import NEGLIGIBLE
 
 _ROWS_PER_COLUMN = 5  # With fewer, new normal points were called outliers at over 1.5 times the stated rate.
 
@@ -88,7 +90,7 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: object = None) -> "DepthOutlierDetector":
+    def fit(self, X: ArrayLike, y: object = None) -> DepthOutlierDetector:
         """Score the training rows, and set the threshold.
 
         Parameters

@@ -1,14 +1,16 @@
 """Deepest regression."""
 
+from __future__ import annotations
+
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from depthmodel import catalog
-from depthmodel.analysis.deepest_estimate import deepest
+from depthmodel.analysis.deepest.deepest import deepest
 from depthmodel.estimates import spread
 from depthmodel.inputs.data import Data, data, distances_from_median
-from depthmodel.problem import Problem
+from depthmodel.problem.problem import Problem
 from depthmodel.sklearn.training import FLOATS, in_row_order, seed_of, training_rows, validated_input
 from depthmodel.typing import Array, ArrayLike
 
@@ -66,7 +68,7 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> "DeepestRegressor":
+    def fit(self, X: ArrayLike, y: ArrayLike) -> DeepestRegressor:
         """Search from the least-squares fit. Ctrl-C ends it without a fit.
 
         Parameters

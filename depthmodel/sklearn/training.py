@@ -11,18 +11,18 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from depthmodel import catalog
-from depthmodel.analysis.evaluation import evaluate
+from depthmodel.analysis.evaluation.evaluate import evaluate
 from depthmodel.errors import InputError
 from depthmodel.estimates import spread
 from depthmodel.inputs import notices, tables
 from depthmodel.inputs.arrays import is_tensor, nonzero_median
 from depthmodel.inputs.data import Data, data, stored_data, with_labels
-from depthmodel.inputs.guesses import as_stored
 from depthmodel.inputs.labels import are_same_names, order_of
 from depthmodel.inputs.options import one_of
-from depthmodel.inputs.rounding import COMPUTED_RTOL
-from depthmodel.tolerances import NEGLIGIBLE, TINY, WIDEST_TIE
+from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
+from depthmodel.inputs.stored_values import as_stored
 from depthmodel.typing import Array, Notion
+from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY, WIDEST_TIE
 
 FLOATS = (np.float64, np.float32, np.float16)  # Each type is kept, since its precision decides what is a tie.
 _NAMES = ("halfspace", "projection", "zonoid", "expectile")

@@ -9,8 +9,8 @@ import numpy as np
 from depthmodel.errors import InputError, SolverError
 from depthmodel.solvers.slack.shared import SlackChoice
 from depthmodel.solvers.subproblem import Subproblem
-from depthmodel.tolerances import SUM_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 # A proof compares sums of weights up to their rounding, in which a smaller share of the total is lost.
 _NEGLIGIBLE_WEIGHT = 1e-11
@@ -43,7 +43,7 @@ class Incumbent:
     def __init__(self, problem: Subproblem, verbose: bool = False) -> None:
         self.form, self.step, self.budget, self.verbose = problem.form, problem.step, problem.budget, verbose
         self.best: Witness | None = None
-        self.lower, self.slop = self.form.objective.floor, SUM_ROUNDING * self.form.total
+        self.lower, self.count_rounding = self.form.objective.floor, SUM_ROUNDING * self.form.total
         self.history: list[Progress] = []
         # The role and the name of the method that is running, and the names behind the two bounds.
         self.stage, self.method, self.finder, self.prover = "start", "the warm start", "", ""
@@ -54,9 +54,9 @@ class Incumbent:
         return math.inf if self.best is None else self.best.count
 
     @property
-    def is_closed(self) -> bool:
+    def is_solved(self) -> bool:
         """Whether the bounds have met, up to the rounding of a sum of weights."""
-        return self.count <= self.lower + (self.slop if self.lower > 0 else 0)
+        return self.count <= self.lower + (self.count_rounding if self.lower > 0 else 0)
 
     @property
     def is_unbounded(self) -> bool:
@@ -111,7 +111,7 @@ class Incumbent:
             self._record()
 
     def _record(self) -> None:
-        if self.count < self.lower - self.slop:
+        if self.count < self.lower - self.count_rounding:
             # A witness below a bound refutes it: the bound rested on reading a thin cell as a tie.
             self.lower = self.form.objective.floor
         self.lower = min(self.lower, self.count)

@@ -1,5 +1,7 @@
 """`Method`: what every search and every proof is."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Collection, Iterator
 from typing import Any

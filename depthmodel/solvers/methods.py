@@ -1,22 +1,22 @@
 """The built-in methods, in the order in which they are tried."""
 
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.proofs.balance import Balance
-from depthmodel.solvers.proofs.circle import SecondOrderSweep
-from depthmodel.solvers.proofs.covers import HittingSets, Packing
-from depthmodel.solvers.proofs.curved import CurvedCones
+from depthmodel.solvers.proofs.convex_slack import CurvedCones
 from depthmodel.solvers.proofs.direct_sweep import DirectSweep
-from depthmodel.solvers.proofs.line import BothDirections
+from depthmodel.solvers.proofs.hull_bounds import HittingSets, Packing
 from depthmodel.solvers.proofs.linear import LinearCones, Sweep
+from depthmodel.solvers.proofs.linear_programs import Balance
 from depthmodel.solvers.proofs.rank_one import RankOneCones
 from depthmodel.solvers.proofs.second_order import SecondOrderCones
-from depthmodel.solvers.proofs.spending import SpendingCones
+from depthmodel.solvers.proofs.second_order_sweep import SecondOrderSweep
+from depthmodel.solvers.proofs.slack_budget import SpendingCones
 from depthmodel.solvers.proofs.supports import EachSupport
+from depthmodel.solvers.proofs.two_directions import BothDirections
 from depthmodel.solvers.search.annealing import Annealing
 from depthmodel.solvers.search.limited import LimitedAnnealing
 from depthmodel.solvers.search.per_sample import PerSampleAlternation
 from depthmodel.solvers.search.projection import ProjectionSearch
-from depthmodel.solvers.structure import IndependentInfluences, UnboundedSlack
+from depthmodel.solvers.zero_depth import IndependentInfluences, UnboundedSlack
 
 DIRECT_SWEEP = DirectSweep()
 

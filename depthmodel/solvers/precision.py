@@ -7,28 +7,28 @@ then that of data which lie within their error bounds, and it may fall short of 
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.solvers.reductions.preconditioning import unshifted
-from depthmodel.solvers.reductions.scales import odd_sizes
+from depthmodel.solvers.reductions.preconditioning import without_slack
+from depthmodel.solvers.reductions.scales import outlying_magnitudes
 from depthmodel.solvers.subproblem import Subproblem
-from depthmodel.tolerances import WIDEST_TIE
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.tolerances import WIDEST_TIE
 
 # Before whitening, an entry within this many times its rounding error is zero.
 _ZERO_FACTOR = 8
 
 TOO_THIN = "its best cell is too thin to verify at the precision of the input or the solver"
-BLURRED = "the error in its slack is large beside the influences"
+IMPRECISE_SLACK = "the error in its slack is large beside the influences"
 
 
-def capped(tolerance: Array, norms: Array | float = 1.0) -> Array:
+def capped_tolerance(tolerance: Array, norms: Array | float = 1.0) -> Array:
     """Limit the tolerances of rows with these norms."""
     return np.minimum(tolerance, WIDEST_TIE * norms)
 
 
-def lost_rows(problem: Subproblem) -> Array:
+def unrepresented_samples(problem: Subproblem) -> Array:
     """Return the samples that a problem's coordinates cannot represent, and a bound must not count."""
-    unsure = odd_sizes(problem).rows if problem.ignored is None else np.flatnonzero(problem.ignored)
+    unsure = outlying_magnitudes(problem).rows if problem.ignored is None else np.flatnonzero(problem.ignored)
     return np.concatenate([_false_zeros(problem), unsure])
 
 
@@ -44,12 +44,12 @@ def _false_zeros(problem: Subproblem) -> Array:
     return rows[acts.any(axis=0) | np.isin(rows, form.unsure_rows)]
 
 
-def swamped_at(problem: Subproblem, point: Array) -> Array:
+def samples_sensitive_to_slack_error(problem: Subproblem, point: Array) -> Array:
     """Tell which samples the error of a slack point could turn by more than a proof may ignore.
 
     Along the point's own shift the error matters less, since there it is measured against the shift.
     """
-    influences, oracle = unshifted(problem.declared).coordinates, problem.oracle
+    influences, oracle = without_slack(problem.declared).coordinates, problem.oracle
     if influences.basis is None or oracle is None:
         return np.ones(len(influences.gain), dtype=bool)
     shift, error = oracle.slack.shifts(point[None])[0], oracle.slack.shift_sizes(oracle.uncertainty(point))

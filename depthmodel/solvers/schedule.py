@@ -11,8 +11,8 @@ from depthmodel.inputs.options import one_of
 from depthmodel.solvers.budget import OutOfTime, OutOfWork
 from depthmodel.solvers.method import Method, refusal_of, unhandled
 from depthmodel.solvers.methods import DIRECT_SWEEP, METHODS, summed
-from depthmodel.solvers.structure import UNBOUNDED, has_ties
 from depthmodel.solvers.task import Task
+from depthmodel.solvers.zero_depth import UNBOUNDED, has_ties
 
 # All work is in nominal seconds.
 _AUTO_WORK = {"fast": 0.1, "normal": 1.0, "thorough": 10.0}  # What "auto" gives the proofs together.
@@ -66,7 +66,7 @@ class Schedule:
             incumbent.keep(incumbent.witness(task.declared.form.space.any_direction()))
         if task.claimed > task.declared.form.objective.floor:
             self._challenge(method)
-        if incumbent.is_closed:
+        if incumbent.is_solved:
             self.notes.clear()
         if incumbent.is_unbounded and not task.declared.defends:
             task.warning = UNBOUNDED
@@ -122,7 +122,7 @@ class Schedule:
     def _run_all(self, role: str) -> None:
         for method in _listed(role):
             if not self.task.is_solved and refusal_of(method, self.task) is None:
-                self.task.hand_to(method.name, method.role)
+                self.task.credit_to(method.name, method.role)
                 method.run(self.task)
 
     def _prove(self, allowed: float, highest_cost: float) -> None:
@@ -171,7 +171,7 @@ class Schedule:
     def _advance(self, method: Method, steps: Iterator[None], work: float) -> bool:
         """Go on with a proof for about so much work. Tell whether it has more to do, and note why."""
         task = self.task
-        task.hand_to(method.name, method.role)
+        task.credit_to(method.name, method.role)
         enough = task.budget.work + work
         reason = 'the proof needs more work than it was allowed; try method="exact"'
         try:
@@ -218,7 +218,7 @@ class Schedule:
                 self._advance(method, Method.steps(method, task), math.inf)
                 self.notes += [f"not proven: {reason}" for reason in self._reasons.values()]
             else:
-                task.hand_to(method.name, method.role)
+                task.credit_to(method.name, method.role)
                 method.run(task)
         if self.incumbent.best is not None:
             return
@@ -232,13 +232,13 @@ class Schedule:
         rival = Task(task.declared, replace(self.settings, method="auto", verbose=False))
         rival.incumbent.keep(self.incumbent.best)
         (check := Schedule(rival)).run()
-        if rival.count < task.claimed - self.incumbent.slop:
+        if rival.count < task.claimed - self.incumbent.count_rounding:
             raise NotProvableError(
                 f"{method.name} claims that no count is below {task.claimed:.10g}, but a direction has the "
                 f"count {rival.count:.10g}. Mend the proof, or have it refuse this problem."
             )
         verdict = "our own methods did not refute it, so it rests on that proof alone"
-        if rival.incumbent.lower >= task.claimed - self.incumbent.slop:
+        if rival.incumbent.lower >= task.claimed - self.incumbent.count_rounding:
             verdict = "our own proof confirms it"
         elif check.stopped:
             verdict = "it is not used, since the solve was stopped before our own methods had tested it"

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
-from depthmodel.compiler.allowance import Allowance, read_allowance
-from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.simple_sets import SimpleSet, recognise
+from depthmodel.compiler.slack_budget import SlackBudget, read_slack_budget
 from depthmodel.inputs.settings import Settings
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.coordinates.maps import Coordinates
@@ -16,11 +16,11 @@ from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Orac
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
 from depthmodel.solvers.slack.shared import SharedStep, SlackStep
-from depthmodel.solvers.slack.spending import SpendingStep
-from depthmodel.typing import Array
+from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
+from depthmodel.utilities.array_types import Array
 
 Outcome = TypeVar("Outcome")
-ClosedForm = SimpleSet | Allowance
+ClosedForm = SimpleSet | SlackBudget
 
 
 class _Itself:
@@ -41,8 +41,8 @@ class Subproblem:
         None until it has been preconditioned.
     known_rays : int
         How many rays of a defending slack its directions avoid.
-    walls : pair of ndarray, or None
-        Only directions with ``walls[0] @ u < 0`` matter, up to the errors ``walls[1]``.
+    inequalities : pair of ndarray, or None
+        Only directions with ``inequalities[0] @ u < 0`` matter, up to the errors ``inequalities[1]``.
     ignored : ndarray or None
         The samples that a bound must not count, if a reduction has said which.
     """
@@ -53,7 +53,7 @@ class Subproblem:
     root: "Subproblem | None" = None
     preconditioner: Coordinates | None = None
     known_rays: int = 0
-    walls: tuple[Array, Array] | None = None
+    inequalities: tuple[Array, Array] | None = None
     ignored: Array | None = None
     cache: dict[Any, Any] = field(init=False, default_factory=dict)
 
@@ -116,7 +116,7 @@ class Subproblem:
         return self.form.objective.value(self.margins(directions), directions)
 
 
-def once(function: Callable[[Subproblem], Outcome]) -> Callable[[Subproblem], Outcome]:
+def cached_on_problem(function: Callable[[Subproblem], Outcome]) -> Callable[[Subproblem], Outcome]:
     """Decorate a function of a problem, so that all methods share one result."""
 
     @functools.wraps(function)
@@ -137,7 +137,9 @@ def closed_form(form: CanonicalForm, settings: Settings) -> ClosedForm | None:
     if form.slack.per_sample is None:
         return recognise(form.slack)
     return (
-        read_allowance(form.slack) if form.objective.ignores_scale and form.space.basis is not None else None
+        read_slack_budget(form.slack)
+        if form.objective.ignores_scale and form.space.basis is not None
+        else None
     )
 
 
@@ -147,8 +149,8 @@ def with_slack_step(
     """Return the declared problem. Its slack step is in closed form if one is given, and else by CVXPY."""
     if form.slack is None:
         return Subproblem(form, None, budget)
-    if isinstance(simple, Allowance):
-        return Subproblem(form, SpendingStep(form, simple), budget)
+    if isinstance(simple, SlackBudget):
+        return Subproblem(form, SlackBudgetStep(form, simple), budget)
     if simple:
         kind = SemidefiniteOracle if simple.cones else ClosedFormOracle
         return Subproblem(form, SharedStep(form, kind(form.slack, simple), None, budget), budget)

@@ -1,5 +1,7 @@
 """`Task`: a problem as a method sees it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,15 +13,15 @@ from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import convert
 from depthmodel.inputs.data import data
 from depthmodel.inputs.settings import Settings
-from depthmodel.linear_algebra import runs
-from depthmodel.solvers.direction_sets.cone import walls_of
+from depthmodel.solvers.direction_sets.cone import cone_inequalities
 from depthmodel.solvers.incumbent import Incumbent
-from depthmodel.solvers.reductions.fixed_slack import centred
+from depthmodel.solvers.reductions.fixed_slack import with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.reductions.rays import AvoidRays, look_for_rays
 from depthmodel.solvers.reductions.reduction import reduce
+from depthmodel.solvers.reductions.unbounded_rays import AvoidRays, look_for_rays
 from depthmodel.solvers.subproblem import Subproblem
-from depthmodel.typing import Array, ArrayLike
+from depthmodel.utilities.array_types import Array, ArrayLike
+from depthmodel.utilities.linear_algebra import runs
 
 _BLOCK_ENTRIES = 2**21  # Margins held at once, which keeps a large batch within about 100 MB.
 
@@ -87,7 +89,7 @@ class Task:
     @cached_property
     def cone(self) -> Array:
         """Rows with ``cone @ u >= 0`` for every admissible direction. Any other is moved into the cone."""
-        return walls_of(self.view.coordinates)
+        return cone_inequalities(self.view.coordinates)
 
     @property
     def count(self) -> float:
@@ -97,7 +99,7 @@ class Task:
     @property
     def is_solved(self) -> bool:
         """Whether that count has met a proven bound, so that nothing is left to do."""
-        return self.incumbent.is_closed
+        return self.incumbent.is_solved
 
     @property
     def best(self) -> Array | None:
@@ -160,7 +162,7 @@ class Task:
         self.incumbent.prove(self.claimed)
         self.budget.check()
 
-    def hand_to(self, name: str, role: str) -> None:
+    def credit_to(self, name: str, role: str) -> None:
         """Credit a method with whatever is offered and proven next.
 
         :meta private:
@@ -190,7 +192,7 @@ class Task:
         if self._reduced is None:
             look_for_rays(self.declared)
         if self._reduced is None or self._reduced.is_outdated:
-            start = self.declared if self.declared.oracle else centred(self.declared)
+            start = self.declared if self.declared.oracle else with_central_slack(self.declared)
             self._reduced = preconditioned(reduce(start, AvoidRays())[0])
         return self._reduced
 

@@ -1,11 +1,13 @@
 """What a space is, and the two plainest ones."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 Member = TypeVar("Member")
 _CANCELLED = 1e-11  # Of a step: what it leaves of an entry that it was meant to bring to zero.

@@ -1,5 +1,7 @@
 """Convex spaces: positive numbers, the simplex, and any set that CVXPY can state."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -7,20 +9,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.borrowing import current_values
-from depthmodel.compiler import trees
+from depthmodel.compiler import expression_trees as trees
+from depthmodel.compiler.declaration import check_values
 from depthmodel.compiler.linear_maps import LinearMap
-from depthmodel.compiler.rules import check_values
 from depthmodel.compiler.slack import Slack
-from depthmodel.compiler.variables import VariableLayout
-from depthmodel.cvxpy_internals import nodes_of
+from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.language.printing import describe
-from depthmodel.linear_algebra import span_and_complement, unit_rows
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.spaces.base import Chart, Space, added
-from depthmodel.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import nodes_of
+from depthmodel.utilities.cvxpy_objects import current_values
+from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
+from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, ROUNDING
 
 _LEAST_KEPT = 0.05  # Of a positive number in one step. It so nears zero, and never gets there.
 

@@ -1,5 +1,7 @@
 """Spaces of matrices: of one rank, semidefinite, or of one determinant."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +11,10 @@ import scipy.linalg
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.inputs.data import data
-from depthmodel.linear_algebra import row_norms, span_and_complement
 from depthmodel.spaces.base import Chart, Space, added
-from depthmodel.tolerances import AGREEMENT, PRODUCT_ROUNDING, ROUNDING, SCATTER_ROUNDING
-from depthmodel.typing import Array, ArrayLike
+from depthmodel.utilities.array_types import Array, ArrayLike
+from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
+from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, ROUNDING, SCATTER_ROUNDING
 
 _FLAT = 4  # Times the rounding of the rows: a singular value that is smaller is none.
 _LONGEST_LOG = 10  # Of the stretch of an axis in one step, so that the matrix stays definite in float64.

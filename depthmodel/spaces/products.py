@@ -1,5 +1,7 @@
 """Spaces that are made of others: pymanopt's manifolds, and products."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +9,12 @@ import numpy as np
 from pymanopt import manifolds
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.geometry.points import checked_point
-from depthmodel.geometry.tangent import TangentSpace, as_array
-from depthmodel.linear_algebra import consecutive_slices
+from depthmodel.language.geometry.points import checked_point
+from depthmodel.language.geometry.tangent import TangentSpace, as_array
 from depthmodel.spaces.base import Chart, Space
-from depthmodel.tolerances import MANIFOLD_TOL
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import consecutive_slices
+from depthmodel.utilities.tolerances import MANIFOLD_TOL
 
 
 def as_space(space: Any) -> Space:
@@ -77,7 +79,7 @@ class Manifold(Space):
             return factors.admit(tuple(candidate))
         return as_array(checked_point(self.manifold, candidate, MANIFOLD_TOL)[0])
 
-    def _factors(self) -> "Product | None":
+    def _factors(self) -> Product | None:
         return Product(*self.manifold.manifolds) if isinstance(self.manifold, manifolds.Product) else None
 
 

@@ -1,11 +1,13 @@
 """Spaces of arrays with zeros, whose places may change."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from depthmodel.spaces.base import Chart, Space, added
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 _ENTRY_SIZE = 0.1  # Of the median nonzero. A new entry starts small, so that a refit decides on it.
 _GREED = 4  # A zero enters with a chance like this power of its pull, so mostly one of the strongest,

@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import SOC, Equality, Inequality, NonNeg, Zero
 
-from depthmodel.borrowing import assign, borrowed, dense
-from depthmodel.cvxpy_internals import is_nonpositivity
-from depthmodel.restating import for_evaluating
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import is_nonpositivity
+from depthmodel.utilities.cvxpy_objects import assign, borrowed, dense
+from depthmodel.utilities.cvxpy_workarounds import for_evaluating
 
 FEASIBILITY_RTOL = 3e-8  # A constraint may be broken by what this relative change of its terms could mend.
 _ZERO_RTOL = 1e-14  # An entry that should be zero can come out of a projection as this much of the largest.
@@ -34,7 +34,7 @@ class FeasibleSet:
                 self.constraints += [rule for rule in expression.domain if rule.variables()]
         self._evaluated = [for_evaluating(constraint) for constraint in self.constraints]
 
-    def breach(
+    def first_violated(
         self, values: Sequence[Array], rtol: float = FEASIBILITY_RTOL
     ) -> cp.Constraint | cp.Variable | None:
         """Return a constraint that the values break, or a variable whose attributes they do, or None."""

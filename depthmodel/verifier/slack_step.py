@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.borrowing import dense, solve_quietly, solving_with
-from depthmodel.cvxpy_internals import SOLUTION_PRESENT
-from depthmodel.restating import for_solving
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import SOLUTION_PRESENT
+from depthmodel.utilities.cvxpy_objects import dense, solve_quietly, solving_with
+from depthmodel.utilities.cvxpy_workarounds import for_solving
 from depthmodel.verifier.feasibility import FeasibleSet
 from depthmodel.verifier.witness import Rejected
 
@@ -34,7 +34,7 @@ class Optimum:
     is_unbounded: bool
     leeway: float
 
-    def advantage(self, others: Sequence[Array]) -> float:
+    def cost_saving(self, others: Sequence[Array]) -> float:
         """Return by how much other values cost less, or 0 if the two agree."""
         triples = list(zip(self.costs, self.values, others))
         gain = sum(np.vdot(cost, ours - theirs).real for cost, ours, theirs in triples)
@@ -64,13 +64,16 @@ def confirm_optimum(
         if claim.is_unbounded or status not in SOLUTION_PRESENT:
             return claim.is_unbounded and status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         theirs = [dense(slack.value) for slack in slacks]
-    if claim.advantage(theirs) > 0:
+    if claim.cost_saving(theirs) > 0:
         # Half way there, and without the solver's near-zeros, a better point is more surely inside.
         theirs = [np.where(np.abs(value) > _SOLVER_NOISE * np.abs(value).max(), value, 0) for value in theirs]
         pairs = list(zip(claim.values, theirs))
         between = [(ours + value) / 2 for ours, value in pairs]
         sizes = [np.abs(ours) + np.abs(value) + np.finfo(float).tiny for ours, value in pairs]
-        if claim.advantage(between) > 0 and FeasibleSet(slacks, constraints, sizes).breach(between) is None:
+        if (
+            claim.cost_saving(between) > 0
+            and FeasibleSet(slacks, constraints, sizes).first_violated(between) is None
+        ):
             raise Rejected("CVXPY finds a better slack on the constraints as written")
         return False
-    return claim.advantage(theirs) == 0
+    return claim.cost_saving(theirs) == 0

@@ -8,15 +8,15 @@ import cvxpy as cp
 import numpy as np
 from pymanopt import manifolds
 
-from depthmodel.borrowing import assign, borrowed, dense
 from depthmodel.errors import SolverError
 from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
-from depthmodel.restating import for_evaluating
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_objects import assign, borrowed, dense
+from depthmodel.utilities.cvxpy_workarounds import for_evaluating
 from depthmodel.verifier.feasibility import FeasibleSet
 
 _AGREEMENT_RTOL = 1e-9  # Two ways of computing one margin may differ by this much of it.
@@ -111,9 +111,9 @@ def _check_feasibility(
     for direction in directions:
         _check_structure(direction)
     is_free = not constraints and len(directions) == len(variables)
-    if not is_free and (breach := FeasibleSet(variables, constraints).breach(values)) is not None:
-        what = "the attributes of " if isinstance(breach, cp.Variable) else ""
-        raise Rejected(f"the witness breaks {what}{describe(breach)}")
+    if not is_free and (violation := FeasibleSet(variables, constraints).first_violated(values)) is not None:
+        what = "the attributes of " if isinstance(violation, cp.Variable) else ""
+        raise Rejected(f"the witness breaks {what}{describe(violation)}")
 
 
 def _check_depth(depth: Array, claim: Claim) -> None:

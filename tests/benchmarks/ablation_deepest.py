@@ -18,21 +18,21 @@ from deepest_cases import FAMILIES, all_cases
 from report import header, row
 
 import depthmodel as dm
-from depthmodel.analysis.maximising import (
-    climb,
-    equation,
-    escapes,
-    exchange,
-    large,
-    locations,
-    probes,
+from depthmodel.analysis.deepest import declared_candidate as probes
+from depthmodel.analysis.deepest import estimating_equation as equation
+from depthmodel.analysis.deepest import large_problems as large
+from depthmodel.analysis.deepest import linearisation as surrogate
+from depthmodel.analysis.deepest import local_search as climb
+from depthmodel.analysis.deepest import location_notions as locations
+from depthmodel.analysis.deepest import low_depth_start as shallows
+from depthmodel.analysis.deepest import perturbations as escapes
+from depthmodel.analysis.deepest import (
     proposals,
     rounds,
-    shallows,
-    steps,
-    surrogate,
     ties,
 )
+from depthmodel.analysis.deepest import refits as steps
+from depthmodel.analysis.deepest import structure_exchange as exchange
 
 SEEDS = (0, 1, 2)
 CASES = all_cases()

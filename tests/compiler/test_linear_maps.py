@@ -5,7 +5,7 @@ import scipy.sparse
 
 import depthmodel as dm
 from depthmodel.compiler.linear_maps import LinearMap, linear_map, matrix_by_rows
-from depthmodel.compiler.variables import VariableLayout
+from depthmodel.compiler.variable_layout import VariableLayout
 
 A = np.random.default_rng(0).normal(size=(4, 3))
 AFFINE = {

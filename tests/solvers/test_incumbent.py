@@ -17,4 +17,4 @@ def test_equal_tiny_weights_are_no_rounded_zeros():
 def test_a_witness_below_a_bound_refutes_it():
     incumbent = dm.catalog.halfspace([0, 0], [[1, 0], [1, 1], [-1, 0.5], [1, -1]]).compile()._task.incumbent
     incumbent.prove(incumbent.offer(np.array([1.0, 0])))
-    assert incumbent.offer(np.array([-1.0, 0])) == 1 and not incumbent.is_closed
+    assert incumbent.offer(np.array([-1.0, 0])) == 1 and not incumbent.is_solved

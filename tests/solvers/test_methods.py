@@ -13,7 +13,7 @@ from tied_problems import cases
 import depthmodel as dm
 from depthmodel.solvers.incumbent import Incumbent
 from depthmodel.solvers.methods import METHODS, summed
-from depthmodel.solvers.proofs import curved
+from depthmodel.solvers.proofs import convex_slack as curved
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (depth is 0|slack is unbounded):depthmodel.DepthWarning")
 

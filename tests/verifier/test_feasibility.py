@@ -21,5 +21,8 @@ from depthmodel.verifier.feasibility import FeasibleSet
 def test_each_entry_is_held_to_its_own_size(constrain, inside, outside):
     s = cp.Variable(2, value=[7, 7])
     feasible = FeasibleSet([s], constrain(s))
-    assert feasible.breach([np.array(inside)]) is None and feasible.breach([np.array(outside)]) is not None
+    assert (
+        feasible.first_violated([np.array(inside)]) is None
+        and feasible.first_violated([np.array(outside)]) is not None
+    )
     assert list(s.value) == [7, 7]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from depthmodel.analysis.tukey.cloud import REMOTE_TOLERANCE, Cloud
-from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE
+from depthmodel.analysis.tukey.point_cloud import REMOTE_TOLERANCE, Cloud
 from depthmodel.typing import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE
 
 ENTRIES_AT_ONCE = 200_000  # Heights of points above planes, so that the arrays stay in the cache.
 _TURNS = 4  # A turn can leave room to lower the cut, which then rests on one point again.

@@ -1,23 +1,25 @@
 """The Tukey median, with a bound on the depth of every point."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import time
 from dataclasses import dataclass
 
 from depthmodel import catalog
-from depthmodel.analysis.maximum import Deepest
-from depthmodel.analysis.running import DepthFunction
-from depthmodel.analysis.settling import settle
-from depthmodel.analysis.tukey.cloud import Cloud
+from depthmodel.analysis.deepest_result import Deepest
+from depthmodel.analysis.depth_function import DepthFunction
+from depthmodel.analysis.final_solve import settle
+from depthmodel.analysis.tukey.median_search import Trials
+from depthmodel.analysis.tukey.point_cloud import Cloud
 from depthmodel.analysis.tukey.region import TukeyRegion
-from depthmodel.analysis.tukey.trials import Trials
-from depthmodel.analysis.tukey.vertices import Allowance, OutOfReach
+from depthmodel.analysis.tukey.vertex_depths import Allowance, OutOfReach
 from depthmodel.errors import SolverError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.settings import Settings
-from depthmodel.reports.result import Result
+from depthmodel.problem.result import Result
 from depthmodel.typing import Array, ArrayLike
 
 # The most points that are tried, and the most margins for the deepest region: about a second for 2 × 10⁷.

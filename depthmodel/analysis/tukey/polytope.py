@@ -9,9 +9,9 @@ import scipy.spatial
 
 from depthmodel.analysis.tukey.cuts import Cuts, blocks, no_cuts
 from depthmodel.errors import SolverError
-from depthmodel.linear_algebra import chebyshev_centre, row_norms
-from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE
 from depthmodel.typing import Array
+from depthmodel.utilities.linear_algebra import chebyshev_centre, row_norms
+from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE
 
 _ZOOM, _ZOOMS = 1e-5, 4  # HiGHS is good to 1e-7, so it looks again at a radius below this share of its unit.
 _FARTHEST = 1e7  # In that unit. A cut further off is moved in to here, for the sake of HiGHS's scaling.

@@ -1,5 +1,7 @@
 """The regions of halfspace depth."""
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Sequence
@@ -8,18 +10,18 @@ from typing import overload
 
 import numpy as np
 
-from depthmodel.analysis.tukey.cloud import Cloud
-from depthmodel.analysis.tukey.enclosure import box, enclosed
-from depthmodel.analysis.tukey.landing import landed
+from depthmodel.analysis.tukey.cutting_planes import box, enclosed
+from depthmodel.analysis.tukey.point_cloud import Cloud
 from depthmodel.analysis.tukey.polytope import Polytope
-from depthmodel.analysis.tukey.vertices import Allowance, OutOfReach
-from depthmodel.display import Facts, brief
+from depthmodel.analysis.tukey.snapping import landed
+from depthmodel.analysis.tukey.vertex_depths import Allowance, OutOfReach
 from depthmodel.errors import InputError, NotProvableError
 from depthmodel.inputs.data import data as checked
 from depthmodel.inputs.options import number
-from depthmodel.linear_algebra import row_norms, span_and_complement
-from depthmodel.tolerances import NEGLIGIBLE
 from depthmodel.typing import Array, ArrayLike
+from depthmodel.utilities.display import Facts, brief
+from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
+from depthmodel.utilities.tolerances import NEGLIGIBLE
 
 
 class TukeyRegion(Facts):

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.influence_space import MAX_BASIS_SIZE
-from depthmodel.geometry.tangent import MAX_THIN_DIMENSION, SPARE_PROBES
-from depthmodel.inputs.arrays import EPSILON
-from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
-from depthmodel.objectives.second_order import SecondOrderCount
+from depthmodel.compiler.objectives.second_order import SecondOrderCount
+from depthmodel.language.geometry.tangent import MAX_THIN_DIMENSION, SPARE_PROBES
 from depthmodel.solvers.coordinates.maps import Coordinates, DenseCoordinates, FactoredCoordinates
 from depthmodel.solvers.slack.oracles import Oracle
-from depthmodel.tolerances import NEGLIGIBLE
-from depthmodel.typing import Array
-from depthmodel.whitening import (
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, span_and_complement, unit_rows
+from depthmodel.utilities.tolerances import EPSILON, NEGLIGIBLE
+from depthmodel.utilities.whitening import (
     informative_axes,
     spread_whitener,
     whitener,
@@ -68,7 +67,7 @@ def _dense_work(form: CanonicalForm) -> float:
     return size * (count * (2e-10 * rank + 3e-8) + 1.5e-9 * rank**2) + 2e-8 * count * rank * factored
 
 
-def untouched_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any]) -> Coordinates | None:
+def slack_free_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any]) -> Coordinates | None:
     """Return coordinates for the range of a projection, if that holds a direction. There is no slack."""
     space = form.space
     if (basis := space.basis) is None:

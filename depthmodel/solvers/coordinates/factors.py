@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from depthmodel.compiler.influences import OuterTerm
-from depthmodel.geometry.limits import LowRank, Sparse
-from depthmodel.linear_algebra import consecutive_slices, row_norms, unit_rows
-from depthmodel.solvers.coordinates.kept import KeptCoordinates
+from depthmodel.language.geometry.limits import LowRank, Sparse
 from depthmodel.solvers.coordinates.maps import Coordinates
-from depthmodel.typing import Array
+from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import consecutive_slices, row_norms, unit_rows
 
 _MAX_WRITTEN = 2 * 10**7  # Entries of the influences. More stay as they were declared.
 _PROBES = 32  # Random points that measure the size of each margin.

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.influences import OuterTerm
 from depthmodel.inputs.arrays import check_size
-from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.typing import Array
-from depthmodel.whitening import whitener
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.whitening import whitener
 
 _PROBES = 12  # Random directions that estimate a row's norm, to about a fifth.
 _RANK_ROWS, _WHITENED_ROWS = 10, 50  # Per column of a factor: enough for its rank, and for its scatter.

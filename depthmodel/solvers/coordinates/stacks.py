@@ -6,11 +6,11 @@ share their rows, and one matrix product then serves them all.
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
-from depthmodel.tolerances import TINY
-from depthmodel.typing import Array
-from depthmodel.whitening import whitener
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms
+from depthmodel.utilities.tolerances import TINY
+from depthmodel.utilities.whitening import whitener
 
 _WHITENED_ROWS_PER_AXIS = 25  # Where each problem needs its own whitening, a rough one has to do.
 _NEAR = 1e-6  # A sample this near its candidate, beside their distances from the middle, is lost in float32.

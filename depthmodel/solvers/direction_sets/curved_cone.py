@@ -3,13 +3,13 @@
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.borrowing import solve_quietly
-from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.direction_sets.cone import ConeSection, cone_of
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
-from depthmodel.tolerances import CONIC_ACCURACY, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_objects import solve_quietly
+from depthmodel.utilities.linear_algebra import unit_rows
+from depthmodel.utilities.tolerances import CONIC_ACCURACY, TINY
 
 _TANGENT_STEPS = 3  # A rough projection will do, since the last step moves inside in any case.
 _CLEARANCE = 2e-6  # Keeps a direction inside through its rounding to float32.
@@ -22,7 +22,7 @@ class CurvedSection(ConeSection):
         super().__init__(coordinates, *cone_of(coordinates))
         costs = -oracle.slack.costs(coordinates.lift(np.eye(coordinates.size)))
         self._forms = [forms / np.abs(forms).max() for forms in oracle.matrices(costs) if forms.any()]
-        self._centre = self._find_centre() if len(self.walls) else None
+        self._centre = self._find_centre() if len(self.inequalities) else None
         # With these roots the centre has the identity for each matrix.
         centre = self._centre
         self._roots = (
@@ -32,7 +32,7 @@ class CurvedSection(ConeSection):
     def _find_centre(self) -> Array | None:
         """Return the direction furthest inside, or None if the set has no interior."""
         u, room = cp.Variable(self.coordinates.size), cp.Variable()
-        rules = [self.walls @ u >= room, cp.norm(u) <= 1]
+        rules = [self.inequalities @ u >= room, cp.norm(u) <= 1]
         for forms in self._forms:
             matrix = cp.reshape(u @ forms.reshape(len(forms), -1), forms.shape[1:], order="C")
             rules.append(matrix >> room * np.eye(forms.shape[1]))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.geometry.limits import Sparse
+from depthmodel.compiler.canonical_form import CanonicalForm
+from depthmodel.language.geometry.limits import Sparse
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
-from depthmodel.solvers.coordinates.kept import KeptCoordinates
 from depthmodel.solvers.coordinates.maps import Coordinates
+from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.slack.oracles import Oracle
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 
 class LimitedSet(DirectionSet):

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from pymanopt.manifolds import Oblique
 
-from depthmodel.compiler.canonical import CanonicalForm
-from depthmodel.linear_algebra import unit_rows
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.solvers.coordinates.choice import choose_coordinates
 from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.slack.oracles import Oracle
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
 
 
 class DirectionSet:
@@ -26,7 +26,7 @@ class DirectionSet:
 
     def __init__(self, coordinates: MarginMap) -> None:
         self.coordinates = coordinates
-        self.walls = np.zeros((0, coordinates.size))
+        self.inequalities = np.zeros((0, coordinates.size))
 
     @staticmethod
     def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
@@ -54,7 +54,7 @@ class DirectionSet:
     def admit(self, directions: Array, dtype: type) -> Array:
         """Project directions of any length, after rounding them to a working precision."""
         directions = unit_rows(directions).astype(dtype)
-        return self.project(directions) if self.walls.size else directions
+        return self.project(directions) if self.inequalities.size else directions
 
     def manifold(self, count: int) -> Oblique:
         """Return the pymanopt manifold whose points have `count` members per problem as columns."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.linear_algebra import nearest_in_hull, row_norms, unit_rows
-from depthmodel.solvers.precision import capped, lost_rows
+from depthmodel.solvers.precision import capped_tolerance, unrepresented_samples
 from depthmodel.solvers.subproblem import Subproblem
-from depthmodel.tolerances import NEGLIGIBLE, ROUNDING, TINY
-from depthmodel.typing import Array
-from depthmodel.whitening import whitener
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import nearest_in_hull, row_norms, unit_rows
+from depthmodel.utilities.tolerances import NEGLIGIBLE, ROUNDING, TINY
+from depthmodel.utilities.whitening import whitener
 
 ROW_ROUNDING = 2 * ROUNDING
 _WIDEST_MERGE = 1e-5  # Rows merge in chains, so each link must be well within the widest tie.
@@ -41,12 +41,12 @@ class Arrangement:
     def has_room(self, total: float) -> bool:
         """Tell whether the walls, which outweigh the `total` of all samples, leave more than a sliver."""
         heavy = total * (1 + NEGLIGIBLE)
-        walls = self.weights > heavy
-        if self.base > heavy or not walls.any():
+        inequalities = self.weights > heavy
+        if self.base > heavy or not inequalities.any():
             return self.base <= heavy
-        found = nearest_in_hull(self.rows[walls])
+        found = nearest_in_hull(self.rows[inequalities])
         return found is not None and bool(
-            row_norms(found[1]) > _LEAST_ROOM * found[0] @ self.tolerance[walls]
+            row_norms(found[1]) > _LEAST_ROOM * found[0] @ self.tolerance[inequalities]
         )
 
 
@@ -62,17 +62,17 @@ class Rows(NamedTuple):
     def of(cls, problem: Subproblem) -> "Rows":
         """Return the influences and the walls. A row that the coordinates have lost gets no weight."""
         form, coordinates, weights = problem.form, problem.coordinates, problem.form.weights.copy()
-        weights[lost_rows(problem)] = 0
+        weights[unrepresented_samples(problem)] = 0
         rows = cls(coordinates.rows(), coordinates.tolerance, weights, coordinates.gain)
         if len(cone := form.space.cone):
             noise = ROUNDING * np.abs(coordinates.basis) + form.space.noise(coordinates.basis)
             rows = rows._with_walls(-coordinates.lower(cone), row_norms(np.abs(cone) @ noise.T), form.total)
-        return rows._with_walls(*problem.walls, form.total) if problem.walls else rows
+        return rows._with_walls(*problem.inequalities, form.total) if problem.inequalities else rows
 
-    def _with_walls(self, walls: Array, errors: Array, total: float) -> "Rows":
+    def _with_walls(self, inequalities: Array, errors: Array, total: float) -> "Rows":
         """Add rows so heavy that only directions with ``walls @ u < 0`` matter."""
-        real = row_norms(walls) > errors
-        added = walls[real], errors[real], np.full(real.sum(), 2 * total), np.zeros(real.sum())
+        real = row_norms(inequalities) > errors
+        added = inequalities[real], errors[real], np.full(real.sum(), 2 * total), np.zeros(real.sum())
         return Rows(*(np.concatenate(pair) for pair in zip(self, added)))
 
 
@@ -83,7 +83,7 @@ class Target:
     count: float
     on_improve: Callable[[Array], None] = field(default=lambda direction: None)
     direction: Array | None = None
-    slop: float = 0.0
+    count_rounding: float = 0.0
 
     def improve(self, count: float, direction: Array) -> None:
         """Take note of a direction, given in the coordinates that the rows came in."""
@@ -93,7 +93,7 @@ class Target:
 
     def is_above(self, bounds: Array | float) -> Array:
         """Tell which bounds leave room for a lower count."""
-        return np.asarray(bounds < self.count - self.slop)
+        return np.asarray(bounds < self.count - self.count_rounding)
 
 
 def row_span(rows: Array, tolerance: Array) -> tuple[Array, float]:
@@ -108,7 +108,10 @@ def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> 
     size, norms = rows.shape[1], row_norms(rows)
     live = (norms > 0) & (weights > 0)
     base = tie * float(weights[~live].sum())
-    rows, tolerance = rows[live] / norms[live, None], capped(tolerance[live] / norms[live]) + ROW_ROUNDING
+    rows, tolerance = (
+        rows[live] / norms[live, None],
+        capped_tolerance(tolerance[live] / norms[live]) + ROW_ROUNDING,
+    )
     weights = weights[live]
     if len(rows):
         rows, tolerance, weights, cancelled = _merge_parallel(rows, tolerance, weights)
@@ -119,7 +122,7 @@ def arrange(rows: Array, tolerance: Array, weights: Array, tie: float = 1.0) -> 
         basis = matrix @ basis / np.linalg.norm(matrix, 2)
     rows = rows @ basis.T
     norms = np.maximum(row_norms(rows), TINY)
-    return Arrangement(unit_rows(rows), capped(tolerance / norms), weights, base, basis)
+    return Arrangement(unit_rows(rows), capped_tolerance(tolerance / norms), weights, base, basis)
 
 
 def _merge_parallel(rows: Array, tolerance: Array, weights: Array) -> tuple[Array, Array, Array, float]:

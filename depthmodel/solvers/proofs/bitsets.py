@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 
 class Bitsets:

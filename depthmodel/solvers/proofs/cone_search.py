@@ -18,8 +18,8 @@ from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.bitsets import Bitsets
 from depthmodel.solvers.proofs.frontier import ConeBatch, Frontier, pick, place
 from depthmodel.solvers.task import Task
-from depthmodel.tolerances import SUM_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 MAX_DIMENSION = 12  # The search starts from 2**dimension orthants.
 _BATCH_ENTRIES, _BATCH_RANGE = 2**20, (8, 4096)  # Cones times samples in one step, and the cones alone.
@@ -144,7 +144,7 @@ def target_of(task: Task, lift: Callable[[Array], Array]) -> Target:
         task.offer(lift(point), flat=True)
 
     total = task.declared.form.total
-    return Target(min(task.count, 2 * total), offer, slop=SUM_ROUNDING * total)
+    return Target(min(task.count, 2 * total), offer, count_rounding=SUM_ROUNDING * total)
 
 
 def conclude(task: Task, bounds: Iterable[float]) -> None:

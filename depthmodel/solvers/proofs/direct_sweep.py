@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.errors import NotProvableError
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.planar_batch import planar_counts
 from depthmodel.solvers.proofs.shared_circles import least_counts
 from depthmodel.solvers.task import Task
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 MOST_SPATIAL_SAMPLES = 200  # In three dimensions each sample has a circle, and for more the cones are faster.
 
@@ -78,5 +78,5 @@ def _conclude(task: Task, columns: Array, count: float, witnesses: Array) -> Non
         count -= (1 - form.objective.tie) * (form.weights @ ~columns.any(axis=0))
     best = witnesses[((witnesses @ columns >= 0) @ form.weights).argmin()]
     attained = task.offer(best @ form.space.basis, flat=True)
-    if abs(attained - count) <= task.incumbent.slop:
+    if abs(attained - count) <= task.incumbent.count_rounding:
         task.prove(count)

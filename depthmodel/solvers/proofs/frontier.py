@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 MAX_BYTES = 200 * 2**20  # For all open cones of a proof.
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from depthmodel.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.proofs.arrangement import Arrangement, Target, arrange, row_span
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, ConeSearch, expected_work
-from depthmodel.solvers.proofs.crowded import covering_cones, finishing_work, least_in_cone
+from depthmodel.solvers.proofs.degenerate_cones import covering_cones, finishing_work, least_in_cone
 from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, pick, place
 from depthmodel.solvers.proofs.proof import Proof, Prover, arrangements, counted_samples, first_order
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
-from depthmodel.sweep import sweep
-from depthmodel.typing import Array
+from depthmodel.utilities.angular_sweep import sweep
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import nearest_in_hull, unit_rows
 
 _MAX_CUTS = 8  # Flats whose counts are tried on every cone. The most useful ones are kept.
 _MAX_FLATS, _MAX_FLAT_BYTES = 100_000, 10**7  # The memory of solved flats is cleared beyond these.
@@ -232,7 +232,7 @@ class LinearSearch(ConeSearch):
         if len(span) == len(rows):
             return _Flat(span, 0.0, -np.linalg.pinv(rows).sum(axis=1))
         self.budget.spend(_FLAT_WORK)
-        own = Target(math.inf, slop=self.target.slop)
+        own = Target(math.inf, count_rounding=self.target.count_rounding)
         for _ in least_count(arrange(rows @ span.T, tolerance, weights), own, self.budget, MAX_BYTES / 8):
             pass
         assert own.direction is not None

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from depthmodel.inputs.arrays import EPSILON, column_sizes
+from depthmodel.inputs.arrays import column_sizes
 from depthmodel.inputs.data import Data
-from depthmodel.sweep import Arcs, least_on_arcs, line_angles, sweep
-from depthmodel.tolerances import AGREEMENT, ROUNDING, SUM_ROUNDING, WIDEST_TIE
-from depthmodel.typing import Array
+from depthmodel.utilities.angular_sweep import Arcs, least_on_arcs, line_angles, sweep
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import AGREEMENT, EPSILON, ROUNDING, SUM_ROUNDING, WIDEST_TIE
 
 
 def planar_counts(influences: Data, weights: Array | None = None) -> tuple[Array, Array]:

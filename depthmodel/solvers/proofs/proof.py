@@ -9,21 +9,21 @@ from functools import partial
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import TOO_THIN
 from depthmodel.solvers.proofs.arrangement import Arrangement, Rows, Target, arrange
-from depthmodel.solvers.proofs.line import BothDirections
+from depthmodel.solvers.proofs.two_directions import BothDirections
 from depthmodel.solvers.reductions.curvature import DropCurvature
 from depthmodel.solvers.reductions.preconditioning import Precondition
-from depthmodel.solvers.reductions.rays import has_sure_cone, is_curved_and_unbounded
 from depthmodel.solvers.reductions.reduction import reduce
 from depthmodel.solvers.reductions.scales import SplitByScale
-from depthmodel.solvers.reductions.vertices import SplitByVertex, add_defence, vertices_of
-from depthmodel.solvers.subproblem import Subproblem, once
+from depthmodel.solvers.reductions.unbounded_rays import has_sure_cone, is_curved_and_unbounded
+from depthmodel.solvers.reductions.vertices import SplitByVertex, add_defending_point, vertices_of
+from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 from depthmodel.solvers.task import Task
-from depthmodel.tolerances import SUM_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
+from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 _MAX_ROUNDS = 30  # Each adds a ray or a defence. A curved set could give new ones for ever.
 _NUDGES = (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2)  # From the rounding of float64 to float16.
@@ -33,7 +33,7 @@ _CURVED_AND_UNBOUNDED = "its slack set is both unbounded and curved"
 Prover = tuple[Subproblem, Iterator[float]]
 
 
-@once
+@cached_on_problem
 def first_order(problem: Subproblem) -> Subproblem:
     """Return the problem with any curvatures moved into its weights."""
     return reduce(problem, DropCurvature(), Precondition())[0]
@@ -104,7 +104,7 @@ class Proof(Method, ABC):
         total = problem.form.total
         found = []
         # Without a witness the target lies between all samples together and one wall.
-        target = Target(min(task.count, 1.5 * total), slop=SUM_ROUNDING * total)
+        target = Target(min(task.count, 1.5 * total), count_rounding=SUM_ROUNDING * total)
 
         def offer(part: Subproblem, direction: Array) -> None:
             found.append(part.lift(direction))
@@ -112,7 +112,7 @@ class Proof(Method, ABC):
             nudge = np.cos(2.5 * np.arange(1, len(direction) + 1))
             for size in _NUDGES:
                 count = task.offer(part.lift(unit_rows(direction) + size * nudge), flat=True)
-                if count <= target.count + target.slop:
+                if count <= target.count + target.count_rounding:
                     return
 
         provers = self.provers(task, problem, target)
@@ -139,7 +139,7 @@ def _adds_defence(task: Task, direction: Array) -> bool:
     witness = task.incumbent.witness(direction) if task.declared.defends else None
     if witness is None or witness.slack is None or task.declared.oracle is None:
         return False
-    return add_defence(task.declared.oracle, witness.slack.point, witness.slack.uncertainty)
+    return add_defending_point(task.declared.oracle, witness.slack.point, witness.slack.uncertainty)
 
 
 def arrangements(problem: Subproblem) -> list[tuple[Subproblem, Arrangement]]:

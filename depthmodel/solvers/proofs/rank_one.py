@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from depthmodel.geometry.limits import LowRank
+from depthmodel.language.geometry.limits import LowRank
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, conclude, expected_work, target_of
-from depthmodel.solvers.proofs.controls import ControlSearch
-from depthmodel.solvers.proofs.forms import Forms, forms_of
-from depthmodel.solvers.proofs.products import Products
+from depthmodel.solvers.proofs.product_forms import Products
+from depthmodel.solvers.proofs.quadratic_cone_search import ControlSearch
+from depthmodel.solvers.proofs.rank_one_forms import Forms, forms_of
 from depthmodel.solvers.task import Task
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 _MAX_EXAMINED = 16  # Entries of the factors, among which enough may turn out to have no influence.
 

@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms, span_and_complement
-from depthmodel.objectives.second_order import SecondOrderCount
+from depthmodel.compiler.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method, built_in
-from depthmodel.solvers.precision import capped
+from depthmodel.solvers.precision import capped_tolerance
 from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Rows, Target
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, conclude, expected_work, target_of
-from depthmodel.solvers.proofs.controls import ControlSearch
-from depthmodel.solvers.proofs.products import Products
+from depthmodel.solvers.proofs.product_forms import Products
+from depthmodel.solvers.proofs.quadratic_cone_search import ControlSearch
 from depthmodel.solvers.reductions.curvature import has_fixed_signs
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
-from depthmodel.tolerances import DEPENDENCE, NEGLIGIBLE, WIDEST_TIE
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
+from depthmodel.utilities.tolerances import DEPENDENCE, NEGLIGIBLE, WIDEST_TIE
 
 
 class SecondOrderCones(Method):
@@ -70,7 +70,9 @@ class _SecondOrderSearch(ControlSearch):
         super().__init__([(size, False)], objective.weights, target, budget)
         norms, forms = row_norms(rows.vectors), objective.hessians.in_basis(problem.coordinates.basis)
         self._is_product, self._pairs = objective.is_product, np.array(np.triu_indices(size))
-        self._margins = np.vstack([rows.vectors.T, capped(rows.tolerance, norms) + ROW_ROUNDING * norms])
+        self._margins = np.vstack(
+            [rows.vectors.T, capped_tolerance(rows.tolerance, norms) + ROW_ROUNDING * norms]
+        )
         # A semidefinite form can have a negative control, and counts all the same.
         forms[objective.hessians.ranges[0] >= 0] = 0
         self._products = Products.of(forms, np.full(len(forms), DEPENDENCE * size), True)

@@ -12,10 +12,10 @@ import numpy as np
 
 from depthmodel.inputs.arrays import column_sizes
 from depthmodel.inputs.data import Data
-from depthmodel.linear_algebra import row_norms, runs, unit_rows
-from depthmodel.sweep import Arcs, imbalances, line_angles
-from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.angular_sweep import Arcs, imbalances, line_angles
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, runs, unit_rows
+from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING, TINY
 
 _HIDDEN = 1e-7  # The product of two entries this small beside their rows is lost in an angle.
 _FLAT = 1e-6  # Rows this thin along some axis may lie in a plane up to noise, which a solve can tell.
@@ -112,7 +112,7 @@ def _circles(lines: _Lines, at_once: int) -> Iterator[_Circles]:
 
 
 def least_counts(
-    rows: Data, signs: Array | None, walls: Data | None, weights: Array | None = None
+    rows: Data, signs: Array | None, inequalities: Data | None, weights: Array | None = None
 ) -> tuple[Array, Array]:
     """Bound the counts of ``signs[:, i] * rows[i]``, or of the rows within ``walls @ u >= 0``, from below.
 
@@ -120,13 +120,13 @@ def least_counts(
     where angles cannot resolve the rows.
     """
     samples, dimension = rows.shape
-    count = len(signs) if signs is not None else len(walls)  # type: ignore[arg-type]
+    count = len(signs) if signs is not None else len(inequalities)  # type: ignore[arg-type]
     units = column_sizes(rows.value)
     units[units == 0] = 1
     lines = _Lines.of(rows, units)
     if not lines.is_resolved:
         return np.full(count, np.nan), np.zeros((2, count, dimension))
-    limits = None if walls is None else _Lines.of(walls, units)
+    limits = None if inequalities is None else _Lines.of(inequalities, units)
     signed_weights = np.ones((1, samples), np.int8) if signs is None else signs.astype(np.int8)
     total = float(samples)
     if weights is not None and (weights != 1).any():  # Whole numbers are summed faster.
@@ -172,7 +172,7 @@ def _best_arcs(arcs: Arcs, middle: Array, excess: Array, bounds: Array) -> tuple
 
 
 def _best_arcs_within(
-    circles: _Circles, walls: _Lines, middle: Array, excess: Array, bounds: Array
+    circles: _Circles, inequalities: _Lines, middle: Array, excess: Array, bounds: Array
 ) -> tuple[Array, ...]:
     """Do the same where each problem has a wall, which leaves it half of each circle.
 
@@ -187,7 +187,7 @@ def _best_arcs_within(
     excess = np.hstack([-excess[:, -1:], excess])
     counts = np.where(ends > starts, middle[:, None] + np.array([excess, -excess]) / 2, np.inf)
 
-    angles, tolerance, sides = walls.on(circles.frames, circles.frame_errors)
+    angles, tolerance, sides = inequalities.on(circles.frames, circles.frame_errors)
     lows = angles + tolerance
     highs = angles - tolerance
     first = np.array([np.searchsorted(*pair, side="right") for pair in zip(ends, lows)])

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.geometry.limits import Sparse
-from depthmodel.geometry.subspaces import Support
-from depthmodel.geometry.tangent import TangentSpace
+from depthmodel.language.geometry.limits import Sparse
+from depthmodel.language.geometry.subspaces import Support
+from depthmodel.language.geometry.tangent import TangentSpace
 from depthmodel.solvers.method import Method, built_in, refusal_of
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from depthmodel.compiler.objectives.count import Count
+from depthmodel.compiler.objectives.second_order import SecondOrderCount
 from depthmodel.errors import NotProvableError
-from depthmodel.objectives.count import Count
-from depthmodel.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem
 

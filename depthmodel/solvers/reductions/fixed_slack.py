@@ -6,10 +6,10 @@ import numpy as np
 
 from depthmodel.compiler.influences import DenseTerm
 from depthmodel.inputs.data import Data
-from depthmodel.solvers.coordinates.choice import untouched_coordinates
+from depthmodel.solvers.coordinates.choice import slack_free_coordinates
 from depthmodel.solvers.reductions.reduction import Reduction
-from depthmodel.solvers.subproblem import Subproblem, once
-from depthmodel.typing import Array
+from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
+from depthmodel.utilities.array_types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +38,18 @@ class FixSlack(Reduction):
         return [problem.derive(form=form, step=None, preconditioner=None)]
 
 
-@once
-def centred(problem: Subproblem) -> Subproblem:
+@cached_on_problem
+def with_central_slack(problem: Subproblem) -> Subproblem:
     """Return the problem with any slack fixed at the centre of its set."""
     return FixSlack(problem.step.centre).apply(problem)[0] if problem.step else problem
 
 
-@once
-def untouched(problem: Subproblem) -> Subproblem | None:
+@cached_on_problem
+def slack_free_problem(problem: Subproblem) -> Subproblem | None:
     """Return the problem within the directions on which a shared slack cannot act, if any are known."""
     oracle = problem.oracle
     space = problem.form.space
-    if oracle is None or space.limits or oracle.untouched(np.ones((1, space.size))) is None:
+    if oracle is None or space.limits or oracle.project_off_slack(np.ones((1, space.size))) is None:
         return None
-    coordinates = untouched_coordinates(centred(problem).form, oracle.untouched)
-    return centred(problem).derive(preconditioner=coordinates) if coordinates else None
+    coordinates = slack_free_coordinates(with_central_slack(problem).form, oracle.project_off_slack)
+    return with_central_slack(problem).derive(preconditioner=coordinates) if coordinates else None

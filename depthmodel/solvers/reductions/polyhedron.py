@@ -6,11 +6,11 @@ import numpy as np
 import scipy.spatial
 
 from depthmodel.errors import NotProvableError
-from depthmodel.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.shifts import Shifts
-from depthmodel.tolerances import AGREEMENT, NEGLIGIBLE, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, span_and_complement, unit_rows
+from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, TINY
 
 UNBOUNDED_AND_LARGE = "its slack set is both unbounded and not a small polyhedron"
 _MAX_VERTICES, _MAX_HULL_DIMENSION = 300, 8  # Beyond these, the hulls cost more than a curved search.

@@ -10,7 +10,7 @@ from depthmodel.solvers.direction_sets.limited import LimitedSet
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
-from depthmodel.solvers.subproblem import Subproblem, once
+from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
 
 def directions_of(problem: Subproblem) -> DirectionSet:
@@ -45,18 +45,18 @@ def preconditioned(problem: Subproblem) -> Subproblem:
     return Precondition().apply(problem)[0]
 
 
-@once
-def unshifted(problem: Subproblem) -> Subproblem:
+@cached_on_problem
+def without_slack(problem: Subproblem) -> Subproblem:
     """Return the influences alone, against which a slack's size and its error are measured."""
     return preconditioned(problem.derive(form=replace(problem.form, slack=None), step=None))
 
 
-def squeeze(problem: Subproblem) -> float:
+def thinnest_spread(problem: Subproblem) -> float:
     """Return the influences' spread along the thinnest axis of the coordinates. A large slack shrinks it."""
     coordinates = problem.coordinates
     if coordinates.basis is None or not coordinates.size:
         return 1.0
-    alone = unshifted(problem.declared).coordinates
+    alone = without_slack(problem.declared).coordinates
     if alone.basis is None or not alone.size:
         return 1.0
     rank = np.linalg.matrix_rank(alone.columns)

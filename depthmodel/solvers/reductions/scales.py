@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.choice import whitened_coordinates
 from depthmodel.solvers.reductions.reduction import Reduction
-from depthmodel.solvers.subproblem import Subproblem, once
-from depthmodel.tolerances import AGREEMENT, WIDEST_TIE
-from depthmodel.typing import Array
+from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms
+from depthmodel.utilities.tolerances import AGREEMENT, WIDEST_TIE
 
 _MAX_PARTS = 64  # Each is a proof of its own.
 _RESOLVED = 32  # A proof tells an entry from zero if it is this many times the error of its whole row.
 _LEAST_UNIT = 1e-200  # Whitening the directions of a smaller one could overflow.
 
 
-class OddSizes(NamedTuple):
+class OutlyingMagnitudes(NamedTuple):
     """The samples with a huge or a tiny entry, and the units that show those, by axis of the space's basis.
 
     A huge entry hides the rest of its row, and a tiny one is hidden by it. Two such rows would pass
@@ -33,10 +33,10 @@ class OddSizes(NamedTuple):
     shows_all: bool = True
 
 
-@once
-def odd_sizes(problem: Subproblem) -> OddSizes:
+@cached_on_problem
+def outlying_magnitudes(problem: Subproblem) -> OutlyingMagnitudes:
     """Find the entries that the typical size of their column does not resolve."""
-    form, basis, none = problem.form, problem.form.space.basis, OddSizes(np.zeros(0, dtype=int), {})
+    form, basis, none = problem.form, problem.form.space.basis, OutlyingMagnitudes(np.zeros(0, dtype=int), {})
     if basis is None or not len(basis):
         return none
     runs = form.influences.chunks(len(basis))
@@ -70,7 +70,7 @@ def odd_sizes(problem: Subproblem) -> OddSizes:
         for axis, odd in enumerate(has_unit)
         if odd.any()
     }
-    return OddSizes(rows[is_odd.any(axis=0)], units, np.array_equal(has_unit, wanted_units > 0))
+    return OutlyingMagnitudes(rows[is_odd.any(axis=0)], units, np.array_equal(has_unit, wanted_units > 0))
 
 
 def _is_uneven(sizes: Array) -> Array:
@@ -99,13 +99,17 @@ class SplitByScale(Reduction):
 
     def accepts(self, problem: Subproblem) -> bool:
         """Accept odd sizes that make few parts."""
-        if problem.walls or not odd_sizes(problem).shows_all:
+        if problem.inequalities or not outlying_magnitudes(problem).shows_all:
             return False
-        return 1 < math.prod(1 + len(units) for units in odd_sizes(problem).units.values()) <= _MAX_PARTS
+        return (
+            1
+            < math.prod(1 + len(units) for units in outlying_magnitudes(problem).units.values())
+            <= _MAX_PARTS
+        )
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
         """Return one part for each choice of units. The first is the problem as it is."""
-        units, nothing = odd_sizes(problem).units, np.zeros(len(problem.form.weights), dtype=bool)
+        units, nothing = outlying_magnitudes(problem).units, np.zeros(len(problem.form.weights), dtype=bool)
         _, *choices = itertools.product(*([1.0, *others] for others in units.values()))
         parts = [problem, *(in_units(problem, dict(zip(units, choice))) for choice in choices)]
         return [part.derive(ignored=nothing) for part in parts]

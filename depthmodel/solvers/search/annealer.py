@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.search.heavy_ball import GradientField, HeavyBall
-from depthmodel.solvers.search.stock import run_stock
+from depthmodel.solvers.search.pymanopt_optimizers import run_stock
 from depthmodel.solvers.search.surrogates import Surrogate
 from depthmodel.solvers.slack.oracles import CvxpyOracle
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
 
 
 @dataclass(frozen=True)

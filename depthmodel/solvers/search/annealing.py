@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.linear_algebra import unit_rows
-from depthmodel.objectives.count import Count
+from depthmodel.compiler.objectives.count import Count
 from depthmodel.phi import Indicator
 from depthmodel.solvers.coordinates import choice
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.reductions.fixed_slack import centred, untouched
+from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.reductions.rays import is_curved_and_unbounded
-from depthmodel.solvers.reductions.scales import in_units, odd_sizes
+from depthmodel.solvers.reductions.scales import in_units, outlying_magnitudes
+from depthmodel.solvers.reductions.unbounded_rays import is_curved_and_unbounded
 from depthmodel.solvers.search.annealer import EFFORTS, Annealer, Effort, sized
-from depthmodel.solvers.search.choice import surrogate_of
+from depthmodel.solvers.search.surrogate_choice import surrogate_of
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
-from depthmodel.tolerances import NEGLIGIBLE
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
+from depthmodel.utilities.tolerances import NEGLIGIBLE
 
 _MAX_RESTARTS = 3  # After new rays of a defending slack.
 _MAX_EXAMINED = 5000  # Samples. Among more, a look for entries of two sizes would slow every search.
@@ -56,12 +56,12 @@ def passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
     if "half-weight ties" in task.features and task.reduced.coordinates.basis is not None:
         for direction in task.reduced.coordinates.null[:1]:
             task.offer(direction, flat=True)  # Where nothing acts, all margins are ties.
-    if declared.defends and (kink := untouched(declared)):
+    if declared.defends and (kink := slack_free_problem(declared)):
         # Against a defending slack the best direction often lies where it cannot act.
         yield kink, task.effort
     if not objective.ignores_length:
-        signs = replace(centred(declared).form, objective=Count(Indicator(), objective.weights))
-        yield centred(declared).derive(form=signs), "fast"
+        signs = replace(with_central_slack(declared).form, objective=Count(Indicator(), objective.weights))
+        yield with_central_slack(declared).derive(form=signs), "fast"
     for _ in range(_MAX_RESTARTS):
         problem = task.reduced
         if problem.form.space.dimension and not task.is_solved:
@@ -78,8 +78,10 @@ def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
     if not problem.form.objective.ignores_length:
         coordinates = choice.tempered_coordinates(problem.form, problem.coordinates)
         return problem.derive(preconditioner=coordinates) if coordinates else None
-    if effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and odd_sizes(problem).units:
-        return in_units(problem, {axis: units[0] for axis, units in odd_sizes(problem).units.items()})
+    if effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and outlying_magnitudes(problem).units:
+        return in_units(
+            problem, {axis: units[0] for axis, units in outlying_magnitudes(problem).units.items()}
+        )
     return None
 
 

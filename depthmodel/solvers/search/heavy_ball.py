@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 _LEAST_SQUARE = 1e-30  # This keeps a division finite where a gradient vanishes, even in float32.
 

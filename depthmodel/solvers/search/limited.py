@@ -5,7 +5,7 @@ from dataclasses import replace
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.search.annealer import EFFORTS
 from depthmodel.solvers.search.annealing import anneal
-from depthmodel.solvers.search.choice import searched
+from depthmodel.solvers.search.surrogate_choice import in_search_coordinates
 from depthmodel.solvers.task import Task
 
 # The spheres of the factors share a step, and a new entry of a support must outgrow an old one to stay.
@@ -26,4 +26,4 @@ class LimitedAnnealing(Method):
 
     def run(self, task: Task) -> None:
         """Anneal."""
-        anneal(task, searched(task.reduced), _EFFORTS[task.effort])
+        anneal(task, in_search_coordinates(task.reduced), _EFFORTS[task.effort])

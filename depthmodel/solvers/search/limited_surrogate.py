@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.objectives.count import Count
+from depthmodel.compiler.objectives.count import Count
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
 from depthmodel.solvers.search.surrogates import DirectionStep, Surrogate
-from depthmodel.tolerances import FLOAT32_ROUNDING, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.tolerances import FLOAT32_ROUNDING, TINY
 
 _LEAST_SIZE = 1e-15  # Of the margins of a null direction. Its square still fits in float32.
 _WALL_SLOPE = 5  # Going this share of the way through a wall costs as much as all the samples.
@@ -33,10 +33,12 @@ class LimitedSurrogate(Surrogate):
         self._unit = self.form.weights.mean() if self._is_count else 1.0  # That of the surrogate.
         sizes = self.coordinates.sizes
         self._sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        walls = self.form.space.cone
+        inequalities = self.form.space.cone
         if problem.oracle and problem.defends and self.objective.monotone:
-            walls = np.vstack([walls, -problem.oracle.slack.shifts(problem.oracle.rays)])
-        self._walls = unit_rows(self.coordinates.lower(walls[: _MAX_WALL_ENTRIES // walls.shape[1]]))
+            inequalities = np.vstack([inequalities, -problem.oracle.slack.shifts(problem.oracle.rays)])
+        self._walls = unit_rows(
+            self.coordinates.lower(inequalities[: _MAX_WALL_ENTRIES // inequalities.shape[1]])
+        )
 
     def _margins(self, points: Array) -> tuple[Array, Array, Array | None]:
         """Return the margins under the best slack, the norms that they were divided by, and the shifts."""

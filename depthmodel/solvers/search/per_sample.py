@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms, unit_rows
 from depthmodel.solvers.incumbent import Witness
 from depthmodel.solvers.method import Method
+from depthmodel.solvers.reductions.budget_coordinates import movable
 from depthmodel.solvers.reductions.fixed_slack import FixSlack
-from depthmodel.solvers.reductions.moves import movable
 from depthmodel.solvers.reductions.preconditioning import Precondition
 from depthmodel.solvers.reductions.reduction import reduce
 from depthmodel.solvers.search.annealer import EFFORTS
@@ -14,7 +13,8 @@ from depthmodel.solvers.search.annealing import anneal
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 
 _WORK_FACTOR = 10  # CVXPY gets this many times the work that it has for a shared slack.
 _LEAST_GAIN = 1e-5  # In depth. A round that gains less has failed.

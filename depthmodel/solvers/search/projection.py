@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from depthmodel.linear_algebra import span_and_complement, unit_rows
-from depthmodel.objectives.statistic import ProjectionStatistic
+from depthmodel.compiler.objectives.statistic import ProjectionStatistic
 from depthmodel.solvers.coordinates.maps import DenseCoordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.search.annealer import HOTTEST, Effort
@@ -11,9 +10,10 @@ from depthmodel.solvers.search.annealing import anneal
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.statistics import median_and_mad
-from depthmodel.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
-from depthmodel.typing import Array
-from depthmodel.whitening import spread_whitener
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
+from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
+from depthmodel.utilities.whitening import spread_whitener
 
 _WIDE = Effort(8, 4, 5, 0.6, 0.6, 0, (HOTTEST,))  # This search starts from random directions.
 _NARROW = Effort(4, 7, 6, 0.5, 0.5, 0, (0.55,))  # This one starts around the best so far.

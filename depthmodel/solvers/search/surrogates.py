@@ -7,18 +7,18 @@ from functools import cached_property
 import numpy as np
 import pymanopt
 
-from depthmodel.linear_algebra import row_norms, unit_rows
-from depthmodel.objectives.count import Count
-from depthmodel.objectives.objective import Objective
-from depthmodel.objectives.second_order import SecondOrderCount
+from depthmodel.compiler.objectives.count import Count
+from depthmodel.compiler.objectives.objective import Objective
+from depthmodel.compiler.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.preconditioning import directions_of
 from depthmodel.solvers.slack.shared import ROUGH_GRID, best_fractions
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem
-from depthmodel.tolerances import FLOAT32_ROUNDING, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.tolerances import FLOAT32_ROUNDING, TINY
 
 _FIRST_TEMPERATURE = 0.3  # For a caller who does not anneal.
 _HESSIAN_STEP = 1e-4  # Of a difference of gradients, in temperatures.

@@ -15,8 +15,8 @@ from depthmodel.solvers.slack.oracles import (
     is_too_long,
 )
 from depthmodel.solvers.slack.shared import SharedStep, SlackChoice
-from depthmodel.solvers.slack.spending import SpendingStep
-from depthmodel.typing import Array
+from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
+from depthmodel.utilities.array_types import Array
 from depthmodel.verifier.slack_step import OPTIMUM_RTOL, Optimum, confirm_optimum
 from depthmodel.verifier.witness import Rejected
 
@@ -58,7 +58,7 @@ def confirm_slack(
     return verdict, optimum if is_monotone else None
 
 
-def confirm_allowance(step: SpendingStep, direction: Array, time_limit: float) -> str:
+def confirm_slack_budget(step: SlackBudgetStep, direction: Array, time_limit: float) -> str:
     """Have CVXPY lower a random weighting of the margins as far as it can, and say what it did.
 
     Raises
@@ -66,7 +66,7 @@ def confirm_allowance(step: SpendingStep, direction: Array, time_limit: float) -
     Rejected
         If it gets further than by spending the allowance on the one best sample.
     """
-    slack, allowance = step.slack, step.allowance
+    slack, allowance = step.slack, step.slack_budget
     if is_too_long(WORK_PER_ENTRY * slack.layout.size, time_limit):
         return TOO_LARGE
     shares = np.random.default_rng(0).uniform(1, 2, (len(allowance.indices), 1))
@@ -90,7 +90,7 @@ def _second_opinion(oracle: Oracle, cost: Array, ours: Array, optimum: Optimum) 
         if ray.any():
             amount = 2 * (abs(cost @ (point - ours)) + optimum.leeway / OPTIMUM_RTOL)
             point = slow.far_point(cost, point, ray, amount)
-        gain = optimum.advantage(oracle.slack.layout.values(point))
+        gain = optimum.cost_saving(oracle.slack.layout.values(point))
         if abs(gain) <= np.abs(cost) @ slow.uncertainty(point):
             return AGREED_RESCALED
         if gain > 0:

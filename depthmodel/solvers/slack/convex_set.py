@@ -10,16 +10,17 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.borrowing import solve_quietly
-from depthmodel.compiler.conic import conic_set
+from depthmodel.compiler.conic_form import conic_set
 from depthmodel.compiler.scaling import rescaled
 from depthmodel.compiler.slack import Slack
-from depthmodel.cvxpy_internals import INFEASIBLE_OR_UNBOUNDED
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.settings import installed_solvers
 from depthmodel.language.printing import describe
 from depthmodel.solvers.budget import Budget
-from depthmodel.tolerances import (
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import INFEASIBLE_OR_UNBOUNDED
+from depthmodel.utilities.cvxpy_objects import solve_quietly
+from depthmodel.utilities.tolerances import (
     AGREEMENT,
     CONIC_ACCURACY,
     PRODUCT_ROUNDING,
@@ -27,7 +28,6 @@ from depthmodel.tolerances import (
     SIMPLEX_ACCURACY,
     SUM_ROUNDING,
 )
-from depthmodel.typing import Array
 from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 
 # A point that breaks a constraint by more than rounding is first pulled this far towards the centre.
@@ -182,7 +182,7 @@ class ConvexSet:
 
     def is_feasible(self, point: Array, rtol: float = FEASIBILITY_RTOL) -> bool:
         """Check a point against the user's own constraints."""
-        return self._as_written.breach(self.slack.layout.values(point * self.units), rtol) is None
+        return self._as_written.first_violated(self.slack.layout.values(point * self.units), rtol) is None
 
     def _prepare_projection(self) -> None:
         """Get ready to put points on the equalities; in a large set, only on those that pin a variable."""

@@ -12,11 +12,11 @@ import numpy as np
 from depthmodel.compiler.simple_sets import Balls, SimpleSet
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import SolverError
-from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import CONTRADICTION, ConvexSet, Infeasible, Unbounded
-from depthmodel.tolerances import AGREEMENT, CONIC_ACCURACY, DEPENDENCE, SUM_ROUNDING, TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
+from depthmodel.utilities.tolerances import AGREEMENT, CONIC_ACCURACY, DEPENDENCE, SUM_ROUNDING, TINY
 
 _MAX_RAY_ENTRIES = 10**6  # More rays than fit in this are not listed.
 _MAX_WRITTEN_ENTRIES = 3 * 10**7  # A larger map of the slack is not written out. This many take 240 MB.
@@ -80,7 +80,7 @@ class Oracle(ABC):
         """Bound the error of each entry of a point."""
 
     @abstractmethod
-    def untouched(self, directions: Array) -> Array | None:
+    def project_off_slack(self, directions: Array) -> Array | None:
         """Project onto the directions on which the slack cannot act. None if they are unknown."""
 
     def explore(self, costs: Array) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class ClosedFormOracle(Oracle):
         """Bound the rounding of a point and of the limits it came from."""
         return SUM_ROUNDING * np.abs(point)
 
-    def untouched(self, directions: Array) -> Array | None:
+    def project_off_slack(self, directions: Array) -> Array | None:
         """Project onto the directions on which the slack cannot act."""
         if self.slack.matrix is None and (gain := self._isometric_gain):
             shared = self.slack.shared
@@ -281,7 +281,7 @@ class CvxpyOracle(Oracle):
         """Bound the solver's error."""
         return self.convex.uncertainty(point)
 
-    def untouched(self, directions: Array) -> Array | None:
+    def project_off_slack(self, directions: Array) -> Array | None:
         """Project off the span of the shifts, after widening it until no solve adds to it."""
         return None if self._moves is None else _ShiftSpan(self._moves, _OFF_SPAN).complement(directions)
 

@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.errors import SolverError
 from depthmodel.solvers.budget import Budget, OutOfTime
 from depthmodel.solvers.slack.convex_set import CONTRADICTION, ConvexSet, Infeasible, Unbounded
 from depthmodel.solvers.slack.shared import SlackChoice, SlackStep, seconds_to_finish
-from depthmodel.tolerances import TINY
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import TINY
 
 _SOLVE_WORK, _WORK_PER_ENTRY = 3e-3, 2e-5  # Nominal seconds.
 _SIMPLEX_GAP, _CONIC_GAP = 1e-7, 3e-6  # How far below zero a margin is pushed, to outlast the solver's error.

@@ -6,10 +6,10 @@ import numpy as np
 
 from depthmodel.compiler.simple_sets import SimpleSet
 from depthmodel.compiler.slack import Slack
-from depthmodel.linear_algebra import unit_rows
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
-from depthmodel.tolerances import AGREEMENT, PRODUCT_ROUNDING
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import unit_rows
+from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING
 
 _MAX_PAIRED_ORDER = 8  # Up to here the first rays also mix every two axes.
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from depthmodel.compiler.canonical import CanonicalForm
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.solvers.budget import Budget, OutOfTime
 from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import Oracle
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
 
 _FAR_IN_THE_TAIL = 1e3  # Scales of a smooth `phi`, beyond which it is taken to be at its limit.
 _GRID, _ZOOMS, _ZOOM_GRID = 257, 5, 17  # They place the best shift to about 1e-7 of its interval.

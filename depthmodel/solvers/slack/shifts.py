@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from depthmodel.linear_algebra import row_norms
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, Oracle
-from depthmodel.typing import Array
+from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import row_norms
 
 
 class Shifts:

@@ -6,7 +6,9 @@ from scipy.spatial import ConvexHull, Delaunay
 from tukey_oracle import region_vertices
 
 import depthmodel as dm
-from depthmodel.analysis.tukey import cuts, enclosure, grid
+from depthmodel.analysis.tukey import cuts
+from depthmodel.analysis.tukey import cutting_planes as enclosure
+from depthmodel.analysis.tukey import direction_grid as grid
 
 HEXAGON = np.array([[2, 0], [1, 2], [-1, 2], [-2, 0], [-1, -2], [1, -2]])
 

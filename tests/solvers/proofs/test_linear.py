@@ -23,7 +23,7 @@ def either_way(request, monkeypatch):
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])
 def test_every_bound_of_the_cone_search(dimension, weights, either_way):
     for rows, weight in samples(dimension, weights):
-        target, truth = Target(math.inf, slop=1e-12), least_count(rows, weight)
+        target, truth = Target(math.inf, count_rounding=1e-12), least_count(rows, weight)
         bounds = list(linear.least_count(arranged(rows, weight), target, Budget()))
         assert max(bounds) == bounds[-1] == pytest.approx(truth)
 

@@ -4,7 +4,7 @@ import pytest
 from tied_problems import Case
 
 import depthmodel as dm
-from depthmodel.solvers.reductions.fixed_slack import FixSlack, untouched
+from depthmodel.solvers.reductions.fixed_slack import FixSlack, slack_free_problem
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])
@@ -44,5 +44,5 @@ def test_the_error_of_a_solvers_point_makes_ties():
 def test_the_untouched_directions_are_all_on_which_the_slack_cannot_act():
     case = Case("max", 3)
     case.radii = np.array([0, 1, 0])
-    basis = untouched(case.problem().compile()._task.declared).coordinates.basis
+    basis = slack_free_problem(case.problem().compile()._task.declared).coordinates.basis
     assert not basis[:, 1].any() and np.linalg.matrix_rank(basis) == 2

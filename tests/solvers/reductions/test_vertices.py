@@ -61,7 +61,9 @@ def test_each_direction_lies_in_one_part_and_counts_there_as_in_the_problem(kind
 def test_with_half_weight_ties_each_part_is_all_directions():
     case = Case("half min", 3)
     parts, directions = SplitByVertex().apply(case.problem().compile()._task.reduced), case.whole_directions()
-    assert len(parts) == 2 ** np.count_nonzero(case.radii) and not any(len(part.walls[0]) for part in parts)
+    assert len(parts) == 2 ** np.count_nonzero(case.radii) and not any(
+        len(part.inequalities[0]) for part in parts
+    )
     assert list(np.min([part.counts(directions * 1.0) for part in parts], axis=0)) == list(
         case.counts(directions)
     )

@@ -7,7 +7,7 @@ from tied_problems import Case
 import depthmodel as dm
 from depthmodel.solvers.coordinates.choice import tempered_coordinates
 from depthmodel.solvers.search import surrogates
-from depthmodel.solvers.search.choice import searched, surrogate_of
+from depthmodel.solvers.search.surrogate_choice import in_search_coordinates, surrogate_of
 
 ROWS = np.random.default_rng(0).normal(size=(20, 3)) * [30, 1, 0.3]
 
@@ -83,7 +83,7 @@ def test_the_gradient_over_a_limited_direction(limit, phi, rng):
     problem = dm.Problem(
         dm.Depth(margin, phi, weights=rng.random(20)), [cp.norm(S, "fro") <= 0.1, other[0] >= 0]
     )
-    surrogate = surrogate_of(searched(problem.compile()._task.reduced))
+    surrogate = surrogate_of(in_search_coordinates(problem.compile()._task.reduced))
     points = surrogate.admit(surrogate.directions.sample(5, rng)).astype(float)
     surrogate.temperature, surrogate.offset = 1e-5 if phi else 0.4, 0.5
     expected = differences(surrogate.cost, points)

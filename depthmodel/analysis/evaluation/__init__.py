@@ -1,0 +1,1 @@
+"""The depths of many candidates under one notion."""

@@ -1,0 +1,90 @@
+"""Find out whether a guess about the input has changed a count, by solving again without the guess."""
+
+from dataclasses import replace
+
+from depthmodel.compiler.canonical_form import CanonicalForm, Guesses
+from depthmodel.compiler.declaration import Declaration
+from depthmodel.compiler.lowering import lower
+from depthmodel.errors import DepthError, SolverError
+from depthmodel.inputs.inherited_error import may_have_rounded_ties
+from depthmodel.solvers.schedule import Schedule
+from depthmodel.solvers.subproblem import closed_form, with_slack_step
+from depthmodel.solvers.task import Task
+
+# A depth that is no count moves with every digit of the data. A change below this is no news.
+_NOTABLE_CHANGE = 1e-4
+
+_MERGED_ENTRIES = (
+    "Entries of one column that nearly agree, such as 6e-17 and 0, were read as one value. Round the data if "
+    "that was meant. Otherwise pass each array as dm.data(array, rtol=0), which takes it as it is stored."
+)
+_NOISY_DIRECTION = (
+    "The influences nearly lie in a subspace, and were read as lying in it. Leave out the dependent column "
+    "if that was meant. Otherwise pass them as dm.data(influences, rtol=0), or give dm.influences rtol=0."
+)
+_ROUNDED_FRAME = (
+    "The frame was rounded, and the small influences along its turns were read as zero. Compute the "
+    "influences at the direction's .point, or pass them as dm.data(influences) to keep them."
+)
+_UNKNOWN_ERROR = (
+    "The influences are a plain array, so their rounding error is unknown. Near ties were read as ties, and "
+    "very small rows as zero. Compute the influences from dm.data(X) to track their error, or pass "
+    "dm.data(influences) to take them as they are. For dm.influences, pass rtol=0."
+)
+
+
+def guess_warning(declaration: Declaration, task: Task) -> str | None:
+    """Return a warning if the count of a finished solve rests on a guess."""
+    form = task.declared.form
+    if not form.objective.ignores_length and declaration.replacement is None:
+        return None  # A smooth phi moves no more than the margins do.
+    explanation = declaration.replacement[0] if declaration.replacement else _explanation(form.guesses)
+    if not explanation:
+        return None
+    try:
+        if declaration.replacement:
+            other = lower(declaration.replacement[1]())
+        else:
+            other = lower(declaration, as_stored=True)
+        count = _other_count(task, other)
+    except (DepthError, SolverError):
+        return f"A guess decides this depth, which cannot be solved without it. {explanation}"
+    if count is None:
+        return None
+    return (
+        f"A guess decides this depth. It is {task.incumbent.count / form.total:.6g} with the "
+        f"guess, and at most {count / form.total:.6g} without it. {explanation}"
+    )
+
+
+def _explanation(guesses: Guesses) -> str:
+    """Describe each guess that can have changed a count, with the way to be explicit."""
+    sentences = []
+    if guesses.has_merged_entries:
+        sentences.append(_MERGED_ENTRIES)
+    if guesses.has_noisy_direction:
+        sentences.append(_NOISY_DIRECTION)
+    if guesses.has_rounded_frame:
+        sentences.append(_ROUNDED_FRAME)
+    if guesses.has_noisy_rows or any(map(may_have_rounded_ties, guesses.plain_influences)):
+        sentences.append(_UNKNOWN_ERROR)
+    return " ".join(sentences)
+
+
+def _other_count(task: Task, form: CanonicalForm) -> float | None:
+    """Solve another reading of the input, and return its count if that differs from the task's."""
+    ours = task.incumbent
+    assert ours.best is not None
+    method = "auto" if ours.is_solved or task.settings.method == "auto" else "alternating"
+    settings = replace(task.settings, method=method, optimizer=None, verbose=False, bound=False)
+    other = Task(with_slack_step(form, task.budget, settings.solver, closed_form(form, settings)), settings)
+    other.incumbent.offer(ours.best.direction)
+    Schedule(other).run()
+    theirs = other.incumbent.best
+    assert theirs is not None
+
+    # Each reading gets both witnesses, so that the luck of a search does not pass for a difference.
+    crossed = ours.witness(theirs.direction)
+    our_count = ours.count if crossed is None else min(ours.count, crossed.count)
+    allowed = ours.count_rounding if form.objective.ignores_scale else _NOTABLE_CHANGE * form.total
+    return theirs.count if abs(theirs.count - our_count) > allowed else None

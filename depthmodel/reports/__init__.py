@@ -1,1 +1,0 @@
-"""What a problem tells its user: the compiled steps, the result, and its verification."""

@@ -1,0 +1,1 @@
+"""Helpers that know nothing about depth: linear algebra, tolerances, and access to CVXPY and pymanopt."""

@@ -1,0 +1,98 @@
+"""Use a user's CVXPY objects without leaving a trace on them, in any thread or process."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+from depthmodel.utilities.cvxpy_internals import forget_compiled_forms, store_value
+from depthmodel.utilities.global_state import LOCK, no_warnings
+
+# No process uses so many ids, so a variable beyond this has one that the user chose.
+_MAX_SKIPPED_IDS = 10**7
+
+
+def dense(value: Any) -> np.ndarray:
+    """Return the value of a CVXPY expression as an array."""
+    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+
+
+def current_values(leaves: Iterable[Any]) -> list[np.ndarray]:
+    """Return a copy of the value of each variable or parameter."""
+    with no_warnings():  # CVXPY warns at each reading of a sparse one.
+        return [np.array(dense(leaf.value)) for leaf in leaves]
+
+
+def solve_quietly(problem: cp.Problem, **options: Any) -> str:
+    """Solve, and return the status, or the solver's failure in words."""
+    with no_warnings():
+        try:
+            problem.solve(**options)
+        except BaseException as error:
+            # A panic in a solver written in Rust is no `Exception`, and its class cannot be imported.
+            is_panic = type(error).__name__ == "PanicException"
+            if not is_panic and not isinstance(error, cp.SolverError | ValueError | ArithmeticError):
+                raise
+            return f"an error ({error!s:.80})"
+    return problem.status
+
+
+def skip_cvxpy_ids(below: int) -> None:
+    """Keep CVXPY from handing out ids that objects from another process may already have."""
+    # CVXPY's counter is no part of its interface, so the ids are used up one by one.
+    missing = below - _new_id() - 1
+    for _ in range(missing if missing <= _MAX_SKIPPED_IDS else 0):
+        _new_id()
+
+
+def _new_id() -> int:
+    return cp.Parameter().id
+
+
+class TakenIds:
+    """The CVXPY ids that a process has used so far. Whichever process unpickles this skips them.
+
+    Ids start afresh in each process, and CVXPY takes two variables with one id for one.
+    """
+
+    def __init__(self) -> None:
+        self.below = _new_id() + 1
+
+    def __setstate__(self, state: dict[str, int]) -> None:
+        self.below = state["below"]
+        skip_cvxpy_ids(self.below)
+
+
+def assign(pairs: Iterable[tuple[Any, Any]]) -> None:
+    """Give CVXPY variables or parameters their values, as a solver does: without validating them."""
+    with LOCK:
+        for leaf, value in pairs:
+            store_value(leaf, value)
+
+
+@contextmanager
+def borrowed(leaves: Iterable[Any]) -> Iterator[None]:
+    """Have sole use of a user's CVXPY variables or parameters, and put their values back afterwards."""
+    with no_warnings(), np.errstate(all="ignore"):
+        before = [(leaf, leaf.value) for leaf in leaves]
+        try:
+            yield
+        finally:
+            assign(before)
+
+
+@contextmanager
+def solving_with(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> Iterator[None]:
+    """Let CVXPY compile and solve with a user's objects, and leave their values and duals as they were."""
+    roots = [*variables, *constraints]
+    duals = [dual for constraint in constraints for dual in constraint.dual_variables]
+    with borrowed([*variables, *duals]):
+        assign((variable, None) for variable in variables)  # Some atoms fail to compile around a value.
+        forget_compiled_forms(roots)
+        try:
+            yield
+        finally:
+            forget_compiled_forms(roots)
