@@ -1,4 +1,12 @@
-"""Read the support or the rank off an estimate that another tool returned."""
+"""Find the support or the rank of an estimate that another tool returned.
+
+The depth of a sparse or low-rank fit depends on exactly which coefficients or singular values are zero. An
+iterative solver leaves tiny numbers in their place, and an estimate copied from a table has lost digits. The
+sparse and low-rank notions therefore clean their candidate with `drop_near_zeros` or `truncate_rank`.
+
+Both functions measure a coefficient by its effect on the fit, using the `spread` of the columns, so that the
+result does not depend on the units of the data. These rules are this package's own.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +21,23 @@ from depthmodel.utilities.tolerances import PRODUCT_ROUNDING
 
 __all__ = ["RANK_TOL", "ZERO_TOL", "drop_near_zeros", "spread", "truncate_rank"]
 
-ZERO_TOL = 1e-6  # What a solver leaves of a zero, beside the largest effect.
-RANK_TOL = 1e-6  # The same, for a singular value.
-_MAX_TRUNCATION = 1e-2  # A singular value above this share of the largest is never rounding.
-_MAX_TYPED_DIGITS = 7  # With more, the rounding is below RANK_TOL.
-_MAX_TYPING_ERROR = 0.006  # Just above that of three digits. Shorter numbers were meant exactly.
-_WHOLE_ATOL = 1e-7  # A typed number is this near a whole multiple of its last digit.
+# A coefficient whose effect is below this fraction of the largest effect is taken for a solver's near-zero.
+ZERO_TOL = 1e-6
+# A singular value below this fraction of the largest is taken for a solver's near-zero.
+RANK_TOL = 1e-6
+# A singular value above this fraction of the largest is never rounding, so ``rank=`` may not remove it.
+_MAX_TRUNCATION = 1e-2
+# Rounding to at most this many digits is detected. With more digits, its error is below RANK_TOL.
+_MAX_TYPED_DIGITS = 7
+# The largest rounding error that is assumed, relative to the leading decimal place of the largest entry. It
+# is just above the error of three digits, since shorter numbers were probably meant exactly.
+_MAX_ROUNDING_ERROR = 0.006
+# A rounded number, divided by the place value of its last digit, is within this distance of an integer.
+_INTEGER_ATOL = 1e-7
 
 
 def spread(columns: Array | Data) -> Array:
-    """Return a positive size for each column that neither an offset nor an outlier moves.
+    """Return a positive measure of each column's spread, which is robust to offsets and outliers.
 
     Parameters
     ----------
@@ -56,6 +71,7 @@ def drop_near_zeros(
         One entry, or one row, per column of `X`. The effect of an entry is its size times the
         `spread` of that column.
     X : ndarray
+        The predictors, with one row per sample.
     response_size : float or ndarray
         The spread of what ``X @ coefficients`` predicts.
     zero_tol : float
@@ -64,6 +80,7 @@ def drop_near_zeros(
     Returns
     -------
     ndarray
+        A copy of the coefficients, with exact zeros.
 
     Examples
     --------
@@ -73,9 +90,10 @@ def drop_near_zeros(
     """
     zero_tol = number(zero_tol, "zero_tol", at_least=0, below=1)
     effects = (np.abs(coefficients).T * spread(X)).T
-    # An intercept or a rare dummy moves few differences of the response, so it sets no scale.
-    varying = np.median(distances_from_median(X), axis=0) > 0
-    reference = np.maximum(effects[varying].max(axis=0, initial=0), response_size)
+    # An intercept or a rare dummy variable is constant for most samples. Its effect says little about how the
+    # response varies, so it does not count as the largest effect.
+    is_varying = np.median(distances_from_median(X), axis=0) > 0
+    reference = np.maximum(effects[is_varying].max(axis=0, initial=0), response_size)
     return np.where(effects <= zero_tol * reference, 0.0, coefficients)
 
 
@@ -97,7 +115,9 @@ def truncate_rank(
     Returns
     -------
     B : ndarray
+        The matrix without those singular values.
     rank : int
+        Its rank.
 
     Examples
     --------
@@ -109,12 +129,22 @@ def truncate_rank(
     """
     units = spread(X)[:, None] / spread(Y)
     left, values, right = np.linalg.svd(B * units, full_matrices=False)
-    tolerance = RANK_TOL if rank_tol is None else number(rank_tol, "rank_tol", at_least=0, below=1)
+    tolerance = RANK_TOL
+    if rank_tol is not None:
+        tolerance = number(rank_tol, "rank_tol", at_least=0, below=1)
     found = int((values > max(tolerance, PRODUCT_ROUNDING) * values[0]).sum())
-    if rank_tol is None and (noise := _typing_noise(B)):
-        typed = np.linalg.svd(B, full_matrices=False)
-        if (noise < typed.S).sum() < found:
-            (left, values, right), units, found = typed, np.ones(B.shape), int((noise < typed.S).sum())
+
+    if rank_tol is None:
+        # Rounding to a few digits acts on B as it was written, so its error is judged without the units.
+        decimal_error = _decimal_rounding_error(B)
+        if decimal_error:
+            unscaled = np.linalg.svd(B, full_matrices=False)
+            rank_above_error = int((decimal_error < unscaled.S).sum())
+            if rank_above_error < found:
+                left, values, right = unscaled
+                units = np.ones(B.shape)
+                found = rank_above_error
+
     is_rounding = values <= PRODUCT_ROUNDING * values[0]
     if rank is None:
         rank = found
@@ -129,21 +159,30 @@ def truncate_rank(
     return (left[:, :rank] * values[:rank]) @ right[:rank] / units, rank
 
 
-def _typing_noise(B: Array) -> float:
-    """Bound the spectral norm of the error, if `B` was rounded to between 3 and 7 digits."""
+def _decimal_rounding_error(B: Array) -> float:
+    """Estimate the spectral norm of the error in `B`. It is 0 unless `B` looks rounded to 3 to 7 digits."""
     entries = B[B != 0]
     if not len(entries) or (entries == np.rint(entries)).all():
         return 0.0
-    decades = 10.0 ** np.floor(np.log10(np.abs(entries)))
-
-    def step(units: Array) -> Array:
-        for digits in range(_MAX_TYPED_DIGITS):
-            multiples = entries / units * 10.0**digits
-            if np.abs(multiples - np.rint(multiples)).max() < _WHOLE_ATOL and np.abs(multiples).min() > 0.5:
-                return units / 10.0**digits
-        return 0 * units
-
-    error = np.maximum(step(decades), step(np.full_like(decades, decades.max()))) / 2
-    if error.max() > _MAX_TYPING_ERROR * decades.max():
+    leading_places = 10.0 ** np.floor(np.log10(np.abs(entries)))
+    # The entries may have a fixed number of significant digits, or a fixed number of decimals.
+    by_significant_digits = _last_digit_places(entries, leading_places)
+    by_decimals = _last_digit_places(entries, np.full_like(leading_places, leading_places.max()))
+    errors = np.maximum(by_significant_digits, by_decimals) / 2
+    if errors.max() > _MAX_ROUNDING_ERROR * leading_places.max():
         return 0.0
-    return float(min(np.linalg.norm(error), error.max() * np.sqrt(B.shape).sum()))
+    # The Frobenius norm always bounds the spectral norm. For independent errors, the spectral norm is also
+    # about their size times sqrt(rows) + sqrt(columns) at most.
+    return float(min(np.linalg.norm(errors), errors.max() * np.sqrt(B.shape).sum()))
+
+
+def _last_digit_places(entries: Array, leading_places: Array) -> Array:
+    """Return the place value of each entry's last digit, or zeros if the entries do not look rounded.
+
+    All entries are taken to end the same number of digits after their `leading_places`.
+    """
+    for digits in range(_MAX_TYPED_DIGITS):
+        multiples = entries / leading_places * 10.0**digits
+        if np.abs(multiples - np.rint(multiples)).max() < _INTEGER_ATOL and np.abs(multiples).min() > 0.5:
+            return leading_places / 10.0**digits
+    return 0 * leading_places

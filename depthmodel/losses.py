@@ -1,4 +1,12 @@
-"""Losses of a linear predictor ``eta`` and a response ``y``, for the regression notions."""
+"""Losses of a linear predictor ``eta`` and a response ``y``, for the regression notions.
+
+In a regression, ``eta = x @ beta``, and the influence of a sample is ``x`` times the derivative of its loss
+in ``eta``. That derivative is called the *residual* here, since for the squared loss it is ``eta - y``. A
+depth therefore needs only the derivative of a loss, and never its values.
+
+Pass a loss, or its name, as ``loss=`` to a regression notion. To write your own, wrap a function in `Custom`
+or subclass `Loss`.
+"""
 
 from __future__ import annotations
 
@@ -21,18 +29,30 @@ from depthmodel.utilities.tolerances import EPSILON
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
 
-_LEAST_MEAN = 1e-150  # A fitted mean keeps its sign, and its square does not underflow.
+# A fitted probability or rate is raised to at least this, so that neither it nor its square underflows to 0.
+_MIN_FITTED_MEAN = 1e-150
 
 
 class Loss:
-    """A loss, applied entry by entry. Subclasses define `derivative`.
+    """The base class of the losses, which are applied entry by entry.
+
+    A subclass must define `derivative`. Everything else has a default:
+
+    - Override `check` if the loss is not defined for all responses.
+    - Override `predictor_size` if ``eta`` is not in the units of ``y``, as under a logit or a log link.
+    - Set the attributes below if they apply.
+
+    Pass an instance as ``loss=``; it needs no registration. To add a loss to the package itself, define it in
+    this module and list it in ``__all__``. An entry in ``_BY_NAME`` lets users select it by a string.
 
     Attributes
     ----------
     lipschitz : float or None
-        A bound on the second derivative.
+        A bound on the second derivative in ``eta``, if there is one. `catalog.sparse_regression` takes its
+        default ``rho`` from it.
     asymmetry : str or None
-        Why the derivative is not symmetric about zero under the loss's own model, if it is not.
+        The reason why the residuals are not symmetric about zero under the loss's model, or None if they
+        are. If there is a reason, the sign-flip test refuses to run and quotes it.
 
     Examples
     --------
@@ -47,27 +67,38 @@ class Loss:
     asymmetry: str | None = None
 
     def derivative(self, eta: Array, y: Array) -> Array:
-        """Return the derivative in ``eta``."""
+        """Return the derivative of the loss in ``eta``, as finite numbers in the shape of ``eta``."""
         raise NotImplementedError
 
     def check(self, y: Data) -> None:
-        """Raise `InputError` for responses that the loss is not defined for."""
+        """Raise `InputError` if the loss is not defined for some of the responses ``y.value``."""
 
     def predictor_size(self, y: Array) -> Array | float:
-        """Return the size by which ``eta`` typically varies."""
+        """Return the size by which ``eta`` typically varies. The default is the spread of the responses.
+
+        A coefficient whose effect on ``eta`` is tiny beside this size is taken for a solver's near-zero.
+        """
         return spread(y)
 
     @repeated_as_stored
     def residuals(self, eta: Data, y: Data) -> Data:
-        """Return the derivative with its error bound. One that is zero up to rounding is zero."""
+        """Return `derivative` with a bound on its rounding error. A subclass need not override this.
+
+        The derivative is also evaluated with ``eta`` and ``y`` moved by their errors, once each way. The
+        difference of the two is the error bound. Where the two differ in sign, the residual is set to zero.
+        """
         self.check(y)
-        blur = eta.error + 2 * EPSILON * np.abs(eta.value)
-        values = [self._checked(eta.value + side * blur, y.value - side * y.error) for side in (0, -1, 1)]
-        error = np.abs(values[2] - values[1])
-        value = np.where(np.sign(values[1]) != np.sign(values[2]), 0.0, values[0])
+        eta_error = eta.error + 2 * EPSILON * np.abs(eta.value)
+        middle, below, above = [
+            self._checked_derivative(eta.value + side * eta_error, y.value - side * y.error)
+            for side in (0, -1, 1)
+        ]
+        error = np.abs(above - below)
+        value = np.where(np.sign(below) != np.sign(above), 0.0, middle)
         return replace(eta, value=value, rtol=4 * EPSILON, atol=error, name="the residuals")
 
-    def _checked(self, eta: Array, y: Array) -> Array:
+    def _checked_derivative(self, eta: Array, y: Array) -> Array:
+        """Call `derivative`, and raise `InputError` unless it returns one finite number per response."""
         with np.errstate(all="ignore"):
             values = convert(self.derivative(eta, y), f"The derivative of the loss {self._name}").value
         if values.shape != eta.shape:
@@ -82,15 +113,16 @@ class Loss:
         return type(self).__name__
 
 
-def _refuse(y: Data, is_wrong: Array, need: str) -> None:
+def _refuse_responses(y: Data, is_wrong: Array, requirement: str) -> None:
+    """Raise `InputError` for the first response that `is_wrong`, if there is one."""
     if is_wrong.any():
         first = tuple(np.argwhere(is_wrong)[0])
-        raise InputError(f"{y.name} is {y.value[first]:g}{position(first, y.labels)}, but {need}.")
+        raise InputError(f"{y.name} is {y.value[first]:g}{position(first, y.labels)}, but {requirement}.")
 
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """``(eta - y)**2 / 2``.
+    """The squared loss ``(eta - y)**2 / 2``.
 
     Examples
     --------
@@ -111,12 +143,12 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Squared within ``delta`` of the response, and linear beyond.
+    """Huber's loss, which is quadratic within ``delta`` of the response and linear beyond.
 
     Parameters
     ----------
     delta : float
-        In the units of the response.
+        The size of the residual at which the loss turns linear, in the units of the response.
 
     References
     ----------
@@ -142,7 +174,7 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class Logistic(Loss):
-    """``log(1 + exp(eta)) - y * eta``, for labels 0 and 1.
+    """The logistic loss ``log(1 + exp(eta)) - y * eta``, for labels 0 and 1.
 
     Examples
     --------
@@ -154,13 +186,16 @@ class Logistic(Loss):
     asymmetry = "the residual of a binary response is skewed"
 
     def derivative(self, eta: Array, y: Array) -> Array:
-        """Return ``expit(eta) - y``. Its sign survives even where it would underflow."""
+        """Return ``expit(eta) - y``. The result keeps its sign even where it would underflow."""
+        # For y = 1 the result is -expit(-eta), which avoids the cancellation in expit(eta) - 1.
         sign = 1 - 2 * np.rint(y)
-        return sign * np.maximum(scipy.special.expit(sign * eta), _LEAST_MEAN)
+        return sign * np.maximum(scipy.special.expit(sign * eta), _MIN_FITTED_MEAN)
 
     def check(self, y: Data) -> None:
         """Refuse labels other than 0 and 1."""
-        _refuse(y, (y.value != 0) & (y.value != 1), "the logistic loss needs labels 0 and 1. Recode them")
+        _refuse_responses(
+            y, (y.value != 0) & (y.value != 1), "the logistic loss needs labels 0 and 1. Recode them"
+        )
 
     def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-odds have no unit."""
@@ -169,7 +204,7 @@ class Logistic(Loss):
 
 @dataclass(frozen=True)
 class Poisson(Loss):
-    """``exp(eta) - y * eta``, for nonnegative responses.
+    """The Poisson loss ``exp(eta) - y * eta``, for nonnegative responses.
 
     Examples
     --------
@@ -181,11 +216,13 @@ class Poisson(Loss):
 
     def derivative(self, eta: Array, y: Array) -> Array:
         """Return ``exp(eta) - y``."""
-        return np.maximum(np.exp(eta), _LEAST_MEAN) - y
+        return np.maximum(np.exp(eta), _MIN_FITTED_MEAN) - y
 
     def check(self, y: Data) -> None:
         """Refuse negative counts."""
-        _refuse(y, y.value < 0, "the Poisson loss needs counts. Remove the negative ones, or change the loss")
+        _refuse_responses(
+            y, y.value < 0, "the Poisson loss needs counts. Remove the negative ones, or change the loss"
+        )
 
     def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-rates have no unit."""
@@ -193,7 +230,7 @@ class Poisson(Loss):
 
 
 class Custom(Loss):
-    """A user's own loss, from its values or its derivative.
+    """A loss that a user gives as a function, or as the derivative of one.
 
     Parameters
     ----------
@@ -221,8 +258,10 @@ class Custom(Loss):
     ) -> None:
         if (function is None) == (derivative is None):
             raise InputError("A custom loss needs its function or its derivative. Pass exactly one.")
-        self._function, self._derivative = function, derivative
-        self.lipschitz, self.asymmetry = lipschitz, asymmetry
+        self._function = function
+        self._derivative = derivative
+        self.lipschitz = lipschitz
+        self.asymmetry = asymmetry
         self._name = getattr(function or derivative, "__name__", "Custom")
 
     def derivative(self, eta: Array, y: Array) -> Array:
@@ -232,11 +271,12 @@ class Custom(Loss):
         assert self._function is not None
         values = convert(self._function(eta, y), f"The loss {self._name}").value
         if values.shape != eta.shape:
-            return values
+            return values  # `residuals` then reports the wrong shape.
         return optional_module("autograd", "autodiff").elementwise_grad(self._function)(eta, y)
 
 
-_NAMED = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
+# The strings that ``loss=`` accepts.
+_BY_NAME = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 
 
 #: A loss, its class or its name, or a function ``(eta, y)`` of its values.
@@ -244,12 +284,13 @@ LossLike: TypeAlias = Loss | type[Loss] | str | Callable[[np.ndarray, np.ndarray
 
 
 def as_loss(loss: LossLike | None) -> Loss:
-    """Resolve a notion's ``loss`` argument.
+    """Return the loss that a notion's ``loss`` argument stands for.
 
     Parameters
     ----------
     loss : Loss, str, callable or None
-        None is `Squared`, and a function is `Custom`.
+        None stands for `Squared`, and a function is wrapped in `Custom`. The names are ``"squared"``,
+        ``"huber"``, ``"logistic"`` and ``"poisson"``.
 
     Returns
     -------
@@ -260,4 +301,6 @@ def as_loss(loss: LossLike | None) -> Loss:
     >>> dm.losses.as_loss("huber")
     Huber(delta=1.345)
     """
-    return resolve("squared" if loss is None else loss, "loss", Loss, _NAMED, Custom)
+    if loss is None:
+        loss = "squared"
+    return resolve(loss, "loss", Loss, _BY_NAME, Custom)

@@ -1,4 +1,14 @@
-"""Sparsity penalties. ``lam`` is on the scale of the summed loss: scikit-learn's ``alpha`` times n."""
+"""Sparsity penalties, for the depth of a penalised regression.
+
+A penalised fit ``beta`` solves the estimating equation ``sum(loss gradients) + gamma + s = 0``. Here
+``gamma`` is the gradient of the penalty at the nonzero coefficients. The slack ``s`` is zero there, and at
+each zero coefficient it may take any value up to a threshold. `catalog.penalized_regression` builds its depth
+from that equation, as in She, Tang and Liu, *On Generalization and Computation of Tukey's Depth: Part II*,
+Section 3.1. So a penalty supplies a gradient and a set for the slack, and never its own values.
+
+``lam`` is on the scale of the summed loss, so it is scikit-learn's ``alpha`` times n. In the formulas below,
+``t`` is one coefficient. To write your own penalty, subclass `Penalty` or give a rule to `Thresholding`.
+"""
 
 from __future__ import annotations
 
@@ -32,13 +42,28 @@ __all__ = [
     "Thresholding",
 ]
 
-_UNBOUNDED = 1e300  # A few more doublings would overflow.
-_BISECTIONS = 120  # Twice the bits of float64, for a root that is far below its bracket.
+# The bracket for the inverse of a thresholding rule stops growing at this size, just short of overflow.
+_MAX_BRACKET = 1e300
+# The bisection takes this many steps. That is about twice the bits of float64, so that a root far below the
+# top of its bracket still gets full precision.
+_BISECTION_STEPS = 120
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """A penalty on each coefficient's size. Subclasses define `slope`.
+    """The base class of the penalties: a sum of one function of each coefficient's absolute value.
+
+    A subclass must define `slope`, the derivative of that function. Everything else has a default:
+
+    - Override `threshold` if the bound on the slack at a zero coefficient is not ``lam``.
+    - Override `gradient` and `slack_set` if the penalty is not a sum over single coefficients.
+    - Override `matched_to` if the penalty holds labelled values for the columns of ``X``.
+    - For further parameters, decorate the subclass with ``@dataclass(frozen=True)`` and add them as fields,
+      as `SCAD` does.
+
+    Pass an instance to `catalog.penalized_regression`; it needs no registration. To add a penalty to the
+    package itself, define it in this module, list it in ``__all__``, and give the valid ranges of its further
+    parameters in ``_parameter_ranges``.
 
     Parameters
     ----------
@@ -59,40 +84,45 @@ class Penalty:
     """
 
     lam: float
-    _limits: ClassVar[dict[str, dict[str, float]]] = {}  # The ranges of a subclass's own parameters.
+    # For each further parameter of a subclass, the bounds that `depthmodel.inputs.options.number` checks.
+    _parameter_ranges: ClassVar[dict[str, dict[str, float]]] = {}
 
     def __post_init__(self) -> None:
         number(self.lam, "lam", at_least=0)
-        for name, limits in self._limits.items():
-            number(getattr(self, name), name, **limits)
+        for name, bounds in self._parameter_ranges.items():
+            number(getattr(self, name), name, **bounds)
 
     @property
     def threshold(self) -> float:
-        """The largest gradient that leaves a coefficient at zero."""
+        """The bound on the slack: the largest gradient of the loss at which a coefficient stays zero."""
         return self.lam
 
     def slope(self, sizes: Array) -> Array:
-        """Return the derivative at positive sizes."""
+        """Return the derivative of the penalty at each of the `sizes`, which are positive absolute values."""
         raise NotImplementedError
 
     def gradient(self, beta: Array) -> Array:
-        """Return gamma: the penalty's gradient on the support, and zero off it."""
-        gamma, support = np.zeros(beta.shape), beta != 0
+        """Return the gradient of the penalty at the nonzero entries of `beta`, and zero at the others."""
+        gradient = np.zeros(beta.shape)
+        support = beta != 0
         if support.any():
-            gamma[support] = np.sign(beta[support]) * self.slope(np.abs(beta[support]))
-        return gamma
+            gradient[support] = np.sign(beta[support]) * self.slope(np.abs(beta[support]))
+        return gradient
 
     def matched_to(self, X: Data) -> Penalty:
-        """Return this penalty with anything that is labelled in the order of the columns of `X`."""
+        """Return this penalty with its labelled values, if it has any, in the order of the columns of `X`."""
         return self
 
     def slack_set(self, slack: cp.Expression, beta: Array) -> list[cp.Constraint]:
-        """Return the constraints on the slack at `beta`."""
+        """Return the CVXPY constraints on a slack that has the shape of `beta`.
+
+        By default the slack is zero where `beta` is not, and at most `threshold` in absolute value.
+        """
         return [cp.multiply(slack, np.where(beta != 0, 1.0, 0.0)) == 0, cp.abs(slack) <= self.threshold]
 
 
 class Lasso(Penalty):
-    """``lam * abs(t)``.
+    """The lasso, ``lam * abs(t)``.
 
     Parameters
     ----------
@@ -116,7 +146,7 @@ class Lasso(Penalty):
 
 
 class Nuclear(Lasso):
-    """``lam`` times the sum of the singular values, for `catalog.reduced_rank_regression`.
+    """The nuclear norm: ``lam`` times the sum of the singular values, for `catalog.reduced_rank_regression`.
 
     Parameters
     ----------
@@ -136,7 +166,7 @@ class Nuclear(Lasso):
 
 
 class L0(Penalty):
-    """``lam**2 / 2`` for each nonzero coefficient.
+    """The penalty of hard thresholding, ``lam**2 / 2`` for each nonzero coefficient.
 
     Parameters
     ----------
@@ -162,12 +192,14 @@ class L0(Penalty):
 
 @dataclass(frozen=True)
 class _WithRidge(Penalty):
+    """A penalty that includes the ridge term ``eta * t**2 / 2``."""
+
     eta: float
-    _limits = {"eta": {"at_least": 0}}
+    _parameter_ranges = {"eta": {"at_least": 0}}
 
 
 class ElasticNet(_WithRidge):
-    """``lam * abs(t) + eta * t**2 / 2``.
+    """The elastic net, ``lam * abs(t) + eta * t**2 / 2``.
 
     Parameters
     ----------
@@ -193,7 +225,7 @@ class ElasticNet(_WithRidge):
 
 
 class HardRidge(_WithRidge):
-    """``eta * t**2 / 2``, plus ``lam**2 / (2 + 2 * eta)`` for each nonzero coefficient.
+    """The ridge term ``eta * t**2 / 2``, plus ``lam**2 / (2 + 2 * eta)`` for each nonzero coefficient.
 
     Parameters
     ----------
@@ -220,14 +252,14 @@ class HardRidge(_WithRidge):
 
 @dataclass(frozen=True)
 class SCAD(Penalty):
-    """The lasso up to ``lam``, flattening to a constant at ``a * lam``.
+    """The smoothly clipped absolute deviation: the lasso up to ``lam``, and constant from ``a * lam`` on.
 
     Parameters
     ----------
     lam : float
         Not negative, and on the scale of the summed loss.
     a : float
-        Above 2.
+        The multiple of ``lam`` at which the penalty becomes constant. It must be above 2.
 
     References
     ----------
@@ -241,7 +273,7 @@ class SCAD(Penalty):
     """
 
     a: float = 3.7
-    _limits = {"a": {"above": 2}}
+    _parameter_ranges = {"a": {"above": 2}}
 
     def slope(self, sizes: Array) -> Array:
         """Return ``(a * lam - t) / (a - 1)``, kept between 0 and ``lam``."""
@@ -257,7 +289,7 @@ class MCP(Penalty):
     lam : float
         Not negative, and on the scale of the summed loss.
     gamma : float
-        At least 1.
+        The multiple of ``lam`` at which the penalty becomes constant. It must be at least 1.
 
     References
     ----------
@@ -271,7 +303,7 @@ class MCP(Penalty):
     """
 
     gamma: float = 3.0
-    _limits = {"gamma": {"at_least": 1}}
+    _parameter_ranges = {"gamma": {"at_least": 1}}
 
     def slope(self, sizes: Array) -> Array:
         """Return the positive part of ``lam - t / gamma``."""
@@ -280,7 +312,7 @@ class MCP(Penalty):
 
 @dataclass(frozen=True)
 class Bridge(Penalty):
-    """``lam * abs(t)**r``, for ``0 < r < 1``.
+    """The bridge penalty ``lam * abs(t)**r``, for ``0 < r < 1``.
 
     Parameters
     ----------
@@ -302,11 +334,11 @@ class Bridge(Penalty):
     """
 
     r: float = 0.5
-    _limits = {"r": {"above": 0, "below": 1}}
+    _parameter_ranges = {"r": {"above": 0, "below": 1}}
 
     @property
     def threshold(self) -> float:
-        """Where the penalty's proximal map jumps from zero."""
+        """The input at which the penalty's proximal map jumps away from zero."""
         return (2 - self.r) / (2 - 2 * self.r) * (2 * self.lam * (1 - self.r)) ** (1 / (2 - self.r))
 
     def slope(self, sizes: Array) -> Array:
@@ -321,6 +353,7 @@ class Thresholding(Penalty):
     Parameters
     ----------
     lam : float
+        Not negative. It is passed to the rule.
     rule : callable
         ``rule(t, lam)`` for one number ``t >= 0``. It must never decrease, stay between 0 and ``t``,
         and grow without bound.
@@ -349,23 +382,29 @@ class Thresholding(Penalty):
         return self._inverse(0.0)
 
     def slope(self, sizes: Array) -> Array:
-        """Return the rule's inverse at each size, less the size."""
+        """Return the rule's inverse at each size, minus that size. A difference within rounding is zero."""
         excess = np.array([self._inverse(size) - size for size in sizes])
         return np.where(excess <= ROUNDING * sizes, 0.0, excess)
 
     def _inverse(self, size: float) -> float:
         """Return ``sup {t : rule(t) <= size}`` by bisection."""
-        low, high = size, 2 * max(size, self.lam) or 1.0
-        while self._apply(high) <= size:
-            low, high = high, 2 * high
-            if high > _UNBOUNDED:
+        low = size
+        high = 2 * max(size, self.lam) or 1.0
+        while self._apply_rule(high) <= size:
+            low = high
+            high = 2 * high
+            if high > _MAX_BRACKET:
                 raise InputError(f"The thresholding rule never exceeds {size:g}. It must grow without bound.")
-        for _ in range(_BISECTIONS):
+        for _ in range(_BISECTION_STEPS):
             middle = (low + high) / 2
-            low, high = (middle, high) if self._apply(middle) <= size else (low, middle)
+            if self._apply_rule(middle) <= size:
+                low = middle
+            else:
+                high = middle
         return low
 
-    def _apply(self, t: float) -> float:
+    def _apply_rule(self, t: float) -> float:
+        """Return the rule's value at `t`, after checking that it lies between 0 and `t`."""
         value = float(data(self.rule(np.float64(t), self.lam), "The thresholding rule's value", ndim=0).value)
         if not 0 <= value <= t * (1 + AGREEMENT):
             raise InputError(f"The thresholding rule maps {t:g} to {value:g}. It must shrink towards zero.")
@@ -373,34 +412,52 @@ class Thresholding(Penalty):
 
 
 @dataclass(frozen=True, eq=False)
-class _Grouped(Penalty):
-    """A penalty on the Euclidean norm of each group of coefficients, or of rows of a matrix."""
+class _GroupPenalty(Penalty):
+    """A penalty on the Euclidean norm of each group of coefficients, or of each group of rows of a matrix.
+
+    A subclass defines `slope` as the derivative in that norm. `GroupLasso` describes the parameters.
+    """
 
     groups: Sequence[Hashable | Sequence[int]]
     weights: Sequence[float] | None = None
 
     def matched_to(self, X: Data) -> Penalty:
-        """Match labelled groups to the columns, and labelled weights to the groups."""
+        """Match labelled groups to the columns of `X`, and labelled weights to the groups."""
         groups = tables.as_list(self.groups)
         if any(np.ndim(label) for label in groups):
-            return self
-        weights = None if self.weights is None else read_weights(self.weights)
+            return self  # The groups are lists of positions, which have no labels to match.
+        weights = None
+        if self.weights is not None:
+            weights = read_weights(self.weights)
+        # Weights that lack the names of the groups go with the groups in the order in which those were given.
         names = tuple(dict.fromkeys(groups))
-        # Weights without the groups' names go with the groups in the order in which they were given.
-        is_named = weights is not None and are_same_names(weights.labels[0], names)
-        if tables.is_table(self.groups) and len(groups) == X.shape[1]:
-            own = tables.labels_of(self.groups)[0]
-            # An index that only counts the rows names no columns.
-            if own is not None and (list(own) != list(range(len(own))) or are_same_names(own, X.labels[1])):
-                order = order_of(own, X.labels[1], f"groups and {X.name}")
-                groups = groups if order is None else [groups[place] for place in order]
+        weight_names = names
+        if weights is not None and are_same_names(weights.labels[0], names):
+            weight_names = weights.labels[0]
+
+        groups = self._in_column_order(groups, X)
         if weights is None or len(weights) != len(names):
             return replace(self, groups=groups)
-        by_name = dict(zip(weights.labels[0] if is_named else names, weights.value))
+        by_name = dict(zip(weight_names, weights.value))
         return replace(self, groups=groups, weights=[by_name[name] for name in dict.fromkeys(groups)])
 
-    def _members(self, count: int) -> list[tuple[Array, float]]:
-        """Return the indices and the weight of each group."""
+    def _in_column_order(self, groups: list, X: Data) -> list:
+        """Put the group labels in the order of the columns of `X`, if they came indexed by column names."""
+        if not tables.is_table(self.groups) or len(groups) != X.shape[1]:
+            return groups
+        index = tables.labels_of(self.groups)[0]
+        if index is None:
+            return groups
+        # The default index 0, 1, 2, ... names no columns, unless the columns have those very names.
+        if list(index) == list(range(len(index))) and not are_same_names(index, X.labels[1]):
+            return groups
+        order = order_of(index, X.labels[1], f"groups and {X.name}")
+        if order is None:
+            return groups
+        return [groups[position] for position in order]
+
+    def _indices_and_weights(self, count: int) -> list[tuple[Array, float]]:
+        """Return the indices and the weight of each group. The groups must partition `count` coefficients."""
         labels: list = list(self.groups)
         if labels and all(np.ndim(label) == 1 for label in labels):
             members = [np.asarray(group, dtype=int) for group in labels]
@@ -412,35 +469,41 @@ class _Grouped(Penalty):
                 "or lists of column positions that do not overlap."
             )
         size = len(members)
-        weights = np.ones(size) if self.weights is None else read_weights(self.weights).value
+        if self.weights is None:
+            weights = np.ones(size)
+        else:
+            weights = read_weights(self.weights).value
         if len(weights) != size or (weights < 0).any():
             raise InputError(f"weights does not fit. Pass one nonnegative number for each of {size} groups.")
         return list(zip(members, weights))
 
     def gradient(self, beta: Array) -> Array:
-        """Return gamma: the gradient in the nonzero groups."""
-        gamma = np.zeros(beta.shape)
-        for group, weight in self._members(len(beta)):
-            if size := np.linalg.norm(beta[group]):
-                gamma[group] = weight * self.slope(np.array([size]))[0] * beta[group] / size
-        return gamma
+        """Return the gradient of the penalty in the nonzero groups of `beta`, and zero in the others."""
+        gradient = np.zeros(beta.shape)
+        for group, weight in self._indices_and_weights(len(beta)):
+            norm = np.linalg.norm(beta[group])
+            if norm:
+                gradient[group] = weight * self.slope(np.array([norm]))[0] * beta[group] / norm
+        return gradient
 
     def slack_set(self, slack: cp.Expression, beta: Array) -> list[cp.Constraint]:
-        """Return a ball for each zero group, and no slack for the others."""
-        return [
-            slack[group] == 0
-            if beta[group].any()
-            else cp.norm(cp.vec(slack[group], order="C")) <= weight * self.lam
-            for group, weight in self._members(len(beta))
-        ]
+        """Return constraints that make the slack zero in each nonzero group, and bound its norm elsewhere."""
+        constraints = []
+        for group, weight in self._indices_and_weights(len(beta)):
+            if beta[group].any():
+                constraints.append(slack[group] == 0)
+            else:
+                constraints.append(cp.norm(cp.vec(slack[group], order="C")) <= weight * self.lam)
+        return constraints
 
 
-class GroupLasso(_Grouped):
-    """``lam`` times the sum of the groups' Euclidean norms.
+class GroupLasso(_GroupPenalty):
+    """The group lasso: ``lam`` times the sum of the groups' Euclidean norms.
 
     Parameters
     ----------
     lam : float
+        Not negative, and on the scale of the summed loss.
     groups : sequence
         A label for each column of ``X``, or a list of column positions for each group. A Series is
         matched to the columns by name.
@@ -461,8 +524,8 @@ class GroupLasso(_Grouped):
     slope = Lasso.slope
 
 
-class GroupL0(_Grouped):
-    """``lam**2 / 2`` for each nonzero group.
+class GroupL0(_GroupPenalty):
+    """The penalty of hard thresholding by groups, ``lam**2 / 2`` for each nonzero group.
 
     Parameters
     ----------

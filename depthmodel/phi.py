@@ -1,4 +1,13 @@
-"""Discrepancies: how much a sample counts, given its margin."""
+"""Discrepancies: how much a sample counts, given its margin.
+
+A depth is the least mean of ``phi(margin)`` over the directions. With the default, `Indicator`, that is the
+share of the samples whose margin is not negative, as in Tukey's depth. A smooth discrepancy such as `Sigmoid`
+also responds to the sizes of the margins. Smooth discrepancies come from She, Tang and Liu, *On
+Generalization and Computation of Tukey's Depth: Part I*.
+
+Pass a discrepancy, or its name, as ``dm.Depth(margin, phi=...)``. To write your own, wrap a function in
+`Custom` or subclass `Discrepancy`.
+"""
 
 from __future__ import annotations
 
@@ -26,25 +35,37 @@ __all__ = [
     "Sigmoid",
 ]
 
-_TRIAL_SIZES = np.geomspace(1e-3, 30, 60)  # In scales: from the steepest part of a phi to its flat tails.
+# A user's discrepancy is checked at margins of these sizes, in units of its `scale`. They reach from the
+# steepest part of a typical discrepancy to its flat tails.
+_TRIAL_SIZES = np.geomspace(1e-3, 30, 60)
 
 
 class Discrepancy:
-    """A function of the margins, applied entry by entry. Subclasses define ``__call__``.
+    """The base class of the discrepancies: a function of the margins, applied entry by entry.
+
+    A subclass must define ``__call__``, which takes an array of margins of any shape and returns finite
+    numbers in the same shape. It needs no derivative. The subclass may also set the attributes below, whose
+    defaults assume nothing. `Depth` checks `monotone` and `infimum` on a grid of margins.
+
+    Pass an instance as ``phi=``; it needs no registration. To add a discrepancy to the package itself, define
+    it in this module and list it in ``__all__``. An entry in ``_BY_NAME`` lets users select it by a string,
+    and exempts it from the check on the grid.
 
     Attributes
     ----------
     monotone : bool
-        Whether it never decreases. The step of a shared slack is then one convex solve.
+        Whether the function never decreases. The best shared slack then takes a single convex solve. The
+        default is False.
     infimum : float
-        A lower bound on its values.
+        A lower bound on the function's values, and so on the depth. The default is ``-inf``.
     scale : float
-        The size of the margins over which it changes.
+        The size of the margins over which the function changes. It only guides the search. The default is 1.
 
     Examples
     --------
     >>> class Hinge(dm.phi.Discrepancy):
-    ...     monotone, infimum = True, 0.0
+    ...     monotone = True
+    ...     infimum = 0.0
     ...     def __call__(self, margins):
     ...         return np.maximum(1 + margins, 0)
     >>> Hinge()(np.array([-1.0, 0.0, 1.0]))
@@ -72,7 +93,7 @@ class Indicator(Discrepancy):
 
     monotone = True
     infimum = 0.0
-    tie = 1.0
+    tie = 1.0  # This is what a margin of zero counts.
 
     def __call__(self, margins: Array) -> Array:
         """Return the discrepancy of each margin."""
@@ -96,7 +117,9 @@ class HalfIndicator(Indicator):
 
 
 @dataclass(frozen=True)
-class _Scaled(Discrepancy):
+class _ScaledDiscrepancy(Discrepancy):
+    """A discrepancy that is a function of ``margin / scale``, with values between 0 and 1."""
+
     scale: float = 1.0
     monotone = True
     infimum = 0.0
@@ -105,7 +128,7 @@ class _Scaled(Discrepancy):
         number(self.scale, "scale", above=0)
 
 
-class Sigmoid(_Scaled):
+class Sigmoid(_ScaledDiscrepancy):
     """The logistic function ``1 / (1 + exp(-t / scale))``.
 
     Parameters
@@ -124,7 +147,7 @@ class Sigmoid(_Scaled):
         return scipy.special.expit(np.asarray(margins) / self.scale)
 
 
-class NormalCDF(_Scaled):
+class NormalCDF(_ScaledDiscrepancy):
     """The distribution function of a centred normal with standard deviation ``scale``.
 
     Parameters
@@ -143,8 +166,8 @@ class NormalCDF(_Scaled):
         return scipy.special.ndtr(np.asarray(margins) / self.scale)
 
 
-class Ramp(_Scaled):
-    """Rises linearly from 0 at ``-scale`` to 1 at 0, so it is never below the indicator.
+class Ramp(_ScaledDiscrepancy):
+    """A linear rise from 0 at ``-scale`` to 1 at 0, which is never below the indicator.
 
     Parameters
     ----------
@@ -162,7 +185,7 @@ class Ramp(_Scaled):
         return np.clip(1 + np.asarray(margins) / self.scale, 0, 1)
 
 
-class Redescending(_Scaled):
+class Redescending(_ScaledDiscrepancy):
     """The positive part of Tukey's biweight, with peak 1: zero outside ``0 < t < scale``.
 
     Parameters
@@ -181,23 +204,24 @@ class Redescending(_Scaled):
     def __call__(self, margins: Array) -> Array:
         """Return the discrepancy of each margin."""
         t = np.clip(np.asarray(margins) / self.scale, 0, 1)
-        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)  # The peak is at 1 / sqrt(5).
+        # The last factor scales the peak, which is at t = 1 / sqrt(5), to 1.
+        return t * (1 - t**2) ** 2 * (25 * np.sqrt(5) / 16)
 
 
 @dataclass(frozen=True)
 class Custom(Discrepancy):
-    """A user's own discrepancy. It needs no derivative.
+    """A discrepancy that a user gives as a function. It needs no derivative.
 
     Parameters
     ----------
     function : callable
         Maps an array of margins to an array of the same shape.
     monotone : bool
-        Promise that it never decreases.
+        Pass True if the function never decreases.
     infimum : float
-        Promise that it is never below this.
+        A number that the function is never below.
     scale : float
-        The size of the margins over which it changes. It only guides the search.
+        The size of the margins over which the function changes. It only guides the search.
 
     Examples
     --------
@@ -222,7 +246,8 @@ class Custom(Discrepancy):
         return values.reshape(np.shape(margins))
 
 
-_NAMED = {
+# The strings that ``phi=`` accepts.
+_BY_NAME = {
     "indicator": Indicator,
     "half": HalfIndicator,
     "sigmoid": Sigmoid,
@@ -233,21 +258,22 @@ _NAMED = {
 
 
 def counts_signs(phi: Discrepancy) -> bool:
-    """Tell a 0-1 indicator whose least count lies off the ties, as every proof assumes.
+    """Tell whether `phi` is a 0-1 indicator in which a tie counts between one half and 1.
 
-    A subclass may compute something else, and is then treated as any other function.
+    The least count is then attained away from the ties, which every proof assumes. A subclass of `Indicator`
+    that overrides ``__call__`` may compute something else, so it is treated as any other function.
     """
     return isinstance(phi, Indicator) and type(phi).__call__ is Indicator.__call__ and 0.5 <= phi.tie <= 1
 
 
-def check_promises(phi: Discrepancy) -> None:
-    """Try a user's discrepancy on a grid, to see that it is as monotone and as bounded as it says."""
-    if type(phi) in _NAMED.values() or (not phi.monotone and phi.infimum == -np.inf):
+def check_declared_properties(phi: Discrepancy) -> None:
+    """Raise `InputError` if a user's discrepancy contradicts its `monotone` or its `infimum` on a grid."""
+    if type(phi) in _BY_NAME.values() or (not phi.monotone and phi.infimum == -np.inf):
         return
     sizes = phi.scale * _TRIAL_SIZES
     try:
         values = phi(np.r_[-sizes[::-1], 0, sizes])
-    except InputError:  # It need not be defined beyond the margins that it will get.
+    except InputError:  # The function need not be defined beyond the margins that it will get.
         return
     rounding = AGREEMENT * np.abs(values)
     if phi.monotone and (np.diff(values) < -rounding[1:]).any():
@@ -261,5 +287,7 @@ Phi: TypeAlias = Discrepancy | type[Discrepancy] | str | Callable[[np.ndarray], 
 
 
 def as_discrepancy(phi: Phi | None) -> Discrepancy:
-    """Resolve None, a name, a class or a function to a discrepancy."""
-    return resolve("indicator" if phi is None else phi, "phi", Discrepancy, _NAMED, Custom)
+    """Return the discrepancy that a name, a class or a function stands for. None stands for `Indicator`."""
+    if phi is None:
+        phi = "indicator"
+    return resolve(phi, "phi", Discrepancy, _BY_NAME, Custom)

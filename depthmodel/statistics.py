@@ -1,7 +1,15 @@
 """Statistics: functions of all the margins together, for ``dm.Depth(margin, statistic=...)``.
 
-Each takes margins of shape ``(..., n)`` and any weights of shape ``(n,)``, and returns the shape ``(...)``.
-A whole weight counts as that many copies of its sample. None depends on the length of the direction.
+Some depths are not the least share of the samples on one side, but the least value of another summary of the
+projected data. This module has the summaries that give projection, expectile and zonoid depth.
+
+A statistic takes margins of shape ``(..., n)`` and optional weights of shape ``(n,)``, and returns an array
+of shape ``(...)``. In the three statistics here, an integer weight counts as that many copies of its sample,
+and the value does not depend on the length of the direction.
+
+Any function with that signature can be passed as ``statistic=``. To add a statistic to the package itself,
+list its class in ``__all__`` and in ``_BY_NAME``. If its derivative is known, an objective in
+``depthmodel/compiler/objectives/statistic.py`` lets the search use it.
 """
 
 from __future__ import annotations
@@ -41,14 +49,15 @@ class Projection:
     def __call__(self, margins: Array, weights: Array | None = None) -> Array:
         """Return the statistic of each row of `margins`, under any `weights`."""
         centre, mad = median_and_mad(np.asarray(margins, dtype=float), weights)
-        return _share(mad, mad + np.abs(centre), if_zero=1.0)
+        return _ratio(mad, mad + np.abs(centre), if_zero=1.0)
 
 
 @dataclass(frozen=True)
 class Expectile:
     """The statistic ``sum(max(m, 0)) / sum(abs(m))``, whose least value is expectile depth.
 
-    It is the level at which the upper expectile of the margins ``m`` is zero, and 1/2 if they all are.
+    It is the level at which the upper expectile of the margins ``m`` is zero. If all margins are zero, it
+    is 1/2.
 
     References
     ----------
@@ -64,8 +73,9 @@ class Expectile:
     def __call__(self, margins: Array, weights: Array | None = None) -> Array:
         """Return the statistic of each row of `margins`, under any `weights`."""
         margins = np.asarray(margins, dtype=float)
-        weights = np.ones(margins.shape[-1]) if weights is None else weights
-        return _share(np.maximum(margins, 0) @ weights, np.abs(margins) @ weights, if_zero=0.5)
+        if weights is None:
+            weights = np.ones(margins.shape[-1])
+        return _ratio(np.maximum(margins, 0) @ weights, np.abs(margins) @ weights, if_zero=0.5)
 
 
 @dataclass(frozen=True)
@@ -87,23 +97,33 @@ class Zonoid:
 
     def __call__(self, margins: Array, weights: Array | None = None) -> Array:
         """Return the statistic of each row of `margins`, under any `weights`."""
-        falling, shares = _in_order(-np.asarray(margins, dtype=float), weights)
-        # The positive margins pay for the negative ones, the cheapest first.
-        costs = falling * shares
-        left = costs - costs.cumsum(axis=-1)
-        taken = np.where(falling > 0, np.clip(_share(left, falling, if_zero=0.0), 0, shares), shares)
-        return taken.sum(axis=-1) / shares.sum(axis=-1)
+        # Samples are taken from the largest margin down, as long as their weighted sum is not negative. A
+        # sample's deficit is its negated margin, so the deficits are sorted upwards.
+        deficits, sorted_weights = _sort_with_weights(-np.asarray(margins, dtype=float), weights)
+        weighted_deficits = deficits * sorted_weights
+        sum_of_earlier_margins = weighted_deficits - weighted_deficits.cumsum(axis=-1)
+        weights_that_fit = np.clip(_ratio(sum_of_earlier_margins, deficits, if_zero=0.0), 0, sorted_weights)
+        taken_weights = np.where(deficits > 0, weights_that_fit, sorted_weights)
+        return taken_weights.sum(axis=-1) / sorted_weights.sum(axis=-1)
 
+
+# The strings that ``statistic=`` accepts.
+_BY_NAME = {"projection": Projection, "expectile": Expectile, "zonoid": Zonoid}
 
 #: One of `depthmodel.statistics`, its class or its name, or a function of the margins.
 Statistic: TypeAlias = str | Callable[..., Any]
 
 
 def as_statistic(statistic: Statistic, is_weighted: bool) -> Any:
-    """Resolve a name or a class, and see that a function takes the weights if there are any."""
-    named = {"projection": Projection, "expectile": Expectile, "zonoid": Zonoid}
-    function: Any = statistic if callable(statistic) else named[one_of(statistic, "statistic", named)]
-    function = function() if isinstance(function, type) else function
+    """Return the function that a name, a class or a function stands for.
+
+    If the depth `is_weighted`, raise `DeclarationError` unless the function takes the keyword ``weights``.
+    """
+    function: Any = statistic
+    if not callable(statistic):
+        function = _BY_NAME[one_of(statistic, "statistic", _BY_NAME)]
+    if isinstance(function, type):
+        function = function()
     if is_weighted:
         try:
             inspect.signature(function).bind(None, weights=None)
@@ -127,23 +147,27 @@ def median_and_mad(margins: Array, weights: Array | None) -> tuple[Array, Array]
 
 
 def _median(values: Array, weights: Array | None) -> Array:
+    """Return the weighted median of each row, which is the mean of its lower and its upper median."""
     if weights is None:
-        count, values = values.shape[-1], np.sort(values, axis=-1)  # A sort beats NumPy's median.
+        count = values.shape[-1]
+        values = np.sort(values, axis=-1)  # Sorting is faster than np.median.
         return (values[..., (count - 1) // 2] + values[..., count // 2]) / 2
-    values, shares = _in_order(values, weights)
-    excess = shares.cumsum(axis=-1) / np.sum(weights) - 0.5
-    middle = np.stack([(excess > limit).argmax(axis=-1) for limit in (-SUM_ROUNDING, SUM_ROUNDING)], axis=-1)
-    return np.take_along_axis(values, middle, axis=-1).mean(axis=-1)
+    values, sorted_weights = _sort_with_weights(values, weights)
+    excess_over_half = sorted_weights.cumsum(axis=-1) / np.sum(weights) - 0.5
+    lower = (excess_over_half > -SUM_ROUNDING).argmax(axis=-1)
+    upper = (excess_over_half > SUM_ROUNDING).argmax(axis=-1)
+    return np.take_along_axis(values, np.stack([lower, upper], axis=-1), axis=-1).mean(axis=-1)
 
 
-def _in_order(values: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Sort each row, and its weights with it."""
+def _sort_with_weights(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Sort each row, and return it together with the weights in that order. The default weights are 1."""
     if weights is None:
         return np.sort(values, axis=-1), np.ones(values.shape)
     order = values.argsort(axis=-1)
     return np.take_along_axis(values, order, axis=-1), np.asarray(weights, dtype=float)[order]
 
 
-def _share(part: Array, whole: Array, if_zero: float) -> Array:
+def _ratio(numerator: Array, denominator: Array, if_zero: float) -> Array:
+    """Divide entry by entry, and return `if_zero` where the denominator is zero."""
     with np.errstate(over="ignore"):
-        return np.where(whole == 0, if_zero, part / np.where(whole == 0, 1, whole))
+        return np.where(denominator == 0, if_zero, numerator / np.where(denominator == 0, 1, denominator))

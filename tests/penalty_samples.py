@@ -196,10 +196,10 @@ def random_direction(variable, rng):
     return (direction + direction.T) / 2 if variable.ndim == 2 and variable.is_symmetric() else direction
 
 
-def support(s, rules, direction, cap=None):
+def support(s, constraints, direction, cap=None):
     """The largest ``<s, direction>``, among the slacks of norm `cap` at most."""
     limits = [] if cap is None else [cp.norm(cp.vec(s, order="C")) <= cap]
-    return cp.Problem(cp.Maximize(cp.sum(cp.multiply(direction, s))), rules + limits).solve(cp.CLARABEL)
+    return cp.Problem(cp.Maximize(cp.sum(cp.multiply(direction, s))), constraints + limits).solve(cp.CLARABEL)
 
 
 def one_sided_slope(variable, penalty, point, direction, step=1e-8):

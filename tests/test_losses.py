@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")
 @pytest.mark.parametrize(
     "loss", [None, "huber", dm.losses.Custom(derivative=lambda eta, y: np.sign(eta - y))]
 )
-def test_a_fit_through_data_points(loss):
+def test_samples_that_a_fit_passes_through_are_ties(loss):
     design, response = X / 7, y / 3
     beta = np.linalg.solve(design[:3], response[:3])
     residuals = np.sign(design @ beta - response) * (np.arange(26) >= 3)

@@ -23,7 +23,7 @@ VALUES = {
 
 
 @pytest.mark.parametrize("penalty", VALUES, ids=repr)
-def test_a_penalty_against_its_values(penalty):
+def test_the_gradient_and_the_threshold_follow_from_the_values_of_a_penalty(penalty):
     value, grid = VALUES[penalty], np.linspace(0, 10, 20_001)
     assert penalty.gradient(-SIZES) == pytest.approx(
         (value(SIZES - 1e-6) - value(SIZES + 1e-6)) / 2e-6, abs=1e-6

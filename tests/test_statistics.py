@@ -30,7 +30,7 @@ def depth(name, point, cloud, **options):
     return problem.value
 
 
-def alike(name, value):
+def approximately(name, value):
     return pytest.approx(value, rel=2e-3 if name == "projection" else 1e-8)
 
 
@@ -43,30 +43,30 @@ def test_a_statistic_is_its_definition_and_a_weight_is_a_number_of_copies(name, 
 
 
 @EACH
-def test_invariances(name, rng):
-    expected, copies = alike(name, depth(name, POINT, X)), rng.integers(3, size=60)
+def test_the_depth_is_affine_invariant_and_reads_weights_as_copies(name, rng):
+    expected, copies = approximately(name, depth(name, POINT, X)), rng.integers(3, size=60)
     for matrix in (rng.normal(size=(3, 3)), np.diag([1e-30, 1, 1e30]), rng.normal(size=(3, 5))):
         assert depth(name, (POINT + 100) @ matrix, (X + 100) @ dm.data(matrix)) == expected
-    assert depth(name, POINT, X, weights=copies) == alike(
+    assert depth(name, POINT, X, weights=copies) == approximately(
         name, depth(name, POINT, np.repeat(X, copies, axis=0))
     )
 
 
 @pytest.mark.parametrize("size", [2, 12])
-def test_both_programs_as_they_are_usually_written(size, rng):
+def test_zonoid_and_expectile_depth_equal_their_usual_linear_programs(size, rng):
     rows, point = rng.standard_t(3, (150, size)), np.full(size, 0.1)
     balance = {"A_eq": (rows - point).T, "b_eq": np.zeros(size)}
     assert depth("zonoid", point, rows) == pytest.approx(
         -scipy.optimize.linprog(-np.ones(150) / 150, **balance, bounds=(0, 1)).fun
     )
     level, weights = cp.Variable(), cp.Variable(150)
-    rules = [(rows - point).T @ weights == 0, weights >= level, weights <= 1 - level]
+    constraints = [(rows - point).T @ weights == 0, weights >= level, weights <= 1 - level]
     assert depth("expectile", point, rows) == pytest.approx(
-        cp.Problem(cp.Maximize(level), rules).solve(), abs=1e-7
+        cp.Problem(cp.Maximize(level), constraints).solve(), abs=1e-7
     )
 
 
-def test_the_mean_the_boundary_and_beyond():
+def test_the_depth_is_right_at_the_mean_on_the_boundary_and_outside():
     square = [[0, 0], [0, 0.4], [0.4, 0], [0.4, 0.4]]
     points = [[0.2, 0.2], [0.1, 0], [0.4, 0.4], [0.5, 0.2]]
     assert [depth("zonoid", point, square) for point in points] == pytest.approx([1, 1 / 3, 1 / 4, 0])
@@ -87,19 +87,19 @@ def test_weights_that_do_not_balance_prove_nothing(monkeypatch):
     assert (problem.status, problem.lower_bound) == ("upper_bound", 0)
 
 
-@pytest.mark.parametrize("is_turned", [False, True])
-def test_a_mad_of_zero(is_turned, rng):
+@pytest.mark.parametrize("is_transformed", [False, True])
+def test_projection_depth_finds_a_direction_whose_mad_is_zero(is_transformed, rng):
     cloud, matrix = (
         X * np.c_[np.ones((60, 2)), np.arange(60) >= 40],
-        rng.normal(size=(3, 3)) if is_turned else np.eye(3),
+        rng.normal(size=(3, 3)) if is_transformed else np.eye(3),
     )
-    assert depth("projection", POINT @ matrix, cloud @ matrix) < (1e-12 if is_turned else 1e-300)
+    assert depth("projection", POINT @ matrix, cloud @ matrix) < (1e-12 if is_transformed else 1e-300)
     on_it = projection_of(sphere_grid(3) @ (cloud - POINT * [1, 1, 0]).T).min()
     assert 0.9 * on_it < depth("projection", POINT * [1, 1, 0] @ matrix, cloud @ matrix) <= on_it + 1e-3
 
 
 @pytest.mark.parametrize("count", [9, 10])
-def test_more_dimensions_than_half_the_samples(count, rng):
+def test_projection_depth_is_zero_with_more_dimensions_than_half_the_samples(count, rng):
     assert depth("projection", np.zeros(6), rng.normal(size=(count, 6))) < 1e-12
 
 
@@ -109,7 +109,7 @@ def test_a_projection_depth_finds_the_peak_between_clusters(rng):
 
 
 @EACH
-def test_other_influences(name):
+def test_a_statistic_works_with_the_influences_of_other_notions(name):
     """The zonoid and the expectile of whole numbers are checked above, so here the class is the oracle."""
     circle = sphere_grid(2, 4000)
     regression = dm.catalog.regression(BETA[:2], X[:, :2], y, statistic=name)
@@ -123,7 +123,7 @@ def test_other_influences(name):
 
 @EACH
 @pytest.mark.parametrize("case", ["min", "max", "cone", "sparse"])
-def test_with_a_slack_a_cone_or_a_limit(name, case):
+def test_a_statistic_works_with_a_slack_a_cone_or_a_limit(name, case):
     rows, circle = X[:, :2] - [0.8, 0.5], sphere_grid(2, 2000)
     v, s = dm.Direction(2, nonzeros=1 if case == "sparse" else None), cp.Variable(2)
     if case in ("min", "max"):
@@ -184,14 +184,14 @@ def test_a_test_flips_the_signs_under_the_statistic():
         ({"statistic": lambda m: (m - m.mean(axis=0))[..., 0]}, "could not be verified"),
     ],
 )
-def test_what_is_refused(options, message):
+def test_an_invalid_statistic_is_refused(options, message):
     with pytest.raises((dm.DepthError, dm.SolverError), match=message):
         dm.catalog.halfspace(POINT, X, **options).solve()
 
 
 @pytest.mark.parametrize("name", ["expectile", "zonoid"])
 @pytest.mark.parametrize("seed", range(8))
-def test_a_wall_that_a_null_direction_crosses_bars_nothing(name, seed):
+def test_an_inequality_that_a_null_direction_can_satisfy_excludes_nothing(name, seed):
     rng = np.random.default_rng(seed)
     rows, v = rng.integers(-3, 4, (8, 2)), dm.Direction(3)
     flat = dm.Problem(

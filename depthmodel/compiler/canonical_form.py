@@ -1,4 +1,10 @@
-"""The one form that every solver works on."""
+"""The canonical form: the one description of a problem that every solver works on.
+
+Whatever the user declared, the problem is to minimise an objective of the margins ``<z, t_i + a_i(s)>`` over
+the admissible directions ``z``. Here ``z`` is a flat real vector of norm 1, ``t_i`` is the fixed influence of
+sample ``i``, and ``a_i`` is a linear map of the slack ``s``. For each ``z``, the slack is chosen from its
+convex set to minimise or to maximise the objective. `depthmodel.compiler.lowering` builds this form.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,7 +21,23 @@ from depthmodel.utilities.linear_algebra import unit_rows
 
 
 class Guesses(NamedTuple):
-    """What was read as rounding without the user's word, and the influences whose error was estimated."""
+    """What the package took for rounding error in the input, although the user did not say so.
+
+    `depthmodel.problem.rounding_sensitivity` uses this record to check whether a guess changed the depth.
+
+    Attributes
+    ----------
+    has_merged_entries : bool
+        Entries of the data that seemed to differ only by rounding were made equal.
+    has_noisy_direction : bool
+        The influences along some direction were taken for noise.
+    has_noisy_rows : bool
+        The whole influence of some sample was taken for noise, and set to zero.
+    has_rounded_frame : bool
+        Directions were removed whose influence seemed due to a rounded point on a Stiefel manifold.
+    plain_influences : list of Data
+        The arrays that came without an error bound, each with the bound that was estimated for it.
+    """
 
     has_merged_entries: bool
     has_noisy_direction: bool
@@ -30,14 +52,26 @@ class CanonicalForm:
 
     Attributes
     ----------
+    influences : Influences
+        The fixed influences ``t_i``.
+    space : InfluenceSpace
+        The admissible directions.
+    slack : Slack or None
+        The set of the slack ``s``, and the maps ``a_i``.
     sense : {"min", "max"}
-        What is done over the slack ``s`` for each ``z``.
+        Whether the slack is chosen to minimise or to maximise the objective.
+    objective : Objective
+        The function of the margins that is minimised over the directions.
     labels : sequence or None
-        The samples' labels.
+        The labels of the samples.
     unsure_rows : list of int
-        Samples that are not zero, but which noise has left without a sure direction.
-    notes, warnings : list of str
-        What was adjusted in the input, and what in it is probably not what the user meant.
+        The samples whose influence is not zero, but is too uncertain for a lower bound to count on it.
+    notes : list of str
+        Messages for the user about what was adjusted in the input.
+    warnings : list of str
+        Messages about input that is probably not what the user meant.
+    guesses : Guesses
+        What was taken for rounding error.
     """
 
     influences: Influences
@@ -63,18 +97,29 @@ class CanonicalForm:
 
     @property
     def total(self) -> float:
-        """What a count is divided by to give the depth."""
+        """The number by which a count is divided to give the depth."""
         return self.objective.total
 
     def admit(self, directions: Array) -> Array:
-        """Move rows into the space, and to norm 1 unless the objective ignores their length."""
+        """Move each row of `directions` into the influence space.
+
+        The rows get norm 1, except that this step may be skipped if only the signs of the margins matter.
+        """
         space = self.space
         if len(space.cone) or not (self.objective.ignores_scale or space.has_ambient_metric):
-            admitted = [space.admit(direction) for direction in directions]
-            return np.array([space.any_direction() if one is None else one for one in admitted])
+            # A cone, or a norm in a manifold's metric, needs one direction at a time.
+            rows = []
+            for direction in directions:
+                admissible = space.admit(direction)
+                if admissible is None:
+                    admissible = space.any_direction()
+                rows.append(admissible)
+            return np.array(rows)
         directions = space.truncate(space.project(directions))
-        return directions if self.objective.ignores_scale else unit_rows(directions)
+        if self.objective.ignores_scale:
+            return directions
+        return unit_rows(directions)
 
     def errors(self, directions: Array, rows: object = None) -> Array:
-        """Bound the rounding error of the fixed margins."""
+        """Bound the rounding error of the margins without the slack, for the samples `rows` or for all."""
         return self.influences.errors(directions, self.space.noise(directions), rows)

@@ -1,4 +1,12 @@
-"""The rules of the language that can be checked without evaluating anything."""
+"""Check the rules of the language that need no numbers, and sort a declaration by role.
+
+`Problem` calls `check` when it is built, so that a mistake is reported at the line that made it. The margin
+must be linear in the directions and affine in the slacks. A constraint on directions must be linear, a
+constraint on slacks must be convex, and no constraint may mix the two. Every CVXPY variable that is not a
+`Direction` is a slack.
+
+Checks that need the values of data or parameters are made later, in `depthmodel.compiler.lowering`.
+"""
 
 import copy
 from collections.abc import Callable
@@ -7,7 +15,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from depthmodel.compiler import expression_trees as trees
+from depthmodel.compiler.expression_trees import relation
 from depthmodel.errors import DeclarationError
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
@@ -20,11 +28,19 @@ from depthmodel.utilities.global_state import no_warnings
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """An objective with its variables and constraints sorted by role, and any remarks on it.
+    """An objective, with its variables and its constraints sorted by role.
 
-    If `depthmodel.derive` has replaced the candidate, `replacement` holds an explanation for the user, and a
-    function that returns the declaration at the candidate as it was given. The `unsure_rows` are samples
-    whose influence is unknown, which no lower bound may count.
+    Attributes
+    ----------
+    taken_ids : TakenIds
+        The CVXPY ids that are in use, so that a process which unpickles the declaration does not reuse them.
+    notes, warnings : list of str
+        Messages for the user, which are passed on to the result.
+    unsure_rows : list of int
+        The samples whose influence is unknown. No lower bound may count them.
+    replacement : tuple or None
+        This is set if `depthmodel.derive` has replaced the candidate. It holds an explanation for the user,
+        and a function that returns the declaration at the candidate as it was given.
     """
 
     objective: Depth
@@ -48,42 +64,50 @@ class Declaration:
         """Return each parameter with a copy of the value that it has now."""
         if not self.parameters:
             return []
-        with no_warnings():  # CVXPY warns at each reading of a sparse one.
+        with no_warnings():  # CVXPY warns whenever the value of a sparse parameter is read.
             return [(parameter, copy.copy(parameter.value)) for parameter in self.parameters]
 
 
 def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
-    """Sort a declaration, or raise `DeclarationError` at the first breach."""
+    """Sort a declaration by role, or raise `DeclarationError` for the first rule that it breaks."""
     if not isinstance(objective, Depth):
         raise DeclarationError(f"The objective is {objective!r:.80}. Wrap the margin: dm.Depth(margin).")
     terms = objective.margin.summands
-    curved = objective.curvature.directions if objective.curvature else []
-    directions = _unique([term.direction for term in terms] + curved)
-    expressions = [expression for term in terms for expression in _checked_expressions(term)]
-    roles = [(rule, _constrains_directions(rule, directions)) for rule in constraints]
-    on_directions = [rule for rule, is_on_directions in roles if is_on_directions]
-    on_slacks = [rule for rule, is_on_directions in roles if not is_on_directions]
-    taken_ids = check_ids([term.direction for term in terms] + curved + expressions + constraints)
-    slacks = _unique([variable for item in expressions + on_slacks for variable in item.variables()])
+    all_directions = [term.direction for term in terms]  # Two of these may still share an id.
+    if objective.curvature:
+        all_directions += objective.curvature.directions
+    directions = _unique_by_id(all_directions)
+    expressions = [expression for term in terms for expression in _affine_expressions(term)]
+
+    on_directions = []
+    on_slacks = []
+    for constraint in constraints:
+        _check_constraint(constraint, directions)
+        if _directions_in(constraint):
+            on_directions.append(constraint)
+        else:
+            on_slacks.append(constraint)
+
+    taken_ids = check_ids(all_directions + expressions + constraints)
+    slacks = _unique_by_id([variable for item in expressions + on_slacks for variable in item.variables()])
     for slack in slacks:
         if slack.attributes["boolean"] or slack.attributes["integer"]:
             raise DeclarationError(
                 f"The slack {slack.name()} is integer or boolean, so its set is not convex. "
                 "Relax it to bounds."
             )
-    if slacks and objective.curvature:
-        raise DeclarationError(f"Order 2 takes no slack. Remove {slacks[0].name()} or the curvature.")
-    if objective.curvature and (limited := [direction for direction in directions if direction.limit]):
-        raise DeclarationError(
-            f"Order 2 takes no limited direction, and {limited[0].name()} has {limited[0].limit}. Remove "
-            "that or the curvature."
-        )
-    parameters = _unique([p for item in expressions + constraints + slacks for p in item.parameters()])
+    if objective.curvature:
+        _check_order_two(directions, slacks)
+    parameters = _unique_by_id([p for item in expressions + constraints + slacks for p in item.parameters()])
     return Declaration(objective, directions, slacks, on_directions, on_slacks, parameters, taken_ids)
 
 
 def check_ids(roots: list[Any]) -> TakenIds:
-    """Refuse two variables or parameters that CVXPY would take for one, and keep it from making more."""
+    """Refuse two variables or parameters with the same CVXPY id, and keep CVXPY from reusing their ids.
+
+    `roots` are expressions and constraints. CVXPY numbers its objects afresh in each process and takes two
+    objects with one id for the same, so an unpickled object can collide with a new one.
+    """
     leaves: dict[int, Any] = {}
     for node in nodes_of(roots):
         if isinstance(node, cp.Variable | cp.Parameter) and leaves.setdefault(node.id, node) is not node:
@@ -93,7 +117,7 @@ def check_ids(roots: list[Any]) -> TakenIds:
             )
     taken = TakenIds()
     if max(leaves) < taken.below:
-        return taken
+        return taken  # CVXPY's counter is already past all these ids.
     skip_cvxpy_ids(max(leaves) + 1)
     return TakenIds()
 
@@ -105,15 +129,20 @@ def check_values(parameters: list[cp.Parameter]) -> None:
             raise DeclarationError(f"The parameter {parameter.name()} has no value. Set its .value first.")
 
 
-def _unique(leaves: list[Any]) -> list[Any]:
+def _unique_by_id(leaves: list[Any]) -> list[Any]:
     return list({leaf.id: leaf for leaf in leaves}.values())
 
 
-def _checked_expressions(term: Term) -> list[cp.Expression]:
+def _directions_in(item: cp.Expression | cp.Constraint) -> list[Direction]:
+    return [variable for variable in item.variables() if isinstance(variable, Direction)]
+
+
+def _affine_expressions(term: Term) -> list[cp.Expression]:
+    """Return the CVXPY expressions in a term, after checking that they are affine and hold no direction."""
     contents = [factor.content for factor in term.summand.factors] + list(term.summand.multipliers)
     expressions = [content for content in contents if isinstance(content, cp.Expression)]
     for expression in expressions:
-        if any(isinstance(variable, Direction) for variable in expression.variables()):
+        if _directions_in(expression):
             raise DeclarationError(
                 f"In {term}, the influence holds a direction. A margin is linear in the directions; "
                 "declare a slack as cp.Variable."
@@ -126,23 +155,41 @@ def _checked_expressions(term: Term) -> list[cp.Expression]:
     return expressions
 
 
-def _constrains_directions(constraint: Any, directions: list[Direction]) -> bool:
+def _check_order_two(directions: list[Direction], slacks: list[cp.Variable]) -> None:
+    """Refuse a slack or a limit on a direction, neither of which a depth of order 2 can have."""
+    if slacks:
+        raise DeclarationError(f"Order 2 takes no slack. Remove {slacks[0].name()} or the curvature.")
+    for direction in directions:
+        if direction.limit:
+            raise DeclarationError(
+                f"Order 2 takes no limited direction, and {direction.name()} has {direction.limit}. Remove "
+                "that or the curvature."
+            )
+
+
+def _check_constraint(constraint: Any, directions: list[Direction]) -> None:
+    """Refuse a constraint unless it is linear in some of the `directions`, or convex in slacks alone."""
     if not isinstance(constraint, cp.Constraint):
         raise DeclarationError(
             f"{constraint!r:.80} is not a CVXPY constraint. Compare an expression of a direction or a slack."
         )
-    variables = constraint.variables()
-    own = [variable for variable in variables if isinstance(variable, Direction)]
-    if own and len(own) < len(variables):
+    constrained = _directions_in(constraint)
+    limits = [direction.limit for direction in constrained if direction.limit]
+    if constrained and len(constrained) < len(constraint.variables()):
         cause = "mixes a direction and a slack. Constrain each on its own"
-    elif {v.id for v in own} - {direction.id for direction in directions}:
+    elif {direction.id for direction in constrained} - {direction.id for direction in directions}:
         cause = "is on a direction that the margin lacks. Use the margin's own direction"
-    elif limited := [v for v in own if v.limit]:
-        cause = f"is on a direction that has {limited[0].limit} and so takes no constraint. Keep one of them"
-    elif own and not ((read := trees.relation(constraint)) and read[1].is_affine()):
+    elif limits:
+        cause = f"is on a direction that has {limits[0]} and so takes no constraint. Keep one of them"
+    elif constrained and not _is_linear(constraint):
         cause = "is not linear. Write a direction's cone as A @ v == 0 or A @ v >= 0; its norm is always 1"
     elif not constraint.is_dcp() or isinstance(constraint, cp.constraints.FiniteSet):
         cause = "is not convex by the DCP rules. Write it as convex <= concave, or affine == affine"
     else:
-        return bool(own)
+        return
     raise DeclarationError(f"The constraint {describe(constraint)} {cause}.")
+
+
+def _is_linear(constraint: cp.Constraint) -> bool:
+    comparison = relation(constraint)
+    return comparison is not None and comparison.expression.is_affine()

@@ -1,8 +1,15 @@
-"""One flat real vector for all directions, and their constraints as matrices."""
+"""One flat real vector for all the directions of a problem, and their constraints as matrices.
 
+A problem can have several directions, and a direction on a ``Product`` manifold has several factors. Each
+factor takes up one *block* of consecutive coordinates in the flat direction. A complex factor has its real
+parts first, and then its imaginary parts. `DirectionLayout` converts between the flat direction, on which the
+solvers work, and the values of the user's variables.
+"""
+
+import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler import expression_trees as trees
+from depthmodel.compiler.expression_trees import evaluate, relation
 from depthmodel.compiler.linear_maps import linear_map
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError
@@ -13,11 +20,23 @@ from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import consecutive_slices
 
-MAX_CONSTRAINT_ENTRIES = 25 * 10**6  # The constraints are held densely, and their rows are compared in pairs.
+# The most entries that the constraints on the directions may have, either as a dense matrix or as the square
+# matrix that compares their rows in pairs.
+MAX_CONSTRAINT_ENTRIES = 25 * 10**6
 
 
 class DirectionLayout:
-    """Where each factor of each direction lies in the flat vector."""
+    """The place of each factor of each direction in the flat vector.
+
+    Attributes
+    ----------
+    slices : dict
+        The coordinates of each block, under the key ``(direction.id, number of the factor)``.
+    blocks : list of (slice, TangentSpace)
+        The coordinates and the tangent space of each block, in order.
+    size : int
+        The length of the flat vector.
+    """
 
     def __init__(self, directions: list[Direction]) -> None:
         self.directions = directions
@@ -29,38 +48,44 @@ class DirectionLayout:
         self.size = slices[-1].stop
 
     def split(self, flat: Array) -> dict[int, Array]:
-        """Return each direction's value, by its id. Any axes before the last are kept."""
-        return {
-            d.id: join_value(d, [flat[..., self.slices[d.id, part]] for part in range(len(d.tangent_spaces))])
-            for d in self.directions
-        }
+        """Return each direction's value, by its id. Any axes of `flat` before the last are preserved."""
+        values = {}
+        for direction in self.directions:
+            slices = [self.slices[direction.id, part] for part in range(len(direction.tangent_spaces))]
+            values[direction.id] = join_value(direction, [flat[..., where] for where in slices])
+        return values
 
     def join(self, values: dict[int, Array]) -> Array:
-        """Invert `split`."""
+        """Return the flat vector that holds the directions' values, which are given by id."""
         return np.concatenate([part for d in self.directions for part in split_value(d, values[d.id])])
 
     def constraint_rows(self, constraints: list) -> tuple[Array, Array]:
-        """Return the matrices of ``equalities @ z == 0`` and ``cone @ z >= 0``."""
+        """Return the matrices that state linear constraints as ``equalities @ z == 0``, ``cone @ z >= 0``."""
         if not constraints:
             return np.zeros((0, self.size)), np.zeros((0, self.size))
-        rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
         count = sum(constraint.size for constraint in constraints)
         shape = (count, max(count, self.size))
         check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
+        rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
         for constraint in constraints:
-            read = trees.relation(constraint)
-            assert read is not None
-            kind, expression = read
+            comparison = relation(constraint)
+            assert comparison is not None
+            operator, expression = comparison
             if not expression.size:
                 continue
             name = f"The constraint {describe(constraint)}"
-            if data(trees.evaluate(expression), name).value.any():
+            if data(evaluate(expression), name).value.any():
                 raise DeclarationError(
                     f"{name} has a constant term. Directions lie in a cone: compare with 0, as in A @ v >= 0."
                 )
-            variables = VariableLayout(self.directions)
-            units = np.eye(expression.size).reshape(expression.size, *expression.shape)
-            units = np.concatenate([units, 1j * units]) if expression.is_complex() else units
-            gradients = linear_map(expression, variables).adjoint(units)
-            rows[kind].append(np.array([self.join(variables.split(row)) for row in gradients]))
+            rows[operator].append(self._matrix_of(expression))
         return np.vstack(rows["=="]), -np.vstack(rows["<="])
+
+    def _matrix_of(self, expression: cp.Expression) -> Array:
+        """Return the matrix that maps the flat direction to the real coordinates of a linear expression."""
+        variables = VariableLayout(self.directions)
+        unit_arrays = np.eye(expression.size).reshape(expression.size, *expression.shape)
+        if expression.is_complex():
+            unit_arrays = np.concatenate([unit_arrays, 1j * unit_arrays])
+        gradients = linear_map(expression, variables).adjoint(unit_arrays)
+        return np.array([self.join(variables.split(row)) for row in gradients])

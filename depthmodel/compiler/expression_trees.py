@@ -1,11 +1,13 @@
-"""Evaluate CVXPY's expression trees, and recognise a few shapes in them.
+"""Evaluate CVXPY's expression trees, and recognise a few patterns in them.
 
-Nothing here changes a user's variable or patches CVXPY. Whatever is recognised is only a guess, which
-its caller compares with the value of the tree.
+CVXPY evaluates an expression at the values that are stored in its variables. `evaluate` takes the values as
+an argument instead, so nothing here changes a user's variable. The other functions recognise constants,
+comparisons and bounds on norms. CVXPY does not document how it builds its trees, so a recognised pattern
+counts only as a guess until it has been compared with the values of the tree.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -16,21 +18,41 @@ from depthmodel.utilities.cvxpy_internals import Promote, broadcast_to, is_nonpo
 from depthmodel.utilities.cvxpy_objects import dense
 from depthmodel.utilities.tolerances import AGREEMENT
 
+# The values of some CVXPY variables, by their ids.
 Values = dict[int, Any]
+
+# The name of the norm that each of these atoms computes. The 2-norm is recognised separately.
+_NORM_OF_ATOM = {
+    cp.abs: "abs",
+    cp.sigma_max: "spectral",
+    cp.normNuc: "nuclear",
+    cp.norm1: "1",
+    cp.norm_inf: "inf",
+}
+# The argument ``ord`` with which np.linalg.norm computes each norm.
+_NUMPY_ORDERS: dict[str, Any] = {"abs": 1, "1": 1, "2": 2, "inf": np.inf, "spectral": 2, "nuclear": "nuc"}
 
 
 def evaluate(expression: cp.Expression, values: Values | None = None, finite: bool = False) -> Array:
-    """Evaluate at the given variable values, and the others at 0. `finite` reads infinite constants as 0."""
+    """Return the value of an expression. A variable that is missing from `values` is taken as zero.
+
+    If `finite` is true, infinite constants are taken as zero too.
+    """
     with np.errstate(all="ignore"):
         return dense(_evaluate(expression, values or {}, finite)).reshape(expression.shape)
 
 
 def _evaluate(node: cp.Expression, values: Values, finite: bool) -> Any:
+    """Evaluate a tree by recursion. The value of a leaf may be sparse."""
     if isinstance(node, cp.Variable):
-        return values[node.id] if node.id in values else np.zeros(node.shape)
+        if node.id in values:
+            return values[node.id]
+        return np.zeros(node.shape)
     if not node.args:
         value = node.value
-        return np.where(np.isinf(value), 0, value) if finite and not scipy.sparse.issparse(value) else value
+        if finite and not scipy.sparse.issparse(value):
+            return np.where(np.isinf(value), 0, value)
+        return value
     if not node.size:
         return np.zeros(node.shape)
     return dense(node.numeric([_evaluate(arg, values, finite) for arg in node.args])).reshape(node.shape)
@@ -42,39 +64,61 @@ def is_fixed(node: cp.Expression) -> bool:
 
 
 def has_coefficients(node: cp.Expression) -> bool:
-    """Tell whether an expression or a constraint holds any number but zero."""
+    """Tell whether an expression or a constraint holds a nonzero constant or parameter."""
     return any(evaluate(leaf).any() for leaf in [*node.constants(), *node.parameters()])
 
 
-def scalar(node: cp.Expression) -> float | None:
-    """Return the value of a real scalar constant, also if it was promoted to an array."""
+def scalar_value(node: cp.Expression) -> float | None:
+    """Return the value of a real scalar constant, even if it is broadcast, and None for anything else."""
     while isinstance(node, Promote | broadcast_to):
         node = node.args[0]
-    is_scalar = node.size == 1 and is_fixed(node) and not node.is_complex()
-    return float(evaluate(node).item()) if is_scalar else None
+    if node.size == 1 and is_fixed(node) and not node.is_complex():
+        return float(evaluate(node).item())
+    return None
 
 
-def relation(constraint: cp.Constraint) -> tuple[str, Any] | None:
-    """Read a constraint as ``expression == 0`` or ``expression <= 0``; None for a cone."""
+class ZeroComparison(NamedTuple):
+    """A constraint in the form ``expression == 0`` or ``expression <= 0``, as its `operator` says."""
+
+    operator: str
+    expression: cp.Expression
+
+
+def relation(constraint: cp.Constraint) -> ZeroComparison | None:
+    """Restate an equality or an inequality as a comparison with zero. Return None for any other cone."""
     kinds = cp.constraints
     if isinstance(constraint, kinds.Equality | kinds.Zero):
-        return "==", constraint.expr
+        return ZeroComparison("==", constraint.expr)
     if isinstance(constraint, kinds.Inequality) or is_nonpositivity(constraint):
-        return "<=", constraint.expr
-    return ("<=", -constraint.expr) if isinstance(constraint, kinds.NonNeg) else None
+        return ZeroComparison("<=", constraint.expr)
+    if isinstance(constraint, kinds.NonNeg):
+        return ZeroComparison("<=", -constraint.expr)
+    return None
 
 
 @dataclass(frozen=True)
 class NormBound:
-    """A constraint that looks like ``norm(argument) <= radius``, along `axis` or over the whole argument."""
+    """A constraint of the form ``norm(argument) <= radius``, which describes one ball or several.
+
+    Attributes
+    ----------
+    kind : {"abs", "1", "2", "inf", "spectral", "nuclear"}
+        The norm. With ``"abs"``, each entry has a ball of its own.
+    argument : cp.Expression
+        The affine expression inside the norm.
+    axis : int or None
+        The axis along which the norm is taken, or None for a norm of the whole argument.
+    radius : ndarray
+        The radius of each ball.
+    """
 
     kind: str
     argument: cp.Expression
     axis: int | None
     radius: Array
 
-    def grouped(self, array: Array) -> Array:
-        """Arrange an array of the argument's shape with one ball along the first axis after another."""
+    def group_by_ball(self, array: Array) -> Array:
+        """Rearrange an array of the argument's shape so that its first axis runs over the balls."""
         if self.kind == "abs":
             return array.reshape(-1, 1)
         if self.kind in ("spectral", "nuclear"):
@@ -83,40 +127,49 @@ class NormBound:
             return array.reshape(1, -1)
         return np.moveaxis(array, self.axis, -1).reshape(-1, array.shape[self.axis])
 
-    def is_faithful(self, atom: cp.Expression, divisor: float | None) -> bool:
-        """See at a random argument that an atom is this norm, or its square over any `divisor`."""
+    def matches(self, atom: cp.Expression, divisor: float | None) -> bool:
+        """Tell whether an atom equals this norm at a random argument.
+
+        With a `divisor`, the atom must equal the squared norm divided by it.
+        """
         trial = np.random.default_rng(0).normal(size=self.argument.shape)
-        order: Any = {"abs": 1, "1": 1, "2": 2, "inf": np.inf, "spectral": 2, "nuclear": "nuc"}[self.kind]
-        balls = self.grouped(trial)
-        norms = np.linalg.norm(balls, order, axis=1 if balls.ndim == 2 else (1, 2))
-        expected = norms if divisor is None else norms**2 / divisor
-        found = np.ravel(atom.numeric([trial, *map(evaluate, atom.args[1:])]))
-        return found.shape == expected.shape and np.allclose(found, expected, rtol=AGREEMENT, atol=0)
-
-
-_NORMS = {cp.abs: "abs", cp.sigma_max: "spectral", cp.normNuc: "nuclear", cp.norm1: "1", cp.norm_inf: "inf"}
+        balls = self.group_by_ball(trial)
+        expected = np.linalg.norm(balls, _NUMPY_ORDERS[self.kind], axis=1 if balls.ndim == 2 else (1, 2))
+        if divisor is not None:
+            expected = expected**2 / divisor
+        actual = np.ravel(atom.numeric([trial, *map(evaluate, atom.args[1:])]))
+        return actual.shape == expected.shape and np.allclose(actual, expected, rtol=AGREEMENT, atol=0)
 
 
 def norm_bound(constraint: cp.Constraint) -> NormBound | None:
-    """Recognise a bound on one of the norms whose balls have a closed form."""
+    """Recognise a constant bound on one of the norms that `NormBound` lists, or else return None."""
     if not isinstance(constraint, cp.constraints.Inequality):
         return None
     atom, bound = constraint.args
     if not is_fixed(bound) or not atom.args:
         return None
-    limit = evaluate(bound).astype(float)
-    if type(atom) is cp.max and atom.axis is None and atom.args[0].args and limit.size == 1:
-        atom = atom.args[0]
-    kind, divisor, axis = _NORMS.get(type(atom)), None, getattr(atom, "axis", None)
-    if isinstance(atom, cp.quad_over_lin):
-        divisor = scalar(atom.args[1])
+    bound_value = evaluate(bound).astype(float)
+    if type(atom) is cp.max and atom.axis is None and atom.args[0].args and bound_value.size == 1:
+        atom = atom.args[0]  # A bound on the largest of several norms is a bound on each of them.
+
+    kind = _NORM_OF_ATOM.get(type(atom))
+    divisor = None
+    if isinstance(atom, cp.quad_over_lin):  # This is how CVXPY represents a sum of squares.
+        divisor = scalar_value(atom.args[1])
     if (isinstance(atom, cp.Pnorm) and atom.p == 2) or (divisor is not None and divisor > 0):
         kind = "2"
+    axis = getattr(atom, "axis", None)
     if kind is None or not atom.args[0].is_affine() or isinstance(axis, tuple):
         return None
-    needs_matrix = kind in ("spectral", "nuclear")
-    if (limit.size > 1 and limit.shape != atom.shape) or (needs_matrix and atom.args[0].ndim != 2):
+    if bound_value.size > 1 and bound_value.shape != atom.shape:
         return None
-    radius = limit if divisor is None else np.sign(limit) * np.sqrt(np.abs(limit * divisor))
-    reading = NormBound(kind, atom.args[0], axis, np.broadcast_to(radius.ravel(), atom.size))
-    return reading if reading.is_faithful(atom, divisor) else None
+    if kind in ("spectral", "nuclear") and atom.args[0].ndim != 2:
+        return None
+
+    radius = bound_value
+    if divisor is not None:
+        radius = np.sign(bound_value) * np.sqrt(np.abs(bound_value * divisor))
+    guess = NormBound(kind, atom.args[0], axis, np.broadcast_to(radius.ravel(), atom.size))
+    if guess.matches(atom, divisor):
+        return guess
+    return None

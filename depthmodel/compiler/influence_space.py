@@ -1,4 +1,14 @@
-"""The influence space: tangent spaces, cut by linear equalities and a polyhedral cone."""
+"""The influence space: the set of admissible directions.
+
+A flat direction is made of blocks, each of which must lie in its tangent space. The user's constraints cut
+that space further, by linear equalities and by the inequalities of a polyhedral cone. The tangent spaces and
+the equalities define a linear subspace, which is called the *linear hull*.
+
+`InfluenceSpace` projects onto the linear hull by projecting each block, and then removing the components
+along the normals of the equalities. To reach the cone, it moves a direction towards a fixed interior point.
+It finds that point by least squares, or else by a linear program. The program also reveals the implicit
+equalities, which are inequalities that no direction meets strictly.
+"""
 
 import copy
 from functools import cached_property
@@ -19,33 +29,59 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import DEPENDENCE, EPSILON, NEGLIGIBLE, ROUNDING
 
-# Above this many coordinates, a subspace is held as a projection and not as a basis.
+# Above this many coordinates, a subspace is represented by its projection and not by a basis.
 MAX_BASIS_SIZE = 400
+# The rounding error of a projection, relative to the largest entry of its result.
 _PROJECTION_RTOL = 32 * EPSILON
-_CLEARANCE = 0.01  # A point this far inside every wall needs no linear program.
-_BALANCING_ROUNDS = 10  # Rows and columns are scaled in turn this often.
+# After the equalities are imposed, a constrained entry below this fraction of the largest is set to zero.
+_ZERO_RTOL = 4 * EPSILON
+# Least squares aims at the value 1 in every inequality. If it reaches this, no linear program is needed.
+_MIN_CLEARANCE = 0.01
+# The number of times that rows and columns are scaled in turn, to balance the coefficients of a cone.
+_BALANCING_ROUNDS = 10
 
 
 class InfluenceSpace:
     """The admissible directions ``z``: tangent, with ``equalities @ z == 0`` and ``cone @ z >= 0``.
 
-    Projections are orthogonal in the coordinates ``z / scale``, which evens out the data's units.
-    Inequalities that can only hold with equality become equalities, so `cone` has an interior.
-    The `limits` confine some blocks further, to sets that are not convex. No constraint holds those blocks.
+    Projections are orthogonal in the *scaled coordinates* ``z / scale``, which even out the data's units.
+
+    Attributes
+    ----------
+    blocks : list of (slice, TangentSpace)
+        The coordinates and the tangent space of each block.
+    scale : ndarray
+        The unit of each coordinate.
+    equalities, cone : ndarray
+        One row for each constraint. Implicit equalities are moved from `cone` to `equalities`, so the cone
+        has an interior within the linear hull.
+    interior : ndarray
+        A direction strictly inside the cone, or zero if there is no cone.
+    limits : list of (slice, Limit)
+        The blocks that are confined further, to sets that are not convex. No constraint involves them.
+    size, tangent_dimension, dimension : int
+        The number of coordinates, the dimension of the tangent spaces together, and that of the linear hull.
     """
 
     def __init__(
         self, blocks: list[tuple[slice, TangentSpace]], scale: Array, equalities: Array, cone: Array
     ) -> None:
-        self.blocks, self.scale, self.size = blocks, scale, len(scale)
-        self.equalities, self.cone = equalities, cone
-        self._curved = [(where, tangent) for where, tangent in blocks if not tangent.is_full]
+        self.blocks = blocks
+        self.scale = scale
+        self.size = len(scale)
+        self.equalities = equalities
+        self.cone = cone
         self.limits = [(where, tangent.limit) for where, tangent in blocks if tangent.limit]
-        self._constrained = self._held_by(equalities) | self._held_by(cone)
+        # These are the blocks that need a projection, because their tangent space is a proper subspace.
+        self._subspace_blocks = [(where, tangent) for where, tangent in blocks if not tangent.is_full]
+        self._is_constrained = self._occurs_in(equalities) | self._occurs_in(cone)
+        # These orthonormal rows span the normals of the equalities, in the scaled coordinates.
         self._normals = np.zeros((0, self.size))
         self._add_equalities(equalities)
-        self.interior = self._find_interior() if len(cone) else np.zeros(self.size)
-        self._in_equalities = self._held_by(self.equalities)
+        self.interior = np.zeros(self.size)
+        if len(cone):
+            self.interior = self._reduce_cone_and_find_interior()
+        self._is_in_equality = self._occurs_in(self.equalities)
         self.tangent_dimension = sum(tangent.dimension for _, tangent in blocks)
         self.dimension = self.tangent_dimension - len(self._normals)
 
@@ -56,39 +92,49 @@ class InfluenceSpace:
 
     @property
     def has_ambient_metric(self) -> bool:
-        """Whether the norm is the Euclidean one."""
+        """Whether the norm of a direction is the Euclidean norm of its coordinates."""
         return all(tangent.has_ambient_metric for _, tangent in self.blocks)
 
     @property
     def features(self) -> dict[str, str]:
-        """What a proof must handle beyond a whole sphere, each with the words that refuse it."""
+        """The properties that a proof must declare to handle this space, each with its text for a refusal."""
         features = {limit.feature: f"its direction has {limit}" for _, limit in self.limits}
-        return features | {"cone": "it has a cone of directions"} if len(self.cone) else features
+        if len(self.cone):
+            features["cone"] = "it has a cone of directions"
+        return features
 
     def with_inequalities(self, rows: Array) -> "InfluenceSpace":
         """Return the part of this space in which also ``rows @ z >= 0``."""
         return InfluenceSpace(self.blocks, self.scale, self.equalities, np.vstack([self.cone, rows]))
 
-    def within(self, parts: list[TangentSpace]) -> "InfluenceSpace":
-        """Return this space with each limited block replaced by a linear part of it."""
-        remaining = iter(parts)
-        blocks = [(where, next(remaining) if tangent.limit else tangent) for where, tangent in self.blocks]
+    def within(self, subspaces: list[TangentSpace]) -> "InfluenceSpace":
+        """Return this space with the blocks that have a limit replaced, in order, by linear `subspaces`."""
+        remaining = iter(subspaces)
+        blocks = []
+        for where, tangent in self.blocks:
+            if tangent.limit:
+                tangent = next(remaining)
+            blocks.append((where, tangent))
         return InfluenceSpace(blocks, self.scale, self.equalities, self.cone)
 
     def without_cone(self) -> "InfluenceSpace":
-        """Return the linear hull."""
+        """Return this space without its inequalities."""
         hull = copy.copy(self)
-        hull.cone, hull.interior = self.cone[:0], np.zeros(self.size)
+        hull.cone = self.cone[:0]
+        hull.interior = np.zeros(self.size)
         return hull
 
     def project(self, directions: Array) -> Array:
-        """Project rows onto the linear hull."""
-        return directions if self.is_whole else self.project_scaled(directions / self.scale) * self.scale
+        """Project each row onto the linear hull."""
+        if self.is_whole:
+            return directions
+        return self.project_scaled(directions / self.scale) * self.scale
 
     def truncate(self, directions: Array) -> Array:
-        """Move rows of the linear hull onto their limits, and undo any rounding of the exact blocks."""
-        exact = [(where, tangent) for where, tangent in self._curved if tangent.is_exact]
-        directions = directions.copy() if self.limits or exact else directions
+        """Give rows of the linear hull their declared nonzeros, rank and symmetry, as exactly as possible."""
+        exact = [(where, tangent) for where, tangent in self._subspace_blocks if tangent.has_exact_projection]
+        if self.limits or exact:
+            directions = directions.copy()
         for where, limit in self.limits:
             directions[:, where] = limit.nearest(directions[:, where] / self.scale[where]) * self.scale[where]
         for where, tangent in exact:
@@ -96,71 +142,84 @@ class InfluenceSpace:
         return directions
 
     def project_scaled(self, scaled: Array) -> Array:
-        """Project rows that are given in the coordinates ``z / scale``."""
+        """Project each row onto the linear hull. The rows and the result are in the scaled coordinates."""
         scaled = scaled.copy()
-        for where, tangent in self._curved:
-            # Constraints are imposed by orthogonal projections, which an oblique one would undo.
-            is_oblique = self._constrained.any() and not tangent.projects_orthogonally
-            if (tangent.layout.size <= MAX_BASIS_SIZE or is_oblique) and not tangent.is_exact:
+        for where, tangent in self._subspace_blocks:
+            # The constraints are imposed by orthogonal projections, which an oblique projection would undo.
+            is_oblique = self._is_constrained.any() and not tangent.projects_orthogonally
+            if (tangent.layout.size <= MAX_BASIS_SIZE or is_oblique) and not tangent.has_exact_projection:
                 scaled[:, where] = scaled[:, where] @ tangent.basis.T @ tangent.basis
             else:
                 scaled[:, where] = tangent.project(scaled[:, where])
         if len(self._normals):
             scaled -= scaled @ self._normals.T @ self._normals
-            noise = 4 * EPSILON * np.abs(scaled).max(axis=1, keepdims=True)
-            scaled[(np.abs(scaled) < noise) & self._constrained] = 0
+            rounding = _ZERO_RTOL * np.abs(scaled).max(axis=1, keepdims=True)
+            scaled[(np.abs(scaled) < rounding) & self._is_constrained] = 0
         return scaled
 
     @cached_property
     def basis(self) -> Array | None:
-        """Rows that span the linear hull, orthonormal in ``z / scale``; None if that would be large."""
+        """Rows that span the linear hull and are orthonormal after scaling, or None if that is too large."""
         if self.size > MAX_BASIS_SIZE and self.dimension > MAX_THIN_DIMENSION:
             return None
-        return self._any_basis()
+        return self._compute_basis()
 
-    def _any_basis(self) -> Array:
+    def _compute_basis(self) -> Array:
+        """Return the rows of `basis`, however large they are."""
         if self.is_whole:
             return np.diag(self.scale)
-        if not len(self._normals) and all(tangent.is_exact for _, tangent in self.blocks):
+        if not len(self._normals) and all(tangent.has_exact_projection for _, tangent in self.blocks):
             return scipy.linalg.block_diag(*(tangent.basis for _, tangent in self.blocks)) * self.scale
         if self.size <= MAX_BASIS_SIZE:
-            probes = np.eye(self.size)
+            trials = np.eye(self.size)
         elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_THIN_DIMENSION:
             return self.blocks[0][1].basis * self.scale
         else:
-            probes = np.random.default_rng(0).normal(size=(self.dimension + SPARE_PROBES, self.size))
-        vectors = np.linalg.svd(self.project_scaled(probes), full_matrices=False).Vh[: self.dimension]
+            trials = np.random.default_rng(0).normal(size=(self.dimension + SPARE_PROBES, self.size))
+        vectors = np.linalg.svd(self.project_scaled(trials), full_matrices=False).Vh[: self.dimension]
         return self.project_scaled(vectors) * self.scale
 
     def orthonormal_basis(self) -> Array | None:
-        """Return a basis that is orthonormal in the manifolds' own metrics, given a scale of 1."""
+        """Return a basis that is orthonormal in the manifolds' metrics. This assumes that `scale` is 1.
+
+        For the Euclidean metric it is `basis`, which can be None.
+        """
         if self.has_ambient_metric:
             return self.basis
         check_size((self.dimension, self.size), "A basis in the manifold's metric", MAX_BASIS_ENTRIES)
-        basis = self._any_basis() if self.basis is None else self.basis
+        basis = self.basis
+        if basis is None:
+            basis = self._compute_basis()
         return np.linalg.solve(np.linalg.cholesky(self.gram(basis)), basis)
 
     def unmixed(self, basis: Array) -> Array:
-        """Return rows with the span of a basis that are orthonormal in ``z / scale``."""
+        """Return rows that have the span of `basis` and are orthonormal in the scaled coordinates."""
         return np.linalg.qr((basis / self.scale).T).Q.T * self.scale
 
     def gram(self, directions: Array) -> Array:
-        """Return inner products in the manifolds' own metrics."""
+        """Return the matrix of inner products between the rows, in the manifolds' metrics."""
         total = np.zeros((len(directions), len(directions)))
         for where, tangent in self.blocks:
             part = directions[:, where]
-            total += part @ part.T if tangent.has_ambient_metric else tangent.gram(part)
+            if tangent.has_ambient_metric:
+                total += part @ part.T
+            else:
+                total += tangent.gram(part)
         return total
 
     def admit(self, direction: Array) -> Array | None:
-        """Move a nearly admissible direction into the space, at norm 1. None if it vanishes."""
+        """Move one nearly admissible direction into the space, and give it norm 1.
+
+        Return None if almost nothing of the direction is left.
+        """
         direction = self.project(unit_rows(direction / self.scale)[None] * self.scale)[0]
-        # An entry that the projection left at its own rounding is zero, which an unbounded slack can tell.
         if not self.is_whole:
+            # Set the projection's rounding errors to zero, since an unbounded slack could magnify them.
             direction = direction * (np.abs(direction) > self.noise(direction[None])[0])
         if len(self.cone):
-            shortfall = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
-            direction = direction + max(shortfall, 0) * (1 + NEGLIGIBLE) * self.interior
+            # Add just enough of the interior direction to meet the most violated inequality.
+            step = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
+            direction = direction + max(step, 0) * (1 + NEGLIGIBLE) * self.interior
         direction = self.truncate(direction[None])[0]
         if not row_norms(direction / self.scale) > NEGLIGIBLE:
             return None
@@ -170,72 +229,89 @@ class InfluenceSpace:
         return direction / np.sqrt(self.gram(direction[None]).item())
 
     def probes(self, count: int) -> Array:
-        """Return normal vectors in the data's units, the same at every call."""
+        """Return `count` Gaussian vectors in the units of `scale`. They are the same at every call."""
         return np.random.default_rng(0).normal(size=(count, self.size)) * self.scale
 
     def any_direction(self) -> Array:
-        """Return one admissible direction."""
-        start = self.interior if len(self.cone) else self.probes(1)[0]
-        direction = self.admit(start)
+        """Return one admissible direction, the same at every call."""
+        if len(self.cone):
+            direction = self.admit(self.interior)
+        else:
+            direction = self.admit(self.probes(1)[0])
         assert direction is not None
         return direction
 
     def noise(self, directions: Array) -> Array:
-        """Bound how far rounding can have moved each coordinate out of the space."""
-        noise = np.zeros(directions.shape)
-        for where, tangent in self._curved:
-            if not tangent.is_exact:
+        """Bound how far rounding can have moved each entry of each row away from an admissible direction."""
+        errors = np.zeros(directions.shape)
+        for where, tangent in self._subspace_blocks:
+            if not tangent.has_exact_projection:
                 largest = np.abs(directions[:, where] / self.scale[where]).max(axis=1, keepdims=True)
-                noise[:, where] = _PROJECTION_RTOL * largest * self.scale[where]
+                errors[:, where] = _PROJECTION_RTOL * largest * self.scale[where]
         for where, limit in self.limits:
-            noise[:, where] = limit.noise(directions[:, where] / self.scale[where]) * self.scale[where]
-        if np.count_nonzero(self._constrained):
+            scale = self.scale[where]
+            errors[:, where] = limit.rounding_errors(directions[:, where] / scale) * scale
+        if np.count_nonzero(self._is_constrained):
+            # The inequalities add an error only to a direction that lies on the boundary of the cone.
+            is_on_boundary = self._is_on_boundary(directions)[:, None]
+            is_affected = np.where(is_on_boundary, self._is_constrained, self._is_in_equality)
             largest = np.abs(directions / self.scale).max(axis=1, keepdims=True)
-            is_moved = np.where(self._on_a_wall(directions)[:, None], self._constrained, self._in_equalities)
-            noise += _PROJECTION_RTOL * largest * self.scale * is_moved
-        return noise
+            errors += _PROJECTION_RTOL * largest * self.scale * is_affected
+        return errors
 
-    def _held_by(self, rows: Array) -> Array:
-        """Tell which coordinates occur in some constraints, or mirror one that does."""
+    def _occurs_in(self, rows: Array) -> Array:
+        """Tell which coordinates occur in the constraints `rows`, or equal such a coordinate by symmetry."""
         if not len(rows):
             return np.zeros(self.size, dtype=bool)
-        is_held = (rows != 0).any(axis=0)
-        for where, tangent in self._curved:
-            if tangent.is_exact:
-                is_held[where] |= tangent.project(is_held[None, where].astype(float))[0] > 0
-        return is_held
+        occurs = (rows != 0).any(axis=0)
+        for where, tangent in self._subspace_blocks:
+            if tangent.has_exact_projection:
+                occurs[where] |= tangent.project(occurs[None, where].astype(float))[0] > 0
+        return occurs
 
-    def _on_a_wall(self, directions: Array) -> Array:
-        """Tell for which directions rounding leaves it open whether they are inside the cone."""
+    def _is_on_boundary(self, directions: Array) -> Array:
+        """Tell which directions meet some inequality of the cone with equality, up to rounding."""
         rounding = _PROJECTION_RTOL * (np.abs(directions) @ np.abs(self.cone).T)
         return (np.abs(directions @ self.cone.T) < rounding).any(axis=1)
 
     def _add_equalities(self, rows: Array) -> None:
+        """Extend the orthonormal normals so that the projection also imposes ``rows @ z == 0``."""
         if len(rows):
             rows = self.project_scaled(unit_rows(rows * self.scale))
             _, values, vectors = np.linalg.svd(np.vstack([self._normals, rows]), full_matrices=False)
             self._normals = vectors[values > DEPENDENCE]
 
-    def _find_interior(self) -> Array:
+    def _reduce_cone_and_find_interior(self) -> Array:
+        """Return a direction strictly inside the cone, after removing the inequalities that allow none.
+
+        An inequality that is zero on the whole linear hull is dropped. An implicit equality is moved to the
+        equalities.
+        """
         rows = self.project_scaled(unit_rows(self.cone * self.scale))
         norms = row_norms(rows)
-        acting = norms > DEPENDENCE
-        self.cone, rows = self.cone[acting], unit_rows(rows[acting])
+        is_nonzero = norms > DEPENDENCE
+        self.cone = self.cone[is_nonzero]
+        rows = unit_rows(rows[is_nonzero])
         if not len(rows):
             return np.zeros(self.size)
-        if self._curved or len(self._normals):
-            # The projection's rounding would open a wedge between opposite walls, so keep to their span.
+
+        if self._subspace_blocks or len(self._normals):
+            # After the rounding of the projection, two opposite inequalities would leave a thin wedge between
+            # them. Working within the numerical span of the rows closes it.
             _, values, axes = np.linalg.svd(rows, full_matrices=False)
-            span = axes[values > max(DEPENDENCE, _PROJECTION_RTOL / norms[acting].min())]
+            span = axes[values > max(DEPENDENCE, _PROJECTION_RTOL / norms[is_nonzero].min())]
             inside, is_strict = strictly_inside(rows @ span.T)
             inside = inside @ span
         else:
             inside, is_strict = strictly_inside(rows)
-        if not is_strict.all() and not self._curved:
-            # HiGHS drops coefficients under 1e-9, so in the data's units a cone can pass for a flat one.
-            balanced, is_strict_there = _inside_in_balanced_units(self.cone, self.equalities)
-            if (is_strict_there > is_strict).any():
-                inside, is_strict = balanced / self.scale, is_strict_there
+
+        if not is_strict.all() and not self._subspace_blocks:
+            # HiGHS drops coefficients under 1e-9, so in the data's units a cone can seem to have no interior.
+            balanced, is_strict_if_balanced = _inside_in_balanced_units(self.cone, self.equalities)
+            if (is_strict_if_balanced > is_strict).any():
+                inside = balanced / self.scale
+                is_strict = is_strict_if_balanced
+
         if not is_strict.all():
             self.equalities = np.vstack([self.equalities, self.cone[~is_strict]])
             self._add_equalities(self.cone[~is_strict])
@@ -244,29 +320,42 @@ class InfluenceSpace:
 
 
 def _inside_in_balanced_units(cone: Array, equalities: Array) -> tuple[Array, Array]:
-    """Do as `strictly_inside`, in the units that bring all coefficients nearest to one size."""
+    """Call `strictly_inside` in units that bring the coefficients near to one size, and convert its result.
+
+    The units come from geometric-mean scaling, which centres the logarithms of the nonzero coefficients by
+    rows and by columns in turn.
+    """
     rows = np.vstack([cone, equalities, -equalities])
     sizes = np.abs(rows)
     is_entry = sizes > ROUNDING * sizes.max(axis=1, keepdims=True)  # Scaling must not magnify a rounded zero.
     logs = np.log2(np.where(is_entry, sizes, 1))
-    powers = np.zeros(rows.shape[1])
+    column_logs = np.zeros(rows.shape[1])
     for _ in range(_BALANCING_ROUNDS):
-        by_row = ((logs - powers) * is_entry).sum(axis=1) / np.maximum(is_entry.sum(axis=1), 1)
-        powers = ((logs - by_row[:, None]) * is_entry).sum(axis=0) / np.maximum(is_entry.sum(axis=0), 1)
-    units = np.exp2(-np.rint(powers))
+        row_logs = ((logs - column_logs) * is_entry).sum(axis=1) / np.maximum(is_entry.sum(axis=1), 1)
+        column_logs = ((logs - row_logs[:, None]) * is_entry).sum(axis=0) / np.maximum(
+            is_entry.sum(axis=0), 1
+        )
+    units = np.exp2(-np.rint(column_logs))
     point, is_strict = strictly_inside(unit_rows(rows * is_entry * units))
     return point * units, is_strict[: len(cone)]
 
 
 def strictly_inside(rows: Array) -> tuple[Array, Array]:
-    """Return a point with ``rows @ point >= 0`` that is strict wherever any is, and where that is."""
+    """Return a point in the relative interior of the cone ``rows @ point >= 0``, and its strict inequalities.
+
+    The second value has one boolean per row. The point meets each inequality strictly if any point does.
+    """
     count, size = rows.shape
+    # First try to solve ``rows @ point == 1``. If the rows are orthonormal, their sum does so.
     point = rows.sum(axis=0)
-    if np.abs(rows @ point - 1).max() > NEGLIGIBLE:  # Orthogonal walls need no solve.
+    if np.abs(rows @ point - 1).max() > NEGLIGIBLE:
         point = np.linalg.lstsq(rows, np.ones(count))[0]
-    # Walls that are opposite up to rounding leave a far point, whose clearance is that rounding alone.
-    if (rows @ point - DEPENDENCE * np.abs(rows) @ np.abs(point)).min() > _CLEARANCE:
+    # Rows that are opposite up to rounding give a huge point, which is inside only by that rounding.
+    if (rows @ point - DEPENDENCE * np.abs(rows) @ np.abs(point)).min() > _MIN_CLEARANCE:
         return point, np.ones(count, dtype=bool)
+
+    # Maximise sum(t) subject to ``rows @ point >= t`` and ``0 <= t <= 1``. A point of a cone can be scaled
+    # up, so at the optimum t is 1 for each inequality that can be strict, and 0 for the others.
     solution = scipy.optimize.linprog(
         np.r_[np.zeros(size), -np.ones(count)],
         A_ub=np.hstack([-rows, np.eye(count)]),

@@ -1,7 +1,16 @@
-"""The linear part of a CVXPY affine expression, as a map on flat vectors.
+"""The linear part of an affine CVXPY expression, as a map on flat vectors.
 
-Reading the tree saves time and memory. Each reading is compared with the expression's own values, and
-where they differ the map is found from those values alone.
+A slack enters the margins through an affine expression, and the solvers apply that map and its adjoint very
+often. There are two ways to obtain the map.
+
+- *Reading* walks the expression tree and composes the maps of its atoms. It is fast, and it keeps a matrix
+  product in factored form. But it relies on how CVXPY builds its trees.
+- *Probing* evaluates the expression at each coordinate vector, and collects the results as a sparse matrix.
+  It works for any affine expression, but takes one evaluation per coordinate.
+
+`linear_map` reads first, compares the result with the expression's own value at a random point, and probes if
+the two differ. `selection` and `matrix_by_rows` find two common kinds of sparse matrix with a number of
+evaluations that is only logarithmic in the size.
 """
 
 import math
@@ -19,7 +28,7 @@ from depthmodel.compiler.affine_atoms import (
     is_affine_atom,
     is_input,
 )
-from depthmodel.compiler.expression_trees import evaluate, has_coefficients, scalar
+from depthmodel.compiler.expression_trees import evaluate, has_coefficients, scalar_value
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import InputError
 from depthmodel.language.printing import describe
@@ -35,33 +44,45 @@ from depthmodel.utilities.cvxpy_objects import dense
 from depthmodel.utilities.linear_algebra import ArrayLayout, consecutive_slices
 from depthmodel.utilities.tolerances import ROUNDING
 
-MAX_PROBED_ENTRIES = 10**10  # Probing evaluates once per entry of the variables. This many take a minute.
-_FEW_PROBES = 40  # Up to this many cost no more than looking for a selection.
-_READING_RTOL = 1e-11  # A reading and the tree round differently, but by less than this.
-_FAR_BITS = 120  # A point this far beyond a constant is out of reach of its rounding.
-_MAX_BITS = 900  # This leaves the coefficients room below overflow.
+# Probing may compute this many entries over all its evaluations, which takes about a minute.
+MAX_PROBED_ENTRIES = 10**10
+# Up to this many coordinates, probing each one costs no more than calling `selection` first.
+_MAX_DIRECT_PROBES = 40
+# A map that was read rounds differently from the expression, but by less than this relative error.
+_READING_RTOL = 1e-11
+# Points are scaled up to this many bits beyond an expression's constant, which then cannot affect the result.
+_MAGNIFICATION_BITS = 120
+# Points are scaled by at most this many bits, so that their products with the coefficients do not overflow.
+_MAX_MAGNIFICATION_BITS = 900
+# At such a point, a result within this multiple of the constant is left over from the constant, and is zero.
+_LEFTOVER_FACTOR = 4
 
-Multiple = tuple[float, cp.Expression]  # A number times an expression.
+# A pair that stands for a number times an expression.
+Multiple = tuple[float, cp.Expression]
 
 
 @dataclass(frozen=True)
 class LinearMap:
-    """A real-linear map from flat variables to arrays, and its adjoint. Both act on stacks."""
+    """A linear map from flat real vectors to arrays, together with its adjoint.
+
+    Both functions take a stack of arguments along the first axis. For complex arrays, the adjoint belongs to
+    the real part of the Hermitian inner product.
+    """
 
     forward: Callable[[Array], Array]
     adjoint: Callable[[Array], Array]
 
     def then(self, forward: Callable[[Array], Array], adjoint: Callable[[Array], Array]) -> "LinearMap":
-        """Compose with a further map."""
+        """Return the map that applies this one and then `forward`, whose adjoint is `adjoint`."""
         return LinearMap(lambda s: forward(self.forward(s)), lambda z: self.adjoint(adjoint(z)))
 
-    def times(self, factor: float) -> "LinearMap":
-        """Multiply by a number."""
+    def times(self, factor: float | Array) -> "LinearMap":
+        """Return this map multiplied by a number."""
         return self.then(lambda a: a * factor, lambda z: z * factor)
 
     @staticmethod
     def sum(maps: list["LinearMap"]) -> "LinearMap":
-        """Add maps with one range."""
+        """Return the sum of some maps whose results have the same shape."""
         if len(maps) == 1:
             return maps[0]
         return LinearMap(
@@ -70,31 +91,57 @@ class LinearMap:
         )
 
 
+def linear_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
+    """Return the linear part of an affine expression, as a map of the flat vector that `layout` describes."""
+    linear = _read_map(node, layout)
+    if isinstance(node, cp.Variable) or _matches_expression(linear, node, layout):
+        return linear
+    return _probed_map(node, layout)
+
+
 def linear_values(
     expression: cp.Expression, layout: VariableLayout, points: Iterable[Array]
 ) -> Iterator[Array]:
-    """Evaluate an affine expression, less its constant, at each flat point."""
+    """Yield the value of the linear part of an affine expression at each of some flat points.
+
+    Subtracting a large constant would lose the small coefficients to rounding. So each point is multiplied by
+    a huge power of two, beside which the constant vanishes, and the result is divided by it again.
+    """
     constant = evaluate(expression, finite=True)
     exponent = int(np.frexp(np.abs(constant).max(initial=0))[1])
-    far = 2.0 ** min(max(exponent, 0) + _FAR_BITS, _MAX_BITS)
+    magnification = 2.0 ** min(max(exponent, 0) + _MAGNIFICATION_BITS, _MAX_MAGNIFICATION_BITS)
     for point in points:
-        values = evaluate(expression, layout.split(point * far), finite=True) - constant
-        # Terms that cancel out there take the constant with them, which leaves only its negative.
-        yield np.where(np.abs(values) <= 4 * np.abs(constant), 0, values) / far
+        values = evaluate(expression, layout.split(point * magnification), finite=True) - constant
+        # Huge terms that cancel absorb the constant, so the subtraction leaves its negative in place of zero.
+        yield np.where(np.abs(values) <= _LEFTOVER_FACTOR * np.abs(constant), 0, values) / magnification
+
+
+def trial_point(layout: VariableLayout) -> Array:
+    """Return a fixed random point, at which two different linear maps almost surely differ."""
+    return np.random.default_rng(0).uniform(1, 2, layout.size)
 
 
 def summands(node: cp.Expression, layout: VariableLayout | None, has_samples: bool) -> list[Multiple]:
-    """Split a sum into scalar multiples of expressions, undoing broadcasts along any sample axis."""
-    parts = list(_read_summands(node, 1.0, has_samples))
-    if parts[0][1] is node:
-        return parts
-    values = None if layout is None else layout.split(trial_point(layout))
-    whole, pieces = evaluate(node, values), [factor * evaluate(part, values) for factor, part in parts]
-    agrees = np.abs(sum(pieces) - whole) <= _READING_RTOL * sum(map(np.abs, pieces))
-    return parts if agrees.all() else [(1.0, node)]
+    """Split an expression into a sum of scalar multiples of expressions.
+
+    If it `has_samples` along its first axis, a summand that was broadcast along that axis is returned without
+    the axis. The split is checked at a random point, and the expression is left whole if that check fails.
+    """
+    multiples = list(_read_summands(node, 1.0, has_samples))
+    if multiples[0][1] is node:
+        return multiples
+    values = None
+    if layout is not None:
+        values = layout.split(trial_point(layout))
+    whole = evaluate(node, values)
+    terms = [factor * evaluate(part, values) for factor, part in multiples]
+    if (np.abs(sum(terms) - whole) <= _READING_RTOL * sum(map(np.abs, terms))).all():
+        return multiples
+    return [(1.0, node)]
 
 
 def _read_summands(node: cp.Expression, factor: float, has_samples: bool) -> Iterator[Multiple]:
+    """Yield the summands of ``factor * node`` as `summands` does, but without the check."""
     if isinstance(node, AddExpression) and all(arg.shape == node.shape for arg in node.args):
         for arg in node.args:
             yield from _read_summands(arg, factor, has_samples)
@@ -102,81 +149,82 @@ def _read_summands(node: cp.Expression, factor: float, has_samples: bool) -> Ite
         yield from _read_summands(node.args[0], -factor, has_samples)
     elif has_samples and isinstance(node, broadcast_to) and node.args[0].shape == node.shape[1:]:
         yield factor, node.args[0]
-    elif (multiple := _as_multiple(node)) is not None and multiple[1].shape == node.shape:
-        yield from _read_summands(multiple[1], factor * multiple[0], has_samples)
     else:
-        yield factor, node
+        inner_factor, rest = _split_off_scalar(node)
+        if rest is not node and rest.shape == node.shape:
+            yield from _read_summands(rest, factor * inner_factor, has_samples)
+        else:
+            yield factor, node
 
 
-def _as_multiple(node: cp.Expression) -> Multiple | None:
-    if isinstance(node, DivExpression) and (divisor := scalar(node.args[1])):
-        return 1 / divisor, node.args[0]
+def _split_off_scalar(node: cp.Expression) -> Multiple:
+    """Write a product or a quotient with a scalar as a multiple. Any other node is 1 times itself."""
+    if isinstance(node, DivExpression):
+        divisor = scalar_value(node.args[1])
+        if divisor:
+            return 1 / divisor, node.args[0]
     if isinstance(node, cp.multiply):
         for constant, rest in (node.args, node.args[::-1]):
-            if (factor := scalar(constant)) is not None:
+            factor = scalar_value(constant)
+            if factor is not None:
                 return factor, rest
-    return None
+    return 1.0, node
 
 
-def linear_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
-    """Return the linear part of an affine expression, without a matrix where its structure allows."""
-    reading = _read_map(node, layout)
-    if isinstance(node, cp.Variable) or _is_faithful(reading, node, layout):
-        return reading
-    return _probed_map(node, layout)
-
-
-def trial_point(layout: VariableLayout) -> Array:
-    """Return a point at which two different linear maps almost surely differ."""
-    return np.random.default_rng(0).uniform(1, 2, layout.size)
-
-
-def _is_faithful(reading: LinearMap, node: cp.Expression, layout: VariableLayout) -> bool:
-    """Compare a map and its adjoint with the expression at a random point."""
+def _matches_expression(linear: LinearMap, node: cp.Expression, layout: VariableLayout) -> bool:
+    """Tell whether a map and its adjoint agree with the linear part of an expression at a random point."""
     point = trial_point(layout)
-    (image,) = linear_values(node, layout, [point])
+    (expected,) = linear_values(node, layout, [point])
     weights = np.random.default_rng(1).normal(size=node.shape)
     try:
-        forward, costs = reading.forward(point[None])[0], reading.adjoint(weights[None])[0]
+        image = linear.forward(point[None])[0]
+        adjoint_image = linear.adjoint(weights[None])[0]
     except ValueError:
         return False
-    allowed = _READING_RTOL * np.abs(image).max()
+    tolerance = _READING_RTOL * np.abs(expected).max()
     return bool(
-        forward.shape == image.shape
-        and np.abs(forward - image).max() <= allowed
-        and abs(costs @ point - np.vdot(weights, image).real) <= allowed * node.size
+        image.shape == expected.shape
+        and np.abs(image - expected).max() <= tolerance
+        and abs(adjoint_image @ point - np.vdot(weights, expected).real) <= tolerance * node.size
     )
 
 
 def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
-    """Compose the maps of the atoms. A subtree is probed if its first atom cannot be read."""
+    """Compose the maps of the atoms in a tree. A subtree is probed if the atom at its root cannot be read."""
     if any(part.is_complex() for part in [node, *node.args]):
         return _probed_map(node, layout)
     if isinstance(node, cp.Variable):
         return block_map(layout.layouts[node.id], layout.slices[node.id], layout.size)
-    free = [arg for arg in node.args if is_input(arg)]
-    if not free or not is_affine_atom(node):
+    inputs = [arg for arg in node.args if is_input(arg)]
+    if not inputs or not is_affine_atom(node):
         return _probed_map(node, layout)
+
+    # A sum or a scalar multiple needs no matrix.
     terms = [(factor, part) for factor, part in _read_summands(node, 1.0, False) if is_input(part)]
     if terms and terms[0][1] is not node:
         return LinearMap.sum([_read_map(part, layout).times(factor) for factor, part in terms])
+
     fixed = fixed_arguments(node)
-    factors = [value for value in fixed if value is not None and value.ndim == 2]
-    if type(node) is MulExpression and factors and free[0].ndim in (1, 2):
-        return _product_map(node, dense(factors[0]), layout)
+    fixed_matrices = [value for value in fixed if value is not None and value.ndim == 2]
+    if type(node) is MulExpression and fixed_matrices and inputs[0].ndim in (1, 2):
+        return _product_map(node, dense(fixed_matrices[0]), layout)
+
     matrix = atom_matrix(node, fixed)
     if matrix is None:
         return _probed_map(node, layout)
     maps = []
-    for arg, columns in zip(free, consecutive_slices([arg.size for arg in free])):
-        block = matrix if len(free) == 1 else matrix[:, columns]
-        step = _matrix_map(block, arg.shape, node.shape)
-        maps.append(_read_map(arg, layout).then(step.forward, step.adjoint))
+    for arg, columns in zip(inputs, consecutive_slices([arg.size for arg in inputs])):
+        block = matrix if len(inputs) == 1 else matrix[:, columns]
+        atom_map = _matrix_map(block, arg.shape, node.shape)
+        maps.append(_read_map(arg, layout).then(atom_map.forward, atom_map.adjoint))
     return LinearMap.sum(maps)
 
 
 def _product_map(node: cp.Expression, factor: Array, layout: VariableLayout) -> LinearMap:
-    """Read a matrix product. Its own matrix would repeat the factor for each column of the other side."""
+    """Return the map of a matrix product with a fixed `factor`, and apply that factor directly.
+
+    The matrix of the whole product would repeat the factor for each row or column of the other side.
+    """
     left, right = node.args
     if is_input(left):
         return _read_map(left, layout).then(lambda a: a @ factor, lambda z: z @ factor.T)
@@ -186,7 +234,7 @@ def _product_map(node: cp.Expression, factor: Array, layout: VariableLayout) -> 
 
 
 def block_map(layout: ArrayLayout, where: slice, size: int) -> LinearMap:
-    """Return the map from flat vectors to the array that lies in some of their entries."""
+    """Return the map that takes the entries `where` of a flat vector of length `size`, as an array."""
 
     def adjoint(arrays: Array) -> Array:
         flat = np.zeros((len(arrays), size))
@@ -197,57 +245,74 @@ def block_map(layout: ArrayLayout, where: slice, size: int) -> LinearMap:
 
 
 def selection(expression: cp.Expression, layout: VariableLayout) -> tuple[Array, Array] | None:
-    """Write each entry of the linear part as ``slope * s[index]``, if it depends on one variable at most."""
-    point = trial_point(layout)
+    """Return ``indices, slopes`` such that the linear part of an expression is ``slopes * s[indices]``.
+
+    Both have the shape of the expression. Return None if some entry depends on more than one coordinate of
+    the flat vector ``s``.
+    """
+    # If the map has that form, the point (1, 1, ...) reveals the slopes, and (0, 1, 2, ...) the indices.
     slopes, numbered = linear_values(expression, layout, [np.ones(layout.size), np.arange(layout.size)])
     indices = np.rint((numbered / np.where(slopes == 0, 1, slopes)).real).clip(0, layout.size - 1).astype(int)
-    # However small its share, any other variable shows once an entry's own is set to zero. Two
-    # variables differ in some bit of their numbers, so a few halves stand in for all pairs.
-    used = np.unique(indices[slopes != 0])
-    numbers = np.zeros(layout.size, dtype=int)
-    numbers[used] = np.arange(1, len(used) + 1)
-    bits = [numbers & (1 << bit) > 0 for bit in range(max(len(used), 1).bit_length())]
-    halves = [*bits, *map(np.logical_not, bits)] if has_coefficients(expression) else [numbers >= 0]
-    images = linear_values(expression, layout, (np.where(half, point, 0) for half in halves))
-    for half, image in zip(halves, images):
-        kept = np.where(half[indices], slopes, 0)
-        if not (np.abs(image - kept * point[indices]) <= ROUNDING * np.abs(kept)).all():
+
+    if has_coefficients(expression):
+        # A second coordinate with a tiny coefficient shows only when the entry's main coordinate is zero. So
+        # number the main coordinates, and switch them on and off by each bit of their number. Any two
+        # numbers differ in some bit, so this separates every pair.
+        used = np.unique(indices[slopes != 0])
+        numbers = np.zeros(layout.size, dtype=int)
+        numbers[used] = np.arange(1, len(used) + 1)
+        has_bit = [numbers & (1 << bit) > 0 for bit in range(max(len(used), 1).bit_length())]
+        masks = [*has_bit, *map(np.logical_not, has_bit)]
+    else:
+        masks = [np.ones(layout.size, dtype=bool)]
+
+    point = trial_point(layout)
+    images = linear_values(expression, layout, (np.where(mask, point, 0) for mask in masks))
+    for mask, image in zip(masks, images):
+        active_slopes = np.where(mask[indices], slopes, 0)
+        if not (np.abs(image - active_slopes * point[indices]) <= ROUNDING * np.abs(active_slopes)).all():
             return None
     return indices, slopes
 
 
 def matrix_by_rows(linear: LinearMap, shape: tuple[int, ...]) -> csr_array | None:
-    """Return the matrix of a map to real arrays, if each variable moves one row of them at most.
+    """Return the matrix of a map to real arrays of this `shape`, if each coordinate affects one row at most.
 
-    That takes a few adjoints, in place of one image per variable.
+    Otherwise return None. This suits a slack of which each sample has its own entries. It applies the adjoint
+    a few times, where probing would apply the map once for each coordinate.
     """
-    count, width = shape[0], math.prod(shape[1:])
+    count = shape[0]
+    width = math.prod(shape[1:])
     weights = np.random.default_rng(0).uniform(1, 2, (count, width))
 
     def adjoint(array: Array) -> Array:
         return linear.adjoint(array.reshape(1, *shape))[0]
 
-    # Two rows differ in some bit of their numbers, so a variable that moves both shows in both halves.
-    owners = np.zeros(len(adjoint(weights)), dtype=int)
+    # Find the row of each coordinate one bit at a time. Two rows differ in some bit of their numbers, so a
+    # coordinate that affects both shows up among the rows with that bit and among those without it.
+    row_of_coordinate = np.zeros(len(adjoint(weights)), dtype=int)
     for bit in range((count - 1).bit_length()):
-        half = np.arange(count)[:, None] & (1 << bit) > 0
-        is_in_half = adjoint(weights * half) != 0
-        if (is_in_half & (adjoint(weights * ~half) != 0)).any():
+        has_bit = np.arange(count)[:, None] & (1 << bit) > 0
+        affects_rows_with_bit = adjoint(weights * has_bit) != 0
+        affects_other_rows = adjoint(weights * ~has_bit) != 0
+        if (affects_rows_with_bit & affects_other_rows).any():
             return None
-        owners[is_in_half] += 1 << bit
-    rows, columns, entries = [], [], []
-    for place in range(width):
-        slopes = adjoint(np.eye(1, width, place).repeat(count, axis=0))
-        acting = np.flatnonzero(slopes)
-        rows.append(owners[acting] * width + place)
-        columns.append(acting)
-        entries.append(slopes[acting])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return csr_array((np.concatenate(entries), places), (count * width, len(owners)))
+        row_of_coordinate[affects_rows_with_bit] += 1 << bit
+
+    rows = []
+    columns = []
+    entries = []
+    for position in range(width):
+        slopes = adjoint(np.eye(1, width, position).repeat(count, axis=0))
+        nonzero = np.flatnonzero(slopes)
+        rows.append(row_of_coordinate[nonzero] * width + position)
+        columns.append(nonzero)
+        entries.append(slopes[nonzero])
+    return _assemble(rows, columns, entries, (count * width, len(row_of_coordinate)))
 
 
 def _matrix_map(matrix: csr_array, source: tuple[int, ...], target: tuple[int, ...]) -> LinearMap:
-    """Return the map of a matrix, from real arrays of one shape to arrays of another."""
+    """Return the map of a matrix, from real arrays of the shape `source` to arrays of the shape `target`."""
     transpose = matrix.conj(copy=False).T
 
     def multiply(factor: csr_array, arrays: Array, shape: tuple[int, ...]) -> Array:
@@ -262,26 +327,39 @@ def _probed_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
 
 
 def probed_matrix(node: cp.Expression, layout: VariableLayout) -> csr_array:
-    """Return the matrix of the linear part, from the expression's values alone."""
-    indices, shape = layout.indices(node), (node.size, layout.size)
-    if len(indices) > _FEW_PROBES and (selected := selection(node, layout)):
-        chosen, slopes = map(np.ravel, selected)
-        return csr_array((slopes, (np.arange(node.size), chosen)), shape)
+    """Return the matrix of the linear part of an affine expression, using only the expression's values."""
+    indices = layout.indices(node)
+    shape = (node.size, layout.size)
+    if len(indices) > _MAX_DIRECT_PROBES:
+        selected = selection(node, layout)
+        if selected is not None:
+            selected_indices, slopes = map(np.ravel, selected)
+            return csr_array((slopes, (np.arange(node.size), selected_indices)), shape)
     if len(indices) * max(shape) > MAX_PROBED_ENTRIES:
-        raise _too_large(node)
-    rows, columns, entries, count = [], [], [], 0
-    units = (np.eye(1, layout.size, index)[0] for index in indices)
-    for index, image in zip(indices, linear_values(node, layout, units)):
-        rows.append(np.flatnonzero(image))
-        columns.append(np.full(len(rows[-1]), index))
-        entries.append(image.ravel()[rows[-1]])
-        if (count := count + len(rows[-1])) > MAX_COEFFICIENTS:
-            raise _too_large(node)
-    places = np.concatenate(rows), np.concatenate(columns)
-    return csr_array((np.concatenate(entries), places), shape)
+        raise _size_error(node)
+
+    rows = []
+    columns = []
+    entries = []
+    count = 0
+    coordinate_vectors = (np.eye(1, layout.size, index)[0] for index in indices)
+    for index, image in zip(indices, linear_values(node, layout, coordinate_vectors)):
+        nonzero = np.flatnonzero(image)
+        rows.append(nonzero)
+        columns.append(np.full(len(nonzero), index))
+        entries.append(image.ravel()[nonzero])
+        count += len(nonzero)
+        if count > MAX_COEFFICIENTS:
+            raise _size_error(node)
+    return _assemble(rows, columns, entries, shape)
 
 
-def _too_large(node: cp.Expression) -> InputError:
+def _assemble(rows: list, columns: list, entries: list, shape: tuple[int, int]) -> csr_array:
+    """Build a sparse matrix from batches of its nonzero entries, with their row and column numbers."""
+    return csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape)
+
+
+def _size_error(node: cp.Expression) -> InputError:
     return InputError(
         f"{describe(node)} mixes so many entries that it is past the size limit. "
         "Write it with matrix products, or use a smaller variable."

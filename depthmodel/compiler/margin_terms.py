@@ -1,17 +1,35 @@
-"""Sort the terms of a margin into fixed influences and slack maps."""
+"""Sort the terms of a margin into fixed influences and maps of the slack.
+
+`MarginParts` goes through the terms that the user wrote, and puts each into one of four places:
+
+- Data that differ by sample become a `DenseTerm`, or an `OuterTerm` if they are an outer product.
+- Data that all samples share are added to the offset.
+- A slack that all samples share becomes a `LinearMap` from the flat slack to the shift.
+- A slack that differs by sample becomes a sparse matrix.
+
+It also puts labelled rows and columns in one order, and estimates the rounding error of arrays that came
+without a bound. `depthmodel.compiler.lowering` builds the canonical form from the result.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler import expression_trees as trees
-from depthmodel.compiler import linear_maps
 from depthmodel.compiler.direction_layout import DirectionLayout
+from depthmodel.compiler.expression_trees import evaluate
 from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
-from depthmodel.compiler.linear_maps import MAX_PROBED_ENTRIES, LinearMap, block_map, linear_map, summands
+from depthmodel.compiler.linear_maps import (
+    MAX_PROBED_ENTRIES,
+    LinearMap,
+    block_map,
+    linear_map,
+    linear_values,
+    matrix_by_rows,
+    summands,
+    trial_point,
+)
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import check_size
@@ -25,61 +43,108 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import ArrayLayout
 from depthmodel.utilities.tolerances import EPSILON
 
-MAX_PER_SAMPLE_SLACK = 20_000  # Its map is applied to each entry in turn.
-_BLOCK_ENTRIES = 2**21  # That many entries of its images are held densely at once: 16 MB.
-_PRODUCT_RANGE = (1e-303, 1e306)  # That of float64, less room for sums and for smaller entries.
-_SAMPLED_ROWS = 1000  # Enough to show the size of a factor.
+# The most entries that a slack which differs by sample may have. Its map may be applied to each in turn.
+MAX_PER_SAMPLE_SLACK = 20_000
+# While the matrix of such a slack is built, this many of its entries are held densely at once: 16 MB.
+_BLOCK_ENTRIES = 2**21
+# The products in an outer product must be above this, which leaves float64 some range for smaller entries.
+_MIN_PRODUCT = 1e-303
+# The products in an outer product must be below this, so that their sums do not overflow.
+_MAX_PRODUCT = 1e306
+# About this many rows are looked at to find the size of a factor, so that the check is fast for large data.
+_SAMPLED_ROWS = 1000
+# A slack is shared if its rows at a random point agree within this relative error.
+_SAME_ROWS_RTOL = 4 * EPSILON
 
 
 class MarginParts:
-    """Collects the terms of a margin at the parameters' current values.
+    """The terms of a margin, evaluated at the parameters' current values and sorted by kind.
 
-    Unless it reads them `as_stored`, it estimates their rounding, and keeps a record of what it guessed.
+    Attributes
+    ----------
+    reads_as_stored : bool
+        Whether the numbers are taken exactly as they are stored. If not, their rounding error is estimated.
+    count, size : int
+        The number of samples, and the length of the flat direction.
+    terms, offset, offset_error
+        The fixed part of the margin, as in `Influences`.
+    shared_maps : list of LinearMap
+        The shift that each term with a shared slack adds to every influence.
+    per_sample : sparse matrix or None
+        The map from the flat slack to what it adds to the influences, one sample after another.
+    labels : LabelOrder
+        The order of the labelled samples and coordinates.
+    has_merged_entries, plain_influences
+        What was guessed about rounding, as in `Guesses`.
+    noise_rows : set of int
+        The samples whose whole influence was taken for rounding noise.
+    noise_dimensions : int
+        The number of directions along which the influences were taken for rounding noise.
+    unsure_rows : list of int
+        The samples whose influence is largely noise, but was not set to zero.
     """
 
     def __init__(
-        self, margin: Margin, directions: DirectionLayout, slacks: VariableLayout | None, as_stored: bool
+        self,
+        margin: Margin,
+        directions: DirectionLayout,
+        slacks: VariableLayout | None,
+        reads_as_stored: bool,
     ) -> None:
-        self.as_stored = as_stored
-        self.has_merged_entries = False
-        self.plain_influences: list[Data] = []
-        self.directions, self.slacks, self.size = directions, slacks, directions.size
+        self.reads_as_stored = reads_as_stored
+        self.directions = directions
+        self.slacks = slacks
+        self.size = directions.size
         self.count = _sample_count(margin)
-        self.curved = any(not tangent.is_exact for _, tangent in directions.blocks)
+
         self.terms: list[DenseTerm | OuterTerm] = []
-        self.offset, self.offset_error = np.zeros(self.size), np.zeros(self.size)
+        self.offset = np.zeros(self.size)
+        self.offset_error = np.zeros(self.size)
         self.shared_maps: list[LinearMap] = []
         self.per_sample: scipy.sparse.csr_array | None = None
-        self.noise_rows, self.noisy_axes = set[int](), 0
+
+        self.has_merged_entries = False
+        self.plain_influences: list[Data] = []
+        self.noise_rows: set[int] = set()
+        self.noise_dimensions = 0
         self.unsure_rows: list[int] = []
+
+        self._has_inexact_projection = any(
+            not tangent.has_exact_projection for _, tangent in directions.blocks
+        )
+        # The latest outer product that an intercept could extend, and the user's array for its right factor.
+        self._last_outer: OuterTerm | None = None
+        self._last_right_source: Array | None = None
+
+        # A labelled point fixes the order of its direction's entries, before any influence can.
         self.labels = LabelOrder()
-        self._last_outer: tuple[Any, Any] = None, None
         for where, tangent in directions.blocks:
-            if (point := tangent.labelled_point) is not None:
+            point = tangent.labelled_point
+            if point is not None:
                 for axis in range(-point.ndim, 0):
-                    self.labels.match(point, axis, self._meaning(where, axis))
+                    self.labels.match(point, axis, self._axis_key(where, axis))
         for term in margin.summands:
-            self._add(term)
+            self._add_term(term)
 
     def influences(self) -> Influences:
-        """Return the fixed part."""
+        """Return the fixed part of the margin."""
         terms = self.terms or [DenseTerm(slice(0, 1), data(np.zeros((self.count, 1))))]
-        lone = terms[0]
-        alone = len(terms) == 1 and not self.offset.any() and self.slacks is None
-        if alone and isinstance(lone, OuterTerm) and lone.right.shape[1] == 1:
-            # The error of a common factor cannot change the sign of a margin.
-            terms = [replace(lone, right=replace(lone.right, rtol=0.0, atol=0.0))]
+        first = terms[0]
+        is_whole_margin = len(terms) == 1 and not self.offset.any() and self.slacks is None
+        if is_whole_margin and isinstance(first, OuterTerm) and first.right.shape[1] == 1:
+            # The right factor multiplies a sample's whole margin, so its error cannot change the sign.
+            terms = [replace(first, right=replace(first.right, rtol=0.0, atol=0.0))]
         return Influences(self.count, self.size, terms, self.offset, self.offset_error)
 
     def shared_map(self) -> LinearMap:
-        """Return what the slack adds to every influence."""
-        size = self.slacks.size if self.slacks else 0
-        zero = LinearMap(lambda s: np.zeros((len(s), self.size)), lambda z: np.zeros((len(z), size)))
-        maps = self.shared_maps or [zero]
-        return maps[0] if len(maps) == 1 else LinearMap.sum(maps)
+        """Return the map from the flat slack to the shift that it adds to every influence."""
+        if self.shared_maps:
+            return LinearMap.sum(self.shared_maps)
+        slack_size = self.slacks.size if self.slacks else 0
+        return LinearMap(lambda s: np.zeros((len(s), self.size)), lambda z: np.zeros((len(z), slack_size)))
 
-    def by_sample(self, array: Data) -> Data:
-        """Put an array's rows in the order of the first labelled array."""
+    def in_sample_order(self, array: Data) -> Data:
+        """Check that an array has one row per sample, and order its rows as the first labelled array does."""
         if len(array) != self.count:
             raise DeclarationError(
                 f"{array.name} has {len(array)} rows, but the margin has {self.count} samples. "
@@ -88,160 +153,230 @@ class MarginParts:
         return self.labels.match(array, 0)
 
     def _read(self, array: Data) -> Data:
-        """Take note of any guess that an array rests on, or undo it."""
-        if self.as_stored:
+        """Return an array as it was stored if that is asked for. Otherwise record whether it has a guess."""
+        if self.reads_as_stored:
             return as_stored(array)
         self.has_merged_entries |= is_guessed(array)
         return array
 
-    def _add(self, term: Term) -> None:
-        multiplier = None
-        for given in term.summand.multipliers:
-            value = self._read(given) if isinstance(given, Data) else data(np.reshape(given.value, ()))
-            value = self.by_sample(value) if value.ndim else value
-            multiplier = value if multiplier is None else multiplier * value
+    def _block_of(self, term: Term) -> tuple[slice, ArrayLayout]:
+        """Return the coordinates of the flat direction on which a term acts, and their layout as an array."""
+        columns = self.directions.slices[term.direction.id, term.part]
+        return columns, term.direction.tangent_spaces[term.part].layout
+
+    def _axis_key(self, columns: slice, axis: int) -> tuple[int, int]:
+        """Return the key under which `labels` records the order of one axis of a block."""
+        tangent = next(tangent for where, tangent in self.directions.blocks if where == columns)
+        if isinstance(tangent, Symmetric):
+            axis = -1  # Both axes of a symmetric matrix have the same order.
+        return columns.start, axis
+
+    def _add_term(self, term: Term) -> None:
+        """Add one term of the margin to the place where it belongs."""
+        multiplier = self._product_of_multipliers(term)
         first = term.summand.factors[0]
-        if self._continues_outer(term, multiplier):
-            self._extend_outer(term, multiplier)
+        if self._is_intercept_of_last_outer(term, multiplier):
+            self._add_intercept(term, multiplier)
         elif len(term.summand.factors) == 2:
             self._add_outer(term, multiplier)
         elif isinstance(first.content, Data):
             self._add_array(term, first, multiplier)
         else:
-            for factor, expression in summands(first.content, self.slacks, not term.is_shared):
-                scaled = data(factor) if multiplier is None else multiplier * factor
-                constant = Operand(data(trees.evaluate(expression), f"The influence in {term}"), False)
-                if np.any(constant.content.value):
-                    self._add_array(term, constant, scaled)
-                if expression.variables():
-                    self._add_slack(term, expression, scaled.value)
+            self._add_expression(term, first.content, multiplier)
 
-    def _place(self, term: Term) -> tuple[slice, ArrayLayout]:
-        columns = self.directions.slices[term.direction.id, term.part]
-        return columns, term.direction.tangent_spaces[term.part].layout
+    def _product_of_multipliers(self, term: Term) -> Data | None:
+        """Return the product of a term's multipliers, as a scalar or by sample, or None if it has none."""
+        product = None
+        for multiplier in term.summand.multipliers:
+            if isinstance(multiplier, Data):
+                value = self._read(multiplier)
+            else:
+                value = data(np.reshape(multiplier.value, ()))
+            if value.ndim:
+                value = self.in_sample_order(value)
+            if product is None:
+                product = value
+            else:
+                product = product * value
+        return product
 
-    def _meaning(self, columns: slice, axis: int) -> tuple[int, int]:
-        """Name an axis of a direction, for its labels. A symmetric matrix has one order for both."""
-        tangent = next(tangent for where, tangent in self.directions.blocks if where == columns)
-        return columns.start, -1 if isinstance(tangent, Symmetric) else axis
+    def _add_expression(self, term: Term, influence: cp.Expression, multiplier: Data | None) -> None:
+        """Add an affine CVXPY expression: its constants as data, and its linear part as a slack."""
+        for factor, expression in summands(influence, self.slacks, not term.is_shared):
+            if multiplier is None:
+                total_multiplier = data(factor)
+            else:
+                total_multiplier = multiplier * factor
+            constant = data(evaluate(expression), f"The influence in {term}")
+            if np.any(constant.value):
+                self._add_array(term, Operand(constant, has_known_error=False), total_multiplier)
+            if expression.variables():
+                self._add_slack(term, expression, total_multiplier.value)
 
     def _add_array(self, term: Term, operand: Operand, multiplier: Data | None) -> None:
-        columns, layout = self._place(term)
-        array, shared = self._read(operand.content), operand.content.ndim == len(layout.shape)
+        """Add an array to the offset if all samples share it and its multiplier, and else as a dense term."""
+        columns, layout = self._block_of(term)
+        array = self._read(operand.content)
+        is_shared = operand.content.ndim == len(layout.shape)
         for axis in range(-len(layout.shape), 0):
-            array = self.labels.match(array, axis, self._meaning(columns, axis))
-        array = _real_rows(array.reshape(1, -1) if shared else self.by_sample(array), layout, term)
-        if not shared:
-            array = self._with_errors(array, operand.tracked)
-        elif not (operand.tracked or self.as_stored):
-            array = replace(array, rtol=array.rtol and max(array.rtol, COMPUTED_RTOL))
-        array = _scaled(array, multiplier)
-        if shared and (multiplier is None or multiplier.ndim == 0):
+            array = self.labels.match(array, axis, self._axis_key(columns, axis))
+        if is_shared:
+            array = _as_real_rows(array.reshape(1, -1), layout, term)
+            if not (operand.has_known_error or self.reads_as_stored):
+                # Unless the array is exact, assume that it has the error of a computed result.
+                array = replace(array, rtol=array.rtol and max(array.rtol, COMPUTED_RTOL))
+        else:
+            array = _as_real_rows(self.in_sample_order(array), layout, term)
+            array = self._with_error_bound(array, operand.has_known_error)
+        array = _multiply_rows(array, multiplier)
+        if is_shared and (multiplier is None or multiplier.ndim == 0):
             self.offset[columns] += array.value[0]
             self.offset_error[columns] += (array.error + EPSILON * np.abs(array.value))[0]
         else:
             self.terms.append(DenseTerm(columns, array))
 
     def _add_outer(self, term: Term, multiplier: Data | None) -> None:
-        columns, layout = self._place(term)
-        factors = []
-        for operand, axis in zip(term.summand.factors, (-len(layout.shape), -1)):
-            rows, meaning = operand.content, self._meaning(columns, axis)
-            rows = rows if isinstance(rows, Data) else data(trees.evaluate(rows), str(term))
-            rows = self.by_sample(self._read(rows))
-            rows = self.labels.match(rows, 1, meaning) if rows.ndim == 2 else rows.reshape(-1, 1)
-            factors.append(rows if np.iscomplexobj(rows.value) else self._with_errors(rows, operand.tracked))
-        swapped = [operand.content.ndim for operand in term.summand.factors] == [1, 2]
-        left, right = factors[::-1] if swapped else factors
-        right = _scaled(right, multiplier)
+        """Add an outer product. It stays factored unless it or its direction is complex."""
+        columns, layout = self._block_of(term)
+        left_operand, right_operand = term.summand.factors
+        left = self._read_factor(term, left_operand, self._axis_key(columns, -len(layout.shape)))
+        right = self._read_factor(term, right_operand, self._axis_key(columns, -1))
+        if left_operand.content.ndim == 1 and right_operand.content.ndim == 2:
+            # A vector only scales the rows of the other factor, and `OuterTerm` expects it on the right.
+            left, right = right, left
+            right_operand = left_operand
+        right = _multiply_rows(right, multiplier)
         _check_range(left, right, term)
         if layout.is_complex or np.iscomplexobj(left.value) or np.iscomplexobj(right.value):
             product = left[:, :, None] * right[:, None, :]
-            self.terms.append(DenseTerm(columns, _real_rows(product, layout, term)))
+            self.terms.append(DenseTerm(columns, _as_real_rows(product, layout, term)))
+            return
+        outer = OuterTerm(columns, left, right)
+        self.terms.append(outer)
+        if multiplier is None and isinstance(right_operand.content, Data):
+            self._last_outer = outer
+            self._last_right_source = right_operand.content.value
+
+    def _read_factor(self, term: Term, operand: Operand, axis_key: tuple[int, int]) -> Data:
+        """Return a factor of an outer product as a matrix with a row per sample, and with an error bound."""
+        rows = operand.content
+        if not isinstance(rows, Data):
+            rows = data(evaluate(rows), str(term))
+        rows = self.in_sample_order(self._read(rows))
+        if rows.ndim == 2:
+            rows = self.labels.match(rows, 1, axis_key)
         else:
-            self.terms.append(OuterTerm(columns, left, right))
-            source = term.summand.factors[0 if swapped else 1].content
-            if multiplier is None and isinstance(source, Data):
-                self._last_outer = self.terms[-1], source.value
+            rows = rows.reshape(-1, 1)
+        if np.iscomplexobj(rows.value):
+            return rows
+        return self._with_error_bound(rows, operand.has_known_error)
 
-    def _continues_outer(self, term: Term, multiplier: Data | None) -> bool:
-        """Tell whether a term is the right factor of the outer product before it, as an intercept's is."""
-        (last, source), content = self._last_outer, term.summand.factors[0].content
-        columns, layout = self._place(term)
-        is_next = bool(self.terms) and self.terms[-1] is last and last.columns.stop == columns.start
-        is_plain = len(term.summand.factors) == 1 and not term.is_shared and not layout.is_complex
-        is_same = isinstance(content, Data) and content.value is source
-        return is_next and is_plain and is_same and (multiplier is None or not multiplier.ndim)
+    def _is_intercept_of_last_outer(self, term: Term, multiplier: Data | None) -> bool:
+        """Tell whether a term repeats the right factor of the outer product before it, in the next block.
 
-    def _extend_outer(self, term: Term, multiplier: Data | None) -> None:
-        """Give the left factor a constant column, so that the right factor's error is counted once."""
-        last = self._last_outer[0]
+        A regression with an intercept has that form: ``inner(V, outer(X, r)) + inner(v, r)``.
+        """
+        last = self._last_outer
+        if last is None or self.terms[-1] is not last:
+            return False
+        columns, layout = self._block_of(term)
+        content = term.summand.factors[0].content
+        is_next_block = last.columns.stop == columns.start
+        is_real_array = len(term.summand.factors) == 1 and not term.is_shared and not layout.is_complex
+        is_same_array = isinstance(content, Data) and content.value is self._last_right_source
+        has_scalar_multiplier = multiplier is None or not multiplier.ndim
+        return is_next_block and is_real_array and is_same_array and has_scalar_multiplier
+
+    def _add_intercept(self, term: Term, multiplier: Data | None) -> None:
+        """Merge an intercept into the last outer product, as a constant column of its left factor.
+
+        The error of the right factor is then counted once, and not in two terms.
+        """
+        last = self._last_outer
+        assert last is not None
         column = np.full((self.count, 1), 1.0 if multiplier is None else multiplier.value)
         atol = last.left.atol
         if np.ndim(atol):
             atol = np.hstack([np.broadcast_to(atol, last.left.shape), 0 * column])
         left = Data(np.hstack([last.left.value, column]), last.left.rtol, atol, (None, None), last.left.name)
-        self.terms[-1] = OuterTerm(slice(last.columns.start, self._place(term)[0].stop), left, last.right)
+        columns, _ = self._block_of(term)
+        self.terms[-1] = OuterTerm(slice(last.columns.start, columns.stop), left, last.right)
 
-    def _with_errors(self, rows: Data, is_tracked: bool) -> Data:
-        """Complete the error bound of a matrix from what its numbers show."""
-        if self.as_stored:
+    def _with_error_bound(self, rows: Data, has_known_error: bool) -> Data:
+        """Widen the error bound of a matrix by the noise that its numbers show, and record those guesses."""
+        if self.reads_as_stored:
             return rows
-        rows, noisy_axes, unsure_rows = with_visible_noise(rows, is_tracked)
-        self.noisy_axes += noisy_axes
+        rows, noise_dimensions, unsure_rows = with_visible_noise(rows, has_known_error)
+        self.noise_dimensions += noise_dimensions
         self.unsure_rows += unsure_rows
-        if is_tracked:
+        if has_known_error:
             return rows
-        estimated, noise = with_estimated_error(rows, self.curved)
-        self.noise_rows.update(noise.tolist())
+        estimated, noise_rows = with_estimated_error(rows, self._has_inexact_projection)
+        self.noise_rows.update(noise_rows.tolist())
         self.plain_influences.append(estimated)
         return estimated
 
     def _add_slack(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
+        """Add the linear part of an expression. It is a shared slack if it is the same for all samples."""
         assert self.slacks is not None
-        columns, layout = self._place(term)
+        columns, layout = self._block_of(term)
         _check_real(expression.is_complex(), layout, term)
-        has_rows = len(expression.shape) > len(layout.shape)
-        if multiplier.ndim or (has_rows and not _is_same_in_rows(expression, self.slacks)):
-            return self._add_per_sample(term, expression, multiplier)
+        has_sample_axis = len(expression.shape) > len(layout.shape)
+        if multiplier.ndim or (has_sample_axis and not _has_equal_rows(expression, self.slacks)):
+            self._add_per_sample_slack(term, expression, multiplier)
+            return
         linear = linear_map(expression, self.slacks)
-        if has_rows:
+        if has_sample_axis:
+            # All rows are equal, so the first one stands for them.
             linear = linear.then(lambda a: a[:, 0], lambda z: _in_first_row(z, expression.shape))
+        # The adjoint of taking a block out of the flat direction puts the shift into that block.
         block = block_map(layout, columns, self.size)
         linear = linear.then(block.adjoint, block.forward)
-        self.shared_maps.append(linear.then(lambda a: a * multiplier, lambda z: z * multiplier))
+        self.shared_maps.append(linear.times(multiplier))
 
-    def _add_per_sample(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
+    def _add_per_sample_slack(self, term: Term, expression: cp.Expression, multiplier: Array) -> None:
+        """Add the linear part of an expression to the matrix `per_sample`."""
         assert self.slacks is not None
-        (columns, layout), size = self._place(term), self.slacks.size
-        check_size((size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
-        shape = (size, self.count, self.size)
+        columns, layout = self._block_of(term)
+        slack_size = self.slacks.size
+        check_size((slack_size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
+        shape = (slack_size, self.count, self.size)
         check_size(shape, "The map of a slack that differs by sample", MAX_PROBED_ENTRIES)
         linear = linear_map(expression, self.slacks)
         factors = np.reshape(multiplier, (-1, 1))
 
-        def place(images: Array) -> Array:
+        def put_into_block(images: Array) -> Array:
             flat = np.zeros((len(images), self.count, self.size))
             flat[:, :, columns] = layout.flatten(images).reshape(len(images), -1, layout.size) * factors
             return flat
 
-        def take(flat: Array) -> Array:
+        def take_from_block(flat: Array) -> Array:
             return (flat[:, :, columns] * factors).reshape(len(flat), *expression.shape)
 
-        linear = linear.then(place, take)
+        linear = linear.then(put_into_block, take_from_block)
         matrix = None
         if not layout.is_complex and expression.size == self.count * layout.size:
-            matrix = linear_maps.matrix_by_rows(linear, (self.count, self.size))
+            matrix = matrix_by_rows(linear, (self.count, self.size))
         if matrix is None:
-            blocks, step = [], max(_BLOCK_ENTRIES // (self.count * self.size), 1)
-            for start in range(0, size, step):
-                images = linear.forward(np.eye(min(step, size - start), size, start))
-                blocks.append(scipy.sparse.csr_array(images.reshape(len(images), -1)))
-            matrix = scipy.sparse.csr_array(scipy.sparse.vstack(blocks).T)
-        self.per_sample = matrix if self.per_sample is None else self.per_sample + matrix
+            matrix = _matrix_by_columns(linear, slack_size, self.count * self.size)
+        if self.per_sample is None:
+            self.per_sample = matrix
+        else:
+            self.per_sample = self.per_sample + matrix
+
+
+def _matrix_by_columns(linear: LinearMap, input_size: int, output_size: int) -> scipy.sparse.csr_array:
+    """Return the sparse matrix of any map, by applying it to a block of coordinate vectors at a time."""
+    step = max(_BLOCK_ENTRIES // output_size, 1)
+    blocks = []
+    for start in range(0, input_size, step):
+        images = linear.forward(np.eye(min(step, input_size - start), input_size, start))
+        blocks.append(scipy.sparse.csr_array(images.reshape(len(images), -1)))
+    return scipy.sparse.csr_array(scipy.sparse.vstack(blocks).T)
 
 
 def _sample_count(margin: Margin) -> int:
+    """Return the number of samples, on which all terms with a sample axis must agree."""
     counts = {term.summand.shape[0]: term for term in margin.summands if not term.is_shared}
     if not counts:
         raise DeclarationError(
@@ -255,13 +390,15 @@ def _sample_count(margin: Margin) -> int:
     return next(iter(counts))
 
 
-def _scaled(array: Data, multiplier: Data | None) -> Data:
+def _multiply_rows(array: Data, multiplier: Data | None) -> Data:
+    """Multiply a matrix by a scalar or by one number per row. A scalar 1 is skipped, to add no error."""
     if multiplier is None or (multiplier.ndim == 0 and multiplier.value == 1):
         return array
     return array * multiplier.reshape(-1, 1)
 
 
-def _real_rows(array: Data, layout: ArrayLayout, term: Term) -> Data:
+def _as_real_rows(array: Data, layout: ArrayLayout, term: Term) -> Data:
+    """Flatten each sample's influence. For a complex direction, the imaginary parts follow the real parts."""
     _check_real(np.iscomplexobj(array.value), layout, term)
     if array.ndim != 2:
         array = array.reshape(len(array), -1)
@@ -279,17 +416,26 @@ def _check_real(is_complex: bool, layout: ArrayLayout, term: Term) -> None:
 
 
 def _check_range(left: Data, right: Data, term: Term) -> None:
-    sizes = [float(np.abs(f.value[:: max(len(f) // _SAMPLED_ROWS, 1)]).max()) for f in (left, right)]
-    if all(sizes) and not _PRODUCT_RANGE[0] < sizes[0] * sizes[1] < _PRODUCT_RANGE[1]:
+    """Raise `InputError` if the products of two factors would underflow or overflow."""
+    left_size = _largest_sampled_entry(left)
+    right_size = _largest_sampled_entry(right)
+    if left_size and right_size and not _MIN_PRODUCT < left_size * right_size < _MAX_PRODUCT:
         raise InputError(f"The products in {term} leave the range of float64. Change the units of the data.")
 
 
-def _is_same_in_rows(expression: cp.Expression, slacks: VariableLayout) -> bool:
-    (image,) = linear_maps.linear_values(expression, slacks, [linear_maps.trial_point(slacks)])
-    return bool((np.abs(image - image[0]) <= 4 * EPSILON * np.abs(image)).all())
+def _largest_sampled_entry(factor: Data) -> float:
+    step = max(len(factor) // _SAMPLED_ROWS, 1)
+    return float(np.abs(factor.value[::step]).max())
+
+
+def _has_equal_rows(expression: cp.Expression, slacks: VariableLayout) -> bool:
+    """Tell whether the linear part of an expression is the same for all samples, at a random slack."""
+    (image,) = linear_values(expression, slacks, [trial_point(slacks)])
+    return bool((np.abs(image - image[0]) <= _SAME_ROWS_RTOL * np.abs(image)).all())
 
 
 def _in_first_row(arrays: Array, shape: tuple[int, ...]) -> Array:
+    """Make each of some arrays the first row of an array of this `shape` that is otherwise zero."""
     result = np.zeros((len(arrays), *shape), dtype=arrays.dtype)
     result[:, 0] = arrays
     return result

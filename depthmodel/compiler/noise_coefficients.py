@@ -1,6 +1,12 @@
-"""Find coefficients that look like a solver's noise and yet pin a slack.
+"""Warn of a constraint in which a solver's near-zero acts like a real coefficient.
 
-``w * s == 0`` says the same for ``w = 3e-11`` as for ``w = 1``, and something else for ``w = 0``.
+A user may write ``cp.multiply(w, s) == 0`` to make the slack zero on the support of an estimate ``w``. If a
+solver has left ``3e-11`` in place of a zero of ``w``, that entry forces the slack to zero just as firmly as
+a 1 would, and the depth is that of another support. The package never alters a user's constraint. After a
+solve, `noise_coefficient_warning` looks for such coefficients, so that the result can carry a warning.
+
+Only constraints that compare with zero are examined, since only there the size of a coefficient has no
+effect. The test is a heuristic of this package.
 """
 
 import contextlib
@@ -9,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler import expression_trees as trees
+from depthmodel.compiler.expression_trees import evaluate, has_coefficients, relation
 from depthmodel.compiler.linear_maps import probed_matrix, selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variable_layout import VariableLayout
@@ -19,47 +25,59 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import SUM_ROUNDING
 
-_MAX_EXAMINED_SIZE = 400  # Each entry costs an evaluation, which a warning is not worth beyond this.
+# A constraint on more entries than this is examined only if that is cheap, since each takes an evaluation.
+_MAX_EXAMINED_SIZE = 400
 
 
 def noise_coefficient_warning(slack: Slack, is_zero: Array) -> str | None:
-    """Return a warning if such a coefficient holds some entry of the slack that `is_zero` at the witness."""
+    """Return a warning if a tiny coefficient seems to force part of the slack to zero, and else None.
+
+    `is_zero` says which entries of the flat slack are zero at the witness.
+    """
     matrices = []
     for constraint in slack.constraints:
-        # An atom such as an inverse has no value at zero, and so pins nothing there.
+        # An atom such as an inverse has no value at zero, and so cannot force the slack to zero.
         with contextlib.suppress(ValueError, TypeError, AttributeError, AssertionError, NotImplementedError):
-            if (matrix := _matrix(constraint, slack)) is not None and matrix.nnz:
+            matrix = _coefficient_matrix(constraint, slack)
+            if matrix is not None and matrix.nnz:
                 matrices.append((constraint, matrix))
-    # Pins that were written one by one are compared with each other.
-    alone = max((np.abs(matrix.data).max() for _, matrix in matrices if matrix.nnz == 1), default=0)
+
+    # Constraints that have a single coefficient each are compared with one another.
+    largest_single = max((np.abs(matrix.data).max() for _, matrix in matrices if matrix.nnz == 1), default=0)
     for constraint, matrix in matrices:
-        largest = alone if matrix.nnz == 1 else np.abs(matrix.data).max()
-        columns = abs(matrix).max(axis=0).toarray().ravel()
-        # A sum whose terms cannot cancel pins each of them, if they share a sign.
-        is_one_signed = np.abs(matrix.sum(axis=1)) >= abs(matrix).sum(axis=1)
-        is_pinned = is_zero & (is_one_signed @ abs(matrix) > 0)
-        ratios = columns[is_pinned] / largest
-        if ratios.min(initial=1) > ZERO_TOL and isinstance(constraint, cp.constraints.Equality):
-            ratios = _singular_ratios(matrix)
-        if (ratio := ratios.min(initial=1)) <= ZERO_TOL:
+        largest = largest_single
+        if matrix.nnz > 1:
+            largest = np.abs(matrix.data).max()
+        column_sizes = abs(matrix).max(axis=0).toarray().ravel()
+        # In a row whose coefficients have one sign, slacks of one sign cannot cancel, so each must be zero.
+        has_one_sign = np.abs(matrix.sum(axis=1)) >= abs(matrix).sum(axis=1)
+        is_forced_to_zero = is_zero & (has_one_sign @ abs(matrix) > 0)
+        ratio = (column_sizes[is_forced_to_zero] / largest).min(initial=1)
+        if ratio > ZERO_TOL and isinstance(constraint, cp.constraints.Equality):
+            # The near-zero may be a singular value of the equalities, and not one of their coefficients.
+            ratio = _relative_singular_values(matrix).min(initial=1)
+        if ratio <= ZERO_TOL:
             return (
-                f"In {describe(constraint)}, a coefficient of only {ratio:.1g} times the largest pins the "
-                "slack as firmly as any other. If it is a solver's near-zero, set it to 0. If it is meant, "
-                "write the constraint with coefficients of one size, such as their signs."
+                f"In {describe(constraint)}, a coefficient of only {ratio:.1g} times the largest constrains "
+                "the slack as firmly as any other. If it is a solver's near-zero, set it to 0. If it is "
+                "meant, write the constraint with coefficients of one size, such as their signs."
             )
     return None
 
 
-def _matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array | None:
-    """Return the matrix of a constraint that compares a linear map with zero, if it has coefficients."""
-    read = trees.relation(constraint)
-    if read is None or not trees.has_coefficients(constraint):
+def _coefficient_matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array | None:
+    """Return the coefficients of a constraint that compares a function of the slack with zero.
+
+    Return None for any other constraint, and for one that has no coefficients or is too large to examine.
+    """
+    comparison = relation(constraint)
+    if comparison is None or not has_coefficients(constraint):
         return None
-    expression = read[1]
-    if expression.is_complex() or trees.evaluate(expression).any():
+    expression = comparison.expression
+    if expression.is_complex() or evaluate(expression).any():
         return None
     if not expression.is_affine():
-        return _rises(expression, slack.layout)
+        return _growth_by_coordinate(expression, slack.layout)
     if len(slack.layout.indices(expression)) > _MAX_EXAMINED_SIZE and expression.size > 1:
         if selection(expression, slack.layout) is None:
             return None
@@ -70,20 +88,29 @@ def _matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse.csr_array |
     return matrix
 
 
-def _rises(expression: cp.Expression, layout: VariableLayout) -> scipy.sparse.csr_array | None:
-    """Return by how much a convex function, such as a weighted norm, rises along each entry either way."""
-    if len(indices := layout.indices(expression)) > _MAX_EXAMINED_SIZE:
+def _growth_by_coordinate(expression: cp.Expression, layout: VariableLayout) -> scipy.sparse.csr_array | None:
+    """Return one row that plays the part of the coefficients for a convex function, such as a weighted norm.
+
+    Entry ``j`` is the smaller of the function's values at plus and minus coordinate vector ``j``, or zero if
+    that is negative. Return None if there are too many coordinates.
+    """
+    indices = layout.indices(expression)
+    if len(indices) > _MAX_EXAMINED_SIZE:
         return None
-    rises = np.zeros((1, layout.size))
+    growth = np.zeros((1, layout.size))
     for index in indices:
         step = np.eye(1, layout.size, index)[0]
-        rises[0, index] = min(trees.evaluate(expression, layout.split(way)).max() for way in (step, -step))
-    return scipy.sparse.csr_array(np.where(rises > 0, rises, 0))
+        growth[0, index] = min(evaluate(expression, layout.split(point)).max() for point in (step, -step))
+    return scipy.sparse.csr_array(np.where(growth > 0, growth, 0))
 
 
-def _singular_ratios(matrix: scipy.sparse.csr_array) -> Array:
-    """Return how near some equalities are to being fewer, in whatever units they were written."""
+def _relative_singular_values(matrix: scipy.sparse.csr_array) -> Array:
+    """Return the singular values of a matrix, as fractions of the largest, or nothing if it is too large.
+
+    The columns and the rows are normalised first, so that their units do not matter. Values at the level of
+    rounding are left out, because the solvers ignore them too.
+    """
     if max(matrix.shape) > _MAX_EXAMINED_SIZE:
         return np.zeros(0)
     values = np.linalg.svd(unit_rows(unit_rows(matrix.toarray().T).T), compute_uv=False)
-    return values[values > SUM_ROUNDING * values[0]] / values[0]  # The solvers ignore rounding.
+    return values[values > SUM_ROUNDING * values[0]] / values[0]

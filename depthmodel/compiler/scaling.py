@@ -1,7 +1,22 @@
 """Restate a conic set in units in which a solver's absolute tolerances make sense.
 
-The units are guessed, but no guess can change the set: the variables are scaled, and the rows are
-changed only by maps that take each cone onto itself.
+A conic solver stops at fixed tolerances, so it can go wrong on a slack set whose entries are very small, very
+large, or in mixed units. `rescaled` divides each variable by its estimated size, from
+`depthmodel.compiler.variable_sizes`, and then scales the rows to about 1. The sizes are only estimates, but a
+poor estimate cannot change the set, because the rows are changed only by maps that take each cone onto
+itself.
+
+To find those maps, every cone is read as a bound on some rows, the *tails*, by a product of powers of other
+rows, the *heads*:
+
+- A second-order cone ``t >= norm(x, rest)`` is first rotated to ``(t + x) * (t - x) >= norm(rest)**2``. Its
+  heads are ``t + x`` and ``t - x``.
+- In a semidefinite cone ``abs(S[i, j]) <= sqrt(S[i, i] * S[j, j])``, so the diagonal entries are the heads.
+- In a power cone ``abs(z) <= x**a * y**(1 - a)``, the heads are ``x`` and ``y``.
+- In an exponential cone ``y * exp(x / y) <= z``, the heads are ``y`` and ``z``, and ``x`` is scaled as ``y``.
+
+A linear row is a head without tails. Each head can be scaled freely, if its tails are scaled by the same
+product of powers. This construction is the package's own.
 """
 
 from dataclasses import replace
@@ -13,76 +28,105 @@ from depthmodel.compiler.conic_form import ConicSet, triangle
 from depthmodel.compiler.variable_sizes import variable_sizes
 from depthmodel.utilities.array_types import Array
 
-_LINEAR_HEADROOM = 1e6  # The simplex method is exact at far vertices, so a bound may lie this far out.
+# In a polyhedron, a row's constant may be this many times its coefficients before it sets the row's unit. The
+# simplex method is exact even at distant vertices.
+_MAX_LINEAR_CONSTANT = 1e6
 
 
-def rescaled(cones: ConicSet, natural: Array) -> ConicSet:
-    """Return the same set, on variables and rows of size about 1.
+def rescaled(cones: ConicSet, natural_sizes: Array) -> ConicSet:
+    """Return the same set of slacks, stated with variables and rows of size about 1.
 
-    `natural` has the size at which each entry of the slack rivals the influences, or 0 if it never does.
+    `natural_sizes` has the size at which each entry of the slack has as much effect on the margins as the
+    influences do, or 0 if it has no effect.
     """
+    variable_natural_sizes = _natural_sizes_of_variables(cones, natural_sizes)
     if not len(cones.target):
-        return replace(cones, image=(cones.image * _or_one(_natural_sizes(cones, natural))).tocsr())
-    turn = _rotation(cones)
-    matrix, target = turn @ cones.matrix, turn @ cones.target
+        return replace(cones, image=(cones.image * _one_where_zero(variable_natural_sizes)).tocsr())
+    rotation = _rotation(cones)
+    matrix = rotation @ cones.matrix
     matrix.eliminate_zeros()
+    target = rotation @ cones.target
     powers = _head_powers(cones)
-    units = _power_of_two(variable_sizes(cones, matrix, target, powers, _natural_sizes(cones, natural)))
-    matrix = (matrix * units).tocsr()
-    headroom = _LINEAR_HEADROOM if cones.is_polyhedral else 1
-    heads = _power_of_two(np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.abs(target) / headroom))
-    sizes = np.exp2(powers @ np.log2(heads))
-    # Dividing z by more than y, in y exp(x / y) <= z, is made up for by a shift of x.
+
+    sizes = variable_sizes(cones, matrix, target, powers, variable_natural_sizes)
+    variable_units = _nearest_power_of_two(sizes)
+    matrix = (matrix * variable_units).tocsr()
+
+    constants = np.abs(target)
+    if cones.is_polyhedral:
+        constants = constants / _MAX_LINEAR_CONSTANT
+    head_units = _nearest_power_of_two(np.maximum(abs(matrix).max(axis=1).toarray().ravel(), constants))
+    row_units = np.exp2(powers @ np.log2(head_units))
+
+    # If y and z have different units in ``y * exp(x / y) <= z``, adding a multiple of y to x makes up for it.
     x, y, z = cones.exponential.T
-    shift = scipy.sparse.csr_array((np.log(sizes[y] / sizes[z]), (x, y)), shape=turn.shape)
-    back = scipy.sparse.diags_array(1 / (turn * turn).sum(axis=1)) @ turn
-    change = back @ (scipy.sparse.eye_array(len(sizes)) + shift) @ scipy.sparse.diags_array(1 / sizes)
-    matrix, image = (change @ matrix).tocsr(), (cones.image * units).tocsr()
-    return replace(cones, matrix=matrix, target=change @ target, image=image)
+    shear = scipy.sparse.csr_array((np.log(row_units[y] / row_units[z]), (x, y)), shape=rotation.shape)
+    inverse_rotation = scipy.sparse.diags_array(1 / (rotation * rotation).sum(axis=1)) @ rotation
+    identity = scipy.sparse.eye_array(len(row_units))
+    row_map = inverse_rotation @ (identity + shear) @ scipy.sparse.diags_array(1 / row_units)
+    return replace(
+        cones,
+        matrix=(row_map @ matrix).tocsr(),
+        target=row_map @ target,
+        image=(cones.image * variable_units).tocsr(),
+    )
 
 
 def _rotation(cones: ConicSet) -> scipy.sparse.csr_array:
-    """Return the map from ``t >= norm(x, rest)`` to ``(t + x) (t - x) >= norm(rest)**2``."""
-    turn = scipy.sparse.eye_array(len(cones.target), format="lil")
+    """Return the matrix that maps the rows ``(t, x)`` of each second-order cone to ``(t + x, t - x)``."""
+    rotation = scipy.sparse.eye_array(len(cones.target), format="lil")
     for rows in cones.second_order:
-        first, second = rows[:, 0], rows[:, 1]
-        turn[first, second], turn[second, first], turn[second, second] = 1, 1, -1
-    return scipy.sparse.csr_array(turn)
+        t = rows[:, 0]
+        x = rows[:, 1]
+        rotation[t, x] = 1
+        rotation[x, t] = 1
+        rotation[x, x] = -1
+    return scipy.sparse.csr_array(rotation)
 
 
 def _head_powers(cones: ConicSet) -> scipy.sparse.csr_array:
-    """Return, for each row, the powers of the other rows whose product limits it; or 1 for itself.
+    """Return the square matrix whose entry ``(i, j)`` is the power of head ``j`` in the bound on row ``i``.
 
-    The rows that limit others, and the linear ones, are *heads*. They can be scaled freely.
+    A row that is itself a head has only a 1 on the diagonal.
     """
+    # Each link holds some tails, their heads, and the powers, as arrays that broadcast against each other.
     links: list[tuple[Array, Array, Array | float]] = []
     for rows in cones.second_order:
-        links += [(rows[:, 2:], rows[:, :1], 0.5), (rows[:, 2:], rows[:, 1:2], 0.5)]
+        links.append((rows[:, 2:], rows[:, :1], 0.5))
+        links.append((rows[:, 2:], rows[:, 1:2], 0.5))
     for rows in cones.semidefinite:
-        first, second = triangle(rows)
-        diagonal, off = rows[first == second], first != second
-        links += [(rows[off], diagonal[first[off]], 0.5), (rows[off], diagonal[second[off]], 0.5)]
+        i, j = triangle(rows)
+        diagonal = rows[i == j]
+        is_off_diagonal = i != j
+        links.append((rows[is_off_diagonal], diagonal[i[is_off_diagonal]], 0.5))
+        links.append((rows[is_off_diagonal], diagonal[j[is_off_diagonal]], 0.5))
     x, y, z = cones.power.T
-    links += [(z, x, cones.exponents), (z, y, 1 - cones.exponents)]
+    links.append((z, x, cones.exponents))
+    links.append((z, y, 1 - cones.exponents))
     links.append((cones.exponential[:, 0], cones.exponential[:, 1], 1.0))
-    heads = np.setdiff1d(np.arange(len(cones.target)), np.concatenate([link[0].ravel() for link in links]))
+    tails = np.concatenate([link[0].ravel() for link in links])
+    heads = np.setdiff1d(np.arange(len(cones.target)), tails)
     links.append((heads, heads, 1.0))
-    flat = [[part.ravel() for part in np.broadcast_arrays(*link)] for link in links]
-    rows, columns, powers = map(np.concatenate, zip(*flat))
+
+    flat_links = [[part.ravel() for part in np.broadcast_arrays(*link)] for link in links]
+    rows, columns, powers = map(np.concatenate, zip(*flat_links))
     return scipy.sparse.csr_array((powers, (rows, columns)), shape=(len(cones.target),) * 2)
 
 
-def _natural_sizes(cones: ConicSet, natural: Array) -> Array:
-    """Carry the natural sizes from the entries of the slack to CVXPY's variables."""
-    weighted = abs(cones.image.T) * (1 / np.where(natural > 0, natural, np.inf))
-    gains = weighted.max(axis=1).toarray().ravel()
-    return 1 / np.where(gains > 0, gains, np.inf)
+def _natural_sizes_of_variables(cones: ConicSet, natural_sizes: Array) -> Array:
+    """Return the size at which each conic variable brings some entry of the slack to its natural size.
+
+    The result is 0 for a variable that never does, such as an auxiliary variable.
+    """
+    relative_effects = abs(cones.image.T) * (1 / np.where(natural_sizes > 0, natural_sizes, np.inf))
+    largest_effects = relative_effects.max(axis=1).toarray().ravel()
+    return 1 / np.where(largest_effects > 0, largest_effects, np.inf)
 
 
-def _or_one(sizes: Array) -> Array:
+def _one_where_zero(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _power_of_two(sizes: Array) -> Array:
-    """Round sizes so that scaling by them is exact."""
-    return np.exp2(np.round(np.log2(_or_one(sizes))))
+def _nearest_power_of_two(sizes: Array) -> Array:
+    """Round sizes to powers of two, so that scaling by them is exact. A size of zero becomes 1."""
+    return np.exp2(np.round(np.log2(_one_where_zero(sizes))))

@@ -1,6 +1,11 @@
 """Recognise slack sets that are products of intervals, norm balls and semidefinite cones.
 
-A set is recognised only if every constraint is understood. Anything else is left to CVXPY.
+The slack step minimises a linear cost over the slack set, and a search takes very many such steps. Over an
+interval, a ball or a semidefinite cone that minimum has a closed form, which is far faster than a call to
+CVXPY. `recognise` finds out whether each coordinate of the slack belongs to just one such piece, and
+`depthmodel.solvers.slack.oracles` then uses the formulas.
+
+A set is recognised only if every constraint is understood. Any other set is left to CVXPY.
 """
 
 from dataclasses import dataclass
@@ -8,18 +13,29 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler import expression_trees as trees
+from depthmodel.compiler.expression_trees import evaluate, norm_bound, relation
 from depthmodel.compiler.linear_maps import selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.utilities.array_types import Array
 
-_BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}  # A variable's `domain` spells these out.
+# These attributes of a CVXPY variable need no special care, because its `domain` states them as constraints.
+_BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}
 
 
 @dataclass(frozen=True)
 class Balls:
-    """Centred balls of one kind and shape. Ball ``k`` holds the coordinates ``indices[k]``."""
+    """Balls around zero that have the same norm and the same shape.
+
+    Attributes
+    ----------
+    kind : {"1", "2", "spectral", "nuclear"}
+        The norm.
+    indices : ndarray
+        ``indices[k]`` is the vector or the matrix of the slack's coordinates that lie in ball ``k``.
+    radii : ndarray
+        The radius of each ball.
+    """
 
     kind: str
     indices: Array
@@ -28,9 +44,15 @@ class Balls:
 
 @dataclass(frozen=True)
 class SimpleSet:
-    """Balls and cones on some coordinates, and an interval for each of the others. Theirs are [0, 0].
+    """A product of intervals, balls and semidefinite cones, each on its own coordinates of the flat slack.
 
-    A cone is a square array of coordinates, which make a symmetric semidefinite matrix.
+    Attributes
+    ----------
+    lower, upper : ndarray
+        The interval of each coordinate. Both are 0 for a coordinate that belongs to a ball or to a cone.
+    balls : list of Balls
+    cones : list of ndarray
+        For each cone, the square array of the coordinates that form a symmetric semidefinite matrix.
     """
 
     lower: Array
@@ -39,112 +61,181 @@ class SimpleSet:
     cones: list[Array]
 
     def __str__(self) -> str:
-        free = self.lower < self.upper
-        bounded = np.isfinite(self.lower) & np.isfinite(self.upper)
-        parts = [f"a box of {(free & bounded).sum()}"] if (free & bounded).any() else []
-        parts += [f"{(~bounded).sum()} unbounded interval(s)"] if not bounded.all() else []
-        parts += [f"{len(balls.radii)} ball(s) of the {balls.kind} norm" for balls in self.balls]
-        parts += [f"{len(self.cones)} semidefinite cone(s)"] if self.cones else []
+        """Describe the set in words, such as "a box of 3 and 2 ball(s) of the 2 norm"."""
+        is_bounded = np.isfinite(self.lower) & np.isfinite(self.upper)
+        is_in_box = is_bounded & (self.lower < self.upper)
+        parts = []
+        if is_in_box.any():
+            parts.append(f"a box of {is_in_box.sum()}")
+        if not is_bounded.all():
+            parts.append(f"{(~is_bounded).sum()} unbounded interval(s)")
+        for balls in self.balls:
+            parts.append(f"{len(balls.radii)} ball(s) of the {balls.kind} norm")
+        if self.cones:
+            parts.append(f"{len(self.cones)} semidefinite cone(s)")
         return " and ".join(parts) or "a single point"
 
 
 def recognise(slack: Slack) -> SimpleSet | None:
-    """Return the slack set in closed form, or None if it is not simple, or is empty."""
+    """Return the slack set as a `SimpleSet`, or None if it does not have that form or is empty."""
     layout = slack.layout
-    mirrors = np.arange(layout.size)
-    for variable in layout.variables:
-        attributes = {name for name, value in variable.attributes.items() if value} - _BOUNDING_ATTRIBUTES
-        if not attributes <= {"PSD", "symmetric"} or (attributes and variable.ndim != 2):
-            return None
-        if attributes:
-            mirrors[layout.slices[variable.id]] = layout.indices(variable).reshape(variable.shape).T.ravel()
-    constraints = [*slack.constraints, *(rule for variable in layout.variables for rule in variable.domain)]
-    read = [_cone(rule, layout, mirrors) for rule in constraints]
-    cones = [cone for cone in read if cone is not None]
-    constraints = [rule for rule, cone in zip(constraints, read) if cone is None]
-    lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
-    found: list[Balls] = []
-    if not all(_absorb(constraint, layout, lower, upper, found) for constraint in constraints):
+    transposed = _transposed_coordinates(layout)
+    if transposed is None:
         return None
+
+    # Sort every constraint into cones, intervals and balls.
+    domains = [constraint for variable in layout.variables for constraint in variable.domain]
+    cones = []
+    other_constraints = []
+    for constraint in [*slack.constraints, *domains]:
+        cone = _semidefinite_cone(constraint, layout, transposed)
+        if cone is None:
+            other_constraints.append(constraint)
+        else:
+            cones.append(cone)
+    lower = np.full(layout.size, -np.inf)
+    upper = np.full(layout.size, np.inf)
+    balls: list[Balls] = []
+    for constraint in other_constraints:
+        if not _add_intervals_or_balls(constraint, layout, lower, upper, balls):
+            return None
     if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
         return None
-    taken = np.zeros(layout.size, dtype=bool)
+
+    # The set is a product only if no coordinate belongs to two pieces.
+    is_taken = np.zeros(layout.size, dtype=bool)
     for cone in cones:
-        if taken[cone].any() or np.isfinite(lower[cone]).any() or np.isfinite(upper[cone]).any():
+        if is_taken[cone].any() or np.isfinite(lower[cone]).any() or np.isfinite(upper[cone]).any():
             return None
-        taken[cone] = True
-    if (mirrors != np.arange(layout.size))[~taken].any():  # Only a cone knows that two entries are one.
+        is_taken[cone] = True
+    if (transposed != np.arange(layout.size))[~is_taken].any():
+        return None  # Of the three kinds of piece, only a cone keeps a matrix symmetric.
+    grouped_balls = _group_disjoint_balls(balls, lower, upper, is_taken)
+    if grouped_balls is None:
         return None
-    by_shape: dict[tuple, list[tuple[Array, float]]] = {}
+    lower[is_taken] = upper[is_taken] = 0
+    return SimpleSet(lower, upper, grouped_balls, cones)
+
+
+def _transposed_coordinates(layout: VariableLayout) -> Array | None:
+    """Return, for each coordinate, the one that it must equal because its variable is symmetric, or itself.
+
+    Return None if a variable has an attribute that this module does not understand.
+    """
+    transposed = np.arange(layout.size)
+    for variable in layout.variables:
+        attributes = {name for name, value in variable.attributes.items() if value} - _BOUNDING_ATTRIBUTES
+        if not attributes:
+            continue
+        if not attributes <= {"PSD", "symmetric"} or variable.ndim != 2:
+            return None
+        transposed[layout.slices[variable.id]] = layout.indices(variable).reshape(variable.shape).T.ravel()
+    return transposed
+
+
+def _group_disjoint_balls(
+    found: list[Balls], lower: Array, upper: Array, is_taken: Array
+) -> list[Balls] | None:
+    """Group the balls by their norm and shape, and mark their coordinates in `is_taken`.
+
+    Return None if a ball shares a coordinate with another piece of the set, or holds a coordinate twice.
+    """
+    groups: dict[tuple, list[tuple[Array, float]]] = {}
     for balls in found:
         for indices, radius in zip(balls.indices, balls.radii):
             if radius == np.inf:
                 continue
             if indices.ndim == 1:
+                # A coordinate that is fixed at zero adds nothing to the norm of a vector.
                 indices = indices[(lower[indices] != 0) | (upper[indices] != 0)]
-            alone = np.isinf(lower[indices]).all() and np.isinf(upper[indices]).all()
-            if not alone or taken[indices].any() or len(np.unique(indices)) < indices.size:
+            has_no_interval = np.isinf(lower[indices]).all() and np.isinf(upper[indices]).all()
+            if not has_no_interval or is_taken[indices].any() or len(np.unique(indices)) < indices.size:
                 return None
-            taken[indices] = True
+            is_taken[indices] = True
             if indices.size:
-                by_shape.setdefault((balls.kind, indices.shape), []).append((indices, radius))
-    lower[taken] = upper[taken] = 0
-    grouped = [Balls(kind, *map(np.array, zip(*members))) for (kind, _), members in by_shape.items()]
-    return SimpleSet(lower, upper, grouped, cones)
+                groups.setdefault((balls.kind, indices.shape), []).append((indices, radius))
+    return [Balls(kind, *map(np.array, zip(*members))) for (kind, _), members in groups.items()]
 
 
-def _cone(constraint: cp.Constraint, layout: VariableLayout, mirrors: Array) -> Array | None:
-    """Return the coordinates of a symmetric matrix of distinct slacks, if a constraint makes it semidefinite.
+def _semidefinite_cone(constraint: cp.Constraint, layout: VariableLayout, transposed: Array) -> Array | None:
+    """Return the square array of coordinates that a constraint makes semidefinite, or else None.
 
-    `mirrors` has the coordinate that each one must equal by its variable's symmetry, or itself.
+    The constrained matrix must be a positive multiple of a symmetric matrix whose upper triangle consists of
+    distinct coordinates. `transposed` is the result of `_transposed_coordinates`.
     """
     if not isinstance(constraint, cp.constraints.PSD) or constraint.expr.ndim != 2:
         return None
-    if constraint.expr.size == 1 or (entries := _entries(constraint.expr, layout)) is None:
+    if constraint.expr.size == 1:
+        return None
+    entries = _as_scaled_coordinates(constraint.expr, layout)
+    if entries is None:
         return None
     indices, slopes, constants = entries
-    is_distinct = (
-        len(np.unique(np.minimum(indices, mirrors[indices]))) == len(indices) * (len(indices) + 1) // 2
-    )
-    is_plain = slopes.min() > 0 and not np.ptp(slopes) and not constants.any()
-    return indices if is_plain and is_distinct and (mirrors[indices] == indices.T).all() else None
+    triangle_size = len(indices) * (len(indices) + 1) // 2
+    is_distinct = len(np.unique(np.minimum(indices, transposed[indices]))) == triangle_size
+    is_positive_multiple = slopes.min() > 0 and not np.ptp(slopes) and not constants.any()
+    if is_positive_multiple and is_distinct and (transposed[indices] == indices.T).all():
+        return indices
+    return None
 
 
-def _absorb(
-    constraint: cp.Constraint, layout: VariableLayout, lower: Array, upper: Array, found: list[Balls]
+def _add_intervals_or_balls(
+    constraint: cp.Constraint, layout: VariableLayout, lower: Array, upper: Array, balls: list[Balls]
 ) -> bool:
-    """Tighten the intervals or add balls. Return whether the constraint was understood."""
-    read = trees.relation(constraint)
-    if read and read[1].is_affine():
-        if (entries := _entries(read[1], layout)) is None:
+    """Impose a constraint by tightening `lower` and `upper` in place, or by appending to `balls`.
+
+    Return False if the constraint is not understood, or can plainly not be met.
+    """
+    comparison = relation(constraint)
+    if comparison and comparison.expression.is_affine():
+        entries = _as_scaled_coordinates(comparison.expression, layout)
+        if entries is None:
             return False
         indices, slopes, constants = entries
-        signs = (1,) if read[0] == "<=" else (1, -1)
+        signs = [1]
+        if comparison.operator == "==":
+            signs.append(-1)
         return all(_tighten(lower, upper, indices, sign * slopes, -sign * constants) for sign in signs)
-    bound = trees.norm_bound(constraint)
-    if bound is None or (bound.radius < 0).any() or (entries := _entries(bound.argument, layout)) is None:
+
+    bound = norm_bound(constraint)
+    if bound is None or (bound.radius < 0).any():
         return False
-    indices, slopes, constants = map(bound.grouped, entries)
+    entries = _as_scaled_coordinates(bound.argument, layout)
+    if entries is None:
+        return False
+    indices, slopes, constants = map(bound.group_by_ball, entries)
     if bound.kind in ("abs", "inf") or not bound.radius.any():
+        # Such a ball is a box, or a single point.
         radius = bound.radius[:, None]
         return all(_tighten(lower, upper, indices, s * slopes, radius - s * constants) for s in (1, -1))
     if constants.any() or not slopes.all() or np.ptp(slopes):
         return False
-    found.append(Balls(bound.kind, indices, bound.radius / abs(slopes.flat[0])))
+    balls.append(Balls(bound.kind, indices, bound.radius / abs(slopes.flat[0])))
     return True
 
 
-def _entries(expression: cp.Expression, layout: VariableLayout) -> tuple[Array, ...] | None:
-    """Write each entry of an affine expression as ``slope * s[index] + constant``, if it can be."""
-    if expression.is_complex() or (selected := selection(expression, layout)) is None:
+def _as_scaled_coordinates(expression: cp.Expression, layout: VariableLayout) -> tuple[Array, ...] | None:
+    """Return ``indices, slopes, constants`` such that an expression is ``slopes * s[indices] + constants``.
+
+    Return None if the affine expression is complex, or does not have that form.
+    """
+    if expression.is_complex():
         return None
-    return *selected, trees.evaluate(expression).astype(float)
+    selected = selection(expression, layout)
+    if selected is None:
+        return None
+    indices, slopes = selected
+    return indices, slopes, evaluate(expression).astype(float)
 
 
-def _tighten(lower: Array, upper: Array, indices: Array, slopes: Array, limits: Array) -> bool:
-    """Impose ``slopes * s[indices] <= limits``. Return False if a constant entry breaks it."""
-    indices, slopes, limits = np.atleast_1d(indices, slopes, limits)
-    rising, falling = slopes > 0, slopes < 0
-    np.minimum.at(upper, indices[rising], limits[rising] / slopes[rising])
-    np.maximum.at(lower, indices[falling], limits[falling] / slopes[falling])
-    return bool((limits[slopes == 0] >= 0).all())
+def _tighten(lower: Array, upper: Array, indices: Array, slopes: Array, bounds: Array) -> bool:
+    """Impose ``slopes * s[indices] <= bounds`` on the intervals, in place.
+
+    Return False if an entry whose slope is zero violates its bound.
+    """
+    indices, slopes, bounds = np.atleast_1d(indices, slopes, bounds)
+    is_upper = slopes > 0
+    is_lower = slopes < 0
+    np.minimum.at(upper, indices[is_upper], bounds[is_upper] / slopes[is_upper])
+    np.maximum.at(lower, indices[is_lower], bounds[is_lower] / slopes[is_lower])
+    return bool((bounds[slopes == 0] >= 0).all())

@@ -1,4 +1,12 @@
-"""The slack: its convex set, and the linear map by which it enters the margins."""
+"""The slack of the canonical form: its constraints, and the linear maps by which it enters the margins.
+
+The slack is one flat vector ``s``. Its shared part adds the shift ``A s`` to every influence, and so adds
+``<z, A s>`` to every margin along a direction ``z``. As a function of ``s`` that is linear, with the *cost*
+vector ``A^T z``. The slack step minimises or maximises this cost over the slack set.
+
+A small map ``A`` is stored as a dense matrix. A large one is applied as a function, and the sizes of its
+entries are then estimated by applying it to a few vectors of random signs.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +20,31 @@ from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import PRODUCT_ROUNDING
 
-_MAX_MATRIX_ENTRIES = 200_000  # Up to this size, one matrix product is faster than the factored map.
-_PROBES = 4  # Random signs can cancel in one probe of a larger map, but hardly in all of these.
+# Up to this many entries, one product with a dense matrix is faster than applying the map as a function.
+_MAX_MATRIX_ENTRIES = 200_000
+# The number of vectors of random signs. The terms of a sum can cancel for one of them, but hardly for all.
+_SIGN_VECTORS = 4
+# A sum with random signs is smaller than the sum of the absolute terms, so it is multiplied by this.
+_SAFETY_FACTOR = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """A flat slack vector ``s`` under the user's `constraints` and its variables' attributes.
+    """A flat slack vector ``s``, which must meet the user's constraints and its variables' attributes.
 
-    Every sample's influence gains ``shared(s)``, and sample ``i`` also gains its own row of
-    ``(per_sample @ s).reshape(n, size)``. `influence_sizes` has the typical size of each entry of
-    the influences.
+    Attributes
+    ----------
+    layout : VariableLayout
+        The place of each of the user's variables in ``s``.
+    constraints : list of cp.Constraint
+    size : int
+        The length of a flat direction, and so of an influence. The length of ``s`` is ``layout.size``.
+    shared : LinearMap
+        The map from ``s`` to the shift that is added to every influence.
+    per_sample : sparse matrix or None
+        The influence of sample ``i`` also gains row ``i`` of ``(per_sample @ s).reshape(n, size)``.
+    influence_sizes : ndarray
+        The typical size of the fixed influences in each coordinate.
     """
 
     layout: VariableLayout
@@ -34,58 +56,67 @@ class Slack:
 
     @cached_property
     def matrix(self) -> Array | None:
-        """The shared map with one row per slack coordinate, if that is small."""
+        """The shared map as a matrix with one row per coordinate of the slack, or None if that is large."""
         if max(self.layout.size, self.size) * self.layout.size > _MAX_MATRIX_ENTRIES:
             return None
         return self.shared.forward(np.eye(self.layout.size))
 
     def shifts(self, points: Array) -> Array:
-        """Return what each slack point adds to every influence."""
-        return self.shared.forward(points) if self.matrix is None else points @ self.matrix
+        """Return the shift of the influences for each row of `points`, which are values of the slack."""
+        if self.matrix is None:
+            return self.shared.forward(points)
+        return points @ self.matrix
 
     def costs(self, directions: Array) -> Array:
-        """Return, for each direction, what each slack coordinate adds to every margin."""
-        costs = self.shared.adjoint(directions) if self.matrix is None else directions @ self.matrix.T
-        # A cost that is only rounding must not send an unbounded slack to infinity.
+        """Return, for each direction, how much a unit of each slack coordinate adds to every margin.
+
+        A cost within its rounding error is set to zero, or else it could send an unbounded slack to infinity.
+        """
+        if self.matrix is None:
+            costs = self.shared.adjoint(directions)
+        else:
+            costs = directions @ self.matrix.T
+        # A cheap, rough error bound usually shows that no cost is that small.
         largest = np.abs(directions).max(axis=1, keepdims=True, initial=0)
         if not ((costs != 0) & (np.abs(costs) <= PRODUCT_ROUNDING * largest * self._largest_costs)).any():
             return costs
         return np.where(np.abs(costs) <= PRODUCT_ROUNDING * self._cost_sizes(directions), 0.0, costs)
 
     def _cost_sizes(self, directions: Array) -> Array:
-        """Return about the summed sizes of the terms of each cost."""
+        """Return the sum of the absolute terms in each cost, or an estimate of it for a large map."""
         if self.matrix is not None:
             return np.abs(directions) @ np.abs(self.matrix.T)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, self.size))
-        sizes = [np.abs(self.shared.adjoint(directions * one)) for one in signs]
-        return 4 * np.max(sizes, axis=0)  # Err upwards.
+        sizes = [np.abs(self.shared.adjoint(directions * signs)) for signs in _random_signs(self.size)]
+        return _SAFETY_FACTOR * np.max(sizes, axis=0)
 
     @cached_property
     def _largest_costs(self) -> Array:
+        """How large each cost can be for a direction whose entries are at most 1 in absolute value."""
         return self._cost_sizes(np.ones((1, self.size)))
 
     def shift_sizes(self, sizes: Array) -> Array:
         """Return how large each entry of a shift can be, given the sizes of the slack's entries."""
         if self.matrix is not None:
             return sizes @ np.abs(self.matrix)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, len(sizes)))
-        return np.abs(self.shared.forward(4 * signs * sizes)).max(axis=0)  # Err upwards.
+        return np.abs(self.shared.forward(_SAFETY_FACTOR * _random_signs(len(sizes)) * sizes)).max(axis=0)
 
     def natural_sizes(self) -> Array:
-        """Return the size at which each entry of the slack begins to rival the influences; 0 if none."""
+        """Return the size at which each entry of the slack changes some influence by its typical size.
+
+        The result is 0 for an entry that changes no influence, and for all entries if all influences are 0.
+        """
         sizes = np.where(self.influence_sizes > 0, self.influence_sizes, self.influence_sizes.max() or np.inf)
         if self.matrix is not None:
-            gains = (np.abs(self.matrix) / sizes).max(axis=1)
+            effects = (np.abs(self.matrix) / sizes).max(axis=1)
         else:
-            probes = np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, self.size)) / sizes
-            gains = np.abs(self.shared.adjoint(probes)).max(axis=0)
+            effects = np.abs(self.shared.adjoint(_random_signs(self.size) / sizes)).max(axis=0)
         if self.per_sample is not None:
             entries = self.per_sample.tocoo()
-            np.maximum.at(gains, entries.col, np.abs(entries.data) / sizes[entries.row % self.size])
-        return 1 / np.where(gains > 0, gains, np.inf)
+            np.maximum.at(effects, entries.col, np.abs(entries.data) / sizes[entries.row % self.size])
+        return 1 / np.where(effects > 0, effects, np.inf)
 
     def margins(self, direction: Array, point: Array) -> Array:
-        """Return what a slack point adds to the margins: one number, or one per sample."""
+        """Return what the slack `point` adds to the margins of one direction: a number, or one per sample."""
         total = self.shifts(point[None])[0] @ direction
         if self.per_sample is not None:
             total = total + (self.per_sample @ point).reshape(-1, self.size) @ direction
@@ -97,3 +128,8 @@ class Slack:
         if self.per_sample is not None:
             total = total + (abs(self.per_sample) @ uncertainty).reshape(-1, self.size) @ np.abs(direction)
         return total
+
+
+def _random_signs(length: int) -> Array:
+    """Return a few rows of random signs, which are the same at every call."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], size=(_SIGN_VECTORS, length))

@@ -1,8 +1,13 @@
-"""Directions that carry influence only because the user computed it at a rounded frame.
+"""Find directions that carry influence only because the user computed it at a rounded frame.
 
-A loss of a subspace does not change when its frame turns within it, or its centre slides along it.
-At a frame typed to four decimals those derivatives are small instead of zero, and a 0-1 depth
-would take them at face value.
+A *frame* is a matrix with orthonormal columns, and so a point of a Stiefel manifold. Many losses depend only
+on the subspace that the frame spans. Such a loss has no influence along the rotations of the frame within its
+span, nor along the translations of a centre within that span.
+
+If the frame was typed with four decimals, it is moved onto the manifold, and those influences come out small
+instead of zero. A 0-1 depth sees only signs, so it would treat them like any other influence and come out too
+low. `find_spurious_directions` detects this case, and the lowering removes those directions by equality
+constraints. The test is a heuristic of this package.
 """
 
 import itertools
@@ -16,53 +21,72 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import AGREEMENT, SUM_ROUNDING
 
-MAY_LEAK = (
-    "The frame was rounded, and the influences along its turns, or along slides within its span, are small "
+# The warning for influences that may be spurious, but cannot be shown to be.
+ROUNDED_FRAME_WARNING = (
+    "The frame was rounded, and the influences along rotations or translations within its span are small "
     "enough to be due to that. They were kept. If your loss depends on the subspace alone, compute the "
     "influences at the direction's .point, or the depth will be too low."
 )
-_SAMPLED_ROWS = 500  # Enough for a median.
-_LEAK_FACTOR = 3  # A leak stays below this many roots of the distance by which the frame was moved.
+# About this many samples are looked at, which is enough for a median.
+_SAMPLED_ROWS = 500
+# A spurious influence, relative to the whole influence, is at most this factor times the square root of the
+# distance by which the frame was moved. The root allows for data near the subspace, whose whole influence is
+# small too.
+_SPURIOUS_FACTOR = 3
 
 
-def leaking_directions(influences: Influences, layout: DirectionLayout) -> tuple[Array, bool]:
-    """Return the turns and slides that only leak, and whether others might.
+def find_spurious_directions(influences: Influences, layout: DirectionLayout) -> tuple[Array, bool]:
+    """Return the spurious flat directions as rows, and whether further directions may be spurious.
 
-    A loss of a subspace has no influence along the turns of the very frame at which it was
-    differentiated. That tells the rounded frame from the repaired one, and both from a real influence.
+    A loss of a subspace has no influence along the rotations of the very frame at which it was
+    differentiated. So if the influences vanish along the rotations of the frame as the user gave it, the loss
+    is of that kind and was differentiated there. Small influences then count as spurious. Without that
+    evidence they could be real, and are only reported.
     """
-    found, is_doubtful = [np.zeros((0, layout.size))], False
-    sample = slice(None, None, max(influences.count // _SAMPLED_ROWS, 1))
-
-    def share(columns: slice, vectors: Array) -> float:
-        """Return the typical influence along some directions of one factor, relative to all of it."""
-        rows = influences.dense(sample)[:, columns]
-        return float(np.median(np.abs(rows @ vectors.T).max(axis=1)) / (np.median(row_norms(rows)) or 1))
-
+    spurious = [np.zeros((0, layout.size))]
+    is_doubtful = False
     for where, tangent in layout.blocks:
-        if tangent.repair < AGREEMENT or not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
+        if tangent.distance_moved < AGREEMENT:
             continue
-        frame, turns = tangent.point, _turns(tangent.point)
-        if len(turns) and share(where, turns) <= SUM_ROUNDING:
+        if not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
             continue
-        is_rounded = len(turns) > 0 and share(where, _turns(tangent.given)) <= SUM_ROUNDING
-        families = [(where, turns)] if len(turns) else []
-        families += [
-            (other, frame.T)
-            for other, flat in layout.blocks
-            if flat.is_full and flat.layout.shape == frame.shape[:1]
-        ]
-        for columns, vectors in families:
-            # Data that lie near the subspace have small influences, beside which the leak is larger.
-            is_small = SUM_ROUNDING < share(columns, vectors) <= _LEAK_FACTOR * np.sqrt(tangent.repair)
-            is_doubtful |= is_small and not is_rounded
-            if is_small and is_rounded:
-                found.append(np.zeros((len(vectors), layout.size)))
-                found[-1][:, columns] = vectors
-    return np.vstack(found), is_doubtful
+        frame = tangent.point
+        rotations = _rotations_within_span(frame)
+        # Each suspect is a block of the flat direction, with some vectors in that block.
+        suspects = []
+        is_from_rounded_frame = False
+        if len(rotations):
+            if _relative_influence(influences, where, rotations) <= SUM_ROUNDING:
+                continue  # The influences were computed after the frame was moved, as they should be.
+            given_rotations = _rotations_within_span(tangent.given_point)
+            is_from_rounded_frame = _relative_influence(influences, where, given_rotations) <= SUM_ROUNDING
+            suspects.append((where, rotations))
+        # Any free vector with the length of the frame's columns may be a centre.
+        for columns, other in layout.blocks:
+            if other.is_full and other.layout.shape == frame.shape[:1]:
+                suspects.append((columns, frame.T))
+
+        largest_spurious = _SPURIOUS_FACTOR * np.sqrt(tangent.distance_moved)
+        for columns, vectors in suspects:
+            if not SUM_ROUNDING < _relative_influence(influences, columns, vectors) <= largest_spurious:
+                continue
+            if is_from_rounded_frame:
+                directions = np.zeros((len(vectors), layout.size))
+                directions[:, columns] = vectors
+                spurious.append(directions)
+            else:
+                is_doubtful = True
+    return np.vstack(spurious), is_doubtful
 
 
-def _turns(frame: Array) -> Array:
-    """Return the flat directions in which a frame turns within its own span."""
+def _relative_influence(influences: Influences, columns: slice, vectors: Array) -> float:
+    """Return the typical influence along some vectors of one block, relative to the norm in that block."""
+    sampled = slice(None, None, max(influences.count // _SAMPLED_ROWS, 1))
+    rows = influences.dense(sampled)[:, columns]
+    return float(np.median(np.abs(rows @ vectors.T).max(axis=1)) / (np.median(row_norms(rows)) or 1))
+
+
+def _rotations_within_span(frame: Array) -> Array:
+    """Return the flat tangent vectors along which two columns of a frame rotate in their own plane."""
     pairs = itertools.combinations(np.eye(frame.shape[1]), 2)
     return np.reshape([frame @ (np.outer(a, b) - np.outer(b, a)) for a, b in pairs], (-1, frame.size))

@@ -1,4 +1,9 @@
-"""One flat real vector for a list of CVXPY variables."""
+"""One flat real vector for a list of CVXPY variables.
+
+A problem can have several slack variables of any shapes, and the solvers treat them as one vector. The
+variables follow each other in that vector. Each has its entries in C order, and a complex variable has its
+real parts first and then its imaginary parts.
+"""
 
 import cvxpy as cp
 import numpy as np
@@ -8,7 +13,15 @@ from depthmodel.utilities.linear_algebra import ArrayLayout, consecutive_slices
 
 
 class VariableLayout:
-    """Where each variable's real coordinates lie in the flat vector."""
+    """The place of each variable's real coordinates in the flat vector.
+
+    Attributes
+    ----------
+    layouts, slices : dict
+        For the id of each variable: its layout as an array, and its coordinates in the flat vector.
+    size : int
+        The length of the flat vector.
+    """
 
     def __init__(self, variables: list[cp.Variable]) -> None:
         self.variables = variables
@@ -19,16 +32,21 @@ class VariableLayout:
 
     @property
     def flat(self) -> cp.Expression:
-        """The flat vector as an expression in the variables."""
-        parts = [[cp.real(v), cp.imag(v)] if v.is_complex() else [v] for v in self.variables]
-        return cp.hstack([cp.reshape(part, (part.size,), order="C") for own in parts for part in own])
+        """The flat vector as a CVXPY expression in the variables."""
+        parts = []
+        for variable in self.variables:
+            if variable.is_complex():
+                parts += [cp.real(variable), cp.imag(variable)]
+            else:
+                parts.append(variable)
+        return cp.hstack([cp.reshape(part, (part.size,), order="C") for part in parts])
 
     def values(self, flat: Array) -> list[Array]:
-        """Return the variables' values, in their order."""
+        """Split a flat vector into the variables' values, as a list in the order of the variables."""
         return list(self.split(flat).values())
 
     def split(self, flat: Array) -> dict[int, Array]:
-        """Return each variable's value, by its id."""
+        """Split a flat vector into the variables' values, as a dict by their ids."""
         return {key: self.layouts[key].restore(flat[where]) for key, where in self.slices.items()}
 
     def indices(self, expression: cp.Expression) -> Array:

@@ -1,7 +1,17 @@
-"""Estimate how far each variable of a conic set reaches, by passing bounds from row to row.
+"""Estimate the size of each variable of a conic set, as a unit for `depthmodel.compiler.scaling`.
 
-Too large an estimate costs precision, which is accounted for. Too small a one would let a solver stop
-short and call it optimal, so a doubt is settled upwards.
+The method is bound propagation, as in the presolve of a linear program, but only to an order of magnitude. In
+an inequality, one term can be about as large as the constant, or as the largest term that can offset it. That
+bounds each variable, given the *extents* of the others, which say how far each can go up and how far down. A
+nonlinear cone takes part as a bound on its *tail* rows by a product of powers of its *head* rows, as
+`depthmodel.compiler.scaling` defines them.
+
+There are three stages. The first propagates extents from the constants. The second gives a size to the
+variables that have none yet. The third corrects sizes that are far from what their neighbours allow. The
+details are this package's own.
+
+Too large an estimate costs precision, which the error bounds account for. Too small an estimate could let a
+solver stop early and call its point optimal. So the larger estimate is taken in case of doubt.
 """
 
 import numpy as np
@@ -10,124 +20,216 @@ from scipy.sparse import csr_array, vstack
 from depthmodel.compiler.conic_form import ConicSet
 from depthmodel.utilities.array_types import Array
 
-_LINEAR_CAP = 100  # The simplex method is exact at far vertices, so its sizes stay near the influences'.
-_FREE_ROUNDS = 4  # Around a cycle of constraints estimates can grow without end, so few rounds are free.
-_LARGE_FACTOR = 30  # After those, an estimate changes only if it is off by this much.
-_LATE_ROUNDS = 24  # The number of such late changes.
-_MAX_ROUNDS = 60  # The longest chain of constraints along which a bound is passed.
+# In a polyhedron, a size is at most this multiple of the natural size. The simplex method is exact even at
+# distant vertices, so it needs no larger unit.
+_MAX_LINEAR_SIZE = 100
+# A finite extent may change only in this many first rounds. Around a cycle of constraints it could otherwise
+# grow without end.
+_UNRESTRICTED_ROUNDS = 4
+# In the third stage, a size is corrected only if it is wrong by more than this factor.
+_MIN_CORRECTION_FACTOR = 30
+# The third stage has at most this many rounds. Only the first half of them may lower a size.
+_MAX_CORRECTION_ROUNDS = 24
+# A bound is passed along a chain of at most this many constraints.
+_MAX_PROPAGATION_ROUNDS = 60
 
 
 def variable_sizes(
-    cones: ConicSet, matrix: csr_array, target: Array, powers: csr_array, natural: Array
+    cones: ConicSet, matrix: csr_array, target: Array, powers: csr_array, natural_sizes: Array
 ) -> Array:
-    """Return a size for each variable.
+    """Return a positive size for each variable of a conic set.
 
     Parameters
     ----------
+    cones : ConicSet
     matrix, target
-        The rows of `cones`, with the second-order ones turned.
+        The rows of `cones`, with the second-order cones in rotated form.
     powers
-        For each row, the powers of the rows whose product limits it; or 1 for itself.
-    natural
-        The size at which each variable rivals the influences, or 0.
+        Entry ``(i, j)`` is the power of head ``j`` in the bound on row ``i``. A head has 1 on the diagonal.
+    natural_sizes
+        The size at which each variable has as much effect on the margins as the influences do, or 0.
     """
-    limits, size = _Limits(cones, matrix, target, powers), matrix.shape[1]
-    cap = np.where((natural > 0) & cones.is_polyhedral, _LINEAR_CAP * natural, np.inf)
-    # Row 0 is how far each variable goes up, and row 1 how far down.
-    reach = np.zeros((2, size))
-    for turn in range(_MAX_ROUNDS):
-        bounds = limits.tightest(reach)
-        bounds = np.where(np.isinf(bounds), np.inf, np.minimum(bounds, cap))
-        is_news = (turn < _FREE_ROUNDS) | (reach == 0) | np.isinf(bounds)
-        before, reach = reach, np.where(is_news, bounds, reach)
-        if np.array_equal(before, reach):
-            break
-    is_open = np.isinf(reach)
-    sizes = np.where(is_open, natural, reach).max(axis=0)
-    # What is still without a size is pinned at 0, or never meets the influences.
-    for fallback in (natural, 1.0):
-        for _ in range(_MAX_ROUNDS):
-            rivals = limits.rivals(sizes)
-            if not (is_new := (sizes == 0) & np.isfinite(rivals)).any():
-                break
-            sizes[is_new] = np.minimum(rivals, cap)[is_new]
-        sizes = np.where(sizes > 0, sizes, fallback)
-    is_guessed = ~np.where(is_open, 0, reach).any(axis=0)
-    for turn in range(_LATE_ROUNDS):
-        bounds = limits.tightest(np.where((reach > 0) | is_guessed, sizes, 0))
-        finite = np.minimum(np.where(np.isinf(bounds), 0, bounds).max(axis=0), cap)
-        is_off = finite > _LARGE_FACTOR * sizes
-        if turn < _LATE_ROUNDS / 2:
-            is_off |= ~reach.any(axis=0) & (finite > 0) & (finite < sizes / _LARGE_FACTOR)
-        if not is_off.any():
-            break
-        sizes[is_off] = finite[is_off]
+    inequalities = _ConicInequalities(cones, matrix, target, powers)
+    max_sizes = np.where((natural_sizes > 0) & cones.is_polyhedral, _MAX_LINEAR_SIZE * natural_sizes, np.inf)
+    extents = _propagate_extents(inequalities, max_sizes)
+    sizes = _complete_sizes(inequalities, extents, natural_sizes, max_sizes)
+    _correct_sizes(inequalities, sizes, extents, max_sizes)
     return sizes
 
 
-class _Limits:
-    """A conic set as limits ``terms @ z <= room``. A *head* row limits others, which are its *tails*."""
+def _propagate_extents(inequalities: "_ConicInequalities", max_sizes: Array) -> Array:
+    """Return how far each variable can go up, in row 0, and how far down, in row 1.
+
+    The extents start at zero, and grow as the constants of the inequalities are passed on.
+    """
+    extents = np.zeros((2, inequalities.variable_count))
+    for round_number in range(_MAX_PROPAGATION_ROUNDS):
+        bounds = inequalities.tightest_bounds(extents)
+        bounds = np.where(np.isinf(bounds), np.inf, np.minimum(bounds, max_sizes))
+        may_change = (round_number < _UNRESTRICTED_ROUNDS) | (extents == 0) | np.isinf(bounds)
+        updated = np.where(may_change, bounds, extents)
+        if np.array_equal(updated, extents):
+            break
+        extents = updated
+    return extents
+
+
+def _complete_sizes(
+    inequalities: "_ConicInequalities", extents: Array, natural_sizes: Array, max_sizes: Array
+) -> Array:
+    """Return the larger extent of each variable as its size, and find a size for those that have none.
+
+    An infinite extent counts as the natural size. A variable that is still without a size is either fixed at
+    zero or has no effect on the margins. It takes a size from a variable that shares a constraint with it,
+    or else its natural size, or else 1.
+    """
+    sizes = np.where(np.isinf(extents), natural_sizes, extents).max(axis=0)
+    for fallback in (natural_sizes, 1.0):
+        for _ in range(_MAX_PROPAGATION_ROUNDS):
+            suggested = inequalities.sizes_from_neighbours(sizes)
+            is_new = (sizes == 0) & np.isfinite(suggested)
+            if not is_new.any():
+                break
+            sizes[is_new] = np.minimum(suggested, max_sizes)[is_new]
+        sizes = np.where(sizes > 0, sizes, fallback)
+    return sizes
+
+
+def _correct_sizes(
+    inequalities: "_ConicInequalities", sizes: Array, extents: Array, max_sizes: Array
+) -> None:
+    """Replace, in place, each size that is far from the bound which the other sizes imply for it.
+
+    Any size may be raised. Only the size of a variable whose extents are both zero may be lowered.
+    """
+    has_no_finite_extent = ~np.where(np.isinf(extents), 0, extents).any(axis=0)
+    for round_number in range(_MAX_CORRECTION_ROUNDS):
+        bounds = inequalities.tightest_bounds(np.where((extents > 0) | has_no_finite_extent, sizes, 0))
+        implied = np.minimum(np.where(np.isinf(bounds), 0, bounds).max(axis=0), max_sizes)
+        is_wrong = implied > _MIN_CORRECTION_FACTOR * sizes
+        if round_number < _MAX_CORRECTION_ROUNDS / 2:
+            is_wrong |= ~extents.any(axis=0) & (implied > 0) & (implied < sizes / _MIN_CORRECTION_FACTOR)
+        if not is_wrong.any():
+            break
+        sizes[is_wrong] = implied[is_wrong]
+
+
+class _ConicInequalities:
+    """A conic set, approximated by linear inequalities on the rows ``target - matrix @ z``.
+
+    A head is bounded below by zero. A tail is bounded on both sides by its heads, and an equality is bounded
+    on both sides by zero. Each of these bounds is one inequality. The lower bounds come first.
+
+    Attributes
+    ----------
+    entries : sparse matrix
+        The matrix of the conic set, in coordinate format.
+    constants : ndarray
+        The absolute value of each row's constant.
+    is_tail : ndarray
+        Whether each row is a tail.
+    row_of_inequality : ndarray
+        The row that each inequality bounds.
+    lower_bound_count : int
+        The number of inequalities that are lower bounds.
+    coefficients : sparse matrix
+        One row for each inequality, with the sign for which ``coefficients @ z`` is bounded above.
+    """
 
     def __init__(self, cones: ConicSet, matrix: csr_array, target: Array, powers: csr_array) -> None:
-        self.constants, self.powers, self.size = np.abs(target), powers, matrix.shape[1]
-        self.is_tail = powers.diagonal() == 0
-        has_floor, has_ceiling = np.ones(len(target), dtype=bool), self.is_tail.copy()
-        self.exponential = cones.exponential.T
-        has_floor[self.exponential[0]], has_ceiling[self.exponential[1]] = False, True
-        has_ceiling[cones.zero] = True
-        floors, ceilings = np.flatnonzero(has_floor), np.flatnonzero(has_ceiling)
-        self.limited, self.floors = np.r_[floors, ceilings], len(floors)
-        self.terms = vstack([matrix[floors], -matrix[ceilings]]).tocoo()
         self.entries = matrix.tocoo()
+        self.variable_count = matrix.shape[1]
+        self.constants = np.abs(target)
+        self.powers = powers
+        self.is_tail = powers.diagonal() == 0
+        self.exponential_rows = cones.exponential.T
 
-    def tightest(self, reach: Array) -> Array:
-        """Return the least room that any limit leaves each variable, up and down, given the others' reach."""
-        slopes, (up, down) = self.entries.data, reach[:, self.entries.col]
-        highest = self._largest(np.abs(slopes) * np.where(slopes > 0, down, up))
+        has_lower_bound = np.ones(len(target), dtype=bool)
+        has_upper_bound = self.is_tail.copy()
+        has_upper_bound[cones.zero] = True
+        # In ``y * exp(x / y) <= z``, the tail x has no lower bound, and the head y has an upper bound.
+        x, y, _ = self.exponential_rows
+        has_lower_bound[x] = False
+        has_upper_bound[y] = True
+        bounded_below = np.flatnonzero(has_lower_bound)
+        bounded_above = np.flatnonzero(has_upper_bound)
+        self.row_of_inequality = np.r_[bounded_below, bounded_above]
+        self.lower_bound_count = len(bounded_below)
+        self.coefficients = vstack([matrix[bounded_below], -matrix[bounded_above]]).tocoo()
+
+    def tightest_bounds(self, extents: Array) -> Array:
+        """Return how far each variable can go up and down, given the `extents` of the other variables."""
+        slopes = self.entries.data
+        up, down = extents[:, self.entries.col]
+        # A row is its constant minus its terms, so a variable with a positive slope raises it by going down.
+        highest = self._row_maxima(np.abs(slopes) * np.where(slopes > 0, down, up))
+        lowest = self._row_maxima(np.abs(slopes) * np.where(slopes < 0, down, up))
         with np.errstate(all="ignore"):
-            caps = np.nan_to_num(np.exp2(self.powers @ np.log2(highest)), nan=np.inf, posinf=np.inf)
-        room = np.where(self.is_tail, caps, 0)[self.limited]
-        # In y exp(x / y) <= z, y is at most a few times the larger of z and -x.
-        x, y, z = self.exponential
-        lowest = self._largest(np.abs(slopes) * np.where(slopes < 0, down, up))
-        ceilings = self.floors + np.searchsorted(self.limited[self.floors :], y)
-        room[ceilings] = np.maximum(highest[z], lowest[x])
-        return self._least(reach, room, keep_zeros=True)
+            head_products = np.nan_to_num(np.exp2(self.powers @ np.log2(highest)), nan=np.inf, posinf=np.inf)
+        row_bounds = np.where(self.is_tail, head_products, 0)[self.row_of_inequality]
 
-    def rivals(self, sizes: Array) -> Array:
-        """Return the least size at which each variable meets a neighbour that has a size."""
-        rows = self._largest(np.abs(self.entries.data) * sizes[self.entries.col])
-        logarithms = np.log2(np.where(rows > 0, rows, 1))
-        known, missing = self.powers @ logarithms, self.powers @ np.where(rows == 0, 1.0, 0.0)
-        room = np.where(self.is_tail & (missing == 0), np.exp2(known), 0)
-        # A head without a size needs the one that makes room for its tails.
+        # In ``y * exp(x / y) <= z``, y is at most a few times the larger of z and -x.
+        x, y, z = self.exponential_rows
+        bounded_above = self.row_of_inequality[self.lower_bound_count :]
+        upper_bounds_on_y = self.lower_bound_count + np.searchsorted(bounded_above, y)
+        row_bounds[upper_bounds_on_y] = np.maximum(highest[z], lowest[x])
+        return self._variable_bounds(extents, row_bounds, keep_zeros=True)
+
+    def sizes_from_neighbours(self, sizes: Array) -> Array:
+        """Return the least size at which each variable is as large as another term in one of its constraints.
+
+        Only terms that have a positive size are compared with. The result is infinite if there is none.
+        """
+        row_sizes = self._row_maxima(np.abs(self.entries.data) * sizes[self.entries.col])
+        logs = np.log2(np.where(row_sizes > 0, row_sizes, 1))
+        # For each row, sum the logarithms of the heads that have a size, and the powers of the other heads.
+        known_logs = self.powers @ logs
+        unknown_powers = self.powers @ np.where(row_sizes == 0, 1.0, 0.0)
+        row_bounds = np.where(self.is_tail & (unknown_powers == 0), np.exp2(known_logs), 0)
+
+        # A head without a size must be large enough to allow the sizes of its tails.
         links = self.powers.tocoo()
-        is_needed = (rows[links.row] > 0) & (rows[links.col] == 0)
-        tails, heads = links.row[is_needed], links.col[is_needed]
-        np.maximum.at(room, heads, np.exp2((logarithms[tails] - known[tails]) / missing[tails]))
-        return self._least(np.stack([sizes, sizes]), room[self.limited], keep_zeros=False).min(axis=0)
+        is_unknown_head = (row_sizes[links.row] > 0) & (row_sizes[links.col] == 0)
+        tails = links.row[is_unknown_head]
+        heads = links.col[is_unknown_head]
+        np.maximum.at(row_bounds, heads, np.exp2((logs[tails] - known_logs[tails]) / unknown_powers[tails]))
 
-    def _largest(self, values: Array) -> Array:
-        """Return the largest of each row's constant and some values of its entries."""
+        extents = np.stack([sizes, sizes])
+        return self._variable_bounds(extents, row_bounds[self.row_of_inequality], keep_zeros=False).min(
+            axis=0
+        )
+
+    def _row_maxima(self, values: Array) -> Array:
+        """Return the largest of each row's constant and its `values`, of which there is one per entry."""
         largest = self.constants.copy()
         np.maximum.at(largest, self.entries.row, values)
         return largest
 
-    def _least(self, reach: Array, room: Array, keep_zeros: bool) -> Array:
-        terms, sides = self.terms, np.where(self.terms.data < 0, 1, 0)
-        weights = np.abs(terms.data)
-        others = _largest_other(weights * reach[1 - sides, terms.col], terms.row, len(self.limited))
-        bounds = np.maximum(np.maximum(room, self.constants[self.limited])[terms.row], others) / weights
-        least = np.full((2, self.size), np.inf)
-        np.minimum.at(least, (sides, terms.col), np.where(keep_zeros | (bounds > 0), bounds, np.inf))
+    def _variable_bounds(self, extents: Array, row_bounds: Array, keep_zeros: bool) -> Array:
+        """Return the least bound that any inequality puts on each variable, up in row 0 and down in row 1.
+
+        `row_bounds` says, for each inequality, how far from zero its cone lets its row go. Bounds of zero
+        are ignored unless `keep_zeros` is true.
+        """
+        terms = self.coefficients
+        slopes = np.abs(terms.data)
+        # A positive coefficient bounds its variable upwards, and lets it offset other terms by going down.
+        bounded_side = np.where(terms.data < 0, 1, 0)
+        offsets = slopes * extents[1 - bounded_side, terms.col]
+        largest_offsets = _largest_other(offsets, terms.row, len(self.row_of_inequality))
+        right_sides = np.maximum(row_bounds, self.constants[self.row_of_inequality])
+        bounds = np.maximum(right_sides[terms.row], largest_offsets) / slopes
+        least = np.full((2, self.variable_count), np.inf)
+        np.minimum.at(least, (bounded_side, terms.col), np.where(keep_zeros | (bounds > 0), bounds, np.inf))
         return least
 
 
-def _largest_other(values: Array, groups: Array, count: int) -> Array:
-    """Return, for each value, the largest of the others in its group."""
-    first, second = np.zeros(count), np.zeros(count)
-    np.maximum.at(first, groups, values)
-    is_top = values == first[groups]
-    np.maximum.at(second, groups[~is_top], values[~is_top])
-    is_alone = is_top & (np.bincount(groups[is_top], minlength=count)[groups] == 1)
-    return np.where(is_alone, second[groups], first[groups])
+def _largest_other(values: Array, groups: Array, group_count: int) -> Array:
+    """Return, for each nonnegative value, the largest of the others in its group, or 0 if it is alone."""
+    largest = np.zeros(group_count)
+    np.maximum.at(largest, groups, values)
+    is_largest = values == largest[groups]
+    second_largest = np.zeros(group_count)
+    np.maximum.at(second_largest, groups[~is_largest], values[~is_largest])
+    is_only_largest = is_largest & (np.bincount(groups[is_largest], minlength=group_count)[groups] == 1)
+    return np.where(is_only_largest, second_largest[groups], largest[groups])

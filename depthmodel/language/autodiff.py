@@ -1,4 +1,13 @@
-"""Influences and curvatures by automatic differentiation of a per-sample loss."""
+"""Influences and curvatures by automatic differentiation of a per-sample loss.
+
+`influences` differentiates a user's loss at the candidate, one sample at a time, with the autograd package.
+It returns the margin of those gradients. `curvature` also takes the Hessians, for a depth of order 2. Along a
+geodesic with velocity ``u`` and acceleration ``a``, the chain rule gives the second derivative of a loss as
+``u @ hessian @ u + gradient @ a``.
+
+The rest of the module prepares the arguments of the loss: it matches labelled rows and columns, and finds out
+which arrays the loss uses as indices.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +23,12 @@ from depthmodel.inputs.arrays import check_size, convert
 from depthmodel.inputs.data import Data, data, stored_data, with_labels
 from depthmodel.inputs.labels import are_same_names, order_of, shared_names
 from depthmodel.inputs.options import optional_module
-from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, Curvature, check_curved_size, with_rows
+from depthmodel.language.curvature import (
+    MAX_HESSIAN_ENTRIES,
+    Curvature,
+    check_order_two_size,
+    with_row_labels,
+)
 from depthmodel.language.direction import Direction, as_directions, split_value
 from depthmodel.language.geometry.tangent import as_array
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
@@ -22,44 +36,63 @@ from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.global_state import no_warnings
 from depthmodel.utilities.linear_algebra import consecutive_slices
 
+_MAX_EXACT_INTEGER = 2**53  # Above this size, float64 cannot represent every integer.
+
 
 class _SampleLosses:
-    """A loss as a function of the real coordinates of the point, one sample at a time.
+    """The loss of each sample, as a function of the flat real coordinates of the point.
+
+    The point has one *part* for each factor of a ``Product`` manifold, and otherwise a single part.
 
     Attributes
     ----------
-    rows
-        The labels of the samples.
-    labels : list of tuple
-        The labels of each part of the point.
+    count : int
+        The number of samples.
+    row_labels
+        The labels of the samples, or None.
+    point : ndarray
+        The flat point at which the loss is differentiated.
+    spaces, slices, labels : list
+        For each part: its tangent space, its place in the flat point, and the labels of its axes.
     """
 
     def __init__(self, loss: Callable[..., Any], direction: Direction, arrays: tuple, at: Any) -> None:
-        if (at is None) == (direction.manifold is None):
-            raise DeclarationError(
-                "The point at which to differentiate is missing. Pass it as at=."
-                if at is None
-                else "Give the point once. This Direction has its own, so leave at= out."
-            )
+        if at is None and direction.manifold is None:
+            raise DeclarationError("The point at which to differentiate is missing. Pass it as at=.")
+        if at is not None and direction.manifold is not None:
+            raise DeclarationError("Give the point once. This Direction has its own, so leave at= out.")
         if not arrays:
             raise InputError("The loss has no data. Pass at least one array with a row per sample.")
         self.autograd = optional_module("autograd", "autodiff")
-        self.loss, self.direction, self.spaces = loss, direction, direction.tangent_spaces
+        self.loss = loss
         self.name = getattr(loss, "__name__", "loss")
-        self._sources, self._arrays = arrays, _aligned(arrays)
-        self.count = len(self._arrays[0])
-        self.rows = next((a.labels[0] for a in self._arrays if a.labels[0] is not None), None)
+        self.direction = direction
+        self.spaces = direction.tangent_spaces
         self.slices = consecutive_slices([space.layout.size for space in self.spaces])
+
+        self._sources = arrays
+        self._arrays = _align_arrays(arrays)
+        self.count = len(self._arrays[0])
+        self.row_labels = next((a.labels[0] for a in self._arrays if a.labels[0] is not None), None)
+
         if at is None:
-            points, named = [as_array(s.point) for s in self.spaces], [s.labelled_point for s in self.spaces]
+            parts = [as_array(space.point) for space in self.spaces]
+            labelled_parts = [space.labelled_point for space in self.spaces]
         else:
-            point = _plain_point(at, direction)
-            points, named = [point.value], [point]
-        self.labels = [(None,) * p.ndim if n is None else n.labels for p, n in zip(points, named)]
-        self._orders = [[_column_order(names, self._arrays) for names in part] for part in self.labels]
-        self.point = np.concatenate([s.layout.flatten(p) for s, p in zip(self.spaces, points)])
+            point = _read_point(at, direction)
+            parts = [point.value]
+            labelled_parts = [point]
+        self.labels: list[tuple] = []
+        for part, labelled in zip(parts, labelled_parts):
+            if labelled is None:
+                self.labels.append((None,) * part.ndim)
+            else:
+                self.labels.append(labelled.labels)
+        self._orders = [[_column_order(names, self._arrays) for names in axes] for axes in self.labels]
+        self.point = np.concatenate([space.layout.flatten(part) for space, part in zip(self.spaces, parts)])
 
     def value(self, flat: Any, sample: list[Any], row: int) -> Any:
+        """Return the loss of one sample at a flat point. The number of its `row` is for the error message."""
         parts = []
         for space, where, orders in zip(self.spaces, self.slices, self._orders):
             part = space.layout.restore(flat[where])
@@ -67,20 +100,25 @@ class _SampleLosses:
                 if order is not None:
                     part = part[(slice(None),) * axis + (order,)]
             parts.append(part)
-        value = self.loss(self.direction._gather(parts), *sample)
-        plain = self.autograd.tracer.getval(value)
-        if np.size(plain) != 1 or np.iscomplexobj(plain) or not np.isfinite(plain).all():
+        value = self.loss(self.direction._list_if_product(parts), *sample)
+        untraced = self.autograd.tracer.getval(value)
+        if np.size(untraced) != 1 or np.iscomplexobj(untraced) or not np.isfinite(untraced).all():
             raise InputError(
-                f"The loss {self.name} returned {plain!r:.60} at row {row}. "
+                f"The loss {self.name} returned {untraced!r:.60} at row {row}. "
                 "It must return one finite real number for one sample."
             )
         return value
 
     def derivatives(self, operator: Callable[..., Any], shape: tuple[int, ...]) -> Array:
-        """Return each sample's derivative, which has the given shape."""
+        """Return the derivative of each sample's loss, as an array of shape ``(count, *shape)``.
+
+        The `operator` is autograd's ``grad`` or ``hessian``.
+        """
         check_size((self.count, *shape), "The stack of derivatives")
-        derivative, result, errors = operator(self.value), np.empty((self.count, *shape)), []
-        for arrays in self._readings():
+        derivative = operator(self.value)
+        result = np.empty((self.count, *shape))
+        errors = []
+        for arrays in self._data_in_each_dtype():
             try:
                 with no_warnings():
                     for row, sample in enumerate(zip(*arrays)):
@@ -101,39 +139,51 @@ class _SampleLosses:
             "Write it as loss(point, *sample) with autograd.numpy."
         ) from errors[-1]
 
-    def _readings(self) -> Iterator[list[Array]]:
-        """Yield the data as floats, and then with ever more of its whole arrays in a type that can index.
+    def _data_in_each_dtype(self) -> Iterator[list[Array]]:
+        """Yield the data arrays as floats, and then with more and more of them converted to indices.
 
-        Integers overflow and refuse negative powers, so a loss gets them only where it cannot do without.
+        Only arrays of whole numbers are converted. Integers overflow and refuse negative powers, so a loss
+        gets them only where it fails on floats.
         """
         floats = [array.value for array in self._arrays]
         yield floats
-        indexes = [_as_index(source, value) for source, value in zip(self._sources, floats)]
-        whole = [(place, index) for place, index in enumerate(indexes) if index is not None]
-        for count in range(1, len(whole) + 1):
-            for chosen in map(dict, itertools.combinations(whole, count)):
-                yield [chosen.get(place, value) for place, value in enumerate(floats)]
+        indices = [_as_index(source, value) for source, value in zip(self._sources, floats)]
+        convertible = [(position, index) for position, index in enumerate(indices) if index is not None]
+        for count in range(1, len(convertible) + 1):
+            for converted in map(dict, itertools.combinations(convertible, count)):
+                yield [converted.get(position, value) for position, value in enumerate(floats)]
 
 
 class _BadIndex(InputError, IndexError):
-    """A loss indexed with something that is no index."""
+    """A loss used something as an index that cannot serve as one."""
 
 
 def _as_index(source: Any, value: Array) -> Array | None:
-    """Return whole numbers as integers, and rows of a mask as booleans."""
-    if np.iscomplexobj(value) or (value != np.rint(value)).any() or np.abs(value).max() > 2**53:
+    """Return an array as integers or as a boolean mask, or None if it cannot serve as an index.
+
+    `source` is the array as the user passed it, and `value` has its entries as floats.
+    """
+    if np.iscomplexobj(value) or (value != np.rint(value)).any() or np.abs(value).max() > _MAX_EXACT_INTEGER:
         return None
     if value.ndim > 1 and np.isin(value, (0, 1)).all():
-        # Such a row selects other entries as a mask than as positions, so only its type can tell.
-        types = tables.read(source, "").types if tables.is_table(source) else [np.asarray(source).dtype]
-        kinds = {dtype.kind for dtype in types}
+        # A row of zeros and ones could be a mask or a list of positions. Only the user's dtype tells which.
+        if tables.is_table(source):
+            dtypes = tables.read(source, "").types
+        else:
+            dtypes = [np.asarray(source).dtype]
+        kinds = {dtype.kind for dtype in dtypes}
+        if kinds == {"b"}:
+            return value.astype(bool)
         if not kinds <= {"i", "u"}:
-            return value.astype(bool) if kinds == {"b"} else None
+            return None
     return value.astype(np.int64)
 
 
-def _aligned(sources: tuple) -> list[Data]:
-    """Check the data. Rows, and columns that have the same names, get the order of the first array."""
+def _align_arrays(sources: tuple) -> list[Data]:
+    """Check the data arrays, and give the axes that have the same labels one order.
+
+    The rows follow the first array with labelled rows. Columns follow an earlier array with the same names.
+    """
     arrays = [stored_data(source, f"data argument {i + 1}") for i, source in enumerate(sources)]
     for array in arrays:
         if not array.ndim:
@@ -150,20 +200,26 @@ def _aligned(sources: tuple) -> list[Data]:
     return aligned
 
 
-def _plain_point(at: Any, direction: Direction) -> Data:
+def _read_point(at: Any, direction: Direction) -> Data:
+    """Return the argument ``at`` in the shape of the direction, and in the order of its labels."""
     point = stored_data(at, "at")
     if point.shape == (1, *direction.shape) and point.labels[-1] is not None:
-        point = point[0]
+        point = point[0]  # The point is one row of a data frame.
     if point.shape != direction.shape:
         raise DeclarationError(f"at has shape {point.shape}. Pass the direction's, {direction.shape}.")
-    if (named := direction.tangent_spaces[0].labelled_point) is not None:
+    labelled = direction.tangent_spaces[0].labelled_point
+    if labelled is not None:
         for axis in range(point.ndim):
-            point = point.match(axis, named, axis)
+            point = point.match(axis, labelled, axis)
     return point
 
 
 def _column_order(names: Any, arrays: list[Data]) -> Any:
-    """Return the order in which the loss sees one axis of the point: that of the columns with its names."""
+    """Return the permutation that puts an axis of the point in the order of the columns with its `names`.
+
+    Return None if the axis stays as it is. Warn if it shares only some names with some columns, and has them
+    in another order.
+    """
     axes = [(array.name, columns) for array in arrays for columns in array.labels[1:]]
     for name, columns in axes:
         if are_same_names(names, columns):
@@ -199,7 +255,7 @@ def influences(
         The point, for a direction that has no manifold.
     rtol : float, optional
         The relative error of the gradients, as for `data`; 0 takes them as they are computed. By default
-        their error is unknown, as that of a plain array is.
+        their error is estimated from their values, as for a plain array.
 
     Returns
     -------
@@ -213,13 +269,15 @@ def influences(
     >>> round(47 * dm.Problem(dm.Depth(margin)).solve())
     17
     """
-    losses = _SampleLosses(loss, as_directions([direction], "influences")[0], arrays, at)
-    gradients, parts = losses.derivatives(losses.autograd.grad, losses.point.shape), []
+    (direction,) = as_directions([direction], "influences")
+    losses = _SampleLosses(loss, direction, arrays, at)
+    gradients = losses.derivatives(losses.autograd.grad, losses.point.shape)
+    parts = []
     for space, where, labels in zip(losses.spaces, losses.slices, losses.labels):
         part = data(space.layout.restore(gradients[:, where]), "the influence", rtol=rtol)
-        operand = Operand(with_labels(part, (losses.rows, *labels)), tracked=rtol is not None)
+        operand = Operand(with_labels(part, (losses.row_labels, *labels)), has_known_error=rtol is not None)
         parts.append(Influence((Summand((operand,)),)))
-    return inner(direction, direction._gather(parts))
+    return inner(direction, direction._list_if_product(parts))
 
 
 def curvature(
@@ -249,20 +307,21 @@ def curvature(
     array([ 0.6, -1. ])
     """
     (direction,) = as_directions([direction], "curvature")
-    check_curved_size(direction, arrays[0] if arrays else ())
+    check_order_two_size(direction, arrays[0] if arrays else ())
     losses = _SampleLosses(loss, direction, arrays, at)
-    size, autograd = len(losses.point), losses.autograd
+    size = len(losses.point)
     check_size((losses.count, size, size), "The stack of Hessians", MAX_HESSIAN_ENTRIES)
-    gradients = losses.derivatives(autograd.grad, (size,))
-    hessians = losses.derivatives(autograd.hessian, (size, size))
-    # The curvature is a function of the direction's value, so the entries of that must keep this order.
-    direction._name_entries(losses.labels[0], "at")
-    spaces, rows = direction.tangent_spaces, losses.rows
+    gradients = losses.derivatives(losses.autograd.grad, (size,))
+    hessians = losses.derivatives(losses.autograd.hessian, (size, size))
+    # The Hessians have their entries in the order of the point, so the direction must keep that order.
+    direction._label_entries(losses.labels[0], "at")
+    spaces = direction.tangent_spaces
+    row_labels = losses.row_labels
 
     def along_geodesic(value: Array) -> Array | Data:
         parts = split_value(direction, value)
         velocity = np.concatenate(parts)
         acceleration = np.concatenate([space.acceleration(part) for space, part in zip(spaces, parts)])
-        return with_rows(hessians @ velocity @ velocity + gradients @ acceleration, rows)
+        return with_row_labels(hessians @ velocity @ velocity + gradients @ acceleration, row_labels)
 
     return Curvature([direction], along_geodesic)

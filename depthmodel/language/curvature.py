@@ -1,4 +1,11 @@
-"""Curvatures: the second derivatives that an order-2 depth counts."""
+"""Curvatures: the second derivatives that a depth of order 2 counts.
+
+The curvature of a sample is the second derivative of its loss along a direction, which is a quadratic form in
+that direction. A user declares it with `quadratic`, as a function or as a stack of Hessians, or derives it
+from a loss with `depthmodel.curvature`. Either way it is stored as a function, from which
+`depthmodel.compiler.hessians` later recovers the matrices. Order 2 is defined by She, Tang and Liu, *On
+Generalization and Computation of Tukey's Depth: Part II*, Section 2.1.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +24,10 @@ from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.geometry.tangent import MAX_THIN_DIMENSION
 from depthmodel.utilities.array_types import Array, ArrayLike
 
-MAX_CURVED_ENTRIES = 400  # A curvature is evaluated once for each pair of entries.
-MAX_HESSIAN_ENTRIES = 2 * 10**8  # 1.6 GB for the Hessians of all samples.
+# The most entries that a direction of order 2 may have. The curvature is evaluated for each pair of entries.
+MAX_ORDER_TWO_ENTRIES = 400
+# The most entries that the Hessians of all samples may have together. They then take 1.6 GB.
+MAX_HESSIAN_ENTRIES = 2 * 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,26 +91,42 @@ def quadratic(directions: Direction | list[Direction], form: Callable | ArrayLik
     directions = as_directions(directions, "quadratic")
     if callable(form):
         return Curvature(directions, form)
-    first = directions[0]
-    check_curved_size(first, form)
+    direction = directions[0]
+    check_order_two_size(direction, form)
     hessians = stored_data(form, "the curvature")
-    if len(directions) > 1 or first.is_complex() or hessians.shape[1:] != 2 * first.shape:
+    if len(directions) > 1 or direction.is_complex() or hessians.shape[1:] != 2 * direction.shape:
+        expected = ("n", *direction.shape, *direction.shape)
         raise DeclarationError(
-            f"The curvature has shape {hessians.shape}. Pass shape {('n', *first.shape, *first.shape)} "
+            f"The curvature has shape {hessians.shape}. Pass shape {expected} "
             "for one real direction, or else a function."
         )
-    hessians = _in_direction_order(hessians, first)
-    matrices, rows = hessians.value.reshape(-1, first.size, first.size), hessians.labels[0]
-    return Curvature(directions, lambda value: with_rows(matrices @ np.ravel(value) @ np.ravel(value), rows))
+    hessians = _in_direction_order(hessians, direction)
+    matrices = hessians.value.reshape(-1, direction.size, direction.size)
+    row_labels = hessians.labels[0]
+
+    def quadratic_forms(value: Array) -> Array | Data:
+        return with_row_labels(matrices @ np.ravel(value) @ np.ravel(value), row_labels)
+
+    return Curvature(directions, quadratic_forms)
 
 
 def _in_direction_order(hessians: Data, direction: Direction) -> Data:
-    """Match the labels of the Hessians' entries. An axis without any has those of its twin."""
-    pairs = list(zip(hessians.labels[1:], hessians.labels[1 + direction.ndim :]))
-    left = tuple(second if first is None else first for first, second in pairs)
-    right = tuple(first if second is None else second for first, second in pairs)
+    """Put the labelled axes of the Hessians in the order of the direction's entries.
+
+    After the axis of the samples, the Hessians have each axis of the direction twice. If only one of the two
+    copies has labels, they hold for both.
+    """
+    left = []
+    right = []
+    for first, second in zip(hessians.labels[1:], hessians.labels[1 + direction.ndim :]):
+        if first is None:
+            first = second
+        if second is None:
+            second = first
+        left.append(first)
+        right.append(second)
     hessians = replace(hessians, labels=(hessians.labels[0], *left, *right))
-    direction._name_entries(left, hessians.name)
+    direction._label_entries(tuple(left), hessians.name)
     point = direction.tangent_spaces[0].labelled_point
     for axis in range(direction.ndim):
         if point is not None and not direction.is_product:
@@ -110,20 +135,25 @@ def _in_direction_order(hessians: Data, direction: Direction) -> Data:
     return hessians
 
 
-def check_curved_size(direction: Direction, samples: Any) -> None:
-    """Refuse Hessians past the limits of order 2, given any array with one row per sample."""
+def check_order_two_size(direction: Direction, samples: Any) -> None:
+    """Raise an error if the Hessians would be too large. `samples` is any array with one row per sample."""
     size = sum(space.layout.size for space in direction.tangent_spaces)
-    # The compiler also finds a basis for a manifold of few dimensions among many entries.
-    is_thin = sum(space.dimension for space in direction.tangent_spaces) <= MAX_THIN_DIMENSION
-    if size > MAX_CURVED_ENTRIES and not is_thin:
+    # A manifold of low dimension may have many entries, since the compiler then works in a basis of it.
+    has_low_dimension = sum(space.dimension for space in direction.tangent_spaces) <= MAX_THIN_DIMENSION
+    if size > MAX_ORDER_TWO_ENTRIES and not has_low_dimension:
         raise DeclarationError(
-            f"Order 2 is limited to directions of {MAX_CURVED_ENTRIES} entries, and this one has {size}, "
+            f"Order 2 is limited to directions of {MAX_ORDER_TWO_ENTRIES} entries, and this one has {size}, "
             "which is past the size limit. Use order 1, or reduce the dimension."
         )
-    shape = (len(samples),) if isinstance(samples, list | tuple) else getattr(samples, "shape", ())
+    if isinstance(samples, list | tuple):
+        shape: tuple[int, ...] = (len(samples),)
+    else:
+        shape = getattr(samples, "shape", ())
     check_size((*shape[:1], size, size), "The stack of Hessians", MAX_HESSIAN_ENTRIES)
 
 
-def with_rows(values: Array, rows: Any) -> Array | Data:
-    """Give the curvatures of the samples their labels, if they have any."""
-    return values if rows is None else replace(data(values, "The curvature"), labels=(rows,))
+def with_row_labels(values: Array, row_labels: Any) -> Array | Data:
+    """Attach the labels of the samples to their curvatures, if the samples have labels."""
+    if row_labels is None:
+        return values
+    return replace(data(values, "The curvature"), labels=(row_labels,))

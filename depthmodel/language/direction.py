@@ -1,4 +1,13 @@
-"""The direction along which influences are projected."""
+"""The direction along which influences are projected.
+
+A depth is a minimum over unit directions. `Direction` is a CVXPY variable, so a user can constrain it with
+CVXPY's syntax and read the witness from its ``value``. It also carries the space in which it lies: all arrays
+of one shape, or the tangent space of a pymanopt manifold at a point. On a ``Product`` manifold it has one
+tangent space for each factor, and its value holds the entries of all factors end to end.
+
+Values are *ambient*: they are plain arrays in the space that surrounds the manifold, whatever representation
+pymanopt itself uses for tangent vectors.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +26,9 @@ from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import number
 from depthmodel.language.geometry.limits import Limit
-from depthmodel.language.geometry.points import MAX_DIRECTION_ENTRIES, check_entries
+from depthmodel.language.geometry.points import MAX_DIRECTION_ENTRIES, check_point_size
 from depthmodel.language.geometry.tangent import TangentSpace, as_array
-from depthmodel.language.structure import Structure, structured
+from depthmodel.language.structure import Structure, apply_structure
 from depthmodel.utilities.array_types import Array, Candidate
 from depthmodel.utilities.linear_algebra import ArrayLayout, consecutive_slices
 from depthmodel.utilities.tolerances import MANIFOLD_TOL
@@ -42,7 +51,8 @@ class Direction(cp.Variable):
     name : str, optional
         What messages and results call the direction.
     tolerance : float
-        A point this near its manifold is moved onto it. One further off is an error.
+        A point within this relative distance of its manifold is moved onto it. A point further away
+        raises an error.
     nonzeros : int, optional
         The most entries that may differ from zero.
     rank : int, optional
@@ -63,7 +73,7 @@ class Direction(cp.Variable):
     >>> dm.Direction(Sphere(2), at=[0.707, 0.707]).point.round(6)
     array([0.707107, 0.707107])
 
-    Along the axes alone, a point outside a cloud can be deep.
+    If only the axes serve as directions, a point outside the data can have a positive depth.
 
     >>> rows = np.array([[3, -1], [-1, 3], [1, 1]])
     >>> [dm.Problem(dm.Depth(dm.inner(dm.Direction(2, nonzeros=k), rows))).solve() * 3 for k in (1, 2)]
@@ -84,17 +94,21 @@ class Direction(cp.Variable):
         self.manifold: Manifold = space if isinstance(space, Manifold) else None
         self.tangent_spaces = _tangent_spaces(space, at, number(tolerance, "tolerance", at_least=0))
         self.structure = Structure(nonzeros, rank, symmetric)
-        self.tangent_spaces[0] = structured(self.tangent_spaces[0], self.manifold, self.structure)
-        self._entries = consecutive_slices([math.prod(s.layout.shape) for s in self.tangent_spaces])
-        shape = (self._entries[-1].stop,) if self.is_product else self.tangent_spaces[0].layout.shape
-        super().__init__(shape, name=name, complex=any(s.layout.is_complex for s in self.tangent_spaces))
+        self.tangent_spaces[0] = apply_structure(self.tangent_spaces[0], self.manifold, self.structure)
+        layouts = [tangent.layout for tangent in self.tangent_spaces]
+        self._part_slices = consecutive_slices([math.prod(layout.shape) for layout in layouts])
+        if self.is_product:
+            shape: tuple[int, ...] = (self._part_slices[-1].stop,)
+        else:
+            shape = layouts[0].shape
+        super().__init__(shape, name=name, complex=any(layout.is_complex for layout in layouts))
 
     @property
     def point(self) -> Array | list[Array] | None:
         """The point on the manifold, as an array, or a list of arrays on a ``Product``."""
         if self.manifold is None:
             return None
-        return self._gather([as_array(space.point) for space in self.tangent_spaces])
+        return self._list_if_product([as_array(space.point) for space in self.tangent_spaces])
 
     @property
     def parts(self) -> list[cp.Expression]:
@@ -103,7 +117,7 @@ class Direction(cp.Variable):
             return [self]
         return [
             cp.reshape(self[entries], space.layout.shape, order="C")
-            for space, entries in zip(self.tangent_spaces, self._entries)
+            for space, entries in zip(self.tangent_spaces, self._part_slices)
         ]
 
     @property
@@ -112,7 +126,7 @@ class Direction(cp.Variable):
         if self.value is None:
             return None
         vectors = split_value(self, self.value)
-        return self._gather([space.to_manifold(v) for space, v in zip(self.tangent_spaces, vectors)])
+        return self._list_if_product([space.to_manifold(v) for space, v in zip(self.tangent_spaces, vectors)])
 
     @property
     def is_product(self) -> bool:
@@ -121,7 +135,7 @@ class Direction(cp.Variable):
 
     @property
     def limit(self) -> Limit | None:
-        """Its limit on the nonzeros or on the rank, if that excludes anything.
+        """The limit on the nonzeros or on the rank. It is None if there is none, or if it excludes nothing.
 
         :meta private:
         """
@@ -132,35 +146,47 @@ class Direction(cp.Variable):
         """Whether labelled influences are matched to the entries by name."""
         return any(space.labelled_point is not None for space in self.tangent_spaces)
 
-    def _name_entries(self, labels: tuple[Any, ...], name: str) -> None:
-        """Fix the order of a plain direction's entries, so that all labelled influences are matched to it."""
+    def _label_entries(self, labels: tuple[Any, ...], name: str) -> None:
+        """Label the entries of a direction that has no manifold and no labels yet.
+
+        This fixes their order, and all labelled influences are then matched to it. Messages say that the
+        labels come from `name`.
+        """
         space = self.tangent_spaces[0]
         if self.manifold is None and space.labelled_point is None and any(n is not None for n in labels):
             space.labelled_point = Data(np.zeros(self.shape), 0.0, 0.0, labels, name)
 
-    def _gather(self, parts: list[Any]) -> Any:
-        return parts if self.is_product else parts[0]
+    def _list_if_product(self, parts: list[Any]) -> Any:
+        """Return the list of parts on a ``Product``, and otherwise its only element."""
+        if self.is_product:
+            return parts
+        return parts[0]
 
 
 def split_value(direction: Direction, value: Array) -> list[Array]:
-    """Return the real coordinates of each factor of a direction's value."""
+    """Split a value of a direction into one flat real vector for each factor of its manifold."""
     layouts = [space.layout for space in direction.tangent_spaces]
-    parts = [np.ravel(value)[entries] for entries in direction._entries]
+    parts = [np.ravel(value)[entries] for entries in direction._part_slices]
     return [layout.flatten(part.reshape(layout.shape)) for layout, part in zip(layouts, parts)]
 
 
 def join_value(direction: Direction, vectors: list[Array]) -> Array:
-    """Invert `split_value`."""
-    stack = vectors[0].shape[:-1]
+    """Invert `split_value`. The vectors may be stacked along leading axes, which the result keeps."""
+    stack_shape = vectors[0].shape[:-1]
     parts = [
-        space.layout.restore(v).reshape(*stack, -1) for space, v in zip(direction.tangent_spaces, vectors)
+        space.layout.restore(vector).reshape(*stack_shape, -1)
+        for space, vector in zip(direction.tangent_spaces, vectors)
     ]
-    return np.concatenate(parts, axis=-1).reshape(stack + direction.shape)
+    return np.concatenate(parts, axis=-1).reshape(stack_shape + direction.shape)
 
 
 def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]:
+    """Check the arguments ``space`` and ``at`` of `Direction`, and return a tangent space for each factor."""
     if not isinstance(space, Manifold):
-        shape = tuple(space) if isinstance(space, tuple | list) else (space,)
+        if isinstance(space, tuple | list):
+            shape = tuple(space)
+        else:
+            shape = (space,)
         if at is not None or not all(isinstance(size, numbers.Integral) and int(size) > 0 for size in shape):
             raise DeclarationError(
                 f"Direction({space!r:.60}) is not understood. Pass positive sizes, as in Direction(3) or "
@@ -170,7 +196,7 @@ def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]
         return [TangentSpace(ArrayLayout(tuple(map(int, shape))))]
     if at is None:
         raise DeclarationError(f"A direction on the {space} needs its point. Pass at=point.")
-    check_entries(space)
+    check_point_size(space)
     if not isinstance(space, Product):
         return [TangentSpace.at(space, at, tolerance)]
     factors = space.manifolds
@@ -180,8 +206,11 @@ def _tangent_spaces(space: Any, at: Any, tolerance: float) -> list[TangentSpace]
 
 
 def as_directions(directions: Any, caller: str) -> list[Direction]:
-    """Return one direction, or a sequence of them, as a list."""
-    result = list(directions) if isinstance(directions, tuple | list) else [directions]
+    """Return one direction, or a sequence of them, as a list. An error names the function `caller`."""
+    if isinstance(directions, tuple | list):
+        result = list(directions)
+    else:
+        result = [directions]
     if not result or not all(isinstance(direction, Direction) for direction in result):
         raise DeclarationError(
             f"dm.{caller} needs a dm.Direction itself, not {directions!r:.80}. "

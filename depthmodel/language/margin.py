@@ -1,4 +1,15 @@
-"""Margins: sums of inner products between directions and influences."""
+"""Margins: sums of inner products between directions and influences.
+
+`inner` and `outer` compute nothing. They record what the user wrote, so that the compiler can keep outer
+products in factored form and read CVXPY parameters at each solve. The record has these levels:
+
+- A `Margin` is a sum of `Term` objects. A term is the inner product of a direction with one `Summand`.
+- An `Influence` is a sum of `Summand` objects that has not been paired with a direction yet.
+- A `Summand` is one `Operand`, or the outer product of two, times any multipliers.
+- An `Operand` is an array or a CVXPY expression.
+
+`depthmodel.compiler.margin_terms` and `depthmodel.verifier.witness` each evaluate this record.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +27,8 @@ from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import ArrayLike
 
-_NO_CONSTRAINT = (
+# The message for a user who compares a margin in order to constrain a direction.
+_NOT_A_CONSTRAINT = (
     "A margin cannot be compared, and is no constraint or CVXPY expression. In place of dm.inner(v, a) >= 0, "
     "write a @ v >= 0, or cp.sum(cp.multiply(A, V)) >= 0 for a matrix."
 )
@@ -24,17 +36,26 @@ _NO_CONSTRAINT = (
 
 @dataclass(frozen=True, eq=False)
 class Operand:
-    """An array or a CVXPY expression. `tracked` says that its error bound is known, not guessed."""
+    """An array or a CVXPY expression in an influence.
+
+    Attributes
+    ----------
+    content : Data or cp.Expression
+    has_known_error : bool
+        Whether the array came with a bound on its rounding error. If not, the compiler estimates one.
+    """
 
     content: Data | cp.Expression
-    tracked: bool
+    has_known_error: bool
 
     @classmethod
     def of(cls, source: Any, name: str) -> Operand:
-        """Check what a user passed."""
+        """Check and wrap what a user passed. Messages call it `name`."""
         if isinstance(source, cp.Expression):
-            return cls(source, False)
-        return cls(source, True) if isinstance(source, Data) else cls(data(source, name), False)
+            return cls(source, has_known_error=False)
+        if isinstance(source, Data):
+            return cls(source, has_known_error=True)
+        return cls(data(source, name), has_known_error=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +67,21 @@ class Summand:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape as if it were written out."""
+        """The shape that the summand would have if its factors were multiplied out."""
         shape = self.factors[0].content.shape
         for factor in self.factors[1:]:
             shape += factor.content.shape[1:]
         return shape
 
     def times(self, multiplier: Data | cp.Expression) -> Summand:
-        """Append a multiplier."""
+        """Return a copy with one more multiplier."""
         return replace(self, multipliers=(*self.multipliers, multiplier))
 
 
-class _Linear:
-    """A sum whose summands can each be multiplied."""
+class _LinearCombination:
+    """The arithmetic that `Influence` and `Margin` share. Each of them defines its own addition."""
 
+    # These make NumPy and pandas leave ``array * margin`` to this class.
     __array_ufunc__ = None
     __pandas_priority__ = 6000
 
@@ -73,7 +95,7 @@ class _Linear:
         return self + other
 
     def __mul__(self, other: ArrayLike | cp.Expression) -> Self:
-        multiplier = _multiplier(other)
+        multiplier = _read_multiplier(other)
         return type(self)(tuple(summand.times(multiplier) for summand in self.summands))
 
     __rmul__ = __mul__
@@ -81,51 +103,62 @@ class _Linear:
     def __neg__(self) -> Self:
         return self * -1
 
-    def __sub__(self, other: _Linear | ArrayLike | cp.Expression) -> Self:
-        return self + -(other if isinstance(other, _Linear) else Influence.of(other))
+    def __sub__(self, other: _LinearCombination | ArrayLike | cp.Expression) -> Self:
+        if isinstance(other, _LinearCombination):
+            return self + -other
+        return self + -Influence.of(other)
 
     def __rsub__(self, other: ArrayLike) -> Self:
         return -self + other
 
     def __truediv__(self, other: ArrayLike | cp.Expression) -> Self:
-        return self * (1 / other if isinstance(other, cp.Expression) else data(1) / other)
+        if isinstance(other, cp.Expression):
+            return self * (1 / other)
+        return self * (data(1) / other)
 
     def __ge__(self, other: object) -> NoReturn:
-        raise DeclarationError(_NO_CONSTRAINT)
+        raise DeclarationError(_NOT_A_CONSTRAINT)
 
     __le__ = __gt__ = __lt__ = __rshift__ = __lshift__ = __ge__
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, numbers.Number | np.ndarray):
-            raise DeclarationError(_NO_CONSTRAINT)
+            raise DeclarationError(_NOT_A_CONSTRAINT)
         return self is other
 
     __hash__ = object.__hash__
 
     def __float__(self) -> NoReturn:
-        raise DeclarationError(_NO_CONSTRAINT)  # CVXPY tries this on whatever it is compared with.
+        # A CVXPY expression tries this conversion on whatever it is compared with.
+        raise DeclarationError(_NOT_A_CONSTRAINT)
 
 
-def _multiplier(value: Any) -> Any:
+def _read_multiplier(value: Any) -> Any:
+    """Return a constant scalar CVXPY expression as it is, and a number or a vector as `Data`."""
     if isinstance(value, cp.Expression) and value.is_constant() and value.size == 1:
         return value
-    if not isinstance(value, cp.Expression | _Linear) and (array := data(value, "the multiplier")).ndim <= 1:
-        return data(array, ndim=array.ndim)
+    if not isinstance(value, cp.Expression | _LinearCombination):
+        array = data(value, "the multiplier")
+        if array.ndim <= 1:
+            return data(array, ndim=array.ndim)
     raise DeclarationError(
         f"A margin cannot be multiplied by {value!r:.80}. Use a number, a scalar cp.Parameter, "
         "or one number per sample."
     )
 
 
-class Influence(_Linear):
+class Influence(_LinearCombination):
     """A sum of influences whose outer products stay factored. Made by `outer`."""
 
     summands: tuple[Summand, ...]
 
     @classmethod
     def of(cls, source: Any) -> Influence:
-        """Wrap an array or an expression."""
-        return source if isinstance(source, cls) else cls((Summand((Operand.of(source, "the influence"),)),))
+        """Wrap an array or a CVXPY expression. An `Influence` is returned as it is."""
+        if isinstance(source, cls):
+            return source
+        summand = Summand(factors=(Operand.of(source, "the influence"),))
+        return cls((summand,))
 
     def __add__(self, other: Influence | ArrayLike | cp.Expression) -> Influence:
         return Influence(self.summands + Influence.of(other).summands)
@@ -133,7 +166,10 @@ class Influence(_Linear):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The inner product of one factor of a direction with one summand."""
+    """The inner product of a direction with one summand.
+
+    On a ``Product`` manifold, `part` numbers the factor to which the summand belongs. Otherwise it is 0.
+    """
 
     direction: Direction
     part: int
@@ -141,21 +177,27 @@ class Term:
 
     @property
     def is_shared(self) -> bool:
-        """Whether the term has no sample axis."""
+        """Whether the summand has no sample axis, and so is the same for all samples."""
         return len(self.summand.shape) == len(self.direction.tangent_spaces[self.part].layout.shape)
 
     def times(self, multiplier: Data | cp.Expression) -> Term:
-        """Append a multiplier."""
+        """Return a copy with one more multiplier."""
         return replace(self, summand=self.summand.times(multiplier))
 
     def __str__(self) -> str:
-        contents = [factor.content for factor in self.summand.factors]
-        names = [f"array{item.shape}" if isinstance(item, Data) else describe(item) for item in contents]
-        influence = names[0] if len(names) == 1 else f"outer({', '.join(names)})"
+        names = []
+        for factor in self.summand.factors:
+            if isinstance(factor.content, Data):
+                names.append(f"array{factor.content.shape}")
+            else:
+                names.append(describe(factor.content))
+        influence = ", ".join(names)
+        if len(names) > 1:
+            influence = f"outer({influence})"
         return f"inner({self.direction.name()}, {influence})"
 
 
-class Margin(_Linear):
+class Margin(_LinearCombination):
     """One number per sample, linear in the directions. Made by `inner`.
 
     Margins can be added and subtracted, and multiplied by a number, a scalar ``cp.Parameter``
@@ -164,7 +206,7 @@ class Margin(_Linear):
     Parameters
     ----------
     summands : tuple
-        Its terms. With none it is zero, and can start a sum.
+        The terms of the margin. A margin without terms is zero, and can start a sum.
 
     Examples
     --------
@@ -176,7 +218,7 @@ class Margin(_Linear):
     summands: tuple[Term, ...]
 
     def __add__(self, other: Margin | int) -> Margin:
-        if isinstance(other, int) and other == 0:  # the start of Python's sum()
+        if isinstance(other, int) and other == 0:  # Python's sum() starts from 0.
             return self
         if not isinstance(other, Margin):
             raise DeclarationError(
@@ -206,7 +248,7 @@ def inner(direction: Direction, influence: Influence | ArrayLike | cp.Expression
 
     Examples
     --------
-    Tukey depth is that of the differences from the point.
+    For Tukey depth, the influences are the differences between the samples and the point.
 
     >>> stars = dm.datasets.stars().values
     >>> margin = dm.inner(dm.Direction(2), stars - np.median(stars, axis=0))
@@ -221,20 +263,27 @@ def inner(direction: Direction, influence: Influence | ArrayLike | cp.Expression
             "one per factor."
         )
     terms = [
-        _fitted(Term(direction, part, summand))
+        _match_direction_shape(Term(direction, part, summand))
         for part, source in enumerate(influences)
         for summand in Influence.of(source).summands
     ]
     return Margin(tuple(terms))
 
 
-def _fitted(term: Term) -> Term:
-    wanted, summand = term.direction.tangent_spaces[term.part].layout.shape, term.summand
-    has_samples = len(summand.shape) > 0 and summand.shape[1:] == wanted
-    if has_samples or (summand.shape == wanted and len(summand.factors) == 1):
+def _match_direction_shape(term: Term) -> Term:
+    """Return a term whose influence has the shape of its direction, with or without a sample axis.
+
+    For a direction of shape ``(1,)``, a vector with one number per sample becomes a column. Any other
+    mismatch raises an error.
+    """
+    wanted = term.direction.tangent_spaces[term.part].layout.shape
+    summand = term.summand
+    has_sample_axis = len(summand.shape) > 0 and summand.shape[1:] == wanted
+    if has_sample_axis or (summand.shape == wanted and len(summand.factors) == 1):
         return term
     first = summand.factors[0]
-    if wanted == (1,) and len(summand.shape) == len(summand.factors) == 1 and isinstance(first.content, Data):
+    is_vector = len(summand.shape) == len(summand.factors) == 1
+    if wanted == (1,) and is_vector and isinstance(first.content, Data):
         column = replace(first, content=first.content.reshape(-1, 1))
         return replace(term, summand=replace(summand, factors=(column,)))
     raise DeclarationError(
@@ -244,7 +293,7 @@ def _fitted(term: Term) -> Term:
 
 
 def outer(left: ArrayLike | cp.Expression, right: ArrayLike | cp.Expression) -> Influence:
-    """Form the influences ``left[i] right[i]^T`` without writing them out.
+    """Form the influences ``left[i] right[i]^T`` without storing the products.
 
     Parameters
     ----------
@@ -258,7 +307,7 @@ def outer(left: ArrayLike | cp.Expression, right: ArrayLike | cp.Expression) -> 
 
     Examples
     --------
-    Regression depth is that of the predictors times the residuals.
+    For regression depth, the influences are the predictors times the residuals.
 
     >>> x, y = dm.datasets.stars().values.T
     >>> X = np.column_stack([np.ones(47), x])

@@ -1,17 +1,31 @@
-"""The objective of a depth problem."""
+"""`Depth`, the objective of a depth problem.
+
+A `Depth` says which function of the margins is minimised over the directions. By default that is the share of
+the samples whose margin is not negative, as in Tukey's depth. The arguments can replace the indicator by
+another discrepancy, replace the mean by a statistic, or add the curvatures of order 2.
+
+The class only checks and stores its arguments. `depthmodel.compiler.objectives` computes with them.
+"""
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.inputs.data import read_weights
+from depthmodel.inputs.data import Data, read_weights
 from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
-from depthmodel.phi import HalfIndicator, Phi, as_discrepancy, check_promises, counts_signs
+from depthmodel.phi import (
+    Discrepancy,
+    HalfIndicator,
+    Phi,
+    as_discrepancy,
+    check_declared_properties,
+    counts_signs,
+)
 from depthmodel.statistics import Statistic, as_statistic
 from depthmodel.utilities.array_types import ArrayLike
 
@@ -35,12 +49,12 @@ class Depth:
         From `depthmodel.phi`, by name or as a function. The default is ``1(t >= 0)``, and its
         half-weight variant for order 2.
     slack : {"min", "max"}
-        Whether the slack works against the candidate or defends it. ``"max"`` needs a slack that
+        Whether the slack is chosen to lower the depth or to raise it. ``"max"`` needs a slack that
         all samples share.
     weights : array_like, optional
         A nonnegative weight per sample. The depth is a fraction of their sum.
     curvature : Curvature, optional
-        Makes this a depth of order 2.
+        The second derivatives of the samples' losses. With them the depth is of order 2.
     combine : {"product", "sum"}
         For order 2: the product of the two counts, as a fraction of n², or the sum over samples of
         the products, as a fraction of n.
@@ -83,17 +97,35 @@ class Depth:
             other = "curvature" if phi is None else "phi"
             raise DeclarationError(f"statistic= and {other}= each define what is minimised. Keep one.")
         self.margin = margin
-        self.statistic = None if statistic is None else as_statistic(statistic, weights is not None)
-        self.phi = HalfIndicator() if phi is None and curvature is not None else as_discrepancy(phi)
-        check_promises(self.phi)
-        if curvature is not None and not (counts_signs(self.phi) and self.phi(np.zeros(1))[0] == 0.5):
-            raise DeclarationError("Order 2 is defined with the half-weight indicator. Leave phi out.")
+        self.statistic: Any = None
+        if statistic is not None:
+            self.statistic = as_statistic(statistic, weights is not None)
+        self.phi = _read_phi(phi, is_order_two=curvature is not None)
         self.slack = one_of(slack, "slack", ("min", "max"))
         self.curvature = curvature
         self.combine = one_of(combine, "combine", ("product", "sum"))
-        self.weights = None if weights is None else read_weights(weights)
-        if self.weights is not None:
-            if (negative := np.flatnonzero(self.weights.value < 0)).size:
-                raise InputError(f"weights is negative at row {negative[0]}. Pass nonnegative weights.")
-            if not self.weights.value.any():
-                raise InputError("All weights are zero. Give at least one sample a positive weight.")
+        self.weights = _read_sample_weights(weights)
+
+
+def _read_phi(phi: Phi | None, is_order_two: bool) -> Discrepancy:
+    """Return the discrepancy that the argument ``phi`` stands for, after checking it."""
+    if phi is None and is_order_two:
+        phi = HalfIndicator()
+    discrepancy = as_discrepancy(phi)
+    check_declared_properties(discrepancy)
+    if is_order_two and not (counts_signs(discrepancy) and discrepancy(np.zeros(1))[0] == 0.5):
+        raise DeclarationError("Order 2 is defined with the half-weight indicator. Leave phi out.")
+    return discrepancy
+
+
+def _read_sample_weights(weights: ArrayLike | None) -> Data | None:
+    """Return the argument ``weights`` as an array, if it is nonnegative and not all zero."""
+    if weights is None:
+        return None
+    array = read_weights(weights)
+    negative_rows = np.flatnonzero(array.value < 0)
+    if negative_rows.size:
+        raise InputError(f"weights is negative at row {negative_rows[0]}. Pass nonnegative weights.")
+    if not array.value.any():
+        raise InputError("All weights are zero. Give at least one sample a positive weight.")
+    return array

@@ -1,4 +1,8 @@
-"""The keywords that give a direction a structure: ``nonzeros``, ``rank`` and ``symmetric``."""
+"""The keywords that give a direction a structure: ``nonzeros``, ``rank`` and ``symmetric``.
+
+`Direction` calls `apply_structure`, which checks that the keywords fit together and fit the shape. Symmetry
+replaces the direction's space by a linear subspace. The other two keywords attach a limit to the space.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,15 +17,15 @@ from depthmodel.language.geometry.tangent import TangentSpace
 
 
 class Structure(NamedTuple):
-    """Those keywords, as they were given."""
+    """The three keywords of `Direction`, as the user gave them."""
 
     nonzeros: int | None
     rank: int | None
     symmetric: bool
 
 
-def structured(space: TangentSpace, manifold: Any, structure: Structure) -> TangentSpace:
-    """Return a direction's space with that structure. A limit that excludes nothing is left out."""
+def apply_structure(space: TangentSpace, manifold: Any, structure: Structure) -> TangentSpace:
+    """Return a direction's space with the given structure. A limit that excludes nothing is left out."""
     nonzeros, rank, symmetric = structure
     if not isinstance(symmetric, bool | np.bool_):
         raise InputError(f"symmetric={symmetric!r:.60} is unknown. Pass True or False.")
@@ -41,14 +45,14 @@ def structured(space: TangentSpace, manifold: Any, structure: Structure) -> Tang
         raise DeclarationError(f"symmetric= needs a square matrix, not the shape {shape}. Leave it out.")
     if symmetric:
         space = Symmetric(space)
-    if nonzeros is not None and _count(nonzeros, "nonzeros") < space.layout.size:
+    if nonzeros is not None and _positive_integer(nonzeros, "nonzeros") < space.layout.size:
         space.limit = Sparse(int(nonzeros))
-    if rank is not None and _count(rank, "rank") < min(shape):
+    if rank is not None and _positive_integer(rank, "rank") < min(shape):
         space.limit = LowRank(int(rank), shape, bool(symmetric))
     return space
 
 
-def _count(value: Any, name: str) -> int:
+def _positive_integer(value: Any, name: str) -> int:
     if isinstance(value, bool):
         raise InputError(f"{name}={value} is not a number. Pass a whole number, at least 1.")
     return whole_number(value, name, 1)

@@ -1,4 +1,13 @@
-"""Ask CVXPY's own constraints whether a point meets them, each entry against its own size."""
+"""Check whether a point meets some CVXPY constraints, up to rounding.
+
+A solver's point never meets its constraints exactly, and no absolute tolerance suits entries in different
+units. So `FeasibleSet` takes the violation that CVXPY reports, and judges each entry of it by a relative
+error. A violation is accepted if it is small beside the two sides of the constraint. It is also accepted if a
+small relative change of the variables moves the constraint by as much, as happens when large terms cancel.
+That sensitivity is measured by a few random perturbations.
+
+The verifier uses this for a witness, and the slack solvers use it for the points that CVXPY returns.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -12,15 +21,24 @@ from depthmodel.utilities.cvxpy_internals import is_nonpositivity
 from depthmodel.utilities.cvxpy_objects import assign, borrowed, dense
 from depthmodel.utilities.cvxpy_workarounds import for_evaluating
 
-FEASIBILITY_RTOL = 3e-8  # A constraint may be broken by what this relative change of its terms could mend.
-_ZERO_RTOL = 1e-14  # An entry that should be zero can come out of a projection as this much of the largest.
-_NUDGES = 4  # One random nudge can leave an entry nearly in place; all of these will not.
+# A constraint may be violated by as much as this relative change of its terms could correct.
+FEASIBILITY_RTOL = 3e-8
+# An entry that should be zero can come out of a projection as this fraction of the largest entry.
+_ZERO_RTOL = 1e-14
+# The number of random perturbations that measure a sensitivity. A single one could cancel by chance.
+_PERTURBATION_COUNT = 4
 
 
 class FeasibleSet:
-    """Some variables under their constraints, their attributes and the domains of the atoms.
+    """The values that some variables may take under their constraints, attributes and atoms' domains.
 
-    `units`, if they are known, make the check stricter for entries that are small by nature.
+    Parameters
+    ----------
+    variables, constraints
+        The user's CVXPY objects.
+    units : sequence of ndarray, optional
+        The typical size of each entry of each variable. With these the check is stricter for entries that
+        are small by nature.
     """
 
     def __init__(
@@ -31,63 +49,80 @@ class FeasibleSet:
         self.constraints = [constraint for constraint in constraints if constraint.size]
         for expression in [*variables, *(arg for constraint in constraints for arg in constraint.args)]:
             with contextlib.suppress(NotImplementedError, TypeError):  # Not every atom has a domain.
-                self.constraints += [rule for rule in expression.domain if rule.variables()]
-        self._evaluated = [for_evaluating(constraint) for constraint in self.constraints]
+                self.constraints += [condition for condition in expression.domain if condition.variables()]
+        self._evaluable = [for_evaluating(constraint) for constraint in self.constraints]
 
     def first_violated(
         self, values: Sequence[Array], rtol: float = FEASIBILITY_RTOL
     ) -> cp.Constraint | cp.Variable | None:
-        """Return a constraint that the values break, or a variable whose attributes they do, or None."""
+        """Return a constraint that the values violate, or None if they are feasible.
+
+        There is one value for each variable. If a value violates an attribute of its variable, such as
+        ``nonneg=True``, that variable is returned.
+        """
         with borrowed(self.variables):
             for variable, value in zip(self.variables, values):
-                moved = np.abs(dense(variable.project(np.array(value))) - value).max()
-                if not moved <= rtol * np.abs(value).max():
+                distance = np.abs(dense(variable.project(np.array(value))) - value).max()
+                if not distance <= rtol * np.abs(value).max():
                     return variable
             assign(zip(self.variables, values))
-            for constraint, evaluated in zip(self.constraints, self._evaluated):
-                if not _is_met(evaluated, rtol, self._units):
+            for constraint, evaluable in zip(self.constraints, self._evaluable):
+                if not _is_met(evaluable, rtol, self._units):
                     return constraint
             return None
 
 
 def _is_met(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> bool:
+    """Tell whether a constraint holds, within the tolerance, at the values that its variables have now."""
     if not (
         isinstance(constraint, Inequality | Equality | Zero | NonNeg | SOC) or is_nonpositivity(constraint)
     ):
         return _is_in_cone(constraint, rtol)
     try:
-        excess = dense(constraint.violation())
+        violation = dense(constraint.violation())
     except np.linalg.LinAlgError:  # Outside its domain an atom fails, or gives NaN.
         return False
-    if (excess == 0).all():
+    if (violation == 0).all():
         return True
-    sides = constraint.args[:1] if isinstance(constraint, SOC) else constraint.args
+    sides = constraint.args
+    if isinstance(constraint, SOC):
+        sides = sides[:1]  # A second-order cone is judged against the bound on the norm.
     sizes = sum(np.abs(dense(side.value)) for side in sides)
-    if not np.isfinite(excess).all():
+    if not np.isfinite(violation).all():
         return False
-    allowed = rtol * sizes
-    return bool((excess <= allowed).all() or (excess <= allowed + _give(constraint, rtol, units)).all())
+    tolerance = rtol * sizes
+    if (violation <= tolerance).all():
+        return True
+    return bool((violation <= tolerance + _sensitivity(constraint, rtol, units)).all())
 
 
-def _give(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> Array:
-    """Return how far each entry moves when every variable is nudged in proportion to its own entries."""
-    variables, rng = constraint.variables(), np.random.default_rng(0)
+def _sensitivity(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> Array:
+    """Estimate how far each entry of a constraint moves when the variables have the relative error `rtol`."""
+    variables = constraint.variables()
     values = [dense(variable.value) for variable in variables]
     scales = [units.get(variable.id, 1.0) for variable in variables]
     largest = max((np.abs(value / scale).max() for value, scale in zip(values, scales)), default=0)
     steps = [rtol * np.abs(value) + _ZERO_RTOL * largest * scale for value, scale in zip(values, scales)]
-    watched = constraint.args[0] if isinstance(constraint, SOC) else constraint.expr
-    before, give = dense(watched.value), np.zeros(())
-    for _ in range(_NUDGES):
-        nudged = [value + step * rng.normal(size=value.shape) for value, step in zip(values, steps)]
-        assign(zip(variables, nudged))
-        give = np.fmax(give, np.abs(dense(watched.value) - before))
+    if isinstance(constraint, SOC):
+        expression = constraint.args[0]
+    else:
+        expression = constraint.expr
+    unperturbed = dense(expression.value)
+    largest_change = np.zeros(())
+    rng = np.random.default_rng(0)
+    for _ in range(_PERTURBATION_COUNT):
+        perturbed = [value + step * rng.normal(size=value.shape) for value, step in zip(values, steps)]
+        assign(zip(variables, perturbed))
+        largest_change = np.fmax(largest_change, np.abs(dense(expression.value) - unperturbed))
     assign(zip(variables, values))
-    return give
+    return largest_change
 
 
 def _is_in_cone(constraint: cp.Constraint, rtol: float) -> bool:
-    """Judge a cone's arguments at size 1, since CVXPY measures some violations by a solve."""
+    """Tell whether a constraint of any other cone holds, such as the semidefinite or the exponential one.
+
+    The arguments are first scaled to size 1, because CVXPY measures some violations by calling a solver.
+    """
     values = [dense(arg.value) for arg in constraint.args]
     size = max(np.abs(value).max() for value in values)
     if not 0 < size < np.inf:

@@ -1,4 +1,10 @@
-"""Let CVXPY take the slack step on the user's own variables and constraints, and compare."""
+"""Check a slack step by having CVXPY solve it on the user's own variables and constraints.
+
+The solvers find the best slack for a direction by shortcuts, such as a closed form or a rescaled copy of the
+slack set. A slack that is feasible but not the best would pass the checks in `witness`, and under
+``slack="max"`` it would give too low a depth. So `depthmodel.solvers.slack.confirmation` states the step as a
+linear cost, and `confirm_optimum` minimises that cost over the constraints as they were written.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,20 +19,24 @@ from depthmodel.utilities.cvxpy_workarounds import for_solving
 from depthmodel.verifier.feasibility import FeasibleSet
 from depthmodel.verifier.witness import Rejected
 
-OPTIMUM_RTOL = 1e-6  # Two optimal values agree within this much of their terms.
-_SOLVER_NOISE = 1e-8  # Clarabel's tolerance: an entry this far below the largest stands for zero.
+# Two optimal costs agree if they differ by at most this fraction of the summed sizes of their terms.
+OPTIMUM_RTOL = 1e-6
+# This is Clarabel's tolerance. An entry of its solution below this fraction of the largest stands for zero.
+_SOLVER_ZERO_RTOL = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The claim that `values` minimise ``sum(costs * slacks)``.
+    """The claim that `values` minimise ``sum(costs * slacks)`` over the slack set.
 
     Attributes
     ----------
+    costs, values : list of ndarray
+        One array for each slack variable, in its shape.
     is_unbounded : bool
-        Whether `values` only stand in for a point at infinity.
+        Whether the cost has no minimum, so that `values` only stand in for a point at infinity.
     leeway : float
-        A difference in cost that changes no margin to speak of.
+        The absolute tolerance on the cost. A smaller difference has no noticeable effect on any margin.
     """
 
     costs: list[Array]
@@ -35,11 +45,13 @@ class Optimum:
     leeway: float
 
     def cost_saving(self, others: Sequence[Array]) -> float:
-        """Return by how much other values cost less, or 0 if the two agree."""
+        """Return how much less some other values cost, or 0 if the two costs agree within the tolerances."""
         triples = list(zip(self.costs, self.values, others))
-        gain = sum(np.vdot(cost, ours - theirs).real for cost, ours, theirs in triples)
-        size = sum(np.vdot(np.abs(cost), np.abs(ours) + np.abs(theirs)) for cost, ours, theirs in triples)
-        return 0.0 if abs(gain) <= OPTIMUM_RTOL * size + self.leeway else float(gain)
+        saving = sum(np.vdot(cost, claimed - other).real for cost, claimed, other in triples)
+        size = sum(np.vdot(np.abs(cost), np.abs(claimed) + np.abs(other)) for cost, claimed, other in triples)
+        if abs(saving) <= OPTIMUM_RTOL * size + self.leeway:
+            return 0.0
+        return float(saving)
 
 
 def confirm_optimum(
@@ -47,33 +59,51 @@ def confirm_optimum(
 ) -> bool:
     """Tell whether CVXPY finds the same optimum. Raise `Rejected` if it finds a better feasible slack.
 
-    In extreme units a solver can fail, or return a point outside the set, which decides nothing.
+    False means that the check decides nothing. In extreme units CVXPY's solver can fail, or return a point
+    outside the set.
     """
     unit = max(np.abs(cost).max() for cost in claim.costs) or 1.0
-    terms = [cp.sum(cp.multiply(np.conj(cost) / unit, slack)) for cost, slack in zip(claim.costs, slacks)]
-    objective = sum(cp.real(term) if term.is_complex() else term for term in terms)
+    terms = []
+    for cost, slack in zip(claim.costs, slacks):
+        term = cp.sum(cp.multiply(np.conj(cost) / unit, slack))
+        if term.is_complex():
+            term = cp.real(term)
+        terms.append(term)
+    objective = sum(terms)
     problem = cp.Problem(cp.Minimize(objective), [for_solving(constraint) for constraint in constraints])
     with solving_with(slacks, constraints):
         status = solve_quietly(problem, solver=cp.CLARABEL, ignore_dpp=True)
-        if not claim.is_unbounded and status != cp.OPTIMAL:
-            # A cost that falls without end along a curve defeats a solver. With a floor it has an optimum.
-            ours = sum(np.vdot(cost, value).real for cost, value in zip(claim.costs, claim.values))
-            floor = objective >= (ours - claim.leeway / OPTIMUM_RTOL) / unit
-            floored = cp.Problem(problem.objective, [*problem.constraints, floor])
-            status = solve_quietly(floored, solver=cp.CLARABEL, ignore_dpp=True)
-        if claim.is_unbounded or status not in SOLUTION_PRESENT:
-            return claim.is_unbounded and status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
-        theirs = [dense(slack.value) for slack in slacks]
-    if claim.cost_saving(theirs) > 0:
-        # Half way there, and without the solver's near-zeros, a better point is more surely inside.
-        theirs = [np.where(np.abs(value) > _SOLVER_NOISE * np.abs(value).max(), value, 0) for value in theirs]
-        pairs = list(zip(claim.values, theirs))
-        between = [(ours + value) / 2 for ours, value in pairs]
-        sizes = [np.abs(ours) + np.abs(value) + np.finfo(float).tiny for ours, value in pairs]
-        if (
-            claim.cost_saving(between) > 0
-            and FeasibleSet(slacks, constraints, sizes).first_violated(between) is None
-        ):
-            raise Rejected("CVXPY finds a better slack on the constraints as written")
-        return False
-    return claim.cost_saving(theirs) == 0
+        if claim.is_unbounded:
+            return status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+        if status != cp.OPTIMAL:
+            # A solver fails if the cost keeps falling along a curved boundary. A lower bound on the cost, far
+            # below the claimed optimum, makes the minimum attained.
+            claimed_cost = sum(np.vdot(cost, value).real for cost, value in zip(claim.costs, claim.values))
+            lower_bound = objective >= (claimed_cost - claim.leeway / OPTIMUM_RTOL) / unit
+            bounded_problem = cp.Problem(problem.objective, [*problem.constraints, lower_bound])
+            status = solve_quietly(bounded_problem, solver=cp.CLARABEL, ignore_dpp=True)
+        if status not in SOLUTION_PRESENT:
+            return False
+        solution = [dense(slack.value) for slack in slacks]
+    saving = claim.cost_saving(solution)
+    if saving > 0 and _refutes(solution, claim, slacks, constraints):
+        raise Rejected("CVXPY finds a better slack on the constraints as written")
+    return saving == 0
+
+
+def _refutes(
+    solution: list[Array], claim: Optimum, slacks: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]
+) -> bool:
+    """Tell whether CVXPY's cheaper `solution` leads to a feasible point that costs less than the claim.
+
+    The solution itself may lie just outside the set. The midpoint between it and the claimed values is more
+    likely to be inside, once the solver's near-zeros are set to zero, so that point is tested.
+    """
+    cleaned = [
+        np.where(np.abs(value) > _SOLVER_ZERO_RTOL * np.abs(value).max(), value, 0) for value in solution
+    ]
+    pairs = list(zip(claim.values, cleaned))
+    midpoint = [(claimed + value) / 2 for claimed, value in pairs]
+    units = [np.abs(claimed) + np.abs(value) + np.finfo(float).tiny for claimed, value in pairs]
+    is_cheaper = claim.cost_saving(midpoint) > 0
+    return is_cheaper and FeasibleSet(slacks, constraints, units).first_violated(midpoint) is None

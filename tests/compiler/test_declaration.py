@@ -7,7 +7,7 @@ from small_margins import R, T, plain
 import depthmodel as dm
 
 
-def breaches():
+def invalid_declarations():
     v, w, s, frame = dm.Direction(3, name="v"), dm.Direction(3), cp.Variable(3, name="s"), np.eye(3)[:, :2]
     each = cp.Variable((18, 3))
     return {
@@ -42,7 +42,7 @@ def breaches():
     }
 
 
-@pytest.mark.parametrize("message", breaches())
-def test_a_breach_names_its_cause(message):
+@pytest.mark.parametrize("message", invalid_declarations())
+def test_an_invalid_declaration_names_its_cause(message):
     with pytest.raises(dm.DeclarationError, match=message):
-        breaches()[message]()
+        invalid_declarations()[message]()

@@ -17,9 +17,9 @@ with open("/proc/self/statm") as status:
     used = int(status.read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, used + 2**28))
 
-def solve(v, influence, slack=None, rules=(), **options):
+def solve(v, influence, slack=None, constraints=(), **options):
     margin = dm.inner(v, influence) if slack is None else dm.inner(v, influence) + dm.inner(v, slack)
-    dm.Problem(dm.Depth(margin, **options), rules).solve()
+    dm.Problem(dm.Depth(margin, **options), constraints).solve()
 
 v, w, long = dm.Direction(2), dm.Direction(20_000), dm.Direction(200_000)
 V = dm.Direction(SymmetricPositiveDefinite(200), at=np.eye(200) * 2)
@@ -28,8 +28,8 @@ for declare in (
     lambda: dm.Direction(Sphere(3 * 10**8), at=[1]),
     lambda: dm.Direction(FixedRankEmbedded(10**5, 10**5, 1), at=[1]),
     lambda: dm.curvature(lambda b, x: b @ x, w, np.ones((3, 20_000)), at=np.ones(20_000)),
-    lambda: solve(w, np.ones((3, 20_000)), rules=[w >= 0]),
-    lambda: solve(w, np.ones((3, 20_000)), rules=[w[k : k + 1000] >= 0 for k in range(0, 20_000, 1000)]),
+    lambda: solve(w, np.ones((3, 20_000)), constraints=[w >= 0]),
+    lambda: solve(w, np.ones((3, 20_000)), constraints=[w[k:k + 1000] >= 0 for k in range(0, 20_000, 1000)]),
     lambda: solve(v, np.ones((100_000, 2)), D.T, [cp.abs(D) <= 1]),
     lambda: solve(long, np.ones((3, 200_000)), cp.cumsum(s), [cp.abs(s) <= 1]),
     lambda: solve(V, np.ones((3, 200, 200)), phi="ramp"),
@@ -42,7 +42,7 @@ for declare in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The memory cap is Linux's.")
-def test_each_limit_under_a_memory_cap():
+def test_each_size_limit_refuses_before_the_memory_is_spent():
     done = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True)
     assert done.stdout.split() == ["True"] * 8, done.stderr
 

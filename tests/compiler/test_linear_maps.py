@@ -43,14 +43,14 @@ def map_of(matrix):
 
 
 @pytest.mark.parametrize("count", [1, 2, 11])
-def test_a_map_whose_variables_move_one_row_each(count, rng):
-    owners = rng.integers(count, size=20)
-    matrix = rng.normal(size=(3 * count, 20)) * (np.arange(3 * count)[:, None] // 3 == owners)
+def test_the_matrix_is_recovered_if_each_variable_affects_one_row(count, rng):
+    row_of_variable = rng.integers(count, size=20)
+    matrix = rng.normal(size=(3 * count, 20)) * (np.arange(3 * count)[:, None] // 3 == row_of_variable)
     matrix[:, 5] = 0
     assert np.array_equal(matrix_by_rows(map_of(matrix), (count, 3)).toarray(), matrix)
 
 
-def test_a_variable_that_moves_a_second_row_however_little():
+def test_a_variable_that_affects_a_second_row_is_noticed_however_small_the_effect():
     matrix = np.eye(33)
     matrix[30, 0] = 1e-200
     assert matrix_by_rows(map_of(matrix), (11, 3)) is None

@@ -6,7 +6,7 @@ from small_margins import R, T, plain
 import depthmodel as dm
 
 
-def test_influences_by_automatic_differentiation():
+def test_automatic_influences_give_the_depth_of_the_gradients():
     def loss(beta, x, y):
         return anp.log(1 + (x @ beta - y) ** 2)
 

@@ -8,7 +8,7 @@ import depthmodel as dm
 
 
 @pytest.mark.parametrize("method", ["exact", "alternating"])
-def test_equalities_and_cones(method):
+def test_equalities_and_inequalities_confine_the_direction(method):
     v = dm.Direction(3)
     assert count_of(plain(dm.inner(v, T), [cp.sum(v) == 0]), method=method) == least_count(
         T[:, :2] - T[:, 2:]
@@ -18,8 +18,10 @@ def test_equalities_and_cones(method):
         T, walls=-cone
     )
     assert (cone @ v.value >= 0).all()
-    pinched = [v[0] >= 0, v[0] <= 0, v[1] <= 0]
-    assert count_of(plain(dm.inner(v, T), pinched), method=method) == least_count(T[:, 1:], walls=[[1, 0]])
+    implicit_equality = [v[0] >= 0, v[0] <= 0, v[1] <= 0]
+    assert count_of(plain(dm.inner(v, T), implicit_equality), method=method) == least_count(
+        T[:, 1:], walls=[[1, 0]]
+    )
 
 
 def test_a_row_along_an_equality_is_a_tie():

@@ -28,7 +28,7 @@ def squared(m, x):
     return anp.sum(np.array([1, 2, 3]) * (m - x) ** 2)
 
 
-def test_rows_reach_automatic_influences():
+def test_automatic_influences_match_labelled_rows_by_name():
     frame, v = pd.DataFrame(CLOUD, ROWS), dm.Direction(3)
     expected = count_of(catalog.halfspace(POINTS[0], CLOUD, weights=WEIGHTS))
     margin = dm.influences(squared, v, frame, at=POINTS[0])

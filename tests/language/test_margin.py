@@ -9,7 +9,7 @@ from small_margins import R, T, plain
 import depthmodel as dm
 
 
-def test_sums_differences_and_multiples():
+def test_margins_can_be_added_subtracted_and_scaled():
     v, w = dm.Direction(3), dm.Direction()
     margin = 2 * dm.inner(v, T) - dm.inner(v, T[0]) / 4 + (-dm.inner(w, R[:, 0])) * 3
     problem = plain(sum([margin]))
@@ -30,7 +30,7 @@ def test_outer_equals_the_written_out_influences():
         assert count_of(plain(dm.inner(v, influence))) == least_count(T * R[:, :1])
 
 
-def test_a_multiplier_per_sample():
+def test_a_margin_can_be_multiplied_by_one_number_per_sample():
     assert count_of(plain(dm.inner(dm.Direction(3), T) * R[:, 0])) == least_count(T * R[:, :1])
 
 

@@ -38,12 +38,12 @@ def test_the_witness_has_the_structure(structure, options):
 
 
 @pytest.mark.parametrize("structure", STRUCTURES, ids=str)
-def test_the_verifier_rejects_a_direction_without_it(structure):
+def test_the_verifier_rejects_a_direction_without_the_structure(structure):
     (problem := problem_of(structure)).solve(method="alternating", effort="fast")
     (V,), claim = problem.directions, problem.result._claim
-    spoiled = V.value + 1e-9 * np.arange(16).reshape(4, 4) ** 3 / 3000
+    perturbed = V.value + 1e-9 * np.arange(16).reshape(4, 4) ** 3 / 3000
     with pytest.raises(Rejected, match="V (has|is not)"):
-        check_witness(problem.objective, [], replace(claim, variables=[(V, spoiled)]))
+        check_witness(problem.objective, [], replace(claim, variables=[(V, perturbed)]))
 
 
 def test_a_symmetric_direction_sees_the_symmetric_part(rng):
@@ -67,7 +67,7 @@ def test_both_axes_of_a_symmetric_direction_have_one_order():
     assert count_of(problem_of(structure, X[:, :2], R[:, 1::-1])) != expected
 
 
-def test_a_limit_that_excludes_nothing():
+def test_a_limit_that_excludes_nothing_is_dropped():
     for structure in ({"nonzeros": 4}, {"rank": 2}):
         assert not problem_of(structure, X[:, :2], R[:, :2]).compile().features
 
@@ -83,27 +83,29 @@ def test_more_dimensions_than_samples_give_no_zero_unless_a_support_has_as_many(
 def test_a_sparse_direction_is_not_moved_off_its_support_by_a_null_direction(rng):
     rows = rng.integers(-4, 5, (20, 2)) @ np.array([[1, 0, 1, 0], [0, 1, -1, 0]])
     for nonzeros in (1, 2):
-        expected = min(least_count(rows[:, own]) for own in itertools.combinations(range(4), nonzeros))
+        expected = min(
+            least_count(rows[:, support]) for support in itertools.combinations(range(4), nonzeros)
+        )
         assert (
             count_of(dm.catalog.halfspace(np.zeros(4), rows, nonzeros=nonzeros), method="exact") == expected
         )
 
 
-def test_an_unbounded_slack_meets_a_limited_direction(rng):
+def test_an_unbounded_slack_gives_a_sparse_direction_the_depth_zero(rng):
     v, s = dm.Direction(30, nonzeros=1), cp.Variable(30, nonneg=True)
     problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(40, 30)) + s)), [s[:29] == 0])
     with pytest.warns(dm.DepthWarning, match="unbounded"):
         assert count_of(problem) == 0 and v.value[29] == -1
 
 
-def test_rank_one_is_kept_by_maps_on_both_sides_and_by_null_axes(rng):
+def test_a_rank_one_depth_is_invariant_to_maps_on_both_sides_and_to_null_axes(rng):
     expected = count_of(problem_of({"rank": 1}, X[:, :3], R[:, :2]), method="exact")
     left = dm.data(X[:, :3]) @ (rng.normal(size=(3, 4)) * [1e-20, 1, 1e5, 1])
     right = dm.data(R[:, :2]) @ np.array([[1e10, 1, 0], [1e10, 2, 0]])
     assert count_of(problem_of({"rank": 1}, left, right), method="exact") == expected
 
 
-def test_rank_one_beside_another_direction(rng):
+def test_rank_one_beside_another_direction_agrees_with_a_grid(rng):
     """For each right factor the problem is linear. The other direction's rows follow the first response."""
     x, r = rng.integers(-4, 5, (14, 2)), rng.integers(-4, 5, (14, 2))
     other = rng.integers(-4, 5, 14)
@@ -114,7 +116,7 @@ def test_rank_one_beside_another_direction(rng):
 
 
 @pytest.mark.parametrize("case", ["sigmoid", "min", "max"])
-def test_rank_one_with_a_smooth_phi_or_a_slack(case):
+def test_rank_one_with_a_smooth_phi_or_a_slack_agrees_with_a_grid(case):
     V, S, circle = dm.Direction((2, 2), rank=1), cp.Variable((2, 2)), sphere_grid(2, 400)
     margins = (circle @ X[:, :2].T)[:, None] * (circle[:200] @ R[:, :2].T)
     margin = dm.inner(V, dm.outer(X[:, :2], R[:, :2]))
@@ -127,7 +129,7 @@ def test_rank_one_with_a_smooth_phi_or_a_slack(case):
         assert count_of(problem) == (margins + (0.1 if case == "max" else -0.1) >= 0).sum(axis=2).min()
 
 
-def test_two_limits_beside_a_manifold(rng):
+def test_two_limits_beside_a_manifold_agree_with_enumeration(rng):
     rows = rng.integers(-4, 5, (16, 8))
     first, second, on_circle = (
         dm.Direction(3, nonzeros=1),
@@ -139,7 +141,7 @@ def test_two_limits_beside_a_manifold(rng):
     assert count_of(dm.Problem(dm.Depth(margin)), method="exact") == expected
 
 
-def test_automatic_influences_along_a_sparse_direction():
+def test_automatic_influences_work_along_a_sparse_direction():
     v = dm.Direction(Euclidean(4), at=np.zeros(4), nonzeros=2)
     margin = dm.influences(lambda b, x, y: (x @ b - y) ** 2, v, X, R[:, 0])
     assert (
@@ -155,19 +157,19 @@ def test_the_search_finds_a_missed_variable_among_many(rng):
     assert count_of(problem) <= np.sum(rows[:, 117] * y < 0) and problem.directions[0].value[117]
 
 
-def test_a_method_of_ones_own_gets_its_directions_truncated():
+def test_a_users_method_gets_its_directions_truncated():
     class Random(dm.Method):
         def run(self, task):
             task.offer(task.rng.normal(size=(500, task.dimension)))
 
-    class Boast(Random):
+    class RandomAsProof(Random):
         role = "proof"
 
     problem = dm.catalog.halfspace(np.zeros(4), X, nonzeros=1)
     assert count_of(problem, method=Random()) == min(np.sum(np.c_[X, -X] >= 0, axis=0))
     assert problem.compile().counts([[2, 1, 0, 0]]) == np.sum(X[:, 0] >= 0)
     with pytest.raises(dm.NotProvableError, match="nonzeros=1"):
-        problem.solve(method=Boast())
+        problem.solve(method=RandomAsProof())
 
 
 @pytest.mark.parametrize(
@@ -184,19 +186,19 @@ def test_a_method_of_ones_own_gets_its_directions_truncated():
         ((3, 3), {"symmetric": "yes"}, "symmetric='yes'"),
     ],
 )
-def test_a_structure_that_makes_no_sense(space, options, message):
+def test_a_structure_that_makes_no_sense_is_refused(space, options, message):
     with pytest.raises(dm.DepthError, match=message):
         dm.Direction(space, **options)
 
 
-def test_what_a_limit_does_not_go_with():
+def test_a_limit_is_refused_beside_options_that_cannot_handle_it():
     v, moves = dm.Direction(4, nonzeros=2), cp.Variable(X.shape)
-    for objective, rules, message in (
+    for objective, constraints, message in (
         (dm.Depth(dm.inner(v, X)), [v >= 0], "nonzeros=2 and so takes no constraint"),
         (dm.Depth(dm.inner(v, X), curvature=dm.quadratic(v, lambda u: (X @ u) ** 2)), [], "Order 2"),
         (dm.Depth(dm.inner(v, X + moves)), [cp.abs(moves) <= 1], "differs by sample and .* nonzeros=2"),
     ):
         with pytest.raises(dm.DeclarationError, match=message):
-            dm.Problem(objective, rules).solve()
+            dm.Problem(objective, constraints).solve()
     with pytest.raises(dm.NotProvableError, match="rank 1"):
         problem_of({"rank": 2}).solve(method="exact")

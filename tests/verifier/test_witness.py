@@ -20,20 +20,32 @@ def test_the_verifier_shares_no_code_with_the_compiler():
         assert not [name for name in modules if {"compiler", "solvers", "geometry"} & {*name.split(".")}]
 
 
-BREAKS = {
-    "margin at row": (influences.DenseTerm, "margins", lambda own: lambda *given: own(*given)[:, ::-1]),
-    "not tangent": (influence_space.InfluenceSpace, "project_scaled", lambda own: lambda self, rows: rows),
-    "norm 1": (influence_space.InfluenceSpace, "admit", lambda own: lambda *given: 2 * own(*given)),
-    "witness breaks": (influence_space.InfluenceSpace, "_add_equalities", lambda own: lambda *given: None),
+FAULTS = {
+    "margin at row": (
+        influences.DenseTerm,
+        "margins",
+        lambda original: lambda *given: original(*given)[:, ::-1],
+    ),
+    "not tangent": (
+        influence_space.InfluenceSpace,
+        "project_scaled",
+        lambda original: lambda self, rows: rows,
+    ),
+    "norm 1": (influence_space.InfluenceSpace, "admit", lambda original: lambda *given: 2 * original(*given)),
+    "witness breaks": (
+        influence_space.InfluenceSpace,
+        "_add_equalities",
+        lambda original: lambda *given: None,
+    ),
 }
 
 
-@pytest.mark.parametrize("cause", BREAKS)
+@pytest.mark.parametrize("cause", FAULTS)
 def test_a_fault_in_the_compiler_gives_no_number(cause, monkeypatch, rng):
     v = dm.Direction(Sphere(4), at=np.full(4, 0.5))
     problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(30, 4)))), [v[0] == 2 * v[1]])
-    owner, name, spoil = BREAKS[cause]
-    monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
+    owner, name, corrupt = FAULTS[cause]
+    monkeypatch.setattr(owner, name, corrupt(getattr(owner, name)))
     with pytest.raises(dm.SolverError, match=cause):
         problem.solve()
     assert problem.value is None and v.value is None
@@ -47,18 +59,18 @@ def test_a_curvature_that_changes_does_not_verify(rng):
     assert not problem.result.verify()
 
 
-def test_constraints_on_a_large_space_whose_projection_is_oblique(rng):
+def test_constraints_hold_on_a_large_space_whose_projection_is_oblique(rng):
     point = np.diag(np.geomspace(0.2, 5, 15)).astype(complex)
     v = dm.Direction(SpecialHermitianPositiveDefinite(15), at=point)
-    rules = [cp.real(v[1, 1]) == 2 * cp.real(v[0, 0]), cp.real(v[2, 2]) >= 0]
-    dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(300, 15, 15)))), rules).solve(effort="fast")
+    constraints = [cp.real(v[1, 1]) == 2 * cp.real(v[0, 0]), cp.real(v[2, 2]) >= 0]
+    dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(300, 15, 15)))), constraints).solve(effort="fast")
     assert (
         abs(v.value[1, 1] - 2 * v.value[0, 0]) < 1e-12
         and abs(np.trace(np.linalg.solve(point, v.value))) < 1e-12
     )
 
 
-def test_the_metric_of_a_large_manifold(rng):
+def test_a_large_manifold_measures_directions_in_its_own_metric(rng):
     root = np.diag(np.linspace(1, 3, 8))
     v, rows = dm.Direction(SymmetricPositiveDefinite(8), at=root @ root), rng.normal(size=(60, 8, 8))
     # At the identity the metric is Euclidean, and the map V -> root V root is an isometry.
@@ -89,7 +101,7 @@ def test_a_subclass_of_the_indicator_is_not_taken_for_it(phi):
         problem.solve(method="exact")
 
 
-@pytest.mark.parametrize("promise", [{"monotone": True}, {"infimum": 0}])
-def test_a_broken_promise_about_phi_is_refused(promise):
-    with pytest.raises(dm.InputError, match=next(iter(promise))):
-        dm.catalog.halfspace([0, 0], T, phi=dm.phi.Custom(np.sin, **promise))
+@pytest.mark.parametrize("properties", [{"monotone": True}, {"infimum": 0}])
+def test_a_phi_without_its_declared_properties_is_refused(properties):
+    with pytest.raises(dm.InputError, match=next(iter(properties))):
+        dm.catalog.halfspace([0, 0], T, phi=dm.phi.Custom(np.sin, **properties))

@@ -1,1 +1,10 @@
-"""What is minimised, as a function of the margins: its value, and a smooth surrogate."""
+"""What is minimised over the directions, as a function of the margins.
+
+Each objective gives its exact value, and a smooth surrogate whose gradient a search can follow. Start with
+`objective`, which has the base class and says how to add another.
+
+- `count` has the 0-1 count of Tukey's depth.
+- `smooth` has the sum of any other discrepancy.
+- `second_order` has the count of order 2, which also takes the signs of the curvatures.
+- `statistic` has functions of all the margins together, as in projection depth.
+"""

@@ -1,4 +1,9 @@
-"""The 0-1 count of Tukey (1975), "Mathematics and the picturing of data"."""
+"""The 0-1 count of Tukey (1975), "Mathematics and the picturing of data".
+
+This is the objective of most depths, and the searches spend most of their time in it. So its methods use
+comparisons in place of `phi`, skip the weights when they are equal, and work in place where they can. The
+surrogate replaces the step at zero by a hyperbolic tangent.
+"""
 
 from functools import cached_property
 
@@ -9,45 +14,54 @@ from depthmodel.utilities.array_types import Array
 
 
 class Count(Objective):
-    """The weight of the samples whose margin is not negative."""
+    """The weight of the samples whose margin is not negative. A tie has its weight times `tie`."""
 
-    ignores_scale = ignores_length = True
+    ignores_scale = True
+    ignores_length = True
 
     @property
     def features(self) -> dict[str, str]:
-        """Half-weight ties, if it has them."""
-        return {} if self.tie == 1 else {"half-weight ties": "it has half-weight ties"}
+        """The feature of half-weight ties, unless ties count in full."""
+        if self.tie == 1:
+            return {}
+        return {"half-weight ties": "it has half-weight ties"}
 
     @cached_property
-    def _relative(self) -> Array | None:
-        """The `relative_weights` in the search's precision."""
-        return None if self.relative_weights is None else self.relative_weights.astype(np.float32)
+    def _float32_weights(self) -> Array | None:
+        """The `relative_weights` in float32, the precision of the searches, or None if they are equal."""
+        if self.relative_weights is None:
+            return None
+        return self.relative_weights.astype(np.float32)
 
     def value(self, margins: Array, directions: Array | None = None) -> Array:
-        """Return the count of each row of margins. A comparison is much faster than `phi`."""
+        """Return the count of each row of margins."""
         if self.tie != 1:
             return super().value(margins)
-        return np.vecdot(~np.less(margins, 0), self.weights)
+        return np.vecdot(~np.less(margins, 0), self.weights)  # A comparison is much faster than `phi`.
 
     def counted(self, margins: Array, direction: Array) -> Array:
-        """Return the samples that have a weight, and a margin that is not negative."""
+        """Return the indices of the samples that have a positive weight and a margin that is not negative."""
         return np.logical_and(margins >= 0, self.weights).nonzero()[0]
 
-    def weigh(self, counted: Array) -> Array:
-        """Return the count of each row of booleans. With equal weights that is only a count."""
-        if self._relative is None:
-            return counted.sum(axis=-1, dtype=np.int32) * self.weights[..., 0]
-        return np.vecdot(counted, self.weights)
+    def weigh(self, is_counted: Array) -> Array:
+        """Return the total weight of the samples that are true, for each row of booleans."""
+        if self._float32_weights is None:
+            return is_counted.sum(axis=-1, dtype=np.int32) * self.weights[..., 0]
+        return np.vecdot(is_counted, self.weights)
 
     def surrogate(self, margins: Array, widths: Array | float) -> Array:
-        """Soften each step to ``1 + tanh(margin / width)``, and sum in units of the mean weight."""
-        levels = 1 + np.tanh(margins / widths)
-        return levels.sum(axis=-1) if self._relative is None else np.vecdot(levels, self._relative)
+        """Return the sum of ``1 + tanh(margin / width)``, under weights whose mean is 1."""
+        steps = 1 + np.tanh(margins / widths)
+        if self._float32_weights is None:
+            return steps.sum(axis=-1)
+        return np.vecdot(steps, self._float32_weights)
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
-        """Return the derivative of `surrogate`, in place: a search spends most of its time here."""
+        """Return the derivative of `surrogate`. For the width 1, the result overwrites `margins`."""
         if isinstance(widths, np.ndarray) or widths != 1:
             return self.slopes(margins / widths, 1) / widths
         slopes = np.square(np.tanh(margins, out=margins), out=margins)
         np.subtract(1, slopes, out=slopes)
-        return slopes if self._relative is None else np.multiply(slopes, self._relative, out=slopes)
+        if self._float32_weights is not None:
+            np.multiply(slopes, self._float32_weights, out=slopes)
+        return slopes

@@ -1,4 +1,12 @@
-"""Any function of all the margins, and the three of `depthmodel.statistics`, whose slopes are known."""
+"""Objectives that are a function of all the margins together, from ``Depth(statistic=...)``.
+
+`Statistic` wraps any function that a user gives, and assumes nothing about it. The search then takes finite
+differences. Each of the three statistics in `depthmodel.statistics` has a subclass that also gives slopes.
+
+Those three depend on the order or the signs of the margins, so their exact derivatives are zero for most
+samples, or jump. The slopes here are smoothed over `widths` times the spread of the margins. They are right
+only up to a positive factor for each direction. That smoothing is this package's own.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,33 +18,52 @@ from depthmodel.compiler.objectives.objective import Objective
 from depthmodel.errors import InputError
 from depthmodel.utilities.array_types import Array
 
-_NOISE = 30  # Times their errors, margins are those of a null direction that rounding has turned a little.
-_CLEAR = 1e9  # Times the errors. Beside such a median, a MAD within the errors is as good as 0.
-_LEAST_WIDTH = 1e-30  # Keeps a kernel finite in float32 where the margins have no spread.
+# Margins whose size is within this many error bounds are all ties. They belong to a direction that is
+# orthogonal to the influences, up to rounding.
+_NOISE_FACTOR = 30
+# Margins are tied to their median only if it exceeds this many error bounds. Beside such a median, a MAD
+# within the errors is as good as 0.
+_MIN_MEDIAN_OVER_ERROR = 1e9
+# Divisors are kept above this, so that the slopes stay finite in float32 where the margins have no spread.
+_MIN_DIVISOR = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
 class Statistic(Objective):
-    """A user's function, of which nothing is assumed. Its value is the depth, so its total is 1."""
+    """A function of the margins of which nothing is assumed. Its value is the depth, so its `total` is 1.
+
+    Attributes
+    ----------
+    function : callable
+        The statistic.
+    is_weighted : bool
+        Whether the user gave weights, which are then passed to the function.
+    """
 
     function: Any
     is_weighted: bool
-    ignores_scale, has_slopes = False, False
-    total, floor, scale, monotone = 1.0, -np.inf, 0.0, False
+    ignores_scale = False
+    has_slopes = False
+    total = 1.0
+    floor = -np.inf
+    scale = 0.0
+    monotone = False
 
     @property
     def name(self) -> str:
-        """The statistic, in words."""
+        """A short description of the statistic, for messages."""
         return f"statistic = {statistics.name_of(self.function)}"
 
     @property
     def features(self) -> dict[str, str]:
-        """A statistic."""
+        """The feature of a statistic."""
         return {"statistic": f"it has a statistic, {statistics.name_of(self.function)}"}
 
     def value(self, margins: Array, directions: Array | None = None) -> Array:
-        """Return the statistic of each row of margins."""
-        options = {"weights": self.weights.copy()} if self.is_weighted else {}
+        """Return the statistic of each row of margins. The function gets copies, which it may change."""
+        options = {}
+        if self.is_weighted:
+            options["weights"] = self.weights.copy()
         with np.errstate(all="ignore"):
             values = np.asarray(self.function(np.array(margins, dtype=float), **options))
         if values.shape != np.shape(margins)[:-1]:
@@ -52,7 +79,7 @@ class Statistic(Objective):
         return values.astype(float)
 
     def counted(self, margins: Array, direction: Array) -> Array:
-        """Return all samples that have a weight."""
+        """Return the indices of all samples that have a positive weight."""
         return np.flatnonzero(self.weights)
 
     def surrogate(self, margins: Array, widths: Array | float) -> Array:
@@ -60,103 +87,127 @@ class Statistic(Objective):
         return self.value(margins)
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
-        """Refuse: the search takes differences instead."""
+        """Raise `NotImplementedError`. Since `has_slopes` is false, the search takes differences instead."""
         raise NotImplementedError
 
 
-class _Known(Statistic):
-    """Its slopes are smoothed over `widths` times the spread of the margins, and lack a positive factor."""
+class _BuiltInStatistic(Statistic):
+    """A statistic of `depthmodel.statistics`. It is nonnegative, and ignores the length of the direction."""
 
-    ignores_length, has_slopes, floor = True, True, 0.0
+    ignores_length = True
+    has_slopes = True
+    floor = 0.0
 
     def value(self, margins: Array, directions: Array | None = None) -> Array:
         """Return the statistic of each row of margins."""
         return self.function(margins, self.relative_weights)
 
     def widened(self, margins: Array, errors: Array) -> Array:
-        """Tie the margins together if they are mostly noise, of which a ratio could be anything."""
-        size, error = (self._size(part) for part in (margins, errors))
-        return np.where(size <= _NOISE * error, _NOISE * np.maximum(errors, size), errors)
+        """Return wider tolerances for a row of margins that is mostly noise, so that its margins tie.
 
-    def _size(self, margins: Array) -> Array:
-        """Return the size of each row that the statistic divides by."""
+        These statistics are ratios, and a ratio of rounding errors could have any value.
+        """
+        size = self._typical_size(margins)
+        error = self._typical_size(errors)
+        return np.where(size <= _NOISE_FACTOR * error, _NOISE_FACTOR * np.maximum(errors, size), errors)
+
+    def _typical_size(self, margins: Array) -> Array:
+        """Return the size of each row, as a column. It is measured as the statistic's denominator is."""
         return (np.abs(margins) @ self.weights / self.weights.sum())[..., None]
 
-    def _weighted(self, slopes: Array) -> Array:
-        return slopes if self.relative_weights is None else slopes * self.relative_weights
+    def _times_weights(self, slopes: Array) -> Array:
+        if self.relative_weights is None:
+            return slopes
+        return slopes * self.relative_weights
 
 
-class ProjectionStatistic(_Known):
-    """Each median moves with the samples that a kernel finds near it."""
+class ProjectionStatistic(_BuiltInStatistic):
+    """The objective of projection depth, ``1 / (1 + abs(median) / MAD)``."""
 
-    def _size(self, margins: Array) -> Array:
-        centre, mad = statistics.median_and_mad(margins, self.relative_weights)
-        return (np.abs(centre) + mad)[..., None]
+    def _typical_size(self, margins: Array) -> Array:
+        median, mad = statistics.median_and_mad(margins, self.relative_weights)
+        return (np.abs(median) + mad)[..., None]
 
     def peak(self, margins: Array) -> Array:
-        """Return the shift that brings the median to zero."""
+        """Return the shift that brings the median of each row to zero."""
         return -statistics.median_and_mad(margins, self.relative_weights)[0]
 
     def tied(self, margins: Array, errors: Array) -> Array:
-        """Also make the margins equal that differ from the median only by errors, so that a MAD can be 0."""
+        """Also set the margins to their median where they differ from it only by rounding.
+
+        Without that, the MAD could never be exactly 0.
+        """
         margins = super().tied(margins, errors)
-        centre = statistics.median_and_mad(margins, self.relative_weights)[0][..., None]
-        is_clear = np.abs(centre) > _CLEAR * errors
-        return np.where(is_clear & (np.abs(margins - centre) <= 2 * errors), centre, margins)
+        median = statistics.median_and_mad(margins, self.relative_weights)[0][..., None]
+        is_median_large = np.abs(median) > _MIN_MEDIAN_OVER_ERROR * errors
+        return np.where(is_median_large & (np.abs(margins - median) <= 2 * errors), median, margins)
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
-        """Return those of ``-abs(median) / MAD``."""
-        margins = (margins / np.abs(margins).max(axis=-1, keepdims=True).clip(_LEAST_WIDTH)).astype(
-            np.float32
-        )
-        centre, mad = (part[..., None] for part in statistics.median_and_mad(margins, self.relative_weights))
-        deviations = (margins - centre) / np.maximum(mad, _LEAST_WIDTH)
-        by_centre = self._kernel(deviations, widths)
-        by_mad = self._kernel(np.abs(deviations) - 1, widths) * np.sign(deviations)
-        by_mad -= by_mad.sum(axis=-1, keepdims=True) * by_centre
-        slopes = np.abs(centre) * by_mad - np.copysign(mad, centre) * by_centre
-        return slopes / (mad + np.abs(centre) + _LEAST_WIDTH)
+        """Return the smoothed slopes of ``-abs(median) / MAD``, which rises and falls with the statistic.
 
-    def _kernel(self, distances: Array, widths: Array | float) -> Array:
-        """Return shares that add up to 1. The kernel's tails reach a sample however narrow it is."""
-        shares = self._weighted(np.square(1 / (1 + np.square(distances / widths))))
-        return shares / (shares.sum(axis=-1, keepdims=True) + _LEAST_WIDTH)
+        The exact derivative of a median is 1 for the middle sample. Here a kernel spreads that 1 over the
+        samples near the middle, both for the median and for the MAD.
+        """
+        largest = np.abs(margins).max(axis=-1, keepdims=True).clip(_MIN_DIVISOR)
+        margins = (margins / largest).astype(np.float32)
+        median, mad = (part[..., None] for part in statistics.median_and_mad(margins, self.relative_weights))
+        deviations = (margins - median) / np.maximum(mad, _MIN_DIVISOR)
+        median_slopes = self._kernel_weights(deviations, widths)
+        mad_slopes = self._kernel_weights(np.abs(deviations) - 1, widths) * np.sign(deviations)
+        # The deviations are measured from the median, which moves too.
+        mad_slopes -= mad_slopes.sum(axis=-1, keepdims=True) * median_slopes
+        slopes = np.abs(median) * mad_slopes - np.copysign(mad, median) * median_slopes
+        return slopes / (mad + np.abs(median) + _MIN_DIVISOR)
+
+    def _kernel_weights(self, distances: Array, widths: Array | float) -> Array:
+        """Return weights that fall with the distance and add up to 1 in each row.
+
+        The kernel has heavy tails, so that some sample gets a weight however small the width is.
+        """
+        kernel = self._times_weights(np.square(1 / (1 + np.square(distances / widths))))
+        return kernel / (kernel.sum(axis=-1, keepdims=True) + _MIN_DIVISOR)
 
 
-class ExpectileStatistic(_Known):
-    """Never falls as a margin rises."""
+class ExpectileStatistic(_BuiltInStatistic):
+    """The objective of expectile depth, ``sum(max(m, 0)) / sum(abs(m))``."""
 
     monotone = True
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
-        """Weigh the positive margins by one minus the level, and the others by the level."""
-        level = self.value(margins)[:, None]
-        return self._weighted(level + (1 - 2 * level) * _soft_step(margins, widths))
+        """Return ``1 - value`` for positive margins and ``value`` for negative ones, with a smooth step."""
+        value = self.value(margins)[:, None]
+        return self._times_weights(value + (1 - 2 * value) * _smooth_step(margins, widths))
 
 
-class ZonoidStatistic(_Known):
-    """Never falls as a margin rises."""
+class ZonoidStatistic(_BuiltInStatistic):
+    """The objective of zonoid depth: the largest share of the top margins whose mean is not negative."""
 
     monotone = True
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
-        """Weigh the margins of the top share alone."""
+        """Return 1 for the margins within that top share and 0 for the others, with a smooth step."""
         order = np.argsort(-margins, axis=1)
-        whole = self.weights[order].cumsum(axis=1) < self.value(margins)[:, None] * self.weights.sum()
-        rows, last = np.arange(len(margins)), whole.sum(axis=1).clip(max=margins.shape[1] - 1)
-        return self._weighted(_soft_step(margins - margins[rows, order[rows, last], None], widths))
+        is_in_share = self.weights[order].cumsum(axis=1) < self.value(margins)[:, None] * self.weights.sum()
+        last_taken = is_in_share.sum(axis=1).clip(max=margins.shape[1] - 1)
+        rows = np.arange(len(margins))
+        cutoffs = margins[rows, order[rows, last_taken], None]
+        return self._times_weights(_smooth_step(margins - cutoffs, widths))
 
 
-def _soft_step(margins: Array, widths: Array | float) -> Array:
+def _smooth_step(margins: Array, widths: Array | float) -> Array:
+    """Rise from 0 to 1 around zero, over `widths` times the median absolute margin of each row."""
     spread = np.median(np.abs(margins), axis=1, keepdims=True)
-    return (1 + np.tanh(margins / np.maximum(widths * spread, _LEAST_WIDTH))) / 2
+    return (1 + np.tanh(margins / np.maximum(widths * spread, _MIN_DIVISOR))) / 2
 
 
-def kind_of(function: Any) -> type[Statistic]:
-    """Return the objective of a statistic. A subclass of a known one may compute anything."""
-    known = {
+def class_for_statistic(function: Any) -> type[Statistic]:
+    """Return the class of objective that suits a statistic.
+
+    A subclass of a built-in statistic may compute something else, so it is treated as any other function.
+    """
+    built_in = {
         statistics.Projection: ProjectionStatistic,
         statistics.Expectile: ExpectileStatistic,
         statistics.Zonoid: ZonoidStatistic,
     }
-    return known.get(type(function), Statistic)
+    return built_in.get(type(function), Statistic)

@@ -93,8 +93,8 @@ def tangent_basis(manifold, point, rng):
     velocities = []
     for noise in noise_like(ambient(point), 12, rng):
         if isinstance(manifold, M.Elliptope):
-            turns = np.array([[0, 1], [-1, 0]])
-            velocities.append((noise[:, :1] - noise[:, :1].mean()) * (point @ turns))
+            rotation = np.array([[0, 1], [-1, 0]])
+            velocities.append((noise[:, :1] - noise[:, :1].mean()) * (point @ rotation))
             continue
         step = manifold.random_tangent_vector(point)
         ahead, behind = (ambient(manifold.retraction(point, step * h)) for h in (1e-5, -1e-5))
@@ -104,7 +104,7 @@ def tangent_basis(manifold, point, rng):
 
 
 @pytest.mark.parametrize("manifold", MANIFOLDS, ids=NAMES)
-def test_depth_in_the_tangent_space(manifold, rng):
+def test_the_depth_on_a_manifold_is_the_depth_in_its_tangent_space(manifold, rng):
     point = drawn(manifold)
     basis, influences = tangent_basis(manifold, point, rng), noise_like(ambient(point), 16, rng)
     state = np.random.get_state()[1].copy()
