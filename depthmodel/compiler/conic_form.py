@@ -61,7 +61,7 @@ class ConicSet:
 
     @property
     def is_polyhedral(self) -> bool:
-        """Whether all its constraints are linear."""
+        """Whether all constraints of the set are linear."""
         return len(self.zero) + len(self.nonnegative) == len(self.target)
 
     def linear_rays(self, z: cp.Variable) -> list[cp.Constraint]:

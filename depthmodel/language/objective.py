@@ -60,8 +60,8 @@ class Depth:
         the products, as a fraction of n.
     statistic : str or callable, optional
         A function of all the margins, in place of the mean of `phi`: one of `depthmodel.statistics`, or
-        your own from the shape ``(..., n)`` to ``(...)``. It needs no derivative. Any `weights` are passed
-        to it under that keyword.
+        any function that maps an array of shape ``(..., n)`` to one of shape ``(...)``. It needs no
+        derivative. Any `weights` are passed to it under that keyword.
 
     References
     ----------

@@ -83,7 +83,7 @@ class Statistic(Objective):
         return np.flatnonzero(self.weights)
 
     def surrogate(self, margins: Array, widths: Array | float) -> Array:
-        """Return the statistic itself. Only the slopes are smoothed."""
+        """Return the statistic itself, without smoothing. The subclasses smooth only their `slopes`."""
         return self.value(margins)
 
     def slopes(self, margins: Array, widths: Array | float) -> Array:
