@@ -1,4 +1,15 @@
-"""The cone search under a bounded slack set that is known only through its oracle."""
+"""Branch and bound under a shared slack whose set is bounded, and is known only through its oracle.
+
+This serves a curved set, such as a ball, and a polytope with too many vertices for one proof each. The slack
+adds a *slack term* ``<v, a(s)>`` to every margin, where ``v`` is the direction and ``a(s)`` the shift.
+
+Under ``slack="min"`` the least slack term is a concave and positively homogeneous function of ``v``. So a
+sample that counts at all generators of a cone, each with its own best slack, counts throughout the cone.
+
+Under ``slack="max"`` the best slack counts at least as much as any fixed feasible slack, under which the
+margins are linear. A cone is therefore bounded with the best known slack for its centre, and also with the
+centre of the slack set. See "A curved set" on the manual's page "The mathematics".
+"""
 
 from typing import Any
 
@@ -8,10 +19,10 @@ from depthmodel.errors import NotProvableError
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.precision import IMPRECISE_SLACK
 from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Rows, Target
-from depthmodel.solvers.proofs.cone_search import ConeSearch
+from depthmodel.solvers.proofs.cone_search import ConeSearch, EdgeEnds
 from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch
 from depthmodel.solvers.proofs.linear import LinearCones
-from depthmodel.solvers.proofs.proof import Proof, Prover
+from depthmodel.solvers.proofs.proof import PartBounds, Proof
 from depthmodel.solvers.reductions.polyhedron import UNBOUNDED_AND_LARGE
 from depthmodel.solvers.reductions.preconditioning import thinnest_spread
 from depthmodel.solvers.reductions.vertices import vertices_of
@@ -23,138 +34,191 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import WIDEST_TIE
 
-_STUCK_AGE, _MAX_STUCK_CONES = 15, 2_000_000  # Splits per dimension without a gain, and how often to bear it.
-_MAX_KNOWN = 200_000  # Slack steps that are remembered.
-_WORK_PER_MARGIN = {1: 2e-9, -1: 5e-9}  # Nominal seconds: against the candidate, and for it.
+# A cone is stuck once more than this many splits for each dimension have not raised its bound.
+_STUCK_SPLITS_PER_DIMENSION = 15
+# The search gives up after this many stuck cones, which are a sign of ties that no splitting resolves.
+_MAX_STUCK_CONES = 2_000_000
+# The cache of slack steps is cleared once it has more entries than this, which limits its memory.
+_MAX_CACHED_STEPS = 200_000
+# The nominal seconds to bound one sample at one generator, under slack="min".
+_WORK_PER_MARGIN_UNDER_MIN = 2e-9
+# The nominal seconds to bound one sample at one generator under slack="max", where two slacks are tried.
+_WORK_PER_MARGIN_UNDER_MAX = 5e-9
 
 
 class CurvedCones(LinearCones):
-    """Branch and bound over cones of directions, under a slack set that has too many vertices."""
+    """Branch and bound over cones of directions, for a slack set that is curved or has too many vertices."""
 
+    description = "branch and bound over cones of directions with a convex slack set"
     handles = {"cone", "shared slack", "defending slack"}
     needs_vertices = False
 
     def refusal(self, task: Task) -> str | None:
-        """Require a shared slack, in up to 12 dimensions."""
+        """Require a shared slack, and at most 12 dimensions."""
         if task.declared.oracle is None:
-            return "it has no shared slack"
-        return super().refusal(task) if task.reduced.coordinates.size > 2 else Proof.refusal(self, task)
+            return "it has no slack that all samples share"
+        if task.reduced.coordinates.size <= 2:
+            return Proof.refusal(self, task)
+        return super().refusal(task)
 
-    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
-        """Search the whole problem at once."""
+    def bounds_by_part(self, task: Task, problem: Subproblem, target: Target) -> list[PartBounds]:
+        """Search the whole problem as one part. A small polyhedron is left to the proof by its vertices."""
         if vertices_of(problem) is not None and task.settings.method is not self:
-            raise NotProvableError("a proof by its vertices has failed")
+            raise NotProvableError("the proof that takes each vertex of its slack set in turn did not finish")
         assert problem.oracle is not None
-        shifts, sign = Shifts(problem.oracle, problem.coordinates), problem.form.sign
+        shifts = Shifts(problem.oracle, problem.coordinates)
+        sign = problem.form.sign
         search = CurvedSearch(Rows.of(problem), shifts, sign, thinnest_spread(problem), target, task.budget)
         return [(problem, search.run())]
 
 
 class CurvedSearch(ConeSearch):
-    """Marks each generator with a number that is no more than what the slack adds there.
+    """The branch and bound for a convex slack set. It stores a lower bound on each generator's slack term.
 
-    Against the candidate, the slack's part of a margin is concave, so its values at the generators
-    bound it on the cone. For the candidate, any feasible slack point gives a linear bound.
-
-    `thinnest_spread` is the least spread of the influences in these coordinates, which sets the widest tie.
+    Parameters
+    ----------
+    rows : Rows
+        The influences without the slack, and the inequalities.
+    slack : Shifts
+        The slack set, in the same coordinates.
+    sign : {1, -1}
+        It is 1 under ``slack="min"``, and -1 under ``slack="max"``.
+    least_spread : float
+        The spread of the influences along their thinnest axis. Only a margin far below it may be a tie.
+    target : Target
+    budget : Budget
     """
 
     def __init__(
-        self, rows: Rows, slack: Shifts, sign: int, thinnest_spread: float, target: Target, budget: Budget
+        self, rows: Rows, slack: Shifts, sign: int, least_spread: float, target: Target, budget: Budget
     ) -> None:
-        self._widest = WIDEST_TIE * thinnest_spread
-        if self._widest < ROW_ROUNDING:
+        self._max_tolerance = WIDEST_TIE * least_spread
+        if self._max_tolerance < ROW_ROUNDING:
             raise NotProvableError(IMPRECISE_SLACK)
-        sizes = np.where(rows.gain > 0, 1.0, row_norms(rows.vectors))
-        rows = rows._replace(tolerance=np.minimum(rows.tolerance, self._widest * sizes))
+        # The influences have been scaled already, but the row of an inequality can have any norm.
+        sizes = np.where(rows.shift_factors > 0, 1.0, row_norms(rows.vectors))
+        rows = rows._replace(tolerance=np.minimum(rows.tolerance, self._max_tolerance * sizes))
         order = np.argsort(-rows.weights, kind="stable")
-        self.rows, self.slack, self.sign = Rows(*(part[order] for part in rows)), slack, sign
+        self.rows = Rows(*(array[order] for array in rows))
+        self.slack = slack
+        self.sign = sign
         super().__init__(rows.vectors.shape[1], self.rows.weights, target, budget, MAX_BYTES)
-        self.frontier.batch_size = max(self.frontier.batch_size // (4 * self.size), 8)
-        self._is_cheap = isinstance(slack.oracle, ClosedFormOracle)
-        self._known: dict[bytes, float] = {}
+        self._reduce_batch_size()
+        self._lowers_margins = sign == 1
+        self._has_closed_form = isinstance(slack.oracle, ClosedFormOracle)
+        self._cached_terms: dict[bytes, float] = {}
 
-    def _leeway(self, points: Array) -> Array:
-        """Return each point's own error: added where it is small enough for a tie, and else subtracted."""
+    def _slack_terms(self, points: Array, directions: Array) -> Array:
+        """Return the slack term of each slack point along its direction, adjusted by the point's error.
+
+        An error that is small enough to pass for a tie is added, so that the tie counts. A larger error is
+        subtracted, so that the bound does not rely on it.
+        """
         errors = self.slack.errors(points)
-        return np.where(errors * self.rows.gain.max() <= self._widest, errors, -errors)
+        is_small = errors * self.rows.shift_factors.max() <= self._max_tolerance
+        return (self.slack.shifts(points) * directions).sum(axis=-1) + np.where(is_small, errors, -errors)
 
-    def _added(self, points: Array, directions: Array) -> Array:
-        """Return what slack points add to the unscaled margins of their directions."""
-        return (self.slack.shifts(points) * directions).sum(axis=-1) + self._leeway(points)
-
-    def _best_known(self, directions: Array) -> Array:
+    def _best_known_points(self, directions: Array) -> Array:
+        """Return a good feasible slack for each direction, without a call to CVXPY."""
         return self.slack.oracle.estimate(self.slack.costs(self.sign * directions))
 
-    def _support(self, directions: Array) -> Array:
-        """Solve the slack step, and return what it adds to each unscaled margin."""
-        if self._is_cheap:
-            return self._solved(directions)
-        if len(self._known) > _MAX_KNOWN:
-            self._known.clear()
+    def _optimal_terms(self, directions: Array) -> Array:
+        """Return the slack term of the best slack for each direction. Answers from CVXPY are cached."""
+        if self._has_closed_form:
+            return self._solve_slack_steps(directions)
+        if len(self._cached_terms) > _MAX_CACHED_STEPS:
+            self._cached_terms.clear()
         keys = [direction.tobytes() for direction in directions]
-        fresh = {key: direction for key, direction in zip(keys, directions) if key not in self._known}
-        self._known.update(zip(fresh, self._solved(np.reshape(list(fresh.values()), (-1, self.size)))))
-        return np.array([self._known[key] for key in keys])
+        missing = {
+            key: direction for key, direction in zip(keys, directions) if key not in self._cached_terms
+        }
+        terms = self._solve_slack_steps(np.reshape(list(missing.values()), (-1, self.size)))
+        self._cached_terms.update(zip(missing, terms))
+        return np.array([self._cached_terms[key] for key in keys])
 
-    def _solved(self, directions: Array) -> Array:
+    def _solve_slack_steps(self, directions: Array) -> Array:
+        """Ask the oracle for the best slack of each direction, and return the slack terms."""
         self.budget.spend(len(directions) * self.slack.oracle.solve_work)
         points, rays = self.slack.oracle.minimise(self.slack.costs(self.sign * directions))
         if rays.any():
             raise NotProvableError(UNBOUNDED_AND_LARGE)
-        return self._added(points, directions)
+        return self._slack_terms(points, directions)
 
-    def _counted(self, directions: Array, added: Array) -> Array:
+    def _is_counted(self, directions: Array, terms: Array) -> Array:
+        """Tell which rows count along each direction, given its slack term. The rows are the last axis."""
         margins = directions @ self.rows.vectors.T + self.rows.tolerance
-        margins += added[..., None] * self.rows.gain
+        margins += terms[..., None] * self.rows.shift_factors
         return margins >= 0
 
-    def _weigh(self, counted: Any) -> Array:
-        return self.bitsets.weigh(self.bitsets.pack(counted))
+    def _weigh(self, is_counted: Any) -> Array:
+        return self.bitsets.weigh(self.bitsets.pack(is_counted))
 
-    def _marks(self, directions: Array, at_least: Array | None = None) -> Array:
-        if self._is_cheap or at_least is None:
-            added = self._support(directions)
-            counts = self._weigh(self._counted(directions, added))
+    def _counts(self, directions: Array, terms: Array) -> Array:
+        return self._weigh(self._is_counted(directions, terms))
+
+    def _evaluate(self, directions: Array, lower_bounds: Array | None = None) -> Array:
+        """Return each direction's slack term, or a lower bound on it, and report the best direction.
+
+        Under ``slack="min"``, any `lower_bounds` must hold for the slack terms. Whenever they are given,
+        CVXPY is called only for the directions at which its answer could matter.
+        """
+        if self._has_closed_form or lower_bounds is None:
+            terms = self._optimal_terms(directions)
+            counts = self._counts(directions, terms)
         else:
-            # Solve only where the pool's guess could beat the target, or decides a sample differently.
-            guess = self._added(self._best_known(directions), directions)
-            added = np.array(at_least if self.sign == 1 else guess)
-            counts = self._weigh(self._counted(directions, added))
-            if self.sign == 1:
-                doubtful = counts < self._weigh(self._counted(directions, guess))
+            known_terms = self._slack_terms(self._best_known_points(directions), directions)
+            if self._lowers_margins:
+                # The true term lies between the bound and the known term. If both count alike, so does it.
+                terms = np.array(lower_bounds)
+                counts = self._counts(directions, terms)
+                needs_solve = counts < self._counts(directions, known_terms)
             else:
-                doubtful = self.target.is_above(counts)
-            if doubtful.any():
-                added[doubtful] = self._support(directions[doubtful])
-                counts[doubtful] = self._weigh(self._counted(directions[doubtful], added[doubtful]))
+                # The true count is at least the known one, so it matters only below the target.
+                terms = known_terms
+                counts = self._counts(directions, terms)
+                needs_solve = self.target.is_above(counts)
+            if needs_solve.any():
+                terms[needs_solve] = self._optimal_terms(directions[needs_solve])
+                counts[needs_solve] = self._counts(directions[needs_solve], terms[needs_solve])
         self.target.improve(counts.min(), directions[counts.argmin()])
-        return added
+        return terms
 
     def _bounds(self, cones: ConeBatch) -> Array:
+        """Return the weight of the rows that count throughout each cone."""
         generators = cones.generators
-        self.budget.spend(generators.size / self.size * len(self.rows.gain) * _WORK_PER_MARGIN[self.sign])
-        if self.sign == 1:
-            return self._weigh(self._counted(generators, cones.marks).all(axis=0))
-        points = self._best_known(unit_rows(generators.sum(axis=0))), self.slack.oracle.centre[None]
-        decided = [self._counted(generators, self._added(point, generators)).all(axis=0) for point in points]
-        return self._weigh(decided[0] | decided[1])
+        n_margins = generators.size / self.size * len(self.rows.weights)
+        if self._lowers_margins:
+            self.budget.spend(n_margins * _WORK_PER_MARGIN_UNDER_MIN)
+            return self._weigh(self._is_counted(generators, cones.evaluations).all(axis=0))
+        self.budget.spend(n_margins * _WORK_PER_MARGIN_UNDER_MAX)
+        # The best slack raises all margins most, so it counts every row that either of these slacks counts.
+        best_known = self._best_known_points(unit_rows(generators.sum(axis=0)))
+        central = self.slack.oracle.centre[None]
+        with_best_known = self._is_counted(generators, self._slack_terms(best_known, generators)).all(axis=0)
+        with_central = self._is_counted(generators, self._slack_terms(central, generators)).all(axis=0)
+        return self._weigh(with_best_known | with_central)
 
-    def _split(self, cones: ConeBatch, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
-        every = np.arange(len(middles))
-        lengths = np.linalg.norm(cones.generators[ends[0], every] + cones.generators[ends[1], every], axis=1)
-        marks = self._marks(middles, (cones.marks[ends[0], every] + cones.marks[ends[1], every]) / lengths)
+    def _split(self, cones: ConeBatch, ends: EdgeEnds, midpoints: Array) -> tuple[Array, Array]:
+        """Evaluate the midpoints, and bound the two halves of each cone."""
+        every_cone = np.arange(len(midpoints))
+        first = ends[0], every_cone
+        second = ends[1], every_cone
+        # Under slack="min", by concavity, the term at the sum of two generators is at least the sum of
+        # their terms. A midpoint is that sum divided by its length.
+        lengths = np.linalg.norm(cones.generators[first] + cones.generators[second], axis=1)
+        terms = self._evaluate(midpoints, (cones.evaluations[first] + cones.evaluations[second]) / lengths)
         bounds = []
-        for end in ends:
-            half = cones.take(every)
-            half.generators[end, every], half.marks[end, every] = middles, marks
+        for replaced in (first, second):
+            half = cones.take(every_cone)
+            half.generators[replaced] = midpoints
+            half.evaluations[replaced] = terms
             bounds.append(self._bounds(half))
-        return marks, np.array(bounds)
+        return terms, np.array(bounds)
 
-    def _treat_stalled(self, cones: ConeBatch) -> None:
-        """Replace marks that were only bounds, where they hold a cone open."""
-        self._count_stuck(cones, _STUCK_AGE * self.size, _MAX_STUCK_CONES)
-        stalled = np.flatnonzero(cones.ages == 2 * self.size)
-        if self.sign == 1 and not self._is_cheap and len(stalled):
+    def _tighten_stalled_bounds(self, cones: ConeBatch) -> None:
+        """Solve for the slack terms at the generators of stalled cones, which may have been only bounded."""
+        self._give_up_if_stuck(cones, _STUCK_SPLITS_PER_DIMENSION * self.size, _MAX_STUCK_CONES)
+        stalled = np.flatnonzero(cones.stalled_splits == 2 * self.size)
+        if self._lowers_margins and not self._has_closed_form and len(stalled):
             generators = cones.generators[:, stalled].reshape(-1, self.size)
-            cones.marks[:, stalled] = self._marks(generators).reshape(self.size, -1)
+            cones.evaluations[:, stalled] = self._evaluate(generators).reshape(self.size, -1)

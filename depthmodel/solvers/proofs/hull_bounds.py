@@ -1,7 +1,19 @@
-"""Lower bounds in any dimension, from subsets of rows whose hull holds the origin.
+"""Lower bounds in any dimension, from covers: sets of rows whose convex hull holds the origin.
 
-Every direction counts a member of each such cover. So disjoint covers bound the count from below, and
-the least count is the lightest set of rows that meets every cover.
+Some mixture of a cover's margins is zero, so they are not all negative, and every direction counts a member
+of each cover. That gives two bounds.
+
+`Packing` finds disjoint covers. Under unit weights m of them prove a count of at least m. With other weights
+each cover gets a share, such that the shares of the covers that hold a row add up to its weight at most. The
+sum of the shares is then a bound.
+
+`HittingSets` uses that the least count equals the least weight of a *hitting set*, which is a set of rows
+that meets every cover. It has HiGHS find the lightest set that meets the covers known so far, whose weight is
+a bound. If the rows outside that set hold no cover, a hyperplane separates them from the origin, and its
+normal is a witness. Otherwise the new cover joins the list. Bremner and Chen (2009), "A Branch and Cut
+Algorithm for the Halfspace Depth Problem", use the same sets as cuts in an integer program.
+
+See "Covers" on the manual's page "The mathematics".
 """
 
 import math
@@ -17,7 +29,7 @@ from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.precision import IMPRECISE_SLACK, capped_tolerance
 from depthmodel.solvers.proofs.arrangement import Arrangement, Rows, Target
 from depthmodel.solvers.proofs.linear import least_count
-from depthmodel.solvers.proofs.proof import Proof, Prover, arrangements, counted_samples, first_order
+from depthmodel.solvers.proofs.proof import PartBounds, Proof, arrangements, as_first_order, counted_samples
 from depthmodel.solvers.reductions.polyhedron import enclosing_points
 from depthmodel.solvers.reductions.preconditioning import thinnest_spread
 from depthmodel.solvers.reductions.vertices import vertices_of
@@ -28,205 +40,308 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, TINY, WIDEST_TIE
 
-# What HiGHS's bound may be off by: in all, and for each variable.
+# HiGHS's dual bound may be too high by this much, both relatively and in units of the median weight.
 _MIP_GAP = 1e-6
+# HiGHS's dual bound may also be too high by this much for each variable, in units of the median weight.
 _DUAL_TOLERANCE = 1e-7
-_MAX_DENOMINATOR = 1000  # Weights with a finer common divisor gain nothing from rounding a bound up.
-_MAX_NODES, _WORK_PER_NODE = 500, 1e-3  # Of one integer program. Its dual bound holds wherever it stops.
-_MAX_ROWS = 3000  # Beyond this the packing is nearly all that covers can give.
-_FEW_ROWS = 100  # Among these few, hitting sets beat the packing at any depth.
-_FIRST_COVER_WORK = 0.05  # A bound is of use after about so many nominal seconds.
-_MOST_WORK = 20.0  # After so many nominal seconds, hitting sets have rarely closed.
-_MAX_EXPONENT = 50  # Keeps a hopeless estimate finite.
-_MAX_EXCHANGES = 100  # Of rows in the working set of one search for a cover.
+# A common divisor of the weights is used only if it is at least the least weight over this number. With a
+# finer divisor, rounding a bound up to a multiple of it gains nothing.
+_MAX_DENOMINATOR = 1000
+# The most nodes that HiGHS explores in one integer program. Its dual bound holds wherever it stops.
+_MAX_NODES = 500
+# The nominal seconds for each node that HiGHS explores.
+_WORK_PER_NODE = 1e-3
+# The range of the time limit that HiGHS is given, in seconds, which keeps that limit positive and finite.
+_TIME_LIMIT_RANGE = (0.01, 1e9)
+# Hitting sets are tried for at most this many rows. For more, they add next to nothing to the packing.
+_MAX_ROWS = 3000
+# With at most this many rows, hitting sets give a better bound than the packing at any depth.
+_MAX_ROWS_AT_ANY_DEPTH = 100
+# The nominal seconds after which covers have usually given a bound that is of use.
+_FIRST_BOUND_WORK = 0.05
+# The nominal seconds that hitting sets get. If they have not met the witness by then, they rarely do.
+_MAX_HITTING_SET_WORK = 20.0
+# The largest exponent in the estimate of the work, which keeps a hopeless estimate finite.
+_MAX_EXPONENT = 50
+# One search for a cover changes its working set of rows at most this often, so that it cannot cycle for ever.
+_MAX_EXCHANGES = 100
 
 
 class HittingSets(Proof):
     """Finds the lightest set that meets ever more covers, which proves a small count in any dimension."""
 
+    description = "an integer program over sets of samples that surround the candidate"
     role = "bound"
 
     def cost(self, task: Task) -> float:
-        """Estimate the work, which is exponential in the count."""
-        size = first_order(task.reduced).coordinates.size
+        """Estimate the work, which grows exponentially with the count."""
+        size = as_first_order(task.reduced).coordinates.size
         if size <= 2 or len(task.weights) > _MAX_ROWS:
             return math.inf
-        if task.settings.wants_bound and len(task.weights) <= _FEW_ROWS:
-            return _FIRST_COVER_WORK
-        return (size + 1) ** min((counted_samples(task) - 1) / 2, _MAX_EXPONENT) / 2
+        if task.settings.wants_bound and len(task.weights) <= _MAX_ROWS_AT_ANY_DEPTH:
+            return _FIRST_BOUND_WORK
+        exponent = min((counted_samples(task) - 1) / 2, _MAX_EXPONENT)
+        return (size + 1) ** exponent / 2
 
-    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
-        """Bound each part."""
-        return _hitting_provers(problem, target, _MOST_WORK)
+    def bounds_by_part(self, task: Task, problem: Subproblem, target: Target) -> list[PartBounds]:
+        """Bound each part by a packing, and then by hitting sets."""
+        return _hitting_bounds_by_part(problem, target, _MAX_HITTING_SET_WORK)
 
 
 class Packing(Proof):
-    """Packs disjoint covers, which gives about n / (d + 1) at most, in any dimension."""
+    """Packs disjoint covers. A cover usually has d + 1 members, so the bound is about n / (d + 1) at most."""
 
-    role, needs_vertices = "bound", False
+    description = "a packing of disjoint sets of samples that surround the candidate"
+    role = "bound"
+    needs_vertices = False
 
     def cost(self, task: Task) -> float:
-        """Take part only if a bound is asked for, since a packing seldom meets the depth."""
-        size = first_order(task.reduced).coordinates.size
+        """Return a finite cost only if a bound is asked for, since a packing seldom meets the depth."""
+        size = as_first_order(task.reduced).coordinates.size
         if size <= 2 or not task.settings.wants_bound:
             return math.inf
-        return _FIRST_COVER_WORK
+        return _FIRST_BOUND_WORK
 
-    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
-        """Pack each part, or the whole problem for all shifts that enclose its slack set."""
+    def bounds_by_part(self, task: Task, problem: Subproblem, target: Target) -> list[PartBounds]:
+        """Pack each part. If the slack set is not split into parts, pack for all its shifts at once."""
         oracle = problem.oracle
         if oracle is None or (not problem.defends and vertices_of(problem) is not None):
-            return _hitting_provers(problem, target, 0.0)
-        slack, rows = Shifts(oracle, problem.coordinates), Rows.of(problem)
+            return _hitting_bounds_by_part(problem, target, max_work=0.0)
+        slack = Shifts(oracle, problem.coordinates)
+        rows = Rows.of(problem)
         error = float(slack.errors(oracle.centre))
-        if problem.form.objective.tie != 1 or error * rows.gain.max() > WIDEST_TIE * thinnest_spread(problem):
+        if problem.form.objective.tie != 1:
             raise NotProvableError(IMPRECISE_SLACK)
-        # Any one point of a defending slack bounds it.
-        shifts = slack.shifts(oracle.centre[None]) if problem.defends else enclosing_points(slack)
+        if error * rows.shift_factors.max() > WIDEST_TIE * thinnest_spread(problem):
+            raise NotProvableError(IMPRECISE_SLACK)
+        if problem.defends:
+            # The best defending slack counts at least as much as any one point of its set.
+            shifts = slack.shifts(oracle.centre[None])
+        else:
+            shifts = enclosing_points(slack)
         return [(problem, packing_bounds(rows, shifts, error, task.budget))]
 
 
-def _hitting_provers(problem: Subproblem, target: Target, work: float) -> list[Prover]:
-    return [(part, hitting_bounds(rows, target, part.budget, work)) for part, rows in arrangements(problem)]
+def _hitting_bounds_by_part(problem: Subproblem, target: Target, max_work: float) -> list[PartBounds]:
+    parts = arrangements(problem)
+    return [(part, hitting_bounds(rows, target, part.budget, max_work)) for part, rows in parts]
 
 
 class CoverFinder:
-    """Finds covers among unit rows. After a failure, `separator` makes the rows tried negative."""
+    """Finds covers among unit rows, each of which may be off by its `tolerance`.
+
+    It finds the point nearest to the origin in the hull of a small working set of rows. If that point is not
+    the origin, its opposite is a direction along which all of the working set is negative. The rows that are
+    most positive along that direction then take the place of those that the point did not use.
+
+    Attributes
+    ----------
+    separator : ndarray
+        The last such direction. If `find` fails because there is no cover, all the rows that it was allowed
+        are negative along it.
+    """
 
     def __init__(self, rows: Array, tolerance: Array, budget: Budget) -> None:
-        self.rows, self.tolerance, self.budget = rows, tolerance + PRODUCT_ROUNDING, budget
+        self.rows = rows
+        self.tolerance = tolerance + PRODUCT_ROUNDING
+        self.budget = budget
         self.separator = np.zeros(rows.shape[1])
 
     def find(self, allowed: Array) -> Array | None:
-        """Return a cover within the allowed rows, preferring those that come first."""
+        """Return the indices of a cover among the `allowed` indices, or None. Earlier ones are preferred."""
         size = self.rows.shape[1]
-        chosen = allowed[: 4 * size + 20]  # So many random rows usually hold a cover.
-        if not len(chosen):
+        # So many random rows usually hold a cover.
+        working_set = allowed[: 4 * size + 20]
+        if not len(working_set):
             return None
         for _ in range(_MAX_EXCHANGES):
-            self.budget.spend(_hull_work(len(chosen), len(allowed), size))
-            if (found := nearest_in_hull(self.rows[chosen])) is None:
+            self.budget.spend(_exchange_work(len(working_set), len(allowed), size))
+            found = nearest_in_hull(self.rows[working_set])
+            if found is None:
                 return None
             shares, nearest = found
-            if row_norms(nearest) <= shares @ self.tolerance[chosen]:
-                return chosen[shares > 0]
+            if row_norms(nearest) <= shares @ self.tolerance[working_set]:
+                return working_set[shares > 0]
             self.separator = -unit_rows(nearest)
             margins = self.rows[allowed] @ self.separator
-            worst = np.argsort(-margins)[: min(2 * size, np.count_nonzero(margins >= 0))]
-            if not len(fresh := np.setdiff1d(allowed[worst], chosen)):
+            most_positive = np.argsort(-margins)[: min(2 * size, np.count_nonzero(margins >= 0))]
+            entering = np.setdiff1d(allowed[most_positive], working_set)
+            if not len(entering):
                 return None
-            chosen = np.r_[chosen[shares > 0], fresh]
+            working_set = np.r_[working_set[shares > 0], entering]
         return None
 
 
-def _pack(finders: list[CoverFinder], weights: Array, order: Array) -> Iterator[tuple[Array, float]]:
-    """Yield sets that hold a cover for every finder, each with a weight that its members can all spare."""
-    left = weights.copy()
+def _pack_covers(finders: list[CoverFinder], weights: Array, order: Array) -> Iterator[tuple[Array, float]]:
+    """Yield sets of rows that hold a cover for every finder, each with its share of its members' weights.
+
+    The rows are tried in the given `order`. A set's share is the least weight that any of its members has
+    left, and is then taken from all of them.
+    """
+    weights_left = weights.copy()
     while True:
-        order = order[left[order] > 0]
+        order = order[weights_left[order] > 0]
         members = np.zeros(0, dtype=int)
         for finder in finders:
-            cover = finder.find(np.r_[members, order[~np.isin(order, members)]] if len(members) else order)
+            allowed = order
+            if len(members):
+                # Trying the members first keeps the set small.
+                allowed = np.r_[members, order[~np.isin(order, members)]]
+            cover = finder.find(allowed)
             if cover is None:
                 return
             members = np.union1d(members, cover)
-        share = float(left[members].min())
-        left[members] -= share
+        share = float(weights_left[members].min())
+        weights_left[members] -= share
         yield members, share
 
 
 def packing_bounds(rows: Rows, shifts: Array, error: float, budget: Budget) -> Iterator[float]:
-    """Yield bounds that hold for every slack whose shift is a mixture of `shifts`."""
+    """Yield rising bounds that hold for every slack whose shift is a mixture of `shifts`, up to `error`.
+
+    Each packed set holds a cover under each of the shifts. Along any direction a mixture lowers the margins
+    no more than one of the shifts does, so a member of the set counts.
+    """
     finders = []
     for shift in shifts:
-        vectors, tolerance = rows.vectors + np.outer(rows.gain, shift), rows.tolerance + error * rows.gain
+        vectors = rows.vectors + np.outer(rows.shift_factors, shift)
+        tolerance = rows.tolerance + error * rows.shift_factors
         norms = np.maximum(row_norms(vectors), TINY)
         finders.append(CoverFinder(unit_rows(vectors), capped_tolerance(tolerance / norms), budget))
-    total, order = 0.0, np.random.default_rng(0).permutation(len(rows.weights))
-    for _, share in _pack(finders, rows.weights, order):
-        yield (total := total + share)
+    order = np.random.default_rng(0).permutation(len(rows.weights))
+    bound = 0.0
+    for _, share in _pack_covers(finders, rows.weights, order):
+        bound += share
+        yield bound
 
 
-def hitting_bounds(problem: Arrangement, target: Target, budget: Budget, allowance: float) -> Iterator[float]:
-    """Yield the packing bound, then those of hitting sets over ever more covers, for `allowance` of work."""
-    if len(problem.basis) <= 1:
-        yield from least_count(problem, target, budget)
+def hitting_bounds(
+    arrangement: Arrangement, target: Target, budget: Budget, max_work: float
+) -> Iterator[float]:
+    """Yield the bounds of a packing, and then those of hitting sets for about `max_work` nominal seconds."""
+    if len(arrangement.basis) <= 1:
+        yield from least_count(arrangement, target, budget)
         return
-    finder, rng = CoverFinder(problem.rows, problem.tolerance, budget), np.random.default_rng(0)
-    weights, count = problem.weights, len(problem.weights)
-    covers, bound = [], problem.base
+    finder = CoverFinder(arrangement.rows, arrangement.tolerance, budget)
+    rng = np.random.default_rng(0)
+    weights = arrangement.weights
+    n_rows = len(weights)
+
+    covers = []
+    bound = arrangement.base
     yield bound
-    for members, share in _pack([finder], weights, rng.permutation(count)):
+    for members, share in _pack_covers([finder], weights, rng.permutation(n_rows)):
         covers.append(members)
-        yield (bound := bound + share)
-    hit, last = np.zeros(count, dtype=bool), budget.work + allowance
-    while budget.work < last and count <= _MAX_ROWS:
-        known, uses = len(covers), np.bincount(np.concatenate([[], *covers]).astype(int), minlength=count)
-        # Cover what the hitting set leaves, and grow the set greedily, until the rest is separable.
-        while (cover := finder.find(rng.permutation(np.flatnonzero(~hit)))) is not None:
-            covers.append(cover)
-            uses[cover] += 1
-            hit[cover[(uses[cover] / weights[cover]).argmax()]] = True
-        target.improve(problem.count(finder.separator), finder.separator @ problem.basis)
-        if not covers or (hit.any() and len(covers) == known):
-            yield bound  # The target may have come down to it.
+        bound = bound + share
+        yield bound
+
+    is_chosen = np.zeros(n_rows, dtype=bool)
+    work_limit = budget.work + max_work
+    while budget.work < work_limit and n_rows <= _MAX_ROWS:
+        n_known = len(covers)
+        _add_missed_covers(finder, covers, is_chosen, weights, rng)
+        target.improve(arrangement.count(finder.separator), finder.separator @ arrangement.basis)
+        if not covers or (is_chosen.any() and len(covers) == n_known):
+            # Without a new cover the bound cannot rise, but the target may have come down to it.
+            yield bound
             return
-        # Paid in advance, since HiGHS cannot be stopped by a measure of work.
-        work = _program_work(sum(map(len, covers)), (bound - problem.base) / np.median(weights))
-        if work > 2 * allowance:
+        # The work is counted in advance, since HiGHS cannot be stopped by a measure of work.
+        n_chosen = (bound - arrangement.base) / np.median(weights)
+        work = _integer_program_work(sum(map(len, covers)), n_chosen)
+        if work > 2 * max_work:
             return
         budget.spend(work)
-        hit, least = _lightest_hitting_set(
-            covers, weights, target.count - target.count_rounding - problem.base, budget
-        )
-        yield (bound := max(bound, problem.base + least))
+        needed_weight = target.count - target.count_rounding - arrangement.base
+        is_chosen, least_weight = _lightest_hitting_set(covers, weights, needed_weight, budget)
+        bound = max(bound, arrangement.base + least_weight)
+        yield bound
+
+
+def _add_missed_covers(
+    finder: CoverFinder, covers: list[Array], is_chosen: Array, weights: Array, rng: np.random.Generator
+) -> None:
+    """Append the covers that the chosen rows miss, and choose a row of each, until no cover is left.
+
+    Both `covers` and `is_chosen` are changed in place. The choice is greedy: it takes the row that lies in
+    the most covers for its weight.
+    """
+    covers_per_row = np.bincount(np.concatenate([[], *covers]).astype(int), minlength=len(weights))
+    while True:
+        cover = finder.find(rng.permutation(np.flatnonzero(~is_chosen)))
+        if cover is None:
+            return
+        covers.append(cover)
+        covers_per_row[cover] += 1
+        best = (covers_per_row[cover] / weights[cover]).argmax()
+        is_chosen[cover[best]] = True
 
 
 def _lightest_hitting_set(
-    covers: list[Array], weights: Array, enough: float, budget: Budget
+    covers: list[Array], weights: Array, needed_weight: float, budget: Budget
 ) -> tuple[Array, float]:
-    """Return a light set that meets every cover, and a bound on the weight of any such set."""
-    places = (np.repeat(np.arange(len(covers)), list(map(len, covers))), np.concatenate(covers))
-    matrix = scipy.sparse.csr_matrix((np.ones(len(places[0])), places), shape=(len(covers), len(weights)))
-    meets = LinearConstraint(matrix, lb=1)
-    hit, bound = _solve_integer_program(weights, [meets], budget)
-    weight = float(weights[hit].sum())
-    if quantum := _common_divisor(weights):
-        return hit, quantum * math.ceil(bound / quantum)
-    if weight >= enough > bound:
-        # Only the solver's tolerance is missing, which is harmless if every other set is plainly heavier.
-        lacks_one = LinearConstraint(hit[None].astype(float), ub=hit.sum() - 1)
-        bound = max(bound, min(weight, _solve_integer_program(weights, [meets, lacks_one], budget)[1]))
-    return hit, bound
+    """Return a mask of a light set that meets every cover, and a lower bound on the weight of any such set.
+
+    A bound of `needed_weight` would finish the proof, so extra work is spent if the bound only just misses.
+    """
+    cover_indices = np.repeat(np.arange(len(covers)), list(map(len, covers)))
+    row_indices = np.concatenate(covers)
+    incidence = scipy.sparse.csr_matrix(
+        (np.ones(len(cover_indices)), (cover_indices, row_indices)), shape=(len(covers), len(weights))
+    )
+    meets_every_cover = LinearConstraint(incidence, lb=1)
+    is_chosen, bound = _solve_integer_program(weights, [meets_every_cover], budget)
+    divisor = _common_divisor(weights)
+    if divisor:
+        return is_chosen, divisor * math.ceil(bound / divisor)
+    weight = float(weights[is_chosen].sum())
+    if weight >= needed_weight > bound:
+        # The bound may fall short only by the solver's tolerance. Any other set either contains this one,
+        # and is no lighter, or omits one of its rows. A second program bounds the sets of the second kind.
+        omits_a_row = LinearConstraint(is_chosen[None].astype(float), ub=is_chosen.sum() - 1)
+        _, bound_of_others = _solve_integer_program(weights, [meets_every_cover, omits_a_row], budget)
+        bound = max(bound, min(weight, bound_of_others))
+    return is_chosen, bound
 
 
 def _solve_integer_program(weights: Array, constraints: list, budget: Budget) -> tuple[Array, float]:
-    """Return the best set found, and the solver's dual bound less its tolerance."""
+    """Minimise the weight of a set of rows. Return the best set found, and the dual bound less its error."""
     unit = float(np.median(weights))
-    options = {"node_limit": _MAX_NODES, "mip_rel_gap": 0, "time_limit": np.clip(budget.remaining, 0.01, 1e9)}
+    options = {
+        "node_limit": _MAX_NODES,
+        "mip_rel_gap": 0,
+        "time_limit": np.clip(budget.remaining, *_TIME_LIMIT_RANGE),
+    }
     solution = milp(weights / unit, constraints=constraints, integrality=1, bounds=(0, 1), options=options)
-    hit = np.zeros(len(weights), dtype=bool) if solution.x is None else solution.x > 0.5
+    is_chosen = np.zeros(len(weights), dtype=bool)
+    if solution.x is not None:
+        is_chosen = solution.x > 0.5
     budget.spend(_WORK_PER_NODE * (solution.get("mip_node_count") or 0))
-    dual = solution.get("mip_dual_bound") or 0.0
-    if not np.isfinite(dual):
-        return hit, 0.0
-    return hit, unit * max(dual * (1 - _MIP_GAP) - _MIP_GAP - _DUAL_TOLERANCE * len(weights), 0.0)
+    dual_bound = solution.get("mip_dual_bound") or 0.0
+    if not np.isfinite(dual_bound):
+        return is_chosen, 0.0
+    safe_bound = dual_bound * (1 - _MIP_GAP) - _MIP_GAP - _DUAL_TOLERANCE * len(weights)
+    return is_chosen, unit * max(safe_bound, 0.0)
 
 
-def _hull_work(chosen: int, allowed: int, size: int) -> float:
-    """Estimate the nominal seconds of one exchange: a least-squares solve, and a pass over the rows."""
-    return 1e-4 + 2e-9 * chosen * size**2 + 1e-7 * allowed
+def _exchange_work(n_working: int, n_allowed: int, size: int) -> float:
+    """Estimate the nominal seconds of one iteration of `CoverFinder.find`."""
+    overhead = 1e-4
+    least_squares = 2e-9 * n_working * size**2
+    pass_over_rows = 1e-7 * n_allowed
+    return overhead + least_squares + pass_over_rows
 
 
-def _program_work(entries: int, members: float) -> float:
-    """Estimate the nominal seconds of an integer program, given how many members its solution has."""
-    return 5e-3 + 2e-5 * entries * max(members / 2, 1) ** 2
+def _integer_program_work(n_nonzeros: int, n_chosen: float) -> float:
+    """Estimate the nominal seconds of an integer program, from the sizes of its matrix and its solution."""
+    overhead = 5e-3
+    work_per_nonzero = 2e-5
+    return overhead + work_per_nonzero * n_nonzeros * max(n_chosen / 2, 1) ** 2
 
 
 def _common_divisor(weights: Array) -> float:
     """Return a number of which every weight is a multiple, or 0 if there is none of a useful size."""
-    ratios, denominator = np.unique(weights) / weights.min(), 1
-    for ratio in ratios:
+    denominator = 1
+    for ratio in np.unique(weights) / weights.min():
         fraction = Fraction(ratio).limit_denominator(_MAX_DENOMINATOR)
         denominator = math.lcm(denominator, fraction.denominator)
         if abs(float(fraction) - ratio) > PRODUCT_ROUNDING * ratio or denominator > _MAX_DENOMINATOR:

@@ -1,8 +1,16 @@
-"""Forms that are a product of two linear factors, such as a regression's ``(x @ u) * (r @ w)``.
+"""Sharper conditions for forms that are a product of two linear factors, such as ``(x @ u) * (r @ w)``.
 
-Samples that share a factor tie along its whole plane, which their controls do not show. But where one
-factor keeps its sign, the other decides alone, and such samples then have parallel controls. Where
-neither does, the signs of the two are tests of their own.
+The margins of a regression under ``rank=1`` are of this kind. Samples that share a factor are all tied on the
+whole hyperplane where it vanishes. The coefficients of `quadratic_cone_search` do not show that, so its bound
+stalls there. This module restates the condition that such a form is not negative on a cone:
+
+- If one factor keeps its sign on the cone, the other factor decides alone. Samples that share that other
+  factor then have parallel coefficients, and two of opposite signs form a cover.
+- If neither factor keeps its sign, the form counts where both are nonnegative or both are nonpositive. Each
+  sign of each factor becomes a condition of its own, which the samples with that factor share.
+
+`rank_one` and `second_order` pass these conditions to `QuadraticConeSearch.covers_reach_target`. The
+construction is this package's own.
 """
 
 from typing import NamedTuple
@@ -12,12 +20,25 @@ import numpy as np
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import TINY, WIDEST_TIE
 
-_MAX_SPLIT = 20  # Products with neither factor decided. With more, the cone is still too wide.
-_ERROR_FACTOR = 4  # From the error of a form to that of its factors.
+# At most this many products get conditions for the signs of their factors. If more have two factors that
+# change sign, the cone is still too wide for covers to help.
+_MAX_SPLIT_PRODUCTS = 20
+# The error of a unit factor is taken to be this many times the relative error of its form.
+_FACTOR_ERROR_RATIO = 4
 
 
-class Products(NamedTuple):
-    """Unit factors and their error. Both factors are zero for a form that is no product."""
+class ProductForms(NamedTuple):
+    """The two linear factors of each form. Both are zero for a form that is not a product.
+
+    Attributes
+    ----------
+    left, right : ndarray of shape (forms, size)
+        Unit vectors. A form is a positive multiple of ``(left @ u) * (right @ w)``.
+    errors : ndarray of shape (forms, 1)
+        A bound on the error of both factors.
+    is_symmetric : bool
+        Whether the forms are quadratic, with ``w = u``, and not bilinear.
+    """
 
     left: Array
     right: Array
@@ -25,59 +46,96 @@ class Products(NamedTuple):
     is_symmetric: bool
 
     @classmethod
-    def of(cls, forms: Array, errors: Array, is_symmetric: bool) -> "Products":
-        """Factorise each form that is a product up to its error. A negative error excludes one."""
+    def of(cls, forms: Array, errors: Array, is_symmetric: bool) -> "ProductForms":
+        """Factorise each of some matrices that is a product up to its error. A negative error excludes it."""
         if is_symmetric:
-            values, axes = np.linalg.eigh(forms)
-            rising, falling = np.maximum(values[:, -1:], 0), np.maximum(-values[:, :1], 0)
-            along, across = np.sqrt(rising) * axes[..., -1], np.sqrt(falling) * axes[..., 0]
-            length = np.sqrt(rising + falling + TINY)
-            left, right = (along + across) / length, (along - across) / length
-            size, rest = np.minimum(rising, falling), np.abs(values[:, 1:-1]).max(axis=1, initial=0)
+            # With one positive and one negative eigenvalue, a form is a**2 - b**2 = (a + b) * (a - b).
+            eigenvalues, axes = np.linalg.eigh(forms)
+            positive = np.maximum(eigenvalues[:, -1:], 0)
+            negative = np.maximum(-eigenvalues[:, :1], 0)
+            a = np.sqrt(positive) * axes[..., -1]
+            b = np.sqrt(negative) * axes[..., 0]
+            length = np.sqrt(positive + negative + TINY)
+            left = (a + b) / length
+            right = (a - b) / length
+            size = np.minimum(positive, negative)
+            remainder = np.abs(eigenvalues[:, 1:-1]).max(axis=1, initial=0)
         else:
-            columns, values, rows = np.linalg.svd(forms)
-            left, right, size, rest = columns[..., 0], rows[:, 0], values[:, :1], values[:, 1:].sum(axis=1)
-        own = _ERROR_FACTOR * errors[:, None] / (size + TINY)
-        is_product = (rest <= errors)[:, None] & (own <= WIDEST_TIE)
-        return cls(left * is_product, right * is_product, own * is_product, is_symmetric)
+            left_vectors, singular_values, right_vectors = np.linalg.svd(forms)
+            left = left_vectors[..., 0]
+            right = right_vectors[:, 0]
+            size = singular_values[:, :1]
+            remainder = singular_values[:, 1:].sum(axis=1)
+        factor_errors = _FACTOR_ERROR_RATIO * errors[:, None] / (size + TINY)
+        is_product = (remainder <= errors)[:, None] & (factor_errors <= WIDEST_TIE)
+        return cls(left * is_product, right * is_product, factor_errors * is_product, is_symmetric)
 
-    def tests(self, controls: Array, generators: tuple[Array, Array], pairs: Array, sign: float) -> "Tests":
-        """Restate the controls of the forms, times `sign`, on a cone."""
-        factors = [sign * self.left @ generators[0].T, self.right @ generators[1].T]
-        # A linear factor is the form that it makes with the sum of the generators' weights.
-        linear = [
-            factor[:, pairs].mean(axis=1) if self.is_symmetric else factor[:, own]
-            for factor, own in zip(factors, pairs)
-        ]
-        is_open = self.left.any(axis=1)
-        for factor, other in zip(factors, linear[::-1]):
-            sides = np.sign(factor) * (np.abs(factor) > self.errors)
-            signs = np.where(np.ptp(sides, axis=1) == 0, sides[:, 0], 0)[:, None]
-            controls = np.where(signs != 0, signs * other + self.errors, controls)
-            is_open &= signs[:, 0] == 0
-        split = np.flatnonzero(is_open)[:_MAX_SPLIT]
-        rows = np.vstack([way * part[split] for way in (1, -1) for part in linear])
+    def conditions(
+        self, coefficients: Array, generators: tuple[Array, Array], pairs: Array, sign: float
+    ) -> "SignConditions":
+        """Return the conditions under which the forms, times `sign`, are nonnegative on one cone.
+
+        Parameters
+        ----------
+        coefficients : ndarray of shape (forms, pairs)
+            The coefficients of the forms times `sign`, with their tolerances added.
+        generators : pair of ndarray
+            The generators for ``u`` and those for ``w``, as rows.
+        pairs : ndarray of shape (2, pairs)
+            The positions of the two generators to which each coefficient belongs.
+        sign : {1, -1}
+        """
+        at_generators = [sign * self.left @ generators[0].T, self.right @ generators[1].T]
+        # A linear factor keeps its sign when it is multiplied by the sum of a point's nonnegative
+        # coordinates in the generators. That turns it into a form, which has a coefficient for each pair.
+        if self.is_symmetric:
+            factor_coefficients = [values[:, pairs].mean(axis=1) for values in at_generators]
+        else:
+            factor_coefficients = [values[:, positions] for values, positions in zip(at_generators, pairs)]
+
+        both_change_sign = self.left.any(axis=1)
+        for values, other_factor in zip(at_generators, factor_coefficients[::-1]):
+            signs = np.sign(values) * (np.abs(values) > self.errors)
+            fixed_sign = np.where(np.ptp(signs, axis=1) == 0, signs[:, 0], 0)[:, None]
+            coefficients = np.where(fixed_sign != 0, fixed_sign * other_factor + self.errors, coefficients)
+            both_change_sign &= fixed_sign[:, 0] == 0
+
+        split = np.flatnonzero(both_change_sign)[:_MAX_SPLIT_PRODUCTS]
+        rows = np.vstack([side * factor[split] for side in (1, -1) for factor in factor_coefficients])
         errors = np.tile(self.errors[split], (4, 1))
-        # Samples that share a factor share its tests.
-        is_same = (np.abs(rows[:, None] - rows) <= errors).all(axis=2) | np.eye(len(rows), dtype=bool)
-        firsts, places = np.unique(is_same.argmax(axis=1) if len(rows) else split, return_inverse=True)
-        stacked = np.vstack([controls, (rows + errors)[firsts]])
-        return Tests(stacked, split, places.reshape(2, 2, len(split)), len(controls))
+        # Samples that share a factor share its conditions, so only the first of equal rows is kept.
+        first_equal = split
+        if len(rows):
+            is_equal = (np.abs(rows[:, None] - rows) <= errors).all(axis=2) | np.eye(len(rows), dtype=bool)
+            first_equal = is_equal.argmax(axis=1)
+        distinct, positions = np.unique(first_equal, return_inverse=True)
+        stacked = np.vstack([coefficients, (rows + errors)[distinct]])
+        return SignConditions(stacked, split, positions.reshape(2, 2, len(split)), len(coefficients))
 
 
-class Tests(NamedTuple):
-    """The controls of some `forms`, and then those of both signs of both factors of the `split` ones.
+class SignConditions(NamedTuple):
+    """Conditions on the points of a cone, each of which says that some form is not negative.
 
-    Those are the products of which neither factor keeps its sign. `places` finds their four tests.
+    Attributes
+    ----------
+    coefficients : ndarray of shape (conditions, pairs)
+        First comes a row for each of the original forms. The rest are for the signs of single factors.
+    split : ndarray
+        The indices of the products in which neither factor keeps its sign on the cone.
+    positions : ndarray of shape (2, 2, len(split))
+        For each sign, each factor and each such product, the position of its condition among the rest.
+    n_forms : int
+        The number of original forms.
     """
 
-    controls: Array
+    coefficients: Array
     split: Array
-    places: Array
-    forms: int
+    positions: Array
+    n_forms: int
 
-    def counted(self, holds: Array) -> Array:
-        """Tell which forms are not negative, given the tests that hold."""
-        is_counted = holds[: self.forms].copy()
-        is_counted[self.split] |= holds[self.forms :][self.places].all(axis=1).any(axis=0)
-        return is_counted
+    def nonnegative_forms(self, holds: Array) -> Array:
+        """Return a mask of the original forms that are not negative, given one of the conditions met."""
+        is_nonnegative = holds[: self.n_forms].copy()
+        factors_agree = holds[self.n_forms :][self.positions].all(axis=1).any(axis=0)
+        is_nonnegative[self.split] |= factors_agree
+        return is_nonnegative

@@ -1,4 +1,14 @@
-"""What the proofs share: the reductions before them, and the loop that gathers their bounds."""
+"""`Proof`, the base of the proofs of a 0-1 count of order 1.
+
+A problem is first reduced to *parts*, such as one for each vertex of a polyhedral slack set. Its least count
+is the least over its parts, so the lowest of the parts' bounds is a bound for the whole. A subclass supplies
+a rising sequence of bounds for each part. `Proof` always advances the part whose bound is lowest, reports the
+overall bound to the task, and offers any better direction that turns up on the way.
+
+A defending slack can make several attempts necessary. Its bound rests on the points and rays of the slack set
+that are known so far, and the directions that an attempt finds can reveal more of them. See "Slacks" on the
+manual's page "The mathematics".
+"""
 
 import heapq
 import math
@@ -25,129 +35,176 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import SUM_ROUNDING
 
-_MAX_ROUNDS = 30  # Each adds a ray or a defence. A curved set could give new ones for ever.
-_NUDGES = (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2)  # From the rounding of float64 to float16.
+# The most attempts at one proof. Each adds a ray or a point of a defending slack's set, and a curved set
+# could supply new ones for ever.
+_MAX_ATTEMPTS = 30
+# The lengths of the perturbations that are tried on a unit direction, to move it off its ties. They range
+# from errors that are typical of float64 data to those of float16 data.
+_PERTURBATION_SIZES = (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2)
+# The target before any witness is known, as a multiple of the total weight. It lies above every true count,
+# and below the weight of the row that stands for an inequality.
+_INITIAL_TARGET_FACTOR = 1.5
+
 _CURVED_AND_UNBOUNDED = "its slack set is both unbounded and curved"
 
-# A part of a problem, and the rising bounds on its least count.
-Prover = tuple[Subproblem, Iterator[float]]
+# One part of a problem, and an iterator of rising lower bounds on the least count of that part.
+PartBounds = tuple[Subproblem, Iterator[float]]
 
 
 @cached_on_problem
-def first_order(problem: Subproblem) -> Subproblem:
-    """Return the problem with any curvatures moved into its weights."""
+def as_first_order(problem: Subproblem) -> Subproblem:
+    """Return the problem, preconditioned, with the signs of any curvatures moved into its weights.
+
+    This raises `NotProvableError` if the sign of some curvature depends on the direction.
+    """
     return reduce(problem, DropCurvature(), Precondition())[0]
 
 
 def counted_samples(task: Task) -> float:
-    """Return about how many samples count at the depth, on which the work of a proof depends."""
-    form = first_order(task.reduced).form
+    """Estimate how many samples count along the best direction. The work of a proof grows with that."""
+    form = as_first_order(task.reduced).form
     samples = len(form.weights)
-    return min(task.count / (form.total / samples or 1), samples / 2)
+    mean_weight = form.total / samples or 1
+    return min(task.count / mean_weight, samples / 2)
 
 
 class Proof(Method, ABC):
-    """A proof of a 0-1 count of order 1. It also lowers the witness's count where the search missed."""
+    """A proof of a 0-1 count of order 1. It also improves the witness if the search missed the best one.
+
+    Attributes
+    ----------
+    needs_vertices : bool
+        Whether the proof handles a shared slack only by splitting the problem at the vertices of its set.
+    """
 
     role = "proof"
     handles = {"half-weight ties", "order 2", "cone", "shared slack", "defending slack"}
     needs_vertices = True
 
     def refusal(self, task: Task) -> str | None:
-        """Refuse the features that are handled only one at a time."""
-        features, coordinates = task.features, task.reduced.coordinates
+        """Refuse a problem that cannot be reduced to plain counts, although each of its features could."""
+        features = task.features
+        coordinates = task.reduced.coordinates
         if coordinates.basis is None:
-            return f"its {coordinates.dimension} dimensions are too many to write out"
+            return too_large_refusal(coordinates.dimension)
         if coordinates.size <= 1:
             return None
         if "half-weight ties" in features and features & {"cone", "defending slack"}:
-            return 'it has half-weight ties, as order 2 does, together with a cone or slack="max"'
-        # CVXPY's sets are only examined in a run, since that takes solves.
-        is_round = task.declared.is_cheap and task.declared.oracle and not task.declared.oracle.is_polyhedral
-        if self.needs_vertices and is_round and vertices_of(task.reduced) is None:
-            return "its slack set is curved"
+            return (
+                'it combines half-weight ties (from phi="half" or order 2) with inequalities on the '
+                'direction or with slack="max"'
+            )
+        # Only a set in closed form is examined here. Any other takes solves by CVXPY, so it waits for a run.
+        oracle = task.declared.oracle
+        is_curved = task.declared.is_cheap and oracle and not oracle.is_polyhedral
+        if self.needs_vertices and is_curved and vertices_of(task.reduced) is None:
+            return "its slack set is curved, and not a polyhedron"
         try:
-            first_order(task.reduced)
+            as_first_order(task.reduced)
         except NotProvableError as error:
             return str(error)
         return None
 
     @abstractmethod
-    def provers(self, task: Task, problem: Subproblem, target: Target) -> list[Prover]:
-        """Return the parts of a problem of order 1, each with its bounds."""
+    def bounds_by_part(self, task: Task, problem: Subproblem, target: Target) -> list[PartBounds]:
+        """Split a problem of order 1 into parts, and return each with an iterator of its bounds."""
 
     @built_in
     def run(self, task: Task) -> None:
-        """Take all the steps."""
+        """Run the proof to its end, without a pause."""
         for _ in self.steps(task):
             pass
 
     def steps(self, task: Task) -> Iterator[None]:
-        """Prove, and do so again whenever a defending slack has shown a new ray or a new defence."""
-        for _ in range(_MAX_ROUNDS):
-            problem, missed = task.reduced, []
+        """Attempt the proof, and repeat it whenever a defending slack has shown a new ray or a new point."""
+        for _ in range(_MAX_ATTEMPTS):
+            problem = task.reduced
             if not has_sure_cone(problem):
                 raise NotProvableError(_CURVED_AND_UNBOUNDED)
+            directions: list[Array] = []
             if problem.coordinates.size <= 1:
                 BothDirections().run(task)
             else:
-                missed = yield from self._attempt(task, first_order(problem))
+                directions = yield from self._attempt(task, as_first_order(problem))
             if task.is_solved:
                 return
-            if not problem.is_outdated and not (missed and _adds_defence(task, missed[-1])):
+            if problem.is_outdated:
+                continue
+            if not directions or not _add_best_defending_slack(task, directions[-1]):
                 break
         if self.role == "proof":
             raise NotProvableError(_CURVED_AND_UNBOUNDED if is_curved_and_unbounded(problem) else TOO_THIN)
 
     def _attempt(self, task: Task, problem: Subproblem) -> Generator[None, None, list[Array]]:
-        """Advance the part whose bound is lowest, which is the overall one. Return the directions found."""
+        """Raise the lowest of the parts' bounds until it meets the target, and pause after each step.
+
+        Return the flat directions that lowered the target on the way, of which the last is the best.
+        """
         total = problem.form.total
-        found = []
-        # Without a witness the target lies between all samples together and one wall.
-        target = Target(min(task.count, 1.5 * total), count_rounding=SUM_ROUNDING * total)
+        directions = []
+        target = Target(min(task.count, _INITIAL_TARGET_FACTOR * total), count_rounding=SUM_ROUNDING * total)
 
         def offer(part: Subproblem, direction: Array) -> None:
-            found.append(part.lift(direction))
-            # A nudge steps off the ties of rows that the arrangement had cancelled.
-            nudge = np.cos(2.5 * np.arange(1, len(direction) + 1))
-            for size in _NUDGES:
-                count = task.offer(part.lift(unit_rows(direction) + size * nudge), flat=True)
+            directions.append(part.lift(direction))
+            # Opposite rows cancel in an arrangement, so the direction may be tied on them, and then both
+            # count. A small step along an arbitrary fixed vector leaves such ties.
+            perturbation = np.cos(2.5 * np.arange(1, len(direction) + 1))
+            for size in _PERTURBATION_SIZES:
+                count = task.offer(part.lift(unit_rows(direction) + size * perturbation), flat=True)
                 if count <= target.count + target.count_rounding:
                     return
 
-        provers = self.provers(task, problem, target)
+        parts = self.bounds_by_part(task, problem, target)
         if problem.is_outdated and not is_curved_and_unbounded(problem):
-            return found
-        heap = [(0.0, index) for index in range(len(provers))]
+            # Looking for the vertices has revealed new rays, so the problem must be reduced again.
+            return directions
+        # The heap holds each part's bound and index, with the lowest bound on top.
+        heap = [(0.0, index) for index in range(len(parts))]
         while heap and target.is_above(heap[0][0]):
             bound, index = heap[0]
-            part, bounds = provers[index]
+            part, bounds = parts[index]
             target.on_improve = partial(offer, part)
-            if (raised := next(bounds, None)) is None:
-                return found
-            heapq.heapreplace(heap, (max(bound, raised), index))
+            next_bound = next(bounds, None)
+            if next_bound is None:
+                return directions
+            heapq.heapreplace(heap, (max(bound, next_bound), index))
             task.prove(min(heap[0][0], target.count))
             yield
-            target.count = min(target.count, task.count)  # Another proof may have found a lower count.
+            # During the pause another proof may have found a lower count.
+            target.count = min(target.count, task.count)
         if math.isinf(task.count):
             task.offer(task.declared.form.space.any_direction(), flat=True)
         task.prove(target.count)
-        return found
+        return directions
 
 
-def _adds_defence(task: Task, direction: Array) -> bool:
-    witness = task.incumbent.witness(direction) if task.declared.defends else None
+def too_large_refusal(dimension: int) -> str:
+    """Return the refusal for a problem so large that its influences are kept in factored form."""
+    return f"it has {dimension} dimensions, too many to hold its influences as the matrix that a proof needs"
+
+
+def _add_best_defending_slack(task: Task, direction: Array) -> bool:
+    """Add the best defending slack for a direction to the points that bounds use, and tell if it was new."""
+    if not task.declared.defends:
+        return False
+    witness = task.incumbent.witness(direction)
     if witness is None or witness.slack is None or task.declared.oracle is None:
         return False
     return add_defending_point(task.declared.oracle, witness.slack.point, witness.slack.uncertainty)
 
 
 def arrangements(problem: Subproblem) -> list[tuple[Subproblem, Arrangement]]:
-    """Return the parts of a problem whose slack set, if it has one, is a small polyhedron."""
+    """Split a problem into parts without a slack, and return each part with its arrangement.
+
+    This raises `NotProvableError` if the slack set is not a small polyhedron, or if the inequalities on the
+    direction leave too narrow a cone.
+    """
     parts = []
     for part in reduce(problem, SplitByVertex(), SplitByScale()):
         rows = Rows.of(part)
         parts.append((part, arrange(rows.vectors, rows.tolerance, rows.weights, part.form.objective.tie)))
-    if not problem.oracle and len(problem.form.space.cone) and not parts[0][1].has_room(problem.form.total):
-        raise NotProvableError(TOO_THIN)
+    if not problem.oracle and len(problem.form.space.cone):
+        _, arrangement = parts[0]
+        if not arrangement.has_wide_feasible_cone(problem.form.total):
+            raise NotProvableError(TOO_THIN)
     return parts

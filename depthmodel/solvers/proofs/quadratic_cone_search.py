@@ -1,138 +1,210 @@
-"""Branch and bound for margins that are quadratic or bilinear in the generators of a cone.
+"""Branch and bound for margins that are quadratic or bilinear in the direction's coordinates.
 
-A form ``u'Au`` is a sum, with nonnegative weights, of its *controls* ``g'Ah`` over all pairs of generators.
-So it is nonnegative on the cone if they all are. The same holds for any form that is linear in each of
-several cones.
+Write a point of a cone as ``u = sum_k c_k g_k``, with generators ``g_k`` and ``c_k >= 0``. A quadratic form
+is then ``u'Au = sum_kl c_k c_l g_k'A g_l``. We call the numbers ``g_k'A g_l`` the form's *coefficients* on
+the cone. (They are its Bernstein coefficients on the simplex of the generators.) If none is negative, the
+form is not negative anywhere in the cone, and its sample counts throughout. The same holds for a form such as
+``u'Aw``, which is linear in each of several vectors that range over cones of their own.
+
+Where ties keep samples from passing that test, covers help. Here a *cover* is a set of forms of which some
+mixture has no negative coefficient, so that one of them counts at each point of the cone.
+
+`rank_one` and `second_order` build on this module. See "Rank one and order 2" on the manual's page "The
+mathematics".
 """
 
 import itertools
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.proofs.arrangement import Target
-from depthmodel.solvers.proofs.cone_search import ConeSearch
-from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, place
+from depthmodel.solvers.proofs.cone_search import ConeSearch, EdgeEnds
+from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, put_per_cone
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import nearest_in_hull, unit_rows
 from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING
 
-_CACHED_ENTRIES = 2**16  # Controls of so many samples and cones stay within the cache.
-_WORK_PER_CONTROL, _COVER_WORK = 1.5e-9, 2e-4  # Nominal seconds: for one sample, and to look for one cover.
-_MAX_UNDECIDED, _MAX_COVERS = 60, 200  # In one stalled cone. With more, it is split further.
-_FIRST_CREDIT, _REWARD = 50, 5  # Stalled cones that may be examined in vain: at first, and for each success.
-_STUCK_AGE, _MAX_STUCK_CONES = 20, 300_000  # Splits per dimension without a gain, and how often to bear it.
+# Coefficients are computed in blocks of this many, which stay within the processor's cache.
+_BLOCK_ENTRIES = 2**16
+# The nominal seconds to compute one coefficient of one sample.
+_WORK_PER_COEFFICIENT = 1.5e-9
+# The nominal seconds to look for one cover.
+_WORK_PER_COVER = 2e-4
+# Covers are sought only among this many undecided forms or fewer. A cone with more is split further.
+_MAX_UNDECIDED = 60
+# At most this many covers are sought in one cone, since the cases that they lead to multiply.
+_MAX_COVERS = 200
+# Covers may be tried in vain on this many stalled cones at first. Each step of the search allows one more.
+_INITIAL_FAILURES_ALLOWED = 50
+# Each cone that covers discard allows this many more failures, so they are tried for as long as they help.
+_FAILURES_ALLOWED_PER_SUCCESS = 5
+# Covers are tried on a cone each time that this many splits for each dimension have not raised its bound.
+_COVER_SPLITS_PER_DIMENSION = 3
+# A cone is stuck once more than this many splits for each dimension have not raised its bound.
+_STUCK_SPLITS_PER_DIMENSION = 20
+# The search gives up after this many stuck cones, which are a sign of ties that no splitting resolves.
+_MAX_STUCK_CONES = 300_000
 
 
-class ControlSearch(ConeSearch):
-    """Splits a product of cones, one in each of some spaces, whose generators lie end to end.
+class FactorSpace(NamedTuple):
+    """The space of one of the vectors on which the forms depend.
 
-    Each space is given by its dimension, and whether a vector and its opposite give the same margins.
-    The generators stay on the facets that they start from, so halving an edge keeps their sum of weights.
+    If `ignores_sign` is true, the vector and its opposite need not both be searched.
     """
 
-    def __init__(
-        self, spaces: list[tuple[int, bool]], weights: Array, target: Target, budget: Budget
-    ) -> None:
-        self.spaces, self.weights = spaces, weights
-        owners = np.repeat(np.arange(len(spaces)), [size for size, _ in spaces])
-        super().__init__(len(owners), np.ones(len(weights)), target, budget, MAX_BYTES)
-        is_edge = owners[self._first] == owners[self._second]
-        self._first, self._second = self._first[is_edge], self._second[is_edge]
-        self.places = [np.flatnonzero(owners == index) for index in range(len(spaces))]
-        self._dimension, self._credit = self.size - len(spaces), _FIRST_CREDIT
+    size: int
+    ignores_sign: bool
+
+
+class QuadraticConeSearch(ConeSearch):
+    """Branch and bound over products of cones, with one cone in each of some `spaces`.
+
+    A *point* holds one vector from each space, end to end. A generator is a point that is zero outside its
+    own space, and only edges within one space are split. New generators are plain averages and are not
+    normalised, so they stay on the simplex that they start from. Nothing is stored at the generators, since
+    the coefficients belong to pairs of them.
+    """
+
+    def __init__(self, spaces: list[FactorSpace], weights: Array, target: Target, budget: Budget) -> None:
+        self.spaces = spaces
+        self.weights = weights
+        space_of_entry = np.repeat(np.arange(len(spaces)), [space.size for space in spaces])
+        super().__init__(len(space_of_entry), np.ones(len(weights)), target, budget, MAX_BYTES)
+        is_within_space = space_of_entry[self._first_ends] == space_of_entry[self._second_ends]
+        self._first_ends = self._first_ends[is_within_space]
+        self._second_ends = self._second_ends[is_within_space]
+        self._entries_by_space = [np.flatnonzero(space_of_entry == index) for index in range(len(spaces))]
+        # The length of each vector does not matter, which takes one dimension from each space.
+        self._dimension = self.size - len(spaces)
+        self._failures_allowed = _INITIAL_FAILURES_ALLOWED
 
     @abstractmethod
-    def _least(self, generators: Array) -> Array:
-        """Return the count that holds throughout each cone."""
+    def _bounds_from_generators(self, generators: Array) -> Array:
+        """Return each cone's bound from the samples that have no negative coefficient on it."""
 
     @abstractmethod
-    def _visit(self, points: Array) -> None:
-        """Report the best of some points if it beats the target."""
+    def _try_points(self, points: Array) -> None:
+        """Count at some points, and report the best to the target."""
 
     @abstractmethod
-    def _is_settled(self, generators: Array) -> bool:
-        """Tell whether one cone reaches the target, with what its undecided samples must add together."""
+    def _can_discard_by_covers(self, generators: Array) -> bool:
+        """Tell whether covers show that a single cone holds no count below the target's."""
 
-    def part(self, generators: Array, space: int) -> Array:
-        """Return the generators of one space, with the shape (cones, generators, entries)."""
-        own = slice(self.places[space][0], self.places[space][-1] + 1)
-        return generators[own, :, own].swapaxes(0, 1)
+    def generators_in_space(self, generators: Array, space: int) -> Array:
+        """Return the generators of the space with this index, in the shape (cones, generators, entries)."""
+        entries = self._entries_by_space[space]
+        block = slice(entries[0], entries[-1] + 1)
+        return generators[block, :, block].swapaxes(0, 1)
 
-    def nonnegative(self, controls: Array, columns: Array) -> Array:
-        """Tell for each cone which samples have no negative control. The last row of `columns` is added."""
-        cones, count, size = controls.shape
-        self.budget.spend(cones * count * columns.shape[1] * _WORK_PER_CONTROL)
-        holds = np.empty((cones, columns.shape[1]), dtype=bool)
-        step = max(_CACHED_ENTRIES // (count * columns.shape[1]), 1)
-        for start in range(0, cones, step):
-            run = controls[start : start + step].swapaxes(0, 1).reshape(-1, size)
-            least = (run @ columns[:-1]).reshape(count, -1, columns.shape[1]).min(axis=0)
-            np.greater_equal(least, -columns[-1], out=holds[start : start + step])
+    def has_no_negative_coefficient(self, vectors: Array, columns: Array) -> Array:
+        """Tell for each cone and each sample whether no coefficient is negative beyond its tolerance.
+
+        Parameters
+        ----------
+        vectors : ndarray of shape (cones, coefficients, size)
+            For each coefficient, the vector whose product with a sample's column gives it.
+        columns : ndarray of shape (size + 1, samples)
+            Each sample's flattened form, followed by its tolerance.
+        """
+        n_cones, n_coefficients, size = vectors.shape
+        n_samples = columns.shape[1]
+        self.budget.spend(n_cones * n_coefficients * n_samples * _WORK_PER_COEFFICIENT)
+        holds = np.empty((n_cones, n_samples), dtype=bool)
+        block_size = max(_BLOCK_ENTRIES // (n_coefficients * n_samples), 1)
+        for start in range(0, n_cones, block_size):
+            block = slice(start, start + block_size)
+            stacked = vectors[block].swapaxes(0, 1).reshape(-1, size)
+            least = (stacked @ columns[:-1]).reshape(n_coefficients, -1, n_samples).min(axis=0)
+            np.greater_equal(least, -columns[-1], out=holds[block])
         return holds
 
-    def must_reach(self, controls: Array, value: Callable[[Array], float]) -> bool:
-        """Tell whether every point of a cone reaches the target, given its `value` for the rows that count.
+    def covers_reach_target(self, coefficients: Array, count_of: Callable[[Array], float]) -> bool:
+        """Tell whether covers show that every point of one cone has at least the target's count.
 
-        Every point counts a member of each *cover*: a set with a mixture that has no negative control.
+        Some member of a cover is nonnegative at each point. So it is enough to show the claim once for each
+        member, on the assumption that this member is nonnegative. Each such case may need a further cover.
+
+        Parameters
+        ----------
+        coefficients : ndarray of shape (forms, coefficients)
+            The coefficients of each form on the cone, with its tolerance added.
+        count_of : callable
+            Returns the count, given a mask of the forms that are nonnegative.
         """
-        rows, calls = unit_rows(controls), itertools.count()
-        is_possible, inequalities = controls.max(axis=1) >= 0, -np.eye(rows.shape[1])
+        rows = unit_rows(coefficients)
+        may_count = coefficients.max(axis=1) >= 0
+        # With these rows added, a mixture is zero exactly if the forms' part of it has no negative entry.
+        negative_axes = -np.eye(rows.shape[1])
+        attempts = itertools.count()
 
-        def reaches(is_counted: Array) -> bool:
-            if not self.target.is_above(value(is_counted)):
+        def reaches_target(is_counted: Array) -> bool:
+            if not self.target.is_above(count_of(is_counted)):
                 return True
-            members = np.flatnonzero(is_possible & ~is_counted)
-            if not 0 < len(members) <= _MAX_UNDECIDED or next(calls) >= _MAX_COVERS:
+            undecided = np.flatnonzero(may_count & ~is_counted)
+            if not 0 < len(undecided) <= _MAX_UNDECIDED or next(attempts) >= _MAX_COVERS:
                 return False
-            self.budget.spend(_COVER_WORK)
-            found = nearest_in_hull(np.vstack([rows[members], inequalities]))
-            shares = np.zeros(len(members)) if found is None else found[0][: len(members)]
+            self.budget.spend(_WORK_PER_COVER)
+            found = nearest_in_hull(np.vstack([rows[undecided], negative_axes]))
+            if found is None:
+                return False
+            shares = found[0][: len(undecided)]
             shares = np.where(shares > SUM_ROUNDING, shares, 0)
-            if not shares.any() or (shares @ rows[members]).min() < -PRODUCT_ROUNDING * shares.sum():
+            if not shares.any() or (shares @ rows[undecided]).min() < -PRODUCT_ROUNDING * shares.sum():
                 return False
-            return all(reaches(is_counted | (np.arange(len(rows)) == one)) for one in members[shares > 0])
+            cover = undecided[shares > 0]
+            return all(reaches_target(is_counted | (np.arange(len(rows)) == member)) for member in cover)
 
-        return reaches(controls.min(axis=1) >= 0)
+        return reaches_target(coefficients.min(axis=1) >= 0)
 
-    def _roots(self) -> tuple[Array, Array]:
-        axes, signs, rng = np.zeros((self.size, self.size)), [], np.random.default_rng(0)
-        for own, (size, is_even) in zip(self.places, self.spaces):
-            # Turned at random, so that no generator lies on a tie of gridded data.
-            axes[np.ix_(own, own)] = np.linalg.qr(rng.normal(size=(size, size))).Q
-            signs += [(1,) if is_even else (1, -1), *[(1, -1)] * (size - 1)]
-        generators = np.array(list(itertools.product(*signs))).T[:, :, None] * axes[:, None]
+    def _initial_cones(self) -> tuple[Array, Array]:
+        """Return the products of the spaces' orthants, with half of them where the sign does not matter."""
+        rng = np.random.default_rng(0)
+        axes = np.zeros((self.size, self.size))
+        signs_by_axis: list[tuple[int, ...]] = []
+        for entries, space in zip(self._entries_by_space, self.spaces):
+            # The axes are rotated at random, so that no generator lies on a tie of data from a grid.
+            axes[np.ix_(entries, entries)] = np.linalg.qr(rng.normal(size=(space.size, space.size))).Q
+            signs_by_axis.append((1,) if space.ignores_sign else (1, -1))
+            signs_by_axis += [(1, -1)] * (space.size - 1)
+        signs = np.array(list(itertools.product(*signs_by_axis))).T
+        generators = signs[:, :, None] * axes[:, None]
         return np.ascontiguousarray(generators), np.zeros(generators.shape[:2], dtype=bool)
 
-    def _middles(self, sums: Array) -> Array:
+    def _midpoints(self, sums: Array) -> Array:
         return sums / 2
 
-    def _marks(self, directions: Array) -> Array:
+    def _evaluate(self, directions: Array) -> Array:
         return np.zeros(len(directions), dtype=bool)
 
     def _bounds(self, cones: ConeBatch) -> Array:
-        return self._least(cones.generators)
+        return self._bounds_from_generators(cones.generators)
 
-    def _split(self, cones: ConeBatch, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
-        self._visit(cones.generators.sum(axis=0))
+    def _split(self, cones: ConeBatch, ends: EdgeEnds, midpoints: Array) -> tuple[Array, Array]:
+        # A generator lies in one space only, so the centre of each cone is tried as a witness instead.
+        self._try_points(cones.generators.sum(axis=0))
         bounds = []
         for end in ends:
             half = cones.generators.copy()
-            place(half, end, middles)
-            bounds.append(self._least(half))
-        return self._marks(middles), np.array(bounds)
+            put_per_cone(half, end, midpoints)
+            bounds.append(self._bounds_from_generators(half))
+        return self._evaluate(midpoints), np.array(bounds)
 
-    def _treat_stalled(self, cones: ConeBatch) -> None:
-        self._count_stuck(cones, _STUCK_AGE * self._dimension, _MAX_STUCK_CONES)
-        is_stalled = (cones.ages > 0) & (cones.ages % (3 * self._dimension) == 0)
-        self._credit += 1
+    def _tighten_stalled_bounds(self, cones: ConeBatch) -> None:
+        """Try to discard stalled cones by covers, for as long as that succeeds often enough."""
+        self._give_up_if_stuck(cones, _STUCK_SPLITS_PER_DIMENSION * self._dimension, _MAX_STUCK_CONES)
+        splits = cones.stalled_splits
+        is_stalled = (splits > 0) & (splits % (_COVER_SPLITS_PER_DIMENSION * self._dimension) == 0)
+        self._failures_allowed += 1
         for index in np.flatnonzero(is_stalled & self.target.is_above(cones.bounds)):
-            if self._credit <= 0:
+            if self._failures_allowed <= 0:
                 return
-            self.budget.spend(_COVER_WORK)
-            if self._is_settled(cones.generators[:, [index]]):
-                cones.bounds[index], self._credit = self.target.count, self._credit + _REWARD
+            self.budget.spend(_WORK_PER_COVER)
+            if self._can_discard_by_covers(cones.generators[:, [index]]):
+                cones.bounds[index] = self.target.count
+                self._failures_allowed += _FAILURES_ALLOWED_PER_SUCCESS
             else:
-                self._credit -= 1
+                self._failures_allowed -= 1

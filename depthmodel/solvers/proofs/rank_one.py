@@ -1,4 +1,13 @@
-"""The least count over the directions ``a uw'`` or ``a uu'``, beside any others that have no limit."""
+"""The proof for a matrix direction of rank one, beside any other directions that have no limit.
+
+Such a direction is ``a * u w'``, or ``a * u u'`` if it is symmetric, with an *amplitude* ``a`` of either
+sign. With the other directions gathered in ``c``, sample ``i`` has the margin ``a * u'A_i w + f_i'c``.
+
+Let ``u``, ``w`` and ``(a, c)`` each range over a cone. The margin is then a nonnegative combination of its
+values at the choices of one generator from each cone. If none of those values is negative, the sample counts
+throughout. `quadratic_cone_search` runs branch and bound with that test, and `rank_one_forms` supplies the
+``A_i`` and ``f_i``. See "Rank one and order 2" on the manual's page "The mathematics".
+"""
 
 import math
 from functools import cached_property
@@ -9,96 +18,141 @@ from depthmodel.language.geometry.limits import LowRank
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.arrangement import Target
-from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, conclude, expected_work, target_of
-from depthmodel.solvers.proofs.product_forms import Products
-from depthmodel.solvers.proofs.quadratic_cone_search import ControlSearch
-from depthmodel.solvers.proofs.rank_one_forms import Forms, forms_of
+from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, expected_work, prove_bounds, target_of
+from depthmodel.solvers.proofs.product_forms import ProductForms
+from depthmodel.solvers.proofs.quadratic_cone_search import FactorSpace, QuadraticConeSearch
+from depthmodel.solvers.proofs.rank_one_forms import RankOneForms, rank_one_forms
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 
-_MAX_EXAMINED = 16  # Entries of the factors, among which enough may turn out to have no influence.
+# A problem with more entries than this in u, w, a and c is refused at once. With up to this many, the entries
+# on which no influence acts are first removed, which may leave no more than `MAX_DIMENSION`.
+_MAX_EXAMINED_ENTRIES = 16
 
 
 class RankOneCones(Method):
     """Branch and bound over a cone for each factor, and one for the amplitude and the other directions."""
 
-    role, speciality = "proof", LowRank.feature
+    description = "branch and bound over the factors of a direction of rank 1"
+    role = "proof"
+    speciality = LowRank.feature
     handles = {LowRank.feature, "half-weight ties"}
 
     def refusal(self, task: Task) -> str | None:
-        """Require one direction of rank one, in few dimensions."""
-        limits = [limit for _, limit in task.declared.form.space.limits]
-        if len(limits) != 1 or not isinstance(limits[0], LowRank) or limits[0].rank != 1:
-            return "it has not exactly one limited direction, of rank 1"
+        """Require exactly one direction with a limit, which is a rank of 1, and few entries in all."""
         space = task.declared.form.space
-        others = space.dimension - next(tangent.dimension for _, tangent in space.blocks if tangent.limit)
-        size = sum(limits[0].shape[: 1 if limits[0].is_symmetric else 2]) + 1 + others
-        if size > _MAX_EXAMINED or (size := forms_of(task.reduced).generators) > MAX_DIMENSION:
-            return f"its factors have {size} entries, and cones serve up to {MAX_DIMENSION}"
+        limits = [limit for _, limit in space.limits]
+        if len(limits) != 1 or not isinstance(limits[0], LowRank) or limits[0].rank != 1:
+            return (
+                "a limit on the rank has a proof only for rank 1, and only if no other direction is limited"
+            )
+        shape = limits[0].shape
+        factor_entries = shape[0] if limits[0].is_symmetric else sum(shape[:2])
+        limited_dimension = next(tangent.dimension for _, tangent in space.blocks if tangent.limit)
+        size = factor_entries + 1 + space.dimension - limited_dimension
+        if size <= _MAX_EXAMINED_ENTRIES:
+            size = rank_one_forms(task.reduced).point_size
+        if size > MAX_DIMENSION:
+            return (
+                f"its direction of rank 1 leaves {size} unknowns, "
+                f"and branch and bound handles up to {MAX_DIMENSION}"
+            )
         return None
 
     def cost(self, task: Task) -> float:
-        """Take the work of linear cones once for each control."""
-        forms, weights = forms_of(task.reduced), task.weights
-        size = forms.generators - (1 if forms.is_symmetric else 2)
+        """Estimate the work as that for a plain count, once for each entry of a sample's matrix."""
+        forms = rank_one_forms(task.reduced)
+        weights = task.weights
+        n_factors = 1 if forms.is_symmetric else 2
+        size = forms.point_size - n_factors
         counted = min(task.count / weights.mean(), len(weights) / 2)
         return math.prod(forms.matrices.shape[1:]) * expected_work(size, len(weights), counted)
 
     @built_in
     def run(self, task: Task) -> None:
-        """Search the cones, in coordinates that keep the rank."""
-        forms = forms_of(task.reduced)
+        """Run the branch and bound, and report its bounds."""
+        forms = rank_one_forms(task.reduced)
         if len(forms.weights):
-            conclude(task, _RankOneSearch(forms, target_of(task, forms.lift), task.budget).run())
+            search = _RankOneSearch(forms, target_of(task, forms.lift), task.budget)
+            prove_bounds(task, search.run())
         else:
+            # Every influence is zero, so all directions have the same count.
             task.offer(task.declared.form.space.any_direction(), flat=True)
-            conclude(task, [forms.base])
+            prove_bounds(task, [forms.base])
 
 
-class _RankOneSearch(ControlSearch):
-    def __init__(self, forms: Forms, target: Target, budget: Budget) -> None:
-        count, height, width = forms.matrices.shape
-        sides = [(height, True)] if forms.is_symmetric else [(height, True), (width, True)]
+class _RankOneSearch(QuadraticConeSearch):
+    """The branch and bound over the spaces of ``u``, of ``w`` unless that is ``u``, and of ``(a, c)``."""
+
+    def __init__(self, forms: RankOneForms, target: Target, budget: Budget) -> None:
         self.forms = forms
-        rows = np.hstack([forms.matrices.reshape(count, height * width), forms.free])
-        self._columns = np.vstack([rows.T, forms.leeway])
-        pairs = np.triu_indices(height) if forms.is_symmetric else np.indices((height, width)).reshape(2, -1)
-        self._pairs, self._right = np.array(pairs), len(sides) - 1
-        super().__init__([*sides, (1 + forms.free.shape[1], False)], forms.weights, target, budget)
+        n_samples, height, width = forms.matrices.shape
+        rows = np.hstack([forms.matrices.reshape(n_samples, height * width), forms.other_rows])
+        self._columns = np.vstack([rows.T, forms.tolerance])
+        # The amplitude takes both signs, so the factors need not.
+        spaces = [FactorSpace(height, ignores_sign=True)]
+        if forms.is_symmetric:
+            self._pairs = np.array(np.triu_indices(height))
+        else:
+            self._pairs = np.indices((height, width)).reshape(2, -1)
+            spaces.append(FactorSpace(width, ignores_sign=True))
+        self._right_space = len(spaces) - 1
+        spaces.append(FactorSpace(1 + forms.other_rows.shape[1], ignores_sign=False))
+        super().__init__(spaces, forms.weights, target, budget)
 
-    def _controls(self, generators: Array) -> Array:
-        """Return flat directions of which every member of a cone is a nonnegative sum."""
-        left, right, rest = (self.part(generators, space) for space in (0, self._right, -1))
-        products = left[:, self._pairs[0], :, None] * right[:, self._pairs[1], None]
-        products = products.reshape(len(left), 1, len(self._pairs[0]), -1) * rest[:, :, :1, None]
-        if rest.shape[2] > 1:
-            free = np.broadcast_to(rest[:, :, None, 1:], (*products.shape[:3], rest.shape[2] - 1))
-            products = np.concatenate([products, free], axis=3)
-        return products.reshape(len(left), -1, products.shape[3])
+    def _split_by_space(self, generators: Array) -> list[Array]:
+        """Return the generators for ``u``, ``w`` and ``(a, c)``, each as (cones, generators, entries)."""
+        return [self.generators_in_space(generators, space) for space in (0, self._right_space, -1)]
 
-    def _least(self, generators: Array) -> Array:
-        return self.forms.base + self.nonnegative(self._controls(generators), self._columns) @ self.weights
+    def _coefficient_vectors(self, generators: Array) -> Array:
+        """Return for each cone the vectors ``(a * u w', c)`` of all choices of one generator for each space.
 
-    def _visit(self, points: Array) -> None:
-        counts = (
-            self.forms.base + self.nonnegative(self.forms.flat(points)[:, None], self._columns) @ self.weights
-        )
+        The shape is (cones, choices, entries). A sample's coefficients are its margins along these vectors.
+        """
+        left, right, rest = self._split_by_space(generators)
+        n_cones = len(left)
+        outer_products = left[:, self._pairs[0], :, None] * right[:, self._pairs[1], None]
+        amplitudes = rest[:, :, :1, None]
+        vectors = outer_products.reshape(n_cones, 1, len(self._pairs[0]), -1) * amplitudes
+        n_others = rest.shape[2] - 1
+        if n_others:
+            others = np.broadcast_to(rest[:, :, None, 1:], (*vectors.shape[:3], n_others))
+            vectors = np.concatenate([vectors, others], axis=3)
+        return vectors.reshape(n_cones, -1, vectors.shape[3])
+
+    def _bounds_from_generators(self, generators: Array) -> Array:
+        is_counted = self.has_no_negative_coefficient(self._coefficient_vectors(generators), self._columns)
+        return self.forms.base + is_counted @ self.weights
+
+    def _try_points(self, points: Array) -> None:
+        is_counted = self.has_no_negative_coefficient(self.forms.multiply_out(points)[:, None], self._columns)
+        counts = self.forms.base + is_counted @ self.weights
         self.target.improve(counts.min(), points[counts.argmin()])
 
-    def _is_settled(self, generators: Array) -> bool:
+    def _can_discard_by_covers(self, generators: Array) -> bool:
+        """Look for covers in one cone, with sharper conditions for the margins that are products."""
         forms = self.forms
-        controls = (self._controls(generators)[0] @ self._columns[:-1] + forms.leeway).T
-        if forms.free.size:
-            return self.must_reach(controls, lambda is_counted: forms.base + self.weights @ is_counted)
-        left, right, amplitude = (self.part(generators, space)[0] for space in (0, self._right, -1))
-        tests = self._products.tests(controls, (left, right), self._pairs, amplitude.item())
-        if forms.is_symmetric:  # A semidefinite form can have a negative control, and counts all the same.
-            tests.controls[: tests.forms][(amplitude * self._eigenvalues).min(axis=1) >= -forms.leeway] = 0
-        return self.must_reach(tests.controls, lambda holds: forms.base + self.weights @ tests.counted(holds))
+
+        def count_of(is_counted: Array) -> float:
+            return forms.base + self.weights @ is_counted
+
+        coefficients = (self._coefficient_vectors(generators)[0] @ self._columns[:-1] + forms.tolerance).T
+        if forms.other_rows.size:
+            # With other directions beside the matrix, a margin is no product.
+            return self.covers_reach_target(coefficients, count_of)
+        (left,), (right,), (amplitude,) = self._split_by_space(generators)
+        conditions = self._products.conditions(coefficients, (left, right), self._pairs, amplitude.item())
+        if forms.is_symmetric:
+            # A positive semidefinite form counts everywhere, although it can have a negative coefficient.
+            is_semidefinite = (amplitude * self._eigenvalues).min(axis=1) >= -forms.tolerance
+            conditions.coefficients[: conditions.n_forms][is_semidefinite] = 0
+        return self.covers_reach_target(
+            conditions.coefficients, lambda holds: count_of(conditions.nonnegative_forms(holds))
+        )
 
     @cached_property
-    def _products(self) -> Products:
-        return Products.of(self.forms.matrices, self.forms.leeway, self.forms.is_symmetric)
+    def _products(self) -> ProductForms:
+        return ProductForms.of(self.forms.matrices, self.forms.tolerance, self.forms.is_symmetric)
 
     @cached_property
     def _eigenvalues(self) -> Array:

@@ -1,4 +1,9 @@
-"""The margins of a direction of rank one, as one matrix per sample."""
+"""The margins of a problem with a direction of rank one, written out as one small matrix for each sample.
+
+This prepares the input of the proof in `rank_one`. The direction is ``a * u w'``, and any other directions
+are gathered in ``c``. The cost of that proof grows steeply with the lengths of ``u``, ``w`` and ``c``, so
+each is confined to the subspace on which some influence acts. That changes no margin and keeps the rank.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,83 +22,136 @@ from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import WIDEST_TIE
 
 
-class Forms(NamedTuple):
-    """Sample ``i`` has the margin ``a * u @ matrices[i] @ w + free[i] @ c``, and counts from ``-leeway[i]``.
+class RankOneForms(NamedTuple):
+    """The samples' margins ``a * u @ matrices[i] @ w + other_rows[i] @ c``, without those that are zero.
 
-    A point holds ``u``, then ``w`` unless it is ``u``, then ``a`` and ``c``. `basis` has the user's direction
-    for each entry of the matrices, and then for each of ``c``. Every direction also counts `base`.
+    A *point* holds ``u``, then ``w`` unless that is ``u``, then ``a`` and ``c``.
+
+    Attributes
+    ----------
+    matrices : ndarray of shape (n, height, width)
+    other_rows : ndarray of shape (n, len(c))
+    tolerance : ndarray of shape (n,)
+        A sample counts if its margin is at least ``-tolerance``. A negative tolerance marks a sample whose
+        ties a bound must not count.
+    weights : ndarray of shape (n,)
+    base : float
+        What the zero influences count along every direction.
+    basis : ndarray
+        The declared flat direction for each entry of a matrix, and then for each entry of ``c``, as rows.
+    is_symmetric : bool
+        Whether ``w`` is ``u``.
     """
 
     matrices: Array
-    free: Array
-    leeway: Array
+    other_rows: Array
+    tolerance: Array
     weights: Array
     base: float
     basis: Array
     is_symmetric: bool
 
     @property
-    def generators(self) -> int:
+    def point_size(self) -> int:
         """The length of a point."""
-        return sum(self.matrices.shape[1 : 2 if self.is_symmetric else 3]) + 1 + self.free.shape[1]
-
-    def flat(self, points: Array) -> Array:
-        """Multiply the factors out."""
         _, height, width = self.matrices.shape
-        start = 0 if self.is_symmetric else height
-        left, right, rest = points[:, :height], points[:, start : start + width], points[:, start + width :]
-        left, right, rest = (part / np.abs(part).sum(axis=1, keepdims=True) for part in (left, right, rest))
+        factor_entries = height if self.is_symmetric else height + width
+        return factor_entries + 1 + self.other_rows.shape[1]
+
+    def multiply_out(self, points: Array) -> Array:
+        """Return the entries of ``a * u w'`` and ``c`` for each point, with its parts scaled to 1-norm 1."""
+        _, height, width = self.matrices.shape
+        right_start = 0 if self.is_symmetric else height
+        left = _with_unit_1_norm(points[:, :height])
+        right = _with_unit_1_norm(points[:, right_start : right_start + width])
+        rest = _with_unit_1_norm(points[:, right_start + width :])
         products = (rest[:, :1] * left)[:, :, None] * right[:, None]
         return np.hstack([products.reshape(len(points), -1), rest[:, 1:]])
 
     def lift(self, point: Array) -> Array:
-        """Return the user's direction."""
-        return self.flat(point[None])[0] @ self.basis
+        """Return the declared flat direction that a point stands for."""
+        return self.multiply_out(point[None])[0] @ self.basis
+
+
+def _with_unit_1_norm(rows: Array) -> Array:
+    return rows / np.abs(rows).sum(axis=1, keepdims=True)
 
 
 @cached_on_problem
-def forms_of(problem: Subproblem) -> Forms:
-    """Write the influences out, without the axes of the factors and of the others on which nothing acts."""
-    form, kept, limit = problem.form, problem.coordinates, problem.form.space.limits[0][1]
-    assert isinstance(kept, KeptCoordinates) and isinstance(limit, LowRank)
-    (where, _), size = form.space.limits[0], math.prod(limit.shape)
-    others = form.space.within([Support(t, np.zeros(0)) for _, t in form.space.blocks if t.limit])
-    free = np.zeros((0, kept.size))
-    if others.dimension and (axes := others.basis) is not None:
-        free = np.linalg.qr(np.array([kept.locate(axis) for axis in axes]).T).Q.T
-    basis = kept.lift(np.vstack([np.eye(size, kept.size, where.start), free]))
+def rank_one_forms(problem: Subproblem) -> RankOneForms:
+    """Return the margins of a preconditioned problem whose only limit is a rank of 1."""
+    form = problem.form
+    matrix_entries, limit = form.space.limits[0]
+    assert isinstance(limit, LowRank)
+    size = math.prod(limit.shape)
+    basis = _matrix_first_basis(problem, matrix_entries.start, size)
+
     dense = DenseCoordinates(form, basis)
-    gain, rows = dense.gain / np.sqrt(dense.size), dense.rows() / np.sqrt(dense.size)
-    errors = dense.tolerance / np.sqrt(dense.size) + ROW_ROUNDING
-    is_lost = np.isin(np.arange(len(rows)), unrepresented_samples(problem.derive(preconditioner=dense)))
-    is_live = rows.any(axis=1)
-    base = form.objective.tie * float(form.weights[~is_live & ~is_lost].sum())
-    rows, errors, is_lost, gain = rows[is_live], errors[is_live], is_lost[is_live], gain[is_live]
+    scale = np.sqrt(dense.size)
+    row_factors = dense.gain / scale
+    rows = dense.rows() / scale
+    errors = dense.tolerance / scale + ROW_ROUNDING
+    unrepresented = unrepresented_samples(problem.derive(preconditioner=dense))
+    is_unrepresented = np.isin(np.arange(len(rows)), unrepresented)
+    is_nonzero = rows.any(axis=1)
+    base = form.objective.tie * float(form.weights[~is_nonzero & ~is_unrepresented].sum())
+    rows = rows[is_nonzero]
+    errors = errors[is_nonzero]
+    row_factors = row_factors[is_nonzero]
 
     matrices = rows[:, :size].reshape(-1, *limit.shape)
-    left = _acting(matrices.mT, errors)
-    right = left if limit.is_symmetric else _acting(matrices, errors)
-    kept_free = _acting(rows[:, None, size:], errors) if len(free) else np.zeros((0, 0))
-    matrices = left @ matrices @ right.T
-    # A gross outlier's error can hide all that the other terms add, so it gets no benefit of the doubt.
-    shared = float(row_norms(basis @ form.influences.offset)) or np.inf
-    is_strict = is_lost | (errors > WIDEST_TIE * gain * min(shared, np.median(1 / gain) if len(gain) else 0))
+    left_axes = _spanning_axes(matrices.mT, errors)
+    right_axes = left_axes
+    if not limit.is_symmetric:
+        right_axes = _spanning_axes(matrices, errors)
+    other_axes = np.zeros((0, 0))
+    if len(basis) > size:
+        other_axes = _spanning_axes(rows[:, None, size:], errors)
+    matrices = left_axes @ matrices @ right_axes.T
+
+    # The error of a gross outlier can exceed a typical influence, or the term that all influences share.
+    # What looks like a tie of such a sample may be none, so the bound does not count it.
+    shared_size = float(row_norms(basis @ form.influences.offset)) or np.inf
+    typical_size = np.median(1 / row_factors) if len(row_factors) else 0
+    has_large_error = errors > WIDEST_TIE * row_factors * min(shared_size, typical_size)
+    must_be_positive = is_unrepresented[is_nonzero] | has_large_error
     if limit.is_symmetric and form.objective.tie < 1:
         # A singular form can touch zero without changing sign, and count less there than on either side.
-        is_strict |= np.abs(np.linalg.eigvalsh(matrices)).min(axis=1) <= errors
-    return Forms(
+        must_be_positive |= np.abs(np.linalg.eigvalsh(matrices)).min(axis=1) <= errors
+    return RankOneForms(
         matrices=matrices,
-        free=rows[:, size:] @ kept_free.T,
-        leeway=np.where(is_strict, -errors, capped_tolerance(errors)),
-        weights=form.weights[is_live],
+        other_rows=rows[:, size:] @ other_axes.T,
+        tolerance=np.where(must_be_positive, -errors, capped_tolerance(errors)),
+        weights=form.weights[is_nonzero],
         base=base,
-        basis=np.vstack([np.kron(left, right) @ basis[:size], kept_free @ basis[size:]]),
+        basis=np.vstack([np.kron(left_axes, right_axes) @ basis[:size], other_axes @ basis[size:]]),
         is_symmetric=limit.is_symmetric,
     )
 
 
-def _acting(stacks: Array, errors: Array) -> Array:
-    """Return axes that span the rows of each sample's stack, up to its error. There is at least one."""
-    size = stacks.shape[2]
-    axes = row_span(stacks.reshape(-1, size), np.repeat(capped_tolerance(errors), stacks.shape[1]))[0]
-    return axes if 0 < len(axes) < size else np.eye(max(len(axes), 1), size)
+def _matrix_first_basis(problem: Subproblem, start: int, size: int) -> Array:
+    """Return flat directions: one for each entry of the matrix, and then a basis of the other directions.
+
+    The matrix has `size` entries, of which the first is at the position `start` of a flat direction.
+    """
+    space = problem.form.space
+    coordinates = problem.coordinates
+    assert isinstance(coordinates, KeptCoordinates)
+    # An empty support sets the matrix to zero, which leaves the space of the other directions.
+    others = space.within([Support(tangent, np.zeros(0)) for _, tangent in space.blocks if tangent.limit])
+    other_axes = np.zeros((0, coordinates.size))
+    if others.dimension and others.basis is not None:
+        other_axes = np.linalg.qr(np.array([coordinates.locate(axis) for axis in others.basis]).T).Q.T
+    return coordinates.lift(np.vstack([np.eye(size, coordinates.size, start), other_axes]))
+
+
+def _spanning_axes(matrices: Array, errors: Array) -> Array:
+    """Return at least one orthonormal axis, such that the axes span the rows of all the samples' matrices.
+
+    Each matrix may be off by its error. If the rows span everything, the coordinate axes are returned.
+    """
+    _, n_rows, size = matrices.shape
+    axes, _ = row_span(matrices.reshape(-1, size), np.repeat(capped_tolerance(errors), n_rows))
+    if 0 < len(axes) < size:
+        return axes
+    return np.eye(max(len(axes), 1), size)

@@ -1,4 +1,16 @@
-"""Order 2 beyond the circle: the curvatures are quadratic forms, which their controls bound on a cone."""
+"""The proof for a depth of order 2 in three or more dimensions, by branch and bound over cones.
+
+A sample's margin is linear in the direction, so it counts throughout a cone if it counts at every generator.
+Its curvature is a quadratic form, which is nonnegative throughout the cone if none of its coefficients is
+negative (see `quadratic_cone_search`). That gives two sets of samples for each cone. The product of their
+weights bounds the default objective, and the weight of their intersection bounds ``combine="sum"``.
+
+A tied margin has only half its weight, and yet the bound gives it the full weight unless its influence is
+zero. That is safe because the least value is attained where no other margin is tied: a small step off a tie,
+to one side or the other, lowers the count of the margins, and raises no negative curvature to zero.
+
+See "Rank one and order 2" on the manual's page "The mathematics".
+"""
 
 from typing import Any
 
@@ -9,9 +21,9 @@ from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import capped_tolerance
 from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, Rows, Target
-from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, conclude, expected_work, target_of
-from depthmodel.solvers.proofs.product_forms import Products
-from depthmodel.solvers.proofs.quadratic_cone_search import ControlSearch
+from depthmodel.solvers.proofs.cone_search import dimension_refusal, expected_work, prove_bounds, target_of
+from depthmodel.solvers.proofs.product_forms import ProductForms
+from depthmodel.solvers.proofs.quadratic_cone_search import FactorSpace, QuadraticConeSearch
 from depthmodel.solvers.reductions.curvature import has_fixed_signs
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
@@ -19,98 +31,126 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
 from depthmodel.utilities.tolerances import DEPENDENCE, NEGLIGIBLE, WIDEST_TIE
 
+# The estimate of the work assumes a depth of at most this, at which it takes half of the samples to count.
+_MAX_ASSUMED_DEPTH = 0.25
+
 
 class SecondOrderCones(Method):
-    """Branch and bound over cones, with the two counts bounded each on its own.
+    """Branch and bound over cones, which bounds the margins and the curvatures separately."""
 
-    A step either way off a tie of the margins lowers one count, and raises no curvature to zero. So the least
-    value lies where no margin but a zero row is tied.
-    """
-
-    role, speciality = "proof", "order 2"
+    description = "branch and bound over cones of directions for order 2"
+    role = "proof"
+    speciality = "order 2"
     handles = {"half-weight ties", "order 2"}
 
     def refusal(self, task: Task) -> str | None:
         """Require order 2 with some curvature that changes sign, in 3 to 12 dimensions."""
         objective = task.declared.form.objective
         if not isinstance(objective, SecondOrderCount):
-            return "it is of order 1"
-        if not 2 < (size := task.reduced.coordinates.size) <= MAX_DIMENSION:
-            return f"it has {size} dimensions, and cones serve 3 to {MAX_DIMENSION}"
+            return "it is of order 1, and this proof is for order 2"
+        refusal = dimension_refusal(task.reduced.coordinates.size)
+        if refusal:
+            return refusal
         if has_fixed_signs(objective):
-            return "no curvature changes sign"
-        if _ties_everything(task.reduced, objective):
+            return "none of its curvatures changes sign, which leaves it to the proofs for order 1"
+        if _has_fully_tied_direction(task.reduced, objective):
             return "it is of order 2, and along some direction every margin and every curvature is zero"
         return None
 
     def cost(self, task: Task) -> float:
-        """Take the work of linear cones once for each control."""
-        count, share = len(task.weights), min(task.count / task.declared.form.total, 0.25)
+        """Estimate the work as that for a plain count, once for each entry of a sample's Hessian."""
+        n_samples = len(task.weights)
+        depth = min(task.count / task.declared.form.total, _MAX_ASSUMED_DEPTH)
         size = task.reduced.coordinates.size
-        return size**2 * expected_work(size, count, 2 * share * count)
+        return size**2 * expected_work(size, n_samples, 2 * depth * n_samples)
 
     @built_in
     def run(self, task: Task) -> None:
-        """Search the cones."""
+        """Run the branch and bound, and report its bounds."""
         target = target_of(task, task.reduced.lift)
-        conclude(task, _SecondOrderSearch(task.reduced, target, task.budget).run())
+        prove_bounds(task, _SecondOrderSearch(task.reduced, target, task.budget).run())
 
 
-def _ties_everything(problem: Subproblem, objective: SecondOrderCount) -> bool:
-    """Tell a direction, such as a centre's slide in a subspace, around which no sample is decided."""
-    null = span_and_complement(problem.coordinates.rows(), NEGLIGIBLE)[1]
+def _has_fully_tied_direction(problem: Subproblem, objective: SecondOrderCount) -> bool:
+    """Tell whether the curvatures are all zero on the directions along which all margins are zero.
+
+    An example is a move of a principal subspace's centre within that subspace. Around such a direction no
+    splitting would decide any sample.
+    """
+    _, null_space = span_and_complement(problem.coordinates.rows(), NEGLIGIBLE)
     forms = objective.hessians.in_basis(problem.coordinates.basis)
-    return len(null) > 0 and bool(np.abs(null @ forms @ null.T).max() <= WIDEST_TIE)
+    return len(null_space) > 0 and bool(np.abs(null_space @ forms @ null_space.T).max() <= WIDEST_TIE)
 
 
-class _SecondOrderSearch(ControlSearch):
+class _SecondOrderSearch(QuadraticConeSearch):
+    """The branch and bound for order 2, in the single space of the direction."""
+
     def __init__(self, problem: Subproblem, target: Target, budget: Budget) -> None:
-        objective, rows, size = problem.form.objective, Rows.of(problem), problem.coordinates.size
+        objective = problem.form.objective
         assert isinstance(objective, SecondOrderCount)
-        super().__init__([(size, False)], objective.weights, target, budget)
-        norms, forms = row_norms(rows.vectors), objective.hessians.in_basis(problem.coordinates.basis)
-        self._is_product, self._pairs = objective.is_product, np.array(np.triu_indices(size))
-        self._margins = np.vstack(
-            [rows.vectors.T, capped_tolerance(rows.tolerance, norms) + ROW_ROUNDING * norms]
-        )
-        # A semidefinite form can have a negative control, and counts all the same.
-        forms[objective.hessians.ranges[0] >= 0] = 0
-        self._products = Products.of(forms, np.full(len(forms), DEPENDENCE * size), True)
-        self._curvatures = np.vstack([forms.reshape(len(forms), -1).T, np.full(len(forms), ROW_ROUNDING)])
-        self._shares = np.where(norms > 0, 1, objective.tie) * rows.weights
+        rows = Rows.of(problem)
+        size = problem.coordinates.size
+        super().__init__([FactorSpace(size, ignores_sign=False)], objective.weights, target, budget)
+        self._is_product = objective.is_product
+        self._pairs = np.array(np.triu_indices(size))
 
-    def _outers(self, vectors: Array, pairs: Array) -> Array:
-        products = vectors[:, pairs[0], :, None] * vectors[:, pairs[1], None]
-        return products.reshape(*products.shape[:2], -1)
+        # Both sets of columns end with a row of tolerances, as `has_no_negative_coefficient` expects.
+        norms = row_norms(rows.vectors)
+        tolerance = capped_tolerance(rows.tolerance, norms) + ROW_ROUNDING * norms
+        self._margin_columns = np.vstack([rows.vectors.T, tolerance])
+        self._margin_weights = np.where(norms > 0, 1, objective.tie) * rows.weights
 
-    def _count(self, vectors: Array, pairs: Array) -> Array:
-        first = self.nonnegative(vectors, self._margins)
-        return self._value(first, self.nonnegative(self._outers(vectors, pairs), self._curvatures))
+        forms = objective.hessians.in_basis(problem.coordinates.basis)
+        # A positive semidefinite form counts everywhere, although it can have a negative coefficient.
+        least_eigenvalues = objective.hessians.ranges[0]
+        forms[least_eigenvalues >= 0] = 0
+        self._products = ProductForms.of(forms, np.full(len(forms), DEPENDENCE * size), is_symmetric=True)
+        flat_forms = forms.reshape(len(forms), -1)
+        self._curvature_columns = np.vstack([flat_forms.T, np.full(len(forms), ROW_ROUNDING)])
 
-    def _least(self, generators: Array) -> Array:
-        return self._count(self.part(generators, 0), self._pairs)
+    def _bounds_from_generators(self, generators: Array) -> Array:
+        return self._least_counts(self.generators_in_space(generators, 0), self._pairs)
 
-    def _visit(self, points: Array) -> None:
-        counts = self._count(
-            points[:, None] / np.abs(points).sum(axis=1)[:, None, None], np.zeros((2, 1), dtype=int)
-        )
+    def _try_points(self, points: Array) -> None:
+        # A point is treated as a cone with one generator, for which the bound is the count itself.
+        generators = points[:, None] / np.abs(points).sum(axis=1)[:, None, None]
+        counts = self._least_counts(generators, np.zeros((2, 1), dtype=int))
         self.target.improve(counts.min(), points[counts.argmin()])
 
-    def _is_settled(self, generators: Array) -> bool:
-        vectors = self.part(generators, 0)
-        # A margin is the quadratic form that it makes with the sum of the generators' weights.
-        between = (vectors[0, self._pairs[0]] + vectors[0, self._pairs[1]]) / 2
-        first = (between @ self._margins[:-1] + self._margins[-1]).T
-        second = (self._outers(vectors, self._pairs)[0] @ self._curvatures[:-1] + self._curvatures[-1]).T
-        tests = self._products.tests(second, (vectors[0], vectors[0]), self._pairs, 1)
+    def _least_counts(self, generators: Array, pairs: Array) -> Array:
+        """Bound cones whose generators have the shape (cones, generators, size), given all their `pairs`."""
+        margin_counts = self.has_no_negative_coefficient(generators, self._margin_columns)
+        curvature_counts = self.has_no_negative_coefficient(
+            _outer_products(generators, pairs), self._curvature_columns
+        )
+        return self._combine(margin_counts, curvature_counts)
 
-        def value(holds: Array) -> float:
-            return self._value(holds[: len(first)], tests.counted(holds[len(first) :]))
+    def _can_discard_by_covers(self, generators: Array) -> bool:
+        """Look for covers in one cone, among its margins and its curvatures together."""
+        generators = self.generators_in_space(generators, 0)
+        vectors = generators[0]
+        # To be mixed with curvatures, a margin must be a quadratic form too. Multiplied by the sum of a
+        # point's coordinates in the generators it is one, with its values at the midpoints as coefficients.
+        midpoints = (vectors[self._pairs[0]] + vectors[self._pairs[1]]) / 2
+        margins = (midpoints @ self._margin_columns[:-1] + self._margin_columns[-1]).T
+        products = _outer_products(generators, self._pairs)[0]
+        curvatures = (products @ self._curvature_columns[:-1] + self._curvature_columns[-1]).T
+        conditions = self._products.conditions(curvatures, (vectors, vectors), self._pairs, 1)
+        n_margins = len(margins)
 
-        return self.must_reach(np.vstack([first, tests.controls]), value)
+        def count_of(holds: Array) -> float:
+            return self._combine(holds[:n_margins], conditions.nonnegative_forms(holds[n_margins:]))
 
-    def _value(self, first: Array, second: Array) -> Any:
-        """Join the samples whose margin counts with those whose curvature does."""
+        return self.covers_reach_target(np.vstack([margins, conditions.coefficients]), count_of)
+
+    def _combine(self, margin_counts: Array, curvature_counts: Array) -> Any:
+        """Return the objective, given masks of the samples whose margins and whose curvatures count."""
         if self._is_product:
-            return (first @ self._shares) * (second @ self.weights)
-        return (first & second) @ self._shares
+            return (margin_counts @ self._margin_weights) * (curvature_counts @ self.weights)
+        return (margin_counts & curvature_counts) @ self._margin_weights
+
+
+def _outer_products(generators: Array, pairs: Array) -> Array:
+    """Return the flattened outer product of each pair of generators, as (cones, pairs, size**2)."""
+    products = generators[:, pairs[0], :, None] * generators[:, pairs[1], None]
+    return products.reshape(*products.shape[:2], -1)

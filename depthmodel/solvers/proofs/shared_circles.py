@@ -1,12 +1,24 @@
 """Many 0-1 depths in two or three dimensions, whose influences are the same rows up to their signs.
 
-Each row splits the directions along one great circle, whatever its sign, so all problems share one
-arrangement. The least count lies in an open cell, and every cell has an edge on some row's circle. So each
-circle is sorted once, and every problem reads its counts off that order.
+In three dimensions a row's margin vanishes on a great circle of directions, of which the row is the *pole*.
+That circle does not depend on the row's sign, so all the problems have the same cells. The least count lies
+in an open cell, and every cell borders on an arc of some row's circle. The count beside an arc is the count
+on the arc, with the rows that are parallel to the pole taken on their better side. So each circle is sorted
+by angle once, and every problem reads its counts off that order. In two dimensions there is only one circle.
+
+Only the angles from 0 to pi are sorted. The other half of a circle holds the *opposite* directions, at which
+every margin has the opposite sign.
+
+The problems may instead share their influences, and each have one inequality on the direction, as the
+candidates of an angular depth do. An inequality leaves half of each circle.
+
+`DirectSweep` and the batches of `solvers/batching/` call `least_counts`. See "One arrangement for many
+problems" on the manual's page "The mathematics".
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,205 +29,288 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, runs, unit_rows
 from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING, TINY
 
-_HIDDEN = 1e-7  # The product of two entries this small beside their rows is lost in an angle.
-_FLAT = 1e-6  # Rows this thin along some axis may lie in a plane up to noise, which a solve can tell.
-_CACHED_ENTRIES = 2**15  # So many counts are computed at once, which stay within the cache.
-# This turn keeps the rows of a grid away from the angle 0.
-_TURN = np.array([[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]])
+# The least size of a nonzero entry of a unit row. The product of two smaller entries is lost in an angle.
+_MIN_ENTRY = 1e-7
+# The least ratio of the rows' smallest singular value to their largest. Thinner rows may lie in a plane up
+# to noise, which only a full solve can tell.
+_MIN_SINGULAR_VALUE_RATIO = 1e-6
+# Counts are computed in blocks of about this many, which stay within the processor's cache.
+_BLOCK_ENTRIES = 2**15
+# Each circle's axes are rotated by one radian, which keeps rows from a grid away from the angle 0.
+_ROTATION = np.array([[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]])
 
 
 @dataclass(frozen=True, eq=False)
-class _Lines:
-    """Unit rows, and the error of each."""
+class _UnitRows:
+    """Rows of norm 1 or 0, and a bound on the error of each."""
 
     rows: Array
     tolerance: Array
 
     @classmethod
-    def of(cls, rows: Data, units: Array) -> "_Lines":
+    def of(cls, rows: Data, units: Array) -> "_UnitRows":
+        """Divide the columns by their `units`, and normalise the rows. An entry within its error is zero."""
         errors = rows.error
         scaled = np.where(np.abs(rows.value) > errors, rows.value / units, 0.0)
         tolerance = row_norms(errors / units) / np.maximum(row_norms(scaled), TINY)
         return cls(unit_rows(scaled), tolerance + ROUNDING)
 
     @property
-    def hides_entries(self) -> Array:
-        return ((self.rows != 0) & (np.abs(self.rows) < _HIDDEN)).any(axis=1)
+    def has_tiny_entry(self) -> Array:
+        """For each row, whether it has a nonzero entry that is too small to show in an angle."""
+        return ((self.rows != 0) & (np.abs(self.rows) < _MIN_ENTRY)).any(axis=1)
 
     @property
-    def is_resolved(self) -> bool:
-        """Whether angles show all cells of the rows' arrangement."""
-        spreads = np.linalg.svd(self.rows, compute_uv=False)
-        is_flat = len(spreads) < self.rows.shape[1] or spreads[-1] <= _FLAT * spreads[0]
-        return not (is_flat or self.hides_entries.any())
+    def can_be_swept(self) -> bool:
+        """Whether angles in floating point show all the cells of these rows."""
+        singular_values = np.linalg.svd(self.rows, compute_uv=False)
+        if len(singular_values) < self.rows.shape[1]:
+            return False
+        if singular_values[-1] <= _MIN_SINGULAR_VALUE_RATIO * singular_values[0]:
+            return False
+        return not self.has_tiny_entry.any()
 
-    def on(self, frames: Array, frame_errors: Array) -> tuple[Array, Array, Array]:
-        """Return where each margin changes sign on half of each circle, how surely, and its sign beyond.
+    def sign_changes(self, frames: Array, frame_errors: Array) -> tuple[Array, Array, Array]:
+        """Return where each row's margin changes its sign on each of some circles.
 
-        The direction at the angle t is ``[sin(t), -cos(t)] @ frame``. A row across a circle has sign 0.
+        The `frames` and `frame_errors` are those of `_GreatCircles`. The three results have the shape
+        (circles, rows): the angle from 0 to pi, its tolerance, and the sign of the margin after that angle.
+        All three are 0 for a row whose margin is zero on the whole circle.
         """
         x = frames[:, 0] @ self.rows.T
         y = frames[:, 1] @ self.rows.T
         norms = np.sqrt(x * x + y * y)
         errors = self.tolerance + frame_errors[:, None]
-        # A narrower tie can only lower the bound, and the witness is counted with the full errors.
-        acts = norms > np.minimum(errors, NEGLIGIBLE)
+        # Capping the errors can only lower the bound, and the witness is counted with the full errors.
+        changes_sign = norms > np.minimum(errors, NEGLIGIBLE)
         tolerance = np.minimum(errors / np.maximum(norms, TINY), NEGLIGIBLE)
         angles, sides = line_angles(x, y)
-        return angles * acts, tolerance * acts, sides * acts
+        return angles * changes_sign, tolerance * changes_sign, sides * changes_sign
 
 
-class _Circles:
-    """Halves of some great circles, cut into arcs by the rows. The other halves are their mirror images."""
+class _GreatCircles:
+    """Some great circles, each with its angles from 0 to pi cut into arcs by the rows.
 
-    def __init__(self, lines: _Lines, poles: Array, frames: Array, frame_errors: Array) -> None:
+    Attributes
+    ----------
+    poles : ndarray of shape (circles, dimension)
+        The unit normal of each circle's plane. It is zero in two dimensions.
+    frames : ndarray of shape (circles, 2, dimension)
+        Orthonormal axes of each plane. The direction at the angle t is ``[sin(t), -cos(t)] @ frame``.
+    frame_errors : ndarray of shape (circles,)
+        A bound on the error of those axes.
+    arcs : Arcs
+    """
+
+    def __init__(self, rows: _UnitRows, poles: Array, frames: Array, frame_errors: Array) -> None:
         self.poles = poles
         self.frames = frames
         self.frame_errors = frame_errors
-        angles, tolerance, sides = lines.on(frames, frame_errors)
+        angles, tolerance, sides = rows.sign_changes(frames, frame_errors)
         self.arcs = Arcs(angles, tolerance)
         self._sides = self.arcs.in_order(sides)
-        # For a row that is across a circle, this is the side of the circle on which it lies.
-        self._across = np.where(sides == 0, np.sign(poles @ lines.rows.T), 0)
+        # This is 1 for a row that points along a circle's pole, -1 for one against it, and otherwise 0.
+        self._polar_signs = np.where(sides == 0, np.sign(poles @ rows.rows.T), 0)
 
     def counts(self, signed_weights: Array, total: float) -> tuple[Array, Array]:
-        """Return each problem's counts as ``middle + excess / 2``, and on the mirror image with a minus.
+        """Return the counts beside all arcs, as a `mean` for each circle and an `imbalance` for each arc.
 
-        The axes are the problems, the circles and the arcs. Rows across a circle count on their better side.
+        The count beside an arc is ``mean + imbalance / 2``, and beside the opposite arc it is
+        ``mean - imbalance / 2``. The `signed_weights` have the shape (problems, rows). The results have the
+        shapes (problems, circles) and (problems, circles, arcs).
         """
         steps = signed_weights.take(self.arcs.order, axis=1) * self._sides
-        rows = np.flatnonzero(self._across.any(axis=0))
-        weights = signed_weights[:, rows].astype(float)
-        across = self._across[:, rows].T
-        weight_across = np.abs(weights) @ np.abs(across)
-        spared = (weight_across + np.abs(weights @ across)) / 2
-        on_circle = np.abs(steps).sum(axis=2, dtype=np.promote_types(steps.dtype, np.int32))
-        return total - spared - on_circle / 2, imbalances(steps)
+        # A step off the circle makes the rows along its pole negative, or those against it. The step is
+        # taken to the side that leaves out the greater weight.
+        polar_rows = np.flatnonzero(self._polar_signs.any(axis=0))
+        weights = signed_weights[:, polar_rows].astype(float)
+        polar_signs = self._polar_signs[:, polar_rows].T
+        polar_weight = np.abs(weights) @ np.abs(polar_signs)
+        weight_left_out = (polar_weight + np.abs(weights @ polar_signs)) / 2
+        # Each row that changes its sign counts on exactly one of two opposite arcs.
+        changing_weight = np.abs(steps).sum(axis=2, dtype=np.promote_types(steps.dtype, np.int32))
+        return total - weight_left_out - changing_weight / 2, imbalances(steps)
 
     def directions(self, circles: Array, angles: Array) -> Array:
+        """Return the direction at each angle, on the circle with the matching index."""
         frames = self.frames[circles]
         return np.sin(angles)[:, None] * frames[:, 0] - np.cos(angles)[:, None] * frames[:, 1]
 
 
-def _circles(lines: _Lines, at_once: int) -> Iterator[_Circles]:
-    if lines.rows.shape[1] == 2:
-        yield _Circles(lines, np.zeros((1, 2)), _TURN[None], np.array([ROUNDING]))
+class _BetterArcs(NamedTuple):
+    """The indices of the problems whose best count some circles have lowered, and the best arc of each.
+
+    An arc is given by its count, the index of its circle, and the angle of its midpoint.
+    """
+
+    problems: Array
+    counts: Array
+    circles: Array
+    angles: Array
+
+
+def _circles_in_blocks(rows: _UnitRows, block_size: int) -> Iterator[_GreatCircles]:
+    """Yield all the circles that have to be swept, `block_size` at a time."""
+    if rows.rows.shape[1] == 2:
+        yield _GreatCircles(rows, np.zeros((1, 2)), _ROTATION[None], np.array([ROUNDING]))
         return
     # Equal rows have one circle, and a zero row has none.
-    order = np.lexsort(lines.rows.T)
-    is_new = np.diff(lines.rows[order], axis=0, prepend=np.nan).any(axis=1)
-    distinct = order[is_new & lines.rows[order].any(axis=1)]
-    poles = lines.rows[distinct]
-    frames = _TURN @ np.linalg.qr(poles[:, :, None], mode="complete").Q.mT[:, 1:]
-    for run in runs(len(poles), at_once):
-        yield _Circles(lines, poles[run], frames[run], lines.tolerance[distinct[run]])
+    order = np.lexsort(rows.rows.T)
+    is_new = np.diff(rows.rows[order], axis=0, prepend=np.nan).any(axis=1)
+    distinct = order[is_new & rows.rows[order].any(axis=1)]
+    poles = rows.rows[distinct]
+    frames = _ROTATION @ np.linalg.qr(poles[:, :, None], mode="complete").Q.mT[:, 1:]
+    for block in runs(len(poles), block_size):
+        yield _GreatCircles(rows, poles[block], frames[block], rows.tolerance[distinct[block]])
 
 
 def least_counts(
     rows: Data, signs: Array | None, inequalities: Data | None, weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """Bound the counts of ``signs[:, i] * rows[i]``, or of the rows within ``walls @ u >= 0``, from below.
+    """Bound the least count of each problem from below. Give either `signs` or `inequalities`.
 
-    Also return two directions for each problem, of which one should attain its bound. The bound is NaN
-    where angles cannot resolve the rows.
+    Parameters
+    ----------
+    rows : Data of shape (n, dimension)
+        The dimension is 2 or 3.
+    signs : ndarray of shape (problems, n), or None
+        Problem ``k`` has the influences ``signs[k, i] * rows[i]``. A sign is -1, 0 or 1.
+    inequalities : Data of shape (problems, dimension), or None
+        Problem ``k`` has the influences `rows`, and only the directions with ``inequalities[k] @ u >= 0``.
+    weights : ndarray of shape (n,), optional
+
+    Returns
+    -------
+    bounds : ndarray of shape (problems,)
+        A bound is NaN where angles in floating point might not show every cell.
+    witnesses : ndarray of shape (2, problems, dimension)
+        A direction on either side of the best arc. One of the two should attain the bound.
     """
-    samples, dimension = rows.shape
-    count = len(signs) if signs is not None else len(inequalities)  # type: ignore[arg-type]
+    n_samples, dimension = rows.shape
+    if signs is not None:
+        n_problems = len(signs)
+        signed_weights = signs.astype(np.int8)
+    else:
+        assert inequalities is not None
+        n_problems = len(inequalities)
+        signed_weights = np.ones((1, n_samples), np.int8)
     units = column_sizes(rows.value)
     units[units == 0] = 1
-    lines = _Lines.of(rows, units)
-    if not lines.is_resolved:
-        return np.full(count, np.nan), np.zeros((2, count, dimension))
-    limits = None if inequalities is None else _Lines.of(inequalities, units)
-    signed_weights = np.ones((1, samples), np.int8) if signs is None else signs.astype(np.int8)
-    total = float(samples)
-    if weights is not None and (weights != 1).any():  # Whole numbers are summed faster.
+    scaled = _UnitRows.of(rows, units)
+    if not scaled.can_be_swept:
+        return np.full(n_problems, np.nan), np.zeros((2, n_problems, dimension))
+    normals = None
+    if inequalities is not None:
+        normals = _UnitRows.of(inequalities, units)
+    total = float(n_samples)
+    # Unit weights stay integers, which are summed faster.
+    if weights is not None and (weights != 1).any():
         signed_weights = signed_weights * weights
         total = weights.sum()
 
-    bounds = np.full(count, np.inf)
-    edges = np.zeros((count, dimension))
-    poles = np.zeros((count, dimension))
-    for circles in _circles(lines, _CACHED_ENTRIES // (signed_weights.size + count)):
-        middle, excess = circles.counts(signed_weights, total)
-        if limits is None:
-            better, counts, chosen, angles = _best_arcs(circles.arcs, middle, excess, bounds)
+    bounds = np.full(n_problems, np.inf)
+    on_best_arc = np.zeros((n_problems, dimension))
+    poles = np.zeros((n_problems, dimension))
+    for circles in _circles_in_blocks(scaled, _BLOCK_ENTRIES // (signed_weights.size + n_problems)):
+        mean, imbalance = circles.counts(signed_weights, total)
+        if normals is None:
+            better = _better_arcs(circles.arcs, mean, imbalance, bounds)
         else:
-            better, counts, chosen, angles = _best_arcs_within(circles, limits, middle[0], excess[0], bounds)
-        bounds[better] = counts
-        edges[better] = circles.directions(chosen, angles)
-        poles[better] = circles.poles[chosen]
+            better = _better_feasible_arcs(circles, normals, mean[0], imbalance[0], bounds)
+        bounds[better.problems] = better.counts
+        on_best_arc[better.problems] = circles.directions(better.circles, better.angles)
+        poles[better.problems] = circles.poles[better.circles]
 
-    # Step off the circle to either side, by less than the distance to any other.
-    distances = np.abs(edges @ lines.rows.T)
-    lengths = distances.min(axis=1, where=distances > AGREEMENT, initial=1.0)
-    if limits is not None:
-        lengths = np.minimum(lengths, np.abs(np.vecdot(edges, limits.rows)))
-        bounds[limits.hides_entries] = np.nan
-    steps = lengths[:, None] / 2 * poles
-    bounds[np.isinf(bounds)] = np.nan  # A wall of zeros leaves no arc.
-    return bounds, np.array([edges + steps, edges - steps]) / units
-
-
-def _best_arcs(arcs: Arcs, middle: Array, excess: Array, bounds: Array) -> tuple[Array, ...]:
-    """Return the problems whose best arc is below their bounds, and its count, its circle and its angle."""
-    is_open = arcs.widths > 0
-    sizes = np.abs(excess)
-    sizes *= is_open
-    counts = middle - sizes.max(axis=2) / 2
-    better = np.flatnonzero(counts.min(axis=1) < bounds)
-    chosen = counts[better].argmin(axis=1)
-    best = (sizes[better, chosen] + is_open[chosen]).argmax(axis=1)
-    angles = arcs.starts[chosen, best] + arcs.widths[chosen, best] / 2
-    is_mirrored = excess[better, chosen, best] > 0
-    return better, counts[better, chosen], chosen, angles + np.pi * is_mirrored
+    # The witnesses step off the circle by half the distance to the nearest other circle or inequality.
+    distances = np.abs(on_best_arc @ scaled.rows.T)
+    max_steps = distances.min(axis=1, where=distances > AGREEMENT, initial=1.0)
+    if normals is not None:
+        max_steps = np.minimum(max_steps, np.abs(np.vecdot(on_best_arc, normals.rows)))
+        bounds[normals.has_tiny_entry] = np.nan
+    steps = max_steps[:, None] / 2 * poles
+    # An inequality whose normal is zero has left no arc.
+    bounds[np.isinf(bounds)] = np.nan
+    return bounds, np.array([on_best_arc + steps, on_best_arc - steps]) / units
 
 
-def _best_arcs_within(
-    circles: _Circles, inequalities: _Lines, middle: Array, excess: Array, bounds: Array
-) -> tuple[Array, ...]:
-    """Do the same where each problem has a wall, which leaves it half of each circle.
+def _better_arcs(arcs: Arcs, mean: Array, imbalance: Array, bounds: Array) -> _BetterArcs:
+    """Find the problems with an arc whose count is below their `bounds`, given `_GreatCircles.counts`."""
+    has_width = arcs.widths > 0
+    # Of an arc and its opposite, the better one has the count mean - abs(imbalance) / 2.
+    sizes = np.abs(imbalance)
+    sizes *= has_width
+    counts = mean - sizes.max(axis=2) / 2
+    problems = np.flatnonzero(counts.min(axis=1) < bounds)
+    best_circles = counts[problems].argmin(axis=1)
+    # Adding `has_width` prefers a real arc to a tie even where every imbalance is zero.
+    best_arcs = (sizes[problems, best_circles] + has_width[best_circles]).argmax(axis=1)
+    angles = arcs.starts[best_circles, best_arcs] + arcs.widths[best_circles, best_arcs] / 2
+    is_opposite = imbalance[problems, best_circles, best_arcs] > 0
+    return _BetterArcs(problems, counts[problems, best_circles], best_circles, angles + np.pi * is_opposite)
 
-    Beyond a wall's angle that half holds the arcs of one side, and before it their mirror images.
+
+def _arcs_from_zero_to_pi(arcs: Arcs, mean: Array, imbalance: Array) -> tuple[Array, Array, Array]:
+    """Return the starts, the ends and the counts of arcs that lie between the angles 0 and pi.
+
+    The last of the given arcs runs past pi. It is cut there, and the opposite of its remainder becomes a new
+    first arc. The starts and the ends have the shape (circles, arcs), and ascend along each circle. The
+    counts have a leading axis for the two halves: 0 for these arcs, and 1 for their opposites. An arc without
+    width has an infinite count.
     """
-    # The last arc goes on past pi, so it is cut there, and the mirror image of its rest comes first.
-    arcs = circles.arcs
     ends = arcs.starts + arcs.widths
     ends = np.hstack([ends[:, -1:] - np.pi, np.minimum(ends, np.pi)])
     ends = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
     starts = np.maximum.accumulate(np.hstack([np.zeros((len(ends), 1)), arcs.starts]), axis=1)
-    excess = np.hstack([-excess[:, -1:], excess])
-    counts = np.where(ends > starts, middle[:, None] + np.array([excess, -excess]) / 2, np.inf)
+    imbalance = np.hstack([-imbalance[:, -1:], imbalance])
+    counts = np.where(ends > starts, mean[:, None] + np.array([imbalance, -imbalance]) / 2, np.inf)
+    return starts, ends, counts
 
-    angles, tolerance, sides = inequalities.on(circles.frames, circles.frame_errors)
-    lows = angles + tolerance
-    highs = angles - tolerance
-    first = np.array([np.searchsorted(*pair, side="right") for pair in zip(ends, lows)])
-    stop = np.array([np.searchsorted(*pair) for pair in zip(starts, highs)])
-    side = np.where(sides > 0, 0, 1)
-    nothing = np.full((2, len(ends), 1), np.inf)
-    from_here = np.minimum.accumulate(np.dstack([counts, nothing])[..., ::-1], axis=2)[..., ::-1]
-    before_here = np.minimum.accumulate(np.dstack([nothing, counts]), axis=2)
-    every_circle = np.arange(len(ends))[:, None]
-    beyond = from_here[side, every_circle, first]
-    least = np.minimum(beyond, before_here[1 - side, every_circle, stop])
+
+def _better_feasible_arcs(
+    circles: _GreatCircles, normals: _UnitRows, mean: Array, imbalance: Array, bounds: Array
+) -> _BetterArcs:
+    """Do what `_better_arcs` does, for problems that share their counts and each have one inequality.
+
+    An inequality changes its sign at one angle between 0 and pi. After that angle one half of the circle is
+    feasible, and before it the opposite half is. So running minima of the counts, from either end, give the
+    least feasible count of every problem by two look-ups.
+    """
+    starts, ends, counts = _arcs_from_zero_to_pi(circles.arcs, mean, imbalance)
+    n_circles, n_arcs = ends.shape
+    # least_from[..., j] is the least count on the arcs from j on, and least_before[..., j] on those before j.
+    padding = np.full((2, n_circles, 1), np.inf)
+    least_from = np.minimum.accumulate(np.dstack([counts, padding])[..., ::-1], axis=2)[..., ::-1]
+    least_before = np.minimum.accumulate(np.dstack([padding, counts]), axis=2)
+
+    # The arrays of this step have the shape (circles, problems).
+    angles, tolerance, sides = normals.sign_changes(circles.frames, circles.frame_errors)
+    just_after = angles + tolerance
+    just_before = angles - tolerance
+    first_after = np.array([np.searchsorted(*pair, side="right") for pair in zip(ends, just_after)])
+    n_before = np.array([np.searchsorted(*pair) for pair in zip(starts, just_before)])
+    half_after = np.where(sides > 0, 0, 1)
+    every_circle = np.arange(n_circles)[:, None]
+    least_after = least_from[half_after, every_circle, first_after]
+    least = np.minimum(least_after, least_before[1 - half_after, every_circle, n_before])
     least[sides == 0] = np.inf
 
-    better = np.flatnonzero(least.min(axis=0) < bounds)
-    chosen = least[:, better].argmin(axis=0)
-    at = chosen, better
-    is_beyond = beyond[at] == least[at]
-    half = np.where(is_beyond, side[at], 1 - side[at])
-    # The least count beyond a wall is on the next arc that no later one beats, and likewise before it.
-    places = np.arange(ends.shape[1])
-    next_low = np.where(counts == from_here[..., :-1], places, places[-1])
-    next_low = np.minimum.accumulate(next_low[..., ::-1], axis=2)[..., ::-1]
-    last_low = np.maximum.accumulate(np.where(counts == before_here[..., 1:], places, 0), axis=2)
-    best = np.where(
-        is_beyond,
-        next_low[half, chosen, first[at].clip(max=places[-1])],
-        last_low[half, chosen, stop[at] - 1],
+    problems = np.flatnonzero(least.min(axis=0) < bounds)
+    best_circles = least[:, problems].argmin(axis=0)
+    best = best_circles, problems
+    is_after = least_after[best] == least[best]
+    half = np.where(is_after, half_after[best], 1 - half_after[best])
+
+    # The least count after an angle is on the next arc that no later arc beats, and likewise before it.
+    indices = np.arange(n_arcs)
+    next_best = np.where(counts == least_from[..., :-1], indices, n_arcs - 1)
+    next_best = np.minimum.accumulate(next_best[..., ::-1], axis=2)[..., ::-1]
+    previous_best = np.maximum.accumulate(np.where(counts == least_before[..., 1:], indices, 0), axis=2)
+    best_arcs = np.where(
+        is_after,
+        next_best[half, best_circles, first_after[best].clip(max=n_arcs - 1)],
+        previous_best[half, best_circles, n_before[best] - 1],
     )
-    start = np.maximum(starts[chosen, best], np.where(is_beyond, lows[at], 0))
-    end = np.minimum(ends[chosen, best], np.where(is_beyond, np.pi, highs[at]))
-    return better, least[at], chosen, (start + end) / 2 + np.pi * half
+    # The inequality may cut the best arc, and the witness must lie in the feasible part.
+    start = np.maximum(starts[best_circles, best_arcs], np.where(is_after, just_after[best], 0))
+    end = np.minimum(ends[best_circles, best_arcs], np.where(is_after, np.pi, just_before[best]))
+    return _BetterArcs(problems, least[best], best_circles, (start + end) / 2 + np.pi * half)

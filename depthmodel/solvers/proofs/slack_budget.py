@@ -1,8 +1,15 @@
-"""Branch and bound under an allowance that the samples share.
+"""Branch and bound under a slack budget, for samples of equal weight.
 
-What it costs to make a margin negative is that margin over a norm of the direction. So where it is positive
-at all generators of a cone, its least cost in the cone is at one of them. If all samples have one norm, the
-same holds for the sum of the k least costs.
+Each sample has its own slack, which works against the candidate, and one budget bounds the sum of their
+norms. Making a positive margin negative *costs* that margin divided by a dual norm of the direction. Costs
+are measured here as shares of the budget. The best slack pays for the cheapest samples first, and the samples
+that it cannot pay for count.
+
+The directions at which a cost is at least some positive number form a convex cone. So if a sample's margin is
+positive at all generators of a cone, its least cost in the cone is at a generator. Spending the budget on
+those least costs bounds the count throughout the cone. If all samples have the same norm, the sum of the k
+least costs is also least at a generator, which gives a tighter bound. See "A budget across the samples" on
+the manual's page "The mathematics".
 """
 
 import numpy as np
@@ -14,11 +21,12 @@ from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.cone_search import (
     MAX_DIMENSION,
     ConeSearch,
-    conclude,
+    EdgeEnds,
     expected_work,
+    prove_bounds,
     target_of,
 )
-from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, place
+from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, put_per_cone
 from depthmodel.solvers.reductions.budget_coordinates import movable, slack_budget_of
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import Subproblem
@@ -26,82 +34,102 @@ from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY
 
-_WORK_PER_COST = 2e-8  # Nominal seconds for one sample in one cone.
+# The nominal seconds to sort and add up the cost of one sample at one direction.
+_WORK_PER_COST = 2e-8
 
 
 class SpendingCones(Method):
-    """Spends the allowance on each sample's least cost in a cone."""
+    """Branch and bound that spends the slack budget on each sample's least cost in a cone."""
 
-    role, speciality = "proof", "slack per sample"
+    description = "branch and bound over cones of directions with a slack budget"
+    role = "proof"
+    speciality = "slack per sample"
     handles = {"slack per sample", "cone"}
 
     def refusal(self, task: Task) -> str | None:
-        """Require an allowance and equal weights, in few dimensions."""
+        """Require a slack budget, equal weights, and at most 12 dimensions."""
         if not isinstance(task.declared.step, SlackBudgetStep):
-            return "its slack is not one per sample under a budget on the sum of their norms, in closed form"
+            return (
+                "its slack was not recognised as one slack for each sample "
+                "with a single bound on the sum of their norms"
+            )
         if np.ptp(task.weights[task.weights > 0]):
-            return "its slack differs by sample, and its weights differ too"
+            return "it has both a slack that differs by sample and unequal weights"
         size = task.declared.form.space.dimension
-        return (
-            f"it has {size} dimensions, and cones serve up to {MAX_DIMENSION}"
-            if size > MAX_DIMENSION
-            else None
-        )
+        if size > MAX_DIMENSION:
+            return f"it has {size} dimensions, and branch and bound handles up to {MAX_DIMENSION}"
+        return None
 
     def cost(self, task: Task) -> float:
-        """Take the work of linear cones once for each cost of each generator."""
-        size, count = task.declared.form.space.dimension, len(task.weights)
-        return size**2 * expected_work(size, count, min(task.count / task.weights.mean(), count / 2))
+        """Estimate the work as that for a plain count, times the square of the dimension."""
+        size = task.declared.form.space.dimension
+        n_samples = len(task.weights)
+        counted = min(task.count / task.weights.mean(), n_samples / 2)
+        return size**2 * expected_work(size, n_samples, counted)
 
     @built_in
     def run(self, task: Task) -> None:
-        """Search the cones."""
+        """Run the branch and bound, and report its bounds."""
         problem = movable(task.declared)
-        conclude(task, _SpendingSearch(problem, target_of(task, problem.lift), task.budget).run())
+        search = _SlackBudgetConeSearch(problem, target_of(task, problem.lift), task.budget)
+        prove_bounds(task, search.run())
 
 
-class _SpendingSearch(ConeSearch):
-    """Marks each generator with the samples' costs, and its height over each wall.
+class _SlackBudgetConeSearch(ConeSearch):
+    """Stores at each generator the samples' costs, followed by the values of the inequalities.
 
-    A margin that may be tied costs nothing.
+    An inequality on the direction is met where its value is not negative. Each margin is lowered by its
+    error bound, so a margin that may be tied costs nothing.
     """
 
     def __init__(self, problem: Subproblem, target: Target, budget: Budget) -> None:
-        form, basis = problem.form, problem.coordinates.basis
+        form = problem.form
+        basis = problem.coordinates.basis
         super().__init__(len(basis), np.ones(len(form.weights)), target, budget, MAX_BYTES)
-        self.frontier.batch_size = max(self.frontier.batch_size // (4 * self.size), 8)
+        self._reduce_batch_size()
         self._columns = form.influences.margins(basis) * (form.weights > 0)
-        self._errors, self._weight = form.errors(basis), form.weights.max()
-        self._allowance, self._walls = slack_budget_of(problem), cone_inequalities(problem.coordinates)
+        self._errors = form.errors(basis)
+        self._sample_weight = form.weights.max()
+        self._slack_budget = slack_budget_of(problem)
+        self._inequalities = cone_inequalities(problem.coordinates)
 
     def _counts(self, costs: Array) -> Array:
-        """Spend the allowance. A sum that is within rounding of it leaves a tie, which counts."""
+        """Return the weight of the samples that the slack budget cannot pay for, given their costs."""
         self.budget.spend(_WORK_PER_COST * costs.size)
-        spent = np.sort(np.maximum(costs, 0), axis=-1).cumsum(axis=-1)
-        return self._weight * np.count_nonzero(spent >= 1 - NEGLIGIBLE, axis=-1)
+        cumulative_costs = np.sort(np.maximum(costs, 0), axis=-1).cumsum(axis=-1)
+        # A sum that equals the slack budget up to rounding leaves its last sample tied, and a tie counts.
+        return self._sample_weight * np.count_nonzero(cumulative_costs >= 1 - NEGLIGIBLE, axis=-1)
 
-    def _marks(self, directions: Array) -> Array:
+    def _evaluate(self, directions: Array) -> Array:
         margins = directions @ self._columns - np.abs(directions) @ self._errors
-        costs = margins / (self._allowance.reach(self._allowance.effects(directions)) + TINY)
-        heights = directions @ self._walls.T
-        counts = np.where((heights >= 0).all(axis=1), self._counts(costs), np.inf)
+        dual_norms = self._slack_budget.reach(self._slack_budget.effects(directions))
+        costs = margins / (dual_norms + TINY)
+        inequality_values = directions @ self._inequalities.T
+        counts = np.where((inequality_values >= 0).all(axis=1), self._counts(costs), np.inf)
         self.target.improve(counts.min(), directions[counts.argmin()])
-        return np.hstack([costs, heights])
+        return np.hstack([costs, inequality_values])
 
     def _bounds(self, cones: ConeBatch) -> Array:
-        return self._least(cones.marks)
+        return self._bounds_from_evaluations(cones.evaluations)
 
-    def _least(self, marks: Array) -> Array:
-        costs, heights = np.split(marks, [self._columns.shape[1]], axis=2)
-        least, is_outside = costs.min(axis=0), (heights.max(axis=0) < 0).any(axis=1)
-        if len(self._allowance.maps) > 1:
-            return np.where(is_outside, np.inf, self._counts(least))
-        return np.where(is_outside, np.inf, self._counts(np.where(least > 0, costs, 0)).min(axis=0))
+    def _bounds_from_evaluations(self, evaluations: Array) -> Array:
+        """Return each cone's bound. It is infinite if all of the cone violates some inequality."""
+        costs, inequality_values = np.split(evaluations, [self._columns.shape[1]], axis=2)
+        least_costs = costs.min(axis=0)
+        is_infeasible = (inequality_values.max(axis=0) < 0).any(axis=1)
+        if len(self._slack_budget.maps) > 1:
+            # The samples have different norms, so each is taken at its own cheapest generator.
+            bounds = self._counts(least_costs)
+        else:
+            # A sample that is not positive at all generators is taken to cost nothing.
+            bounds = self._counts(np.where(least_costs > 0, costs, 0)).min(axis=0)
+        return np.where(is_infeasible, np.inf, bounds)
 
-    def _split(self, cones: ConeBatch, ends: tuple[Array, Array], middles: Array) -> tuple[Array, Array]:
-        marks, bounds = self._marks(middles), []
+    def _split(self, cones: ConeBatch, ends: EdgeEnds, midpoints: Array) -> tuple[Array, Array]:
+        at_midpoints = self._evaluate(midpoints)
+        bounds = []
         for end in ends:
-            half = cones.marks.copy()
-            place(half, end, marks)
-            bounds.append(self._least(half))
-        return marks, np.array(bounds)
+            half = cones.evaluations.copy()
+            put_per_cone(half, end, at_midpoints)
+            bounds.append(self._bounds_from_evaluations(half))
+        return at_midpoints, np.array(bounds)

@@ -1,4 +1,11 @@
-"""A sparse direction lies on one of finitely many supports, each of which is a problem without that limit."""
+"""The proof for a sparse direction, which tries every support.
+
+The *support* of a direction is the set of its nonzero entries. A direction with at most k nonzeros among d
+entries lies in one of ``comb(d, k)`` coordinate subspaces, and the least count is the least over these. Each
+subspace gives a problem without that limit, which one of the other proofs solves. Such a proof can stop as
+soon as its bound reaches the best count found on any support. See "Sparse directions" on the manual's page
+"The mathematics".
+"""
 
 import contextlib
 import itertools
@@ -16,106 +23,128 @@ from depthmodel.solvers.method import Method, built_in, refusal_of
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 
-# Nominal seconds to set up one support, before its proof: in any case, for each entry, and with a slack.
-_PART_WORK, _WORK_PER_ENTRY, _SLACK_FACTOR = 8e-4, 3e-9, 4
-_MAX_COUNTED = 1e30  # Keeps a hopeless estimate finite.
+# The nominal seconds to set up the problem on one support, whatever its size.
+_SETUP_WORK = 8e-4
+# The nominal seconds that each entry of the influences adds to setting up one support.
+_SETUP_WORK_PER_ENTRY = 3e-9
+# With a slack, setting up one support takes this many times as long.
+_SLACK_WORK_FACTOR = 4
+# The number of supports is capped at this in estimates of work, which keeps a hopeless estimate finite.
+_MAX_ESTIMATED_SUPPORTS = 1e30
 
 
 class EachSupport(Method):
-    """Has the first of the `inner` methods that applies prove each support, up to the best count so far."""
+    """Proves the problem on each support, by trying the `inner` methods in turn until one succeeds."""
 
-    role, speciality = "proof", Sparse.feature
+    description = "a separate proof for each choice of nonzero entries"
+    role = "proof"
+    speciality = Sparse.feature
 
     def __init__(self, inner: list[Method]) -> None:
         self._inner = inner
         self.handles = {Sparse.feature}.union(*(method.handles for method in inner))
 
     def refusal(self, task: Task) -> str | None:
-        """Require a sparse direction, and a proof for its supports."""
+        """Require a sparse direction, and a proof that applies on its supports."""
         if Sparse.feature not in task.features:
             return "its direction is not sparse"
-        part = _on_first_supports(task)
-        if not self._methods(part):
-            return f"no proof serves a support of {part.declared.form.space.dimension} dimensions here"
+        part = _task_on_first_support(task)
+        if not self._applicable_methods(part):
+            return (
+                f"each choice of its nonzero entries leaves a problem in "
+                f"{part.declared.form.space.dimension} dimensions to which no proof applies"
+            )
         return None
 
     def cost(self, task: Task) -> float:
-        """Take the first support as typical."""
-        part = _on_first_supports(task)
-        return _set_up_work(task) + _count(task) * self._methods(part)[0].cost(part)
+        """Estimate the work, taking the first support as typical."""
+        part = _task_on_first_support(task)
+        return _total_setup_work(task) + _count_supports(task) * self._applicable_methods(part)[0].cost(part)
 
     @built_in
     def run(self, task: Task) -> None:
-        """Prove every support. The work of setting them up is spent first, since less proves nothing."""
-        task.budget.spend(_set_up_work(task))
-        lower = math.inf
-        for subspaces in itertools.product(*_supports_by_block(task)):
+        """Prove a bound on every support, and report the least of those bounds."""
+        # The work of setting up all supports is counted first, since a part of them would prove nothing.
+        task.budget.spend(_total_setup_work(task))
+        least_bound = math.inf
+        for subspaces in itertools.product(*_subspaces_by_block(task)):
             task.budget.check()
-            part = _on_supports(task, list(subspaces))
+            part = _task_on_subspaces(task, list(subspaces))
             try:
-                self._prove(part)
+                self._prove_part(part)
             finally:
-                _offer_best(part, task)
-            lower = min(lower, part.incumbent.lower)
+                _offer_best_direction(part, task)
+            least_bound = min(least_bound, part.incumbent.lower)
             if task.is_solved:
                 return
-        task.prove(lower)
+        task.prove(least_bound)
         if not task.is_solved:
-            raise NotProvableError("on some of its supports no proof closed")
+            raise NotProvableError("no proof succeeded for some choices of its nonzero entries")
 
-    def _prove(self, part: Task) -> None:
+    def _prove_part(self, part: Task) -> None:
         for method in self._inner:
             if not part.is_solved and refusal_of(method, part) is None:
                 with contextlib.suppress(NotProvableError):
                     method.run(part)
 
-    def _methods(self, part: Task) -> list[Method]:
+    def _applicable_methods(self, part: Task) -> list[Method]:
         return [method for method in self._inner if refusal_of(method, part) is None]
 
 
-def _on_supports(task: Task, subspaces: list[TangentSpace]) -> Task:
-    """Return the task with a subspace in place of each limited block of its direction."""
+def _task_on_subspaces(task: Task, subspaces: list[TangentSpace]) -> Task:
+    """Return the task with a subspace in place of each of its directions that has a limit."""
     declared = task.declared
     if declared.oracle:
-        declared.oracle.defences.clear()  # They were chosen for other directions.
+        # The defending slacks that earlier bounds used were chosen for other directions.
+        declared.oracle.defences.clear()
     form = replace(declared.form, space=declared.form.space.within(subspaces))
     part = Task(Subproblem(form, declared.step, declared.budget), replace(task.settings, verbose=False))
     part.rng = task.rng
     part.incumbent.stage = task.incumbent.stage
-    part.incumbent.keep(task.incumbent.best)  # It is not on this support, and serves only as a target.
+    # The best witness so far need not lie on this support. It only sets the count that a bound must reach.
+    part.incumbent.keep(task.incumbent.best)
     return part
 
 
-def _on_first_supports(task: Task) -> Task:
-    return _on_supports(task, [next(iter(supports)) for supports in _supports_by_block(task)])
+def _task_on_first_support(task: Task) -> Task:
+    return _task_on_subspaces(task, [next(iter(subspaces)) for subspaces in _subspaces_by_block(task)])
 
 
-def _offer_best(part: Task, task: Task) -> None:
-    """Offer a part's best direction to the whole, with any reason why its depth is 0."""
+def _offer_best_direction(part: Task, task: Task) -> None:
+    """Offer a part's best direction to the whole task, and pass on any warning about a depth of 0."""
     if part.incumbent.best is not None and part.count < task.count:
         task.offer(part.incumbent.best.direction, flat=True)
         if part.warning and task.is_solved:
             task.warning = part.warning
 
 
-def _supports_by_block(task: Task) -> Iterator[Iterable[TangentSpace]]:
-    return (_supports(tangent) for _, tangent in task.declared.form.space.blocks if tangent.limit)
+def _subspaces_by_block(task: Task) -> Iterator[Iterable[TangentSpace]]:
+    """Yield, for each of the problem's directions that has a limit, the subspaces that it can lie in."""
+    return (_subspaces(tangent) for _, tangent in task.declared.form.space.blocks if tangent.limit)
 
 
-def _supports(tangent: TangentSpace) -> Iterable[TangentSpace]:
+def _subspaces(tangent: TangentSpace) -> Iterable[TangentSpace]:
+    """Return the supports of a sparse direction. A direction with a limit on its rank is left as it is."""
     if not isinstance(tangent.limit, Sparse):
         return [tangent]
     choices = itertools.combinations(range(tangent.layout.size), tangent.limit.count)
     return (Support(tangent, np.array(positions)) for positions in choices)
 
 
-def _count(task: Task) -> float:
-    limits = [(where, limit) for where, limit in task.declared.form.space.limits if isinstance(limit, Sparse)]
-    counts = [math.comb(where.stop - where.start, limit.count) for where, limit in limits]
-    return min(math.prod(counts), _MAX_COUNTED)
+def _count_supports(task: Task) -> float:
+    """Return the number of ways to choose a support for each sparse direction, up to a cap."""
+    count = 1
+    for entries, limit in task.declared.form.space.limits:
+        if isinstance(limit, Sparse):
+            count *= math.comb(entries.stop - entries.start, limit.count)
+    return min(count, _MAX_ESTIMATED_SUPPORTS)
 
 
-def _set_up_work(task: Task) -> float:
+def _total_setup_work(task: Task) -> float:
+    """Return the nominal seconds to set up the problems on all supports, before any proof."""
     form = task.declared.form
-    work = _PART_WORK + _WORK_PER_ENTRY * form.influences.count * form.space.size
-    return _count(task) * work * (_SLACK_FACTOR if form.slack else 1)
+    work_per_support = _SETUP_WORK + _SETUP_WORK_PER_ENTRY * form.influences.count * form.space.size
+    work = _count_supports(task) * work_per_support
+    if form.slack:
+        work *= _SLACK_WORK_FACTOR
+    return work

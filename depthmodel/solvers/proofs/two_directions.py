@@ -1,4 +1,10 @@
-"""Problems with two directions at most, which are proven by trying them."""
+"""The proof for a problem in which the influences act along one line at most.
+
+Such a problem has only the two directions of that line, and perhaps directions along which every margin is
+zero. Trying each of them, with its best slack, gives the least value. That holds for any objective, so this
+also proves depths with a smooth `phi` or a statistic. The value is claimed as a bound unless rounding, or the
+error of a solver, leaves some sample's sign in doubt.
+"""
 
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import samples_sensitive_to_slack_error, unrepresented_samples
@@ -7,42 +13,46 @@ from depthmodel.solvers.task import Task
 
 
 class BothDirections(Method):
-    """Tries the two directions of a line, and one on which nothing acts."""
+    """Tries the two directions of a line, and a direction along which every margin is zero."""
 
+    description = "a check of both directions of a line"
     role = "structure"
 
     def refusal(self, task: Task) -> str | None:
-        """Require one dimension at most, and a slack step that is sure to find the best slack."""
+        """Require one dimension at most, and a slack step that is certain to find the best slack."""
         if task.declared.oracle and not task.declared.form.objective.monotone:
-            return "its phi is not monotone"
+            return "it has a slack, and its phi is not monotone"
         if task.reduced.coordinates.size > 1 or task.reduced.coordinates.basis is None:
             return "it has more than one dimension"
         return task.declared.features.get("slack per sample")
 
     @built_in
     def run(self, task: Task) -> None:
-        """Offer each kind of direction. The least count is proven unless errors blur one of them."""
+        """Offer each of the directions, and prove the least count if all were evaluated reliably."""
         problem = task.reduced
-        space, coordinates = problem.form.space, problem.coordinates
+        space = problem.form.space
+        coordinates = problem.coordinates
         is_count = problem.form.objective.ignores_scale
         task.offer(task.declared.form.space.any_direction(), flat=True)
         directions = []
         if space.dimension:
             axes = coordinates.basis
             directions = [*axes, *-axes, *coordinates.null[:1], space.any_direction()]
-        is_sharp = not (is_count and len(unrepresented_samples(problem)))
+        is_reliable = not (is_count and len(unrepresented_samples(problem)))
         for direction in map(space.admit, directions):
             if direction is None:
                 continue
             task.offer(direction, flat=True)
-            # An offer passes over a solver's failure, which this raises.
-            witness = task.incumbent.witness(direction) if problem.step else None
+            if not problem.step:
+                continue
+            # `offer` ignores a failure of the slack's solver. A proof must not, and `witness` raises it.
+            witness = task.incumbent.witness(direction)
             if witness is None or witness.slack is None:
                 continue
             if witness.slack.unbounded:
-                # These directions avoid a defending slack's rays, so only rounding can have met one.
-                is_sharp &= not problem.defends
+                # These directions avoid the rays of a defending slack, so only rounding can have met a ray.
+                is_reliable &= not problem.defends
             elif is_count:
-                is_sharp &= not samples_sensitive_to_slack_error(problem, witness.slack.point).any()
-        if is_sharp and not problem.is_outdated and has_sure_cone(problem):
+                is_reliable &= not samples_sensitive_to_slack_error(problem, witness.slack.point).any()
+        if is_reliable and not problem.is_outdated and has_sure_cone(problem):
             task.prove(task.count)

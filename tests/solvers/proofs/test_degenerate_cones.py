@@ -4,7 +4,7 @@ from oracles import least_count
 from tied_samples import samples
 
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.proofs import degenerate_cones as crowded
+from depthmodel.solvers.proofs import degenerate_cones
 
 
 @pytest.mark.parametrize("dimension", [3, 4, 5])
@@ -14,7 +14,7 @@ def test_the_enumeration_within_one_cone(dimension):
         generators = np.triu(np.ones((dimension, dimension)))
         walls = -np.rint(np.linalg.inv(generators).T).astype(int)
         norms = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)
-        count, direction = crowded.least_in_cone(
+        count, direction = degenerate_cones.least_in_cone(
             rows / norms,
             np.full(9, 1e-14),
             weight,

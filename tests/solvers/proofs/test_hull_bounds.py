@@ -10,7 +10,7 @@ from tied_samples import WEIGHTS, arranged, samples
 
 import depthmodel as dm
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.proofs import hull_bounds as covers
+from depthmodel.solvers.proofs import hull_bounds
 from depthmodel.solvers.proofs.arrangement import Rows, Target
 
 
@@ -19,7 +19,9 @@ from depthmodel.solvers.proofs.arrangement import Rows, Target
 def test_every_bound_of_the_hitting_sets(dimension, weights):
     for rows, weight in samples(dimension, weights, count=4, reach=(2, 30)):
         problem, truth = arranged(rows, weight), least_count(rows, weight)
-        bounds = list(covers.hitting_bounds(problem, Target(truth, count_rounding=1e-12), Budget(), math.inf))
+        bounds = list(
+            hull_bounds.hitting_bounds(problem, Target(truth, count_rounding=1e-12), Budget(), math.inf)
+        )
         assert max(bounds, default=problem.base) == pytest.approx(truth, abs=1e-12)
 
 
@@ -27,7 +29,7 @@ def test_hitting_sets_under_weights_that_the_solver_cannot_see():
     for seed, (rows, _) in enumerate(samples(3, count=12, reach=(30,))):
         rng = np.random.default_rng(seed)
         weight = np.where(rng.random(len(rows)) < 0.45, 10 ** rng.uniform(-9, -7, len(rows)), 1)
-        bounds = covers.hitting_bounds(arranged(rows, weight), Target(math.inf), Budget(), 1.0)
+        bounds = hull_bounds.hitting_bounds(arranged(rows, weight), Target(math.inf), Budget(), 1.0)
         assert max(bounds, default=0) <= least_count(rows, weight) * (1 + 1e-9)
 
 
@@ -37,7 +39,7 @@ def test_every_bound_of_the_packing(weights):
     for rows, weight in samples(2, weights, size=30, reach=(4, 30)):
         shifts = np.array([[1, 0], [-1, 1], [0, -1]])
         problem = Rows(rows.astype(float), np.zeros(30), weight, np.ones(30))
-        bound = max(covers.packing_bounds(problem, shifts.astype(float), 0.0, Budget()), default=0)
+        bound = max(hull_bounds.packing_bounds(problem, shifts.astype(float), 0.0, Budget()), default=0)
         reached.append(bound / count_with_vertices(rows, shifts.tolist(), "min", weight))
     assert 0.5 < max(reached) <= 1 + 1e-12
 

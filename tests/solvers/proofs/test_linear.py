@@ -16,7 +16,7 @@ from depthmodel.solvers.proofs.arrangement import Target
 
 @pytest.fixture(params=["by splitting", "by enumeration"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(linear, "finishing_work", lambda *_: math.inf if "split" in request.param else 0)
+    monkeypatch.setattr(linear, "enumeration_work", lambda *_: math.inf if "split" in request.param else 0)
 
 
 @pytest.mark.parametrize("weights", WEIGHTS)
@@ -32,7 +32,7 @@ def test_every_bound_of_the_cone_search(dimension, weights, either_way):
 @pytest.mark.slow
 def test_the_cone_search_closes_no_cone_too_soon(dimension, monkeypatch):
     """With a target just above the depth, only the few best cells are left to find."""
-    monkeypatch.setattr(linear, "finishing_work", lambda *_: math.inf)
+    monkeypatch.setattr(linear, "enumeration_work", lambda *_: math.inf)
     for rows, weight in samples(dimension, count=20, size=[0, 0, 0, 30, 18][dimension], reach=(1, 2, 99)):
         target = Target((truth := least_count(rows)) + 1)
         assert list(linear.least_count(arranged(rows, weight), target, Budget()))[-1] == truth
@@ -48,18 +48,20 @@ class FixedTarget(Target):
 @pytest.mark.slow
 def test_no_cone_has_a_bound_above_a_count_within_it(dimension, gap, monkeypatch, rng):
     """Flats, cuts and enumeration raise the bounds of cones that rarely hold the only best cell."""
-    raised, treat = [], linear.LinearSearch._treat_stalled
+    raised, treat = [], linear.LinearSearch._tighten_stalled_bounds
 
     def audited(search, cones):
         treat(search, cones)
-        plain = search.problem.base + search.bitsets.weigh(np.bitwise_and.reduce(cones.marks, axis=0))
+        plain = search.arrangement.base + search.bitsets.weigh(
+            np.bitwise_and.reduce(cones.evaluations, axis=0)
+        )
         for index in np.flatnonzero(cones.bounds > plain)[:20]:
             inside = rng.dirichlet(np.ones(search.size), 50) @ cones.generators[:, index]
-            counts = (inside @ search.problem.rows.T >= 0) @ search.problem.weights
-            raised.append(search.problem.base + counts.min() - cones.bounds[index])
+            counts = (inside @ search.arrangement.rows.T >= 0) @ search.arrangement.weights
+            raised.append(search.arrangement.base + counts.min() - cones.bounds[index])
 
-    monkeypatch.setattr(linear.LinearSearch, "_treat_stalled", audited)
-    monkeypatch.setattr(linear.LinearSearch, "_finish_all", lambda _: False)
+    monkeypatch.setattr(linear.LinearSearch, "_tighten_stalled_bounds", audited)
+    monkeypatch.setattr(linear.LinearSearch, "_finish_if_cheaper", lambda _: False)
     for rows, weight in samples(dimension, count=4, size=30, reach=(3,)):
         rows[:14, : dimension - 2] = 0
         target = FixedTarget(least_count(rows[14:]) + least_count(rows[:14]) + 6)
@@ -90,7 +92,7 @@ def test_a_crowded_vertex_of_many_rows(monkeypatch):
         np.abs(rest[:300]) * [-1, 1, 1, 1],
         np.abs(rest[300:]) * [1, -1, -1, -1],
     ]
-    monkeypatch.setattr(linear.LinearSearch, "_finish_all", lambda _: False)
+    monkeypatch.setattr(linear.LinearSearch, "_finish_if_cheaper", lambda _: False)
     problem = dm.catalog.halfspace(np.zeros(4), cloud)
     assert count_of(problem, method="exact") <= 100 + least_count(flat) and problem.status == "exact"
 

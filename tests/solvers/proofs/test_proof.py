@@ -75,7 +75,7 @@ def test_a_sliver_left_by_inexact_rays_proves_nothing(error, rng):
 
 
 def test_a_cone_without_room_proves_nothing(monkeypatch, rng):
-    monkeypatch.setattr(Arrangement, "has_room", lambda *_: False)
+    monkeypatch.setattr(Arrangement, "has_wide_feasible_cone", lambda *_: False)
     v = dm.Direction(3)
     problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 3)))), [v >= 0])
     assert count_of(problem) > 0 == problem.lower_bound and "too thin" in problem.result.notes[-1]
