@@ -1,168 +1,266 @@
-"""Estimate the rounding error that influences took on before they reached us."""
+"""Estimate the rounding error that influences took on before they reached this package.
+
+Influences that were computed in plain NumPy come without an error bound. Their error can be far larger than
+that of their storage, because subtraction cancels leading digits, and a tie would then be counted on the
+wrong side. The compiler calls three functions here, which look for the traces that such errors leave:
+
+- `with_estimated_error` gives a plain array a default error. It widens that for differences of decimals, and
+  sets rows to zero if they look like the rounding of a zero residual.
+- `may_have_rounded_ties` tells whether that estimate could matter, so that the solve is checked without it.
+- `with_visible_noise` finds rows that lie in a subspace up to noise, and widens their errors to cover it.
+
+All of these are heuristics of this package's own. See "Guesses about rounding" on the manual's page "Inputs,
+tolerances and limits". A *fill value* is a huge number, such as 1e20, that stands for a missing value.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.inputs.arrays import FEW_ROWS, column_sizes
+from depthmodel.inputs.arrays import INSPECTED_ROWS, column_sizes
 from depthmodel.inputs.data import STORED_RTOL, Data
 from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.tolerances import ROUNDING, TINY
+from depthmodel.utilities.tolerances import NEGLIGIBLE, ROUNDING, TINY
 
-CURVED_RTOL = 1e-10  # On a manifold the coordinates share one unit, and influences cancel across them.
-NOISE_RANGE = (1e-20, 1e-13)  # Where the noise of a vanishing residual lies, relative to the median row.
-GAP_END = 1e-9  # Such noise is believed only if no row lies between it and this.
-NOISE_FACTOR = 32  # Rows that leave a subspace by this many errors of a large row only do so by noise.
-LARGE_ROW = 0.9  # The quantile of the errors that stands for a large row.
-FLATNESS = 1e-3  # The subspace counts only if the entries of most rows cancel to this share.
-FINE_GRID = 1e-3  # Numbers on a coarser binary grid, relative to their size, were meant to lie on it.
-DECIMAL_GRID = 1e-4  # A coarser binary grid lies near short decimals by chance.
-MAX_EXAMINED_RANK = 400  # A larger matrix would cost more to examine than to search.
-TYPED_DIGITS = 8  # Numbers with no more digits than this were typed, or computed from typed ones.
+# The error of an influence on a curved manifold, relative to the largest entry of its row. The coordinates
+# there share one unit, and cancellation mixes them.
+_MANIFOLD_RTOL = 1e-10
+
+# A row that is only the rounding of a zero residual is larger than this, relative to the median row.
+_MIN_NOISE_ROW = 1e-20
+# A row that is only the rounding of a zero residual is smaller than this, relative to the median row.
+_MAX_NOISE_ROW = 1e-13
+# Rows are taken for such noise only if all other rows are at least this large, relative to the median row.
+_MIN_REAL_ROW = 1e-9
+# The entries of a row of noise also add up to less than this, in units of their columns' typical sizes.
+_MAX_NOISE_ROW_IN_COLUMN_UNITS = 1e-3
+
+# Rows that leave a subspace by no more than this many times the error of a large row leave it only by noise.
+NOISE_FACTOR = 32
+# This quantile of the rows' errors stands for the error of a large row.
+_LARGE_ROW_QUANTILE = 0.9
+# A direction can be noise only if, along it, the entries of most rows cancel to this share of their size.
+_CANCELLATION_RTOL = 1e-3
+# Subspaces are sought only if the rows or the columns are no more than this many. A larger matrix would cost
+# more to examine than to search.
+_MAX_EXAMINED_RANK = 400
+# A quick check of the rank looks at about this many rows for each column.
+_RANK_CHECK_ROWS_PER_COLUMN = 4
+
+# A *binary grid* is the set of the multiples of a power of two, its step. A step below this share of the
+# entries' size is a trace of rounding. Numbers on a coarser grid were meant to lie on it.
+_MAX_RELATIVE_ROUNDING_STEP = 1e-3
+# Differences of decimals are sought only on binary grids with a smaller step than this. A coarser grid lies
+# near short decimals by chance.
+_MAX_DECIMAL_ROUNDING_STEP = 1e-4
+# Numbers with no more significant digits than this were typed, or were computed from typed numbers.
+_MAX_TYPED_DIGITS = 8
+# The size of a column is kept within this range when its last digit is computed, which prevents underflow.
+_SIZE_RANGE = (1e-290, 1e290)
 
 
-def with_estimated_error(rows: Data, curved: bool) -> tuple[Data, Array]:
-    """Give a matrix of unknown history an error bound; also return the rows read as zero."""
+def with_estimated_error(rows: Data, is_curved: bool) -> tuple[Data, Array]:
+    """Give a matrix of influences of unknown history an error bound.
+
+    `is_curved` says whether the influences belong to a curved manifold. Return the rows with their new
+    errors, and the indices of the rows that were taken for noise and set to zero.
+    """
     value = rows.value
+    # Whole numbers have no relative error, and get none.
     rtol = max(rows.rtol, COMPUTED_RTOL) if rows.rtol else 0.0
-    atol = CURVED_RTOL * np.abs(value).max(axis=1, keepdims=True) if curved else _decimal_cancellation(value)
-    atol = np.maximum(atol, rows.atol) if np.count_nonzero(rows.atol) else atol
+    if is_curved:
+        atol = _MANIFOLD_RTOL * np.abs(value).max(axis=1, keepdims=True)
+    else:
+        atol = _decimal_cancellation_error(value)
+    if np.count_nonzero(rows.atol):
+        atol = np.maximum(atol, rows.atol)
+
     units = column_sizes(value)
-    # Beside a column that is mostly a fill value such as 1e20, every ordinary row would look like noise.
-    is_filled = units > 1 / COMPUTED_RTOL
-    if np.count_nonzero(is_filled):
-        is_filled &= units >= (1 - GAP_END) * np.abs(value).max(axis=0)
-    units[is_filled | (units == 0)] = 1
-    noise = _noise_rows(np.abs(value) @ (1 / units))
-    if len(noise):
+    # Measured against a column that is mostly a fill value, every ordinary row would look like noise.
+    is_mostly_fill = units > 1 / COMPUTED_RTOL
+    if np.count_nonzero(is_mostly_fill):
+        is_mostly_fill &= units >= (1 - NEGLIGIBLE) * np.abs(value).max(axis=0)
+    units[is_mostly_fill | (units == 0)] = 1
+    noise_rows = _rows_of_noise(np.abs(value) @ (1 / units))
+    if len(noise_rows):
         value = value.copy()
-        value[noise] = 0
-    return Data(value, rtol, atol, rows.labels, rows.name), noise
+        value[noise_rows] = 0
+    return Data(value, rtol, atol, rows.labels, rows.name), noise_rows
 
 
-def may_have_rounded_ties(rows: Data) -> bool:
-    """Tell whether rows may be tied within their estimated error, and not within that of their storage.
+def _rows_of_noise(sizes: Array) -> Array:
+    """Return the indices of the rows that look like rounded zeros, given each row's size in column units.
 
-    Such ties come from two rows on one line, or from short decimals that arithmetic has moved.
+    They must all lie in the range of rounding errors, with a wide gap between them and all other rows.
     """
-    if not rows.rtol:
-        return False
-    head = rows.value[:FEW_ROWS]
-    sizes = np.abs(head).max(axis=0)
-    sizes[sizes == 0] = 1
-    last_digit = 10.0 ** (np.floor(np.log10(np.minimum(np.maximum(sizes, 1e-290), 1e290))) + 1 - TYPED_DIGITS)
-    distances = np.abs(head - np.rint(head / last_digit) * last_digit)
-    atol = np.asarray(rows.atol)[:FEW_ROWS] if np.ndim(rows.atol) == 2 else rows.atol
-    are_near = distances <= rows.rtol * sizes + 2 * atol
-    are_moved = distances > STORED_RTOL * np.abs(head)
-    if (are_near.all(axis=0) & are_moved.any(axis=0)).any():
-        return True
-    return rows.shape[1] > 1 and _has_nearly_parallel_rows(rows.value / sizes, 4 * rows.rtol)
-
-
-def _has_nearly_parallel_rows(rows: Array, tolerance: float) -> bool:
-    """Sort the rows' lines by their height along one direction, which puts near ones side by side."""
-    heights = rows @ np.cos(np.arange(1, rows.shape[1] + 1)) / np.maximum(row_norms(rows), TINY)
-    ordered = np.sort(np.abs(heights))
-    close = np.flatnonzero(ordered[1:] - ordered[:-1] <= tolerance * rows.shape[1])
-    if not len(close):
-        return False
-    order = np.abs(heights).argsort()
-    first, second = order[close], order[close + 1]
-    signs = np.sign(heights[first] * heights[second])[:, None]
-    distances = np.abs(unit_rows(rows[first]) - signs * unit_rows(rows[second])).max(axis=1)
-    return bool(((distances > STORED_RTOL) & (distances <= tolerance)).any())
-
-
-def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[int]]:
-    """Widen the error of rows that lie in a subspace up to noise.
-
-    Softmax gradients sum to zero. A small one misses that by the rounding of the probabilities, which
-    is far more than the rounding of its own entries. How far it misses shows its true error.
-    Also return the number of dimensions that are only noise, and the rows that are largely noise.
-    """
-    count, size = rows.shape
-    if not 1 < min(count, size) <= MAX_EXAMINED_RANK or not (rows.rtol or np.count_nonzero(rows.atol)):
-        return rows, 0, []
-    if _is_clearly_of_full_rank(rows.value[:: max(count // (4 * size), 1)]):
-        return rows, 0, []
-    units = column_sizes(rows.value)
-    if not units.any():
-        return rows, 0, []
-    units[units == 0] = 1
-    scaled = rows.value / units
-    norms, errors = row_norms(scaled), row_norms(rows.error / units)
-    if not is_tracked and (steps := _binary_step(rows.value) / units)[scaled.any(axis=0)].max() < FINE_GRID:
-        # Differences lie on the binary grid of their larger operands, and are no more precise than that.
-        errors = np.maximum(errors, np.linalg.norm(steps[scaled.any(axis=0)]))
-    # A column of exact zeros, or one that its error swamps, has no unit of its own.
-    errors = np.minimum(errors, FLATNESS * norms / NOISE_FACTOR)
-    noise = NOISE_FACTOR * np.maximum(errors, np.quantile(errors, LARGE_ROW))
-    if not 0 < noise.min() <= noise.max() < np.inf:
-        return rows, 0, []
-    _, values, axes = np.linalg.svd(scaled / noise[:, None], full_matrices=False)
-    axes = axes[values < np.sqrt(count)]
-    along = scaled @ axes.T
-    # Noise is what a cancellation leaves. Entries that are merely small beside other columns are real.
-    relative = np.abs(along) / (np.abs(scaled) @ np.abs(axes).T + TINY)
-    is_noise = (np.abs(along) <= noise[:, None]).all(axis=0)
-    is_noise &= np.median(relative[norms > 0], axis=0) <= FLATNESS
-    off = row_norms(along[:, is_noise])
-    # A row whose entries do not cancel plainly points elsewhere, as an ordinary row does among fill values.
-    points_elsewhere = (relative[:, is_noise] > FLATNESS).any(axis=1)
-    if is_tracked:  # Its error is known well enough to trust it.
-        off = np.where(points_elsewhere, 0, off)
-    if not (off > errors / 4).any():  # The errors cover it already, with room to spare.
-        return rows, 0, []
-    shares = np.linalg.norm(axes[is_noise], axis=0) * units
-    unsure = np.flatnonzero(points_elsewhere & (off > 0)).tolist()
-    return replace(rows, atol=rows.atol + 2 * np.outer(off, shares)), int(is_noise.sum()), unsure
-
-
-def _is_clearly_of_full_rank(rows: Array) -> bool:
-    """Look at a few rows, cheaply. No noise that could matter leaves them this well conditioned."""
-    rows = rows / (np.abs(rows).max(axis=0) + TINY)
-    variances = np.linalg.eigvalsh(rows.T @ rows if len(rows) >= rows.shape[1] else rows @ rows.T)
-    return bool(variances[0] > FLATNESS**2 * variances[-1])
-
-
-def _noise_rows(sizes: Array) -> Array:
-    if np.count_nonzero(sizes > NOISE_RANGE[1] * sizes.max()) == np.count_nonzero(sizes):
+    if np.count_nonzero(sizes > _MAX_NOISE_ROW * sizes.max()) == np.count_nonzero(sizes):
         return np.empty(0, dtype=int)
     relative = sizes / np.median(sizes[sizes > 0])
-    small = (sizes > 0) & (relative < GAP_END) & (sizes < FLATNESS)  # It is small in every column, too.
-    isolated = ((relative[small] > NOISE_RANGE[0]) & (relative[small] < NOISE_RANGE[1])).all()
-    return np.flatnonzero(small & isolated)
+    is_small = (sizes > 0) & (relative < _MIN_REAL_ROW) & (sizes < _MAX_NOISE_ROW_IN_COLUMN_UNITS)
+    are_all_noise = ((relative[is_small] > _MIN_NOISE_ROW) & (relative[is_small] < _MAX_NOISE_ROW)).all()
+    return np.flatnonzero(is_small & are_all_noise)
 
 
-def _decimal_cancellation(value: Array) -> Array:
-    """Bound, by column, the error that subtracting decimals of a larger size has left.
+def _decimal_cancellation_error(value: Array) -> Array:
+    """Return for each column the error that a subtraction of larger decimals seems to have left, or 0.
 
-    Such differences lie on the coarse binary grid of their operands, within a step or two of
-    short decimals. Other data has one of these marks at most.
+    A difference such as ``1000.3 - 1000.1`` has two marks. It lies on the coarse binary grid of its operands,
+    and it is within a step or two of a short decimal. Other data has at most one of these marks.
     """
     error = np.zeros(value.shape[1])
-    head = value[:FEW_ROWS]
+    first_rows = value[:INSPECTED_ROWS]
     # This is the finest binary grid that is coarser than the rounding of a column's own entries.
-    finest = np.ldexp(1.0, np.frexp(ROUNDING * np.abs(head).max(axis=0))[1])
-    is_coarse = ~np.fmod(head, finest).any(axis=0)
-    if not np.count_nonzero(is_coarse):
+    finest_step = np.ldexp(1.0, np.frexp(ROUNDING * np.abs(first_rows).max(axis=0))[1])
+    is_on_coarse_grid = ~np.fmod(first_rows, finest_step).any(axis=0)
+    if not np.count_nonzero(is_on_coarse_grid):
         return error
-    for column in np.flatnonzero(is_coarse & (_binary_step(head) < DECIMAL_GRID)):
+    for column in np.flatnonzero(is_on_coarse_grid & (_binary_step(first_rows) < _MAX_DECIMAL_ROUNDING_STEP)):
         entries = value[:, column]
-        grid = float(_binary_step(entries))
-        for digits in range(1, int(-np.log10(grid)) - 2):
+        step = float(_binary_step(entries))
+        # The last decimal place is at least 1000 steps, so that entries are not near such decimals by chance.
+        for digits in range(1, int(-np.log10(step)) - 2):
             distance = np.abs(entries - np.round(entries, digits)).max()
-            if distance <= 2 * grid:
+            if distance <= 2 * step:
                 error[column] = distance
                 break
     return error
 
 
 def _binary_step(value: Array) -> Array:
-    """Return the largest power of two that divides every entry of each column."""
+    """Return for each column the largest power of two that divides all its entries, or infinity for zeros."""
     mantissa, exponent = np.frexp(value)
     bits = (mantissa * 2.0**53).astype(np.int64)
-    return np.where(value == 0, np.inf, np.ldexp((bits & -bits).astype(float), exponent - 53)).min(axis=0)
+    lowest_bit = bits & -bits
+    steps = np.ldexp(lowest_bit.astype(float), exponent - 53)
+    return np.where(value == 0, np.inf, steps).min(axis=0)
+
+
+def may_have_rounded_ties(rows: Data) -> bool:
+    """Tell whether rows may be tied within their estimated error, but not within the error of their storage.
+
+    Such ties come from short decimals that arithmetic has moved, or from two rows on one line.
+    """
+    if not rows.rtol:
+        return False
+    first_rows = rows.value[:INSPECTED_ROWS]
+    sizes = np.abs(first_rows).max(axis=0)
+    sizes[sizes == 0] = 1
+    last_digit = 10.0 ** (np.floor(np.log10(np.clip(sizes, *_SIZE_RANGE))) + 1 - _MAX_TYPED_DIGITS)
+    distances = np.abs(first_rows - np.rint(first_rows / last_digit) * last_digit)
+    atol = rows.atol
+    if np.ndim(atol) == 2:
+        atol = np.asarray(atol)[:INSPECTED_ROWS]
+    is_near_decimal = distances <= rows.rtol * sizes + 2 * atol
+    has_moved = distances > STORED_RTOL * np.abs(first_rows)
+    if (is_near_decimal.all(axis=0) & has_moved.any(axis=0)).any():
+        return True
+    return rows.shape[1] > 1 and _has_nearly_parallel_rows(rows.value / sizes, 4 * rows.rtol)
+
+
+def _has_nearly_parallel_rows(rows: Array, tolerance: float) -> bool:
+    """Tell whether two rows lie on one line up to `tolerance`, but not up to the error of their storage."""
+    # Sorting the unit rows by their product with an arbitrary fixed vector makes parallel rows neighbours.
+    keys = rows @ np.cos(np.arange(1, rows.shape[1] + 1)) / np.maximum(row_norms(rows), TINY)
+    sorted_keys = np.sort(np.abs(keys))
+    close = np.flatnonzero(sorted_keys[1:] - sorted_keys[:-1] <= tolerance * rows.shape[1])
+    if not len(close):
+        return False
+    order = np.abs(keys).argsort()
+    first = order[close]
+    second = order[close + 1]
+    signs = np.sign(keys[first] * keys[second])[:, None]
+    distances = np.abs(unit_rows(rows[first]) - signs * unit_rows(rows[second])).max(axis=1)
+    return bool(((distances > STORED_RTOL) & (distances <= tolerance)).any())
+
+
+def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[int]]:
+    """Widen the errors of rows that lie in a subspace up to noise.
+
+    For example, the entries of a softmax gradient sum to zero. A small gradient misses that by the rounding
+    of the probabilities, which is far more than the rounding of its own entries. Left alone, that noise would
+    pass for one more dimension. A row's distance from the subspace shows its true error.
+
+    Parameters
+    ----------
+    rows : Data of shape (n, size)
+    is_tracked : bool
+        Whether the rows were computed as `Data`, so that their errors are known and not estimated.
+
+    Returns
+    -------
+    rows : Data
+        The same values, with wider errors if a subspace was found.
+    n_noise_axes : int
+        The number of dimensions that hold only noise.
+    unreliable_rows : list of int
+        The rows of which so large a share is noise that their direction is unknown.
+    """
+    unchanged: tuple[Data, int, list[int]] = rows, 0, []
+    n_rows, size = rows.shape
+    has_error = rows.rtol or np.count_nonzero(rows.atol)
+    if not 1 < min(n_rows, size) <= _MAX_EXAMINED_RANK or not has_error:
+        return unchanged
+    stride = max(n_rows // (_RANK_CHECK_ROWS_PER_COLUMN * size), 1)
+    if _is_clearly_of_full_rank(rows.value[::stride]):
+        return unchanged
+    units = column_sizes(rows.value)
+    if not units.any():
+        return unchanged
+    units[units == 0] = 1
+    scaled = rows.value / units
+    norms = row_norms(scaled)
+    errors = _row_errors(rows, units, scaled, is_tracked)
+    # A column of exact zeros, or a column that is smaller than its error, has no meaningful unit, and can
+    # make these errors absurdly large. So they are capped.
+    errors = np.minimum(errors, _CANCELLATION_RTOL * norms / NOISE_FACTOR)
+    max_noise = NOISE_FACTOR * np.maximum(errors, np.quantile(errors, _LARGE_ROW_QUANTILE))
+    if not 0 < max_noise.min() <= max_noise.max() < np.inf:
+        return unchanged
+
+    # In units of `max_noise`, an axis that holds only noise has a singular value below sqrt(n).
+    _, singular_values, axes = np.linalg.svd(scaled / max_noise[:, None], full_matrices=False)
+    axes = axes[singular_values < np.sqrt(n_rows)]
+    components = scaled @ axes.T
+    # Noise is what a cancellation leaves. Entries that are merely small beside other columns are real.
+    uncancelled_share = np.abs(components) / (np.abs(scaled) @ np.abs(axes).T + TINY)
+    is_noise_axis = (np.abs(components) <= max_noise[:, None]).all(axis=0)
+    is_noise_axis &= np.median(uncancelled_share[norms > 0], axis=0) <= _CANCELLATION_RTOL
+
+    distances = row_norms(components[:, is_noise_axis])
+    # A row whose entries do not cancel points out of the subspace, as an ordinary row does among fill values.
+    leaves_subspace = (uncancelled_share[:, is_noise_axis] > _CANCELLATION_RTOL).any(axis=1)
+    if is_tracked:
+        # The error of such a row is known, so its direction is trusted.
+        distances = np.where(leaves_subspace, 0, distances)
+    if not (distances > errors / 4).any():
+        # The present errors already cover the distances several times over.
+        return unchanged
+    error_per_distance = np.linalg.norm(axes[is_noise_axis], axis=0) * units
+    widened = replace(rows, atol=rows.atol + 2 * np.outer(distances, error_per_distance))
+    unreliable_rows = np.flatnonzero(leaves_subspace & (distances > 0)).tolist()
+    return widened, int(is_noise_axis.sum()), unreliable_rows
+
+
+def _row_errors(rows: Data, units: Array, scaled: Array, is_tracked: bool) -> Array:
+    """Return the norm of each row's error in the columns' `units`, in which the rows are `scaled`."""
+    errors = row_norms(rows.error / units)
+    if is_tracked:
+        return errors
+    # A difference lies on the binary grid of its larger operand, and is no more precise than that.
+    steps = (_binary_step(rows.value) / units)[scaled.any(axis=0)]
+    if steps.max() < _MAX_RELATIVE_ROUNDING_STEP:
+        return np.maximum(errors, np.linalg.norm(steps))
+    return errors
+
+
+def _is_clearly_of_full_rank(rows: Array) -> bool:
+    """Tell whether some rows are so well conditioned that no direction can hold only noise."""
+    rows = rows / (np.abs(rows).max(axis=0) + TINY)
+    if len(rows) >= rows.shape[1]:
+        gram = rows.T @ rows
+    else:
+        gram = rows @ rows.T
+    eigenvalues = np.linalg.eigvalsh(gram)
+    return bool(eigenvalues[0] > _CANCELLATION_RTOL**2 * eigenvalues[-1])

@@ -1,4 +1,9 @@
-"""Warnings about an input, given once however often a call reads it."""
+"""Issue a `DepthWarning` once for each call by the user, and at the user's own line.
+
+An analysis may read the same input, or meet the same trouble, for each of thousands of candidates. It
+therefore runs inside `holding`, which collects the distinct messages that are passed to `warn`. Afterwards it
+issues them, or drops them if they concern only a trial. Outside `holding`, `warn` warns at once.
+"""
 
 import inspect
 import warnings
@@ -8,33 +13,35 @@ from contextvars import ContextVar
 
 from depthmodel.errors import DepthWarning
 
-_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
+# The list of the innermost `holding` block, or None outside any. Each thread has its own.
+_HELD_MESSAGES: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, or add to the messages that are being held."""
-    held = _HELD.get()
-    if held is not None:
-        if message not in held:
-            held.append(message)
-        return
-    warn_now(message)
+    """Warn at the user's own line, or inside `holding` add the message to those that are being collected."""
+    held = _HELD_MESSAGES.get()
+    if held is None:
+        warn_now(message)
+    elif message not in held:
+        held.append(message)
 
 
 def warn_now(message: str) -> None:
-    """Warn at the user's own line, without waiting for the call to end."""
-    frame, level = inspect.currentframe(), 1
+    """Warn at once, even inside `holding`. The warning points to the first line outside this package."""
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("depthmodel."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, DepthWarning, stacklevel=level)
 
 
 @contextmanager
 def holding() -> Iterator[list[str]]:
-    """Collect the distinct messages, for the caller to pass to `warn` afterwards."""
+    """Collect the distinct messages of a block in a list. The caller may pass them to `warn` afterwards."""
     held: list[str] = []
-    token = _HELD.set(held)
+    token = _HELD_MESSAGES.set(held)
     try:
         yield held
     finally:
-        _HELD.reset(token)
+        _HELD_MESSAGES.reset(token)

@@ -1,4 +1,8 @@
-"""Checks of scalar options, and the optional dependencies."""
+"""Checks of the scalar options that a user passes, and the import of optional dependencies.
+
+Each check returns the value in its plain Python type, or raises an `InputError` that gives the option's
+`name` and says what to pass instead. All public functions use these checks, so their messages read alike.
+"""
 
 import importlib
 import math
@@ -18,12 +22,17 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
 
 
 def resolve(value: Any, name: str, base: type, named: Mapping[str, Callable], custom: Callable) -> Any:
-    """Return an instance of `base`, given one, its class, its name, or a function for `custom` to wrap."""
+    """Turn an option such as ``loss=`` into an instance of the class `base`.
+
+    The `value` may be an instance, a subclass, a key of `named`, or a function, which `custom` then wraps.
+    """
     if isinstance(value, type) and issubclass(value, base):
         return value()
     if isinstance(value, base):
         return value
-    return custom(value) if callable(value) else named[one_of(value, name, named)]()
+    if callable(value):
+        return custom(value)
+    return named[one_of(value, name, named)]()
 
 
 def number(

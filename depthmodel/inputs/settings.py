@@ -1,4 +1,8 @@
-"""The options of a solve."""
+"""The options of a solve, checked once and then passed to every part of the solver as `Settings`.
+
+`Problem.solve` documents what each option means. The analyses that solve many problems accept two more values
+of ``method=``, which `without_batching` takes out before the rest of the options become `Settings`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,22 +15,30 @@ from pymanopt.optimizers.optimizer import Optimizer
 from depthmodel.errors import InputError
 from depthmodel.inputs.options import number, one_of, whole_number
 
+# CVXPY's list of installed solvers, which is made only once.
 installed_solvers = cache(cp.installed_solvers)
-# The methods for one problem, and those for many at once.
-ALONE, TOGETHER = ("auto", "alternating", "exact"), ("joint", "batched")
+# The values of ``method=`` for a single problem.
+_SINGLE_METHODS = ("auto", "alternating", "exact")
+# The values of ``method=`` that solve many problems at once.
+_BATCH_METHODS = ("joint", "batched")
 
 
 def without_batching(options: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
-    """Take a method for many problems at once out of a solve's options, and return both."""
+    """Split a solve's options into the method for many problems, or None, and the options for each problem.
+
+    If the method is ``"joint"`` or ``"batched"``, each single problem gets ``method="auto"``.
+    """
     method = options.get("method")
-    if isinstance(method, str) and one_of(method, "method", ALONE + TOGETHER) in TOGETHER:
-        return method, options | {"method": "auto"}
+    if isinstance(method, str):
+        one_of(method, "method", _SINGLE_METHODS + _BATCH_METHODS)
+        if method in _BATCH_METHODS:
+            return method, options | {"method": "auto"}
     return None, options
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `Problem.solve`."""
+    """The arguments of `Problem.solve`, which documents them. A wrong value raises `InputError`."""
 
     method: Any = "auto"
     effort: str = "normal"
@@ -41,17 +53,18 @@ class Settings:
 
     @property
     def wants_bound(self) -> bool:
-        """Whether a bound that falls short of a proof is worth working for."""
+        """Whether the user has a use for a lower bound even if it does not meet the witness."""
         return self.bound or (self.method == "exact" and self.time_limit not in (None, math.inf))
 
     def __post_init__(self) -> None:
+        """Check the options."""
         if isinstance(self.method, str):
-            if self.method in TOGETHER:
+            if self.method in _BATCH_METHODS:
                 raise InputError(
                     f"method={self.method!r} is for many problems at once, in dm.evaluate, dm.depth_test and "
                     'dm.confidence_region. Use "auto", "alternating" or "exact" here.'
                 )
-            one_of(self.method, "method", ALONE)
+            one_of(self.method, "method", _SINGLE_METHODS)
         one_of(self.effort, "effort", ("fast", "normal", "thorough"))
         whole_number(self.seed, "seed")
         if self.solver is not None and str(self.solver).upper() not in installed_solvers():

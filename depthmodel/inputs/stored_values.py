@@ -1,7 +1,9 @@
-"""Keep an array as it was stored beside the array as we read it, so that a guess can be checked.
+"""Keep an array as it was stored beside the array as it was read, so that a guess can be checked.
 
-`depthmodel.data` merges entries that seem to differ only by rounding. The result then holds the stored
-array too, and every operation on it is repeated on that.
+`depthmodel.data` merges entries that seem to differ only by rounding, which is a guess. The `Data` that it
+returns then also holds the *stored* array, which has the user's numbers unchanged. Every operation on that
+`Data` is repeated on the stored array. A solve can therefore be run again on the stored influences, and warn
+if the guess changed its count.
 """
 
 import contextlib
@@ -11,7 +13,7 @@ from typing import Any, TypeVar
 
 from depthmodel.errors import InputError
 
-Tracked = TypeVar("Tracked")
+Value = TypeVar("Value")
 Operation = TypeVar("Operation", bound=Callable[..., Any])
 
 
@@ -20,14 +22,17 @@ def is_guessed(array: object) -> bool:
     return getattr(array, "_stored", None) is not None
 
 
-def as_stored(array: Tracked) -> Tracked:
-    """Return an array without any guess about rounding. Anything else is returned as it is."""
+def as_stored(array: Value) -> Value:
+    """Return the stored array of `Data` that rests on a guess. Anything else is returned as it is."""
     stored = getattr(array, "_stored", None)
-    return array if stored is None else stored
+    if stored is None:
+        return array
+    return stored
 
 
-def guessed_from(stored: Tracked, guessed: Tracked) -> Tracked:
-    """Record the stored array in a new one that rests on a guess, and return the new one."""
+def record_guess(stored: Value, guessed: Value) -> Value:
+    """Attach the `stored` array to a newly made array that rests on a guess, and return the latter."""
+    # `Data` is frozen, so an ordinary assignment would fail.
     object.__setattr__(guessed, "_stored", as_stored(stored))
     return guessed
 
@@ -36,12 +41,12 @@ def repeated_as_stored(operation: Operation) -> Operation:
     """Decorate an operation on `Data`, so that its result has a stored array if an argument has one."""
 
     @functools.wraps(operation)
-    def both(*arguments: Any, **options: Any) -> Any:
+    def apply_to_both(*arguments: Any, **options: Any) -> Any:
         result = operation(*arguments, **options)
         if any(map(is_guessed, arguments)) and hasattr(result, "_stored") and not is_guessed(result):
             # The stored numbers can lie outside a function's domain, and then leave nothing to compare.
             with contextlib.suppress(InputError):
-                guessed_from(operation(*map(as_stored, arguments), **options), result)
+                record_guess(operation(*map(as_stored, arguments), **options), result)
         return result
 
-    return both  # type: ignore[return-value]
+    return apply_to_both  # type: ignore[return-value]
