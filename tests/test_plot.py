@@ -31,7 +31,7 @@ def test_the_sphere_is_drawn_with_equal_areas(ax, polar):
     assert np.asarray(radii) == pytest.approx(np.linalg.norm(polar - [0, 0, -1], axis=1))
 
 
-def test_the_witness_and_the_bounds(ax):
+def test_the_counted_samples_and_both_bounds_are_drawn(ax):
     problem = catalog.halfspace(STARS.mean(axis=0), STARS)
     with pytest.raises(dm.InputError, match="solve"):
         plot.witness(problem, ax=ax)
@@ -42,13 +42,13 @@ def test_the_witness_and_the_bounds(ax):
     assert [line.get_ydata()[-1] for line in plot.convergence(problem).lines] == [9 / 47, 9 / 47]
 
 
-def test_depth_against_depth(ax):
+def test_a_dd_plot_draws_each_group_under_its_name(ax):
     assert plot.depth_depth([0.1, 0.2, 0.3], [0.3, 0.2, 0.1], groups=[TEXT, "b", TEXT], ax=ax) is ax
     assert ax.collections[0].get_offsets().tolist() == [[0.1, 0.3], [0.3, 0.1]]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [TEXT, "b"]
 
 
-def test_the_radar_chart(ax):
+def test_a_radar_chart_matches_its_outlines_by_name(ax):
     depths = {TEXT: 0.1, "b": 0.2, "c": 0.3}
     with pytest.raises(dm.InputError, match="polar"):
         plot.radar(depths, ax=ax)
@@ -57,7 +57,7 @@ def test_the_radar_chart(ax):
     assert wheel.get_xticklabels()[0].get_text() == TEXT
 
 
-def test_the_bagplot_of_the_stars(ax):
+def test_the_bagplot_of_the_stars_marks_the_giants(ax):
     frame = pd.DataFrame(STARS, index=[f"{TEXT}{row}" for row in range(47)], columns=[TEXT, "light"])
     assert plot.bagplot(frame, fence=True, annotate=True, ax=ax) is ax and ax.get_xlabel() == TEXT
     loop, bag, fence = (patch.get_path() for patch in ax.patches)
@@ -71,7 +71,7 @@ def test_the_bagplot_of_the_stars(ax):
     assert len(loop.vertices) > 3
 
 
-def test_a_flat_bag_and_other_shapes(ax):
+def test_a_bagplot_draws_a_flat_bag_and_wrong_shapes_are_refused(ax):
     line = [[x, 2 * x] for x in range(19)]
     plot.bagplot(line, ax=ax)
     assert ax.get_legend_handles_labels()[1] == ["loop", "bag", "0 outliers", "median"]

@@ -255,8 +255,9 @@ class Data(NumPyFunctions):
         other, labels = self._align(other)
         # The operand with more entries is called large. Since |large| <= |result| + |small|, its relative
         # error can stay relative, and the absolute error needs no array of its shape.
-        large, small = self, other
-        if self.value.size < other.value.size:
+        large = self
+        small = other
+        if large.value.size < small.value.size:
             large, small = small, large
         atol = (large.rtol + small.rtol) * np.abs(small.value) + large.atol + small.atol
         value = np.asarray(operation(self.value, other.value, order="C"))

@@ -1,24 +1,34 @@
-"""What all pictures share: axes, colours, and users' text, which stays text."""
+"""What all pictures share: their axes, their colours, and the handling of a user's labels.
+
+Names from a user's data are always drawn as plain text. Matplotlib would otherwise read a name with two
+dollar signs as a formula, or pass it to LaTeX.
+"""
 
 from typing import Any
 
 import numpy as np
 
+from depthmodel.inputs.data import Data
 from depthmodel.inputs.labels import order_of, shared_names
 from depthmodel.inputs.options import optional_module
 
-VERMILION, BLUE = "#d55e00", "#0072b2"  # They differ for the colour-blind too.
+# The warm colour of the pictures. Colour-blind readers can tell it from `BLUE`.
+VERMILION = "#d55e00"
+# The cool colour of the pictures.
+BLUE = "#0072b2"
 
 
-def axes_of(ax: Any, **kind: Any) -> Any:
-    """Return the user's axes, or those of a new figure."""
+def axes_of(ax: Any, **subplot_options: Any) -> Any:
+    """Return the user's axes. If `ax` is None, return the axes of a new figure."""
     if ax is not None:
         return ax
-    return optional_module("matplotlib.pyplot", "plot").subplots(layout="constrained", subplot_kw=kind)[1]
+    pyplot = optional_module("matplotlib.pyplot", "plot")
+    _, new_axes = pyplot.subplots(layout="constrained", subplot_kw=subplot_options)
+    return new_axes
 
 
-def labelled(ax: Any, x: Any, y: Any) -> Any:
-    """Name the two axes."""
+def label_axes(ax: Any, x: Any, y: Any) -> Any:
+    """Label the x-axis and the y-axis, and return `ax`."""
     ax.set_xlabel(str(x), parse_math=False, usetex=False)
     ax.set_ylabel(str(y), parse_math=False, usetex=False)
     return ax
@@ -26,12 +36,26 @@ def labelled(ax: Any, x: Any, y: Any) -> Any:
 
 def add_legend(ax: Any, handles: list[Any], names: list[Any], **placement: Any) -> None:
     """Add a legend with the user's names."""
-    # Set afterwards, because a legend leaves out labels that begin with an underscore.
-    for text, name in zip(ax.legend(handles, ["name"] * len(names), **placement).get_texts(), names):
+    # The names are set afterwards, because a legend leaves out labels that begin with an underscore.
+    legend = ax.legend(handles, ["name"] * len(names), **placement)
+    for text, name in zip(legend.get_texts(), names):
         text.set(text=str(name), parse_math=False, usetex=False)
 
 
+def column_names(table: Data) -> Any:
+    """Return the names of the two columns of a table, which are empty if it has none."""
+    if table.labels[1] is None:
+        return "", ""
+    return table.labels[1]
+
+
 def row_order(ours: Any, theirs: Any, owners: str, count: int) -> Any:
-    """Match rows by name, or by position if the two have no name in common."""
-    order = order_of(ours, theirs, owners) if shared_names(ours, theirs) else None
-    return np.arange(count) if order is None else order
+    """Return the indices that put `count` rows with the labels `ours` in the order of the labels `theirs`.
+
+    If the two have no label in common, the rows are matched by position. An error names them as `owners`.
+    """
+    if shared_names(ours, theirs):
+        order = order_of(ours, theirs, owners)
+        if order is not None:
+            return order
+    return np.arange(count)

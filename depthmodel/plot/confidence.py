@@ -1,4 +1,8 @@
-"""The candidates that a test keeps."""
+"""The picture of a confidence region: the candidates that a depth test does not reject, and those it does.
+
+`depthmodel.confidence_region` tests a finite list of candidates, so the picture is a scatter plot of them. It
+shows one or two of their entries. With more entries than that, it shows the region's projection.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +14,18 @@ from depthmodel.analysis.candidates import flattened, listed, unlabelled
 from depthmodel.analysis.inference.confidence_region import ConfidenceRegion
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import data
 from depthmodel.inputs.options import one_of
-from depthmodel.plot.canvas import BLUE, VERMILION, add_legend, axes_of, labelled
+from depthmodel.plot.canvas import BLUE, VERMILION, add_legend, axes_of, label_axes
 from depthmodel.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MARKER_AREA, _LARGEST_MARKER = 15_000, 60  # In square points: of all candidates together, and of one.
+# The area of all markers together, in square points. The markers shrink as their number grows.
+_TOTAL_MARKER_AREA = 15_000
+# The largest area of one marker, in square points.
+_MAX_MARKER_AREA = 60
 
 
 def confidence_region(
@@ -31,15 +38,15 @@ def confidence_region(
     """Draw the candidates of a confidence region: their p-values over one entry, or a map of two.
 
     Where several candidates share the entries that are drawn, the largest p-value is shown. The picture
-    is then the region's shadow on those entries.
+    is then the region's projection onto those entries.
 
     Parameters
     ----------
     region : ConfidenceRegion
     entries : tuple of int, optional
-        The positions of one or two of a candidate's numbers. It is needed if there are more than two.
+        The positions of one or two of a candidate's numbers. They are needed if it has more than two.
     labels : pair of str, optional
-        By default the names of a frame's columns.
+        The labels of the two axes. By default they are the names of a frame's columns.
     ax : matplotlib axes, optional
 
     Returns
@@ -57,38 +64,58 @@ def confidence_region(
     """
     if not isinstance(region, ConfidenceRegion):
         raise InputError(f"region is {region!r:.60}. Pass what dm.confidence_region returned.")
-    numbers, names = _numbers(region.candidates)
-    size = numbers.shape[1]
-    entries = tuple(range(size)) if entries is None else tuple(np.atleast_1d(entries).tolist())
-    if len(entries) not in (1, 2):
-        raise InputError(f"A candidate has {size} numbers. Choose one or two to draw, as in entries=(0, 1).")
-    chosen = [one_of(entry, "entries", range(size)) for entry in entries]
-    points, place = np.unique(numbers[:, chosen], axis=0, return_inverse=True)
-    p_values, inside = np.zeros(len(points)), np.zeros(len(points), dtype=bool)
-    np.maximum.at(p_values, place.ravel(), unlabelled(region.p_values))
-    np.logical_or.at(inside, place.ravel(), unlabelled(region.inside))
-    ax, names = axes_of(ax), [names[entry] for entry in chosen]
-    colour: dict[str, Any] = {"c": p_values[inside], "cmap": "viridis", "vmin": 0, "vmax": 1}
+    numbers, all_names = _candidates_as_rows(region.candidates)
+    chosen = _entries_to_draw(entries, numbers.shape[1])
+    names = [all_names[entry] for entry in chosen]
+    points, point_of_candidate = np.unique(numbers[:, chosen], axis=0, return_inverse=True)
+    p_values = np.zeros(len(points))
+    np.maximum.at(p_values, point_of_candidate.ravel(), unlabelled(region.p_values))
+    is_inside = np.zeros(len(points), dtype=bool)
+    np.logical_or.at(is_inside, point_of_candidate.ravel(), unlabelled(region.inside))
+
+    ax = axes_of(ax)
+    colour: dict[str, Any]
     if len(chosen) == 1:
+        # With one entry, the p-value is shown on the y-axis and not by colour.
         ax.plot(points[:, 0], p_values, color="lightgrey", zorder=0)
         ax.axhline(1 - region.level, color=VERMILION, linestyle="--", linewidth=0.8)
-        points, names, colour = np.c_[points, p_values], [*names, "p-value"], {"color": BLUE}
-    area = min(_MARKER_AREA / len(points), _LARGEST_MARKER)
-    rejected = ax.scatter(*points[~inside].T, s=area / 3, color="grey", marker="x", linewidth=0.7)
-    kept = ax.scatter(*points[inside].T, s=area, **colour)
-    if len(chosen) == 2:
-        ax.figure.colorbar(kept, ax=ax, label="p-value")
-    words = [f"inside at {100 * region.level:g} %", "rejected"]
-    add_legend(ax, [kept, rejected], words, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
-    return labelled(ax, *(labels or names))
-
-
-def _numbers(candidates: Any) -> tuple[Array, list[Any]]:
-    """Return a row of numbers for each candidate, and the name of each column."""
-    if tables.is_table(candidates):
-        table = checked(candidates, "candidates")
-        rows, names = table.value.reshape(len(table), -1), table.labels[1] if table.ndim == 2 else None
+        points = np.c_[points, p_values]
+        names.append("p-value")
+        colour = {"color": BLUE}
     else:
-        members = [flattened(member) for member in listed(candidates)[1]]
-        rows, names = checked(members, "candidates", ndim=2).value, None
-    return rows, [""] * rows.shape[1] if names is None else list(names)
+        colour = {"c": p_values[is_inside], "cmap": "viridis", "vmin": 0, "vmax": 1}
+    area = min(_TOTAL_MARKER_AREA / len(points), _MAX_MARKER_AREA)
+    rejected = ax.scatter(*points[~is_inside].T, s=area / 3, color="grey", marker="x", linewidth=0.7)
+    inside = ax.scatter(*points[is_inside].T, s=area, **colour)
+    if len(chosen) == 2:
+        ax.figure.colorbar(inside, ax=ax, label="p-value")
+    texts = [f"inside at {100 * region.level:g} %", "rejected"]
+    add_legend(ax, [inside, rejected], texts, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return label_axes(ax, *(labels or names))
+
+
+def _entries_to_draw(entries: tuple[int, ...] | None, size: int) -> list[int]:
+    """Check the user's choice of one or two of a candidate's `size` numbers. By default all are chosen."""
+    if entries is None:
+        chosen = list(range(size))
+    else:
+        chosen = np.atleast_1d(entries).tolist()
+    if len(chosen) not in (1, 2):
+        raise InputError(f"A candidate has {size} numbers. Choose one or two to draw, as in entries=(0, 1).")
+    return [one_of(entry, "entries", range(size)) for entry in chosen]
+
+
+def _candidates_as_rows(candidates: Any) -> tuple[Array, list[Any]]:
+    """Return a row of numbers for each candidate, and the name of each column, which may be empty."""
+    names = None
+    if tables.is_table(candidates):
+        table = data(candidates, "candidates")
+        rows = table.value.reshape(len(table), -1)
+        if table.ndim == 2:
+            names = table.labels[1]
+    else:
+        vectors = [flattened(candidate) for candidate in listed(candidates)[1]]
+        rows = data(vectors, "candidates", ndim=2).value
+    if names is None:
+        return rows, [""] * rows.shape[1]
+    return rows, list(names)

@@ -1,4 +1,9 @@
-"""The regions of halfspace depth in the plane, and the bagplot."""
+"""Pictures of the regions of halfspace depth in the plane, and the bagplot.
+
+The Tukey region of a level holds the points whose halfspace depth is at least that level. In the plane it is
+a convex polygon. `analysis/tukey/` computes those polygons exactly, along with the Tukey median and the parts
+of the bagplot. This module only draws them.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +17,18 @@ from depthmodel.analysis.tukey.bagplot import bag_of
 from depthmodel.analysis.tukey.median import tukey_median
 from depthmodel.analysis.tukey.region import tukey_region
 from depthmodel.errors import InputError
-from depthmodel.inputs.data import Data
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.options import optional_module
-from depthmodel.plot.canvas import BLUE, VERMILION, axes_of, labelled
+from depthmodel.plot.canvas import BLUE, VERMILION, axes_of, column_names, label_axes
 from depthmodel.typing import Array, ArrayLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVELS = 8  # By default: few enough to tell apart by colour.
-_CROWD = 200  # With more samples than this, their marks shrink.
+# The number of regions that are drawn by default. So few can be told apart by their colours.
+_DEFAULT_LEVELS = 8
+# With more samples than this their markers shrink, so that they do not hide the regions.
+_MAX_FULL_SIZE_MARKERS = 200
 
 
 def bagplot(
@@ -36,22 +42,22 @@ def bagplot(
 ) -> Axes:
     """Draw the boxplot of two variables: the Tukey median, a bag of half the samples, a loop, and outliers.
 
-    Two neighbouring Tukey regions hold at most half the samples and more than half. The bag is interpolated
-    between them along the rays from the median, and made convex. The fence is the bag inflated about the
-    median. The loop is the convex hull of the bag and of the samples within the fence, and the other
-    samples are outliers. `depthmodel.bagplot_outliers` returns those.
+    Of two neighbouring Tukey regions, one holds at most half the samples and the other more than half. The
+    bag is interpolated between them along the rays from the median, and made convex. The fence is the bag
+    inflated about the median. The loop is the convex hull of the bag and of the samples within the fence.
+    The other samples are outliers, which `depthmodel.bagplot_outliers` returns.
 
     Parameters
     ----------
     X : array_like of shape (n, 2)
     factor : float
-        How much larger than the bag the fence is. At least 1.
+        The factor by which the bag is inflated to give the fence. It must be at least 1.
     fence : bool
         Draw the fence too.
     annotate : bool
-        Write each outlier's row label beside it, or else its position.
+        Write each outlier's row label beside it, or its row number if the rows have no labels.
     labels : pair of str, optional
-        By default the columns of a DataFrame.
+        The labels of the two axes. By default they are the names of a frame's columns.
     ax : matplotlib axes, optional
 
     Returns
@@ -61,7 +67,7 @@ def bagplot(
     Warns
     -----
     DepthWarning
-        If ties make the bag so narrow that ordinary samples are marked, as with small counts.
+        If ties make the bag so narrow that ordinary samples are marked, as when the data are small counts.
 
     References
     ----------
@@ -74,22 +80,23 @@ def bagplot(
     >>> [text.get_text() for text in ax.texts]
     ['10', '19', '29', '33']
     """
-    table, names = _planar(X, labels)
-    parts, ax = bag_of(table, factor), axes_of(ax)
-    _polygon(ax, parts.loop, facecolor=(BLUE, 0.15), edgecolor=(BLUE, 0.5), label="loop")
-    _polygon(ax, parts.bag, facecolor=(BLUE, 0.45), edgecolor=BLUE, label="bag")
+    table, names = _read_two_columns(X, labels)
+    parts = bag_of(table, factor)
+    ax = axes_of(ax)
+    _draw_polygon(ax, parts.loop, facecolor=(BLUE, 0.15), edgecolor=(BLUE, 0.5), label="loop")
+    _draw_polygon(ax, parts.bag, facecolor=(BLUE, 0.45), edgecolor=BLUE, label="bag")
     if fence:
-        _polygon(ax, parts.fence, facecolor="none", edgecolor="grey", linestyle="--", label="fence")
-    _samples(ax, table.value[~parts.is_outlier])
+        _draw_polygon(ax, parts.fence, facecolor="none", edgecolor="grey", linestyle="--", label="fence")
+    _draw_samples(ax, table.value[~parts.is_outlier])
     outliers = np.flatnonzero(parts.is_outlier)
     name = "1 outlier" if len(outliers) == 1 else f"{len(outliers)} outliers"
     ax.scatter(*table.value[outliers].T, s=28, marker="x", color=VERMILION, label=name, zorder=3)
-    _median(ax, parts.median)
+    _draw_median(ax, parts.median)
     if annotate:
         _annotate(ax, table, outliers)
-    # Beside the axes, which a loop can fill.
+    # The legend goes beside the axes, since the loop can fill them.
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return labelled(ax, *names)
+    return label_axes(ax, *names)
 
 
 def regions(
@@ -105,10 +112,10 @@ def regions(
     ----------
     X : array_like of shape (n, 2)
     levels : float or sequence of float, optional
-        Fractions of n. By default eight, from the convex hull to the deepest region. Above that a region
-        is empty, and so draws nothing.
+        The depths of the regions, as fractions of n. By default there are eight, from the convex hull to the
+        deepest region. A level above the deepest has an empty region, and so draws nothing.
     labels : pair of str, optional
-        By default the columns of a DataFrame.
+        The labels of the two axes. By default they are the names of a frame's columns.
     ax : matplotlib axes, optional
 
     Returns
@@ -121,56 +128,61 @@ def regions(
     >>> [patch.get_label() for patch in ax.patches]
     ['count 5', 'count 12']
     """
-    table, names = _planar(X, labels)
+    table, names = _read_two_columns(X, labels)
     median = tukey_median(table, progress=False)
     if levels is None:
-        levels = np.linspace(1, median.result.count, _LEVELS).round() / len(table)
-    found = {one.count: one for one in tukey_region(table, checked(levels, "levels", ndim=1).value)}
-    ax, scale = axes_of(ax), optional_module("matplotlib.cm", "plot").ScalarMappable(cmap="YlGnBu")
+        levels = np.linspace(1, median.result.count, _DEFAULT_LEVELS).round() / len(table)
+    levels = data(levels, "levels", ndim=1).value
+    regions_by_count = {region.count: region for region in tukey_region(table, levels)}
+    ax = axes_of(ax)
+    scale = optional_module("matplotlib.cm", "plot").ScalarMappable(cmap="YlGnBu")
     scale.set_clim(0, median.depth)
-    for count, region in sorted(found.items()):
+    for count, region in sorted(regions_by_count.items()):
         colour = scale.to_rgba(region.level)
-        edge = 0.7 * np.array(colour[:3])  # A shade darker.
-        _polygon(ax, region.vertices, facecolor=colour, edgecolor=edge, label=f"count {count}")
-    _samples(ax, table.value)
-    ax.legend(handles=[_median(ax, median.estimate)], loc="upper right")
+        darker = 0.7 * np.array(colour[:3])
+        _draw_polygon(ax, region.vertices, facecolor=colour, edgecolor=darker, label=f"count {count}")
+    _draw_samples(ax, table.value)
+    ax.legend(handles=[_draw_median(ax, median.estimate)], loc="upper right")
     ax.figure.colorbar(scale, ax=ax, label="depth")
-    return labelled(ax, *names)
+    return label_axes(ax, *names)
 
 
-def _planar(X: ArrayLike, labels: Any) -> tuple[Data, Any]:
-    """Return the two columns, and their names."""
-    table = checked(X, "X", ndim=2)
+def _read_two_columns(X: ArrayLike, labels: Any) -> tuple[Data, Any]:
+    """Check that `X` has two columns, and return it with the labels of the two axes."""
+    table = data(X, "X", ndim=2)
     if table.shape[1] != 2:
         raise InputError(f"X has shape {table.shape}. Pass two columns; dm.tukey_region takes any number.")
     if labels is None:
-        return table, ("", "") if table.labels[1] is None else table.labels[1]
+        return table, column_names(table)
     if np.shape(labels) != (2,):
         raise InputError(f"labels is {labels!r:.60}. Pass two names, one for each axis.")
     return table, labels
 
 
-def _polygon(ax: Any, vertices: Array, **style: Any) -> None:
-    """Draw a region. One that is a segment or a point has no inside to show, so its edge is bold."""
+def _draw_polygon(ax: Any, vertices: Array, **style: Any) -> None:
+    """Draw a region. A segment or a point has no inside to show, so its edge is drawn bold."""
     if len(vertices):
         ax.fill(*vertices.T, linewidth=1 if len(vertices) > 2 else 4, joinstyle="round", **style)
 
 
-def _samples(ax: Any, points: Array) -> None:
-    size = max(10 * _CROWD / max(len(points), _CROWD), 0.5)
+def _draw_samples(ax: Any, points: Array) -> None:
+    size = max(10 * _MAX_FULL_SIZE_MARKERS / max(len(points), _MAX_FULL_SIZE_MARKERS), 0.5)
     ax.scatter(*points.T, s=size, color="black", linewidth=0)
 
 
 def _annotate(ax: Any, table: Data, rows: Array) -> None:
-    """Write the rows' names beside them, with those at one place together."""
-    names, places = range(len(table)) if table.labels[0] is None else table.labels[0], defaultdict(list)
+    """Write the names of some rows beside their points. Rows at the same point share one text."""
+    names = table.labels[0]
+    if names is None:
+        names = range(len(table))
+    names_by_point = defaultdict(list)
     for row in rows:
-        places[tuple(table.value[row])].append(str(names[row]))
+        names_by_point[tuple(table.value[row])].append(str(names[row]))
     style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False, "usetex": False}
-    for place, own in places.items():
-        ax.annotate(", ".join(own), place, (4, 3), **style)
+    for point, names_at_point in names_by_point.items():
+        ax.annotate(", ".join(names_at_point), point, (4, 3), **style)
 
 
-def _median(ax: Any, point: Array) -> Any:
+def _draw_median(ax: Any, point: Array) -> Any:
     style = {"marker": "*", "color": "white", "edgecolor": "black", "linewidth": 0.8, "zorder": 4}
     return ax.scatter(*point, s=140, label="median", **style)

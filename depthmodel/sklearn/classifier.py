@@ -1,4 +1,10 @@
-"""Classification by a point's depth in each class."""
+"""Classification by a point's depth in each class.
+
+This is the DD-classifier of Li, Cuesta-Albertos and Liu (2012). A point is mapped to the vector of its depths
+in the training samples of the classes, and an ordinary classifier, the *separator*, is fitted to those
+vectors. Some depths are 0 outside the convex hull of a class. An *outsider* is a point of depth 0 in every
+class, and it is classified by its features instead. See the manual's page "Outliers and classification".
+"""
 
 from __future__ import annotations
 
@@ -26,10 +32,13 @@ from depthmodel.sklearn.training import (
 )
 from depthmodel.typing import Array, ArrayLike, Notion
 
-_WEAK_PENALTY = 100.0  # The logistic regression's C. It only keeps the fit finite where classes separate.
+# The inverse strength C of the default separator's penalty. The penalty is weak, and only keeps the fit
+# finite where the classes can be separated perfectly.
+_LOGISTIC_C = 100.0
 
 
 def _has_probabilities(estimator: DDClassifier) -> bool:
+    """Tell whether both of the estimator's classifiers can give probabilities."""
     parts = (estimator.separator, estimator.outsiders)
     return all(part is None or isinstance(part, str) or hasattr(part, "predict_proba") for part in parts)
 
@@ -49,23 +58,26 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         It is fitted to the depths of the training rows that are not outsiders. The default is a
         logistic regression on their square roots. ``"max"`` picks the class of greatest depth. The
         separator does not learn a class whose rows are all outsiders, as those of a tiny class are. A point
-        that has depth in such classes alone goes by ``"max"``.
+        whose depth is positive only in such classes is classified as under ``"max"``.
     outsiders : classifier, optional
-        It is fitted to all training rows. The default is linear discriminant analysis, with shrinkage.
+        It classifies the outsiders, and is fitted to all training rows. The default is linear discriminant
+        analysis, with shrinkage.
     method, effort, n_jobs
-        For `depthmodel.evaluate`. Under ``"batched"`` a prediction does not depend on the other points.
+        These are passed to `depthmodel.evaluate`. Under ``"batched"`` the prediction for a point does not
+        depend on the other points.
     random_state : int, RandomState or None
-        None is seed 0, so that fits repeat by default.
+        None stands for the seed 0, so that fits repeat by default.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
     depths_ : ndarray of shape (n_samples, n_classes)
-        Those of the training rows: the DD-plot.
+        The depth of each training row in each class. These are the points of the DD-plot.
     outsider_share_ : float
-        The share of the training rows that are outsiders. Near 1, depth decides almost nothing.
+        The share of the training rows that are outsiders. If it is near 1, depth decides almost nothing.
     separator_, outsiders_ : classifier
-        As fitted. The first is None under ``"max"``, and if it would have only one class to learn.
+        The two fitted classifiers. `separator_` is None under ``"max"``, and also if it would have only one
+        class to learn.
 
     References
     ----------
@@ -115,25 +127,30 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         -------
         self
         """
-        separator, outsiders = self._classifiers()
+        separator, outsiders = self._unfitted_classifiers()
         features, labels = validated_input(self, X, in_row_order(y, X), dtype=FLOATS)
-        self._rows = rows = training_rows(X, features)
+        rows = training_rows(X, features)
+        self._rows = rows
         check_classification_targets(labels)
-        self.classes_, classes = np.unique(labels, return_inverse=True)
+        self.classes_, class_of_row = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("y has one class. Pass rows of two classes or more.")
         seed = seed_of(self.random_state)
         options = {"method": self.method, "effort": self.effort, "n_jobs": self.n_jobs, "seed": seed}
-        self._samples, self.depths_ = [], np.empty((len(rows), len(self.classes_)))
+        self._samples = []
+        self.depths_ = np.empty((len(rows), len(self.classes_)))
         for index in range(len(self.classes_)):
-            is_own = classes == index
-            self._samples.append(sample := TrainingSample(rows[is_own], self.notion, **options))
-            self.depths_[is_own, index] = sample.own_depths
-            self.depths_[~is_own, index] = sample.depths(rows[~is_own])
+            is_member = class_of_row == index
+            sample = TrainingSample(rows[is_member], self.notion, **options)
+            self._samples.append(sample)
+            self.depths_[is_member, index] = sample.row_depths
+            self.depths_[~is_member, index] = sample.depths(rows[~is_member])
+
         is_inside = self.depths_.any(axis=1)
         self.outsider_share_ = float(np.mean(~is_inside))
-        self.outsiders_, self.separator_ = outsiders.fit(features, labels), None
-        if separator is not None and len(np.unique(classes[is_inside])) > 1:
+        self.outsiders_ = outsiders.fit(features, labels)
+        self.separator_ = None
+        if separator is not None and len(np.unique(class_of_row[is_inside])) > 1:
             self.separator_ = separator.fit(self.depths_[is_inside], labels[is_inside])
         return self
 
@@ -148,7 +165,8 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        return self._points_and_depths(X)[1]
+        _, depths = self._points_and_depths(X)
+        return depths
 
     def predict(self, X: ArrayLike) -> np.ndarray:
         """Return each point's class.
@@ -162,7 +180,8 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         ndarray of shape (n_samples,)
         """
         points, depths = self._points_and_depths(X)
-        return self._combined("predict", points, depths, self.classes_[depths.argmax(axis=1)])
+        deepest_classes = self.classes_[depths.argmax(axis=1)]
+        return self._apply_classifiers("predict", points, depths, deepest_classes)
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: ArrayLike) -> Array:
@@ -178,44 +197,54 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         """
         points, depths = self._points_and_depths(X)
         totals = depths.sum(axis=1, keepdims=True)
-        return self._combined("predict_proba", points, depths, depths / np.where(totals > 0, totals, 1))
+        shares = depths / np.where(totals > 0, totals, 1)
+        return self._apply_classifiers("predict_proba", points, depths, shares)
 
     def _points_and_depths(self, X: ArrayLike) -> tuple[Array, Array]:
+        """Return the validated features of some points, and their depths in each class."""
         check_is_fitted(self)
         features = validated_input(self, X, dtype=FLOATS, reset=False)
         points = new_points(X, features, self._rows)
         return features, np.column_stack([sample.depths(points) for sample in self._samples])
 
-    def _combined(self, method: str, points: Array, depths: Array, answers: np.ndarray) -> np.ndarray:
-        """Replace the answers of ``"max"`` by those of the classifier that each point goes to."""
-        is_inside = depths.any(axis=1)
+    def _apply_classifiers(self, method: str, points: Array, depths: Array, answers: Array) -> Array:
+        """Overwrite `answers` for each point that the separator or the outsiders' classifier handles.
+
+        The `answers` come in as those of ``"max"``. The `method` is "predict" or "predict_proba".
+        """
         if self.separator_ is not None:
-            is_learnt = np.isin(self.classes_, self.separator_.classes_)
-            chosen = np.flatnonzero(depths[:, is_learnt].any(axis=1))
-            if len(chosen) and method == "predict":
-                answers[chosen] = self.separator_.predict(depths[chosen])
-            elif len(chosen):
-                answers[chosen] = 0
-                answers[np.ix_(chosen, is_learnt)] = self.separator_.predict_proba(depths[chosen])
-        if not is_inside.all():
-            answers[~is_inside] = getattr(self.outsiders_, method)(points[~is_inside])
+            is_learnt_class = np.isin(self.classes_, self.separator_.classes_)
+            rows = np.flatnonzero(depths[:, is_learnt_class].any(axis=1))
+            if len(rows) and method == "predict":
+                answers[rows] = self.separator_.predict(depths[rows])
+            elif len(rows):
+                answers[rows] = 0
+                answers[np.ix_(rows, is_learnt_class)] = self.separator_.predict_proba(depths[rows])
+        is_outsider = ~depths.any(axis=1)
+        if is_outsider.any():
+            answers[is_outsider] = getattr(self.outsiders_, method)(points[is_outsider])
         return answers
 
-    def _classifiers(self) -> tuple[Any, Any]:
-        separator, outsiders = self.separator, self.outsiders
+    def _unfitted_classifiers(self) -> tuple[Any, Any]:
+        """Return new copies of the separator, which is None for ``"max"``, and the outsiders' classifier."""
+        separator = self.separator
         if separator is None:
-            logistic = LogisticRegression(C=_WEAK_PENALTY, max_iter=1000)
+            logistic = LogisticRegression(C=_LOGISTIC_C, max_iter=1000)
             separator = make_pipeline(FunctionTransformer(np.sqrt), StandardScaler(), logistic)
+        if isinstance(separator, str) and separator == "max":
+            separator = None
+        else:
+            separator = _clone_classifier(separator, "separator", '"max" or None')
+        outsiders = self.outsiders
         if outsiders is None:
             outsiders = make_pipeline(StandardScaler(), LinearDiscriminantAnalysis("lsqr", shrinkage="auto"))
-        is_max = isinstance(separator, str) and separator == "max"
-        separator = None if is_max else _fresh(separator, "separator", '"max" or None')
-        return separator, _fresh(outsiders, "outsiders")
+        return separator, _clone_classifier(outsiders, "outsiders", "None")
 
 
-def _fresh(classifier: Any, name: str, others: str = "None") -> Any:
+def _clone_classifier(classifier: Any, name: str, alternatives: str) -> Any:
+    """Return an unfitted copy of the option `name`, or raise `InputError` if it is not a classifier."""
     if not (isinstance(classifier, BaseEstimator) and is_classifier(classifier)):
         raise InputError(
-            f"{name}={classifier!r:.60} is unknown. Pass a scikit-learn classifier, or {others}."
+            f"{name}={classifier!r:.60} is unknown. Pass a scikit-learn classifier, or {alternatives}."
         )
     return clone(classifier)

@@ -1,4 +1,10 @@
-"""Outlier detection by depth."""
+"""Outlier detection by depth: the points of least depth in the training data are the outliers.
+
+The threshold is a quantile of the training rows' scores. A score is normally the depth itself. But a depth of
+0 cannot rank points, and is common, so such points are ranked by projection depth, and failing that by their
+distance from the median. Each of those fallbacks gives scores below all those of the step before it. See the
+manual's page "Outliers and classification".
+"""
 
 from __future__ import annotations
 
@@ -28,20 +34,23 @@ from depthmodel.sklearn.training import (
 from depthmodel.typing import Array, ArrayLike, Notion
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
-_ROWS_PER_COLUMN = 5  # With fewer, new normal points were called outliers at over 1.5 times the stated rate.
+# A fit warns if it has fewer rows than this for each column. With fewer, new points from a normal
+# distribution were called outliers at over 1.5 times the stated rate.
+_MIN_ROWS_PER_COLUMN = 5
 
 
 class DepthOutlierDetector(OutlierMixin, BaseEstimator):
-    """Call the shallowest points outliers.
+    """Flag the points of least depth as outliers.
 
     A point's score is its depth in the training data. Under halfspace and zonoid depth a training row
     does not count itself, so that it scores as a new point would. All points outside the hull then have
-    depth 0, and in many dimensions those are most. They are ranked by projection depth: their score is
-    that depth less 1. Where that is 0 too, the score is -1 less their distance from the median, in
-    units of each column's spread.
+    depth 0, and in many dimensions most points lie there. They are ranked by projection depth: their score
+    is that depth minus 1. Where the projection depth is 0 too, the score is -1 minus their distance from the
+    median, in units of each column's spread.
 
-    A column that is mostly one value, such as a dummy, has no MAD, and would give every other value the
-    projection depth 0. So each such column is judged by itself, by the distance from its median.
+    A column that is mostly one value, such as a dummy, has a median absolute deviation (MAD) of 0, and would
+    give every other value the projection depth 0. So each such column is judged by itself, by the distance
+    from its median.
 
     Parameters
     ----------
@@ -49,16 +58,17 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         ``notion(point, X)`` declares the depth of a point.
     contamination : float
         The share of the training rows to call outliers, above 0 and at most 0.5. Rows that tie with
-        the threshold are kept, so fewer may be called.
+        the threshold are not outliers, so there may be fewer.
     method, effort, n_jobs
-        For `depthmodel.evaluate`. Under ``"batched"`` a score does not depend on the other points.
+        These are passed to `depthmodel.evaluate`. Under ``"batched"`` the score of a point does not depend
+        on the other points.
     random_state : int, RandomState or None
-        None is seed 0, so that fits repeat by default.
+        None stands for the seed 0, so that fits repeat by default.
 
     Attributes
     ----------
     depths_ : ndarray of shape (n_samples,)
-        Those of the training rows.
+        The depths of the training rows.
     offset_ : float
         The score below which a point is an outlier.
 
@@ -108,18 +118,20 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         rows = training_rows(X, validated_input(self, X, dtype=FLOATS, ensure_min_samples=2))
         seed = seed_of(self.random_state)
         options = {"method": self.method, "effort": self.effort, "n_jobs": self.n_jobs, "seed": seed}
-        self._sample: _Projection | TrainingSample
+        # `_sample` gives the depths of the chosen notion, and `_projection` ranks the points of depth 0.
+        self._sample: _ProjectionDepthSample | TrainingSample
         if notion_of(self.notion) is catalog.projection:
-            self._sample = self._projection = _Projection(rows, **options)
+            self._projection = _ProjectionDepthSample(rows, **options)
+            self._sample = self._projection
             self.depths_ = self._sample.depths(rows)
         else:
-            self._projection = _Projection(rows, **options | {"method": "batched"})
+            self._projection = _ProjectionDepthSample(rows, **options | {"method": "batched"})
             self._sample = TrainingSample(rows, self.notion, **options)
-            self.depths_ = self._sample.own_depths
+            self.depths_ = self._sample.row_depths
         self._rows = rows
-        self._own_scores = self._scores(rows, self.depths_)
-        self._warn_if_projections_mislead(rows, self._own_scores)
-        self.offset_ = float(np.quantile(self._own_scores, self.contamination))
+        self._row_scores = self._scores(rows, self.depths_)
+        self._warn_if_projections_mislead(rows, self._row_scores)
+        self.offset_ = float(np.quantile(self._row_scores, self.contamination))
         return self
 
     def score_samples(self, X: ArrayLike) -> Array:
@@ -136,13 +148,14 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         check_is_fitted(self)
         points = new_points(X, validated_input(self, X, dtype=FLOATS, reset=False), self._rows)
         matches = matching_rows(points, self._rows)
-        scores = self._own_scores[matches]
-        if (is_new := matches < 0).any():
+        scores = self._row_scores[matches]
+        is_new = matches < 0
+        if is_new.any():
             scores[is_new] = self._scores(points[is_new], self._sample.depths(points[is_new]))
         return scores
 
     def decision_function(self, X: ArrayLike) -> Array:
-        """Return the scores less `offset_`, which are negative for outliers.
+        """Return the scores minus `offset_`. The result is negative for outliers.
 
         Parameters
         ----------
@@ -168,33 +181,40 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     @property
-    def _least(self) -> float:
-        """The score that a projection depth of 0 would give."""
+    def _score_at_zero_projection_depth(self) -> float:
+        """The score of a point whose projection depth is 0, before it is ranked by its distance."""
         return 0.0 if self._sample is self._projection else -1.0
 
     def _scores(self, points: Data, depths: Array) -> Array:
-        scores, projection = depths.copy(), self._projection
-        if self._sample is not projection and (outside := depths == 0).any():
-            scores[outside] = projection.depths(points[outside]) - 1
-        unranked = scores == self._least
-        scores[unranked] = -1 - np.linalg.norm(projection.distances(points[unranked]), axis=1)
+        """Turn the depths of some points into scores, by ranking those of depth 0 below all others."""
+        scores = depths.copy()
+        is_outside = depths == 0
+        if self._sample is not self._projection and is_outside.any():
+            scores[is_outside] = self._projection.depths(points[is_outside]) - 1
+        is_unranked = scores == self._score_at_zero_projection_depth
+        scores[is_unranked] = -1 - np.linalg.norm(self._projection.distances(points[is_unranked]), axis=1)
         return scores
 
     def _warn_if_projections_mislead(self, rows: Data, scores: Array) -> None:
-        if len(rows) < _ROWS_PER_COLUMN * rows.shape[1]:
+        """Warn if there are too few training rows, or if too many of them have projection depth 0."""
+        if len(rows) < _MIN_ROWS_PER_COLUMN * rows.shape[1]:
             notices.warn(
                 f"With {len(rows)} rows in {rows.shape[1]} columns, new points look more outlying than the "
                 "training rows, and too many are called outliers. Reduce the columns first, as by PCA."
             )
-        elif np.mean(scores < self._least + NEGLIGIBLE) > self.contamination:
+        elif np.mean(scores < self._score_at_zero_projection_depth + NEGLIGIBLE) > self.contamination:
             notices.warn(
                 "Half the rows lie on one hyperplane, so all others have projection depth 0, and hide any "
                 "outlier on it. Drop one of the columns that it ties together."
             )
 
 
-class _Projection:
-    """Projection depth, with the columns that have no MAD judged one by one."""
+class _ProjectionDepthSample:
+    """Training rows in which projection depths are taken. The `options` are passed to `evaluate`.
+
+    The columns whose MAD is 0 are left out of the projections. Each gives a depth of its own, which is
+    ``1 / (1 + distance)`` from its median, and a point gets the least of all these depths.
+    """
 
     def __init__(self, rows: Data, **options: Any) -> None:
         self._median = np.median(rows.value, axis=0)
@@ -205,14 +225,17 @@ class _Projection:
         self._options = options
 
     def distances(self, points: Data) -> Array:
+        """Return each entry's distance from its column's median in units of spread, or 0 if they tie."""
         distances = np.abs(points.value - self._median)
         return np.where(distances > points.error + self._median_error, distances, 0) / self._spread
 
     def depths(self, points: Data) -> Array:
-        depths = 1 / (1 + self.distances(points)[:, ~self._has_mad].max(axis=1, initial=0.0))
+        """Return the depth of each point."""
+        largest_distances = self.distances(points)[:, ~self._has_mad].max(axis=1, initial=0.0)
+        column_depths = 1 / (1 + largest_distances)
         if not self._has_mad.any():
-            return depths
-        joint = evaluate(
+            return column_depths
+        projection_depths = evaluate(
             catalog.projection, points[:, self._has_mad], self._rows, progress=False, **self._options
         )
-        return np.minimum(depths, np.asarray(joint))
+        return np.minimum(column_depths, np.asarray(projection_depths))

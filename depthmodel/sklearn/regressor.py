@@ -1,4 +1,10 @@
-"""Deepest regression."""
+"""Deepest regression, as a scikit-learn estimator.
+
+The regression depth of a linear fit (Rousseeuw and Hubert, 1999) is the least share of the samples that must
+be removed for it to become a nonfit, which is a fit that can be tilted to the vertical without passing a
+sample. The deepest fit is to regression what the median is to location. `DeepestRegressor` searches for it
+with `depthmodel.deepest`, starting from the least-squares fit.
+"""
 
 from __future__ import annotations
 
@@ -21,19 +27,20 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     fit_intercept : bool
+        Whether the fit has an intercept.
     effort : {"fast", "normal", "thorough"}
     time_limit : float, optional
     n_jobs : int, optional
-        These three go to `depthmodel.deepest`.
+        `effort`, `time_limit` and `n_jobs` are passed to `depthmodel.deepest`.
     random_state : int, RandomState or None
-        None is seed 0, so that fits repeat by default.
+        None stands for the seed 0, so that fits repeat by default.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
     depth_ : float
-        That of `coef_` and `intercept_`, as `depthmodel.catalog.regression` declares it.
+        The depth of the fit with `coef_` and `intercept_`, as `depthmodel.catalog.regression` declares it.
     status_ : {"exact", "upper_bound"}
         Whether `depth_` is proven.
 
@@ -69,7 +76,7 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> DeepestRegressor:
-        """Search from the least-squares fit. Ctrl-C ends it without a fit.
+        """Search for the deepest fit, starting from least squares. Ctrl-C ends the search without a fit.
 
         Parameters
         ----------
@@ -97,11 +104,12 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
             raise KeyboardInterrupt
         self.coef_, intercept = model.split(np.array(found.estimate))
         self.intercept_ = intercept or 0.0
-        self.depth_, self.status_ = found.depth, found.status
+        self.depth_ = found.depth
+        self.status_ = found.status
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Apply the fit.
+        """Return the fitted value for each row.
 
         Parameters
         ----------
@@ -118,27 +126,33 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
 class _LinearModel:
     """Regression depth as a function of one vector: the coefficients, and then any intercept.
 
-    The search works on the very numbers that are published. Moving an intercept from centred columns back to
-    the user's would round it, and so take the fit off the samples that it passes through.
+    The search works on the very numbers that the estimator reports, and not on centred columns. Moving an
+    intercept back from centred columns would round it, and so take the fit off the samples that it passes
+    through.
     """
 
     def __init__(self, X: Data, y: Data, has_intercept: bool) -> None:
         self.X = X
         self.y = y
         self.has_intercept = has_intercept
-        # A constant column only repeats the intercept, and keeps the coefficient 0.
+        # A constant column only repeats the intercept, so it is left out and gets the coefficient 0.
         self.is_fitted = np.logical_or(distances_from_median(X).any(axis=0), not has_intercept)
 
     def split(self, parameters: Array) -> tuple[Array, float | None]:
+        """Return a coefficient for every column, and the intercept or None."""
         coefficients = np.zeros(self.X.shape[1])
         coefficients[self.is_fitted] = parameters[: self.is_fitted.sum()]
-        return coefficients, float(parameters[-1]) if self.has_intercept else None
+        if self.has_intercept:
+            return coefficients, float(parameters[-1])
+        return coefficients, None
 
     def problem(self, parameters: Array) -> Problem:
+        """Return the problem for the depth of one fit. This is the notion that the search maximises."""
         coefficients, intercept = self.split(parameters)
         return Problem(catalog.regression(coefficients, self.X, self.y, intercept=intercept).objective)
 
     def least_squares(self) -> Array:
+        """Return the parameters of the least-squares fit, which is computed on standardised columns."""
         columns = self.X[:, self.is_fitted]
         units = spread(columns)
         if not self.has_intercept:

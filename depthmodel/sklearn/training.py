@@ -1,4 +1,13 @@
-"""What the estimators share: how they read their input, and depths in a training sample."""
+"""What the estimators share: how they read their input, and how they take depths in a training sample.
+
+Input is read twice. Scikit-learn validates it and records the names of its features. It is then read as
+`Data`, which keeps the precision of each column, because that precision decides what is a tie.
+
+`TrainingSample` makes the depths of training rows comparable with those of new points. Under halfspace or
+zonoid depth a row counts itself, and so looks deeper than a new point in the same place. That count is taken
+off. A point that equals a training row up to rounding gets that row's depth, so that `predict` on the
+training data agrees with `fit`.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -24,10 +33,16 @@ from depthmodel.inputs.stored_values import as_stored
 from depthmodel.typing import Array, Notion
 from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY, WIDEST_TIE
 
-FLOATS = (np.float64, np.float32, np.float16)  # Each type is kept, since its precision decides what is a tie.
-_NAMES = ("halfspace", "projection", "zonoid", "expectile")
-# A transformer's `fit_transform` and `transform` agree to within this many roundings of a column's spread.
+# Scikit-learn is told to keep each of these types, since the precision of a type decides what is a tie.
+FLOATS = (np.float64, np.float32, np.float16)
+# The notions of the catalogue that an estimator accepts by name.
+_NOTION_NAMES = ("halfspace", "projection", "zonoid", "expectile")
+# In a pipeline, `fit_transform` and `transform` give the same row to within this many rounding errors of a
+# column's spread.
 _PIPELINE_ROUNDINGS = 256
+# A count that is recovered from a depth is rounded to this many decimals, which removes the rounding of the
+# division by n.
+_COUNT_DECIMALS = 9
 
 
 def validated_input(estimator: Any, *inputs: Any, **options: Any) -> Any:
@@ -36,10 +51,12 @@ def validated_input(estimator: Any, *inputs: Any, **options: Any) -> Any:
 
 
 def _for_scikit_learn(source: Any) -> Any:
+    """Convert a PyTorch tensor or one of this package's data sets to a container that scikit-learn knows."""
     if is_tensor(source):
         values = stored_data(source).value
         if not source.is_floating_point():
             return values.astype(int)
+        # The type keeps its width, except that types of two bytes become float32.
         return values.astype(f"f{max(source.element_size(), 4)}")
     if not isinstance(source, tables.NamedColumns):
         return source
@@ -51,101 +68,136 @@ def _for_scikit_learn(source: Any) -> Any:
 
 
 def training_rows(X: Any, validated: Array) -> Data:
-    """Read the rows that scikit-learn has validated as `depthmodel.data` does, in a copy without labels."""
+    """Return a copy of the training rows `X` as `Data` without labels, read as by `depthmodel.data`."""
     return _read(X, validated, data)
 
 
 def new_points(X: Any, validated: Array, rows: Data) -> Data:
-    """Read points to be judged by some training rows. How one is read does not depend on the others."""
+    """Return the points `X` as `Data`, for their depths to be taken in the training `rows`.
+
+    How one point is read must not depend on the other points. So nothing is guessed from their columns, and
+    each gets the error of a computed number, relative to the spread of the training rows.
+    """
     points = _read(X, validated, stored_data)
     return replace(points, atol=points.atol + COMPUTED_RTOL * spread(rows))
 
 
 def _read(X: Any, validated: Array, reader: Callable[..., Data]) -> Data:
-    source = X if isinstance(X, Data) or tables.is_table(X) or is_tensor(X) else validated
-    try:  # Scikit-learn gives all columns one type, so only the table itself has the precision of each.
+    """Read `X` by `reader`, or else the array that scikit-learn has `validated`, into an unlabelled copy."""
+    source = validated
+    if isinstance(X, Data) or tables.is_table(X) or is_tensor(X):
+        # Scikit-learn gives all columns one type, so only the original has the precision of each.
+        source = X
+    try:
         rows = reader(source, "X")
-    except InputError:  # It also takes numbers that are stored as categories or as text.
+    except InputError:
+        # Scikit-learn also accepts numbers that are stored as categories or as text.
         rows = reader(validated, "X")
-    return with_labels(rows[np.arange(len(rows))], (None, None))
+    copied = rows[np.arange(len(rows))]
+    return with_labels(copied, (None, None))
 
 
 def matching_rows(points: Data, rows: Data) -> Array:
     """Return the position of the row that each point equals up to rounding, or -1 if there is none."""
-    units = spread(rows)
-    precisions = nonzero_median(as_stored(rows).error / np.maximum(np.abs(rows.value), TINY))
-    tolerances = units * np.clip(_PIPELINE_ROUNDINGS * precisions, NEGLIGIBLE, WIDEST_TIE)
-    allowed = tolerances + points.error
-    tree = scipy.spatial.KDTree(rows.value / tolerances)
-    reach = 2 * (allowed / tolerances).max() + (rows.error / tolerances).max()
-    nearest = tree.query(points.value / tolerances, p=np.inf, distance_upper_bound=reach)[1]
+    relative_errors = nonzero_median(as_stored(rows).error / np.maximum(np.abs(rows.value), TINY))
+    column_tolerances = spread(rows) * np.clip(_PIPELINE_ROUNDINGS * relative_errors, NEGLIGIBLE, WIDEST_TIE)
+    point_tolerances = column_tolerances + points.error
+    # In units of the tolerances, the only row that is checked is the nearest one in the maximum norm.
+    tree = scipy.spatial.KDTree(rows.value / column_tolerances)
+    radius = 2 * (point_tolerances / column_tolerances).max() + (rows.error / column_tolerances).max()
+    _, nearest = tree.query(points.value / column_tolerances, p=np.inf, distance_upper_bound=radius)
+    # For a point with no row within the radius, the tree gives an index that is past the end.
     nearest = np.minimum(nearest, len(rows) - 1)
-    is_same = np.abs(points.value - rows.value[nearest]) <= allowed + rows.error[nearest]
+    is_same = np.abs(points.value - rows.value[nearest]) <= point_tolerances + rows.error[nearest]
     return np.where(is_same.all(axis=1), nearest, -1)
 
 
 def seed_of(random_state: Any) -> int:
-    """Return the seed of the solves. None is 0, so that fits repeat by default."""
-    return 0 if random_state is None else int(check_random_state(random_state).randint(2**31))
+    """Return the seed of the solves. For None it is 0, so that fits repeat by default."""
+    if random_state is None:
+        return 0
+    return int(check_random_state(random_state).randint(2**31))
 
 
 def in_row_order(y: Any, X: Any) -> Any:
-    """Match `y` to `X` by name, if it has the same row labels in another order."""
+    """Return `y` in the order of the rows of `X`, if both are pandas objects with the same row labels."""
     if not (tables.is_pandas(X) and tables.is_pandas(y)):
         return y
-    ours, theirs = tables.labels_of(y)[0], tables.labels_of(X)[0]
-    order = order_of(ours, theirs, "X and y") if are_same_names(ours, theirs) else None
-    return y if order is None else tables.take_rows(y, order)
+    y_labels = tables.labels_of(y)[0]
+    X_labels = tables.labels_of(X)[0]
+    if not are_same_names(y_labels, X_labels):
+        return y
+    order = order_of(y_labels, X_labels, "X and y")
+    if order is None:
+        return y
+    return tables.take_rows(y, order)
 
 
 def notion_of(notion: str | Notion) -> Notion:
-    """Resolve the name of a notion."""
-    return notion if callable(notion) else getattr(catalog, one_of(notion, "notion", _NAMES))
+    """Return a notion, given either the notion or its name."""
+    if callable(notion):
+        return notion
+    return getattr(catalog, one_of(notion, "notion", _NOTION_NAMES))
 
 
 class TrainingSample:
-    """Rows in which depths are taken, with the options of `evaluate`.
+    """Training rows in which depths are taken. The `options` are passed to `evaluate`.
 
-    Under halfspace or zonoid depth a row counts itself, so it is never at 0 as a new point beside it
-    would be. That count is taken off, for any notion that is found to behave so.
+    Under halfspace or zonoid depth a row counts itself, so its depth is never 0, as that of a new point right
+    beside it can be. That count is taken off, for any notion that is found to behave in this way.
+
+    Attributes
+    ----------
+    notion : callable
+    rows : Data of shape (n, columns)
+    row_depths : ndarray of shape (n,)
+        The depth of each row, without its own count.
     """
 
     def __init__(self, rows: Data, notion: str | Notion, **options: Any) -> None:
         self.notion = notion_of(notion)
         self.rows = rows
         self._options = options
-        self._takes_data = _takes_data(self.notion, rows)
-        self.own_depths = self._evaluate(rows)
-        if self._counts_itself():
-            # Equal counts must stay equal, whether or not a count was taken off.
-            counts = np.round(self.own_depths * len(rows), 9) - 1
-            self.own_depths = counts.clip(0) / len(rows)
+        self._accepts_data = _accepts_data(self.notion, rows)
+        self.row_depths = self._evaluate(rows)
+        if self._rows_count_themselves():
+            # The rounding makes such a depth equal to that of a new point with the same count.
+            counts = np.round(self.row_depths * len(rows), _COUNT_DECIMALS) - 1
+            self.row_depths = counts.clip(0) / len(rows)
 
     def depths(self, points: Data) -> Array:
-        """Return the depth of each point. One that equals a row up to rounding is that row."""
+        """Return the depth of each point. A point that equals a row up to rounding gets that row's depth."""
         matches = matching_rows(points, self.rows)
-        depths = self.own_depths[matches]
-        if (is_new := matches < 0).any():
+        depths = self.row_depths[matches]
+        is_new = matches < 0
+        if is_new.any():
             depths[is_new] = self._evaluate(points[is_new])
         return depths
 
-    def _counts_itself(self) -> bool:
-        """Tell whether every row has a depth of 1/n or more, while a far point has none."""
+    def _rows_count_themselves(self) -> bool:
+        """Tell whether every row has a depth of 1/n or more, while a point outside their hull has depth 0."""
         values = self.rows.value
-        beyond = values.max(axis=0) + np.ptp(values, axis=0) + np.abs(values).max(axis=0) + 1
+        far_point = values.max(axis=0) + np.ptp(values, axis=0) + np.abs(values).max(axis=0) + 1
         with notices.holding():
-            is_bounded = self._evaluate(data(beyond[None]))[0] <= NEGLIGIBLE
-        return bool(is_bounded and self.own_depths.min() >= 1 / len(values) - NEGLIGIBLE)
+            is_zero_outside = self._evaluate(data(far_point[None]))[0] <= NEGLIGIBLE
+        return bool(is_zero_outside and self.row_depths.min() >= 1 / len(values) - NEGLIGIBLE)
 
     def _evaluate(self, points: Data) -> Array:
-        candidates, rows = (points, self.rows) if self._takes_data else map(_as_array, (points, self.rows))
-        # So few rows have a hull without an inside. The estimators have their own ways with depth 0.
-        with notices.holding() if len(rows) <= rows.shape[1] else contextlib.nullcontext():
+        """Return the depths of some points in the rows, just as the notion gives them."""
+        candidates: Data | Array = points
+        rows: Data | Array = self.rows
+        if not self._accepts_data:
+            candidates = _as_array(points)
+            rows = _as_array(self.rows)
+        # With no more rows than columns, the hull has no interior, and a solve warns of the depth 0. The
+        # estimators deal with that depth themselves, so the warning is dropped.
+        has_few_rows = len(rows) <= rows.shape[1]
+        with notices.holding() if has_few_rows else contextlib.nullcontext():
             return np.asarray(evaluate(self.notion, candidates, rows, progress=False, **self._options))
 
 
-def _takes_data(notion: Notion, rows: Data) -> bool:
-    """Tell whether a notion works on `Data`. One of the user's own may need NumPy's arrays."""
+def _accepts_data(notion: Notion, rows: Data) -> bool:
+    """Tell whether a notion works on `Data`. A notion that a user wrote may need NumPy's arrays."""
     try:
         with notices.holding():
             notion(rows[0], rows)
@@ -155,5 +207,7 @@ def _takes_data(notion: Notion, rows: Data) -> bool:
 
 
 def _as_array(rows: Data) -> Array:
-    """Return the plain numbers, in float32 if they are all that coarse."""
-    return rows.value.astype(np.float32) if rows.rtol > NEGLIGIBLE else rows.value
+    """Return the plain numbers. If they are all coarser than float64, they are float32, which shows that."""
+    if rows.rtol > NEGLIGIBLE:
+        return rows.value.astype(np.float32)
+    return rows.value

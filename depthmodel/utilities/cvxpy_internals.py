@@ -1,6 +1,11 @@
 """Everything that we use of CVXPY beyond its documented interface.
 
-If a new release of CVXPY breaks the package, look here first.
+The compiler and the derivation walk through CVXPY's expression trees, and so need the classes of some nodes
+and a few private methods and attributes. They get those only from this module. If a new release of CVXPY
+breaks the package, look here first.
+
+A *node* is an expression or a constraint in such a tree. A *leaf* is a variable, a parameter or a constant,
+and an *atom* is a node that applies a function to its arguments.
 """
 
 from collections.abc import Iterable
@@ -35,17 +40,17 @@ __all__ = [
     "broadcast_to",
 ]
 
-# Most attributes of a node are of these types, and a test for an abstract class is slow.
-_PLAIN = (type(None), int, str, dict)
+# Attributes of these types are no nodes. Ruling them out first saves a slow test for an abstract class.
+_PLAIN_TYPES = (type(None), int, str, dict)
 
 
 def is_nonpositivity(constraint: cp.Constraint) -> bool:
-    """Tell the constraint ``NonPos``, which a user may still write. It is deprecated, so we go by name."""
+    """Tell whether a constraint is a ``NonPos``. That class is deprecated, so it is matched by its name."""
     return type(constraint).__name__ == "NonPos"
 
 
 def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
-    """Return what one atom requires of its arguments, without what those require in turn."""
+    """Return the constraints of one atom's domain, without the domains of its arguments."""
     return atom._domain()
 
 
@@ -55,13 +60,15 @@ def own_gradient(atom: cp.Expression, values: list) -> list:
 
 
 def own_settings(atom: cp.Expression) -> list:
-    """Return what defines an atom beside its arguments, such as an axis or an exponent."""
+    """Return the settings that define an atom beside its arguments, such as an axis or an exponent."""
     return atom.get_data() or []
 
 
 def sparse_entries(variable: cp.Variable) -> tuple | None:
     """Return the index of the entries that a sparse variable may fill, or None if it is dense."""
-    return None if variable.sparse_idx is None else tuple(variable.sparse_idx)
+    if variable.sparse_idx is None:
+        return None
+    return tuple(variable.sparse_idx)
 
 
 def store_value(leaf: cp.Variable | cp.Parameter, value: Any) -> None:
@@ -83,39 +90,47 @@ def defining_attributes(node: cp.Expression | cp.Constraint) -> dict[str, Any]:
         attributes["_name"] = ""
     if isinstance(node, cp.Variable):
         attributes["_value"] = None
-    if "_value_source_id" in attributes:  # The address of the array that a constant was copied from.
+    if "_value_source_id" in attributes:
+        # This is the address of the array that a constant was copied from.
         attributes["_value_source_id"] = None
     return attributes
 
 
 def blank_node(kind: type) -> Any:
-    """Return a node with a new id, which still lacks its `defining_attributes`."""
+    """Return a node of the class `kind` with a new id. The caller must set its `defining_attributes`."""
     node: Any = object.__new__(kind)
     node.id = cp.Parameter().id
     return node
 
 
 def rename(leaf: cp.Variable | cp.Parameter, name: str) -> None:
-    """Give one of our own variables or parameters another name."""
+    """Change the name of a variable or a parameter that this package has made."""
     leaf._name = name
 
 
 def forget_compiled_forms(roots: list[Any]) -> None:
-    """Clear a cache of ids. A deep copy gets new ids but keeps it, and CVXPY then aborts the process."""
+    """Clear the canonical forms that CVXPY has cached in the nodes of some trees.
+
+    A canonical form refers to variables by their ids. A deep copy gets new ids but keeps the cache, and CVXPY
+    then aborts the process.
+    """
     for node in nodes_of(roots):
         for name in [name for name in vars(node) if name.endswith("_canonical_form")]:
             delattr(node, name)
 
 
 def nodes_of(roots: Iterable[Any]) -> list[Any]:
-    """Return every object in some CVXPY trees, once."""
-    found, waiting = {}, list(roots)
+    """Return every node in some CVXPY trees, each once. Dual variables are left out."""
+    found = {}
+    waiting = list(roots)
     while waiting:
-        if id(node := waiting.pop()) not in found:
-            found[id(node)] = node
-            # Besides its arguments a node can hold expressions such as bounds, or the threshold of a loss.
-            for name, held in list(vars(node).items()):
-                if name != "dual_variables" and not isinstance(held, _PLAIN):
-                    parts = held if isinstance(held, list | tuple) else [held]
-                    waiting += [part for part in parts if isinstance(part, cp.Expression)]
+        node = waiting.pop()
+        if id(node) in found:
+            continue
+        found[id(node)] = node
+        # Besides its arguments a node can hold expressions such as bounds, or the threshold of a loss.
+        for name, attribute in list(vars(node).items()):
+            if name != "dual_variables" and not isinstance(attribute, _PLAIN_TYPES):
+                parts = attribute if isinstance(attribute, list | tuple) else [attribute]
+                waiting += [part for part in parts if isinstance(part, cp.Expression)]
     return list(found.values())

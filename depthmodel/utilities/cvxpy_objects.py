@@ -1,4 +1,13 @@
-"""Use a user's CVXPY objects without leaving a trace on them, in any thread or process."""
+"""Use a user's CVXPY objects without leaving a trace on them, in any thread or process.
+
+CVXPY keeps values in the variables themselves, so evaluating or solving with a user's variables overwrites
+what the user had there. The package therefore does both inside `borrowed` or `solving_with`, which take a
+lock and put the values back.
+
+CVXPY also tells variables apart by ids, which it counts from the start in each process. A worker process that
+unpickles a user's variables could give the same ids to new ones. `TakenIds` and `skip_cvxpy_ids` prevent
+that.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,23 +20,26 @@ import scipy.sparse
 from depthmodel.utilities.cvxpy_internals import forget_compiled_forms, store_value
 from depthmodel.utilities.global_state import LOCK, no_warnings
 
-# No process uses so many ids, so a variable beyond this has one that the user chose.
+# At most this many ids are skipped. No process uses more, so a larger id is one that the user chose.
 _MAX_SKIPPED_IDS = 10**7
 
 
 def dense(value: Any) -> np.ndarray:
-    """Return the value of a CVXPY expression as an array."""
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+    """Return the value of a CVXPY expression as a dense array."""
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    return np.asarray(value)
 
 
 def current_values(leaves: Iterable[Any]) -> list[np.ndarray]:
     """Return a copy of the value of each variable or parameter."""
-    with no_warnings():  # CVXPY warns at each reading of a sparse one.
+    # CVXPY warns each time that the value of a sparse variable is read.
+    with no_warnings():
         return [np.array(dense(leaf.value)) for leaf in leaves]
 
 
 def solve_quietly(problem: cp.Problem, **options: Any) -> str:
-    """Solve, and return the status, or the solver's failure in words."""
+    """Solve without warnings. Return CVXPY's status, or a short description if the solver failed."""
     with no_warnings():
         try:
             problem.solve(**options)
@@ -41,11 +53,12 @@ def solve_quietly(problem: cp.Problem, **options: Any) -> str:
 
 
 def skip_cvxpy_ids(below: int) -> None:
-    """Keep CVXPY from handing out ids that objects from another process may already have."""
+    """Keep CVXPY from handing out ids under `below`, which objects from another process may have."""
     # CVXPY's counter is no part of its interface, so the ids are used up one by one.
     missing = below - _new_id() - 1
-    for _ in range(missing if missing <= _MAX_SKIPPED_IDS else 0):
-        _new_id()
+    if missing <= _MAX_SKIPPED_IDS:
+        for _ in range(missing):
+            _new_id()
 
 
 def _new_id() -> int:
@@ -53,9 +66,9 @@ def _new_id() -> int:
 
 
 class TakenIds:
-    """The CVXPY ids that a process has used so far. Whichever process unpickles this skips them.
+    """Records that this process has used the CVXPY ids under `below`. A process that unpickles it skips them.
 
-    Ids start afresh in each process, and CVXPY takes two variables with one id for one.
+    Ids start afresh in each process, and CVXPY treats two variables with the same id as the same variable.
     """
 
     def __init__(self) -> None:
@@ -90,7 +103,8 @@ def solving_with(variables: Sequence[cp.Variable], constraints: Sequence[cp.Cons
     roots = [*variables, *constraints]
     duals = [dual for constraint in constraints for dual in constraint.dual_variables]
     with borrowed([*variables, *duals]):
-        assign((variable, None) for variable in variables)  # Some atoms fail to compile around a value.
+        # Some atoms fail to compile while their variables have values.
+        assign((variable, None) for variable in variables)
         forget_compiled_forms(roots)
         try:
             yield

@@ -1,6 +1,8 @@
 """Restate the few CVXPY atoms that CVXPY itself would solve or evaluate wrongly.
 
-The user's expressions are left as they are. A restated one is a copy that shares their variables.
+Two atoms are affected. CVXPY drops the small pivots of a ``quad_form`` when it solves, which `for_solving`
+avoids. It gives the value of an ``upper_tri`` the wrong shape, which `for_evaluating` corrects. The user's
+expressions are left as they are: a restated expression is a copy that shares their variables.
 """
 
 from collections.abc import Callable
@@ -15,14 +17,19 @@ from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, SCATTER_ROUNDING
 
 
 def with_replacements(root: Any, replace: Callable[[Any], Any]) -> Any:
-    """Apply `replace` to each node of an expression or a constraint, from the leaves up."""
+    """Return an expression or a constraint with `replace` applied to each node, from the leaves up.
+
+    A node is copied only if one of its arguments has changed.
+    """
     if isinstance(root, cp.transforms.indicator) or not isinstance(root, cp.Expression | cp.Constraint):
-        return replace(root)  # Its arguments are constraints or problems, which CVXPY cannot copy.
+        # The arguments of such a node are constraints or problems, with which CVXPY cannot copy it.
+        return replace(root)
     arguments = [with_replacements(argument, replace) for argument in root.args]
     if all(new is old for new, old in zip(arguments, root.args)):
         return replace(root)
     copied = root.copy(arguments)
-    if copied.shape != root.shape:  # A copy of some norms forgets their keepdims.
+    if copied.shape != root.shape:
+        # A copy of some norms forgets their keepdims.
         copied = cp.reshape(copied, root.shape, order="C")
     return replace(copied)
 
@@ -30,31 +37,37 @@ def with_replacements(root: Any, replace: Callable[[Any], Any]) -> Any:
 def for_solving(root: Any) -> Any:
     """Write each quadratic form as a sum of squares, at the parameters' current values.
 
-    CVXPY drops every pivot under 2e-10 of the largest, which in mixed units is a whole coordinate.
+    CVXPY's own factorisation drops every pivot under 2e-10 of the largest. In mixed units that can be a
+    whole coordinate.
     """
     return with_replacements(root, _as_sum_of_squares)
 
 
 def for_evaluating(root: Any) -> Any:
-    """Give the value of each ``upper_tri`` its declared shape. CVXPY returns a vector for that column."""
+    """Give the value of each ``upper_tri`` its declared shape of a column. CVXPY returns a vector."""
 
-    def reshaped(node: Any) -> Any:
-        return cp.reshape(node, node.shape, order="F") if isinstance(node, cp.upper_tri) else node
+    def with_declared_shape(node: Any) -> Any:
+        if isinstance(node, cp.upper_tri):
+            return cp.reshape(node, node.shape, order="F")
+        return node
 
-    return with_replacements(root, reshaped)
+    return with_replacements(root, with_declared_shape)
 
 
 def _as_sum_of_squares(node: Any) -> Any:
+    """Restate a quadratic form with a fixed semidefinite matrix. Any other node is returned as it is."""
     if not isinstance(node, QuadForm) or node.args[1].variables():
         return node
-    vector, matrix = node.args[0], dense(node.args[1].value)
+    vector = node.args[0]
+    matrix = dense(node.args[1].value)
     # With a unit diagonal, an eigenvalue is small only if the matrix is nearly singular in any units.
     units = np.sqrt(np.abs(matrix.diagonal()))
     units[units == 0] = units.max() or 1
     sign = np.sign(np.trace(matrix).real)
-    values, axes = np.linalg.eigh(sign * matrix / units / units[:, None])
-    if not sign or values[0] < -SCATTER_ROUNDING:
-        return node  # It is zero, or has neither sign at this scale.
-    is_kept = values > PRODUCT_ROUNDING * values[-1]
-    factor = (axes[:, is_kept] * np.sqrt(values[is_kept])).conj().T * units
+    eigenvalues, axes = np.linalg.eigh(sign * matrix / units / units[:, None])
+    if not sign or eigenvalues[0] < -SCATTER_ROUNDING:
+        # The matrix is zero, or it is indefinite in these units.
+        return node
+    is_positive = eigenvalues > PRODUCT_ROUNDING * eigenvalues[-1]
+    factor = (axes[:, is_positive] * np.sqrt(eigenvalues[is_positive])).conj().T * units
     return cp.reshape(sign * cp.sum_squares(factor @ vector), node.shape, order="C")

@@ -1,4 +1,9 @@
-"""Call libraries that touch process-wide state, and leave that state as it was."""
+"""Call libraries that touch process-wide state, and leave that state as it was.
+
+Pymanopt draws from NumPy's global random generator, and silencing a library changes Python's global filters
+for warnings. A solve must neither depend on such state nor change it for the user. Each context manager here
+saves the state, and restores it afterwards.
+"""
 
 import threading
 import warnings
@@ -7,7 +12,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-# Two threads that each saved and restored the state would restore each other's changes.
+# One thread at a time may change shared state. Two that each saved and restored it could leave it changed.
 LOCK = threading.RLock()
 
 
@@ -25,7 +30,7 @@ def private_global_generator(seed: int = 0) -> Iterator[None]:
 
 @contextmanager
 def no_warnings() -> Iterator[None]:
-    """Silence a library whose answer is checked anyway."""
+    """Ignore all warnings, for a call to a library whose answer is checked anyway."""
     with LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield

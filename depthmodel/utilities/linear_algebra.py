@@ -1,4 +1,10 @@
-"""Small linear algebra on vectors that are stacked as rows."""
+"""Small pieces of linear algebra and convex geometry that many modules share.
+
+Throughout the package, vectors are stacked as the rows of an array. This module flattens arrays into such
+vectors (`ArrayLayout`), normalises them at any scale (`row_norms`, `unit_rows`), and finds their span. It
+also wraps two standard problems that SciPy solves: the point of a convex hull that is nearest to the origin,
+by nonnegative least squares, and the Chebyshev centre of a polyhedron, by a linear program.
+"""
 
 import itertools
 import math
@@ -12,13 +18,19 @@ from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import DEPENDENCE
 
-_SAFE_NORM = np.float64(1e140)  # Its square, and that of its inverse, are well within float64.
-_NNLS_STEPS = 30  # For each row: ten times SciPy's default, which rows that nearly repeat can use up.
+# Norms between this number and its inverse have squares that are well within the range of float64.
+_MAX_SAFE_NORM = np.float64(1e140)
+# The iterations of nonnegative least squares for each row. This is ten times SciPy's default, which rows that
+# nearly repeat can use up.
+_NNLS_ITERATIONS_PER_ROW = 30
 
 
 @dataclass(frozen=True)
 class ArrayLayout:
-    """The entries of an array in C order: the real parts, then any imaginary parts."""
+    """Maps arrays of one shape to real vectors and back.
+
+    The vector holds the real parts of the entries in C order, followed by any imaginary parts.
+    """
 
     shape: tuple[int, ...]
     is_complex: bool = False
@@ -29,26 +41,28 @@ class ArrayLayout:
         return math.prod(self.shape) * (2 if self.is_complex else 1)
 
     def flatten(self, array: Array) -> Array:
-        """Return the coordinates of an array, or of a stack of them."""
+        """Return the vector of an array. Any leading axes, which number several arrays, are kept."""
         array = np.asarray(array)
         flat = array.reshape(*array.shape[: array.ndim - len(self.shape)], math.prod(self.shape))
-        return np.concatenate([flat.real, flat.imag], axis=-1) if self.is_complex else flat.real
+        if self.is_complex:
+            return np.concatenate([flat.real, flat.imag], axis=-1)
+        return flat.real
 
     def restore(self, flat: Array) -> Array:
-        """Invert `flatten`. Autograd can trace this."""
+        """Return the array of a vector, as the inverse of `flatten`. Autograd can differentiate this."""
         if self.is_complex:
             flat = flat[..., : self.size // 2] + 1j * flat[..., self.size // 2 :]
         return flat.reshape((*flat.shape[:-1], *self.shape))
 
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:
-    """Lay blocks of the given sizes end to end."""
+    """Return the slice of each block, if blocks of the given sizes lie end to end."""
     ends = itertools.accumulate(sizes)
     return [slice(end - size, end) for size, end in zip(sizes, ends)]
 
 
 def runs(count: int, length: int) -> Iterator[slice]:
-    """Cut `count` items into consecutive runs of a length, which is taken as 1 at least."""
+    """Yield slices that cut `count` items into consecutive blocks of `length` items, or of at least 1."""
     length = max(length, 1)
     return (slice(start, start + length) for start in range(0, count, length))
 
@@ -58,17 +72,19 @@ def row_norms(rows: Array) -> Array:
     norms = _plain_norms(rows)
     if not rows.size or _are_safe(norms):
         return norms
+    # A row whose squares may have overflowed or underflowed is first divided by its largest entry.
     norms = np.array(norms)
-    is_unsafe = ~((norms > 1 / _SAFE_NORM) & (norms < _SAFE_NORM))
-    unsafe = rows[is_unsafe]
-    if np.count_nonzero(unsafe):
-        sizes = np.abs(unsafe).max(axis=-1)
-        norms[is_unsafe] = sizes * np.linalg.norm(unsafe / np.where(sizes > 0, sizes, 1)[:, None], axis=-1)
+    is_unsafe = ~((norms > 1 / _MAX_SAFE_NORM) & (norms < _MAX_SAFE_NORM))
+    unsafe_rows = rows[is_unsafe]
+    if np.count_nonzero(unsafe_rows):
+        sizes = np.abs(unsafe_rows).max(axis=-1)
+        scaled = unsafe_rows / np.where(sizes > 0, sizes, 1)[:, None]
+        norms[is_unsafe] = sizes * np.linalg.norm(scaled, axis=-1)
     return norms[()]
 
 
 def unit_rows(rows: Array) -> Array:
-    """Scale each nonzero row to norm 1."""
+    """Return the rows scaled to norm 1. A zero row stays zero."""
     norms = row_norms(rows)
     return rows / (norms + (norms == 0))[..., None]
 
@@ -78,13 +94,16 @@ def _plain_norms(rows: Array) -> Array:
 
 
 def _are_safe(norms: Array) -> bool:
-    """Tell that no square can have left the range of its type, and that no norm is zero."""
+    """Tell whether all norms lie in the range in which their squares neither overflow nor underflow."""
     # On short arrays `argmin` and `argmax` are several times faster than `min` and `max`.
-    return norms.item(norms.argmin()) > 1 / _SAFE_NORM and norms.item(norms.argmax()) < _SAFE_NORM
+    return norms.item(norms.argmin()) > 1 / _MAX_SAFE_NORM and norms.item(norms.argmax()) < _MAX_SAFE_NORM
 
 
 def span_and_complement(rows: Array, tolerance: float = DEPENDENCE) -> tuple[Array, Array]:
-    """Return orthonormal rows that span `rows`, and those that span the rest of the space."""
+    """Return orthonormal bases, as rows, of the span of `rows` and of its orthogonal complement.
+
+    A singular value of at most `tolerance` is taken to be zero, so the rows should have norms of about 1.
+    """
     if not len(rows):
         return rows, np.eye(rows.shape[1])
     _, values, vectors = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
@@ -94,33 +113,57 @@ def span_and_complement(rows: Array, tolerance: float = DEPENDENCE) -> tuple[Arr
 
 def random_normals(rows: Array, count: int, rng: np.random.Generator) -> Array:
     """Return the unit normals of `count` hyperplanes, each through some random rows."""
-    corners = rows[rng.integers(len(rows), size=(count, rows.shape[1]))]
-    return np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT, "complete").Q[..., -1]
+    points = rows[rng.integers(len(rows), size=(count, rows.shape[1]))]
+    return np.linalg.qr((points[:, 1:] - points[:, :1]).mT, "complete").Q[..., -1]
 
 
 def nearest_in_hull(rows: Array) -> tuple[Array, Array] | None:
-    """Return shares of the rows and their mixture, which is a multiple of the hull's shortest vector."""
-    system, target = np.vstack([rows.T, np.ones(len(rows))]), np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
+    """Find the point of the rows' convex hull that is nearest to the origin, up to a positive factor.
+
+    This minimises ``|shares @ rows|**2 + (sum(shares) - 1)**2`` over nonnegative shares. They add up to 1 if
+    the hull holds the origin, and otherwise to less. Return the shares and the point ``shares @ rows``, or
+    None if the solver gave only zeros.
+    """
+    size = rows.shape[1]
+    system = np.vstack([rows.T, np.ones(len(rows))])
+    right_side = np.zeros(size + 1)
+    right_side[-1] = 1
     try:
-        shares = scipy.optimize.nnls(system, target, maxiter=_NNLS_STEPS * len(rows))[0]
-    except (RuntimeError, np.linalg.LinAlgError):  # Older SciPy gives up on rows that nearly repeat.
-        shares = scipy.optimize.lsq_linear(system, target, (0, np.inf), method="bvls").x.clip(0)
-    return (shares, shares @ rows) if shares.any() else None
+        shares = scipy.optimize.nnls(system, right_side, maxiter=_NNLS_ITERATIONS_PER_ROW * len(rows))[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        # Older versions of SciPy give up on rows that nearly repeat.
+        shares = scipy.optimize.lsq_linear(system, right_side, (0, np.inf), method="bvls").x.clip(0)
+    if not shares.any():
+        return None
+    return shares, shares @ rows
 
 
 def chebyshev_centre(
     normals: Array, limits: Array, is_cleared: Array | bool = True, reach: float | None = None
 ) -> tuple[Array, float, Array]:
-    """Find the point with the most room in the inequalities ``normals @ point <= limits``.
+    """Find the point that maximises the least *clearance* ``limits - normals @ point`` of some inequalities.
 
-    For unit normals this is the centre of the largest ball inside. An inequality for which `is_cleared` is
-    false only has to hold, and may have no room. No entry of the point is larger in size than `reach`.
+    For unit normals this is the centre of the largest ball inside the polyhedron. `SolverError` is raised if
+    the linear program has no solution.
 
-    Return the point, its least room, and each inequality's multiplier. The room is negative if the
-    inequalities cannot all hold. It raises `SolverError` if the linear program has no solution.
+    Parameters
+    ----------
+    normals : ndarray of shape (inequalities, size)
+    limits : ndarray of shape (inequalities,)
+    is_cleared : ndarray of bool, or bool
+        Whether each inequality's clearance is to be maximised. The other inequalities only have to hold.
+    reach : float, optional
+        A bound on the absolute value of each entry of the point.
+
+    Returns
+    -------
+    point : ndarray of shape (size,)
+    clearance : float
+        The least clearance at the point. It is negative if the inequalities cannot all hold.
+    multipliers : ndarray of shape (inequalities,)
     """
     count, size = normals.shape
-    # The unknowns are the point and then its room, which is to be maximised.
+    # The unknowns are the point and then its least clearance.
     cost = np.r_[np.zeros(size), -1]
     rows = np.c_[normals, np.ones(count) * is_cleared]
     bounds: list[tuple[float | None, float | None]] = [(None, None)] * (size + 1)

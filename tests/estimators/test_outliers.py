@@ -69,7 +69,7 @@ def test_data_that_mislead_projections_are_pointed_out(rng):
 
 
 @pytest.mark.parametrize("options", [{"contamination": 0.6}, {"contamination": "auto"}, {"notion": "tukey"}])
-def test_refusals(options):
+def test_a_wrong_option_is_refused_by_name(options):
     with pytest.raises(dm.InputError, match=next(iter(options))):
         DepthOutlierDetector(**options).fit(np.eye(3))
 
@@ -132,7 +132,7 @@ def test_a_table_of_the_package_is_matched_by_name():
         detector.predict(frame.iloc[:, ::-1])
 
 
-def test_a_tensor_that_needs_a_gradient(rng):
+def test_a_tensor_that_needs_a_gradient_is_read_as_an_array(rng):
     torch = pytest.importorskip("torch")
     X = rng.normal(size=(40, 2))
     detector = DepthOutlierDetector().fit(torch.tensor(X, requires_grad=True))

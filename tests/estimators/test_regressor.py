@@ -12,7 +12,7 @@ from depthmodel.sklearn import DeepestRegressor
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
-def test_the_scikit_learn_estimator():
+def test_it_passes_the_checks_of_scikit_learn_and_resists_outliers():
     check_estimator(DeepestRegressor(effort="fast"))
     stars = dm.datasets.stars()
     fit = DeepestRegressor().fit(stars[["log.Te"]], stars["log.light"])

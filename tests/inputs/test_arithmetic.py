@@ -69,7 +69,7 @@ def test_labels_are_carried_and_matched():
 
 
 @pytest.mark.parametrize(
-    "key, kept",
+    "key, expected",
     [
         (0, "c"),
         (np.s_[1:], "-c"),
@@ -83,9 +83,9 @@ def test_labels_are_carried_and_matched():
         (np.s_[:, [[0], [1]]], "r--"),
     ],
 )
-def test_an_axis_that_is_taken_whole_keeps_its_labels(key, kept):
+def test_an_axis_that_is_taken_whole_keeps_its_labels(key, expected):
     letters = {None: "-", "u": "r", "a": "c"}
-    assert "".join(letters[None if n is None else n[0]] for n in dm.data(FRAME)[key].labels) == kept
+    assert "".join(letters[None if n is None else n[0]] for n in dm.data(FRAME)[key].labels) == expected
 
 
 def test_it_mixes_with_other_libraries():
@@ -112,7 +112,7 @@ def test_leaving_the_domain_is_refused():
 
 
 @pytest.mark.parametrize("shapes", [((5, 1, 3), (5, 3, 1)), ((2, 3), (5, 3, 4)), ((3,), (5, 3, 2))])
-def test_stacked_matrix_products(shapes, rng):
+def test_products_of_stacked_matrices_agree_with_numpy(shapes, rng):
     left, right = (rng.normal(size=shape) for shape in shapes)
     product = dm.data(left) @ dm.data(right)
     assert product.value == pytest.approx(left @ right) and len(product.labels) == product.ndim

@@ -38,7 +38,7 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("name", CONTAINERS)
-def test_containers(name):
+def test_every_container_gives_the_same_depth(name):
     form = CONTAINERS[name]
     assert count_of(catalog.halfspace(form(POINT), form(CLOUD))) == HALFSPACE > 0
     assert count_of(catalog.regression(form(BETA), form(X), form(y))) == REGRESSION > 0
@@ -50,7 +50,7 @@ def test_containers(name):
     assert count_of(dm.Problem(dm.Depth(dm.inner(v, form(CLOUD)) - dm.inner(v, POINT)))) == HALFSPACE
 
 
-def test_scalars_and_one_dimensional_samples():
+def test_scalars_and_one_dimensional_samples_are_accepted():
     assert catalog.halfspace(2, [1, 2, 3, 4, 5]).solve() == 2 / 5
     assert catalog.halfspace(True, np.array([True, False, True])).solve() == 2 / 3
     assert catalog.regression(2, [1, 2, 3], [1, 5, 6]).solve() == 2 / 3

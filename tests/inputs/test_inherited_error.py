@@ -17,12 +17,12 @@ def count(influence, shape, constrain=lambda v: []):
 @pytest.mark.parametrize("kind", [np.float64, np.float32])
 @pytest.mark.parametrize("form", ["written out", "factored", "tracked"])
 @pytest.mark.parametrize("seed", range(4))
-def test_gradients_that_sum_to_zero(seed, form, kind):
+def test_noise_in_gradients_that_sum_to_zero_adds_no_dimension(seed, form, kind):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(100, 2))
     logits = X @ rng.normal(size=(2, 3)) * (3 if kind is np.float64 else 1)
     labels = np.eye(3)[(logits + rng.gumbel(size=(100, 3))).argmax(axis=1)]
-    # The own class's residual, without the cancellation of p - 1.
+    # This computes the true class's residual without the cancellation of p - 1.
     others = scipy.special.softmax(logits, axis=1) * (1 - labels)
     clean = (others - labels * others.sum(axis=1, keepdims=True))[:, None, :2] * X[:, :, None]
     noisy = scipy.special.softmax(logits.astype(kind), axis=1) - labels.astype(kind)
@@ -33,7 +33,7 @@ def test_gradients_that_sum_to_zero(seed, form, kind):
 
 @pytest.mark.filterwarnings("ignore:A guess decides")  # As they are stored, they have a third dimension.
 @pytest.mark.parametrize("seed", range(5))
-def test_centred_logarithms(seed):
+def test_noise_in_centred_logarithms_adds_no_dimension(seed):
     logs = np.log(np.random.default_rng(seed).integers(500, 900, (40, 3)))
     ratios = logs - logs.mean(axis=1, keepdims=True)
     centre = ratios.mean(axis=0)
@@ -42,7 +42,7 @@ def test_centred_logarithms(seed):
 
 @pytest.mark.parametrize(("kind", "scale"), [(np.float32, 1e3), (np.float64, 1e9)])
 @pytest.mark.parametrize("seed", range(3))
-def test_shares_that_were_centred_in_plain_numpy(seed, kind, scale):
+def test_shares_centred_in_plain_numpy_lie_in_a_subspace_with_a_warning(seed, kind, scale):
     shares = np.random.default_rng(seed).dirichlet(np.array([6, 3, 1]) * scale, 40)
     stored = shares.astype(kind)
     with pytest.warns(dm.DepthWarning, match="nearly lie in a subspace"):

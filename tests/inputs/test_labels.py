@@ -62,7 +62,7 @@ def test_the_responses_labels_serve_a_design_without_any():
 
 
 @EVERY_TABLE
-def test_compare(kind):
+def test_compare_matches_the_labels_of_fits_and_frames(kind):
     def depths(fit, cloud, notion=catalog.halfspace):
         return dm.compare({"fit": fit}, notion, cloud, splits=3).depths.tolist()
 
@@ -86,24 +86,24 @@ def test_compare_keeps_rows_and_precisions():
 
 
 @EVERY_TABLE
-def test_the_start_of_a_search(kind):
+def test_the_start_of_a_search_is_matched_by_name(kind):
     options = {"effort": "fast", "progress": False}
     cloud, start = table(kind, CLOUD, "ab"), table(kind, POINTS[2], "ba")
     expected = dm.deepest(catalog.halfspace, POINTS[2, :2], CLOUD[:, :2], **options)
     assert list(dm.deepest(catalog.halfspace, start, cloud, **options).estimate) == list(expected.estimate)
 
-    def own(point, X):
+    def notion(point, X):
         return dm.Problem(dm.Depth(dm.inner(dm.Direction(2), dm.data(X) - point)))
 
-    found = dm.deepest(own, start, cloud, **options)
-    assert found.start_depth == expected.start_depth < found.depth == own(found.estimate, cloud).solve()
+    found = dm.deepest(notion, start, cloud, **options)
+    assert found.start_depth == expected.start_depth < found.depth == notion(found.estimate, cloud).solve()
     x = cp.Variable(2)
     null = dm.NullSet(x, [x[0] <= 0])
     found = dm.composite_depth(catalog.halfspace, null, cloud, start=start, **options)
     assert found.start_depth == expected.start_depth
 
 
-def test_the_start_on_a_manifold():
+def test_a_start_on_a_manifold_is_matched_by_name():
     options = {"loss": lambda m, z: -anp.dot(m, z), "manifold": Sphere(3)}
     found = dm.deepest(
         catalog.riemannian, series(MU, "cab"), table("pandas", SPHERE), effort="fast", **options

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")
 
 
 @pytest.mark.parametrize("unit", [1e-140, 1e-10, 1e140, np.array([1e-12, 0.1, 1e12])])
-def test_units(unit):
+def test_the_depth_does_not_depend_on_the_units(unit):
     assert (
         count_of(catalog.halfspace(POINT * unit, CLOUD * unit))
         == by_hand((CLOUD - POINT) * unit)
@@ -36,14 +36,14 @@ def test_units(unit):
 
 
 @pytest.mark.parametrize("offset", [2000, 1.7e9, 1.7e12])
-def test_offsets(offset):
+def test_a_large_offset_changes_no_count(offset):
     assert count_of(catalog.halfspace(POINT / 10 + offset, CLOUD / 10 + offset)) == HALFSPACE
     design, beta = X + [0, offset, 0], BETA - [2 * offset, 0, 0]
     assert count_of(catalog.regression(beta, design, y)) == REGRESSION
     assert count_of(catalog.regression(beta[1:], design[:, 1:], y, intercept=beta[0])) == REGRESSION
 
 
-def test_an_offset_in_a_subspace_depth():
+def test_a_large_offset_changes_no_subspace_depth():
     frame = np.array([[0.6], [0.8], [0]])
     for notion, centre in (
         (catalog.principal_component, lambda p: p),
@@ -54,7 +54,7 @@ def test_an_offset_in_a_subspace_depth():
 
 
 @pytest.mark.parametrize("columns", [[0], [0, 1, 2]])
-def test_one_huge_outlier(columns):
+def test_one_huge_outlier_leaves_the_count_exact(columns):
     cloud, design, response = CLOUD.astype(object), X.astype(object), y.astype(object)
     cloud[4, columns] *= 10**14
     design[4, columns] *= 10**14
@@ -75,7 +75,7 @@ def test_one_huge_outlier(columns):
 
 
 @pytest.mark.parametrize("offset", [0, 100, 2000, 1.7e9])
-def test_decimal_ties(offset):
+def test_ties_between_decimals_are_kept(offset):
     steps = np.array([[1, 3], [-2, -6], [3, -1], [-6, 2], [7, 7], [-1, -1]])
     cloud, point = np.round(steps / 10 + [offset + 0.2, 0.4], 1), np.array([offset + 0.2, 0.4])
     assert count_of(catalog.halfspace(point, cloud)) == by_hand(cloud - point) == 3
@@ -84,7 +84,7 @@ def test_decimal_ties(offset):
         assert count_of(catalog.halfspace(np.float32(point), np.float32(cloud))) == 3
 
 
-def test_a_midpoint_in_float32():
+def test_a_midpoint_in_float32_lies_on_its_segment():
     cloud = np.float32([[-0.01, -0.02, 0.02, 0.02], [0, -0.02, -0.02, -0.01], [0, 0.01, 0, -0.01]])
     assert count_of(catalog.halfspace(np.float32([0, -0.005, -0.01, -0.01]), cloud), method="exact") == 1
 
@@ -95,7 +95,7 @@ def test_a_near_tie_is_not_a_tie():
     assert count_of(catalog.halfspace([0, 0], dm.data(cloud, atol=1e-9))) == 1
 
 
-def test_redundant_columns_and_rows():
+def test_redundant_columns_and_repeated_rows_change_no_depth():
     wide = np.c_[CLOUD / 10, np.full(26, 0.3), CLOUD @ [0.1, 0.2, -0.7]]
     point = np.r_[POINT / 10, 0.3, POINT @ [0.1, 0.2, -0.7]]
     assert count_of(catalog.halfspace(point, np.tile(wide, (3, 1)))) == 3 * HALFSPACE
@@ -109,7 +109,7 @@ def test_redundant_columns_and_rows():
     )
 
 
-def test_the_smallest_samples():
+def test_samples_of_very_few_rows_have_the_right_depth():
     assert catalog.halfspace([1, 2], [[1, 2]]).solve() == 1
     assert catalog.halfspace([1, 3], [[1, 2]]).solve() == 0
     assert catalog.regression([0.1, 0.2], [[1, 1], [1, 3]], [0.3, 0.7]).solve() == 1

@@ -29,11 +29,11 @@ def test_the_centre_of_a_regular_polygon_has_half_its_corners(corners, units):
 
 @GUESSING
 @pytest.mark.parametrize("corners", [4, 6, 12])
-def test_a_polygon_in_float32(corners):
+def test_the_centre_of_a_polygon_in_float32_has_half_its_corners(corners):
     assert count_of(catalog.halfspace([0, 0], polygon(corners, "f4"))) == corners / 2
 
 
-def test_a_rounded_zero_in_the_point_alone():
+def test_a_rounded_zero_in_the_point_alone_is_read_as_zero():
     kite = [[1, 0], [0, 1], [2, 0], [0, -1]]
     with pytest.warns(dm.DepthWarning, match="0.25 with the guess, and at most 0 without"):
         assert count_of(catalog.halfspace([np.cos(1.5 * np.pi), 0.5], kite)) == 1
@@ -71,7 +71,7 @@ def test_a_guess_is_followed_through_arithmetic_and_pickles():
         assert count_of(pickle.loads(pickle.dumps(plain(moved)))) == 2
 
 
-def test_tiny_rows_of_a_plain_array(rng):
+def test_tiny_rows_of_a_plain_array_are_read_as_zero_with_a_warning(rng):
     rows = rng.normal(size=(30, 3))
     truth = least_count(rows)
     rows[:8] *= 1e-15
@@ -89,7 +89,7 @@ def test_the_median_warns_too():
     assert depth == dm.tukey_median(X.round(10)).depth
 
 
-def test_tiny_gradients_of_a_loss(rng):
+def test_tiny_gradients_of_a_loss_are_read_as_zero_unless_rtol_is_given(rng):
     rows = rng.normal(size=(30, 3))
     truth = least_count(rows)
     rows[:8] *= 1e-15
@@ -112,7 +112,7 @@ def test_tiny_gradients_of_a_loss(rng):
         np.array([[100.1, 0.3, 1], [100.2, 0.6, 2], [100.3, 0.9, 3], [100, 0, 5]]) - [100.2, 0.6, 2],
     ],
 )
-def test_near_ties_in_a_plain_array(rows):
+def test_near_ties_in_a_plain_array_count_with_a_warning(rows):
     with pytest.warns(dm.DepthWarning, match="plain array"):
         assert count_of(plain(rows)) == least_count(rows) + 1
 
@@ -161,7 +161,7 @@ def test_an_array_that_was_changed_in_place_is_read_anew(rng):
 
 
 @pytest.mark.parametrize("zero", [np.cos(np.pi / 2), 0.1 + 0.2 - 0.3])
-def test_rounded_zeros_in_a_response(zero):
+def test_rounded_zeros_in_a_response_are_read_as_zero(zero):
     X, y = np.c_[np.ones(10), np.arange(10)], np.array([0, 0, 1, 0, 0, -1, 0, 0, 2, 0])
     with pytest.warns(dm.DepthWarning, match="A guess decides"):
         assert count_of(catalog.regression([0, 0], X, np.where(y == 0, zero, y))) == least_count(
@@ -169,7 +169,7 @@ def test_rounded_zeros_in_a_response(zero):
         )
 
 
-def test_a_row_at_the_origin_up_to_rounding():
+def test_a_row_at_the_origin_up_to_rounding_is_read_as_the_origin():
     X = np.array([[-2, 0], [-1, 0], [0, 0], [1, 0], [2, 0], [0, 1], [1, -1], [-1, -1.0]])
     truth = least_count(X)
     X[2, 1] = np.cos(np.pi / 2)

@@ -31,7 +31,7 @@ def test_made_up_names_match_by_position():
 
 
 @pytest.mark.parametrize("column", [pl.Series, pa.array, lambda a: pa.chunked_array([a]), xr.DataArray])
-def test_one_column(column):
+def test_a_single_column_is_a_sample_in_one_dimension(column):
     depths = dm.evaluate(catalog.halfspace, column([0, 2, 3]), column([1, 2, 3, 4, 5]))
     assert list(depths) == [0, 2 / 5, 3 / 5]
     with pytest.raises(dm.InputError, match="missing.*row 1"):
@@ -175,7 +175,7 @@ def test_a_data_set_is_matched_by_its_column_names():
         catalog.halfspace(pd.Series({"log.light": 5.0, "mass": 4.4}), stars)
 
 
-def test_tensors_of_pytorch():
+def test_pytorch_tensors_are_read_at_their_own_precision():
     torch = pytest.importorskip("torch")
     line = torch.tensor([[0.1, 1], [0.2, 2], [0.3, 3], [0.7, 7], [1.1, 11]], dtype=torch.float64)
     assert count_of(catalog.halfspace(line.clone().requires_grad_()[2], line.to_sparse())) == 3

@@ -12,8 +12,8 @@ import depthmodel as dm
 def test_a_quadratic_form_keeps_its_small_pivots(unit, rng):
     X, y, units, at = rng.normal(size=(20, 2)), rng.normal(size=20), np.array([1, unit]), np.array([0.6, 0.8])
     b, bound = cp.Variable(2), cp.Variable()
-    rule = cp.quad_form(b, np.diag(1 / units**2)) <= bound
-    problem = dm.derive(cp.square(X / units @ b - y), 4 * bound, [rule], at={b: at * units})
+    constraint = cp.quad_form(b, np.diag(1 / units**2)) <= bound
+    problem = dm.derive(cp.square(X / units @ b - y), 4 * bound, [constraint], at={b: at * units})
     assert count_of(problem) == least_count(2 * X * (X @ at - y)[:, None] + 8 * at / 20)
 
 

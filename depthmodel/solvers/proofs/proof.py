@@ -45,6 +45,7 @@ _PERTURBATION_SIZES = (0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-4, -1e-4, 1e-2, -1e-2)
 # and below the weight of the row that stands for an inequality.
 _INITIAL_TARGET_FACTOR = 1.5
 
+# The reason that is given when the known rays of a slack set do not settle which directions matter.
 _CURVED_AND_UNBOUNDED = "its slack set is both unbounded and curved"
 
 # One part of a problem, and an iterator of rising lower bounds on the least count of that part.

@@ -142,6 +142,7 @@ class QuadraticConeSearch(ConeSearch):
         attempts = itertools.count()
 
         def reaches_target(is_counted: Array) -> bool:
+            """Tell whether the claim holds wherever the forms in this mask are nonnegative."""
             if not self.target.is_above(count_of(is_counted)):
                 return True
             undecided = np.flatnonzero(may_count & ~is_counted)

@@ -3,7 +3,7 @@ import numpy as np
 from depthmodel.solvers.proofs.arrangement import arrange
 
 
-def test_walls_that_leave_only_a_sliver_are_noticed():
+def test_inequalities_that_leave_only_a_sliver_are_noticed():
     thin = arrange(
         np.array([[1.0, 0, 0], [-1, 1e-16, 1], [-1, 0, -1], [0, 1, 0]]), np.zeros(4), np.array([9.0, 9, 9, 1])
     )

@@ -9,10 +9,10 @@ from depthmodel.solvers.proofs import degenerate_cones
 
 @pytest.mark.parametrize("dimension", [3, 4, 5])
 @pytest.mark.slow
-def test_the_enumeration_within_one_cone(dimension):
+def test_the_enumeration_finds_the_least_count_within_a_cone(dimension):
     for rows, weight in samples(dimension, "quarters", count=6, size=9):
         generators = np.triu(np.ones((dimension, dimension)))
-        walls = -np.rint(np.linalg.inv(generators).T).astype(int)
+        facets = -np.rint(np.linalg.inv(generators).T).astype(int)
         norms = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1)
         count, direction = degenerate_cones.least_in_cone(
             rows / norms,
@@ -21,4 +21,4 @@ def test_the_enumeration_within_one_cone(dimension):
             generators / np.linalg.norm(generators, axis=1)[:, None],
             Budget(),
         )
-        assert count == least_count(rows, weight, walls) == weight @ (rows / norms @ direction >= -1e-14)
+        assert count == least_count(rows, weight, facets) == weight @ (rows / norms @ direction >= -1e-14)

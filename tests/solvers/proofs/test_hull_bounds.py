@@ -1,4 +1,4 @@
-"""Each bound with no witness to cap it, which would hide a proof that claims too much."""
+"""Each bound is checked without a witness to cap it, since a cap would hide a bound that is too high."""
 
 import math
 
@@ -16,7 +16,7 @@ from depthmodel.solvers.proofs.arrangement import Rows, Target
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("dimension", [2, 3, 4])
-def test_every_bound_of_the_hitting_sets(dimension, weights):
+def test_the_bounds_of_hitting_sets_rise_to_the_depth_and_no_further(dimension, weights):
     for rows, weight in samples(dimension, weights, count=4, reach=(2, 30)):
         problem, truth = arranged(rows, weight), least_count(rows, weight)
         bounds = list(
@@ -25,7 +25,7 @@ def test_every_bound_of_the_hitting_sets(dimension, weights):
         assert max(bounds, default=problem.base) == pytest.approx(truth, abs=1e-12)
 
 
-def test_hitting_sets_under_weights_that_the_solver_cannot_see():
+def test_hitting_sets_stay_valid_under_weights_below_the_solvers_tolerance():
     for seed, (rows, _) in enumerate(samples(3, count=12, reach=(30,))):
         rng = np.random.default_rng(seed)
         weight = np.where(rng.random(len(rows)) < 0.45, 10 ** rng.uniform(-9, -7, len(rows)), 1)
@@ -34,7 +34,7 @@ def test_hitting_sets_under_weights_that_the_solver_cannot_see():
 
 
 @pytest.mark.parametrize("weights", WEIGHTS)
-def test_every_bound_of_the_packing(weights):
+def test_no_bound_of_the_packing_exceeds_the_depth(weights):
     reached = []
     for rows, weight in samples(2, weights, size=30, reach=(4, 30)):
         shifts = np.array([[1, 0], [-1, 1], [0, -1]])
@@ -44,7 +44,7 @@ def test_every_bound_of_the_packing(weights):
     assert 0.5 < max(reached) <= 1 + 1e-12
 
 
-def test_hitting_sets_close_a_small_depth(rng):
+def test_hitting_sets_prove_a_small_depth(rng):
     blocks = [rng.integers(-9, 10, (count, 3)) for count in (9, 6, 7, 8, 7)]
     rows = np.vstack([np.kron(np.eye(5)[k], block) for k, block in enumerate(blocks)]) @ rng.integers(
         -3, 4, (15, 15)
@@ -57,7 +57,7 @@ def test_hitting_sets_close_a_small_depth(rng):
 
 
 @pytest.mark.parametrize("sense", [None, "min", "max"])
-def test_a_lower_bound_in_high_dimension(sense, rng):
+def test_a_positive_lower_bound_is_found_in_high_dimension(sense, rng):
     v, s, rows = dm.Direction(20), cp.Variable(20), rng.normal(size=(1000, 20))
     constraints = [cp.norm(s) <= 0.01] if sense else []
     problem = dm.Problem(

@@ -1,4 +1,4 @@
-"""Each bound with no witness to cap it, which would hide a proof that claims too much."""
+"""Each bound is checked without a witness to cap it, since a cap would hide a bound that is too high."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ def either_way(request, monkeypatch):
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4])
-def test_every_bound_of_the_cone_search(dimension, weights, either_way):
+def test_the_bounds_of_the_cone_search_rise_to_the_depth_and_no_further(dimension, weights, either_way):
     for rows, weight in samples(dimension, weights):
         target, truth = Target(math.inf, count_rounding=1e-12), least_count(rows, weight)
         bounds = list(linear.least_count(arranged(rows, weight), target, Budget()))
@@ -30,7 +30,7 @@ def test_every_bound_of_the_cone_search(dimension, weights, either_way):
 
 @pytest.mark.parametrize("dimension", [3, 4])
 @pytest.mark.slow
-def test_the_cone_search_closes_no_cone_too_soon(dimension, monkeypatch):
+def test_the_cone_search_discards_no_cone_too_soon(dimension, monkeypatch):
     """With a target just above the depth, only the few best cells are left to find."""
     monkeypatch.setattr(linear, "enumeration_work", lambda *_: math.inf)
     for rows, weight in samples(dimension, count=20, size=[0, 0, 0, 30, 18][dimension], reach=(1, 2, 99)):
@@ -47,7 +47,7 @@ class FixedTarget(Target):
 @pytest.mark.parametrize("dimension", [3, 4])
 @pytest.mark.slow
 def test_no_cone_has_a_bound_above_a_count_within_it(dimension, gap, monkeypatch, rng):
-    """Flats, cuts and enumeration raise the bounds of cones that rarely hold the only best cell."""
+    """Tied rows, their cuts and enumeration raise the bounds of cones that rarely hold the only best cell."""
     raised, treat = [], linear.LinearSearch._tighten_stalled_bounds
 
     def audited(search, cones):
@@ -83,7 +83,7 @@ def test_rows_that_nearly_tie_are_proven(seed, gap, unaided):
     assert truth <= count <= (truth if gap == 1e-6 else least_count(cloud - exact([0, 0, 0.25, 0])))
 
 
-def test_a_crowded_vertex_of_many_rows(monkeypatch):
+def test_a_near_tie_of_many_rows_is_proven_without_full_enumeration(monkeypatch):
     """The rows of a hyperplane lie just off the point. Enumerating all rows is out of reach here."""
     rng = np.random.default_rng(0)
     flat, rest = rng.integers(-20, 21, (30, 3)), rng.normal(size=(400, 4)) * [1, 1e-3, 1e-3, 1e-3]

@@ -22,7 +22,7 @@ def tied_rows(rng, dimension):
 @pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5])
 @pytest.mark.slow
-def test_grids_weights_and_cones(dimension, maybe_unaided):
+def test_tied_rows_with_weights_and_inequalities_are_proven(dimension, maybe_unaided):
     rng = np.random.default_rng(dimension)
     for _ in range(25):
         rows, v = tied_rows(rng, dimension), dm.Direction(dimension)
@@ -38,7 +38,7 @@ def test_grids_weights_and_cones(dimension, maybe_unaided):
 @pytest.mark.filterwarnings("ignore::depthmodel.DepthWarning")
 @pytest.mark.parametrize("sense", ["min", "max"])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_grids_with_a_box(dimension, sense, maybe_unaided):
+def test_tied_rows_with_a_box_of_slacks_are_proven(dimension, sense, maybe_unaided):
     rng = np.random.default_rng(dimension)
     for _ in range(20):
         rows, radii = tied_rows(rng, dimension), rng.integers(0, 3, dimension)
@@ -57,7 +57,7 @@ def test_decimals_are_read_as_typed():
         assert count_of(dm.catalog.halfspace(point, stars)) == expected
 
 
-def test_one_sample_in_a_cone():
+def test_one_sample_counts_if_the_inequalities_keep_its_margin_positive():
     v = dm.Direction(2)
     assert count_of(dm.Problem(dm.Depth(dm.inner(v, [[1, 1]])), [v >= 0]), method="exact") == 1
 
@@ -74,7 +74,7 @@ def test_a_sliver_left_by_inexact_rays_proves_nothing(error, rng):
     assert task.incumbent.lower == 0 and not task.incumbent.history
 
 
-def test_a_cone_without_room_proves_nothing(monkeypatch, rng):
+def test_a_cone_that_is_too_narrow_proves_nothing(monkeypatch, rng):
     monkeypatch.setattr(Arrangement, "has_wide_feasible_cone", lambda *_: False)
     v = dm.Direction(3)
     problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 3)))), [v >= 0])

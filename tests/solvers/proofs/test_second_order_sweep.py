@@ -9,7 +9,7 @@ import depthmodel as dm
 
 @pytest.mark.parametrize("combine", ["product", "sum"])
 @pytest.mark.parametrize(("dimension", "method"), [(2, "exact"), (2, "alternating"), (3, "alternating")])
-def test_order_two_against_a_grid(dimension, method, combine, rng):
+def test_order_two_agrees_with_a_grid_of_directions(dimension, method, combine, rng):
     rows, hessians = rng.normal(size=(20, dimension)).round(2), rng.normal(size=(20, dimension, dimension))
     rows[0], hessians[1], weights = 0, 0, rng.integers(1, 3, 20)
     v, U = dm.Direction(dimension), sphere_grid(dimension, 200_000)
@@ -23,7 +23,7 @@ def test_order_two_against_a_grid(dimension, method, combine, rng):
 
 @pytest.mark.parametrize("combine", ["product", "sum"])
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_order_two_without_a_search(dimension, combine, unaided):
+def test_order_two_is_proven_without_a_search(dimension, combine, unaided):
     """On a circle any curvature will do, and beyond it one that keeps its sign."""
     grid, rng = sphere_grid(dimension, 100_000), np.random.default_rng(1)
     for _ in range(5):
@@ -44,7 +44,7 @@ def test_order_two_without_a_search(dimension, combine, unaided):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 @pytest.mark.parametrize("has_influence", [False, True])
-def test_a_curvature_in_mixed_units(unit, has_influence):
+def test_a_curvature_in_mixed_units_can_still_be_negative(unit, has_influence):
     rows, scale, v = np.array([[1.0, 1], [-1, -1], [2, -1], [-2, 1]]), np.array([unit, 1]), dm.Direction(2)
     rows = rows * ([1, 1] if has_influence else [unit, 0])
     hessians = np.array([np.diag([1.0, -1] * scale**2)] * 4)

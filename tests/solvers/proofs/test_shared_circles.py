@@ -13,25 +13,25 @@ def tied_rows(rng, size):
 
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("unit", [1, 0.1, np.array([1e-9, 7e8, 0.3])])
-def test_signed_rows_against_rational_arithmetic(rng, size, unit):
+def test_bounds_for_signed_rows_agree_with_rational_arithmetic(rng, size, unit):
     for _ in range(12):
         rows = tied_rows(rng, size)
         signs, scaled = rng.integers(-1, 2, (6, len(rows))), rows * np.resize(unit, size)
         bounds, witnesses = least_counts(dm.data(scaled), signs, None)
-        assert bounds.tolist() == [least_count(rows * own[:, None]) for own in signs]
+        assert bounds.tolist() == [least_count(rows * row_signs[:, None]) for row_signs in signs]
         assert ((witnesses @ scaled.T * signs >= 0).sum(axis=2).min(axis=0) == bounds).all()
 
 
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("unit", [1, 0.1, np.array([1e-9, 7e8, 0.3])])
-def test_walls_against_rational_arithmetic(rng, size, unit):
+def test_bounds_under_an_inequality_agree_with_rational_arithmetic(rng, size, unit):
     for _ in range(12):
         rows = tied_rows(rng, size)
-        walls = np.vstack([rows[-3:], -rows[:1], rng.integers(-3, 4, (3, size))])
-        walls, units = walls[walls.any(axis=1)], np.resize(unit, size)
-        bounds, witnesses = least_counts(dm.data(rows * units), None, dm.data(walls * units))
-        assert bounds.tolist() == [least_count(rows, walls=[-wall]) for wall in walls]
-        assert (np.vecdot(witnesses, walls * units) > 0).all()
+        normals = np.vstack([rows[-3:], -rows[:1], rng.integers(-3, 4, (3, size))])
+        normals, units = normals[normals.any(axis=1)], np.resize(unit, size)
+        bounds, witnesses = least_counts(dm.data(rows * units), None, dm.data(normals * units))
+        assert bounds.tolist() == [least_count(rows, walls=[-normal]) for normal in normals]
+        assert (np.vecdot(witnesses, normals * units) > 0).all()
         assert ((witnesses @ (rows * units).T >= 0).sum(axis=2).min(axis=0) == bounds).all()
 
 
