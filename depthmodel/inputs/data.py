@@ -6,7 +6,7 @@ a running error analysis. Each entry is within ``rtol * abs(value) + atol`` of t
 operation computes such a bound for its result, and a sum that is zero up to its bound becomes exactly zero.
 
 A *fill value* is a huge number, such as 1e20, that a data file uses in place of a missing value. It is taken
-as data, but its rounding error must not swamp the ordinary entries beside it.
+as data, but its rounding error must not hide the ordinary entries beside it.
 
 This module has the four basic operations and indexing, and `numpy_functions` has the rest. See "Ties" on the
 manual's page "Inputs, tolerances and limits".
@@ -263,7 +263,7 @@ class Data(NumPyFunctions):
         value = np.asarray(operation(self.value, other.value, order="C"))
         may_have_fill_value = np.maximum.reduce(atol, axis=None, initial=0) > _MIN_FILL_VALUE_ERROR
         if may_have_fill_value and not (np.any(large.atol) or np.any(small.atol)):
-            # A fill value less itself is exactly zero. Its rounding would swamp the rest of the row.
+            # A fill value less itself is exactly zero. Its rounding would hide the rest of the row.
             is_fill_value = np.abs(small.value) > 1 / COMPUTED_RTOL
             atol = np.where(is_fill_value & (value == 0), 0.0, atol)
         return Data(value, large.rtol + EPSILON, atol, labels, large.name)._zero_entries_within_error()

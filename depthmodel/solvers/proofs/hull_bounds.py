@@ -111,7 +111,7 @@ class Packing(Proof):
         rows = Rows.of(problem)
         error = float(slack.errors(oracle.centre))
         if problem.form.objective.tie != 1:
-            raise NotProvableError(IMPRECISE_SLACK)
+            raise NotProvableError("it has half-weight ties and a slack set that is not a small polyhedron")
         if error * rows.shift_factors.max() > WIDEST_TIE * thinnest_spread(problem):
             raise NotProvableError(IMPRECISE_SLACK)
         if problem.defends:
