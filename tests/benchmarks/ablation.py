@@ -24,29 +24,30 @@ BATCHED = "fast, batched"
 COUNTS = ["many samples", "few samples", "many dimensions", "tied", "weights and cones", "manifolds"]
 
 
-def nothing(*_):
+def return_none(*_):
     return None
 
 
 def with_efforts(efforts=annealer.EFFORTS, **changes):
+    """Return a patch that changes some fields of every effort in a table."""
     return patch.dict(efforts, {name: replace(one, **changes) for name, one in efforts.items()})
 
 
-def without_first_pass(task, passes=annealing.passes):
+def without_first_pass(task, passes=annealing.search_passes):
     return itertools.islice(passes(task), 1, None)
 
 
-# Each heuristic has the patch that switches it off, the families that it is for, and the effort.
+# Each heuristic has the patch that switches it off, the families of problems that it is for, and the effort.
 HEURISTICS = {
-    "the surrogate's offset": (patch.object(annealer, "_OFFSET", 0.0), COUNTS, "fast"),
+    "the surrogate's offset": (patch.object(annealer, "_INITIAL_OFFSET", 0.0), COUNTS, "fast"),
     "a larger offset for fewer samples": (
-        patch.object(annealer, "_CROWDING", 0.0),
+        patch.object(annealer, "_OFFSET_GROWTH_EXPONENT", 0.0),
         ["few samples", "many dimensions", "wide defences"],
         "normal",
     ),
     "momentum": (with_efforts(momentum=0.0), COUNTS, "fast"),
     "starts that lean away from the mean": (
-        patch.object(surrogates.CountSurrogate, "first_guess", nothing),
+        patch.object(surrogates.CountSurrogate, "first_guess", return_none),
         COUNTS,
         "fast",
     ),
@@ -57,20 +58,28 @@ HEURISTICS = {
         BATCHED,
     ),
     "less work for a large problem": (patch.object(annealer, "_MANY_ENTRIES", np.inf), ["large"], "normal"),
-    "restarts around the best": (with_efforts(heats=4 * (annealer.HOTTEST,)), COUNTS[:3], "normal"),
+    "restarts around the best": (
+        with_efforts(initial_temperatures=4 * (annealer.MAX_TEMPERATURE,)),
+        COUNTS[:3],
+        "normal",
+    ),
     "a pass where a defence cannot act": (
-        patch.object(annealing, "untouched", nothing),
+        patch.object(annealing, "slack_free_problem", return_none),
         ["shared slack", "large defences", "wide defences"],
         "normal",
     ),
-    "coordinates for fill values": (patch.object(annealing, "_MAX_EXAMINED", 0), ["fill values"], "normal"),
+    "coordinates for fill values": (
+        patch.object(annealing, "_MAX_SAMPLES_FOR_SCALE_CHECK", 0),
+        ["fill values"],
+        "normal",
+    ),
     "a count before a smooth `phi`": (
-        patch.object(annealing, "passes", without_first_pass),
+        patch.object(annealing, "search_passes", without_first_pass),
         ["smooth"],
         "fast",
     ),
     "tempered coordinates": (
-        patch.object(annealing.choice, "tempered_coordinates", nothing),
+        patch.object(annealing, "tempered_coordinates", return_none),
         ["smooth"],
         "fast",
     ),
@@ -85,22 +94,22 @@ HEURISTICS = {
         "normal",
     ),
     "projection: whitening the core": (
-        patch.object(projection, "_around_the_best", lambda _, problem: problem),
+        patch.object(projection, "_with_whitened_core", lambda _, problem: problem),
         ["projection"],
         "normal",
     ),
     "projection: more rounds in few dimensions": (
-        patch.object(projection, "_MORE_ROUNDS", 1),
+        patch.object(projection, "_SMALL_PROBLEM_ROUND_FACTOR", 1),
         ["projection in few dimensions"],
         "normal",
     ),
     "projection: the normal of a flat core": (
-        patch.object(projection, "_offer_flat", nothing),
+        patch.object(projection, "_offer_normal_of_flat_core", return_none),
         ["flat cores"],
         "fast",
     ),
     "screening under a slack per sample": (
-        patch.object(per_sample, "_screened", lambda *_: []),
+        patch.object(per_sample, "_screen_directions", lambda *_: []),
         ["slack per sample"],
         "fast",
     ),

@@ -1,9 +1,13 @@
-"""`Batch`: the influences of many candidates, which share their rows."""
+"""`Batch`: a compact description of the influences of many candidates that share their rows.
+
+A function that is passed to `batched` returns one. The class only checks and holds the arrays.
+`family_choice.family_of` chooses the algorithms for it.
+"""
 
 from __future__ import annotations
 
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.data import data
+from depthmodel.inputs.data import Data, data
 from depthmodel.statistics import Projection, Statistic, as_statistic
 from depthmodel.utilities.array_types import ArrayLike
 
@@ -11,20 +15,22 @@ from depthmodel.utilities.array_types import ArrayLike
 class Batch:
     """The influences of k candidates that differ in one simple way, for `batched`.
 
-    They are never written out, so all candidates are served by one matrix product. Give exactly one of
-    `centres`, `factors` and `walls`. Labels are matched by name.
+    The influences are never written out, and one matrix product gives the margins of all candidates. Give
+    exactly one of `centres`, `factors` and `walls`. If the arrays have labels, those are matched by name.
 
     Parameters
     ----------
     rows : array_like of shape (n, d)
+        The part of the influences that all candidates share, with one row per sample.
     centres : array_like of shape (k, d), optional
         Candidate j has the influences ``rows - centres[j]``, as in halfspace depth.
     factors : array_like of shape (k, n), optional
-        It has the influences ``rows * factors[j][:, None]``, as in regression depth.
+        Candidate j has the influences ``rows * factors[j][:, None]``, as in regression depth.
     walls : array_like of shape (k, d), optional
-        It has the influences ``rows``, and directions with ``walls[j] @ v >= 0``, as in angular depth.
+        One inequality for each candidate. Candidate j has the influences ``rows``, and only the directions
+        ``v`` with ``walls[j] @ v >= 0``, as in angular depth.
     statistic : {"projection"} or depthmodel.statistics.Projection, optional
-        With `centres`, takes the place of the 0-1 count.
+        The statistic that takes the place of the 0-1 count. It needs `centres`.
 
     Examples
     --------
@@ -52,12 +58,20 @@ class Batch:
                 "A Batch takes exactly one of centres, factors and walls. For any other influences, return "
                 "them written out, in the shape (candidates, dimension, n)."
             )
-        self.statistic = None if statistic is None else as_statistic(statistic, is_weighted=False)
+        self.statistic = None
+        if statistic is not None:
+            self.statistic = as_statistic(statistic, is_weighted=False)
         if self.statistic is not None and (type(self.statistic) is not Projection or centres is None):
             raise DeclarationError(
                 'The only statistic of a Batch is "projection", with centres. Leave dm.batched off any other.'
             )
         self.rows = rows = data(rows, "rows", ndim=2)
-        self.centres = None if centres is None else data(centres, "centres", ndim=2).match(1, rows, 1)
-        self.factors = None if factors is None else data(factors, "factors", ndim=2).match(1, rows, 0)
-        self.walls = None if walls is None else data(walls, "walls", ndim=2).match(1, rows, 1)
+        self.centres: Data | None = None
+        self.factors: Data | None = None
+        self.walls: Data | None = None
+        if centres is not None:
+            self.centres = data(centres, "centres", ndim=2).match(1, rows, 1)
+        if factors is not None:
+            self.factors = data(factors, "factors", ndim=2).match(1, rows, 0)
+        if walls is not None:
+            self.walls = data(walls, "walls", ndim=2).match(1, rows, 1)

@@ -1,4 +1,9 @@
-"""`batched`: let a notion give the influences of many candidates at once."""
+"""`batched`: a decorator by which a notion supplies the influences of many candidates at once.
+
+The decorator leaves the notion as it is, and attaches one object to it as ``notion.sweep``. `evaluate` looks
+for that attribute. Through it, it cuts the candidates into blocks, turns each block into a `Family`, and has
+the family prove or search all its depths together.
+"""
 
 from __future__ import annotations
 
@@ -10,32 +15,52 @@ import numpy as np
 
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.batching.batch import Batch
-from depthmodel.solvers.batching.families import Depths, Family, SharedFamily, family_of
+from depthmodel.solvers.batching.family import AttainedDepths, Family, SharedRowsFamily
+from depthmodel.solvers.batching.family_choice import family_of
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import runs
 
 _Decorated = TypeVar("_Decorated", bound=Callable[..., Any])
-_FEWEST_PROVEN = 512  # A worker proves at least so many candidates, which repay sending the data.
+# A block of proofs has at least this many candidates, which repays sending the data to a worker process.
+_MIN_PROOF_BLOCK = 512
 
 
-class _Sweep(NamedTuple):
-    """A notion's batches. Beyond the call, its methods are for `depthmodel.evaluate` alone."""
+class _BatchedNotion(NamedTuple):
+    """The value of ``notion.sweep``. Calling it is public, and its methods are for `evaluate` alone.
+
+    Attributes
+    ----------
+    notion : callable
+        The decorated function.
+    influences : callable
+        The function that was passed to `batched`.
+    signature : inspect.Signature
+        The signature of `influences`.
+    """
 
     notion: Callable[..., Any]
     influences: Callable[..., Data | Batch]
-    signature: inspect.Signature  # That of `influences`.
+    signature: inspect.Signature
 
     def __call__(self, candidates: Data, *data: object) -> Iterator[Array]:
-        first = self.family(candidates[:1] if len(candidates) > 1 else candidates, data)
-        if not first.is_provable or not (step := first.swept_at_once(len(candidates))):
+        """Yield the exact depths in consecutive arrays, or nothing if no batched proof applies."""
+        if len(candidates) > 1:
+            first = self.family(candidates[:1], data)
+        else:
+            first = self.family(candidates, data)
+        if not first.is_provable:
+            return
+        batch_size = first.proof_batch_size(len(candidates))
+        if not batch_size:
             return
         if len(candidates) == 1:
-            yield first.proven()
+            yield first.exact_depths()
         else:
-            for part in runs(len(candidates), step):
-                yield self.family(candidates[part], data).proven()
+            for part in runs(len(candidates), batch_size):
+                yield self.family(candidates[part], data).exact_depths()
 
     def takes(self, data: tuple) -> bool:
+        """Tell whether `influences` can be called with the candidates and these data arguments."""
         try:
             self.signature.bind(None, *data)
         except TypeError:
@@ -43,45 +68,58 @@ class _Sweep(NamedTuple):
         return True
 
     def family(self, candidates: Data, data: tuple) -> Family:
+        """Return the problems of some candidates, as one family."""
         return family_of(self.influences(candidates, *data), len(candidates))
 
     def blocks(self, first: Family, total: int) -> list[slice]:
-        """Cut the candidates into the tasks of workers, of which there is none if batches do not pay."""
-        step = first.swept_at_once(total) if first.is_provable else first.searched_at_once
-        if step and first.is_provable:
-            step = max(step, _FEWEST_PROVEN)
-        return list(runs(total, step)) if step else []
+        """Cut `total` candidates into blocks, each of which is one job for a worker.
+
+        `first` is the family of the first candidate. There are no blocks if separate solves would be better.
+        """
+        if first.is_provable:
+            size = first.proof_batch_size(total)
+            if size:
+                size = max(size, _MIN_PROOF_BLOCK)
+        else:
+            size = first.search_batch_size
+        if not size:
+            return []
+        return list(runs(total, size))
 
     def prove(self, candidates: Data, data: tuple) -> Array:
+        """Return the exact depths of one block, with NaN where a candidate needs a solve of its own."""
         depths = np.concatenate([np.zeros(0), *self(candidates, *data)])
-        return depths if len(depths) else np.full(len(candidates), np.nan)
+        if not len(depths):
+            return np.full(len(candidates), np.nan)
+        return depths
 
-    def search(self, candidates: Data, data: tuple, effort: str, seed: int, shares: bool) -> Depths:
+    def search(self, candidates: Data, data: tuple, effort: str, seed: int, shares: bool) -> AttainedDepths:
+        """Search the depths of one block, by `SharedRowsFamily.search`."""
         family = self.family(candidates, data)
-        assert isinstance(family, SharedFamily)
+        assert isinstance(family, SharedRowsFamily)
         return family.search(effort, seed, shares)
 
 
 def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _Decorated]:
-    """Decorate a notion so that `depthmodel.evaluate` need not declare each of its candidates.
+    """Decorate a notion so that `depthmodel.evaluate` need not declare a problem for each candidate.
 
-    Any notion's candidates are solved together without this. With a `Batch` of shared rows they are also
-    spared their declarations, which under ``method="joint"`` and ``"batched"`` is a few times faster. The
-    default method proves a count for all of them together in the plane, and in three dimensions for a `Batch`
-    with walls, or with factors and up to 2,000 rows.
+    `evaluate` can solve the candidates of any notion together, without this decorator. If `influences`
+    returns a `Batch`, it also skips their declarations, which makes ``method="joint"`` and ``"batched"`` a
+    few times faster. The default method then proves a 0-1 depth for all candidates together in the plane. It
+    does so in three dimensions too for a `Batch` with ``walls``, or with ``factors`` and up to 2,000 rows.
 
     The notion gains one attribute. ``notion.sweep(candidates, *data)`` takes `Data`, and yields the exact
-    depths in consecutive arrays, with NaN where a candidate needs a solve of its own. Where it has no
-    proof it yields nothing. It holds only for ``sweep.notion``, and so not for a wrapper to which
+    depths in consecutive arrays, with NaN where a candidate needs a solve of its own. If no batched proof
+    applies, it yields nothing. It describes only the function ``sweep.notion``, and so not a wrapper to which
     ``functools.wraps`` has copied it.
 
     Parameters
     ----------
     influences : callable
-        ``influences(candidates, *data)`` gets `Data` with one row per candidate, and the notion's
-        data as `Data`. It returns `Data` of shape ``(candidates, dimension, n)``, or a `Batch`, which is
-        faster. Called without options, the notion must be the plain 0-1 depth of these influences, or the
-        depth that the `Batch` describes. It then gets its data as `Data` too.
+        ``influences(candidates, *data)`` gets `Data` with one row per candidate, and the notion's data as
+        `Data`. It returns `Data` of shape ``(candidates, dimension, n)``, or a `Batch`, which is faster. When
+        the notion is called without options, it must be the plain 0-1 depth of these influences, or the depth
+        that the `Batch` describes. `evaluate` passes the data to the decorated notion as `Data` too.
 
     Returns
     -------
@@ -99,7 +137,8 @@ def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _
     """
 
     def decorate(notion: _Decorated) -> _Decorated:
-        notion.sweep = _Sweep(notion, influences, inspect.signature(influences))  # type: ignore[attr-defined]
+        batched_notion = _BatchedNotion(notion, influences, inspect.signature(influences))
+        notion.sweep = batched_notion  # type: ignore[attr-defined]
         return notion
 
     return decorate

@@ -1,4 +1,11 @@
-"""The depths of one compiled problem, under many changes of its influences' signs."""
+"""The depths of one compiled problem under many changes of its influences' signs.
+
+The sign-flip test compares the observed depth with those of influences whose signs were flipped at random
+(see "The test" in ``docs/mathematics.md``). A flip moves no hyperplane, so all flipped problems have the same
+cells and can use the same coordinates. `flipped_depths` therefore proves or searches them in batches, as a
+`SignFamily`. It solves a row of signs on its own only where no batch applies, or where the batch gave no
+answer. Every witness then goes through the verifier.
+"""
 
 from dataclasses import replace
 
@@ -9,7 +16,7 @@ from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.influences import DenseTerm, Influences, OuterTerm
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.settings import Settings
-from depthmodel.solvers.batching.families import Signed
+from depthmodel.solvers.batching.arrangement_family import SignFamily
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.subproblem import Subproblem
@@ -18,23 +25,40 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import runs, unit_rows
 from depthmodel.verifier.witness import Claim, Rejected, check_flips, unverified
 
-_CHECKED_MARGINS = 2**16  # So many are verified at once, which stay within the cache.
+# This many margins are verified at once, so that they stay in the processor's cache.
+_VERIFIED_MARGINS = 2**16
 
 
 def flipped_depths(
     declaration: Declaration, parameters: list, task: Task, signs: Array, settings: Settings, together: bool
 ) -> Array:
-    """Find a witness for each row of signs, and verify the depth that it attains.
+    """Find a witness for each row of signs, and return the verified depth that it attains.
 
-    The `parameters` are pairs of each ``cp.Parameter`` and the value at which the task was compiled.
+    Parameters
+    ----------
+    declaration : Declaration
+        What the user declared, against which the witnesses are verified.
+    parameters : list
+        Pairs of each ``cp.Parameter`` and the value at which the task was compiled.
+    task : Task
+        The compiled problem, which has no slack.
+    signs : ndarray of shape (k, n)
+        Each row multiplies the n influences.
+    settings : Settings
+    together : bool
+        Whether the rows may be searched in stacks, if no batched proof applies.
+
+    Returns
+    -------
+    ndarray of shape (k,)
     """
     form = task.declared.form
     with np.errstate(all="ignore"):
-        directions = _witnesses(task, signs, settings, together)
+        directions = _find_witnesses(task, signs, settings, together)
     layout = DirectionLayout(declaration.directions)
     depths = np.empty(len(signs))
-    for part in runs(len(signs), _CHECKED_MARGINS // signs.shape[1]):
-        margins, errors = Signed(task, signs[part]).margins(directions[part])
+    for part in runs(len(signs), _VERIFIED_MARGINS // signs.shape[1]):
+        margins, errors = SignFamily(task, signs[part]).margins(directions[part])
         depths[part] = form.objective.value(margins) / form.total
         values = layout.split(directions[part])
         variables = [(direction, values[direction.id]) for direction in declaration.directions]
@@ -46,39 +70,45 @@ def flipped_depths(
     return depths
 
 
-def _witnesses(task: Task, signs: Array, settings: Settings, together: bool) -> Array:
-    """Solve in batches where those are proven or asked for, and otherwise one row of signs at a time."""
+def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool) -> Array:
+    """Return an admissible flat direction for each row of signs."""
     form = task.declared.form
     depths = np.full(len(signs), np.nan)
     directions = np.zeros((len(signs), form.space.size))
-    is_plain = settings.method in ("auto", "exact") and not (settings.verbose or settings.optimizer)
-    first = Signed(task, signs[:1])
-    if is_plain and first.is_provable:
-        together = False
-        if step := first.swept_at_once(len(signs)):
-            for part in runs(len(signs), step):
-                depths[part], directions[part] = Signed(task, signs[part]).proof()
-    elif is_plain and together and not form.space.limits and (step := first.searched_at_once):
-        for part in runs(len(signs), step):
-            # A shared witness would make one draw depend on another, which the test's level does not allow.
-            found = Signed(task, signs[part]).search(settings.effort, settings.seed, shares=False)
+    allows_batches = settings.method in ("auto", "exact") and not (settings.verbose or settings.optimizer)
+    first = SignFamily(task, signs[:1])
+    has_batched_proof = allows_batches and first.is_provable
+
+    if has_batched_proof:
+        batch_size = first.proof_batch_size(len(signs))
+        if batch_size:
+            for part in runs(len(signs), batch_size):
+                depths[part], directions[part] = SignFamily(task, signs[part]).exact_depths_with_witnesses()
+    elif allows_batches and together and not form.space.limits and first.search_batch_size:
+        for part in runs(len(signs), first.search_batch_size):
+            # Shared witnesses would make the depths depend on each other, and could change the test's level.
+            found = SignFamily(task, signs[part]).search(settings.effort, settings.seed, shares=False)
             depths[part], directions[part] = found
-    if together and form.objective.ignores_scale:
-        settings = replace(settings, method="alternating")
+
     is_found = ~np.isnan(depths)
     if form.space.is_whole and form.space.has_ambient_metric and not len(form.space.cone):
         directions = unit_rows(directions)
     else:
-        for draw in np.flatnonzero(is_found):
-            directions[draw] = form.space.admit(directions[draw])
-    for draw in np.flatnonzero(~is_found):
-        directions[draw] = _solved_alone(task, signs[draw], settings)
+        for row in np.flatnonzero(is_found):
+            directions[row] = form.space.admit(directions[row])
+
+    if together and not has_batched_proof and form.objective.ignores_scale:
+        # The caller asked for a search, so the remaining rows get no proof either.
+        settings = replace(settings, method="alternating")
+    for row in np.flatnonzero(~is_found):
+        directions[row] = _solve_alone(task, signs[row], settings)
     return directions
 
 
-def _solved_alone(task: Task, signs: Array, settings: Settings) -> Array:
+def _solve_alone(task: Task, signs: Array, settings: Settings) -> Array:
+    """Return the witness of an ordinary solve under one row of signs."""
     form = task.declared.form
-    form = replace(form, influences=_flipped(form.influences, signs[:, None]))
+    form = replace(form, influences=_with_signs(form.influences, signs[:, None]))
     schedule = Schedule(Task(Subproblem(form, None, Budget(settings.time_limit)), settings))
     schedule.run()
     if schedule.stopped == "interrupted":
@@ -87,8 +117,11 @@ def _solved_alone(task: Task, signs: Array, settings: Settings) -> Array:
     return schedule.incumbent.best.direction
 
 
-def _flipped(influences: Influences, signs: Array) -> Influences:
-    """Change the signs, which adds no error. A shared term becomes one of each sample."""
+def _with_signs(influences: Influences, signs: Array) -> Influences:
+    """Return the influences times a column of signs, which adds no rounding error.
+
+    An offset that all samples share now differs by sample, and so becomes a term of its own.
+    """
     terms: list[DenseTerm | OuterTerm] = []
     for term in influences.terms:
         if isinstance(term, DenseTerm):
@@ -98,5 +131,5 @@ def _flipped(influences: Influences, signs: Array) -> Influences:
     if influences.offset.any() or influences.offset_error.any():
         offset = Data(influences.offset[None], 0.0, influences.offset_error, (None, None), "the shared term")
         terms.append(DenseTerm(slice(0, influences.size), replace(offset, value=signs * offset.value)))
-    nothing = np.zeros(influences.size)
-    return replace(influences, terms=terms, offset=nothing, offset_error=nothing)
+    zeros = np.zeros(influences.size)
+    return replace(influences, terms=terms, offset=zeros, offset_error=zeros)

@@ -1,4 +1,17 @@
-"""Choose the coordinates of a problem."""
+"""Choose the coordinates of a problem whose directions have no limit.
+
+`choose_coordinates` is the entry point, which the reduction `Precondition` calls. It prefers an explicit
+basis, and keeps the influences factored only if the problem is too large for one. If the objective ignores a
+direction's length, the basis comes from `whitened_coordinates`, in two steps:
+
+1. Remove the null directions. A direction is null if its inner product with every influence, every
+   inequality of the cone, every row of a Hessian and every shift of the slack is within its error bound.
+2. Whiten the influences along the other directions, by alternately normalising and whitening them
+   (`utilities.whitening.whitener`). The cells are then about equally wide in all directions.
+
+Any other objective gets a basis that is orthonormal in the user's metric. The remaining public functions make
+special coordinates for one pass of the search, or for a reduction.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,137 +36,253 @@ from depthmodel.utilities.whitening import (
     whitening_stride,
 )
 
-_NEGLIGIBLE_WORK = 0.1  # Nominal seconds that are spent on coordinates, however short the time limit.
-_MANY_AXES = 200  # Beyond this, a third round of whitening costs more than it helps the search.
-_ADDED_ROWS = 500  # Samples that join them when they have missed a direction.
-_SURE = 8  # A margin of this many times its error acts.
-_FRUITLESS_PROBES = 3  # If so many leave the null axes as they were, the slack only met their rounding.
-_UNTOUCHED = 1e-7  # A direction that the slack moves by less is out of its reach.
-_CLIPPED = 0.8  # The quantile of the influences' norms beyond which they are outliers.
-_THINNEST = 1e-7  # An objective without a scale is whitened down to this share of the widest axis.
-_VALLEY = 3  # Axes whose spreads differ by this factor slow a smooth search down.
-_CHEAP_SOLVE = 1e-3  # Nominal seconds below which a slack step is in closed form,
-_SLACK_PROBES = 12  # and is then asked along this many directions, in place of two.
-_CURVATURE_ROWS = 2000  # Random products with the Hessians that stand in for all of them.
+# Dense coordinates may always take this many nominal seconds, however short the time limit is.
+_NEGLIGIBLE_WORK = 0.1
+# The nominal seconds of dense coordinates, per entry of the influences and vector of the basis.
+_PRODUCT_WORK = 2e-10
+# The nominal seconds of dense coordinates, per entry of the influences.
+_ENTRY_WORK = 3e-8
+# The nominal seconds of factorising the basis, per entry of a direction and pair of basis vectors.
+_FACTORISATION_WORK = 1.5e-9
+# The nominal seconds per intermediate number when an outer product is multiplied with the basis.
+_OUTER_PRODUCT_WORK = 2e-8
+
+# The influences are normalised and whitened this many times.
+_WHITENING_ROUNDS = 5
+# With more axes than this, a further round of whitening costs more than it helps the search.
+_MANY_AXES = 200
+# With more than `_MANY_AXES` axes, the influences are normalised and whitened this many times.
+_WHITENING_ROUNDS_FOR_MANY_AXES = 2
+# If a subsample has missed a direction, it gains about this many of the samples that act on that direction.
+_ADDED_SAMPLES = 500
+# An inner product is clearly not zero if it exceeds this multiple of its error bound.
+_NONZERO_ERROR_FACTOR = 8
+# The slack is asked at most this often about null directions whose number stays the same. If it still seems
+# to act on them, that is only their rounding.
+_MAX_SLACK_CHECKS = 3
+# An oracle that takes fewer nominal seconds per solve than this is in closed form, and can be asked often.
+_CHEAP_SOLVE_WORK = 1e-3
+# The typical shifts of a slack come from this many random directions, if its oracle is cheap.
+_CHEAP_SLACK_DIRECTIONS = 12
+# The typical shifts come from this many random directions if the oracle is costly or the space is large.
+_COSTLY_SLACK_DIRECTIONS = 2
+# Products with random vectors stand in for the rows of all Hessians. There are at most this many of them, or
+# else one per sample.
+_MAX_HESSIAN_ROWS = 2000
+# Each entry of an inequality is taken to be accurate to this share of its largest entry.
+_INEQUALITY_RTOL = 64 * EPSILON
+
+# A unit direction counts as free of the slack if no more than this of it lies in the span of the shifts.
+_SLACK_FREE_TOL = 1e-7
+
+# When the spread along each axis is measured, norms of influences above this quantile are clipped as
+# outliers.
+_CLIPPING_QUANTILE = 0.8
+# An objective without a scale is whitened only along axes whose spread exceeds this share of the largest.
+_MIN_RELATIVE_SPREAD = 1e-7
+# Axes whose spreads differ by more than this factor slow down the descent of a smooth objective.
+_MAX_SPREAD_RATIO = 3
 
 
 def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
-    """Return dense coordinates, unless they need a large basis, a large array, or most of the time left."""
-    space, influences = form.space, form.influences
+    """Return dense coordinates, unless they need a large basis, a large array, or most of the time left.
+
+    `oracle` is that of the shared slack, if there is one, and `seconds` is the time until the time limit.
+    """
+    space = form.space
+    influences = form.influences
     if not space.dimension:
         return DenseCoordinates(form, np.zeros((0, space.size)))
     needs_basis = isinstance(form.objective, SecondOrderCount)
-    is_hurried = not needs_basis and _dense_work(form) > max(seconds / 2, _NEGLIGIBLE_WORK)
+    is_short_of_time = not needs_basis and _dense_work(form) > max(seconds / 2, _NEGLIGIBLE_WORK)
+
     if not form.objective.ignores_length:
-        factored = influences.is_better_factored and space.has_ambient_metric
-        basis = None if factored or is_hurried else space.orthonormal_basis()
-        return FactoredCoordinates(form) if basis is None else DenseCoordinates(form, basis)
+        if is_short_of_time or (influences.is_better_factored and space.has_ambient_metric):
+            return FactoredCoordinates(form)
+        basis = space.orthonormal_basis()
+        if basis is None:
+            return FactoredCoordinates(form)
+        return DenseCoordinates(form, basis)
+
     basis = space.basis
     is_large = influences.is_better_factored and not needs_basis and space.dimension > MAX_THIN_DIMENSION
-    if is_large or is_hurried:
+    if is_large or is_short_of_time:
         basis = None
     elif basis is None and space.is_whole and oracle is None and not len(space.cone):
-        basis = _row_space(form)
-    if basis is None:
-        return FactoredCoordinates(form, None if oracle is None else _Actors(form, oracle).shifts)
-    return whitened_coordinates(form, basis, oracle)
+        basis = _basis_around_influences(form)
+    if basis is not None:
+        return whitened_coordinates(form, basis, oracle)
+    if oracle is None:
+        return FactoredCoordinates(form)
+    return FactoredCoordinates(form, _NonInfluenceRows(form, oracle).shifts)
 
 
 def _dense_work(form: CanonicalForm) -> float:
-    """Return the nominal seconds of dense coordinates: products with all samples, and factorisations."""
-    count, size = form.influences.count, form.space.size
-    rank = min(form.space.dimension, count) if form.objective.ignores_length else form.space.dimension
-    factored = sum(term.width - 1 for term in form.influences.terms)
-    return size * (count * (2e-10 * rank + 3e-8) + 1.5e-9 * rank**2) + 2e-8 * count * rank * factored
+    """Estimate the nominal seconds of dense coordinates: products with all samples, and factorisations."""
+    count = form.influences.count
+    rank = form.space.dimension
+    if form.objective.ignores_length:
+        rank = min(rank, count)
+    work_per_entry = count * (_PRODUCT_WORK * rank + _ENTRY_WORK) + _FACTORISATION_WORK * rank**2
+    intermediates = sum(term.width - 1 for term in form.influences.terms)
+    return form.space.size * work_per_entry + _OUTER_PRODUCT_WORK * count * rank * intermediates
 
 
-def slack_free_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any]) -> Coordinates | None:
-    """Return coordinates for the range of a projection, if that holds a direction. There is no slack."""
-    space = form.space
-    if (basis := space.basis) is None:
-        probes = restrict(space.project(space.probes(MAX_THIN_DIMENSION + SPARE_PROBES)))
-        _, values, vectors = np.linalg.svd(probes / space.scale, full_matrices=False)
-        if values[-1] > NEGLIGIBLE * values[0] > 0:
-            return FactoredCoordinates(form, restrict=restrict)
-        basis = vectors[values > NEGLIGIBLE * values[0]] * space.scale
-    else:
-        basis = span_and_complement(((basis - restrict(basis)) / space.scale).T, _UNTOUCHED)[1] @ basis
-    return whitened_coordinates(form, restrict(basis), None) if len(basis) else None
-
-
-def tempered_coordinates(form: CanonicalForm, coordinates: Coordinates) -> DenseCoordinates | None:
-    """Widen the valleys that influences in unequal units leave for a smooth `phi`, if there are any.
-
-    Only the axes along which margins exceed the scale of `phi` are shrunk.
-    """
-    if coordinates.basis is None or len(form.weights) < coordinates.size:
-        return None
-    rows = coordinates.rows()
-    norms = row_norms(rows)
-    rows = unit_rows(rows) * np.minimum(norms, np.quantile(norms, _CLIPPED))[:, None]
-    _, spreads, axes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
-    shrinks = np.hypot(1, spreads / (form.objective.scale or _THINNEST * spreads[0] or 1))
-    has_valley = shrinks[0] > _VALLEY * shrinks[-1]
-    return DenseCoordinates(form, axes / shrinks[:, None] @ coordinates.basis) if has_valley else None
-
-
-def _row_space(form: CanonicalForm) -> Array:
+def _basis_around_influences(form: CanonicalForm) -> Array:
+    """Return a basis whose span contains the influences, with at most one vector per sample."""
     scale = form.space.scale
     if form.influences.count >= form.space.size:
         return np.diag(scale)
     return np.linalg.qr(unit_rows(form.influences.dense() * scale).T).Q.T * scale
 
 
+def slack_free_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any]) -> Coordinates | None:
+    """Return coordinates for the directions on which a slack cannot act, or None if there are none.
+
+    `restrict` projects rows onto those directions. The slack of `form` must already be fixed.
+    """
+    space = form.space
+    basis = space.basis
+    if basis is None:
+        # The range of the projection is found from its images of random vectors, if it has few dimensions.
+        images = restrict(space.project(space.probes(MAX_THIN_DIMENSION + SPARE_PROBES)))
+        _, values, vectors = np.linalg.svd(images / space.scale, full_matrices=False)
+        has_full_rank = values[-1] > NEGLIGIBLE * values[0] > 0
+        if has_full_rank:
+            return FactoredCoordinates(form, restrict=restrict)
+        basis = vectors[values > NEGLIGIBLE * values[0]] * space.scale
+    else:
+        # Keep the combinations of the basis vectors that the projection leaves unchanged.
+        removed_parts = (basis - restrict(basis)) / space.scale
+        basis = span_and_complement(removed_parts.T, _SLACK_FREE_TOL)[1] @ basis
+    if not len(basis):
+        return None
+    return whitened_coordinates(form, restrict(basis), None)
+
+
+def tempered_coordinates(form: CanonicalForm, coordinates: Coordinates) -> DenseCoordinates | None:
+    """Return partly whitened coordinates for a smooth `phi`, or None if the given ones are good enough.
+
+    Influences in unequal units make the objective ill-conditioned, with narrow valleys. Each principal axis
+    of the influences is therefore divided by ``sqrt(1 + (spread / scale)**2)``, where `scale` is that of
+    `phi`. That whitens the axes along which the margins exceed the scale, and leaves the others alone.
+    """
+    if coordinates.basis is None or len(form.weights) < coordinates.size:
+        return None
+    rows = coordinates.rows()
+    norms = row_norms(rows)
+    rows = unit_rows(rows) * np.minimum(norms, np.quantile(norms, _CLIPPING_QUANTILE))[:, None]
+    _, spreads, axes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
+    scale = form.objective.scale or _MIN_RELATIVE_SPREAD * spreads[0] or 1
+    divisors = np.hypot(1, spreads / scale)
+    if divisors[0] > _MAX_SPREAD_RATIO * divisors[-1]:
+        return DenseCoordinates(form, axes / divisors[:, None] @ coordinates.basis)
+    return None
+
+
 def whitened_coordinates(
     form: CanonicalForm, basis: Array, oracle: Oracle | None, left_out: Array | None = None
 ) -> DenseCoordinates:
-    """Remove from a basis the directions on which nothing acts, and whiten the rest.
+    """Remove the null directions from the span of a basis, and whiten the influences along the rest.
 
-    The samples that are `left_out` have no say in either.
+    Parameters
+    ----------
+    form : CanonicalForm
+    basis : ndarray
+        Flat directions, as rows.
+    oracle : Oracle or None
+        The oracle of the shared slack, if there is one.
+    left_out : ndarray of bool, optional
+        The samples that are to affect neither step.
     """
-    influences, actors = form.influences, _Actors(form, oracle)
+    others = _NonInfluenceRows(form, oracle)
+    influence_rows, rows, axes, null = _split_off_null_axes(form, basis, others, left_out)
+    if not len(axes):
+        return DenseCoordinates(form, axes @ basis, null=null @ basis)
+
+    # The margins that matter include the slack, so each influence gets one of its typical shifts.
+    shifts = others.shifts @ basis.T
+    if len(shifts):
+        rows[: len(influence_rows)] += shifts[np.arange(len(influence_rows)) % len(shifts)]
+    rounds = _WHITENING_ROUNDS
+    if len(axes) > _MANY_AXES:
+        rounds = _WHITENING_ROUNDS_FOR_MANY_AXES
+    if len(null):
+        axes = whitener(rows @ axes.T, rounds) @ axes
+    else:
+        axes = whitener(rows, rounds)  # Without null directions the axes are those of the basis.
+    if not form.objective.ignores_scale:
+        # A statistic depends on the spread of the margins, and not on the influences' angles at the origin.
+        axes = spread_whitener(influence_rows @ axes.T) @ axes
+    return DenseCoordinates(form, axes @ basis, _typical_shift_size(shifts, axes), null @ basis)
+
+
+def _split_off_null_axes(
+    form: CanonicalForm, basis: Array, others: "_NonInfluenceRows", left_out: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """Split the span of a basis into the null directions and the rest.
+
+    A subsample of the influences and a few shifts of the slack are tried first. If some directions then look
+    null, all samples and the slack are asked whether they act on them, and the split is repeated if they do.
+
+    Returns
+    -------
+    influence_rows : ndarray
+        The influences of the subsample. Like the other three results, they are rows in terms of `basis`.
+    rows : ndarray
+        Those influences followed by the rows of `others`, with zero for each entry within its error bound.
+    axes : ndarray
+        The axes on which some row acts.
+    null : ndarray
+        The axes on which none does.
+    """
+    influences = form.influences
     stride = whitening_stride(influences.count, len(basis))
-    sample = slice(None) if stride == 1 else np.arange(0, influences.count, stride)
+    subsample: slice | Array = slice(None)
+    if stride != 1:
+        subsample = np.arange(0, influences.count, stride)
 
     def errors_along(axes: Array) -> Array:
         directions = axes @ basis
-        errors = np.hstack([form.errors(directions, sample), np.abs(directions) @ actors.errors.T])
+        errors = np.hstack([form.errors(directions, subsample), np.abs(directions) @ others.errors.T])
         return errors + EPSILON * np.abs(axes) @ np.abs(rows).T
 
-    probed: list[int] = []
+    checked_null_sizes: list[int] = []
     for _ in range(len(basis) + 1):
-        own = influences.margins(basis, sample).T
+        influence_rows = influences.margins(basis, subsample).T
         if left_out is not None:
-            own[left_out[sample]] = 0
-        rows, errors = own, form.errors(basis, sample).T
-        if len(actors.rows):
-            rows = np.hstack([own.T, basis @ actors.rows.T]).T
-            errors = np.hstack([errors.T, np.abs(basis) @ actors.errors.T]).T
+            influence_rows[left_out[subsample]] = 0
+        rows = influence_rows
+        errors = form.errors(basis, subsample).T
+        if len(others.rows):
+            rows = np.hstack([influence_rows.T, basis @ others.rows.T]).T
+            errors = np.hstack([errors.T, np.abs(basis) @ others.errors.T]).T
         rows = np.where(np.abs(rows) > errors, rows, 0.0)
         axes, null = informative_axes(rows, errors, errors_along)
         if not len(null):
             break
-        if isinstance(sample, np.ndarray) and len(missed := _acting_rows(form, null @ basis, sample)):
-            sample = np.union1d(sample, missed)
-        elif probed.count(len(null)) < _FRUITLESS_PROBES and actors.probe(null @ basis):
-            probed.append(len(null))
-        else:
+        if isinstance(subsample, np.ndarray):
+            missed = _samples_acting_on(form, null @ basis, subsample)
+            if len(missed):
+                subsample = np.union1d(subsample, missed)
+                continue
+        may_check_again = checked_null_sizes.count(len(null)) < _MAX_SLACK_CHECKS
+        if not (may_check_again and others.find_shifts_acting_on(null @ basis)):
             break
-    if not len(axes):
-        return DenseCoordinates(form, axes @ basis, null=null @ basis)
-    shifts = actors.shifts @ basis.T
-    if len(shifts):
-        rows[: len(own)] += shifts[np.arange(len(own)) % len(shifts)]
-    rounds = 5 if len(axes) <= _MANY_AXES else 2
-    # Without null directions the axes are those of the basis.
-    axes = whitener(rows @ axes.T, rounds) @ axes if len(null) else whitener(rows, rounds)
-    if not form.objective.ignores_scale:
-        # A statistic weighs the spread of the margins, and not their angles from the origin.
-        axes = spread_whitener(own @ axes.T) @ axes
-    return DenseCoordinates(form, axes @ basis, _slack_size(shifts, axes), null @ basis)
+        checked_null_sizes.append(len(null))
+    return influence_rows, rows, axes, null
 
 
-def _slack_size(shifts: Array, axes: Array) -> float:
+def _samples_acting_on(form: CanonicalForm, null: Array, subsample: Array) -> Array:
+    """Return the indices of some samples outside a subsample that act on directions which looked null."""
+    direction = np.random.default_rng(0).normal(size=(1, len(null))) @ null
+    sizes = np.abs(form.influences.margins(direction)[0])
+    acting = np.flatnonzero(sizes > _NONZERO_ERROR_FACTOR * form.errors(direction)[0])
+    acting = np.setdiff1d(acting, subsample)
+    return acting[:: max(len(acting) // _ADDED_SAMPLES, 1)]
+
+
+def _typical_shift_size(shifts: Array, axes: Array) -> float:
     """Return the lower quartile of the norms of the nonzero shifts along some axes, or 0 if there is none."""
     if not np.count_nonzero(shifts):
         return 0.0
@@ -162,69 +291,93 @@ def _slack_size(shifts: Array, axes: Array) -> float:
 
 
 def influence_coordinates(form: CanonicalForm, left_out: Array | None = None) -> DenseCoordinates:
-    """Whiten the influences alone, and keep the other directions, on which a wall may yet act."""
-    basis, scale = form.space.basis, form.space.scale
+    """Whiten the influences alone, and keep the directions on which they do not act.
+
+    An inequality or a slack that the caller adds later may still act on those directions. The samples that
+    are marked in `left_out` do not affect the whitening.
+    """
+    basis = form.space.basis
+    scale = form.space.scale
     assert basis is not None
     coordinates = whitened_coordinates(replace(form, space=form.space.without_cone()), basis, None, left_out)
     if not len(coordinates.null):
         return coordinates
-    length = row_norms(coordinates.basis / scale).min() if coordinates.size else 1.0
+    length = 1.0
+    if coordinates.size:
+        length = row_norms(coordinates.basis / scale).min()
     null = unit_rows(coordinates.null / scale) * scale * length
     return DenseCoordinates(form, np.vstack([coordinates.basis, null]))
 
 
-def _acting_rows(form: CanonicalForm, null: Array, sample: Array) -> Array:
-    """Return some samples outside `sample` that act on directions which looked null within it."""
-    probe = np.random.default_rng(0).normal(size=(1, len(null))) @ null
-    acting = np.flatnonzero(np.abs(form.influences.margins(probe)[0]) > _SURE * form.errors(probe)[0])
-    acting = np.setdiff1d(acting, sample)
-    return acting[:: max(len(acting) // _ADDED_ROWS, 1)]
+class _NonInfluenceRows:
+    """The vectors besides the influences that can keep a direction from being null.
 
-
-class _Actors:
-    """What acts on a direction besides the influences: the cone, the curvature and the slack."""
+    Attributes
+    ----------
+    rows : ndarray
+        In the user's coordinates: the inequalities of the cone, products of the Hessians with random vectors,
+        and the shifts of the slack's points and rays that have been found so far.
+    errors : ndarray
+        An error bound for each entry of `rows`.
+    shifts : ndarray
+        The shifts of the slack's points alone.
+    """
 
     def __init__(self, form: CanonicalForm, oracle: Oracle | None) -> None:
-        self.oracle, space = oracle, form.space
-        self.rows, self.shifts = space.cone, np.zeros((0, space.size))
-        self.errors = 64 * EPSILON * np.abs(space.cone * space.scale).max(axis=1, keepdims=True) / space.scale
+        space = form.space
+        self.oracle = oracle
+        self.rows = space.cone
+        largest_entries = np.abs(space.cone * space.scale).max(axis=1, keepdims=True)
+        self.errors = _INEQUALITY_RTOL * largest_entries / space.scale
+        self.shifts = np.zeros((0, space.size))
         if isinstance(form.objective, SecondOrderCount):
-            hessians = form.objective.hessians
-            count, size, _ = hessians.forms.shape
-            chosen = np.arange(max(count, min(count * size, _CURVATURE_ROWS))) % count
-            rows = np.einsum("ijk,ik->ij", hessians.forms[chosen], self.rng.normal(size=(len(chosen), size)))
-            errors = np.outer(size * hessians.errors[chosen], np.abs(hessians.to_coefficients).sum(axis=0))
-            self._add(rows @ hessians.to_coefficients, errors)
+            self._add_hessian_rows(form.objective)
         if oracle:
-            count = _SLACK_PROBES if oracle.solve_work < _CHEAP_SOLVE and space.size <= MAX_BASIS_SIZE else 2
-            self._solve_along(self.rng.normal(size=(count, space.size)) * space.scale)
+            count = _COSTLY_SLACK_DIRECTIONS
+            if oracle.solve_work < _CHEAP_SOLVE_WORK and space.size <= MAX_BASIS_SIZE:
+                count = _CHEAP_SLACK_DIRECTIONS
+            self._add_extreme_shifts(self.rng.normal(size=(count, space.size)) * space.scale)
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Made when first asked for, which a plain problem never does."""
+        """A random generator. It is made on first use, since a plain problem never needs one."""
         return np.random.default_rng(0)
 
-    def probe(self, null: Array) -> bool:
-        """Look for slack that acts on directions which seemed null, and say whether there is some."""
+    def find_shifts_acting_on(self, null: Array) -> bool:
+        """Add the slack's extreme shifts along directions that looked null, and tell whether any acts."""
         if self.oracle is None:
             return False
-        count = len(null) if self.oracle.solve_work < _CHEAP_SOLVE else 1
-        directions, known = self.rng.normal(size=(count, len(null))) @ null, len(self.rows)
-        self._solve_along(directions)
-        noise = self.errors[known:] @ np.abs(directions).T
-        return bool((np.abs(self.rows[known:] @ directions.T) > _SURE * noise).any())
+        count = 1
+        if self.oracle.solve_work < _CHEAP_SOLVE_WORK:
+            count = len(null)
+        directions = self.rng.normal(size=(count, len(null))) @ null
+        new = slice(len(self.rows), None)
+        self._add_extreme_shifts(directions)
+        errors = self.errors[new] @ np.abs(directions).T
+        return bool((np.abs(self.rows[new] @ directions.T) > _NONZERO_ERROR_FACTOR * errors).any())
 
-    def _solve_along(self, directions: Array) -> None:
+    def _add_hessian_rows(self, objective: SecondOrderCount) -> None:
+        """Add the product of each sample's Hessian with at least one random vector."""
+        hessians = objective.hessians
+        count, size, _ = hessians.forms.shape
+        samples = np.arange(max(count, min(count * size, _MAX_HESSIAN_ROWS))) % count
+        rows = np.einsum("ijk,ik->ij", hessians.forms[samples], self.rng.normal(size=(len(samples), size)))
+        errors = np.outer(size * hessians.errors[samples], np.abs(hessians.to_coefficients).sum(axis=0))
+        self._add(rows @ hessians.to_coefficients, errors)
+
+    def _add_extreme_shifts(self, directions: Array) -> None:
+        """Add the shifts that lower and that raise the margins most along some directions, and any rays."""
         assert self.oracle is not None
         slack = self.oracle.slack
         costs = slack.costs(np.vstack([directions, -directions]))
         points, rays = self.oracle.explore(costs)
-        unbounded = rays.any(axis=1)
-        points[unbounded] = self.oracle.estimate(costs[unbounded])
+        is_unbounded = rays.any(axis=1)
+        points[is_unbounded] = self.oracle.estimate(costs[is_unbounded])
         self.shifts = np.vstack([self.shifts, slack.shifts(points)])
-        moves = np.vstack([points, rays[unbounded]])
-        errors = [slack.shift_sizes(self.oracle.uncertainty(move)) for move in moves]
-        self._add(slack.shifts(moves), np.array(errors))
+        points_and_rays = np.vstack([points, rays[is_unbounded]])
+        errors = [slack.shift_sizes(self.oracle.uncertainty(vector)) for vector in points_and_rays]
+        self._add(slack.shifts(points_and_rays), np.array(errors))
 
     def _add(self, rows: Array, errors: Array) -> None:
-        self.rows, self.errors = np.vstack([self.rows, rows]), np.vstack([self.errors, errors])
+        self.rows = np.vstack([self.rows, rows])
+        self.errors = np.vstack([self.errors, errors])

@@ -1,7 +1,15 @@
-"""Coordinates for the solvers: a linear map from their directions to the user's.
+"""The interface of the solvers' coordinates, and its two general implementations.
 
-For a 0-1 depth the map removes null directions and whitens the rest, and each margin is scaled by
-its own positive `gain`. Neither is valid for any other `phi`.
+Coordinates are a linear map, `lift`, from a solver's directions to the user's. Its adjoint, `lower`, takes
+influences the other way, so that ``lift(u) @ t == u @ lower(t)``. The *fixed* margins are those of the
+influences alone, without any slack.
+
+For a 0-1 depth only the signs of the margins matter. The map may then leave out null directions and whiten
+the rest, and each sample's margin is multiplied by a positive factor of its own, its *gain*, which gives all
+influences the same norm. For an objective that depends on the margins' sizes, the gains are 1.
+
+`DenseCoordinates` store a basis and the influences in it. `FactoredCoordinates` store neither, and serve
+problems that are too large for that. The module `choice` decides between them.
 """
 
 import math
@@ -18,27 +26,36 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.whitening import whitener
 
-_PROBES = 12  # Random directions that estimate a row's norm, to about a fifth.
-_RANK_ROWS, _WHITENED_ROWS = 10, 50  # Per column of a factor: enough for its rank, and for its scatter.
-_NORM_ROWS = 200  # Enough for a median.
-_MAX_ENTRIES = 10**8  # Of influences that a user's method may write out: 800 MB.
+# The norm of a factored influence is estimated from this many random directions, to within about a fifth.
+_NORM_ESTIMATE_DIRECTIONS = 12
+# The rank of one factor of an outer product is computed from this many of its rows per column.
+_RANK_ROWS_PER_COLUMN = 10
+# The scatter of one factor of an outer product is estimated from this many of its rows per column.
+_SCATTER_ROWS_PER_COLUMN = 50
+# The median norm of a whitened factor's rows is estimated from this many of them.
+_MEDIAN_NORM_ROWS = 200
+# Factored influences are written out on request only up to this many entries, which take 800 MB.
+_MAX_WRITTEN_ENTRIES = 10**8
 
 
 class MarginMap(ABC):
-    """Margins as a function of the solvers' directions, which are stacked as rows.
+    """The map from a solver's directions, stacked as rows, to their fixed margins.
+
+    This is all that the annealer needs, and it can describe one problem or a stack of problems.
 
     Attributes
     ----------
     problems : tuple of int
-        The shape of the axes before the rows: none for one problem, and one for a stack of them.
+        The shape of the axes before the rows: empty for one problem, and ``(count,)`` for a stack.
     size : int
         The number of coordinates.
     dimension : int
-        The number of independent ones among them.
+        The number of independent coordinates. It is below `size` if some vectors lift to zero.
     gain : ndarray
-        The factor on each sample's margin; 0 where the margin is always zero.
+        The factor on each sample's margin. For a count it is 0 if the sample's margin is always zero, or if
+        its weight is zero.
     basis : ndarray or None
-        The user's direction for each coordinate. None if that is too large.
+        The user's direction for each coordinate, as rows. None if that array would be too large.
     """
 
     problems: tuple[int, ...] = ()
@@ -53,22 +70,30 @@ class MarginMap(ABC):
 
     @abstractmethod
     def margins(self, directions: Array) -> Array:
-        """Return the scaled fixed margins."""
+        """Return one row of fixed margins per direction, each multiplied by its gain."""
 
     @abstractmethod
     def adjoint(self, weights: Array) -> Array:
-        """Apply the adjoint of `margins`. It may overwrite the weights."""
+        """Return the gradient of a weighted sum of `margins`, for each row of weights.
+
+        It may overwrite the weights.
+        """
 
 
 class Coordinates(MarginMap):
-    """The coordinates of one problem. Without a `basis`, the last three attributes are missing.
+    """The coordinates of a single problem.
 
     Attributes
     ----------
-    columns, tolerance : ndarray
-        The scaled influences in the search's precision, and the error of each.
+    form : CanonicalForm
+        The problem.
+    columns : ndarray of shape (size, n)
+        The influences times their gains, in the search's precision. Only coordinates with a `basis` have this
+        attribute and the next two.
+    tolerance : ndarray of shape (n,)
+        For a count, a bound on the norm of the error in each of those influences.
     null : ndarray
-        The directions that were left out because nothing acts on them.
+        The user's directions that were left out because nothing acts on them, as rows.
     """
 
     form: CanonicalForm
@@ -78,56 +103,83 @@ class Coordinates(MarginMap):
 
     def __str__(self) -> str:
         kind = "whitened" if self.form.objective.ignores_length else "orthonormal"
-        return kind if self.basis is not None else f"{kind}, influences kept factored"
+        if self.basis is None:
+            return f"{kind}, influences kept factored"
+        return kind
 
     def rows(self) -> Array:
-        """Write the scaled influences out, in float64."""
-        check_size((max(len(self.gain), self.size), self.size), "The array of influences", _MAX_ENTRIES)
+        """Return the influences times their gains in float64, one row per sample."""
+        shape = (max(len(self.gain), self.size), self.size)
+        check_size(shape, "The array of influences", _MAX_WRITTEN_ENTRIES)
         return self.margins(np.eye(self.size)).T
 
     @abstractmethod
     def locate(self, direction: Array) -> Array:
-        """Invert `lift`, for one direction and up to its length."""
+        """Map one of the user's directions into these coordinates. This inverts `lift`, up to the length."""
 
     @abstractmethod
     def lower(self, influences: Array) -> Array:
-        """Map influences from the user's coordinates: the adjoint of `lift`."""
+        """Map influences, or any linear functions of a direction, from the user's coordinates into these."""
 
 
 class DenseCoordinates(Coordinates):
-    """Coordinates with an explicit basis, in which the influences are written out."""
+    """Coordinates with an explicit basis, in which the influences are written out.
+
+    Parameters
+    ----------
+    form : CanonicalForm
+    basis : ndarray
+        The user's direction for each coordinate, as rows.
+    slack_size : float
+        The typical norm of the slack's shift in these coordinates. The gains allow for it, so that the margin
+        of a tiny influence does not become huge once the shift is added.
+    null : ndarray, optional
+        The directions that the basis leaves out because nothing acts on them.
+    """
 
     def __init__(
         self, form: CanonicalForm, basis: Array, slack_size: float = 0.0, null: Array | None = None
     ) -> None:
-        self.form, self.basis, self.null = form, basis, basis[:0] if null is None else null
+        self.form = form
+        self.basis = basis
+        self.null = basis[:0] if null is None else null
         self.size = self.dimension = len(basis)
         count = form.influences.count
-        self.columns = np.empty((self.size, count), np.float32 if form.objective.ignores_scale else float)
-        self.gain, self.tolerance = np.ones(count), np.zeros(count)
-        self._precise = None
+        is_count = form.objective.ignores_scale
+        self.columns = np.empty((self.size, count), np.float32 if is_count else float)
+        self.gain = np.ones(count)
+        self.tolerance = np.zeros(count)
+        self._float64_columns = None
         if not self.size:
             return
-        for run in form.influences.chunks(self.size):
-            columns = form.influences.margins(basis, run)
-            if form.objective.ignores_scale:
-                norms, errors = row_norms(columns.T), row_norms(form.errors(basis, run).T)
-                if np.count_nonzero(is_zero := norms <= errors):
-                    columns[:, is_zero] = norms[is_zero] = 0
-                norms = np.hypot(norms, slack_size) if slack_size else norms
-                self.gain[run] = _gains(norms, form.weights[run], self.size)
-                self.tolerance[run] = errors * self.gain[run]
-                columns *= self.gain[run]
-            self.columns[:, run] = columns
-        if columns.shape[1] == count:
-            self._precise = columns
+        for chunk in form.influences.chunks(self.size):
+            columns = form.influences.margins(basis, chunk)
+            if is_count:
+                self._normalise(columns, chunk, slack_size)
+            self.columns[:, chunk] = columns
+        if columns.shape[1] == count:  # All samples fit into one chunk, so keeping it takes little memory.
+            self._float64_columns = columns
+
+    def _normalise(self, columns: Array, chunk: slice, slack_size: float) -> None:
+        """Set the gains and the tolerances of a chunk of samples, and scale their columns in place."""
+        norms = row_norms(columns.T)
+        errors = row_norms(self.form.errors(self.basis, chunk).T)
+        is_zero = norms <= errors
+        if np.count_nonzero(is_zero):
+            columns[:, is_zero] = 0
+            norms[is_zero] = 0
+        if slack_size:
+            norms = np.hypot(norms, slack_size)
+        self.gain[chunk] = _gains(norms, self.form.weights[chunk], self.size)
+        self.tolerance[chunk] = errors * self.gain[chunk]
+        columns *= self.gain[chunk]
 
     def rows(self) -> Array:
-        """Return the scaled influences in float64. Each is within `tolerance` of the truth."""
-        if self._precise is None:
+        """Return the influences times their gains in float64. Each is within `tolerance` of the truth."""
+        if self._float64_columns is None:
             gain = np.where(self.columns.any(axis=0), self.gain, 0.0)
             return (self.form.influences.margins(self.basis) * gain).T
-        return self._precise.T
+        return self._float64_columns.T
 
     def locate(self, direction: Array) -> Array:
         """Invert `lift` by least squares."""
@@ -139,7 +191,7 @@ class DenseCoordinates(Coordinates):
         return influences @ self.basis.T
 
     def margins(self, directions: Array) -> Array:
-        """Return the scaled fixed margins."""
+        """Return the fixed margins times their gains."""
         return directions @ self.columns
 
     def adjoint(self, weights: Array) -> Array:
@@ -148,49 +200,68 @@ class DenseCoordinates(Coordinates):
 
 
 class FactoredCoordinates(Coordinates):
-    """Coordinates for large problems: the influences stay factored and the subspace is a projection."""
+    """Coordinates for a large problem, in which the influences stay as they were declared.
+
+    There is one coordinate per entry of the user's direction, and `lift` rescales them and projects onto the
+    influence space. If the influences of a count are a single outer product, its two factors are whitened.
+
+    Parameters
+    ----------
+    form : CanonicalForm
+    shifts : ndarray, optional
+        Typical shifts of the slack, as rows. The gains allow for their size.
+    restrict : callable, optional
+        A projection of the user's directions, to whose range the coordinates are confined.
+    """
 
     def __init__(
         self, form: CanonicalForm, shifts: Array | None = None, restrict: Callable[[Array], Any] | None = None
     ) -> None:
-        self.form, self.restrict = form, restrict or (lambda directions: directions)
-        self.size, self.dimension = form.space.size, form.space.dimension
+        self.form = form
+        self.restrict = restrict or (lambda directions: directions)
+        self.size = form.space.size
+        self.dimension = form.space.dimension
         self.gain = np.ones(form.influences.count)
-        self._factors = _factor_whiteners(form) if form.objective.ignores_scale else None
+        self._whiteners = None
         if form.objective.ignores_scale:
-            probes = self.lift(np.random.default_rng(0).normal(size=(_PROBES, self.size)))
-            margins = form.influences.margins(probes)
-            margins[np.abs(margins) <= form.errors(probes)] = 0
-            norms = row_norms(margins.T)
-            if shifts is not None:
-                norms = np.hypot(norms, row_norms(shifts @ probes.T).mean())
-            self.gain = _gains(norms, form.weights, _PROBES * self.size)
+            self._whiteners = _factor_whiteners(form)
+            self.gain = self._estimate_gains(shifts)
+
+    def _estimate_gains(self, shifts: Array | None) -> Array:
+        """Return the gains, with the norm of each influence estimated from its margins on random vectors."""
+        directions = self.lift(np.random.default_rng(0).normal(size=(_NORM_ESTIMATE_DIRECTIONS, self.size)))
+        margins = self.form.influences.margins(directions)
+        margins[np.abs(margins) <= self.form.errors(directions)] = 0
+        norms = row_norms(margins.T)
+        if shifts is not None:
+            norms = np.hypot(norms, row_norms(shifts @ directions.T).mean())
+        return _gains(norms, self.form.weights, _NORM_ESTIMATE_DIRECTIONS * self.size)
 
     def locate(self, direction: Array) -> Array:
-        """Undo the scale, or the whitening of the two factors."""
-        if self._factors is None:
+        """Undo the rescaling, or the whitening of the two factors."""
+        if self._whiteners is None:
             return direction / self.form.space.scale
-        left, right = self._factors
+        left, right = self._whiteners
         return (np.linalg.solve(left.T, direction.reshape(len(left), -1)) @ np.linalg.inv(right)).ravel()
 
     def lift(self, directions: Array) -> Array:
         """Map directions to the user's coordinates."""
-        if self._factors is None:
+        if self._whiteners is None:
             return self.form.space.project(self.restrict(directions * self.form.space.scale))
-        left, right = self._factors
-        return self.form.space.project(self.restrict(between(left.T, directions, right)))
+        left, right = self._whiteners
+        return self.form.space.project(self.restrict(multiply_both_sides(left.T, directions, right)))
 
     def lower(self, influences: Array) -> Array:
         """Map influences from the user's coordinates."""
         space = self.form.space
         projected = self.restrict(space.project_scaled(influences * space.scale) / space.scale)
-        if self._factors is None:
+        if self._whiteners is None:
             return projected * space.scale
-        left, right = self._factors
-        return between(left, projected, right.T)
+        left, right = self._whiteners
+        return multiply_both_sides(left, projected, right.T)
 
     def margins(self, directions: Array) -> Array:
-        """Return the scaled fixed margins."""
+        """Return the fixed margins times their gains."""
         return self.form.influences.margins(self.lift(directions)) * self.gain
 
     def adjoint(self, weights: Array) -> Array:
@@ -198,26 +269,30 @@ class FactoredCoordinates(Coordinates):
         return self.lower(self.form.influences.adjoint(weights * self.gain))
 
 
-def _gains(norms: Array, weights: Array, square: float) -> Array:
-    """Return the factors that bring rows to a squared norm, and 0 for those that never count."""
-    return math.sqrt(square) / np.where((norms > 0) & (weights > 0), norms, np.inf)
+def _gains(norms: Array, weights: Array, squared_norm: float) -> Array:
+    """Return the factors that bring some norms to ``sqrt(squared_norm)``, and 0 for a zero norm or weight."""
+    return math.sqrt(squared_norm) / np.where((norms > 0) & (weights > 0), norms, np.inf)
 
 
-def between(left: Array, vectors: Array, right: Array) -> Array:
-    """Multiply flat matrices from both sides."""
+def multiply_both_sides(left: Array, vectors: Array, right: Array) -> Array:
+    """Read each row of `vectors` as a matrix ``M``, and return the rows of the flat ``left @ M @ right``."""
     return (left @ vectors.reshape(-1, len(left), len(right)) @ right).reshape(vectors.shape)
 
 
 def _factor_whiteners(form: CanonicalForm) -> list[Array] | None:
-    """Whiten the two factors of an outer product each on its own, where it is the only term."""
+    """Return a whitening matrix for each of the two factors, if the influences are a single outer product.
+
+    Return None if they are not, or if a factor has too few rows or too low a rank to be whitened.
+    """
     term, *others = form.influences.terms
     if others or not isinstance(term, OuterTerm) or term.columns != slice(0, form.space.size):
         return None
     whiteners = []
     for factor in (term.left.value, term.right.value):
         count, size = factor.shape
-        if count < 2 * size or np.linalg.matrix_rank(factor[: _RANK_ROWS * size]) < size:
+        if count < 2 * size or np.linalg.matrix_rank(factor[: _RANK_ROWS_PER_COLUMN * size]) < size:
             return None
-        matrix = whitener(factor[: _WHITENED_ROWS * size], rounds=2)
-        whiteners.append(matrix / (np.median(row_norms(factor[:_NORM_ROWS] @ matrix.T)) or 1.0))
+        matrix = whitener(factor[: _SCATTER_ROWS_PER_COLUMN * size], rounds=2)
+        median_norm = np.median(row_norms(factor[:_MEDIAN_NORM_ROWS] @ matrix.T))
+        whiteners.append(matrix / (median_norm or 1.0))
     return whiteners

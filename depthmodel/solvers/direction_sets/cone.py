@@ -1,4 +1,11 @@
-"""The unit directions within a polyhedral cone."""
+"""`ConeSection`: the unit directions within a polyhedral cone, ``inequalities @ u >= 0``.
+
+The search projects into the cone after every step. The projection of ``u`` is ``u + m @ inequalities``, where
+the multipliers ``m >= 0`` minimise the norm of that sum. This is a nonnegative least-squares problem. A
+single direction gets its exact solution. Many directions at once get a few steps of accelerated projected
+gradient descent (Nesterov's method). Either way, a last move towards an interior point removes any violation
+that remains.
+"""
 
 import numpy as np
 from scipy.optimize import nnls
@@ -10,25 +17,29 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import AGREEMENT, DEPENDENCE
 
-_DUAL_STEPS = 12  # A rough projection will do, since the last step moves inside in any case.
-_FLOAT32_CLEARANCE = 1e-6  # Keeps a direction inside through its rounding.
+# An approximate projection takes this many gradient steps. Few will do, since it then moves inside anyway.
+_PROJECTION_STEPS = 12
+# A direction in float32 is put this far inside each inequality, so that it stays inside when it is rounded.
+_FLOAT32_CLEARANCE = 1e-6
 
 
 def cone_inequalities(coordinates: Coordinates) -> Array:
-    """Return the cone's inequalities in some coordinates, without those that vanish there."""
+    """Return the inequalities of a problem's cone in its coordinates, without those that vanish there."""
     cone = coordinates.form.space.cone
     if not len(cone):
         return np.zeros((0, coordinates.size))
     inequalities = coordinates.lower(cone)
     if coordinates.basis is None:
         return inequalities
-    return inequalities[
-        row_norms(inequalities) > DEPENDENCE * row_norms(np.abs(cone) @ np.abs(coordinates.basis).T)
-    ]
+    norms_without_cancellation = row_norms(np.abs(cone) @ np.abs(coordinates.basis).T)
+    return inequalities[row_norms(inequalities) > DEPENDENCE * norms_without_cancellation]
 
 
-def cone_of(coordinates: Coordinates) -> tuple[Array, Array]:
-    """Return the walls and the interior of a problem's `ConeSection`."""
+def inequalities_and_interior(coordinates: Coordinates) -> tuple[Array, Array]:
+    """Return the two arrays that define the `ConeSection` of a problem in its coordinates.
+
+    An inequality that no direction meets strictly is left out.
+    """
     inequalities = unit_rows(cone_inequalities(coordinates))
     if not len(inequalities):
         return inequalities, np.zeros((1, coordinates.size))
@@ -37,9 +48,15 @@ def cone_of(coordinates: Coordinates) -> tuple[Array, Array]:
 
 
 class ConeSection(DirectionSet):
-    """The part of the sphere with ``walls @ u >= 0``. Any linear map keeps a cone.
+    """The part of the unit sphere on which ``inequalities @ u >= 0``.
 
-    The `inequalities` are unit rows, and the `interior` is one unit row that is strictly inside them.
+    Parameters
+    ----------
+    coordinates : MarginMap
+    inequalities : ndarray of shape (..., m, size)
+        Unit rows. A leading axis gives each problem of a stack its own.
+    interior : ndarray of shape (..., 1, size)
+        A unit row that meets all inequalities strictly.
     """
 
     def __init__(self, coordinates: MarginMap, inequalities: Array, interior: Array) -> None:
@@ -47,8 +64,9 @@ class ConeSection(DirectionSet):
         self.inequalities = inequalities
         self.interior = interior
         self._gram = inequalities @ inequalities.mT
-        self._rate = 1 / np.abs(self._gram).sum(axis=-2, keepdims=True)
-        self._interior_heights = interior @ inequalities.mT
+        # By Gershgorin's theorem, these step sizes are short enough for the multipliers to converge.
+        self._step_sizes = 1 / np.abs(self._gram).sum(axis=-2, keepdims=True)
+        self._interior_values = interior @ inequalities.mT
 
     def project(self, directions: Array, precise: bool = False) -> Array:
         """Return unit directions just inside the cone, near the given ones."""
@@ -57,21 +75,23 @@ class ConeSection(DirectionSet):
         if precise:
             multipliers = np.array([nnls(self.inequalities.T, -u)[0] for u in directions.astype(float)])
         else:
-            multipliers = self._rough_multipliers(directions)
+            multipliers = self._approximate_multipliers(directions)
         moved = directions + multipliers @ self.inequalities
         clearance = AGREEMENT if directions.dtype == float else _FLOAT32_CLEARANCE
-        shortfalls = (clearance - moved @ self.inequalities.mT) / self._interior_heights
-        moved += shortfalls.max(axis=-1, keepdims=True, initial=0) * self.interior
+        # Each inequality asks for a step along the interior direction, and the longest satisfies them all.
+        needed_steps = (clearance - moved @ self.inequalities.mT) / self._interior_values
+        moved += needed_steps.max(axis=-1, keepdims=True, initial=0) * self.interior
         return unit_rows(moved).astype(directions.dtype)
 
-    def _rough_multipliers(self, directions: Array) -> Array:
-        """Take some accelerated gradient steps on the dual of the projection."""
-        heights = directions @ self.inequalities.mT
-        if heights.shape[-1] == 1 or heights.min() >= 0:
-            return np.maximum(-heights, 0)
-        multipliers = ahead = np.zeros(heights.shape)
-        for step in range(_DUAL_STEPS):
-            updated = np.maximum(ahead - self._rate * (heights + ahead @ self._gram), 0)
-            ahead = updated + step / (step + 3) * (updated - multipliers)
+    def _approximate_multipliers(self, directions: Array) -> Array:
+        """Return multipliers near those of the projection, with one row per direction."""
+        values = directions @ self.inequalities.mT
+        if values.shape[-1] == 1 or values.min() >= 0:
+            return np.maximum(-values, 0)  # This is exact for one inequality, and if none is violated.
+        multipliers = extrapolated = np.zeros(values.shape)
+        for step in range(_PROJECTION_STEPS):
+            gradient = values + extrapolated @ self._gram
+            updated = np.maximum(extrapolated - self._step_sizes * gradient, 0)
+            extrapolated = updated + step / (step + 3) * (updated - multipliers)
             multipliers = updated
         return multipliers

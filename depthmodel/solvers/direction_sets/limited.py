@@ -1,4 +1,10 @@
-"""The directions that are sparse or of a low rank."""
+"""`LimitedSet`: the directions that are sparse or of low rank.
+
+Its members are points of `FactorCoordinates`, whose module explains their layout. A low-rank block is held as
+its factors, so its rank needs no attention here: the set is a product of spheres, one for each factor and one
+for the amplitudes. The sparse vectors form no manifold. A step lets at most one new entry into the support,
+and afterwards only the largest entries are kept, as in iterative hard thresholding.
+"""
 
 import numpy as np
 
@@ -13,49 +19,48 @@ from depthmodel.utilities.array_types import Array
 
 
 class LimitedSet(DirectionSet):
-    """A product of spheres: one for each factor of a low-rank block, and one for the amplitudes.
-
-    A sparse block is no manifold. After each step it keeps its largest entries.
-    """
+    """The points of a product of spheres whose sparse blocks have no more nonzeros than allowed."""
 
     coordinates: FactorCoordinates
 
     def __init__(self, coordinates: Coordinates) -> None:
         super().__init__(coordinates)
         assert isinstance(coordinates, FactorCoordinates)
-        self._sparse = [
-            (slice(*np.searchsorted(coordinates.plain, [where.start, where.stop])), limit)
-            for where, limit in coordinates.form.space.limits
-            if isinstance(limit, Sparse)
-        ]
+        # This lists each sparse block with its place in a point, which can differ from that in a flat vector.
+        self._sparse_blocks = []
+        for where, limit in coordinates.form.space.limits:
+            if isinstance(limit, Sparse):
+                start, stop = np.searchsorted(coordinates.unfactored, [where.start, where.stop])
+                self._sparse_blocks.append((slice(start, stop), limit))
 
     @staticmethod
     def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
-        """Whiten by the maps that keep the limits."""
+        """Return coordinates that whiten the influences only by maps which preserve the limits."""
         return KeptCoordinates(form)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw normal vectors, which `project` brings into the set."""
+        """Draw `count` normal vectors, which `admit` then brings into the set."""
         return rng.normal(size=(count, self.coordinates.size))
 
     def project(self, directions: Array, precise: bool = False) -> Array:
-        """Truncate the sparse blocks, and put each part on its sphere."""
+        """Keep the largest entries of each sparse block, and put each part of a point on its sphere."""
         directions = directions.copy()
-        for where, limit in self._sparse:
+        for where, limit in self._sparse_blocks:
             directions[:, where] = limit.nearest(directions[:, where])
         return self.coordinates.on_spheres(directions)
 
     def tangent(self, members: Array, vectors: Array) -> Array:
-        """Remove what lies along each sphere's member. Off a support, keep only the strongest entry.
+        """Project each vector onto the tangent space of every sphere at its member.
 
-        The many others would take up the whole length of a step, and then be truncated.
+        Outside the support of a sparse block, only the largest entry is kept. The many others would take up
+        the whole length of a step, and then be truncated.
         """
-        vectors = vectors - members * self.coordinates.by_sphere(members * vectors)
-        for where, _ in self._sparse:
-            inside = vectors[:, where] * (members[:, where] != 0)
-            vectors[:, where] = inside + Sparse(1).nearest(vectors[:, where] - inside)
+        vectors = vectors - members * self.coordinates.sums_by_sphere(members * vectors)
+        for where, _ in self._sparse_blocks:
+            on_support = vectors[:, where] * (members[:, where] != 0)
+            vectors[:, where] = on_support + Sparse(1).nearest(vectors[:, where] - on_support)
         return vectors
 
     def admit(self, directions: Array, dtype: type) -> Array:
-        """Project directions of any length."""
+        """Convert directions of any length to a floating-point type, and project them into the set."""
         return self.project(directions.astype(dtype))

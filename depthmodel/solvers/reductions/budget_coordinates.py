@@ -1,4 +1,9 @@
-"""A problem under an allowance, in coordinates that keep the directions on which only the slack acts."""
+"""The coordinates of a problem with a slack budget, for both its search and its proof.
+
+The usual coordinates leave out the directions on which no influence acts. Under a slack budget those
+directions matter: all margins are zero along them, so an arbitrarily small slack can make them negative. The
+coordinates here whiten the influences, and keep those directions too.
+"""
 
 from dataclasses import replace
 
@@ -12,13 +17,13 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
 @cached_on_problem
 def movable(problem: Subproblem) -> Subproblem:
-    """Return the declared problem, with its slack step, in those coordinates."""
+    """Return a problem with a slack budget in coordinates that keep all directions. Its slack step stays."""
     form = with_central_slack(problem).form
     return problem.derive(preconditioner=DenseCoordinates(form, influence_coordinates(form).basis))
 
 
 def slack_budget_of(problem: Subproblem) -> SlackBudget:
-    """Return the allowance of a `movable` problem, in its coordinates."""
+    """Return the slack budget of a problem from `movable`, with its maps in that problem's coordinates."""
     assert isinstance(problem.step, SlackBudgetStep)
-    allowance = problem.step.slack_budget
-    return replace(allowance, maps=allowance.maps @ problem.coordinates.basis.T)
+    slack_budget = problem.step.slack_budget
+    return replace(slack_budget, maps=slack_budget.maps @ problem.coordinates.basis.T)

@@ -1,4 +1,10 @@
-"""Where no sample's curvature changes sign, order 2 is a weighted depth of order 1."""
+"""`DropCurvature`: turn a depth of order 2 into a weighted depth of order 1.
+
+Order 2 also counts whether each sample's curvature is nonnegative along the direction. If every Hessian is
+either positive semidefinite or negative definite, the answer is the same for all directions. The signs of the
+curvatures are then fixed weights, and the proofs of order 1 apply. See "Rank one and order 2" in
+``docs/mathematics.md``.
+"""
 
 from dataclasses import replace
 
@@ -13,21 +19,22 @@ class DropCurvature(Reduction):
     """Moves the signs of the curvatures into the weights."""
 
     def accepts(self, problem: Subproblem) -> bool:
-        """Accept order 2."""
+        """Accept a problem of order 2."""
         return "order 2" in problem.features
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
-        """Return the problem of order 1."""
+        """Return the problem of order 1, or raise `NotProvableError` if a curvature can change its sign."""
         objective = problem.form.objective
         assert isinstance(objective, SecondOrderCount)
         if not has_fixed_signs(objective):
             size = problem.coordinates.size
             raise NotProvableError(f"it is of order 2, with indefinite curvatures in {size} dimensions")
-        count = Count(objective.phi, objective.weights_given(objective.hessians.ranges[0] >= 0))
+        least_curvatures = objective.hessians.ranges[0]
+        count = Count(objective.phi, objective.weights_given(least_curvatures >= 0))
         return [problem.derive(form=replace(problem.form, objective=count), preconditioner=None)]
 
 
 def has_fixed_signs(objective: SecondOrderCount) -> bool:
-    """Tell whether each curvature counts along every direction, or along none."""
+    """Tell whether each sample's curvature is nonnegative along every direction, or along none."""
     least, greatest = objective.hessians.ranges
     return bool(((least >= 0) | (greatest < 0)).all())

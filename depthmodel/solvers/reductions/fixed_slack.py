@@ -1,4 +1,12 @@
-"""Fix the slack at one point, which makes it a part of the influences."""
+"""`FixSlack`: fix the slack at one feasible point, which makes it a part of the influences.
+
+The result is a problem without a slack. Along a direction for which that point is the best slack, it has the
+same count as the original. Along any other it counts at least as much under ``slack="min"``, and at most as
+much under ``slack="max"``. So a lower bound carries over to the directions for which the point is best, and
+under ``"max"`` to all directions.
+
+The searches fix the slack to take a direction step, and the proofs fix it at each vertex of a polyhedron.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +22,7 @@ from depthmodel.utilities.array_types import Array
 
 @dataclass(frozen=True, eq=False)
 class FixSlack(Reduction):
-    """Fixes the slack. A bound then holds where that point is its best answer, or wherever it defends."""
+    """Fixes the slack at `point`, a flat vector of all its variables."""
 
     point: Array
 
@@ -24,16 +32,20 @@ class FixSlack(Reduction):
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
         """Return the problem without a slack. The point's uncertainty becomes an error of the influences."""
-        slack, influences = problem.form.slack, problem.form.influences
+        slack = problem.form.slack
+        influences = problem.form.influences
         assert slack is not None and problem.step is not None
-        uncertainty, terms = problem.step.uncertainty(self.point), list(influences.terms)
+        uncertainty = problem.step.uncertainty(self.point)
+
+        terms = list(influences.terms)
         if slack.per_sample is not None:
-            own = (slack.per_sample @ self.point).reshape(-1, slack.size)
+            rows = (slack.per_sample @ self.point).reshape(-1, slack.size)
             errors = (abs(slack.per_sample) @ uncertainty).reshape(-1, slack.size)
-            terms.append(DenseTerm(slice(0, slack.size), Data(own, 0.0, errors, (None, None), "the slack")))
+            terms.append(DenseTerm(slice(0, slack.size), Data(rows, 0.0, errors, (None, None), "the slack")))
         offset = influences.offset + slack.shifts(self.point[None])[0]
-        error = influences.offset_error + slack.shift_sizes(uncertainty)
-        influences = replace(influences, terms=terms, offset=offset, offset_error=error)
+        offset_error = influences.offset_error + slack.shift_sizes(uncertainty)
+
+        influences = replace(influences, terms=terms, offset=offset, offset_error=offset_error)
         form = replace(problem.form, influences=influences, slack=None)
         return [problem.derive(form=form, step=None, preconditioner=None)]
 
@@ -41,15 +53,24 @@ class FixSlack(Reduction):
 @cached_on_problem
 def with_central_slack(problem: Subproblem) -> Subproblem:
     """Return the problem with any slack fixed at the centre of its set."""
-    return FixSlack(problem.step.centre).apply(problem)[0] if problem.step else problem
+    if problem.step is None:
+        return problem
+    return FixSlack(problem.step.centre).apply(problem)[0]
 
 
 @cached_on_problem
 def slack_free_problem(problem: Subproblem) -> Subproblem | None:
-    """Return the problem within the directions on which a shared slack cannot act, if any are known."""
+    """Return the problem restricted to the directions along which all shared slacks give the same margins.
+
+    The result has no slack. Return None if there is no shared slack, if the direction has a limit, or if no
+    such directions are known.
+    """
     oracle = problem.oracle
     space = problem.form.space
     if oracle is None or space.limits or oracle.project_off_slack(np.ones((1, space.size))) is None:
         return None
-    coordinates = slack_free_coordinates(with_central_slack(problem).form, oracle.project_off_slack)
-    return with_central_slack(problem).derive(preconditioner=coordinates) if coordinates else None
+    fixed = with_central_slack(problem)
+    coordinates = slack_free_coordinates(fixed.form, oracle.project_off_slack)
+    if coordinates is None:
+        return None
+    return fixed.derive(preconditioner=coordinates)

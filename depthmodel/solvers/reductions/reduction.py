@@ -1,4 +1,8 @@
-"""The interface of a reduction."""
+"""`Reduction`: the interface of a transformation that turns a problem into simpler parts.
+
+Each part is again a `Subproblem`, so reductions can be chained. A method lists those that it needs in a call
+of `reduce`, and then has to handle only the simple parts.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -8,23 +12,28 @@ from depthmodel.solvers.subproblem import Subproblem
 class Reduction(ABC):
     """Turns a problem into simpler parts.
 
-    A direction of a part maps back by that part's `Subproblem.lift`. Bounds map back by their least:
-    no direction of the problem counts less than every direction of every part.
+    A direction of a part maps back to the problem by that part's `Subproblem.lift`. If each part has a lower
+    bound, the least of them is a lower bound for the problem. A subclass states any exception to that.
     """
 
     @abstractmethod
     def accepts(self, problem: Subproblem) -> bool:
-        """Tell whether there is anything to reduce."""
+        """Tell whether the problem has anything for this reduction to simplify."""
 
     @abstractmethod
     def apply(self, problem: Subproblem) -> list[Subproblem]:
-        """Return the parts, or raise `NotProvableError` with the reason why there are none."""
+        """Return the parts, or raise `NotProvableError` with the reason why the problem cannot be reduced."""
 
 
 def reduce(problem: Subproblem, *chain: Reduction) -> list[Subproblem]:
-    """Apply each reduction in turn, to every part that it accepts."""
+    """Apply each reduction in turn to every part that it accepts, and return the final parts."""
     parts = [problem]
     for reduction in chain:
-        groups = [reduction.apply(part) if reduction.accepts(part) else [part] for part in parts]
-        parts = [part for group in groups for part in group]
+        new_parts = []
+        for part in parts:
+            if reduction.accepts(part):
+                new_parts.extend(reduction.apply(part))
+            else:
+                new_parts.append(part)
+        parts = new_parts
     return parts

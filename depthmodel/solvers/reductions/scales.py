@@ -1,6 +1,14 @@
-"""Influences with entries of very different sizes in one column, which no single unit resolves.
+"""Handle influences that have entries of very different sizes in one column.
 
-Gross outliers give those, and so does a column of zeros less a candidate that is zero up to rounding.
+Gross outliers and fill values such as 1e30 give such entries. So does a column of zeros less a candidate that
+is zero only up to rounding. A proof reads two rows as parallel or opposite if the angle between them is tiny.
+A huge entry therefore *hides* the other entries of its row, and a tiny entry is hidden by them. Two such rows
+can pass for opposite, although some direction makes both margins negative.
+
+No single unit for the column shows all its entries, but each entry shows in some unit. `outlying_magnitudes`
+finds the entries and the units. The search then tries one more set of coordinates (`in_units`), and the
+proofs take every combination of units as a part of its own (`SplitByScale`). This construction is the
+package's own.
 """
 
 import itertools
@@ -9,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.solvers.coordinates.choice import whitened_coordinates
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
@@ -16,78 +25,116 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import AGREEMENT, WIDEST_TIE
 
-_MAX_PARTS = 64  # Each is a proof of its own.
-_RESOLVED = 32  # A proof tells an entry from zero if it is this many times the error of its whole row.
-_LEAST_UNIT = 1e-200  # Whitening the directions of a smaller one could overflow.
+# A problem is split into this many parts at most, since each part needs a proof of its own.
+_MAX_PARTS = 64
+# A proof can tell an entry from zero if it is this multiple of the largest error in its row.
+_VISIBLE_ERROR_FACTOR = 32
+# No unit is smaller than this, since whitening the directions in a smaller one could overflow.
+_MIN_UNIT = 1e-200
 
 
 class OutlyingMagnitudes(NamedTuple):
-    """The samples with a huge or a tiny entry, and the units that show those, by axis of the space's basis.
+    """The huge and the tiny entries of the influences, in the basis of the influence space.
 
-    A huge entry hides the rest of its row, and a tiny one is hidden by it. Two such rows would pass
-    for opposite, though a direction in another unit parts them.
+    Attributes
+    ----------
+    rows : ndarray
+        The indices of the samples that have such an entry.
+    units : dict
+        For each axis of the basis that needs any, the further units in which its entries show, largest first.
+    is_complete : bool
+        False if some entry would need a unit too small to compute with.
     """
 
     rows: Array
     units: dict[int, list[float]]
-    shows_all: bool = True
+    is_complete: bool = True
 
 
 @cached_on_problem
 def outlying_magnitudes(problem: Subproblem) -> OutlyingMagnitudes:
-    """Find the entries that the typical size of their column does not resolve."""
-    form, basis, none = problem.form, problem.form.space.basis, OutlyingMagnitudes(np.zeros(0, dtype=int), {})
+    """Find the entries that are hidden, or that hide others, when each column is in its typical unit.
+
+    The basis is scaled so that a typical entry is about 1. The arrays below have one row per axis and one
+    column per sample.
+    """
+    form = problem.form
+    basis = form.space.basis
+    no_entries = OutlyingMagnitudes(np.zeros(0, dtype=int), {})
     if basis is None or not len(basis):
-        return none
-    runs = form.influences.chunks(len(basis))
-    is_uneven = np.concatenate([_is_uneven(np.abs(form.influences.margins(basis, run))) for run in runs])
-    if not len(rows := np.flatnonzero(is_uneven)):
-        return none
-    sizes, errors = np.abs(form.influences.margins(basis, rows)), form.errors(basis, rows)
-    resolution = np.clip(_RESOLVED * errors.max(axis=0) / sizes.max(axis=0), AGREEMENT, WIDEST_TIE)
-    is_plain = sizes >= resolution * sizes.max(axis=0)
-    # The error of an entry that cancelled, such as a fill value less itself, can hide a precise one too.
-    is_plain &= (errors > WIDEST_TIE * sizes) | (sizes > _RESOLVED * errors.max(axis=0))
-    is_hidden = (sizes > errors) & ~is_plain
-    # A column's typical entry is about 1, so the hidden entry or the largest is this far from that.
-    far = np.sqrt(resolution)
-    is_huge, is_tiny = is_hidden.any(axis=0) & (sizes > 1 / far), is_hidden & (sizes < far)
+        return no_entries
+    samples = _samples_with_uneven_entries(form, basis)
+    if not len(samples):
+        return no_entries
+
+    sizes = np.abs(form.influences.margins(basis, samples))
+    errors = form.errors(basis, samples)
+    is_hidden, resolution = _hidden_entries(sizes, errors)
+
+    # A hidden entry is below the largest of its sample by the factor `resolution`. So one of the two is
+    # further from 1 than the square root of that, and is the outlying one.
+    threshold = np.sqrt(resolution)
+    is_huge = is_hidden.any(axis=0) & (sizes > 1 / threshold)
+    is_tiny = is_hidden & (sizes < threshold)
     if is_huge.any() and not len(form.space.cone):
-        # At a far vertex every sample is huge with one sign, and a step along the axis lowers all margins.
-        entries = form.influences.margins(basis) * far.max()
+        # With a slack fixed at a far vertex, all entries of an axis can be huge and of one sign. A step along
+        # that axis then makes all margins negative, so no other unit is needed.
+        entries = form.influences.margins(basis) * threshold.max()
         is_huge[(entries > 1).all(axis=1) | (entries < -1).all(axis=1)] = False
-    is_odd = is_huge | is_tiny
-    wanted_units = np.where(is_odd, sizes, 0)
+    is_outlying = is_huge | is_tiny
+
+    wanted_units = np.where(is_outlying, sizes, 0)
     if is_huge.any():
-        # Along an axis on which other rows are zero, a direction can go so far that a hidden entry rivals
-        # the huge one beside it, while those rows keep their signs.
+        # Along an axis on which other samples are zero, a direction can go so far that a hidden entry rivals
+        # the huge one beside it, while those samples keep their signs. That takes a unit of its own.
         has_zeros = (form.influences.margins(basis) == 0).any(axis=1, keepdims=True)
-        can_rival = is_hidden & ~is_odd & has_zeros & is_huge.any(axis=0)
+        can_rival = is_hidden & ~is_outlying & has_zeros & is_huge.any(axis=0)
         wanted_units = np.where(can_rival, sizes / sizes.max(axis=0), wanted_units)
-    has_unit = wanted_units > _LEAST_UNIT * np.maximum(row_norms(basis), 1)[:, None]
-    units = {
-        axis: _units(wanted_units[axis, odd], far[odd].max())
-        for axis, odd in enumerate(has_unit)
-        if odd.any()
-    }
-    return OutlyingMagnitudes(rows[is_odd.any(axis=0)], units, np.array_equal(has_unit, wanted_units > 0))
+
+    has_unit = wanted_units > _MIN_UNIT * np.maximum(row_norms(basis), 1)[:, None]
+    units = {}
+    for axis, is_wanted in enumerate(has_unit):
+        if is_wanted.any():
+            units[axis] = _covering_units(wanted_units[axis, is_wanted], threshold[is_wanted].max())
+    is_complete = np.array_equal(has_unit, wanted_units > 0)
+    return OutlyingMagnitudes(samples[is_outlying.any(axis=0)], units, is_complete)
 
 
-def _is_uneven(sizes: Array) -> Array:
-    return ((sizes > 0) & (sizes < WIDEST_TIE * sizes.max(axis=0, initial=1.0))).any(axis=0)
+def _samples_with_uneven_entries(form: CanonicalForm, basis: Array) -> Array:
+    """Return the indices of the samples with a nonzero entry far below their largest entry, or below 1."""
+    is_uneven = []
+    for chunk in form.influences.chunks(len(basis)):
+        sizes = np.abs(form.influences.margins(basis, chunk))
+        is_far_below = sizes < WIDEST_TIE * sizes.max(axis=0, initial=1.0)
+        is_uneven.append(((sizes > 0) & is_far_below).any(axis=0))
+    return np.flatnonzero(np.concatenate(is_uneven))
 
 
-def _units(sizes: Array, far: float) -> list[float]:
-    """Return falling units, such that each size is at least `far` times the next unit above it."""
+def _hidden_entries(sizes: Array, errors: Array) -> tuple[Array, Array]:
+    """Tell which entries exceed their own error, and yet would pass for zero in a proof.
+
+    The arguments have one column per sample. The second result is each sample's *resolution*: the share of
+    its largest entry below which a proof cannot see another.
+    """
+    row_errors = _VISIBLE_ERROR_FACTOR * errors.max(axis=0)
+    resolution = np.clip(row_errors / sizes.max(axis=0), AGREEMENT, WIDEST_TIE)
+    is_visible = sizes >= resolution * sizes.max(axis=0)
+    # The error of an entry that cancelled, such as a fill value less itself, can hide a precise entry too.
+    is_visible &= (errors > WIDEST_TIE * sizes) | (sizes > row_errors)
+    return (sizes > errors) & ~is_visible, resolution
+
+
+def _covering_units(sizes: Array, ratio: float) -> list[float]:
+    """Return decreasing units such that each size lies between ``ratio * unit`` and one of them."""
     units = []
     while len(sizes):
         units.append(float(sizes.max()))
-        sizes = sizes[sizes < far * units[-1]]
+        sizes = sizes[sizes < ratio * units[-1]]
     return units
 
 
 def in_units(problem: Subproblem, units: dict[int, float]) -> Subproblem:
-    """Return a problem in coordinates that measure some axes in other units."""
+    """Return a problem whose coordinates are whitened after some axes of its basis were given other units."""
     basis = np.array(problem.form.space.basis)
     for axis, unit in units.items():
         basis[axis] /= unit
@@ -95,21 +142,26 @@ def in_units(problem: Subproblem, units: dict[int, float]) -> Subproblem:
 
 
 class SplitByScale(Reduction):
-    """Takes each axis in all of its units. Every cell is then plain to see in some part."""
+    """Repeats a problem in every combination of its axes' units, so that each cell shows in some part."""
 
     def accepts(self, problem: Subproblem) -> bool:
-        """Accept odd sizes that make few parts."""
-        if problem.inequalities or not outlying_magnitudes(problem).shows_all:
+        """Accept a problem with outlying entries, if each has a unit and the parts are few.
+
+        A part that an earlier reduction has confined by inequalities is not split.
+        """
+        if problem.inequalities:
             return False
-        return (
-            1
-            < math.prod(1 + len(units) for units in outlying_magnitudes(problem).units.values())
-            <= _MAX_PARTS
-        )
+        magnitudes = outlying_magnitudes(problem)
+        parts = math.prod(1 + len(units) for units in magnitudes.units.values())
+        return magnitudes.is_complete and 1 < parts <= _MAX_PARTS
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
-        """Return one part for each choice of units. The first is the problem as it is."""
-        units, nothing = outlying_magnitudes(problem).units, np.zeros(len(problem.form.weights), dtype=bool)
-        _, *choices = itertools.product(*([1.0, *others] for others in units.values()))
-        parts = [problem, *(in_units(problem, dict(zip(units, choice))) for choice in choices)]
-        return [part.derive(ignored=nothing) for part in parts]
+        """Return one part for each combination of units. The first is the problem in its own coordinates."""
+        units_by_axis = outlying_magnitudes(problem).units
+        _, *combinations = itertools.product(*([1.0, *units] for units in units_by_axis.values()))
+        parts = [problem]
+        for combination in combinations:
+            parts.append(in_units(problem, dict(zip(units_by_axis, combination))))
+        # Without the split, a bound would have to leave out the samples with outlying entries.
+        no_samples = np.zeros(len(problem.form.weights), dtype=bool)
+        return [part.derive(ignored=no_samples) for part in parts]

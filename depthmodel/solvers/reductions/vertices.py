@@ -1,4 +1,13 @@
-"""Split a problem with a polyhedral slack set into one without a slack per vertex."""
+"""`SplitByVertex`: split a problem with a polyhedral slack set into one problem without a slack per vertex.
+
+The best shared slack minimises or maximises a linear function, so some vertex is always best. The directions
+for which a given vertex is best form a cone, with one inequality for each other vertex, and these cones cover
+all directions. Within one cone the slack can be fixed at its vertex. The least count is therefore the least
+over these parts. See "A polyhedron" in ``docs/mathematics.md``.
+
+For a defending slack, any feasible points can take the place of the vertices and still give a lower bound. A
+proof uses that for a curved set: it starts from a few points, and adds more by `add_defending_point`.
+"""
 
 import numpy as np
 
@@ -6,7 +15,7 @@ from depthmodel.errors import NotProvableError
 from depthmodel.solvers.coordinates.choice import influence_coordinates
 from depthmodel.solvers.precision import IMPRECISE_SLACK, samples_sensitive_to_slack_error
 from depthmodel.solvers.reductions.fixed_slack import FixSlack
-from depthmodel.solvers.reductions.polyhedron import Polyhedron, inner_polyhedron, polyhedron
+from depthmodel.solvers.reductions.polyhedron import Polyhedron, enumerate_polyhedron, inner_polyhedron
 from depthmodel.solvers.reductions.preconditioning import thinnest_spread
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.reductions.scales import outlying_magnitudes
@@ -18,80 +27,120 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import AGREEMENT, WIDEST_TIE
 
-_WORK_PER_PART = 1e-3  # Nominal seconds.
-_MOSTLY = 0.5  # A defence whose error swamps this share of the samples is of no use.
+# Setting up one part is charged this many nominal seconds.
+_WORK_PER_PART = 1e-3
+# A bound must leave out the samples that a slack point's error could turn. A defending point is of no use,
+# and is dropped, if they are this share of all samples or more.
+_MAX_SENSITIVE_SHARE = 0.5
 
 
 @cached_on_problem
 def vertices_of(problem: Subproblem) -> Polyhedron | None:
-    """Return every vertex of a shared slack that matters, or None. A defending slack can spare any."""
+    """Return the polyhedron by which a problem with a shared slack can be split, or None if there is none.
+
+    Under ``"min"`` a missed vertex would make a bound wrong, so the vertices must be resolved finely enough
+    for the influences. Under ``"max"`` it would only make the bound weaker.
+    """
     assert problem.oracle is not None
     shifts = Shifts(problem.oracle, problem.coordinates)
     if is_curved_and_unbounded(problem):
         return inner_polyhedron(shifts)
-    found = polyhedron(shifts, problem.budget)
-    if found is None or problem.defends:
-        return found
-    is_resolved = found.resolution * np.median(problem.coordinates.gain) <= WIDEST_TIE * thinnest_spread(
-        problem
-    )
-    return found if is_resolved else None
+    polyhedron = enumerate_polyhedron(shifts, problem.budget)
+    if polyhedron is None or problem.defends:
+        return polyhedron
+    scaled_resolution = polyhedron.resolution * np.median(problem.coordinates.gain)
+    if scaled_resolution <= WIDEST_TIE * thinnest_spread(problem):
+        return polyhedron
+    return None
 
 
 class SplitByVertex(Reduction):
-    """Gives each vertex, and each ray, the cone of the directions for which it is the slack's best answer."""
+    """Gives each vertex and each ray the cone of the directions for which it is the best slack."""
 
     def accepts(self, problem: Subproblem) -> bool:
-        """Accept a shared slack."""
+        """Accept a problem with a shared slack."""
         return problem.oracle is not None
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
-        """Return one part per vertex and ray."""
-        oracle, found = problem.oracle, vertices_of(problem)
-        if oracle is None or found is None:
+        """Return one part per vertex, and under ``"min"`` also one per ray."""
+        oracle = problem.oracle
+        polyhedron = vertices_of(problem)
+        if oracle is None or polyhedron is None:
             raise NotProvableError("its slack set is not a small polyhedron")
-        points, rays = found.points, found.rays
+        points = polyhedron.points
+        rays = polyhedron.rays
         if problem.defends:
-            if not oracle.defences:
-                oracle.defences.extend(points)
-            points = np.array(
-                [p for p in oracle.defences if samples_sensitive_to_slack_error(problem, p).mean() < _MOSTLY]
-            )
-            rays = rays[:0]
-            if not len(points):
-                raise NotProvableError(IMPRECISE_SLACK)
+            points = _usable_defending_points(problem, oracle, points)
+            rays = rays[:0]  # `AvoidRays` has already left out the directions on which they act.
         problem.budget.spend(_WORK_PER_PART * (len(points) + len(rays)))
         parts = [_vertex_part(problem, oracle, points, index) for index in range(len(points))]
-        # Along a ray every margin is negative, so all that counts is whether some direction meets it.
-        ignored, errors = np.ones(len(problem.form.weights), dtype=bool), np.full(1, AGREEMENT)
-        return parts + [
-            problem.derive(step=None, inequalities=(ray[None], errors), ignored=ignored) for ray in rays
-        ]
+
+        # A ray that lowers the margins makes all of them negative. So its part counts no sample, and only
+        # asks whether there is a direction on which the ray acts in that way.
+        all_samples = np.ones(len(problem.form.weights), dtype=bool)
+        errors = np.full(1, AGREEMENT)
+        for ray in rays:
+            parts.append(problem.derive(step=None, inequalities=(ray[None], errors), ignored=all_samples))
+        return parts
+
+
+def _usable_defending_points(problem: Subproblem, oracle: Oracle, vertices: Array) -> Array:
+    """Return the oracle's defending points that are precise enough. At first those are the vertices."""
+    if not oracle.defences:
+        oracle.defences.extend(vertices)
+    points = [
+        point
+        for point in oracle.defences
+        if samples_sensitive_to_slack_error(problem, point).mean() < _MAX_SENSITIVE_SHARE
+    ]
+    if not points:
+        raise NotProvableError(IMPRECISE_SLACK)
+    return np.array(points)
 
 
 def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int) -> Subproblem:
-    """Each part has coordinates and errors of its own, since one vertex can be far larger than another."""
-    form, slack, point = problem.form, oracle.slack, points[index]
+    """Return the problem with its slack fixed at ``points[index]``, on the cone where that point is best.
+
+    Each part has coordinates and error bounds of its own, since one vertex can be far larger than another.
+    """
+    form = problem.form
+    slack = oracle.slack
+    point = points[index]
     (fixed,) = FixSlack(point).apply(problem)
-    # Half-weight ties could lie on a wall, so there each part is all directions.
-    others = np.delete(points, index, axis=0) if form.objective.tie == 1 else points[:0]
+
+    if form.objective.tie == 1:
+        others = np.delete(points, index, axis=0)
+    else:
+        # With half-weight ties the best direction could lie on the boundary between two cones, which a proof
+        # would miss. So each part keeps all directions.
+        others = points[:0]
     inequalities = form.sign * (slack.shifts(point[None]) - slack.shifts(others))
-    uncertainty = oracle.uncertainty(point) + oracle.uncertainty(others)
-    errors = np.reshape([slack.shift_sizes(entries) for entries in uncertainty], inequalities.shape)
+    uncertainties = oracle.uncertainty(point) + oracle.uncertainty(others)
+    entry_errors = np.reshape([slack.shift_sizes(one) for one in uncertainties], inequalities.shape)
+
     # A sample that the bound leaves out must not shape the coordinates, in which it could hide the others.
-    is_odd = np.isin(np.arange(len(form.weights)), outlying_magnitudes(fixed).rows)
-    coordinates = influence_coordinates(fixed.form, is_odd)
-    errors = (
-        errors @ np.abs(coordinates.basis).T + np.abs(inequalities) @ form.space.noise(coordinates.basis).T
+    is_outlying = np.isin(np.arange(len(form.weights)), outlying_magnitudes(fixed).rows)
+    coordinates = influence_coordinates(fixed.form, is_outlying)
+    errors_from_points = entry_errors @ np.abs(coordinates.basis).T
+    errors_from_basis = np.abs(inequalities) @ form.space.noise(coordinates.basis).T
+    errors = row_norms(errors_from_points + errors_from_basis)
+    return fixed.derive(
+        preconditioner=coordinates,
+        inequalities=(coordinates.lower(inequalities), errors),
+        ignored=samples_sensitive_to_slack_error(problem, point) | is_outlying,
     )
-    bounded = coordinates.lower(inequalities), row_norms(errors)
-    ignored = samples_sensitive_to_slack_error(problem, point) | is_odd
-    return fixed.derive(preconditioner=coordinates, inequalities=bounded, ignored=ignored)
 
 
 def add_defending_point(oracle: Oracle, point: Array, uncertainty: Array) -> bool:
-    """Add a slack that defeats a direction which the vertices so far did not, and tell whether it is new."""
-    if not oracle.defences or (np.abs(oracle.defences - point) <= 2 * uncertainty).all(axis=1).any():
+    """Add a feasible slack to the points by which the next split is made, and tell whether it was added.
+
+    A proof calls this with the best slack of a direction against which the points so far defend too weakly.
+    The slack is not added if no split has been made yet, or if it equals a known point up to its uncertainty.
+    """
+    if not oracle.defences:
+        return False
+    is_known = (np.abs(oracle.defences - point) <= 2 * uncertainty).all(axis=1).any()
+    if is_known:
         return False
     oracle.defences.append(point)
     return True

@@ -1,4 +1,14 @@
-"""The search: alternate the slack step and the direction step, while the temperature falls."""
+"""`Annealing`, the general search, and `anneal`, on which the other searches build.
+
+The search alternates two steps, as in She, Tang and Liu (2022), "On Generalization and Computation of Tukey's
+Depth: Part II". The slack step gives each direction its best slack. The direction step moves the directions
+down the gradient of a smooth surrogate, whose temperature falls as the search goes on.
+
+This module decides what is annealed. A *pass* is one annealing run on one version of the problem.
+`search_passes` lists them: simpler problems that often hold the best direction, then the problem itself, and
+then the problem in other coordinates if its own hide something. `anneal` runs one pass with an `Annealer`,
+and offers the outcome to the task.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,13 +17,13 @@ import numpy as np
 
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.phi import Indicator
-from depthmodel.solvers.coordinates import choice
+from depthmodel.solvers.coordinates.choice import tempered_coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
 from depthmodel.solvers.reductions.scales import in_units, outlying_magnitudes
 from depthmodel.solvers.reductions.unbounded_rays import is_curved_and_unbounded
-from depthmodel.solvers.search.annealer import EFFORTS, Annealer, Effort, sized
+from depthmodel.solvers.search.annealer import EFFORTS, Annealer, Effort, effort_for_size
 from depthmodel.solvers.search.surrogate_choice import surrogate_of
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
@@ -21,100 +31,150 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
-_MAX_RESTARTS = 3  # After new rays of a defending slack.
-_MAX_EXAMINED = 5000  # Samples. Among more, a look for entries of two sizes would slow every search.
-_INWARD_STEPS = (0.03, 0.1, 0.3, 1, 3)  # From the rim of a curved cone towards its middle.
+# A pass can reveal new rays of a defending slack, which exclude more directions. The problem is then reduced
+# and searched again, up to this many times in all.
+_MAX_ATTEMPTS = 3
+# Outlying magnitudes are looked for among this many samples at most. With more, that would slow every search.
+_MAX_SAMPLES_FOR_SCALE_CHECK = 5000
+# A unit direction just outside a curved cone is moved towards the cone's middle by these lengths in turn.
+_INWARD_STEPS = (0.03, 0.1, 0.3, 1, 3)
 
 
 class Annealing(Method):
-    """Anneals a population of directions on pymanopt's Oblique manifold, each with its best slack.
+    """Anneals many directions at once on pymanopt's Oblique manifold, each with its best slack.
 
-    The alternation is that of She, Tang and Liu, "On generalization and computation of Tukey's depth".
-    It leaves to a `specialist` the problems which that one takes.
+    Parameters
+    ----------
+    specialist : Method, optional
+        Another search. This one refuses every problem that the specialist accepts.
     """
+
+    description = "annealing from many starts"
 
     def __init__(self, specialist: Method | None = None) -> None:
         self._specialist = specialist
 
     def refusal(self, task: Task) -> str | None:
-        """Require a slack that all samples share, if there is one, and directions without a limit."""
+        """Refuse a limited direction, a problem that the specialist accepts, and a slack per sample."""
         if task.declared.form.space.limits:
             return "its direction is limited"
         if self._specialist and self._specialist.refusal(task) is None:
-            return f"{self._specialist.name} serves it better"
+            return "a more specialised search serves it better"
         return task.declared.features.get("slack per sample")
 
     def run(self, task: Task) -> None:
         """Anneal each pass in turn."""
-        for problem, effort in passes(task):
+        for problem, effort in search_passes(task):
             anneal(task, problem, effort)
 
 
-def passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
-    """Yield the simpler problems that often hold the best direction, and then the problem, with an effort."""
-    declared, objective = task.declared, task.declared.form.objective
+def search_passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
+    """Yield each problem to anneal, with the name of its effort.
+
+    The caller must anneal one before it asks for the next, since later passes depend on the outcome.
+    """
+    declared = task.declared
+    objective = declared.form.objective
     if "half-weight ties" in task.features and task.reduced.coordinates.basis is not None:
+        # Along a null direction every margin is a tie and counts half. The coordinates leave those out.
         for direction in task.reduced.coordinates.null[:1]:
-            task.offer(direction, flat=True)  # Where nothing acts, all margins are ties.
-    if declared.defends and (kink := slack_free_problem(declared)):
-        # Against a defending slack the best direction often lies where it cannot act.
-        yield kink, task.effort
+            task.offer(direction, flat=True)
+
+    if declared.defends:
+        # Against a defending slack, the best direction is often one on which the slack cannot act.
+        slack_free = slack_free_problem(declared)
+        if slack_free:
+            yield slack_free, task.effort
+
     if not objective.ignores_length:
-        signs = replace(with_central_slack(declared).form, objective=Count(Indicator(), objective.weights))
-        yield with_central_slack(declared).derive(form=signs), "fast"
-    for _ in range(_MAX_RESTARTS):
+        # The best direction of the 0-1 count is cheap to find, and is a good start for a smooth `phi`.
+        fixed = with_central_slack(declared)
+        count_form = replace(fixed.form, objective=Count(Indicator(), objective.weights))
+        yield fixed.derive(form=count_form), "fast"
+
+    for _ in range(_MAX_ATTEMPTS):
         problem = task.reduced
         if problem.form.space.dimension and not task.is_solved:
             yield problem, task.effort
             task.budget.check()
-            if other := _other_coordinates(problem, task.effort):
-                yield other, task.effort
+            rescaled = _in_other_coordinates(problem, task.effort)
+            if rescaled:
+                yield rescaled, task.effort
         if not problem.is_outdated:
             break
 
 
-def _other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
-    """Return the problem in coordinates that show what its own hide, if they hide something."""
+def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None:
+    """Return the problem in coordinates that deserve a second pass, or None if there are none.
+
+    For a smooth `phi` they even out badly scaled axes. For other objectives they show the entries that are
+    far larger or smaller than the rest of their column.
+    """
     if not problem.form.objective.ignores_length:
-        coordinates = choice.tempered_coordinates(problem.form, problem.coordinates)
-        return problem.derive(preconditioner=coordinates) if coordinates else None
-    if effort != "fast" and len(problem.form.weights) <= _MAX_EXAMINED and outlying_magnitudes(problem).units:
-        return in_units(
-            problem, {axis: units[0] for axis, units in outlying_magnitudes(problem).units.items()}
-        )
-    return None
+        coordinates = tempered_coordinates(problem.form, problem.coordinates)
+        if coordinates is None:
+            return None
+        return problem.derive(preconditioner=coordinates)
+    if effort == "fast" or len(problem.form.weights) > _MAX_SAMPLES_FOR_SCALE_CHECK:
+        return None
+    units_by_axis = outlying_magnitudes(problem).units
+    if not units_by_axis:
+        return None
+    return in_units(problem, {axis: units[0] for axis, units in units_by_axis.items()})
 
 
-def anneal(task: Task, problem: Subproblem, effort: str | Effort, offers: int | None = None) -> Array:
-    """Search one problem, from random starts and from the best so far. Offer and return its best."""
+def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: int | None = None) -> None:
+    """Anneal one problem, and offer its best direction to the task.
+
+    The task's best direction so far competes with the random starts, and later coolings restart around it.
+
+    Parameters
+    ----------
+    task : Task
+    problem : Subproblem
+        The task's problem, or one derived from it. It is preconditioned if it has no coordinates yet.
+    effort : str or Effort
+        A key of `EFFORTS`, or a schedule of the caller's own.
+    max_offers : int, optional
+        If the best direction counts more than the search estimated, the next best are offered too. This
+        limits their total number, for a caller whose slack step is costly.
+    """
     if problem.preconditioner is None:
         problem = preconditioned(problem)
     coordinates = problem.coordinates
     if coordinates.size <= 1:
-        both = problem.lift(np.vstack([np.eye(coordinates.size), -np.eye(coordinates.size)]))
-        for direction in both:
+        # A line has only two directions.
+        for direction in problem.lift(np.vstack([np.eye(coordinates.size), -np.eye(coordinates.size)])):
             task.offer(direction, flat=True)
-        return both
+        return
+
     if isinstance(effort, str):
         effort = EFFORTS[effort]
-    effort = sized(effort, len(problem.form.weights), coordinates.size)
+    effort = effort_for_size(effort, len(problem.form.weights), coordinates.size)
     annealer = Annealer(surrogate_of(problem), effort, task.rng, task.budget, task.settings.optimizer)
     task.has_annealed = True
     try:
-        if task.incumbent.best and (warm := coordinates.locate(task.incumbent.best.direction)).any():
-            annealer.consider(warm[None])
+        if task.incumbent.best:
+            warm_start = coordinates.locate(task.incumbent.best.direction)
+            if warm_start.any():
+                annealer.consider(warm_start[None])
         annealer.run()
     finally:
-        # Also when time has run out. The next best only matter if a score was not the true count.
-        for direction, score in zip(annealer.elite[:offers], annealer.scores):
+        # What was found is also offered when the time has run out.
+        for direction, score in zip(annealer.best_directions[:max_offers], annealer.scores):
             count = _offer(task, problem, problem.lift(direction[None].astype(float))[0])
-            if count <= score + NEGLIGIBLE * problem.form.total or task.budget.remaining < 0:
+            is_as_good_as_scored = count <= score + NEGLIGIBLE * problem.form.total
+            if is_as_good_as_scored or task.budget.remaining < 0:
                 break
-    return problem.lift(annealer.elite.astype(float))
 
 
 def _offer(task: Task, problem: Subproblem, direction: Array) -> float:
-    """Offer a direction. The rays known of a curved cone allow too much, so also try further inside."""
+    """Offer a flat direction, and return its count.
+
+    The known rays of a curved slack set exclude too few directions. So the search can end at a direction
+    along which the slack is unbounded and every sample counts. Directions further inside the cone are then
+    offered until one does better, and the last count is returned.
+    """
     count = task.offer(direction, flat=True)
     if is_curved_and_unbounded(task.declared):
         for step in _INWARD_STEPS:

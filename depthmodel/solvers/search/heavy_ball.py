@@ -1,4 +1,14 @@
-"""The pymanopt optimizer that moves all starts at once."""
+"""`HeavyBall`: the pymanopt optimizer with which the annealer moves all starts at once.
+
+It is gradient descent with momentum, the heavy-ball method of Polyak (1964). Each start is a column of a
+point on the oblique manifold, the set of matrices with unit columns. For each column a step is::
+
+    velocity = momentum * velocity - step_size * gradient / norm(gradient)
+    point = retraction(point, velocity)
+
+The step sizes are given in advance. A line search would need one step length for the summed cost of all
+starts, and would so hold every start to the pace of the slowest.
+"""
 
 import time
 from collections.abc import Callable, Iterable
@@ -10,21 +20,29 @@ from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from depthmodel.utilities.array_types import Array
 
-_LEAST_SQUARE = 1e-30  # This keeps a division finite where a gradient vanishes, even in float32.
+# This is added to a gradient's squared norm, so that a zero gradient can be divided by it, even in float32.
+_MIN_SQUARED_NORM = 1e-30
 
 
 class GradientField(NamedTuple):
-    """All that `HeavyBall` asks of a ``pymanopt.Problem``, which takes as long to build as several steps."""
+    """The two attributes of a ``pymanopt.Problem`` that `HeavyBall` uses.
+
+    A real ``pymanopt.Problem`` takes as long to build as several steps do.
+    """
 
     manifold: Manifold
     riemannian_gradient: Callable[[Array], Array]
 
 
 class HeavyBall(Optimizer):
-    """The heavy-ball descent of Polyak (1964) on an oblique manifold, with steps of one length per column.
+    """Heavy-ball descent on an oblique manifold, in which each column's gradient is normalised.
 
-    A line search on the summed cost would hold every start to the pace of the slowest. Each run goes on at
-    the velocity with which the last one ended.
+    The velocity carries over from one call of `run` to the next.
+
+    Parameters
+    ----------
+    momentum : float
+        The share of the previous step that is added to the next.
     """
 
     def __init__(self, momentum: float) -> None:
@@ -35,7 +53,7 @@ class HeavyBall(Optimizer):
     def run(
         self, problem: Any, *, initial_point: Any = None, step_sizes: Iterable[float] = (), **_: Any
     ) -> OptimizerResult:
-        """Take the steps. The cost is never evaluated, and is reported as NaN.
+        """Take one step for each step size. The cost is never evaluated, and is reported as NaN.
 
         Each step size is read just before its step, so a generator of them can change the problem on the way.
         """
@@ -44,7 +62,7 @@ class HeavyBall(Optimizer):
         steps = 0
         for step_size in step_sizes:
             gradient = problem.riemannian_gradient(point)
-            gradient *= step_size / np.sqrt(np.vecdot(gradient.T, gradient.T) + _LEAST_SQUARE)
+            gradient *= step_size / np.sqrt(np.vecdot(gradient.T, gradient.T) + _MIN_SQUARED_NORM)
             self._velocity = self.momentum * self._velocity - gradient
             point = problem.manifold.retraction(point, self._velocity)
             steps += 1

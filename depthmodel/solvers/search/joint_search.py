@@ -1,23 +1,33 @@
-"""Search many problems at once. Those of one shape are stacked, and annealed as one."""
+"""Search many problems at once, for `evaluate` with ``method="joint"`` or ``"batched"``.
+
+On a small problem, an annealing step spends most of its time in Python and not in arithmetic. So problems of
+one shape are put in a *stack*: their arrays get a leading axis that numbers the problems, and one `Annealer`
+moves the starts of all of them together.
+
+`search_together` does that for tasks that were declared one by one, and follows the same passes as a single
+search. `anneal_stacks` is the part that `batching.family` uses too. If the problems may *share witnesses*,
+each of them afterwards tries the best directions of the others, since nearby candidates often have similar
+witnesses. Its result then depends on which other problems were solved with it.
+"""
 
 import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.compiler.objectives.smooth import SmoothSum
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.coordinates.stacks import OwnRows
+from depthmodel.solvers.coordinates.stacks import SeparateRows
 from depthmodel.solvers.direction_sets.cone import ConeSection
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.search.annealer import BATCH_EFFORTS, Annealer, sized
-from depthmodel.solvers.search.annealing import Annealing, anneal, passes
-from depthmodel.solvers.search.surrogate_choice import surrogate_for
+from depthmodel.solvers.search.annealer import BATCH_EFFORTS, Annealer, effort_for_size
+from depthmodel.solvers.search.annealing import Annealing, anneal, search_passes
+from depthmodel.solvers.search.surrogate_choice import surrogate_for_objective
 from depthmodel.solvers.search.surrogates import DirectionStep
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.solvers.slack.shifts import Shifts
@@ -26,174 +36,242 @@ from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import runs, unit_rows
 
-_STACKED_ENTRIES = 2**19  # The influences of one stack stay within the cache.
-_SHARED_AT_ONCE = 8  # Each problem tries so many witnesses of others in one round.
-_LEAST_HELPED = 0.02  # The rounds end once they help a smaller share of the problems.
-# A search in float32 was blind to something if its count is off by more than these two together.
-_DOUBTFUL_SHARE = 0.02
-_DOUBTFUL_SAMPLES = 2.5
+# The influences of one stack have at most this many entries, so that they stay in the processor's cache.
+_MAX_STACK_ENTRIES = 2**19
+# When witnesses are shared, each problem tries this many of them in one round.
+_WITNESSES_PER_ROUND = 8
+# The sharing ends after a round that improves less than this share of a stack's problems.
+_MIN_IMPROVED_SHARE = 0.02
+# A count in float64 may differ from the search's score in float32 by this share of the score.
+_SCORE_RTOL = 0.02
+# On top of `_SCORE_RTOL`, a count may differ from the score by this many samples of mean weight.
+_SCORE_ATOL_SAMPLES = 2.5
+
+
+class _StackEntry(NamedTuple):
+    """One problem of a stack, with the task that it serves.
+
+    The `step` is None for a plain count, which gets its coordinates together with the rest of its stack.
+    """
+
+    task: Task
+    problem: Subproblem
+    step: Any
 
 
 def can_be_stacked(problem: Subproblem) -> bool:
-    """Tell whether a declared problem is a sum over samples, with a shared slack in closed form at most."""
-    form, oracle = problem.form, problem.oracle
+    """Tell whether a declared problem can be annealed in a stack.
+
+    It must be a sum over the samples, with influences that can be written out, and with more samples than
+    dimensions. A slack must be shared and in closed form. It must also be bounded, or else be a defending
+    slack whose rays are all known.
+    """
+    form = problem.form
     if not isinstance(form.objective, Count | SmoothSum) or form.space.limits or form.space.basis is None:
         return False
     if form.influences.is_better_factored or not 1 < form.space.dimension < np.count_nonzero(form.weights):
         return False
     if problem.step is None:
         return True
+    oracle = problem.oracle
     if type(oracle) is not ClosedFormOracle or not form.objective.monotone:
         return False
     return oracle.is_surely_bounded or (problem.defends and oracle.lists_rays)
 
 
 def search_together(tasks: list[Task], shares: bool) -> list[bool]:
-    """Offer a direction to each task. Tell which tasks need a search of their own all the same."""
-    doubtful: set[Task] = set()
+    """Anneal the problems of some tasks in stacks, and offer each task its best direction.
+
+    If `shares` is true, the problems share their witnesses. Return for each task whether it still needs a
+    search of its own, because it got no witness or because its count disagrees with the search's score.
+    """
     for task in tasks:
         task.credit_to(Annealing.__name__, Annealing.role)
-    for turn in itertools.zip_longest(*map(_passes, tasks)):
+    unreliable: set[Task] = set()
+    # The first passes of all tasks run together, then the second passes, and so on.
+    for current_passes in itertools.zip_longest(*map(_passes_of, tasks)):
         groups = defaultdict(list)
-        for task, planned in zip(tasks, turn):
-            if planned is None:
+        for task, current_pass in zip(tasks, current_passes):
+            if current_pass is None:
                 continue
-            problem, effort = planned
-            step = None if _is_plain(problem) else _own_step(problem)
+            problem, effort = current_pass
+            step = _direction_step(problem)
             if step is not None and (step.coordinates.size <= 1 or step.coordinates.basis is None):
-                anneal(task, problem, effort)
+                anneal(task, problem, effort)  # This pass does not fit into a stack.
             else:
-                groups[effort, task.incumbent.best is None, _shape(problem, step)].append(
-                    (task, problem, step)
-                )
-        for (effort, *_), members in groups.items():
-            doubtful.update(_search_group(members, effort, shares))
-    return [task in doubtful or task.incumbent.best is None for task in tasks]
+                key = effort, task.incumbent.best is None, _stack_key(problem, step)
+                groups[key].append(_StackEntry(task, problem, step))
+        for (effort, *_), entries in groups.items():
+            unreliable.update(_search_group(entries, effort, shares))
+    return [task in unreliable or task.incumbent.best is None for task in tasks]
 
 
 def anneal_stacks(
     steps: list[DirectionStep], effort: str, seed: int, shares: bool
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield the best direction of every problem of some stacks, in the user's coordinates, and its score.
+    """Anneal some stacks, each given as one `DirectionStep`, and yield the outcome once or twice.
 
-    Then, if the problems share their witnesses, yield the same after each has tried those of others.
+    An outcome is a pair: the best direction of every problem, as a row in the user's coordinates, and its
+    score. If `shares` is true, a second outcome follows after each problem has tried the others' witnesses.
     """
     annealers = []
     for step in steps:
-        plan = sized(BATCH_EFFORTS[effort], step.objective.weights.shape[-1], step.coordinates.size)
-        annealer = Annealer(surrogate_for(step), plan, np.random.default_rng(seed), Budget())
+        samples = step.objective.weights.shape[-1]
+        stack_effort = effort_for_size(BATCH_EFFORTS[effort], samples, step.coordinates.size)
+        rng = np.random.default_rng(seed)
+        annealer = Annealer(surrogate_for_objective(step), stack_effort, rng, Budget())
         annealer.run()
         annealers.append(annealer)
-    witnesses, scores = _best(annealers)
+    witnesses, scores = _best_directions_and_scores(annealers)
     yield witnesses, scores
     if shares and len(witnesses) > 1:
         for annealer in annealers:
-            _share(annealer, witnesses)
-        yield _best(annealers)
+            _try_shared_witnesses(annealer, witnesses)
+        yield _best_directions_and_scores(annealers)
 
 
-def is_doubtful(counts: Array, scores: Array, mean_weight: Array | float) -> Array:
-    """Tell where the counts in float64 are too far from those that the search saw."""
-    allowed = _DOUBTFUL_SHARE * np.abs(scores) + _DOUBTFUL_SAMPLES * mean_weight
-    return ~(np.abs(counts - scores) <= allowed)
+def disagrees_with_score(counts: Array | float, scores: Array, mean_weight: Array | float) -> Array:
+    """Tell where a count in float64 is NaN, or far from the score that the search computed in float32.
+
+    The search has then missed some feature of the problem, and its direction may be poor.
+    """
+    tolerance = _SCORE_RTOL * np.abs(scores) + _SCORE_ATOL_SAMPLES * mean_weight
+    return ~(np.abs(counts - scores) <= tolerance)
 
 
-def _best(annealers: list[Annealer]) -> tuple[Array, Array]:
-    directions = [one.surrogate.coordinates.lift(one.elite[:, :1].astype(float)) for one in annealers]
-    return np.vstack(directions)[:, 0], np.concatenate([one.scores[:, 0] for one in annealers])
+def _best_directions_and_scores(annealers: list[Annealer]) -> tuple[Array, Array]:
+    """Return the best direction of every problem in the user's coordinates, and its score."""
+    directions = []
+    scores = []
+    for annealer in annealers:
+        best = annealer.best_directions[:, :1].astype(float)
+        directions.append(annealer.surrogate.coordinates.lift(best))
+        scores.append(annealer.scores[:, 0])
+    return np.vstack(directions)[:, 0], np.concatenate(scores)
 
 
-def _share(annealer: Annealer, witnesses: Array) -> None:
-    """Let each problem try witnesses, from the nearest to its best direction on, while that helps some."""
+def _try_shared_witnesses(annealer: Annealer, witnesses: Array) -> None:
+    """Let each problem of a stack try some witnesses, which are rows in the user's coordinates.
+
+    Each problem begins with the witnesses nearest to its own best direction.
+    """
+    # Map the witnesses into each problem's coordinates. The basis is first brought to like units.
     basis = annealer.surrogate.coordinates.basis
     units = np.abs(basis).max(axis=-2, keepdims=True)
     units[units == 0] = 1
-    located = unit_rows(witnesses @ (np.linalg.pinv(basis / units) / units.mT))
-    order = (-annealer.elite[:, :1] @ located.mT)[:, 0].argsort(axis=1)
-    located = np.broadcast_to(located, (len(order), *located.shape[-2:]))
-    for run in runs(len(witnesses), _SHARED_AT_ONCE):
-        scores = annealer.scores[:, 0]
-        annealer.consider(located[np.arange(len(order))[:, None], order[:, run]])
-        if np.mean(annealer.scores[:, 0] < scores) < _LEAST_HELPED:
+    trials = unit_rows(witnesses @ (np.linalg.pinv(basis / units) / units.mT))
+
+    nearest_first = (-annealer.best_directions[:, :1] @ trials.mT)[:, 0].argsort(axis=1)
+    problem_indices = np.arange(len(nearest_first))[:, None]
+    trials = np.broadcast_to(trials, (len(nearest_first), *trials.shape[-2:]))
+    for part in runs(len(witnesses), _WITNESSES_PER_ROUND):
+        scores_before = annealer.scores[:, 0]
+        annealer.consider(trials[problem_indices, nearest_first[:, part]])
+        if np.mean(annealer.scores[:, 0] < scores_before) < _MIN_IMPROVED_SHARE:
             return
 
 
-def _is_plain(problem: Subproblem) -> bool:
-    """Tell a count over a whole sphere that has no coordinates yet. Those are whitened together."""
+def _is_plain_count(problem: Subproblem) -> bool:
+    """Tell whether a problem is a count without a slack or a cone, and has no coordinates yet.
+
+    Such problems are whitened together, which is faster than preconditioning each.
+    """
     form = problem.form
-    is_free = problem.step is None and not len(form.space.cone)
-    return is_free and problem.preconditioner is None and isinstance(form.objective, Count)
+    if problem.step is not None or len(form.space.cone):
+        return False
+    return problem.preconditioner is None and isinstance(form.objective, Count)
 
 
-def _passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
-    if _is_plain(task.declared):
+def _passes_of(task: Task) -> Iterator[tuple[Subproblem, str]]:
+    """Return the passes of a task. A plain count has a single one, which needs no preconditioning."""
+    if _is_plain_count(task.declared):
         return iter([(task.declared, task.effort)])
-    return passes(task)
+    return search_passes(task)
 
 
-def _own_step(problem: Subproblem) -> DirectionStep:
-    return DirectionStep.of(problem if problem.preconditioner else preconditioned(problem))
+def _direction_step(problem: Subproblem) -> DirectionStep | None:
+    """Return the direction step of one problem, or None for a plain count."""
+    if _is_plain_count(problem):
+        return None
+    if problem.preconditioner is None:
+        problem = preconditioned(problem)
+    return DirectionStep.of(problem)
 
 
-def _shape(problem: Subproblem, step: DirectionStep | None) -> Hashable:
-    """Return what the problems of one stack have in common."""
+def _stack_key(problem: Subproblem, step: DirectionStep | None) -> Hashable:
+    """Return a key that is equal for problems which fit into one stack."""
     form = problem.form
-    phi = None if isinstance(form.objective, Count) else _name_of(form.objective.phi)
-    common = phi, len(form.weights), form.space.size, form.objective.relative_weights is None
+    phi_key = None
+    if not isinstance(form.objective, Count):
+        phi_key = _phi_key(form.objective.phi)
+    has_equal_weights = form.objective.relative_weights is None
+    common_key = phi_key, len(form.weights), form.space.size, has_equal_weights
     if step is None:
-        return common, form.space.dimension
-    slack = problem.oracle and (form.sense, problem.oracle.shape)  # type: ignore[attr-defined]
-    return common, step.directions.inequalities.shape, slack
+        return common_key, form.space.dimension
+    slack_key = None
+    if problem.oracle:
+        slack_key = form.sense, problem.oracle.stack_key  # type: ignore[attr-defined]
+    return common_key, step.directions.inequalities.shape, slack_key
 
 
-def _name_of(phi: object) -> Any:
-    """Return a key that equal discrepancies share. Only the package's own are compared by their fields."""
+def _phi_key(phi: object) -> Any:
+    """Return a key that is equal for equal discrepancies.
+
+    The package's own are compared by their fields. A user's own is equal only to itself, and so is a
+    function in a field.
+    """
     if type(phi).__module__ != "depthmodel.phi":
         return id(phi)
     return type(phi), *(id(field) if callable(field) else field for field in vars(phi).values())
 
 
-def _search_group(
-    members: list[tuple[Task, Subproblem, DirectionStep | None]], effort: str, shares: bool
-) -> list[Task]:
-    """Anneal problems of one shape, and return the tasks whose outcome is doubtful."""
-    tasks, problems, own_steps = zip(*members)
-    form = problems[0].form
-    parts = list(runs(len(members), _STACKED_ENTRIES // (len(form.weights) * form.space.dimension)))
-    stacks = [_stacked(tasks[part], problems[part], own_steps[part]) for part in parts]
-    *_, (directions, scores) = anneal_stacks(stacks, effort, tasks[0].settings.seed, shares)
-    doubtful = []
-    for task, problem, direction, score in zip(tasks, problems, directions, scores):
+def _search_group(entries: list[_StackEntry], effort: str, shares: bool) -> list[Task]:
+    """Anneal problems of one shape, and return the tasks whose count disagrees with the search's score."""
+    form = entries[0].problem.form
+    problems_per_stack = _MAX_STACK_ENTRIES // (len(form.weights) * form.space.dimension)
+    stacks = [_stacked_step(entries[part]) for part in runs(len(entries), problems_per_stack)]
+    *_, (directions, scores) = anneal_stacks(stacks, effort, entries[0].task.settings.seed, shares)
+
+    unreliable = []
+    for (task, problem, _step), direction, score in zip(entries, directions, scores):
         task.has_annealed = True
         count = task.offer(direction, flat=True)
         objective = problem.form.objective
-        is_same_objective = objective is task.declared.form.objective
-        if is_same_objective and is_doubtful(count, score, objective.total / len(objective.weights)):
-            doubtful.append(task)
-    return doubtful
+        # A pass on another objective has scores that cannot be compared with the task's count.
+        if objective is task.declared.form.objective:
+            mean_weight = objective.total / len(objective.weights)
+            if disagrees_with_score(count, score, mean_weight):
+                unreliable.append(task)
+    return unreliable
 
 
-def _stacked(
-    tasks: tuple[Task, ...], problems: tuple[Subproblem, ...], steps: tuple[Any, ...]
-) -> DirectionStep:
-    """Return one direction step for problems of one shape, given their own steps unless they are plain."""
+def _stacked_step(entries: list[_StackEntry]) -> DirectionStep:
+    """Return one direction step for a stack of problems."""
+    tasks, problems, steps = zip(*entries)
     forms = [problem.form for problem in problems]
     objective = replace(forms[0].objective, weights=np.array([[form.weights] for form in forms]))
     if steps[0] is None:
         basis = np.array([form.space.basis for form in forms])
         columns = np.array([form.influences.margins(axes) for form, axes in zip(forms, basis)])
-        coordinates = OwnRows.whitened(basis, columns)
+        coordinates = SeparateRows.whitened(basis, columns)
         return DirectionStep(objective, coordinates, DirectionSet(coordinates))
-    coordinates = OwnRows.stacked([step.coordinates for step in steps])
+
+    coordinates = SeparateRows.stacked([step.coordinates for step in steps])
     directions = DirectionSet(coordinates)
     if steps[0].directions.inequalities.size:
         inequalities = np.array([step.directions.inequalities for step in steps])
-        directions = ConeSection(
-            coordinates, inequalities, np.array([step.directions.interior for step in steps])
-        )
-    slack = Shifts.stacked([step.slack for step in steps]) if steps[0].slack else None
-    gram = None if steps[0].gram is None else np.array([step.gram for step in steps])
+        interior = np.array([step.directions.interior for step in steps])
+        directions = ConeSection(coordinates, inequalities, interior)
+    slack = None
+    if steps[0].slack:
+        slack = Shifts.stacked([step.slack for step in steps])
+    gram = None
+    if steps[0].gram is not None:
+        gram = np.array([step.gram for step in steps])
+    # The tasks were grouped so that either all of them have a witness or none has.
+    witnesses = [task.incumbent.best.direction for task in tasks if task.incumbent.best]
     guess = None
-    if witnesses := [task.incumbent.best.direction for task in tasks if task.incumbent.best]:
-        guess = unit_rows(np.array([[step.coordinates.locate(one)] for step, one in zip(steps, witnesses)]))
+    if witnesses:
+        located = [[step.coordinates.locate(witness)] for step, witness in zip(steps, witnesses)]
+        guess = unit_rows(np.array(located))
     return DirectionStep(objective, coordinates, directions, slack, gram, problems[0], guess)

@@ -1,11 +1,21 @@
-"""The search for a projection depth, whose least value can lie in a narrow peak of outlyingness."""
+"""`ProjectionSearch`: the search for a projection depth.
+
+Projection depth is ``1 / (1 + outlyingness)``. The outlyingness is the largest value, over all directions, of
+the candidate's distance from the median divided by the median absolute deviation (MAD). That maximum can lie
+in a very narrow peak, along a direction in which most samples are close together and the MAD is small.
+
+Whitening narrows such peaks further, since clusters and outliers dominate the spread along them. So a round
+of this search anneals briefly in up to three sets of coordinates: the whitened ones, the data's own, and
+those that whiten only the *core*, the samples nearest the median along the best direction so far. This
+combination is the package's own, and ``tests/benchmarks/ablation.py`` measures what each part gains.
+"""
 
 import numpy as np
 
 from depthmodel.compiler.objectives.statistic import ProjectionStatistic
 from depthmodel.solvers.coordinates.maps import DenseCoordinates
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.search.annealer import HOTTEST, Effort
+from depthmodel.solvers.search.annealer import MAX_TEMPERATURE, Effort
 from depthmodel.solvers.search.annealing import anneal
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
@@ -15,47 +25,85 @@ from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 from depthmodel.utilities.whitening import spread_whitener
 
-_WIDE = Effort(8, 4, 5, 0.6, 0.6, 0, (HOTTEST,))  # This search starts from random directions.
-_NARROW = Effort(4, 7, 6, 0.5, 0.5, 0, (0.55,))  # This one starts around the best so far.
+# A global pass starts from random directions. The annealer ignores `final_temperature` for a statistic.
+_GLOBAL_EFFORT = Effort(
+    starts=8,
+    stages=4,
+    steps=5,
+    step_size=0.6,
+    momentum=0.6,
+    final_temperature=0,
+    initial_temperatures=(MAX_TEMPERATURE,),
+)
+# A local pass begins below `MAX_TEMPERATURE`, so it restarts around the best direction so far.
+_LOCAL_EFFORT = Effort(
+    starts=4,
+    stages=7,
+    steps=6,
+    step_size=0.5,
+    momentum=0.5,
+    final_temperature=0,
+    initial_temperatures=(0.55,),
+)
+# The search runs this many rounds, by the user's ``effort=``.
 _ROUNDS = {"fast": 1, "normal": 1, "thorough": 12}
-# With few dimensions and samples the peaks are distinct, and more rounds find the best.
-_FEW_AXES, _FEW_SAMPLES, _MORE_ROUNDS = 6, 3000, 4
-_CORE = 0.7  # The share of the samples, those nearest the median, that shape a peak.
-_FLAT = 1e-6  # A MAD this far below the median is surely that of a flat core, and no noise over noise.
+# A small problem has distinct peaks, so it gets this multiple of the rounds to find the highest.
+_SMALL_PROBLEM_ROUND_FACTOR = 4
+# A small problem has at most this many dimensions.
+_SMALL_PROBLEM_DIMENSIONS = 6
+# A small problem has at most this many samples.
+_SMALL_PROBLEM_SAMPLES = 3000
+# The core holds this share of the weight. Those samples, nearest the median, determine the shape of a peak.
+_CORE_SHARE = 0.7
+# A depth below this means that the MAD is negligible beside the median. It then comes from a core that lies
+# in a hyperplane, and not from a ratio of two rounding errors.
+_MAX_FLAT_CORE_DEPTH = 1e-6
 
 
 class ProjectionSearch(Method):
-    """Anneals briefly in whitened coordinates and in the data's own, and then around the best direction.
+    """Anneals briefly in whitened coordinates and in the data's own, and then around the best direction."""
 
-    Whitening narrows the peaks that clusters and outliers make, since they dominate the spread along them.
-    So the last pass whitens only the core of the samples along the best direction.
-    """
+    description = "a search made for projection depth"
 
     def refusal(self, task: Task) -> str | None:
-        """Require a projection depth without a slack, whose influences are written out."""
+        """Accept only a projection depth without a slack, whose influences are written out."""
         if not isinstance(task.declared.form.objective, ProjectionStatistic):
-            return "it is no projection depth"
-        is_plain = not task.declared.step and task.reduced.coordinates.basis is not None
-        return None if is_plain else "it has a slack or a limit, or is too large to write out"
+            return "it is not a projection depth"
+        if task.declared.step or task.reduced.coordinates.basis is None:
+            return "it has a slack or a limited direction, or its influences are too large to write out"
+        return None
 
     def run(self, task: Task) -> None:
-        """Search in rounds."""
-        problem, form = task.reduced, task.reduced.form
+        """Try the coordinate axes, run the rounds, and last look for a direction with a MAD of zero."""
+        problem = task.reduced
         if problem.coordinates.size <= 1:
-            anneal(task, problem, _WIDE)
+            anneal(task, problem, _GLOBAL_EFFORT)
             return
-        if (axes := form.space.basis) is not None:  # A column that is mostly one value has no MAD.
+
+        # A column that is mostly one value has a MAD of zero, but only exactly along its axis.
+        axes = problem.form.space.basis
+        if axes is not None:
             task.offer(axes[task.declared.counts(axes).argmin()], flat=True)
-        unmixed = form.space.unmixed(problem.coordinates.basis)
-        passes = [problem] if task.effort == "fast" else [problem, _in_basis(problem, unmixed)]
-        is_small = problem.coordinates.size <= _FEW_AXES and len(form.weights) <= _FEW_SAMPLES
-        for _ in range(_ROUNDS[task.effort] * (_MORE_ROUNDS if is_small and task.effort != "fast" else 1)):
+
+        global_problems = [problem]
+        if task.effort != "fast":
+            data_basis = problem.form.space.unmixed(problem.coordinates.basis)
+            global_problems.append(_in_basis(problem, data_basis))
+        for _ in range(_number_of_rounds(problem, task.effort)):
             if task.is_solved:
                 return
-            for wide in passes:
-                anneal(task, wide, _WIDE)
-            anneal(task, _around_the_best(task, problem), _NARROW)
-        _offer_flat(task, problem)
+            for global_problem in global_problems:
+                anneal(task, global_problem, _GLOBAL_EFFORT)
+            anneal(task, _with_whitened_core(task, problem), _LOCAL_EFFORT)
+        _offer_normal_of_flat_core(task, problem)
+
+
+def _number_of_rounds(problem: Subproblem, effort: str) -> int:
+    has_few_dimensions = problem.coordinates.size <= _SMALL_PROBLEM_DIMENSIONS
+    has_few_samples = len(problem.form.weights) <= _SMALL_PROBLEM_SAMPLES
+    if has_few_dimensions and has_few_samples and effort != "fast":
+        return _ROUNDS[effort] * _SMALL_PROBLEM_ROUND_FACTOR
+    return _ROUNDS[effort]
 
 
 def _in_basis(problem: Subproblem, basis: Array) -> Subproblem:
@@ -63,27 +111,38 @@ def _in_basis(problem: Subproblem, basis: Array) -> Subproblem:
 
 
 def _core(task: Task, problem: Subproblem, share: float) -> Array:
-    """Return the influences nearest the median along the best direction: just over a share of the weight."""
+    """Return the influences whose margins are nearest the median along the task's best direction.
+
+    They are rows in the problem's coordinates, and together hold just over `share` of the weight.
+    """
     assert task.incumbent.best is not None
-    margins, weights = task.incumbent.best.margins, problem.form.weights
-    centre = median_and_mad(margins, weights if np.ptp(weights) else None)[0]
-    order = np.abs(margins - centre).argsort()
+    margins = task.incumbent.best.margins
+    weights = problem.form.weights
+    unequal_weights = weights if np.ptp(weights) else None
+    median = median_and_mad(margins, unequal_weights)[0]
+    order = np.abs(margins - median).argsort()
     order = order[weights[order] > 0]
     count = np.count_nonzero(weights[order].cumsum() <= (share + SUM_ROUNDING) * weights.sum()) + 1
     return problem.coordinates.rows()[order[:count]]
 
 
-def _around_the_best(task: Task, problem: Subproblem) -> Subproblem:
-    return _in_basis(problem, spread_whitener(_core(task, problem, _CORE)) @ problem.coordinates.basis)
+def _with_whitened_core(task: Task, problem: Subproblem) -> Subproblem:
+    """Return the problem in coordinates that whiten the core, and so widen the peak at the best direction."""
+    whitening = spread_whitener(_core(task, problem, _CORE_SHARE))
+    return _in_basis(problem, whitening @ problem.coordinates.basis)
 
 
-def _offer_flat(task: Task, problem: Subproblem) -> None:
-    """Offer a normal of the central half, if that is flat and misses the candidate. The depth is then 0."""
+def _offer_normal_of_flat_core(task: Task, problem: Subproblem) -> None:
+    """If the central half of the samples lies in a hyperplane that misses the candidate, offer its normal.
+
+    Along that normal the MAD is zero and the median is not, so the depth is 0.
+    """
     core = _core(task, problem, 0.5)
     normals = span_and_complement(unit_rows(core - core[0]), NEGLIGIBLE)[1]
+    # Of all normals, take the one that points from the candidate to the core.
     normal = problem.lift(normals @ core[0] @ normals)
     sizes = np.abs(normal / problem.form.space.scale)
     normal = np.where(sizes > PRODUCT_ROUNDING * sizes.max(), normal, 0)
     witness = task.incumbent.witness(normal)
-    if witness is not None and witness.count < _FLAT:
+    if witness is not None and witness.count < _MAX_FLAT_CORE_DEPTH:
         task.offer(normal, flat=True)

@@ -1,4 +1,9 @@
-"""Run any pymanopt optimizer on one stage: quietly, briefly, and on a private random generator."""
+"""Run the pymanopt optimizer that a user passed as ``optimizer=``, for one stage of the annealer.
+
+Those optimizers are made to run once and to convergence. They also print, warn, and draw from NumPy's global
+random generator. The annealer needs many short runs that are silent and repeatable. So the optimizer gets a
+wrapped problem that counts its evaluations, remembers the best point, and ends the run by an exception.
+"""
 
 import contextlib
 import copy
@@ -15,44 +20,57 @@ from depthmodel.utilities.global_state import no_warnings, private_global_genera
 
 
 class _StageOver(Exception):
-    pass
+    """The optimizer has used up its evaluations, or has reached a point that is not finite."""
 
 
-def run_stock(
-    optimizer: Any, problem: pymanopt.Problem, point: Array, evaluations: int, budget: Budget
+def run_pymanopt_optimizer(
+    optimizer: Any, problem: pymanopt.Problem, point: Array, max_evaluations: int, budget: Budget
 ) -> Array:
-    """Return the best point that the optimizer visits within a number of evaluations."""
-    best, least = point.astype(float), problem.cost(point.astype(float))
-    numpy = pymanopt.function.numpy(problem.manifold)
+    """Run a copy of an optimizer from a point, and return the point of least cost that it evaluates.
 
-    def counted(function: Any, *arguments: Array) -> Any:
+    Every call of the cost, the gradient or the Hessian is one evaluation. It raises `OutOfTime` if the
+    budget's time limit passes.
+    """
+    best_point = point.astype(float)
+    best_cost = problem.cost(point.astype(float))
+    evaluations = 0
+
+    def evaluate(function: Any, *arguments: Array) -> Any:
         nonlocal evaluations
         budget.check()
-        evaluations -= 1
-        # A flat stand-in has a zero gradient, by which some optimizers divide.
-        if evaluations < 0 or not all(np.isfinite(argument).all() for argument in arguments):
+        evaluations += 1
+        # Where the surrogate is flat its gradient is zero, and some optimizers divide by that.
+        if evaluations > max_evaluations or not all(np.isfinite(argument).all() for argument in arguments):
             raise _StageOver
         return function(*arguments)
 
     def cost(trial: Array) -> float:
-        nonlocal best, least
-        if (value := counted(problem.cost, trial)) < least:
-            best, least = trial.copy(), value
+        nonlocal best_point, best_cost
+        value = evaluate(problem.cost, trial)
+        if value < best_cost:
+            best_point = trial.copy()
+            best_cost = value
         return value
 
-    watched = pymanopt.Problem(
+    for_pymanopt = pymanopt.function.numpy(problem.manifold)
+    wrapped_problem = pymanopt.Problem(
         problem.manifold,
-        numpy(cost),
-        euclidean_gradient=numpy(lambda trial: counted(problem.euclidean_gradient, trial)),
-        euclidean_hessian=numpy(lambda trial, vector: counted(problem.euclidean_hessian, trial, vector)),
+        for_pymanopt(cost),
+        euclidean_gradient=for_pymanopt(lambda trial: evaluate(problem.euclidean_gradient, trial)),
+        euclidean_hessian=for_pymanopt(
+            lambda trial, vector: evaluate(problem.euclidean_hessian, trial, vector)
+        ),
     )
-    # These two start from a population, which they draw themselves.
-    start = None if isinstance(optimizer, NelderMead | ParticleSwarm) else best
+    initial_point: Array | None = best_point
+    if isinstance(optimizer, NelderMead | ParticleSwarm):
+        initial_point = None  # These two start from a population, which they draw themselves.
+    # A seed taken from the point differs between the stages, and yet follows from the solve's seed.
+    seed = int(abs(point[0, 0]) * 2**31)
     with (
-        private_global_generator(int(abs(point[0, 0]) * 2**31)),
+        private_global_generator(seed),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.suppress(_StageOver, ZeroDivisionError),
         no_warnings(),
     ):
-        copy.deepcopy(optimizer).run(watched, initial_point=start)
-    return best
+        copy.deepcopy(optimizer).run(wrapped_problem, initial_point=initial_point)
+    return best_point

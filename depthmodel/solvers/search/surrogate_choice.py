@@ -1,4 +1,9 @@
-"""Choose the surrogate of a problem, and the coordinates that it moves in."""
+"""Choose the surrogate that the annealer descends, and the coordinates in which it moves.
+
+A limited direction and a slack budget each have a surrogate of their own. For any other problem the class of
+the objective decides. To give a new objective its own surrogate, subclass `Surrogate`, and add the pair to
+`_SURROGATES`.
+"""
 
 import numpy as np
 
@@ -8,11 +13,12 @@ from depthmodel.compiler.objectives.statistic import Statistic
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
 from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
 from depthmodel.solvers.search import surrogates
-from depthmodel.solvers.search.budget_surrogate import SpendingSurrogate
+from depthmodel.solvers.search.budget_surrogate import SlackBudgetSurrogate
 from depthmodel.solvers.search.limited_surrogate import LimitedSurrogate
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
+# An objective gets the surrogate of the first class here that it belongs to, and else `SmoothSurrogate`.
 _SURROGATES: dict[type, type[surrogates.Surrogate]] = {
     Count: surrogates.CountSurrogate,
     SecondOrderCount: surrogates.SecondOrderSurrogate,
@@ -22,27 +28,36 @@ _SURROGATES: dict[type, type[surrogates.Surrogate]] = {
 
 @cached_on_problem
 def in_search_coordinates(problem: Subproblem) -> Subproblem:
-    """Return a preconditioned problem with any low-rank directions as their factors."""
-    kept, shifts = problem.coordinates, np.zeros((1, problem.form.space.size))
-    if not isinstance(kept, KeptCoordinates):
+    """Return a preconditioned problem in the coordinates in which it is annealed.
+
+    A problem with a limited direction gets `FactorCoordinates`. Any other is returned as it is.
+    """
+    coordinates = problem.coordinates
+    if not isinstance(coordinates, KeptCoordinates):
         return problem
-    if oracle := problem.oracle:
-        costs = oracle.slack.costs(problem.form.space.truncate(problem.form.space.probes(2)))
-        shifts = oracle.slack.shifts(oracle.estimate(costs))
-    return problem.derive(preconditioner=FactorCoordinates(kept, shifts))
+    space = problem.form.space
+    oracle = problem.oracle
+    typical_shifts = np.zeros((1, space.size))
+    if oracle:
+        # The best slacks of two random directions show how much the slack adds to the margins' sizes.
+        costs = oracle.slack.costs(space.truncate(space.probes(2)))
+        typical_shifts = oracle.slack.shifts(oracle.estimate(costs))
+    return problem.derive(preconditioner=FactorCoordinates(coordinates, typical_shifts))
 
 
 def surrogate_of(problem: Subproblem) -> surrogates.Surrogate:
-    """Return the surrogate of a `in_search_coordinates` problem."""
+    """Return the surrogate of one problem, whose coordinates are those of `in_search_coordinates`."""
     step = surrogates.DirectionStep.of(problem)
     if problem.form.space.limits:
         return LimitedSurrogate(step)
     if isinstance(problem.step, SlackBudgetStep):
-        return SpendingSurrogate(step)
-    return surrogate_for(step)
+        return SlackBudgetSurrogate(step)
+    return surrogate_for_objective(step)
 
 
-def surrogate_for(step: surrogates.DirectionStep) -> surrogates.Surrogate:
-    """Return the surrogate of a step's objective. The smooth one serves any new objective."""
-    kinds = (kind for base, kind in _SURROGATES.items() if isinstance(step.objective, base))
-    return next(kinds, surrogates.SmoothSurrogate)(step)
+def surrogate_for_objective(step: surrogates.DirectionStep) -> surrogates.Surrogate:
+    """Return the surrogate that suits the objective of a direction step, for one problem or a stack."""
+    for objective_class, surrogate_class in _SURROGATES.items():
+        if isinstance(step.objective, objective_class):
+            return surrogate_class(step)
+    return surrogates.SmoothSurrogate(step)

@@ -1,4 +1,16 @@
-"""An objective's surrogate as a function of the direction, which sharpens as its temperature falls."""
+"""The surrogates: smooth approximations of an objective, as functions of the direction.
+
+An `Objective` knows how to smooth itself as a function of the margins. A `Surrogate` composes that with the
+map from a direction to its margins and with the slack step, and applies the chain rule. The annealer descends
+its `cost`, which approaches the objective as the `temperature` falls, and ranks directions by its `score`,
+which is the objective without any smoothing.
+
+Each direction is evaluated with its own best slack. The gradient treats that slack as fixed, which is right
+wherever the best slack is unique (Danskin's theorem).
+
+Directions are rows in the solver's coordinates, in an array of shape ``(k, size)``. For a stack of problems
+the shape is ``(problems, k, size)``. `surrogate_choice` says which class serves which problem.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,31 +25,44 @@ from depthmodel.compiler.objectives.second_order import SecondOrderCount
 from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.preconditioning import directions_of
-from depthmodel.solvers.slack.shared import ROUGH_GRID, best_fractions
+from depthmodel.solvers.slack.shared import ROUGH_GRID_POINTS, best_shift_fractions
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import FLOAT32_ROUNDING, TINY
 
-_FIRST_TEMPERATURE = 0.3  # For a caller who does not anneal.
-_HESSIAN_STEP = 1e-4  # Of a difference of gradients, in temperatures.
-_LARGEST_SHIFT = 1e15  # Its square still fits in float32.
-_WIDTH_PROBES = 16  # Random directions that measure the size of each margin.
-_DIFFERENCE_AXES = 5  # Per step. The momentum averages over those of several steps.
+# A surrogate has this temperature until an annealer sets another. `Compiled.direction_problem` keeps it.
+_DEFAULT_TEMPERATURE = 0.3
+# The Hessian is a central difference of gradients, with a step of this multiple of the temperature.
+_HESSIAN_STEP = 1e-4
+# The entries of a slack's shift are clipped to this size, whose square still fits in float32.
+_MAX_SHIFT = 1e15
+# The typical size of each margin is estimated from this many random directions.
+_SIZE_ESTIMATE_DIRECTIONS = 16
+# A finite-difference gradient uses this many random axes, at two evaluations each. The optimizer's momentum
+# averages over the axes of several steps.
+_DIFFERENCE_AXES = 5
 
 
 @dataclass(frozen=True, eq=False)
 class DirectionStep:
-    """What a search needs of one problem, or of a stack of problems that have one shape.
+    """The data of the direction step, for one problem or for a stack of problems of one shape.
 
     Attributes
     ----------
+    objective : Objective
+    coordinates : MarginMap
+        The map from a direction to its margins without the slack.
+    directions : DirectionSet
+        The set in which the directions move.
+    slack : Shifts or None
+        The shared slack in these coordinates, if there is one.
     gram : ndarray or None
-        The inner products of the coordinates in the user's metric, unless they are orthonormal there or the
-        objective ignores a direction's length.
+        The inner products of the basis vectors in the user's metric. It is None if the objective ignores a
+        direction's length, and for coordinates without a basis, which are orthonormal in that metric.
     problem : Subproblem or None
-        The problem itself, or the first of the stack.
+        The problem itself, or the first of the stack. A stack without a slack may leave it out.
     guess : ndarray or None
         A unit direction for each problem, near which a search should start.
     """
@@ -52,9 +77,12 @@ class DirectionStep:
 
     @classmethod
     def of(cls, problem: Subproblem) -> "DirectionStep":
-        """Return the step of one preconditioned problem."""
-        form, coordinates = problem.form, problem.coordinates
-        slack = Shifts(problem.oracle, coordinates) if problem.oracle else None
+        """Return the direction step of one preconditioned problem."""
+        form = problem.form
+        coordinates = problem.coordinates
+        slack = None
+        if problem.oracle:
+            slack = Shifts(problem.oracle, coordinates)
         gram = None
         if coordinates.basis is not None and not form.objective.ignores_length:
             gram = form.space.gram(coordinates.basis)
@@ -62,7 +90,21 @@ class DirectionStep:
 
 
 class Surrogate(ABC):
-    """The direction step's objective for a stack of directions, each with its own best slack."""
+    """The function that the direction step minimises. A subclass defines `score`, `cost` and `gradient`.
+
+    Attributes
+    ----------
+    objective, coordinates, directions, slack
+        Those of the `DirectionStep`.
+    dtype : type
+        The floating-point type in which the search holds its directions.
+    sign : int
+        1 if the slack lowers the margins, and -1 if it defends the candidate by raising them.
+    temperature : float
+        The width over which the objective is smoothed, relative to the typical size of a margin.
+    offset : float
+        A count subtracts this multiple of the temperature from each margin before it smooths them.
+    """
 
     dtype: type = float
 
@@ -73,28 +115,31 @@ class Surrogate(ABC):
         self.directions = step.directions
         self.slack = step.slack
         self.sign = step.problem.form.sign if step.problem else 1
-        self.temperature = _FIRST_TEMPERATURE
+        self.temperature = _DEFAULT_TEMPERATURE
         self.offset = 0.0
-        self._problems: dict[int, pymanopt.Problem] = {}
+        self._pymanopt_problems: dict[int, pymanopt.Problem] = {}
 
     def first_guess(self) -> Array | None:
-        """Return one direction per problem that is likely to be good, if the surrogate knows of one."""
+        """Return one direction per problem that is likely to be good, or None if none is known."""
         return self.step.guess
 
     @abstractmethod
     def score(self, directions: Array) -> Array:
-        """Return the objective itself, as well as these coordinates can tell."""
+        """Return the objective of each direction without smoothing, in the search's precision."""
 
     @abstractmethod
     def cost(self, directions: Array) -> Array:
-        """Return the smooth stand-in."""
+        """Return the smoothed objective of each direction, at the current temperature."""
 
     @abstractmethod
     def gradient(self, directions: Array) -> Array:
-        """Return the gradient of `cost`."""
+        """Return the Euclidean gradient of `cost`, in the shape of the directions."""
 
-    def differences(self, directions: Array) -> Array:
-        """Estimate the gradient from the scores a temperature away, along a few random axes."""
+    def finite_difference_gradient(self, directions: Array) -> Array:
+        """Estimate the gradient by central differences of the score along a few random orthonormal axes.
+
+        The step is one temperature long, so the estimate is smoothed over that width.
+        """
         count, size = directions.shape
         axes = np.linalg.qr(self._rng.normal(size=(count, size, min(size, _DIFFERENCE_AXES)))).Q.mT
         moved = directions[:, None] + self.temperature * np.stack([axes, -axes])
@@ -106,51 +151,67 @@ class Surrogate(ABC):
         return np.random.default_rng(0)
 
     def best_shifts(self, directions: Array, flat: Array, margins: Array) -> Array:
-        """Return the slack's best shift of the influences, given each direction as a `flat` vector."""
+        """Return for each direction the shift of the influences that its best known slack gives.
+
+        `flat` holds the same directions as the vectors that a shift is multiplied with, which differ only for
+        a low-rank direction that is held as factors. `margins` are their margins without the slack.
+        """
         problem = self.step.problem
         assert self.slack is not None and problem is not None
         if self.objective.monotone:
             return self.slack.lowest(self.sign * directions)
-        low, high = self.slack.lowest(directions), self.slack.lowest(-directions)
-        least, most = np.vecdot(low, flat), np.vecdot(high, flat)
-        fractions = best_fractions(problem.form, margins, least, most, ROUGH_GRID, 1, problem.budget)
+        # Otherwise the best shift can lie anywhere between the two extremes.
+        low = self.slack.lowest(directions)
+        high = self.slack.lowest(-directions)
+        fractions = best_shift_fractions(
+            problem.form,
+            margins,
+            np.vecdot(low, flat),
+            np.vecdot(high, flat),
+            points=ROUGH_GRID_POINTS,
+            refinements=1,
+            budget=problem.budget,
+        )
         return low + fractions[:, None] * (high - low)
 
     def admit(self, directions: Array) -> Array:
-        """Return members of the direction set, in the working precision."""
+        """Project directions of any length into the direction set, in the search's precision."""
         return self.directions.admit(directions, self.dtype)
 
     def riemannian_gradient(self, point: Array) -> Array:
-        """Return the gradient on the manifold, at a point that has one start per column."""
+        """Return the gradient on the manifold, at a pymanopt point that has one start per column."""
         directions = point.T.reshape(*self.coordinates.problems, -1, len(point))
         tangents = self.directions.tangent(directions, self.gradient(directions))
         return tangents.reshape(-1, len(point)).T
 
     def problem(self, count: int) -> pymanopt.Problem:
-        """Return the direction step for `count` starts, one per column."""
-        if count not in self._problems:
+        """Return the summed cost of `count` starts as a pymanopt problem, with one start per column."""
+        if count not in self._pymanopt_problems:
             manifold = self.directions.manifold(count)
-            numpy = pymanopt.function.numpy(manifold)
+            for_pymanopt = pymanopt.function.numpy(manifold)
 
             def hessian(point: Array, vector: Array) -> Array:
                 step = _HESSIAN_STEP * self.temperature / (np.linalg.norm(vector) or 1)
-                ahead, behind = (self.gradient((point + sign * step * vector).T).T for sign in (1, -1))
+                ahead = self.gradient((point + step * vector).T).T
+                behind = self.gradient((point - step * vector).T).T
                 return (ahead - behind) / (2 * step)
 
-            self._problems[count] = pymanopt.Problem(
+            self._pymanopt_problems[count] = pymanopt.Problem(
                 manifold,
-                numpy(lambda point: float(self.cost(point.T).sum())),
-                euclidean_gradient=numpy(lambda point: self.gradient(point.T).T),
-                euclidean_hessian=numpy(hessian),
+                for_pymanopt(lambda point: float(self.cost(point.T).sum())),
+                euclidean_gradient=for_pymanopt(lambda point: self.gradient(point.T).T),
+                euclidean_hessian=for_pymanopt(hessian),
             )
-        return self._problems[count]
+        return self._pymanopt_problems[count]
 
 
 class CountSurrogate(Surrogate):
-    """A count, in float32 and on margins that are scaled one by one. Each is lowered by `offset` widths.
+    """A count in float32, in which a sample adds ``(1 + tanh(margin / temperature - offset)) / 2``.
 
-    The best directions have many margins just below zero. Without the offset each of those would
-    cost almost a half, and the search would prefer a wide empty band to a low count.
+    Only the signs of the margins matter, so the coordinates have scaled each margin by its own gain.
+
+    The best directions have many margins just below zero. Without the offset each of those would cost almost
+    a half, and the search would prefer a wide empty band around the hyperplane to a low count.
     """
 
     dtype = np.float32
@@ -158,68 +219,76 @@ class CountSurrogate(Surrogate):
 
     def __init__(self, step: DirectionStep) -> None:
         super().__init__(step)
-        self._tie = FLOAT32_ROUNDING * float(np.sqrt(self.coordinates.size))
+        self._tie_tolerance = FLOAT32_ROUNDING * float(np.sqrt(self.coordinates.size))
         if self.slack:
-            # The gain is split so that float32 holds both factors, whatever the units.
-            self._unit = np.maximum(self.coordinates.gain.max(axis=-1, keepdims=True), TINY)
-            self._gain = (self.coordinates.gain / self._unit).astype(np.float32)
+            # A shift is multiplied by the gain in two factors, so that each fits in float32 in any units.
+            self._max_gain = np.maximum(self.coordinates.gain.max(axis=-1, keepdims=True), TINY)
+            self._relative_gain = (self.coordinates.gain / self._max_gain).astype(np.float32)
 
     def first_guess(self) -> Array:
-        """Point away from the mean influence, which is the gradient where all margins are zero."""
+        """Return the direction opposite to the mean influence, which is the gradient at the origin."""
         origin = np.zeros((*self.coordinates.problems, 1, self.coordinates.size), dtype=self.dtype)
         return -unit_rows(self.gradient(origin).astype(float))
 
     def _margins(self, directions: Array) -> tuple[Array, Array | None]:
-        """Return the scaled margins under each direction's best slack, and that slack's shift."""
+        """Return the scaled margins under each direction's best slack, and that slack's scaled shift."""
         margins = self.coordinates.margins(directions)
         if self.slack is None:
             return margins, None
-        shifts = self.slack.lowest(self.sign * directions) * self._unit
-        shifts = shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT).astype(margins.dtype)
-        margins += np.vecdot(shifts, directions)[..., None] * self._gain
+        shifts = self.slack.lowest(self.sign * directions) * self._max_gain
+        shifts = shifts.clip(-_MAX_SHIFT, _MAX_SHIFT).astype(margins.dtype)
+        margins += np.vecdot(shifts, directions)[..., None] * self._relative_gain
         return margins, shifts
 
     def score(self, directions: Array) -> Array:
-        """Return the count, in which a margin within its rounding is a tie."""
-        return self.objective.weigh(self._margins(directions)[0] >= -self._tie)
+        """Return the count, in which a margin within its rounding error of zero is a tie."""
+        return self.objective.weigh(self._margins(directions)[0] >= -self._tie_tolerance)
 
     def cost(self, directions: Array) -> Array:
-        """Return the softened count, in units of the mean weight."""
+        """Return the smoothed count, in units of the mean weight."""
         return self.objective.surrogate(self._margins(directions)[0] / self.temperature - self.offset, 1) / 2
 
     def gradient(self, directions: Array) -> Array:
-        """Return the gradient of `cost`."""
+        """Return the gradient of `cost`. A search spends most of its time here, so this works in place."""
+        # Scaling the directions is cheaper than scaling the margins, which are far more.
         margins, shifts = self._margins(directions * (1 / self.temperature))
         if self.offset:
             margins -= self.offset
         slopes = self.objective.slopes(margins, 1)
         gradient = self.coordinates.adjoint(slopes)
         if shifts is not None:
-            gradient += np.vecdot(slopes, self._gain)[..., None] * shifts
+            gradient += np.vecdot(slopes, self._relative_gain)[..., None] * shifts
         return gradient * (0.5 / self.temperature)
 
 
 class SmoothSurrogate(Surrogate):
-    """Any objective of the true margins. Each is divided by the norm that its direction has for the user."""
+    """Any objective that depends on the sizes of the margins, such as the sum of a smooth `phi`.
+
+    A unit vector in the solver's coordinates need not have norm 1 for the user. So each direction is first
+    divided by its norm in the user's metric.
+    """
 
     @cached_property
-    def _sizes(self) -> Array:
-        """The typical size of each margin."""
-        shape = (_WIDTH_PROBES, self.coordinates.size)
-        probes = unit_rows(np.random.default_rng(0).normal(size=shape))
-        probes = np.broadcast_to(probes, (*self.coordinates.problems, *shape))
-        margins = self._margins(probes)[0] * self._norms(probes)[0]
-        sizes = row_norms(margins.mT)[..., None, :] / np.sqrt(_WIDTH_PROBES)
+    def _margin_sizes(self) -> Array:
+        """The root mean square of each margin over random unit vectors of the coordinates, never zero."""
+        shape = (_SIZE_ESTIMATE_DIRECTIONS, self.coordinates.size)
+        directions = unit_rows(np.random.default_rng(0).normal(size=shape))
+        directions = np.broadcast_to(directions, (*self.coordinates.problems, *shape))
+        margins = self._margins(directions)[0] * self._norms(directions)[0]
+        sizes = row_norms(margins.mT)[..., None, :] / np.sqrt(_SIZE_ESTIMATE_DIRECTIONS)
         largest = sizes.max(axis=-1, keepdims=True)
         return np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1.0))
 
     def _norms(self, directions: Array) -> tuple[Array, Array]:
-        """Return the true norms as a column, and the gradients of their logarithms."""
-        turned = directions if self.step.gram is None else directions @ self.step.gram
-        squares = np.maximum(np.vecdot(turned, directions)[..., None], np.finfo(turned.dtype).tiny)
-        return np.sqrt(squares), turned / squares
+        """Return the directions' norms in the user's metric as a column, and the gradients of their logs."""
+        times_gram = directions
+        if self.step.gram is not None:
+            times_gram = directions @ self.step.gram
+        squares = np.maximum(np.vecdot(times_gram, directions)[..., None], np.finfo(times_gram.dtype).tiny)
+        return np.sqrt(squares), times_gram / squares
 
     def _margins(self, directions: Array) -> tuple[Array, Array | None]:
+        """Return the margins of the normalised directions under their best slacks, and the slacks' shifts."""
         directions = directions / self._norms(directions)[0]
         margins = self.coordinates.margins(directions)
         if self.slack is None:
@@ -232,68 +301,76 @@ class SmoothSurrogate(Surrogate):
         return self.objective.value(self._margins(directions)[0])
 
     def cost(self, directions: Array) -> Array:
-        """Return the objective's surrogate, over windows in proportion to the margins' sizes."""
-        widths = self.temperature * self._sizes / self._norms(directions)[0]
+        """Return the objective, with each margin smoothed over a width in proportion to its typical size."""
+        widths = self.temperature * self._margin_sizes / self._norms(directions)[0]
         return self.objective.surrogate(self._margins(directions)[0], widths)
 
     def gradient(self, directions: Array) -> Array:
-        """Return the gradient of `cost`, with the windows held fixed."""
-        (margins, shifts), (norms, growth) = self._margins(directions), self._norms(directions)
-        slopes = self.objective.slopes(margins.copy(), self.temperature * self._sizes / norms)
-        gradient = -np.vecdot(slopes, margins)[..., None] * growth
+        """Return the gradient of `cost`, with the widths held fixed."""
+        margins, shifts = self._margins(directions)
+        norms, log_norm_gradient = self._norms(directions)
+        slopes = self.objective.slopes(margins.copy(), self.temperature * self._margin_sizes / norms)
+        # The three terms come from the division by the norm, from the slack, and from the influences.
+        gradient = -np.vecdot(slopes, margins)[..., None] * log_norm_gradient
         if shifts is not None:
             gradient += slopes.sum(axis=-1, keepdims=True) * shifts / norms
         return gradient + self.coordinates.adjoint(slopes) / norms
 
 
 class SecondOrderSurrogate(Surrogate):
-    """Order 2, whose curvatures are quadratic in the direction."""
+    """A count of order 2, in which the signs of both the margins and the curvatures are smoothed.
+
+    Along a direction ``u``, a sample with the Hessian ``H`` has the curvature ``u @ H @ u``.
+    """
 
     objective: SecondOrderCount
     coordinates: Coordinates
 
     def __init__(self, step: DirectionStep) -> None:
         super().__init__(step)
-        self._forms = self.objective.hessians.in_basis(self.coordinates.basis)
-        self._is_flat = ~self._forms.any(axis=(1, 2))
+        self._hessians = self.objective.hessians.in_basis(self.coordinates.basis)
+        self._has_zero_hessian = ~self._hessians.any(axis=(1, 2))
         self._rows = self.coordinates.rows()
 
-    def _margins(self, directions: Array) -> tuple[Array, Array]:
-        """Return the stack of margins and curvatures, and each form times each direction."""
+    def _margins_and_curvatures(self, directions: Array) -> tuple[Array, Array]:
+        """Return the margins stacked on the curvatures, and each Hessian times each direction.
+
+        For k directions and n samples, the shapes are ``(2, k, n)`` and ``(k, n, size)``.
+        """
         count, size = directions.shape
-        turned = (directions @ self._forms.reshape(-1, size).T).reshape(count, -1, size)
-        # A zero curvature always counts, at any temperature.
-        curvatures = np.where(self._is_flat, np.inf, np.einsum("kij,kj->ki", turned, directions))
-        return np.stack([directions @ self._rows.T, curvatures]), turned
+        products = (directions @ self._hessians.reshape(-1, size).T).reshape(count, -1, size)
+        # A curvature that is always zero must count in full at any temperature.
+        curvatures = np.where(self._has_zero_hessian, np.inf, np.einsum("kij,kj->ki", products, directions))
+        return np.stack([directions @ self._rows.T, curvatures]), products
 
     def score(self, directions: Array) -> Array:
-        """Return the order-2 count."""
-        margins, curvatures = self._margins(directions)[0]
+        """Return the count of order 2."""
+        margins, curvatures = self._margins_and_curvatures(directions)[0]
         return np.vecdot(self.objective.phi(margins), self.objective.weights_given(curvatures >= 0))
 
     def cost(self, directions: Array) -> Array:
-        """Return the softened order-2 count."""
-        return self.objective.surrogate(self._margins(directions)[0], self.temperature)
+        """Return the smoothed count of order 2."""
+        return self.objective.surrogate(self._margins_and_curvatures(directions)[0], self.temperature)
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of `cost`."""
-        margins, turned = self._margins(directions)
-        by_margin, by_curvature = self.objective.slopes(margins, self.temperature)
-        return by_margin @ self._rows + 2 * np.einsum("ki,kij->kj", by_curvature, turned)
+        margins_and_curvatures, products = self._margins_and_curvatures(directions)
+        margin_slopes, curvature_slopes = self.objective.slopes(margins_and_curvatures, self.temperature)
+        return margin_slopes @ self._rows + 2 * np.einsum("ki,kij->kj", curvature_slopes, products)
 
 
 class StatisticSurrogate(SmoothSurrogate):
-    """A statistic. Without slopes of its own, its gradient comes from differences."""
+    """A statistic of the margins. If the statistic has no derivative, finite differences replace it."""
 
     def __init__(self, step: DirectionStep) -> None:
         super().__init__(step)
         if self.coordinates.problems:
-            self.dtype = np.float32  # A stack holds its rows so.
+            self.dtype = np.float32  # A stack of problems holds its influences in float32.
 
     def gradient(self, directions: Array) -> Array:
-        """Return the gradient of a smoothed statistic, up to a positive factor."""
+        """Return the gradient of the smoothed statistic, up to a positive factor."""
         if not self.objective.has_slopes:
-            return self.differences(directions)
+            return self.finite_difference_gradient(directions)
         margins, shifts = self._margins(directions)
         slopes = self.objective.slopes(margins, self.temperature)
         gradient = self.coordinates.adjoint(slopes)

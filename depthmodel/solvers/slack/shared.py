@@ -1,4 +1,13 @@
-"""The slack step, and its plain kind: a slack that all samples share moves every margin by one amount."""
+"""The interface `SlackStep`, and the step for a slack that all samples share.
+
+A shared slack adds the same number to every margin, and that number is linear in the slack. If `phi` never
+decreases, the best slack therefore makes it as low as possible under ``slack="min"``, and as high as possible
+under ``"max"``. That is one call of an `Oracle`. For any other objective the step finds both extremes, and
+then searches the interval between them on a grid that it refines a few times.
+
+If the set is unbounded in the favoured direction, no best slack exists. The step then returns a finite point
+that is so far out that going further would make no difference. See "Slacks" in ``docs/mathematics.md``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,15 +21,24 @@ from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.utilities.array_types import Array
 
-_FAR_IN_THE_TAIL = 1e3  # Scales of a smooth `phi`, beyond which it is taken to be at its limit.
-_GRID, _ZOOMS, _ZOOM_GRID = 257, 5, 17  # They place the best shift to about 1e-7 of its interval.
-ROUGH_GRID = 7  # The shifts that steer a search, or that are tried once the time is up.
-_GRACE_SECONDS = 0.1  # Past the time limit, a step that is under way gets these seconds to finish.
-_GRACE_SHARE = 0.1  # It also gets this share of the time limit.
+# A smooth `phi` is taken to have reached its limit at this multiple of its scale plus the margins' size.
+_TAIL_FACTOR = 1e3
+# The search for the best shift begins with a grid of this many evenly spaced points.
+_GRID_POINTS = 257
+# The grid is refined this many times, which places the best shift to about 1e-7 of its interval.
+_GRID_REFINEMENTS = 5
+# Each refined grid has at most this many evenly spaced points, between the neighbours of the best one so far.
+_REFINED_GRID_POINTS = 17
+# A grid of this many points is enough to steer a search, and is also used once the time is up.
+ROUGH_GRID_POINTS = 7
+# A step that is under way when the time limit passes gets this many seconds to finish.
+_GRACE_SECONDS = 0.1
+# On top of `_GRACE_SECONDS`, such a step gets this share of the time limit.
+_GRACE_SHARE = 0.1
 
 
 def seconds_to_finish(budget: Budget) -> float:
-    """Return the time that a step has left, with its grace. Raise `OutOfTime` if it has none."""
+    """Return the seconds that a step has left, with its grace period. Raise `OutOfTime` if there are none."""
     seconds = budget.remaining + _GRACE_SECONDS + _GRACE_SHARE * budget.time_limit
     if seconds <= 0:
         raise OutOfTime
@@ -28,7 +46,17 @@ def seconds_to_finish(budget: Budget) -> float:
 
 
 class SlackChoice(NamedTuple):
-    """A feasible slack, its uncertainty, and whether it stands in for a point at infinity."""
+    """The outcome of a slack step.
+
+    Attributes
+    ----------
+    point : ndarray
+        A feasible slack, as a flat vector of all its variables.
+    uncertainty : ndarray
+        A bound on the error of each entry.
+    unbounded : bool
+        Whether the point stands in for one at infinity.
+    """
 
     point: Array
     uncertainty: Array
@@ -36,7 +64,7 @@ class SlackChoice(NamedTuple):
 
 
 class SlackStep(ABC):
-    """Chooses the slack for a direction.
+    """Chooses the slack for a flat direction in the user's coordinates.
 
     Attributes
     ----------
@@ -45,11 +73,11 @@ class SlackStep(ABC):
     convex : ConvexSet or None
         None if the step is in closed form.
     centre : ndarray
-        A feasible point.
+        A feasible slack.
     features : dict
-        What a proof must handle, with the words that refuse it.
+        The features of this slack that a proof must handle, each with the refusal of a proof that does not.
     has_witness : callable
-        Tells whether the solve has a witness to report, so that a step may be abandoned.
+        Tells whether the solve already has a witness to report, so that a step may be abandoned.
     """
 
     oracle: Any = None
@@ -59,20 +87,25 @@ class SlackStep(ABC):
 
     def __init__(self, form: CanonicalForm, budget: Budget | None = None) -> None:
         assert form.slack is not None
-        self.form, self.slack = form, form.slack
+        self.form = form
+        self.slack = form.slack
         self.budget = budget or Budget()
         self.has_witness: Callable[[], bool] = lambda: False
 
     @abstractmethod
     def __call__(self, direction: Array) -> SlackChoice:
-        """Return the best slack."""
+        """Return the best slack for one direction."""
 
     @abstractmethod
     def uncertainty(self, point: Array) -> Array:
-        """Bound the error of each entry of a point."""
+        """Bound the error of each entry of a flat slack."""
 
     def added(self, directions: Array, margins: Array) -> tuple[Array, Array]:
-        """Return what the best slack of each direction adds to its fixed margins, and the error of that."""
+        """Return what the best slack of each direction adds to its margins, and a bound on the error of that.
+
+        `margins` are those without the slack. Both results have one row per direction. A row has one entry
+        for a shared slack, and otherwise one per sample.
+        """
         pairs = [(direction, self(direction)) for direction in directions]
         added = [self.slack.margins(direction, choice.point) for direction, choice in pairs]
         errors = [self.slack.errors(direction, choice.uncertainty) for direction, choice in pairs]
@@ -80,7 +113,7 @@ class SlackStep(ABC):
 
 
 class SharedStep(SlackStep):
-    """Chooses the best shared slack."""
+    """Chooses the best shared slack, with the help of an oracle."""
 
     def __init__(
         self,
@@ -90,7 +123,8 @@ class SharedStep(SlackStep):
         budget: Budget | None = None,
     ) -> None:
         super().__init__(form, budget)
-        self.oracle, self.convex = oracle, convex
+        self.oracle = oracle
+        self.convex = convex
         self.centre = oracle.centre
         feature = "shared slack" if form.sense == "min" else "defending slack"
         self.features = {feature: f'it has slack="{form.sense}"'}
@@ -99,42 +133,52 @@ class SharedStep(SlackStep):
         return str(self.oracle)
 
     def uncertainty(self, point: Array) -> Array:
-        """Ask the oracle."""
+        """Return the oracle's bound on the error of each entry."""
         return self.oracle.uncertainty(point)
 
     def added(self, directions: Array, margins: Array) -> tuple[Array, Array]:
-        """Take the step for all directions at once, if `phi` is monotone."""
+        """Do as `SlackStep.added` does, but for all directions at once if `phi` is monotone."""
         if not self.form.objective.monotone:
             return super().added(directions, margins)
         costs = self.slack.costs(directions)
         points, rays = self.oracle.minimise(self.form.sign * costs)
         added = np.vecdot(costs, points)
-        reach = np.where(rays.any(axis=1), self._reach(margins, added, np.vecdot(costs, rays)), 0)
+        far_shifts = np.where(rays.any(axis=1), self._far_shift(margins, added, np.vecdot(costs, rays)), 0)
         errors = np.vecdot(np.abs(costs), self.uncertainty(points))
-        return (added - self.form.sign * reach)[:, None], errors[:, None]
+        return (added - self.form.sign * far_shifts)[:, None], errors[:, None]
 
-    def _reach(self, margins: Array, offset: Array, rate: Array) -> Array:
-        """Return a shift along a ray that is as good as an infinite one."""
-        size, objective = np.abs(margins).max(axis=-1) + np.abs(offset), self.form.objective
-        reach = 2 * np.where(size > 0, size, np.abs(rate))
+    def _far_shift(self, margins: Array, point_shift: Array, ray_shift: Array) -> Array:
+        """Return how far a ray must move the margins to have the effect of moving them to infinity.
+
+        `margins` are those without the slack. The other two arguments are what the oracle's point and its ray
+        add to each margin.
+        """
+        objective = self.form.objective
+        size = np.abs(margins).max(axis=-1) + np.abs(point_shift)
+        distance = 2 * np.where(size > 0, size, np.abs(ray_shift))
         if objective.ignores_scale:
-            return reach
-        # A statistic has no scale past which it is flat, so it can go on falling.
+            return distance  # All margins then have one sign.
+        # A statistic has no scale beyond which it is flat, so under "min" it can go on falling.
         has_tail = objective.monotone or (not objective.scale and self.form.sense == "min")
-        return (reach + objective.scale) * (_FAR_IN_THE_TAIL if has_tail else 1)
+        if has_tail:
+            return (distance + objective.scale) * _TAIL_FACTOR
+        return distance + objective.scale
 
     def costs(self, direction: Array) -> list[Array]:
         """Return the linear costs that the step minimises: one for a monotone `phi`, and else both signs."""
         cost = self.slack.costs(direction[None])[0]
-        return [self.form.sign * cost] if self.form.objective.monotone else [cost, -cost]
+        if self.form.objective.monotone:
+            return [self.form.sign * cost]
+        return [cost, -cost]
 
     def extremes(self, direction: Array) -> list[tuple[Array, SlackChoice]]:
-        """Return those costs, each with its best slack."""
-        return [(cost, self._extreme(direction, cost)) for cost in self.costs(direction)]
+        """Return each of the `costs` of a direction, together with the slack that minimises it."""
+        return [(cost, self._minimiser(direction, cost)) for cost in self.costs(direction)]
 
     def __call__(self, direction: Array) -> SlackChoice:
-        """Take one extreme point for a monotone `phi`, and else search between the two."""
-        form, extremes = self.form, self.extremes(direction)
+        """Return one extreme point for a monotone `phi`, and else the best point between the two extremes."""
+        form = self.form
+        extremes = self.extremes(direction)
         if len(extremes) == 1:
             return extremes[0][1]
         (cost, low), (_, high) = extremes
@@ -142,54 +186,92 @@ class SharedStep(SlackStep):
         ends = np.array([[cost @ low.point], [cost @ high.point]])
         fraction = self._best_fraction(margins, ends[0], ends[1])
         point = low.point + fraction * (high.point - low.point)
-        peak = form.objective.peak(margins) if form.sense == "max" else None
-        if peak is not None and ends[0, 0] < peak[0] < ends[1, 0]:
-            # A peak can be one point, which the rounding of a wide interval would miss.
-            point += (peak[0] - cost @ point) / np.ptp(ends) * (high.point - low.point)
+        if form.sense == "max":
+            peak = form.objective.peak(margins)
+            if peak is not None and ends[0, 0] < peak[0] < ends[1, 0]:
+                # The maximum can be at one exact shift, which the rounding in a wide interval would miss.
+                point += (peak[0] - cost @ point) / np.ptp(ends) * (high.point - low.point)
         return SlackChoice(point, self.oracle.uncertainty(point))
 
     def _best_fraction(self, margins: Array, low: Array, high: Array) -> float:
-        """Search the interval of shifts, as far as the time limit and a valid value allow.
+        """Return how far from `low` to `high` the best shift of one row of margins lies.
 
-        Any shift bounds the depth under ``"min"``, so a rough one will do. Under ``"max"`` that would be
-        too low, so the step is either finished or abandoned.
+        Under ``"min"`` any shift gives an upper bound on the depth, so a rough one will do once the time is
+        up. Under ``"max"`` a rough one would give too low a depth. The step is then abandoned if the solve
+        has a witness, and otherwise finished in spite of the time limit.
         """
         defends = self.form.sense == "max"
-        budget = Budget() if defends and not self.has_witness() else self.budget
+        budget = self.budget
+        if defends and not self.has_witness():
+            budget = Budget()
+        form = self.form
         try:
-            return best_fractions(self.form, margins, low, high, _GRID, _ZOOMS, budget)[0]
+            return best_shift_fractions(form, margins, low, high, _GRID_POINTS, _GRID_REFINEMENTS, budget)[0]
         except OutOfTime:
             if defends:
                 raise
-            return best_fractions(self.form, margins, low, high, ROUGH_GRID, 1, Budget())[0]
+            return best_shift_fractions(form, margins, low, high, ROUGH_GRID_POINTS, 1, Budget())[0]
 
-    def _extreme(self, direction: Array, cost: Array) -> SlackChoice:
+    def _minimiser(self, direction: Array, cost: Array) -> SlackChoice:
+        """Return the slack that minimises a cost, or a far one if the cost is unbounded."""
         (point,), (ray,) = self.oracle.minimise(cost[None])
         if ray.any():
-            reach = self._reach(self.form.influences.margins(direction[None])[0], cost @ point, cost @ ray)
-            point = self.oracle.far_point(cost, point, ray, float(reach))
+            margins = self.form.influences.margins(direction[None])[0]
+            amount = self._far_shift(margins, cost @ point, cost @ ray)
+            point = self.oracle.far_point(cost, point, ray, float(amount))
         return SlackChoice(point, self.oracle.uncertainty(point), bool(ray.any()))
 
 
-def best_fractions(
-    form: CanonicalForm, margins: Array, low: Array, high: Array, points: int, zooms: int, budget: Budget
+def best_shift_fractions(
+    form: CanonicalForm,
+    margins: Array,
+    low: Array,
+    high: Array,
+    points: int,
+    refinements: int,
+    budget: Budget,
 ) -> Array:
-    """For each row of margins, find how far from `low` to `high` the best common shift lies."""
+    """For each row of margins, find the best number to add to all of them, by a grid search.
+
+    Parameters
+    ----------
+    form : CanonicalForm
+        Its objective is minimised under ``"min"``, and maximised under ``"max"``.
+    margins : ndarray of shape (k, n)
+    low, high : ndarray of shape (k,)
+        The least and the greatest number that the slack can add.
+    points : int
+        The number of evenly spaced points in the first grid.
+    refinements : int
+        How often the grid is narrowed to the neighbours of its best point.
+    budget : Budget
+        `OutOfTime` is raised once its time limit and the grace period have passed.
+
+    Returns
+    -------
+    ndarray of shape (k,)
+        Fractions in [0, 1]. The best number is ``low + fraction * (high - low)``.
+    """
     rows = np.arange(len(margins))
     width = np.where(high > low, high - low, 1.0)
-    if form.sense == "max" and (peak := form.objective.peak(margins)) is not None:
-        return ((peak - low) / width).clip(0, 1)
-    # The interval can dwarf the margins, so also try the shifts that bring some of them to zero.
-    levels = np.quantile(margins, np.linspace(0, 1, points // 2), axis=1)
-    grid = np.vstack([np.linspace(0 * low, 1, points), ((-levels - low) / width).clip(0, 1)])
-    for _ in range(zooms + 1):
-        grid = np.unique(np.sort(grid, axis=0), axis=0)  # A repeat would close the next interval on one side.
+    if form.sense == "max":
+        peak = form.objective.peak(margins)
+        if peak is not None:
+            return ((peak - low) / width).clip(0, 1)
+
+    # The interval can dwarf the margins, so the grid also has the shifts that bring some quantiles to zero.
+    quantiles = np.quantile(margins, np.linspace(0, 1, points // 2), axis=1)
+    grid = np.vstack([np.linspace(0 * low, 1, points), ((-quantiles - low) / width).clip(0, 1)])
+    for _ in range(refinements + 1):
+        # A repeated point would be its own neighbour, and would cut off one side of the next grid.
+        grid = np.unique(np.sort(grid, axis=0), axis=0)
         values = []
         for fractions in grid:
             seconds_to_finish(budget)
             values.append(form.objective.value(margins + (low + fractions * (high - low))[:, None]))
-        at = (form.sign * np.array(values)).argmin(axis=0)
-        best = grid[at, rows]
-        ends = grid[np.maximum(at - 1, 0), rows], grid[np.minimum(at + 1, len(grid) - 1), rows]
-        grid = np.vstack([np.linspace(*ends, min(points, _ZOOM_GRID)), best])
+        best_index = (form.sign * np.array(values)).argmin(axis=0)
+        best = grid[best_index, rows]
+        below = grid[np.maximum(best_index - 1, 0), rows]
+        above = grid[np.minimum(best_index + 1, len(grid) - 1), rows]
+        grid = np.vstack([np.linspace(below, above, min(points, _REFINED_GRID_POINTS)), best])
     return best

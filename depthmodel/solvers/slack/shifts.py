@@ -1,4 +1,10 @@
-"""A shared slack in the solvers' coordinates."""
+"""`Shifts`: a shared slack, seen from the solver's coordinates.
+
+A shared slack ``s`` adds the same vector ``shift(s)`` to every influence, and so adds ``u @ shift(s)`` to
+every margin along the direction ``u``. That number is linear in ``s`` too. Written as ``cost(u) @ s``, it is
+what an `Oracle` minimises. This class converts directions to costs and slacks to shifts, for directions in
+the solver's coordinates, so that the searches and the proofs never need the user's.
+"""
 
 import copy
 from typing import cast
@@ -12,37 +18,45 @@ from depthmodel.utilities.linear_algebra import row_norms
 
 
 class Shifts:
-    """What the points of a shared slack's set add to the influences, before each sample's gain."""
+    """The linear map from a shared slack to its shift in some coordinates, together with the slack's oracle.
+
+    A shift does not include the gain by which the coordinates multiply each sample's margin.
+    """
 
     def __init__(self, oracle: Oracle, coordinates: Coordinates) -> None:
-        self.oracle, self.coordinates, self.slack = oracle, coordinates, oracle.slack
-        self._matrix = None if coordinates.basis is None else self.slack.costs(coordinates.basis)
+        self.oracle = oracle
+        self.coordinates = coordinates
+        self.slack = oracle.slack
+        # Coordinates with a basis get the map as a matrix, with one row per coordinate.
+        self._matrix = None
+        if coordinates.basis is not None:
+            self._matrix = self.slack.costs(coordinates.basis)
 
     @staticmethod
     def stacked(members: "list[Shifts]") -> "Shifts":
-        """Put together the shifts of some problems, which have dense coordinates and closed forms."""
+        """Stack the shifts of some problems, which must have dense coordinates and slacks in closed form."""
         stack = copy.copy(members[0])
-        stack.oracle = ClosedFormOracle.stacked([cast(ClosedFormOracle, one.oracle) for one in members])
-        stack._matrix = np.array([one._matrix for one in members])
+        stack.oracle = ClosedFormOracle.stacked([cast(ClosedFormOracle, member.oracle) for member in members])
+        stack._matrix = np.array([member._matrix for member in members])
         return stack
 
     def costs(self, directions: Array) -> Array:
-        """Return what each entry of the slack adds to the margins."""
+        """Return for each direction what a unit of each entry of the slack adds to the margins."""
         if self._matrix is None:
             return self.slack.costs(self.coordinates.lift(directions))
         return directions @ self._matrix
 
     def shifts(self, points: Array) -> Array:
-        """Return the shift of each slack point."""
+        """Return the shift of each flat slack."""
         if self._matrix is None:
             return self.coordinates.lower(self.slack.shifts(points))
         return points @ self._matrix.mT
 
     def lowest(self, directions: Array) -> Array:
-        """Return the shifts, as far as they are known, that lower the margins most."""
+        """Return for each direction the shift that lowers its margins most, by `Oracle.estimate`."""
         return self.shifts(self.oracle.estimate(self.costs(directions)))
 
     def errors(self, points: Array) -> Array:
-        """Bound the norm of the error in each point's shift."""
+        """Bound the norm of the error in the shift of each flat slack. The coordinates must have a basis."""
         assert self._matrix is not None
         return row_norms(self.oracle.uncertainty(points) @ np.abs(self._matrix).T)

@@ -1,4 +1,14 @@
-"""The slack step under an allowance: sort the margins by what it costs to make them negative, and spend."""
+"""`SlackBudgetStep`: the slack step under one bound on the sum of the norms of the samples' own slacks.
+
+Let the budget be 1. The *reach* of a sample is how far the whole budget could move its margin, which is a
+dual norm of the direction. To make a nonnegative margin negative then costs just over ``margin / reach``. The
+best slack removes as much weight from the count as the budget can pay for, which is a knapsack problem.
+
+With equal weights it is solved exactly by paying for the cheapest samples first. With unequal weights HiGHS
+tries to improve on that greedy choice. See "A budget across the samples" in ``docs/mathematics.md``.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import LinearConstraint, milp
@@ -9,79 +19,118 @@ from depthmodel.solvers.slack.shared import SlackChoice, SlackStep
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, SUM_ROUNDING, TINY
 
-_OVERSHOOT = 2  # What is left over moves the chosen samples up to this many times as far, clear of any tie.
-_MAX_NODES = 200  # Of a knapsack. Its best choice so far holds wherever it stops.
+# A margin is moved below zero by this share of itself, so that the rounding of the move leaves no tie.
+_CLEARANCE_RTOL = 10 * AGREEMENT
+# A margin is also moved below zero by this multiple of its error bound.
+_CLEARANCE_ERROR_FACTOR = 3
+# Budget that is left over moves the chosen samples further from a tie, up to this multiple of the least move.
+_MAX_OVERSHOOT = 2
+# HiGHS explores at most this many nodes of a knapsack problem. Its best choice so far is feasible even then.
+_MAX_KNAPSACK_NODES = 200
 
 
-def affordable(costs: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Spend 1 on each row of costs, the cheapest weight first. A cost below zero needs nothing.
+class GreedySpending(NamedTuple):
+    """The outcome of `spend_greedily`. Each array has one entry or one row for each row of costs.
 
-    Returns
-    -------
-    paid : ndarray
-        Which samples were paid for.
-    price, share : ndarray
-        The cost per weight of the first that was not, and the share of its cost that is left.
+    Attributes
+    ----------
+    is_paid : ndarray of bool
+        Which samples the budget pays for.
+    price : ndarray
+        The cost per weight of the first sample that it cannot pay for.
+    leftover_share : ndarray
+        The share of that sample's cost that the rest of the budget would cover.
     """
+
+    is_paid: Array
+    price: Array
+    leftover_share: Array
+
+
+def spend_greedily(costs: Array, weights: Array) -> GreedySpending:
+    """Spend a budget of 1 on each row of costs, beginning with the sample of the least cost per weight.
+
+    A negative cost marks a sample that does not count anyway. Like one without weight, it is not paid for.
+    """
+    rows = np.arange(len(costs))
     prices = np.where((costs >= 0) & (weights > 0), costs / np.maximum(weights, TINY), np.inf)
-    order, rows = prices.argsort(axis=1), np.arange(len(costs))
-    rising = np.take_along_axis(np.where(np.isinf(prices), np.inf, costs), order, axis=1)
-    spent = rising.cumsum(axis=1)
-    paid = np.zeros(costs.shape, dtype=bool)
-    paid[rows[:, None], order] = spent <= 1
-    first = paid.sum(axis=1).clip(max=costs.shape[1] - 1)
-    left = 1 - np.where(paid, costs, 0).sum(axis=1)
-    return paid, prices[rows, order[rows, first]], (left / np.maximum(rising[rows, first], TINY)).clip(0, 1)
+    order = prices.argsort(axis=1)
+    sorted_costs = np.take_along_axis(np.where(np.isinf(prices), np.inf, costs), order, axis=1)
+    is_paid = np.zeros(costs.shape, dtype=bool)
+    is_paid[rows[:, None], order] = sorted_costs.cumsum(axis=1) <= 1
+
+    first_unpaid = is_paid.sum(axis=1).clip(max=costs.shape[1] - 1)
+    price = prices[rows, order[rows, first_unpaid]]
+    leftover = 1 - np.where(is_paid, costs, 0).sum(axis=1)
+    leftover_share = (leftover / np.maximum(sorted_costs[rows, first_unpaid], TINY)).clip(0, 1)
+    return GreedySpending(is_paid, price, leftover_share)
 
 
 class SlackBudgetStep(SlackStep):
-    """Exact for equal weights. For others it is a knapsack, which HiGHS solves."""
+    """Spends a slack budget on the samples that are cheapest to remove from the count."""
 
     convex = None
     features = {"slack per sample": "its slack differs by sample"}
 
-    def __init__(self, form: CanonicalForm, allowance: SlackBudget) -> None:
+    def __init__(self, form: CanonicalForm, slack_budget: SlackBudget) -> None:
         super().__init__(form)
-        self.slack_budget, self.centre = allowance, np.zeros(self.slack.layout.size)
+        self.slack_budget = slack_budget
+        self.centre = np.zeros(self.slack.layout.size)
 
     def __str__(self) -> str:
         return f"in closed form, over {self.slack_budget}"
 
     def uncertainty(self, point: Array) -> Array:
-        """Bound the rounding of a point."""
+        """Bound the rounding error of each entry of a flat slack."""
         return SUM_ROUNDING * np.abs(point)
 
     def __call__(self, direction: Array) -> SlackChoice:
-        """Move the samples that can be paid for to below zero, beyond their errors."""
-        form, allowance = self.form, self.slack_budget
-        margins, errors = form.influences.margins(direction[None])[0], form.errors(direction[None])[0]
-        effects = allowance.effects(direction[None])[0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            costs = (margins * (1 + 10 * AGREEMENT) + 3 * errors) / allowance.reach(effects)
-        costs = np.where(
-            margins < -errors, -1.0, np.nan_to_num(costs, nan=np.inf, posinf=np.inf) + PRODUCT_ROUNDING
-        )
-        paid = affordable(costs[None], form.weights)[0][0]
-        if np.ptp(form.weights[form.weights > 0]):
-            paid = _best_knapsack(costs, form.weights, paid)
-        costs = np.where(paid, costs, 0)
-        point = self.point(-costs[:, None] / max(costs.sum(), 1 / _OVERSHOOT) * allowance.steepest(effects))
+        """Return a slack that moves the margins which it can pay for below zero, beyond their errors."""
+        weights = self.form.weights
+        effects = self.slack_budget.effects(direction[None])[0]
+        costs = self._costs(direction, effects)
+        is_paid = spend_greedily(costs[None], weights).is_paid[0]
+        if np.ptp(weights[weights > 0]):
+            is_paid = _improve_by_knapsack(costs, weights, is_paid)
+        costs = np.where(is_paid, costs, 0)
+        amounts = costs[:, None] / max(costs.sum(), 1 / _MAX_OVERSHOOT)
+        point = self.flat_slack(-amounts * self.slack_budget.steepest(effects))
         return SlackChoice(point, self.uncertainty(point))
 
-    def point(self, moves: Array) -> Array:
-        """Return the flat slack of the allowance's own ``y``."""
+    def _costs(self, direction: Array, effects: Array) -> Array:
+        """Return the share of the budget that makes each margin clearly negative, or -1 if it is already."""
+        margins = self.form.influences.margins(direction[None])[0]
+        errors = self.form.errors(direction[None])[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = margins * (1 + _CLEARANCE_RTOL) + _CLEARANCE_ERROR_FACTOR * errors
+            costs = distances / self.slack_budget.reach(effects)
+        # A margin that the slack cannot move costs infinitely much, and even an exact zero costs a little.
+        costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf) + PRODUCT_ROUNDING
+        return np.where(margins < -errors, -1.0, costs)
+
+    def flat_slack(self, sample_slacks: Array) -> Array:
+        """Return the user's flat slack, given one row per sample in units in which the budget is 1."""
         point = np.zeros(len(self.centre))
-        point[self.slack_budget.indices] = moves * self.slack_budget.units
+        point[self.slack_budget.indices] = sample_slacks * self.slack_budget.units
         return point
 
 
-def _best_knapsack(costs: Array, weights: Array, greedy: Array) -> Array:
+def _improve_by_knapsack(costs: Array, weights: Array, greedy_choice: Array) -> Array:
+    """Tell which samples to pay for: those that HiGHS picks if they weigh more, and else the greedy ones."""
     items = np.flatnonzero((costs >= 0) & (costs <= 1) & (weights > 0))
-    if greedy[items].all():
-        return greedy
-    gains, limit = -weights[items] / weights[items].mean(), LinearConstraint(costs[items], ub=1)
-    options = {"node_limit": _MAX_NODES, "mip_rel_gap": 0}
-    solution = milp(gains, constraints=limit, integrality=1, bounds=(0, 1), options=options)
-    paid = np.zeros(len(costs), dtype=bool)
-    paid[items] = False if solution.x is None else solution.x > 0.5
-    return paid if costs[paid].sum() <= 1 and weights[paid].sum() > weights[greedy].sum() else greedy
+    if greedy_choice[items].all():
+        return greedy_choice
+    solution = milp(
+        -weights[items] / weights[items].mean(),
+        constraints=LinearConstraint(costs[items], ub=1),
+        integrality=1,
+        bounds=(0, 1),
+        options={"node_limit": _MAX_KNAPSACK_NODES, "mip_rel_gap": 0},
+    )
+    choice = np.zeros(len(costs), dtype=bool)
+    if solution.x is not None:
+        choice[items] = solution.x > 0.5
+    # HiGHS meets the budget only up to its tolerance, so its choice is checked.
+    if costs[choice].sum() <= 1 and weights[choice].sum() > weights[greedy_choice].sum():
+        return choice
+    return greedy_choice

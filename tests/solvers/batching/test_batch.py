@@ -34,7 +34,7 @@ def test_regression_depths_share_one_arrangement(size, no_solves):
     assert depths.tolist() == [least_count(X * (X @ fit - y)[:, None]) / len(X) for fit in fits]
 
 
-def test_points_on_a_line(no_solves):
+def test_points_on_a_line_are_proven_without_a_solve(no_solves):
     assert dm.evaluate(catalog.halfspace, [0.1, 0.25, 9], [0.1, 0.1, 0.2, 0.3]).tolist() == [0.5, 0.25, 0]
 
 

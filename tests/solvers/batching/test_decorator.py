@@ -12,7 +12,7 @@ ORIGIN = np.zeros(2)
 
 
 @pytest.mark.parametrize("unit", [1, 0.1, np.array([1e-9, 1e9])])
-def test_the_planar_sweep_against_rational_arithmetic(unit):
+def test_the_planar_sweep_agrees_with_rational_arithmetic(unit):
     plane = np.random.default_rng(4).integers(-6, 7, (40, 3))[:, :2]
     depths = dm.evaluate(catalog.halfspace, plane * unit, plane * unit)
     assert list(depths) == [least_count(plane - point) / 40 for point in plane]
@@ -38,7 +38,7 @@ def moved(point, cloud):
     "wrapper",
     [moved, Forwarding(catalog.halfspace), functools.update_wrapper(functools.partial(moved), moved)],
 )
-def test_a_wrapper_runs(wrapper):
+def test_a_wrapper_is_called_and_not_bypassed_by_a_copied_sweep(wrapper):
     assert dm.evaluate(wrapper, [ORIGIN], CLOUD)[0] == least_count(CLOUD + 3) / 20 != least_count(CLOUD) / 20
 
 

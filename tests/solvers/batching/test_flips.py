@@ -17,7 +17,7 @@ def expected(rows, **options):
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4])
 @pytest.mark.parametrize("options", [{}, {"method": "joint", "effort": "thorough"}])
-def test_flips_against_rational_arithmetic(size, options):
+def test_flipped_depths_agree_with_rational_arithmetic(size, options):
     compiled = catalog.halfspace(np.full(size, 0.1), WHOLE[:, :size] / 10).compile()
     assert (16 * compiled.flipped_depths(SIGNS, **options)).tolist() == expected(WHOLE[:, :size] - 1)
 
@@ -39,7 +39,7 @@ def test_entries_of_two_sizes_are_not_taken_for_ties():
     assert (16 * compiled.flipped_depths(SIGNS)).tolist() == expected(rows)
 
 
-def test_refusals():
+def test_bad_signs_and_a_slack_are_refused():
     with pytest.raises(dm.InputError, match="rows of 16 numbers, each 1 or -1"):
         catalog.halfspace(0, WHOLE[:, 0]).compile().flipped_depths(2 * SIGNS)
     with pytest.raises(dm.InputError, match="slack"):
@@ -59,7 +59,7 @@ def test_a_joint_search_keeps_the_weights_and_the_cone(size):
     assert np.count_nonzero(excess > 1e-9) <= (0 if size == 2 else 1)
 
 
-def test_smooth_flips_against_a_grid_of_directions():
+def test_flipped_smooth_depths_agree_with_a_grid_of_directions():
     phi = dm.phi.Sigmoid(1.0)
     rows = WHOLE[:, :3]
     problem = dm.Problem(dm.Depth(dm.inner(dm.Direction(3), rows), phi))

@@ -60,7 +60,7 @@ def test_every_depth_is_attained_by_its_witness(kind):
 
 
 @EVERY_KIND
-def test_it_is_about_as_tight_as_a_search_for_each(kind):
+def test_a_joint_search_is_about_as_tight_as_separate_searches(kind):
     notion, candidates, *data = CALLS[kind]
     alone = dm.evaluate(notion, candidates[:15], *data, method="alternating", effort="fast", progress=False)
     fast, normal = joint(*CALLS[kind]), joint(*CALLS[kind], effort="normal")
@@ -79,7 +79,7 @@ def test_it_is_about_as_tight_as_a_search_for_each(kind):
     ],
     ids=["whole", "decimals", "float32", "timestamps", "units", "flat"],
 )
-def test_tied_points_against_rational_arithmetic(disguise):
+def test_depths_of_tied_points_agree_with_rational_arithmetic(disguise):
     points = np.vstack([GRID[:5], np.eye(4, dtype=int), [[9, 0, 0, 0]]])
     depths = joint(catalog.halfspace, disguise(points), disguise(GRID), effort="thorough")
     assert depths.tolist() == [count / 22 for count in exact_counts()]
@@ -92,7 +92,7 @@ def exact_counts():
     ]
 
 
-def test_fits_through_samples_count_them():
+def test_a_sample_with_a_zero_residual_always_counts():
     design, response = np.c_[np.ones(22, dtype=int), GRID[:, :3]], GRID[:, 3]
     fits = np.vstack([np.zeros(4, dtype=int), np.eye(4, dtype=int)])
     depths = joint(catalog.regression, fits, design / 10, response / 10, effort="thorough")
@@ -129,7 +129,7 @@ def test_batched_depths_do_not_depend_on_the_other_candidates(kind):
     assert (joint(*CALLS[kind]) <= together).all()
 
 
-def test_sharing_lowers_some_depths():
+def test_sharing_witnesses_lowers_some_depths():
     fits = 1 + 0.05 * np.random.default_rng(0).normal(size=(300, 5))
     gains = joint(catalog.regression, fits, X, y, method="batched") - joint(catalog.regression, fits, X, y)
     assert gains.min() >= 0 and np.count_nonzero(gains) > 10

@@ -18,11 +18,11 @@ def declared(kind):
         return dm.Problem(dm.Depth(dm.inner(dm.Direction(Sphere(3), at=point), X))), X, point[None]
     V = dm.Direction((3, 2))
     margin = dm.inner(V, dm.outer(X, Y) if "outer" in kind else OUTER.reshape(30, 3, 2))
-    rules, normals = (
+    constraints, normals = (
         ([V[0, 0] == V[1, 0]], [[1, 0, -1, 0, 0, 0]]) if "equality" in kind else ([], np.zeros((1, 6)))
     )
     return (
-        dm.Problem(dm.Depth(margin, "sigmoid" if "smooth" in kind else None), rules),
+        dm.Problem(dm.Depth(margin, "sigmoid" if "smooth" in kind else None), constraints),
         OUTER,
         np.array(normals),
     )

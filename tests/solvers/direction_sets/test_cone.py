@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import depthmodel as dm
-from depthmodel.solvers.direction_sets.cone import ConeSection, cone_of
+from depthmodel.solvers.direction_sets.cone import ConeSection, inequalities_and_interior
 
 CONES = {
     "halfspace": np.array([[1, 2, 0]]),
@@ -15,7 +15,7 @@ def section_of(name):
     v, rows = dm.Direction(3), np.random.default_rng(0).normal(size=(20, 3)) * [5, 1, 0.2]
     problem = dm.Problem(dm.Depth(dm.inner(v, rows)), [CONES[name] @ v >= 0])
     coordinates = problem.compile()._task.reduced.coordinates
-    return ConeSection(coordinates, *cone_of(coordinates))
+    return ConeSection(coordinates, *inequalities_and_interior(coordinates))
 
 
 def are_members(directions, section, name):
@@ -42,8 +42,11 @@ def test_a_projection_is_a_member_and_leaves_members_alone(name, dtype, rng):
 def test_no_member_is_nearer_than_the_precise_projection(name, rng):
     section = section_of(name)
     members, directions = section.project(section.sample(2000, rng)), section.sample(50, rng)
-    best, own = (directions @ members.T).max(axis=1), np.vecdot(directions, section.project(directions, True))
-    assert np.sum(best > 0) > 20 and (own >= best - 1e-8)[best > 0].all()
+    best, projected = (
+        (directions @ members.T).max(axis=1),
+        np.vecdot(directions, section.project(directions, True)),
+    )
+    assert np.sum(best > 0) > 20 and (projected >= best - 1e-8)[best > 0].all()
 
 
 @pytest.mark.parametrize("count", [1, 20])

@@ -30,7 +30,7 @@ def test_steps_are_tangent_and_the_retraction_follows_them(sphere, rng):
     assert (manifold.retraction(point, 1e-7 * step) - point) / 1e-7 == pytest.approx(step, abs=1e-5)
 
 
-def test_a_sample_wastes_no_norm_on_what_lifts_to_nothing(rng):
+def test_a_random_direction_has_no_part_that_lifts_to_zero(rng):
     v = dm.Direction(4)
     problem = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 4))), "sigmoid"), [v[0] == v[1]])
     directions = DirectionSet(FactoredCoordinates(problem.compile()._form)).sample(6, rng)

@@ -17,7 +17,7 @@ def test_definite_curvatures_become_weights(combine):
 
 
 @pytest.mark.parametrize("diagonal", [[1, 1, -1e-6], [-1, -1, 1e-6], [-1, -1, 0]])
-def test_one_curvature_that_can_change_its_state_is_refused(diagonal):
+def test_one_curvature_that_can_change_its_sign_is_refused(diagonal):
     case = Case("sum", 3)
     case.hessians = np.r_[case.hessians[1:], np.diag(diagonal)[None]]
     with pytest.raises(dm.NotProvableError, match="indefinite curvatures in 3 dimensions"):

@@ -8,7 +8,7 @@ from depthmodel.solvers.reductions.fixed_slack import FixSlack, slack_free_probl
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])
-def test_a_fixed_slack_is_exact_where_it_is_the_best_answer_and_else_errs_to_one_side(sense):
+def test_a_fixed_slack_is_exact_where_it_is_best_and_errs_to_one_side_elsewhere(sense):
     case = Case(sense, 3)
     declared, directions = case.problem().compile()._task.declared, case.whole_directions()
     (part,), sign = FixSlack(case.radii / 10).apply(declared), 1 if sense == "max" else -1
@@ -23,7 +23,7 @@ def test_a_fixed_slack_is_exact_where_it_is_the_best_answer_and_else_errs_to_one
     )
 
 
-def test_a_slack_per_sample_joins_its_own_row(rng):
+def test_a_fixed_slack_per_sample_is_added_to_its_own_influence(rng):
     rows, shifts, directions = rng.normal(size=(3, 8, 2))
     v, moves = dm.Direction(2), cp.Variable((8, 2))
     declared = (
@@ -41,7 +41,7 @@ def test_the_error_of_a_solvers_point_makes_ties():
     assert part.counts(np.ones((1, 1))) == 2
 
 
-def test_the_untouched_directions_are_all_on_which_the_slack_cannot_act():
+def test_the_slack_free_problem_has_all_directions_on_which_the_slack_cannot_act():
     case = Case("max", 3)
     case.radii = np.array([0, 1, 0])
     basis = slack_free_problem(case.problem().compile()._task.declared).coordinates.basis

@@ -16,7 +16,7 @@ def test_whitened_rows_count_as_the_lifted_direction_does(kind, rng):
     assert list(counts) == list(case.counts(part.lift(directions)))
 
 
-def test_null_directions_go_and_the_rest_are_whitened(rng):
+def test_null_directions_are_removed_and_the_rest_are_whitened(rng):
     rows = rng.normal(size=(200, 3)) * [1e4, 1, 1e-2] @ rng.normal(size=(3, 5))
     coordinates = dm.catalog.halfspace(np.zeros(5), rows).compile()._task.reduced.coordinates
     assert (coordinates.size, len(coordinates.null)) == (3, 2) and np.linalg.cond(coordinates.rows()) < 2
@@ -29,7 +29,7 @@ def test_a_direction_without_influence_stays_if_something_else_acts_on_it(kind):
     assert case.problem().compile()._task.reduced.coordinates.size == 3
 
 
-def test_a_smooth_phi_keeps_lengths(rng):
+def test_a_smooth_phi_gets_orthonormal_coordinates(rng):
     problem = dm.catalog.halfspace(np.zeros(3), rng.normal(size=(20, 3)) * [100, 1, 0], phi="sigmoid")
     basis = problem.compile()._task.reduced.lift(np.eye(3))
     assert basis @ basis.T == pytest.approx(np.eye(3))

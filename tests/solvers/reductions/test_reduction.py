@@ -12,7 +12,7 @@ class Halve(Reduction):
         return [problem[: len(problem) // 2], problem[len(problem) // 2 :]]
 
 
-def test_each_reduction_meets_every_part_that_it_accepts():
+def test_each_reduction_is_applied_to_every_part_that_it_accepts():
     assert reduce("abcde") == ["abcde"] and reduce("abcde", Halve()) == ["ab", "cde"]
     assert reduce("abcde", Halve(), Halve(), Halve()) == list("abcde")
 

@@ -58,18 +58,18 @@ def test_the_planar_batch_sees_both_sizes(sizes, shares):
         assert list(dm.evaluate(dm.catalog.halfspace, points, cloud)) == truths, seed
 
 
-@pytest.mark.parametrize("rule", ["cone", "min", "max"])
+@pytest.mark.parametrize("kind", ["cone", "min", "max"])
 @pytest.mark.slow
-def test_a_bound_holds_where_the_units_cannot_be_split(rule):
+def test_a_bound_holds_where_the_units_cannot_be_split(kind):
     for seed in range(30):
         cloud, v, s = with_outliers(seed, [1, 1e18], [7, 9]), dm.Direction(2), cp.Variable(2)
-        if rule == "cone":
+        if kind == "cone":
             problem = dm.Problem(dm.Depth(dm.inner(v, cloud)), [v[1] >= 0])
             truth = least_count(stored(cloud), walls=[[0, -1]])
         else:
-            depth = dm.Depth(dm.inner(v, cloud) + dm.inner(v, s), slack=rule)
+            depth = dm.Depth(dm.inner(v, cloud) + dm.inner(v, s), slack=kind)
             problem = dm.Problem(depth, [cp.abs(s) <= 0.25])
-            truth = count_with_vertices(stored(cloud), box_vertices([Fraction(1, 4)] * 2), rule)
+            truth = count_with_vertices(stored(cloud), box_vertices([Fraction(1, 4)] * 2), kind)
         assert count_of(problem) >= truth >= round(16 * problem.result.lower_bound), seed
 
 
@@ -97,8 +97,8 @@ FILL = 1e20
 )
 def test_fill_values_hide_no_separating_direction(cloud, point, cone):
     v = dm.Direction(2)
-    rules, walls = ([], []) if cone is None else ([cone @ v >= 0], stored(-cone))
-    problem = dm.Problem(dm.Depth(dm.inner(v, dm.data(cloud) - point)), rules)
+    constraints, walls = ([], []) if cone is None else ([cone @ v >= 0], stored(-cone))
+    problem = dm.Problem(dm.Depth(dm.inner(v, dm.data(cloud) - point)), constraints)
     assert count_of(problem) == least_count(stored(cloud) - stored(point), walls=walls) == 0
 
 
@@ -108,7 +108,7 @@ def test_a_fill_value_that_cancels_hides_no_other_entry():
     assert problem.lower_bound == 0  # Every second coordinate is above the point's.
 
 
-def test_a_warm_start_on_an_exact_wall_keeps_its_count(rng):
+def test_a_warm_start_on_the_boundary_of_the_cone_keeps_its_count(rng):
     cloud = rng.normal(size=(40, 2))
     cloud[:5, 0], v = FILL, dm.Direction(2)
     problem = dm.Problem(dm.Depth(dm.inner(v, cloud - [0, 0.5])), [v >= 0])
@@ -117,7 +117,7 @@ def test_a_warm_start_on_an_exact_wall_keeps_its_count(rng):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_an_exact_wall_does_not_flatten_float32_rows(seed):
+def test_an_exact_inequality_beside_float32_fill_values_keeps_the_bounds_valid(seed):
     rng = np.random.default_rng(seed)
     for _ in range(10):
         cloud, v = rng.normal(size=(14, 3)).astype("float32"), dm.Direction(3)
@@ -157,7 +157,7 @@ def test_fill_values_in_two_columns_give_no_false_proof(cloud, point, sense):
     assert count_of(problem) >= truth >= round(len(cloud) * problem.lower_bound)
 
 
-def test_plain_rows_beside_fill_values_are_no_noise():
+def test_ordinary_entries_beside_fill_values_are_not_taken_for_noise():
     cloud, v, s = np.array([[FILL, FILL], [FILL, FILL], [10.5, FILL]]), dm.Direction(2), cp.Variable(2)
     depth = dm.Depth(dm.inner(v, cloud - [12, FILL]) + dm.inner(v, s), slack="max")
     assert count_of(dm.Problem(depth, [cp.abs(s) <= 0.25])) == 1

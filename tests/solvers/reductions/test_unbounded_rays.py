@@ -10,7 +10,7 @@ from depthmodel.solvers.reductions.unbounded_rays import AvoidRays, look_for_ray
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
-def test_an_unbounded_slack(shortcuts):
+def test_an_unbounded_slack_gives_zero_under_min_and_a_cone_under_max(shortcuts):
     s = cp.Variable(3, nonneg=True)
     problem = problem_of(T, s, [s[0] == 0])
     with pytest.warns(dm.DepthWarning, match='unbounded.*slack="max"') as caught:
@@ -26,13 +26,13 @@ def test_an_unbounded_slack(shortcuts):
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
-def test_a_free_defending_slack_bars_its_directions(shortcuts):
+def test_a_free_defending_slack_excludes_the_directions_on_which_it_acts(shortcuts):
     s = cp.Variable(3)
     assert count_of(problem_of(T, s, [s[1:] == 0], "max"), shortcuts=shortcuts) == least_count(T[:, 1:])
     assert count_of(problem_of(T, s, [], "max"), shortcuts=shortcuts) == len(T)
 
 
-def test_a_curved_unbounded_slack():
+def test_a_slack_above_a_parabola_gives_zero_under_min_and_its_support_under_max():
     s, U = cp.Variable(2), sphere_grid(2)
     with pytest.warns(dm.DepthWarning, match="unbounded"):
         assert count_of(problem_of(FLOATS, s, [cp.square(s[0]) <= s[1]])) == 0
@@ -41,7 +41,7 @@ def test_a_curved_unbounded_slack():
     assert count_of(problem_of(FLOATS, s, [cp.square(s[0]) <= s[1]], "max"), method="alternating") == expected
 
 
-def test_a_round_cone_that_defends():
+def test_a_defending_second_order_cone_leaves_its_polar_cone():
     s, U = cp.Variable(3), sphere_grid(3, 400_000)
     expected = (U[np.linalg.norm(U[:, 1:], axis=1) <= -U[:, 0]] @ T.T >= 0).sum(axis=1).min()
     problem = problem_of(T, s, [cp.norm(s[1:]) <= s[0]], "max")
@@ -49,13 +49,13 @@ def test_a_round_cone_that_defends():
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
-def test_an_infinite_bound(shortcuts):
+def test_an_infinite_upper_bound_is_a_ray(shortcuts):
     s = cp.Variable(3)
     problem = problem_of(T, s, [s >= 0, s <= np.array([0, np.inf, 0])], "max")
     assert count_of(problem, shortcuts=shortcuts) == least_count(T, walls=AXES[1:2])
 
 
-def test_a_line_of_rays_beside_a_curved_set():
+def test_a_line_of_rays_beside_a_ball_leaves_the_directions_across_it():
     v, s, line = dm.Direction(2), cp.Variable(2), cp.Variable()
     margin = dm.inner(v, T[:, :2]) + dm.inner(v, s + line * np.array([1, -2]))
     problem = dm.Problem(dm.Depth(margin, slack="max"), [cp.norm(s - 0.5) <= 1])
@@ -82,16 +82,16 @@ def test_a_cost_that_falls_like_a_logarithm_gives_no_low_depth(unit):
         cp.Variable(),
     )
     margin = dm.inner(v, rows * [unit, 1]) + dm.inner(v, cp.multiply([unit, 1], s))
-    rules = [s[0] <= cp.log(t), s[1] <= 0, unit * v[0] >= 1e-3 * v[1], v[1] >= 0]
+    constraints = [s[0] <= cp.log(t), s[1] <= 0, unit * v[0] >= 1e-3 * v[1], v[1] >= 0]
     try:
-        depth = dm.Problem(dm.Depth(margin, slack="max"), rules).solve(effort="fast")
+        depth = dm.Problem(dm.Depth(margin, slack="max"), constraints).solve(effort="fast")
     except dm.SolverError:
         return  # A refusal is no wrong number.
     assert depth == 1
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
-def test_just_the_directions_that_meet_a_ray_are_left_out(shortcuts):
+def test_exactly_the_directions_whose_margins_a_ray_raises_are_left_out(shortcuts):
     case = Case("max ray", 3)
     declared, directions = (
         case.problem().compile(shortcuts=shortcuts)._task.declared,
@@ -107,7 +107,7 @@ def test_just_the_directions_that_meet_a_ray_are_left_out(shortcuts):
     )
 
 
-def test_a_ray_bars_nothing_unless_high_margins_defend():
+def test_a_ray_excludes_no_direction_under_min_or_a_phi_that_is_not_monotone():
     s = cp.Variable(3, nonneg=True)
     assert not AvoidRays().accepts(problem_of(T, s, []).compile()._task.declared)
     declared = problem_of(T, s, [], "max", phi=dm.phi.Redescending(3)).compile()._task.declared

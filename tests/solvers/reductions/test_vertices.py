@@ -23,12 +23,12 @@ def test_a_far_vertex_has_an_error_of_its_own(sense, far, two_sided, unaided):
     for rows, _ in samples(2, count=3, size=20, reach=(9,)):
         low = -int(far) if two_sided else -2
         v, s = dm.Direction(2), cp.Variable(2)
-        rules = [
+        constraints = [
             s >= np.array([float(low), -1]),
             s <= np.array([far, 1]),
             *([v[0] >= 0] if sense == "min" else []),
         ]
-        problem = dm.Problem(dm.Depth(dm.inner(v, rows) + dm.inner(v, s), slack=sense), rules)
+        problem = dm.Problem(dm.Depth(dm.inner(v, rows) + dm.inner(v, s), slack=sense), constraints)
         vertices = list(itertools.product((low, int(far)), (-1, 1)))
         truth = count_with_vertices(rows, vertices, sense, walls=[[-1, 0]] if sense == "min" else [])
         try:
@@ -37,7 +37,7 @@ def test_a_far_vertex_has_an_error_of_its_own(sense, far, two_sided, unaided):
             assert sense == "min" and far > 1e6
 
 
-def test_a_ray_that_some_direction_meets_bounds_nothing(rng):
+def test_the_part_of_a_ray_that_lowers_some_margins_has_the_bound_zero(rng):
     v, s = dm.Direction(2), cp.Variable(2)
     task = dm.Problem(dm.Depth(dm.inner(v, rng.normal(size=(20, 2)) + s)), [s >= 0]).compile()._task
     of_rays = [rows for part, rows in arrangements(task.reduced) if part.ignored.all()]
@@ -52,13 +52,13 @@ def test_each_direction_lies_in_one_part_and_counts_there_as_in_the_problem(kind
     directions = directions[np.isfinite(case.margins(directions)).all(axis=1)]
     counts = []
     for part in SplitByVertex().apply(problem):
-        rows, own = Rows.of(part), np.array([part.coordinates.locate(u) for u in directions])
-        counts.append((own @ rows.vectors.T >= 0) @ rows.weights)
+        rows, located = Rows.of(part), np.array([part.coordinates.locate(u) for u in directions])
+        counts.append((located @ rows.vectors.T >= 0) @ rows.weights)
     assert len(directions) and list(np.min(counts, axis=0)) == list(case.counts(directions))
     assert (np.sum(np.array(counts) <= case.weights.sum(), axis=0) == 1).all()
 
 
-def test_with_half_weight_ties_each_part_is_all_directions():
+def test_with_half_weight_ties_each_part_keeps_all_directions():
     case = Case("half min", 3)
     parts, directions = SplitByVertex().apply(case.problem().compile()._task.reduced), case.whole_directions()
     assert len(parts) == 2 ** np.count_nonzero(case.radii) and not any(

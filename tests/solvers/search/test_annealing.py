@@ -24,7 +24,7 @@ PHIS = {
 
 
 @pytest.mark.parametrize("name", PHIS)
-def test_each_phi_against_a_grid(name):
+def test_the_depth_under_each_phi_agrees_with_a_grid(name):
     phi, reference = PHIS[name]
     problem = dm.catalog.halfspace([0, 0], ROWS, phi=phi, weights=WEIGHTS)
     assert count_of(problem) == pytest.approx((reference(sphere_grid(2) @ ROWS.T) @ WEIGHTS).min(), abs=2e-3)
@@ -35,7 +35,7 @@ def test_each_phi_against_a_grid(name):
 
 @pytest.mark.parametrize("sense", ["min", "max"])
 @pytest.mark.parametrize("name", ["sigmoid", "redescending", "own"])
-def test_phi_with_a_slack_against_a_grid(name, sense):
+def test_the_depth_under_a_phi_and_a_slack_agrees_with_a_grid(name, sense):
     (phi, reference), v, s, U = (
         PHIS[name],
         dm.Direction(2),
@@ -48,13 +48,13 @@ def test_phi_with_a_slack_against_a_grid(name, sense):
 
 
 def test_a_smooth_phi_keeps_the_null_directions():
-    # Every margin is positive along the first axis and zero along the second, which is so the best.
+    # Every margin is positive along the first axis and zero along the second, which is therefore the best.
     v = dm.Direction(2)
     problem = dm.Problem(dm.Depth(dm.inner(v, np.abs(ROWS) * [1, 0]), "sigmoid"), [v[0] >= 0])
     assert problem.solve() == pytest.approx(0.5)
 
 
-def test_a_smooth_phi_in_unequal_units(rng):
+def test_a_smooth_phi_in_unequal_units_does_as_well_as_a_grid(rng):
     rows, units = rng.normal(size=(30, 3)), np.array([1e-3, 1, 1e3])
     U = np.vstack([sphere_grid(3, 100_000) * [1, 1, narrow] for narrow in (1e-4, 1e-3, 1e-2, 1)])
     least = (
@@ -63,7 +63,7 @@ def test_a_smooth_phi_in_unequal_units(rng):
     assert count_of(dm.catalog.halfspace([0, 0, 0], rows * units, phi="sigmoid")) <= least + 1e-3
 
 
-def test_half_weight_ties():
+def test_a_tie_counts_half_under_the_half_weight_indicator():
     rows = np.array([[0, 0, 0], [0, 0, 0], [1, 0, 0], [-1, 0, 0], [0, 1, 1], [0, -1, 2], [0, 0, -1]])
     assert count_of(dm.catalog.halfspace([0, 0, 0], rows, phi="half")) == least_count(rows, tie=0.5) == 3
 
@@ -104,7 +104,7 @@ def test_the_search_meets_the_proof_on_real_data(boston, polar):
 
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize("method", ["auto", "alternating"])
-def test_half_weight_ties_off_the_influences(size, method):
+def test_half_weight_ties_along_a_null_direction_are_found(size, method):
     rows, v, s = (
         np.r_[np.eye(size, size + 1), -np.eye(size, size + 1)],
         dm.Direction(size + 1),

@@ -9,7 +9,7 @@ import depthmodel as dm
 @pytest.mark.parametrize(
     "name", ["SteepestDescent", "ConjugateGradient", "TrustRegions", "NelderMead", "ParticleSwarm"]
 )
-def test_a_stock_optimizer_runs_quietly(name, capsys):
+def test_a_pymanopt_optimizer_runs_without_printing_or_touching_the_global_generator(name, capsys):
     calls = []
 
     class Watched(getattr(optimizers, name)):

@@ -42,7 +42,7 @@ KINDS = {
 def test_the_gradient_is_that_of_the_cost(kind, rng):
     surrogate = surrogate_of(reduced(kind))
     directions = surrogate.admit(rng.normal(size=(5, 3))).astype(float)
-    # A smooth gradient holds its windows fixed, which only narrow ones do not notice.
+    # A smooth gradient holds the smoothing widths fixed, which is accurate only if they are small.
     surrogate.temperature, surrogate.offset = 1e-5 if "smooth" in kind else 0.4, 0.5
     assert type(surrogate) is KINDS[kind]
     expected = differences(surrogate.cost, directions)
@@ -75,7 +75,7 @@ def test_the_pymanopt_problem_has_one_start_per_column(rng):
 
 @pytest.mark.parametrize("phi", [None, "sigmoid"])
 @pytest.mark.parametrize("limit", [{"nonzeros": 4}, {"rank": 1}, {"rank": 2, "symmetric": True}])
-def test_the_gradient_over_a_limited_direction(limit, phi, rng):
+def test_the_gradient_for_a_limited_direction_is_that_of_the_cost(limit, phi, rng):
     V, other, S = dm.Direction((3, 3), **limit), dm.Direction(2), cp.Variable((3, 3))
     margin = dm.inner(other, rng.normal(size=(20, 2))) + dm.inner(
         V, dm.outer(ROWS, rng.normal(size=(20, 3))) + S

@@ -24,7 +24,7 @@ def test_cvxpy_takes_the_slack_step_on_the_users_constraints(sense, boston, cvxp
     assert all(constraint.dual_value is None for constraint in problem.constraints)
 
 
-def test_a_large_spectral_ball_is_left_out_and_says_so(rng, cvxpy_solves):
+def test_the_check_of_a_large_spectral_ball_is_skipped_and_the_account_says_so(rng, cvxpy_solves):
     X, B = rng.normal(size=(30, 40)), np.outer(*rng.normal(size=(2, 40)))
     problem = dm.catalog.reduced_rank_regression(B, X, X @ B + rng.normal(size=(30, 40)))
     with pytest.warns(dm.DepthWarning, match="independent"):

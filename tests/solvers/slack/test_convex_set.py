@@ -74,14 +74,14 @@ NOT_HOMOGENEOUS = {
 @pytest.mark.parametrize(("unit", "influence_unit"), [(1e-9, 1e-9), (1e9, 1e9), (1e-6, 1), (1e6, 1e3)])
 def test_a_set_in_any_units_has_the_support_that_cvxpy_gives_it(name, unit, influence_unit):
     s, costs = cp.Variable(3), np.random.default_rng(0).normal(size=(2, 3))
-    rules = NOT_HOMOGENEOUS[name](s, 1.0)
-    expected = [cp.Problem(cp.Minimize(cost @ s), rules).solve(solver=cp.CLARABEL) for cost in costs]
+    constraints = NOT_HOMOGENEOUS[name](s, 1.0)
+    expected = [cp.Problem(cp.Minimize(cost @ s), constraints).solve(solver=cp.CLARABEL) for cost in costs]
     oracle = problem_of(T * influence_unit, s, NOT_HOMOGENEOUS[name](s, unit)).compile()._task.declared.oracle
     assert (oracle.minimise(costs)[0] * costs).sum(axis=1) / unit == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("sense", SENSES)
-def test_entries_in_different_units(sense):
+def test_a_slack_with_entries_in_different_units_is_proven(sense):
     s, units = cp.Variable(3), np.array([1e-9, 1, 1e9])
     problem = problem_of(T * units, s, [cp.norm1(s / units) <= 4], sense)
     assert count_of(problem, method="exact") == count_with_vertices(
@@ -91,23 +91,23 @@ def test_entries_in_different_units(sense):
 
 @pytest.mark.parametrize("sense", SENSES)
 @pytest.mark.parametrize("far", [10**9, 10**12, 10**20])
-def test_a_far_bound_inside_an_atom(sense, far):
+def test_a_far_bound_inside_an_atom_gives_the_right_count(sense, far):
     s, low, high = cp.Variable(2), np.array([-2.0, -2]), np.array([float(far), 2])
     v, rows = dm.Direction(2), T[:, :2] - [5, 0]
-    rules = [cp.maximum(s - high, low - s) <= 0, *([v[0] >= 0] if sense == "min" else [])]
-    problem = dm.Problem(dm.Depth(dm.inner(v, rows + s), slack=sense), rules)
+    constraints = [cp.maximum(s - high, low - s) <= 0, *([v[0] >= 0] if sense == "min" else [])]
+    problem = dm.Problem(dm.Depth(dm.inner(v, rows + s), slack=sense), constraints)
     corners = list(itertools.product((-2, far), (-2, 2)))
     expected = count_with_vertices(rows, corners, sense, walls=[[-1, 0]] if sense == "min" else [])
     assert count_of(problem) == expected
 
 
 @pytest.mark.parametrize("sense", SENSES)
-def test_a_ball_of_radius_zero(sense):
+def test_a_ball_of_radius_zero_acts_as_its_centre(sense):
     s = cp.Variable(3)
     assert count_of(problem_of(T, s, [cp.sum_squares(s - 2) <= 0], sense)) == least_count(T + 2)
 
 
-def test_an_atom_that_cvxpy_cannot_compile_around_a_value():
+def test_an_atom_that_cvxpy_cannot_compile_with_a_value_can_be_solved_twice():
     s = cp.Variable(4)
     problem = problem_of(T[:, :2], s[:2], [cp.cvar(cp.abs(s), 0.5) <= 1], "max")
     expected = count_with_vertices(T[:, :2], [(2, 0), (0, 2), (-2, 0), (0, -2)], "max")
@@ -128,16 +128,16 @@ def perspective_norm(s):
 @pytest.mark.parametrize(
     "constrain", [lifted_norm, perspective_norm, lambda s: [cp.power(cp.norm(s), np.pi) <= 0.3**np.pi]]
 )
-def test_a_ball_written_with_atoms_that_are_hard_to_evaluate(constrain, sense):
+def test_a_ball_written_with_atoms_that_are_hard_to_evaluate_gives_the_right_count(constrain, sense):
     s, margins = cp.Variable(2), sphere_grid(2) @ FLOATS.T + (0.3 if sense == "max" else -0.3)
     assert count_of(problem_of(FLOATS, s, constrain(s), sense)) == (margins >= 0).sum(axis=1).min()
 
 
 def test_a_set_that_cvxpy_would_misread_gives_no_wrong_number():
     S, z = cp.Variable((2, 1)), cp.Variable(complex=True)
-    rules = [cp.norm(S, "inf", axis=1, keepdims=True) <= np.array([[9], [1]]), cp.abs(z) <= 1]
+    constraints = [cp.norm(S, "inf", axis=1, keepdims=True) <= np.array([[9], [1]]), cp.abs(z) <= 1]
     try:
-        count = count_of(problem_of(T[:, :2], S[:, 0], rules, "max"))
+        count = count_of(problem_of(T[:, :2], S[:, 0], constraints, "max"))
     except dm.DeclarationError as error:
         assert "keepdims" in str(error)
     else:

@@ -22,17 +22,19 @@ def declared(seed, way, sense="max"):
     """Return a problem with a cone and perhaps an interval, and the least count on the grid."""
     rng = np.random.default_rng(seed)
     T, mixing = rng.normal(size=(20, 3)) + 0.3 * rng.normal(size=3), rng.normal(size=(3, 4))
-    (S, rules), v, t, radius = semidefinite(way), dm.Direction(3), cp.Variable(), 0.3 * (seed % 2)
+    (S, constraints), v, t, radius = semidefinite(way), dm.Direction(3), cp.Variable(), 0.3 * (seed % 2)
     margin = dm.inner(v, T) + dm.inner(v, mixing @ cp.vec(S, order="C") + t * np.ones(3))
     costs = (GRID @ mixing).reshape(-1, 2, 2)
     allowed = GRID[np.linalg.eigvalsh(costs + costs.swapaxes(1, 2))[:, 1] < 0]
     counts = (allowed @ T.T + radius * np.abs(allowed.sum(axis=1, keepdims=True)) >= 0).sum(axis=1)
-    return dm.Problem(dm.Depth(margin, slack=sense), [*rules, cp.abs(t) <= radius]), counts.min(initial=20)
+    return dm.Problem(dm.Depth(margin, slack=sense), [*constraints, cp.abs(t) <= radius]), counts.min(
+        initial=20
+    )
 
 
 @pytest.mark.parametrize("way", ["attribute", "symmetric", "shared entries"])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_defending_cone(seed, way):
+def test_a_defending_cone_is_proven_and_agrees_with_a_grid(seed, way):
     problem, on_grid = declared(seed, way)
     problem.solve()
     assert (problem.result.count, problem.status) == (on_grid, "exact") and problem.result.verify()
@@ -45,7 +47,7 @@ def test_the_search_alone_keeps_to_the_curved_cone():
     assert problem.result.count == on_grid < 20
 
 
-def test_a_cone_against_the_candidate():
+def test_a_cone_against_the_candidate_gives_depth_zero_and_warns():
     with pytest.warns(dm.DepthWarning, match="unbounded"):
         assert declared(0, "attribute", "min")[0].solve() == 0
 
@@ -54,10 +56,10 @@ S, G = cp.Variable((2, 2), symmetric=True), cp.Variable((2, 2))
 
 
 @pytest.mark.parametrize(
-    "slack, rules",
+    "slack, constraints",
     [(G, [G >> 0]), (S, [S >> np.eye(2)]), (S, [S << 0]), (S, [S >> 0, S <= 1]), (S, [cp.abs(S) <= 1])],
     ids=["a free skew part", "shifted", "negative", "bounded", "no cone"],
 )
-def test_other_sets_go_to_cvxpy(slack, rules):
+def test_other_sets_go_to_cvxpy(slack, constraints):
     v, T = dm.Direction((2, 2)), np.random.default_rng(0).normal(size=(9, 2, 2))
-    assert dm.Problem(dm.Depth(dm.inner(v, T) + dm.inner(v, slack)), rules).compile().uses_cvxpy
+    assert dm.Problem(dm.Depth(dm.inner(v, T) + dm.inner(v, slack)), constraints).compile().uses_cvxpy

@@ -27,7 +27,7 @@ POLYTOPES = {
 @pytest.mark.parametrize("sense", SENSES)
 @pytest.mark.parametrize("name", POLYTOPES)
 @pytest.mark.parametrize(("shortcuts", "unit"), [(True, 1), (False, 1), (False, 1e-13), (False, 1e13)])
-def test_polytopes_against_their_vertices(name, sense, shortcuts, unit):
+def test_a_polytope_agrees_with_the_enumeration_of_its_vertices(name, sense, shortcuts, unit):
     constrain, vertices = POLYTOPES[name]
     s, expected = cp.Variable(3), count_with_vertices(T, [list(map(int, v)) for v in vertices], sense)
     problem = problem_of(T * unit, s, constrain(s, unit), sense)
@@ -57,7 +57,7 @@ CURVED = {
 @pytest.mark.parametrize("sense", SENSES)
 @pytest.mark.parametrize("name", CURVED)
 @pytest.mark.parametrize("unit", [1, 1e-11, 1e11])
-def test_curved_sets_against_their_support(name, sense, unit):
+def test_a_curved_set_agrees_with_its_support_function(name, sense, unit):
     (constrain, support), s, U = CURVED[name], cp.Variable(2), sphere_grid(2)
     margins = U @ FLOATS.T + (1 if sense == "max" else -1) * support(U)[:, None]
     problem = problem_of(FLOATS * unit, s, constrain(s, unit), sense)
@@ -65,7 +65,7 @@ def test_curved_sets_against_their_support(name, sense, unit):
 
 
 @pytest.mark.parametrize("sense", SENSES)
-def test_attributes_and_several_variables(sense):
+def test_several_variables_with_attributes_form_one_slack_set(sense):
     a, b = cp.Variable(bounds=[-1, 2]), cp.Variable(2, nonneg=True)
     problem = problem_of(T, a * np.array([1, 1, 0]) + AXES[:, 1:] @ b, [cp.sum(b) <= 3], sense)
     vertices = [(x, x + y, z) for x in (-1, 2) for y, z in ((0, 0), (3, 0), (0, 3))]
@@ -81,7 +81,7 @@ def test_attributes_and_several_variables(sense):
         ({"sparsity": ([0], [1])}, lambda V: -abs(V[0, 1])),
     ],
 )
-def test_matrix_attributes(attribute, reach, rng):
+def test_a_matrix_slack_reaches_the_extreme_that_its_attribute_allows(attribute, reach, rng):
     rows, S = rng.normal(size=(20, 2, 2)), cp.Variable((2, 2), **attribute)
     problem = problem_of(rows, S, [cp.normNuc(S) <= 1], phi="sigmoid")
     count_of(problem, effort="fast")
@@ -89,7 +89,7 @@ def test_matrix_attributes(attribute, reach, rng):
     assert (V * problem.result.value_of(S)).sum() == pytest.approx(reach(V), abs=1e-6)
 
 
-def test_a_complex_slack():
+def test_a_complex_slack_acts_as_a_pair_of_real_ones():
     from pymanopt.manifolds import ComplexEuclidean
 
     v, s = dm.Direction(ComplexEuclidean(1), at=[0j]), cp.Variable(1, complex=True)
@@ -97,7 +97,7 @@ def test_a_complex_slack():
     assert count_of(problem) == (sphere_grid(2) @ FLOATS.T >= 0.3).sum(axis=1).min()
 
 
-def test_a_shared_slack_written_with_a_sample_axis():
+def test_a_slack_with_a_sample_axis_of_length_one_is_shared():
     s = cp.Variable((1, 3))
     expected = count_with_vertices(T, box_vertices([Fraction(5, 2)] * 3), "max")
     assert count_of(problem_of(T, s, [cp.abs(s) <= 2.5], "max"), method="exact") == expected

@@ -25,7 +25,7 @@ class CountedBumps(dm.phi.Discrepancy):
 
 @pytest.mark.parametrize("sense", ["min", "max"])
 @pytest.mark.parametrize("limit", [0, 0.3, 1, 1.5, 2])
-def test_a_shared_slack_under_a_phi_that_is_not_monotone(monkeypatch, sense, limit):
+def test_the_grid_search_for_a_shared_slack_stops_in_time_with_a_valid_depth(monkeypatch, sense, limit):
     phi = CountedBumps()
     monkeypatch.setattr(Budget, "elapsed", property(lambda budget: phi.calls / 1000))
     s = cp.Variable(2)
@@ -61,8 +61,8 @@ def test_a_slack_per_sample_starts_no_solve_past_the_limit(monkeypatch, phi, lim
 
 
 @pytest.mark.parametrize("phi", ["indicator", "sigmoid"])
-def test_a_slack_step_that_is_compiled_from_its_numbers(monkeypatch, phi):
-    monkeypatch.setattr(per_sample, "_MAX_PARAMETRISED", 0)
+def test_a_slack_step_without_cvxpy_parameters_gives_the_right_count(monkeypatch, phi):
+    monkeypatch.setattr(per_sample, "_MAX_PARAMETRISED_SIZE", 0)
     D = cp.Variable(FLOATS.shape)
     compiled = problem_of(FLOATS, D, [cp.norm(D, 2, axis=1) <= 0.3], phi=phi).compile()
     margins = FLOATS @ [0.6, 0.8] - 0.3
