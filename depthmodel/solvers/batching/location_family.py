@@ -33,9 +33,9 @@ from depthmodel.utilities.tolerances import EPSILON, TINY, WIDEST_TIE
 # Projection depth tries hyperplanes through random rows in at most this many dimensions. In more, the chosen
 # rows seldom all belong to a part of the sample that lies in a hyperplane.
 _MAX_DIMENSION_FOR_HYPERPLANES = 10
-# It tries as many hyperplanes as give this many margins in all, which bounds the work.
+# Projection depth tries as many hyperplanes as give this many margins in all, which bounds the work.
 _HYPERPLANE_MARGINS = 100_000
-# It tries no more than this many, since a small sample has few distinct hyperplanes.
+# Projection depth tries no more hyperplanes than this, since a small sample has few distinct ones.
 _MAX_HYPERPLANES = 1000
 
 

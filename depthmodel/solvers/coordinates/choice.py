@@ -75,8 +75,8 @@ _INEQUALITY_RTOL = 64 * EPSILON
 # A unit direction counts as free of the slack if no more than this of it lies in the span of the shifts.
 _SLACK_FREE_TOL = 1e-7
 
-# When the spread along each axis is measured, norms of influences above this quantile are clipped as
-# outliers.
+# Before the spread along each axis is measured, the influences' norms are clipped at this quantile, so that
+# outliers do not dominate it.
 _CLIPPING_QUANTILE = 0.8
 # An objective without a scale is whitened only along axes whose spread exceeds this share of the largest.
 _MIN_RELATIVE_SPREAD = 1e-7

@@ -29,7 +29,8 @@ UNBOUNDED_AND_LARGE = "its slack set is both unbounded and not a small polyhedro
 
 # With more points and rays than this, the hulls cost more than the proof for a curved set does.
 _MAX_VERTICES = 300
-# The same holds for hulls in more dimensions than this. The hull has one dimension more than the shifts.
+# A hull in more dimensions than this costs more than the proof for a curved set does. The hull has one
+# dimension more than the shifts.
 _MAX_HULL_DIMENSION = 8
 # A curved set is a polyhedron only if its shifts lie on a line, and their hull then has this dimension.
 _MAX_CURVED_HULL_DIMENSION = 2

@@ -42,11 +42,11 @@ _MATRIX_BALL_WORK = 2e-6
 
 # CVXPY's check of a closed form may always take this many nominal seconds, however short the time limit is.
 _MIN_CHECK_WORK = 0.1
-# The check is skipped if it would take more nominal seconds than this, which would dwarf the search.
+# CVXPY's check is skipped if it would take more nominal seconds than this, which would dwarf the search.
 _MAX_CHECK_WORK = 3.0
-# The check takes this many nominal seconds per entry of the slack.
+# CVXPY's check takes this many nominal seconds per entry of the slack.
 CHECK_WORK_PER_ENTRY = 2.5e-5
-# The check takes this many nominal seconds per constraint.
+# CVXPY's check takes this many nominal seconds per constraint.
 _CHECK_WORK_PER_CONSTRAINT = 2e-3
 # A semidefinite cone adds this many nominal seconds to the check, times the sixth power of its matrix's rows.
 _CHECK_WORK_PER_SEMIDEFINITE_CONE = 5e-11
@@ -55,7 +55,7 @@ _CHECK_WORK_PER_SEMIDEFINITE_CONE = 5e-11
 _SOLVE_WORK = 2e-3
 # A linear program adds this many nominal seconds per entry of the slack.
 _LINEAR_WORK_PER_ENTRY = 5e-6
-# Any other program adds this many nominal seconds per pair of entries.
+# A program over a curved set adds this many nominal seconds per pair of the slack's entries.
 _CONIC_WORK_PER_PAIR = 2e-6
 # The pool keeps the centre and about this many of the latest points, which bounds the work of `estimate`.
 _MAX_POOL_SIZE = 1000
@@ -64,7 +64,7 @@ _MIN_POOL_DISTANCE = 1e-7
 
 # An unbounded problem on a curved set is solved again in a box of this radius, in units, about the centre.
 _INITIAL_BOX_RADIUS = 1e3
-# That box grows up to this radius, in units, in search of a point with a low enough cost.
+# The box about the centre grows up to this radius, in units, in search of a point with a low enough cost.
 _MAX_BOX_RADIUS = 1e7
 # A ray is believed only if the point this many steps along it still meets the user's constraints.
 _RAY_TEST_LENGTH = 1e6

@@ -38,7 +38,7 @@ _MAX_PARAMETRISED_SIZE = 10**7
 # With the simplex method, a margin's target lies below zero by this share of how far the slack can typically
 # move it. The margin then stays negative in spite of the solver's error.
 _SIMPLEX_CLEARANCE = 1e-7
-# Any other solver is less accurate, so its targets lie below zero by this larger share.
+# A solver other than the simplex method is less accurate, and gets this in place of `_SIMPLEX_CLEARANCE`.
 _CONIC_CLEARANCE = 3e-6
 # A hinge is weighted by the inverse of its margin's distance from the target. This share of the median margin
 # is added to each distance, so that the weight of a tie stays moderate.

@@ -33,7 +33,7 @@ _REFINED_GRID_POINTS = 17
 ROUGH_GRID_POINTS = 7
 # A step that is under way when the time limit passes gets this many seconds to finish.
 _GRACE_SECONDS = 0.1
-# On top of `_GRACE_SECONDS`, such a step gets this share of the time limit.
+# On top of `_GRACE_SECONDS`, a step that is under way gets this share of the time limit.
 _GRACE_SHARE = 0.1
 
 
