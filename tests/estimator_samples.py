@@ -25,11 +25,11 @@ def regression(rng, n=50, beta=(1.5, 0, -1, 0)):
 
 def with_box(v, T, A, signs, lam):
     """The slack is ``A.T @ s``, with ``s`` fixed where there is a sign and else within `lam`."""
-    margin, rules = dm.inner(v, T) + dm.inner(v, A.T @ (lam * signs)) / len(T), []
+    margin, constraints = dm.inner(v, T) + dm.inner(v, A.T @ (lam * signs)) / len(T), []
     if not signs.all():
         s = cp.Variable(int(np.sum(signs == 0)))
-        margin, rules = margin + dm.inner(v, A[signs == 0].T @ s) / len(T), [cp.abs(s) <= lam]
-    return dm.Depth(margin, slack="max"), rules
+        margin, constraints = margin + dm.inner(v, A[signs == 0].T @ s) / len(T), [cp.abs(s) <= lam]
+    return dm.Depth(margin, slack="max"), constraints
 
 
 def signs_of(values):
@@ -85,8 +85,10 @@ def isotonic(rng):
 
     def by_hand():
         v, residuals = dm.Direction(8), (b.value - y) * (signs_of(b.value - y) != 0)
-        walls = np.diff(np.eye(8), axis=0)[signs_of(np.diff(b.value)) == 0]
-        return dm.Problem(dm.Depth(dm.inner(v, np.diag(residuals))), [walls @ v >= 0] if len(walls) else [])
+        normals = np.diff(np.eye(8), axis=0)[signs_of(np.diff(b.value)) == 0]
+        return dm.Problem(
+            dm.Depth(dm.inner(v, np.diag(residuals))), [normals @ v >= 0] if len(normals) else []
+        )
 
     return (cp.square(b - y), 0, [cp.diff(b) >= 0]), by_hand
 
@@ -96,8 +98,8 @@ def portfolio(rng):
 
     def by_hand():
         v, T = dm.Direction(4), R * (20 * R @ w.value - 1)[:, None]
-        walls = np.vstack([np.eye(4)[w.value < ZERO], -np.eye(4)[w.value > 0.45 - ZERO], np.zeros(4)])
-        return dm.Problem(dm.Depth(dm.inner(v, T)), [cp.sum(v) == 0, walls @ v >= 0])
+        normals = np.vstack([np.eye(4)[w.value < ZERO], -np.eye(4)[w.value > 0.45 - ZERO], np.zeros(4)])
+        return dm.Problem(dm.Depth(dm.inner(v, T)), [cp.sum(v) == 0, normals @ v >= 0])
 
     return (10 * cp.square(R @ w) - R @ w, 0, [cp.sum(w) == 1, w <= 0.45]), by_hand
 

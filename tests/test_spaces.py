@@ -106,7 +106,7 @@ def test_a_product_keeps_a_convex_part_in_its_set():
         (spaces.Product(Sphere(2)), (np.array([0.707, 0.707]),), lambda x: np.isclose(x[0] @ x[0], 1, 1e-12)),
     ],
 )
-def test_a_walk_stays_in_its_space(space, start, is_member, rng):
+def test_a_random_walk_stays_in_its_space(space, start, is_member, rng):
     point = space.admit(start)
     for _ in range(20):
         assert is_member(point)
@@ -120,7 +120,7 @@ def test_the_simplex_projects_as_cvxpy_does(rng):
     assert spaces.Simplex().admit(point) == pytest.approx(shares.value, abs=1e-5)
 
 
-def test_the_deepest_shares(rng):
+def test_the_deepest_fit_on_the_simplex_finds_the_true_shares(rng):
     X = rng.normal(size=(15, 3)).round(1)
     options = {"space": spaces.Simplex(), "effort": "fast", "progress": False}
     found = dm.deepest(catalog.regression, np.ones(3), X, X @ [0.3, 0, 0.7] + (np.arange(15) < 4), **options)

@@ -1,4 +1,14 @@
-"""Move a point onto the kinks and the constraints that are within one tolerance of it, and derive there."""
+"""Move a point onto the kinks and the constraints that are within one tolerance of it, and derive there.
+
+The subgradients belong to a point that lies exactly on its kinks and active constraints, and a solver's
+estimate lies only near them. `move_onto_faces` repeats two steps until the point stops moving:
+
+1. Differentiate, with everything within the tolerance taken as active. That gives linear equations which a
+   step must meet to reach those faces.
+2. Take the shortest step that meets them.
+
+This is Newton's method for an underdetermined system of equations. `tolerance_choice` and `optimum` call it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,121 +20,179 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.chain_rule import Derivative, Reading
-from depthmodel.derivation.failures import NoFace
+from depthmodel.derivation.chain_rule import ForwardPass, Subgradients
+from depthmodel.derivation.failures import FaceNotFound
 from depthmodel.derivation.model import Model
-from depthmodel.derivation.names import Name
-from depthmodel.derivation.noise_thresholds import DOUBT, Verdict, judge, judge_samples
+from depthmodel.derivation.names import LazyName
+from depthmodel.derivation.noise_thresholds import (
+    WARNING_DISTANCE,
+    NoiseSplit,
+    split_distances,
+    split_sample_distances,
+)
 from depthmodel.derivation.sample_influences import SampleInfluences, sample_influences
-from depthmodel.derivation.sparse_arrays import diagonal, largest_terms, stacked, used_columns
-from depthmodel.derivation.tape import Rows
+from depthmodel.derivation.sparse_arrays import diagonal, largest_terms, stack_rows, used_columns
+from depthmodel.derivation.tape import DenseOrSparse
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import DEPENDENCE, PRODUCT_ROUNDING, SUM_ROUNDING
 
-_MAX_MOVES = 8  # A flat face takes one, a curved or nested one two or three.
-_MOVE_FACTOR = 30  # Faces that meet at a small angle are further from the point than each of them is.
-_CLOSED = 1e-10  # What the steps can leave of a gap.
-_REFINEMENTS = 4  # Of a linear solve. Each gains several digits.
-_MAX_DENSE = 100  # A linear system of up to this many equations is faster to solve as a dense one.
+# Newton's method takes at most this many steps. A flat face needs one, and a curved or nested one two or
+# three.
+_MAX_NEWTON_STEPS = 8
+# The point may move by this many times the tolerance, or by `WARNING_DISTANCE` if that is more. Faces that
+# meet at a small angle do so further from the point than each of them is.
+_MAX_MOVE_RATIO = 30
+# After the last step, a distance that was taken as zero may be at most this many units.
+_MAX_REMAINING_DISTANCE = 1e-10
+# A linear system is solved this many times in all, by iterative refinement. Each solve gains several digits.
+_N_REFINEMENTS = 4
+# A linear system with up to this many equations is faster to solve as a dense one.
+_MAX_DENSE_EQUATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Settled:
-    """A point on its faces.
+class PointOnFaces:
+    """A point that lies exactly on its kinks and active constraints, with the derivatives there.
 
     Attributes
     ----------
-    penalty : Derivative
-        Of the penalty and the constraints.
-    faces : csr_array
-        The normals of all faces, those of the losses' kinks too.
+    point : ndarray
+    penalty : Subgradients
+        The penalty's subdifferential plus the constraints' normal cone.
+    normals : csr_array
+        A row for each normal of the faces, including the faces of the losses' kinks.
     influences : SampleInfluences or None
-    verdicts, sample_verdicts : list of pairs
-        What some distances are from, and how they were judged: in the penalty, and in the losses.
-    held : int
-        The number of faces that the point lies on, and of zeros in the influences.
+        None if the estimator has no losses.
+    penalty_splits : list of pairs
+        The name of each atom of the penalty and of each constraint, and the `NoiseSplit` of its distances.
+    sample_splits : list of pairs
+        The same for the samples: first for their distances from the kinks of their losses, and then for their
+        distances from the minima. It is empty if the estimator has no losses.
+    n_active : int
+        The number of nonzero normals, plus the number of zeros in the influences. Of two nearby points, the
+        one with the larger number lies on more kinks, constraints and minima of losses.
     """
 
     point: Array
-    penalty: Derivative
-    faces: csr_array
+    penalty: Subgradients
+    normals: csr_array
     influences: SampleInfluences | None
-    verdicts: list[tuple[Name, Verdict]]
-    sample_verdicts: list[tuple[Name, Verdict]]
-    held: int
+    penalty_splits: list[tuple[LazyName, NoiseSplit]]
+    sample_splits: list[tuple[LazyName, NoiseSplit]]
+    n_active: int
 
 
-def settle(model: Model, start: Array, units: Array, tolerance: float, is_given: bool) -> Settled:
-    """Take Newton steps onto the faces, and read them afresh after each."""
-    point, on_kinks, last = start, None, np.inf
-    for _ in range(_MAX_MOVES):
-        penalty = model.penalty_at(point, units, tolerance)
-        losses = Reading(model.loss_tape, point, units, tolerance)
-        on_kinks = on_kinks or judge_samples(losses.distances, tolerance, is_given)
-        rows, misses = penalty.free, penalty.misses
-        kinks = None
-        if not losses.is_smooth(on_kinks.threshold):
-            kinks = losses.derivative(model.total_loss, on_kinks.threshold)
-            rows = stacked([rows, kinks.free], len(point))
-            misses = np.concatenate([misses, kinks.misses])
-        step, is_met = least_step(rows, misses, units, np.abs(point))
+def move_onto_faces(
+    model: Model, start: Array, units: Array, tolerance: float, is_tolerance_fixed: bool
+) -> PointOnFaces:
+    """Move from `start` onto the kinks and constraints within `tolerance`, and differentiate there.
+
+    `is_tolerance_fixed` is as for `split_sample_distances`. This raises `FaceNotFound` if the faces do not
+    meet near the start, and another `DerivationFailure` if a point is infeasible or has no subgradient.
+    """
+    point = start
+    kink_split = None
+    last_length = np.inf
+    for _ in range(_MAX_NEWTON_STEPS):
+        penalty = model.penalty_subgradients(point, units, tolerance)
+        forward = ForwardPass(model.loss_tape, point, units, tolerance)
+        if kink_split is None:  # The threshold for the samples' kinks is chosen once, at the start.
+            kink_split = split_sample_distances(forward.distances, tolerance, is_tolerance_fixed)
+        normals = penalty.free_rows
+        shortfalls = penalty.shortfalls
+        total_loss = None
+        if not forward.is_smooth(kink_split.threshold):
+            total_loss = forward.differentiate(model.total_loss, kink_split.threshold)
+            normals = stack_rows([normals, total_loss.free_rows], len(point))
+            shortfalls = np.concatenate([shortfalls, total_loss.shortfalls])
+
+        step, is_consistent = minimum_norm_step(normals, shortfalls, units, np.abs(point))
         point = point + step
-        point[used_columns(rows) & (np.abs(point) <= SUM_ROUNDING * units)] = 0
-        if np.abs((point - start) / units).max() > max(DOUBT, _MOVE_FACTOR * tolerance):
+        # A step that should bring an entry to zero can leave a rounding error instead.
+        point[used_columns(normals) & (np.abs(point) <= SUM_ROUNDING * units)] = 0
+        if np.abs((point - start) / units).max() > max(WARNING_DISTANCE, _MAX_MOVE_RATIO * tolerance):
             break
+
+        # The iteration has converged if the step is mere rounding, or is tiny and has stopped shrinking.
         length = np.abs(step / (units + np.abs(point))).max()
-        has_ended, last = length <= PRODUCT_ROUNDING or last / 2 < length <= DEPENDENCE, length
-        if has_ended and not (is_met and _has_closed_gaps(penalty, tolerance)):
+        has_converged = length <= PRODUCT_ROUNDING or last_length / 2 < length <= DEPENDENCE
+        last_length = length
+        if not has_converged:
+            continue
+        if not (is_consistent and _has_reached_faces(penalty, tolerance)):
             break
-        if has_ended:
-            verdicts = [(name, judge(distances, tolerance)) for name, distances in penalty.distances]
-            held, influences, on_samples = np.count_nonzero(largest_terms(rows)), None, []
-            if model.estimator.losses is not None:
-                influences = sample_influences(model, losses, on_kinks.threshold, is_given)
-                on_samples = [
-                    (Name("a kink of the loss"), on_kinks),
-                    (Name("a sample's minimum"), influences.verdict),
-                ]
-                held += np.count_nonzero(influences.values == 0)
-            return Settled(point, penalty, rows, influences, verdicts, on_samples, int(held))
-    raise NoFace(" and ".join([*penalty.active, *penalty.kinks, *(kinks.kinks if kinks else [])]))
+
+        penalty_splits = [
+            (name, split_distances(distances, tolerance)) for name, distances in penalty.distances
+        ]
+        n_active = np.count_nonzero(largest_terms(normals))
+        influences = None
+        sample_splits = []
+        if model.estimator.losses is not None:
+            influences = sample_influences(model, forward, kink_split.threshold, is_tolerance_fixed)
+            sample_splits = [
+                (LazyName("a kink of the loss"), kink_split),
+                (LazyName("a sample's minimum"), influences.noise_split),
+            ]
+            n_active += np.count_nonzero(influences.values == 0)
+        return PointOnFaces(point, penalty, normals, influences, penalty_splits, sample_splits, int(n_active))
+
+    names = [*penalty.active_constraints, *penalty.kinks]
+    if total_loss is not None:
+        names += total_loss.kinks
+    raise FaceNotFound(" and ".join(names))
 
 
-def _has_closed_gaps(penalty: Derivative, tolerance: float) -> bool:
-    """Tell whether all that was taken as zero now is. A tiny ball's centre is never on its boundary."""
-    gaps = np.concatenate([np.zeros(0), *(distances for _, distances in penalty.distances)])
-    return not ((gaps > _CLOSED) & (gaps <= tolerance)).any()
+def _has_reached_faces(penalty: Subgradients, tolerance: float) -> bool:
+    """Tell whether every distance that was taken as zero has become zero.
+
+    That can fail. The centre of a tiny ball is within the tolerance of the boundary, but no step leads there.
+    """
+    distances = np.concatenate([np.zeros(0), *(distances for _, distances in penalty.distances)])
+    return not ((distances > _MAX_REMAINING_DISTANCE) & (distances <= tolerance)).any()
 
 
-def least_step(rows: csr_array, misses: Array, units: Array, sizes: Array) -> tuple[Array, bool]:
-    """Return the shortest step, in the units, with ``rows @ step == misses``; and whether it meets all."""
-    if not misses.any():
-        return np.zeros(len(units)), True
-    lengths = largest_terms(rows, units)
-    acting = np.flatnonzero(lengths)
-    if not misses[acting].any():
-        return np.zeros(len(units)), True
-    misses = misses[acting] / lengths[acting]
-    scaled: Rows
-    if rows.shape[0] + len(units) <= _MAX_DENSE:
-        scaled = rows.toarray()[acting] / lengths[acting, None] * units
+def minimum_norm_step(
+    rows: csr_array, targets: Array, units: Array, point_sizes: Array
+) -> tuple[Array, bool]:
+    """Return the step with ``rows @ step == targets`` that has the least norm of ``step / units``.
+
+    Rows of zeros are ignored. The second result tells whether the step meets all the other equations, up to
+    the rounding errors at a point whose absolute entries are `point_sizes`.
+    """
+    size = len(units)
+    if not targets.any():
+        return np.zeros(size), True
+    row_sizes = largest_terms(rows, units)
+    nonzero = np.flatnonzero(row_sizes)
+    if not targets[nonzero].any():
+        return np.zeros(size), True
+
+    targets = targets[nonzero] / row_sizes[nonzero]
+    scaled: DenseOrSparse
+    if rows.shape[0] + size <= _MAX_DENSE_EQUATIONS:
+        scaled = rows.toarray()[nonzero] / row_sizes[nonzero, None] * units
     else:
-        scaled = diagonal(1 / lengths[acting]) @ rows[acting] @ diagonal(units)
+        scaled = diagonal(1 / row_sizes[nonzero]) @ rows[nonzero] @ diagonal(units)
     solve = _saddle_point_solver(scaled)
-    step = np.zeros(len(units))
-    for _ in range(_REFINEMENTS):
-        step += solve(np.concatenate([0 * step, misses - scaled @ step]))[: len(units)]
-    is_met = np.abs(misses - scaled @ step) <= DEPENDENCE * (abs(scaled) @ (1 + sizes / units))
+    step = np.zeros(size)
+    for _ in range(_N_REFINEMENTS):
+        step += solve(np.concatenate([0 * step, targets - scaled @ step]))[:size]
+    is_met = np.abs(targets - scaled @ step) <= DEPENDENCE * (abs(scaled) @ (1 + point_sizes / units))
     return step * units, bool(is_met.all())
 
 
-def _saddle_point_solver(rows: Rows) -> Callable[[Array], Array]:
-    """Factorise the optimality conditions of the shortest vector that has given products with some rows."""
-    count, size = rows.shape
-    # The small corner lets rows depend on each other, and the refinements remove its effect.
-    corner = np.full(count, -PRODUCT_ROUNDING)
+def _saddle_point_solver(rows: DenseOrSparse) -> Callable[[Array], Array]:
+    """Factorise ``[[I, rows.T], [rows, 0]]``, and return a function that solves a system with that matrix.
+
+    These are the optimality conditions for the shortest vector that has given products with the rows.
+    """
+    n_rows, size = rows.shape
+    # A tiny diagonal in place of the zeros lets the rows be dependent. Iterative refinement removes its
+    # effect.
+    regularisation = np.full(n_rows, -PRODUCT_ROUNDING)
     if isinstance(rows, np.ndarray):
-        factors = scipy.linalg.lu_factor(np.block([[np.eye(size), rows.T], [rows, np.diag(corner)]]))
+        factors = scipy.linalg.lu_factor(np.block([[np.eye(size), rows.T], [rows, np.diag(regularisation)]]))
         return functools.partial(scipy.linalg.lu_solve, factors, check_finite=False)
-    blocks = [[diagonal(np.ones(size)), rows.T], [rows, diagonal(corner)]]
+    blocks = [[diagonal(np.ones(size)), rows.T], [rows, diagonal(regularisation)]]
     return scipy.sparse.linalg.splu(scipy.sparse.block_array(blocks, format="csc")).solve

@@ -1,4 +1,17 @@
-"""The chain rule along a tape, with free multipliers wherever it meets a kink or an active constraint."""
+"""The chain rule for subdifferentials, run backwards along a tape.
+
+`ForwardPass` evaluates a tape at a point. Its method `differentiate` then works as reverse-mode automatic
+differentiation does. It starts with one row of coefficients on the state for each function. It visits the
+steps from last to first, and uses each step's Jacobian to pass the coefficients on the step's outputs back to
+its inputs.
+
+A kink or an active constraint has a whole set of subgradients, and not one gradient. It adds a free row for
+each of its free multipliers, and the remaining steps treat these rows like the others. The result,
+`Subgradients`, holds all the rows, and the constraints that the free multipliers must meet.
+
+`model` uses this for the penalty and the constraints, and `active_set` and `sample_influences` for the kinks
+of the losses.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,13 +22,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from depthmodel.derivation.cones import Cone
-from depthmodel.derivation.constraint_sets import Rule
+from depthmodel.derivation.constraint_sets import ConstraintGroup
 from depthmodel.derivation.epigraph import Epigraph
-from depthmodel.derivation.faces import Face, Inputs, Position
-from depthmodel.derivation.failures import Infeasible, NoMinimum, NoSubgradient
-from depthmodel.derivation.local_steps import LocalStep, inputs_of, local_step
-from depthmodel.derivation.names import Name
-from depthmodel.derivation.sparse_arrays import diagonal, picking, stacked, used_columns
+from depthmodel.derivation.faces import EpigraphPosition, Face, ValuesWithUnits
+from depthmodel.derivation.failures import InfeasibleCandidate, NoMinimum, NoSubgradient
+from depthmodel.derivation.local_steps import LocalStep, evaluate_affine, evaluate_step
+from depthmodel.derivation.names import LazyName
+from depthmodel.derivation.sparse_arrays import diagonal, selection_matrix, stack_rows, used_columns
 from depthmodel.derivation.tape import Tape
 from depthmodel.inputs.data import STORED_RTOL
 from depthmodel.language.printing import describe
@@ -24,203 +37,298 @@ from depthmodel.utilities.linear_algebra import consecutive_slices
 from depthmodel.utilities.tolerances import TINY
 
 
-class Chosen(NamedTuple):
-    """Some expressions with a name each, and a mask over their entries, end to end."""
-
-    names: list[Name]
-    parts: list[cp.Expression]
-    is_chosen: Array
-
-
-@dataclass(eq=False)
-class Derivative:
-    """The subgradients of some *heads*: a head's own row, plus a mixture of the *free* rows after the heads.
+class ActiveEntries(NamedTuple):
+    """The entries of some expressions that are on a kink, or at which a constraint is active.
 
     Attributes
     ----------
-    multipliers : csr_array
-        Takes the weights of all rows, which are 1 for that head and 0 for the others, to the multipliers.
-    nonnegative : ndarray
-    cones : list of Cone
-        What the multipliers must meet.
-    curved : dict
-        For each curved constraint that is active, weights that make a positive sum of its multipliers.
-    misses : ndarray
-        A step puts the point on all its faces if ``free @ step == misses``.
-    on_kinks, on_constraints : list of Chosen
-        The entries of each atom's argument that are on a kink, and those of each constraint that are active.
-    distances : list of ndarray
-        How far the point is from the kinks and the constraints that bear on the heads.
+    names : list of LazyName
+        For each expression, the atom or the constraint that it belongs to.
+    expressions : list of cp.Expression
+    is_active : ndarray
+        A mask over the entries of all the expressions, end to end.
     """
 
-    heads: int
+    names: list[LazyName]
+    expressions: list[cp.Expression]
+    is_active: Array
+
+
+@dataclass(eq=False)
+class Subgradients:
+    """The subdifferentials of one or several functions at a point.
+
+    Function ``i`` has the subgradients ``rows[i] + f @ free_rows``. Let ``w`` be 1 at ``i`` and 0 for the
+    other functions. The free multipliers ``f`` may be any for which the multipliers
+    ``multiplier_map @ concatenate([w, f])`` meet `nonnegative` and `cones`.
+
+    Attributes
+    ----------
+    n_functions : int
+    rows : csr_array
+        A row for each function, and then the free rows. There is a column for each entry of the state while
+        the chain rule runs, and for each entry of the point afterwards.
+    multiplier_map : csr_array
+    nonnegative : ndarray
+        The positions of the multipliers that must not be negative.
+    cones : list of Cone
+        The cones in which other multipliers must lie.
+    curved_multipliers : dict
+        For the name of each active curved constraint, the positions of its multipliers and a weight for
+        each. Their weighted sum is positive unless they are all zero.
+    shortfalls : ndarray
+        A step puts the point on all its faces, to first order, if ``free_rows @ step == shortfalls``.
+    kink_entries : list of ActiveEntries
+        The entries of the atoms' arguments that are on a kink.
+    constraint_entries : list of ActiveEntries
+        The entries of the constraints that are active.
+    distances : list of pairs
+        The name of each atom or constraint that bears on the functions, and the distances of the point from
+        its kinks or its boundary, in units.
+    """
+
+    n_functions: int
     rows: csr_array
-    multipliers: csr_array
+    multiplier_map: csr_array
     nonnegative: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     cones: list[Cone] = field(default_factory=list)
-    curved: dict[str, tuple[Array, Array]] = field(default_factory=dict)
-    misses: Array = field(default_factory=lambda: np.zeros(0))
-    on_kinks: list[Chosen] = field(default_factory=list)
-    on_constraints: list[Chosen] = field(default_factory=list)
-    distances: list[tuple[Name, Array]] = field(default_factory=list)
+    curved_multipliers: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    shortfalls: Array = field(default_factory=lambda: np.zeros(0))
+    kink_entries: list[ActiveEntries] = field(default_factory=list)
+    constraint_entries: list[ActiveEntries] = field(default_factory=list)
+    distances: list[tuple[LazyName, Array]] = field(default_factory=list)
 
     @cached_property
-    def free(self) -> csr_array:
-        """The free rows, once all faces have been added."""
-        return self.rows[self.heads :]
+    def free_rows(self) -> csr_array:
+        """The rows of the free multipliers. Read this only after the chain rule has finished."""
+        return self.rows[self.n_functions :]
 
     @cached_property
     def gradient(self) -> Array:
-        """The row of the first head, once all faces have been added."""
+        """The row of the first function. Read this only after the chain rule has finished."""
         return self.rows[:1].toarray()[0]
 
     @property
     def kinks(self) -> dict[str, list]:
         """The entries that are on a kink, under the name of each atom."""
-        return _by_name(self.on_kinks)
+        return _entries_by_name(self.kink_entries)
 
     @property
-    def active(self) -> dict[str, list]:
+    def active_constraints(self) -> dict[str, list]:
         """The active entries, under the name of each constraint."""
-        return _by_name(self.on_constraints)
+        return _entries_by_name(self.constraint_entries)
 
-    def add(self, face: Face, weights: csr_array, inputs: csr_array) -> None:
-        """Add a face's free rows, given each row's weights on its outputs, and the map to its inputs."""
-        count, first = self.rows.shape[0] + face.spread.shape[0], self.multipliers.shape[0]
-        free = picking(np.arange(self.rows.shape[0], count), count)
-        multipliers = face.multipliers @ stacked([csr_array(weights.T), free], count)
-        self.multipliers = stacked([self.multipliers, multipliers], count)
-        self.rows = stacked([self.rows, face.spread @ inputs], inputs.shape[1])
-        self.nonnegative = np.r_[self.nonnegative, first + face.nonnegative]
-        self.cones += [replace(cone, rows=first + cone.rows) for cone in face.cones]
-        self.misses = np.r_[self.misses, face.misses]
+    def add_face(self, face: Face, weights: csr_array, input_map: csr_array) -> None:
+        """Append the free rows and the multipliers of a face.
+
+        `weights` holds the coefficients of each existing row on the outputs of the face, and `input_map`
+        takes the state to the inputs of the face.
+        """
+        n_rows = self.rows.shape[0] + face.free_rows.shape[0]
+        first_multiplier = self.multiplier_map.shape[0]
+        new_rows = selection_matrix(np.arange(self.rows.shape[0], n_rows), n_rows)
+        new_multipliers = face.multiplier_map @ stack_rows([csr_array(weights.T), new_rows], n_rows)
+        self.multiplier_map = stack_rows([self.multiplier_map, new_multipliers], n_rows)
+        self.rows = stack_rows([self.rows, face.free_rows @ input_map], input_map.shape[1])
+        self.nonnegative = np.r_[self.nonnegative, first_multiplier + face.nonnegative]
+        self.cones += [replace(cone, rows=first_multiplier + cone.rows) for cone in face.cones]
+        self.shortfalls = np.r_[self.shortfalls, face.shortfalls]
 
 
-class Reading:
-    """A tape at one point."""
+class ForwardPass:
+    """A tape, evaluated at a point whose entries have these `units`.
+
+    It raises `NoSubgradient` if the point is outside the domain of an atom by more than the `tolerance`.
+
+    Attributes
+    ----------
+    state : ValuesWithUnits
+    local_steps : list of LocalStep
+        One for each step of the tape.
+    """
 
     def __init__(self, tape: Tape, point: Array, units: Array, tolerance: float) -> None:
-        self.tape, self.tolerance, self.steps = tape, tolerance, list[LocalStep]()
-        own = (point, units, STORED_RTOL * np.abs(point))
-        self.state = Inputs(*(np.concatenate([part, np.zeros(tape.size - len(point))]) for part in own))
+        self.tape = tape
+        self.tolerance = tolerance
+        self.local_steps: list[LocalStep] = []
+        for_outputs = np.zeros(tape.size - len(point))
+        self.state = ValuesWithUnits(
+            values=np.concatenate([point, for_outputs]),
+            units=np.concatenate([units, for_outputs]),
+            errors=np.concatenate([STORED_RTOL * np.abs(point), for_outputs]),
+        )
         for step in tape.steps:
-            self.steps.append(local_step(tape, step, self.state, tolerance))
-            outputs = self.steps[-1].outputs()
+            local = evaluate_step(tape, step, self.state, tolerance)
+            outputs = local.outputs()
             if np.isnan(outputs.values).any():
                 raise NoSubgradient(step.atom.name)
-            for whole, part in zip(self.state, outputs):
-                whole[step.outputs] = part
+            self.local_steps.append(local)
+            self.state.values[step.outputs] = outputs.values
+            self.state.units[step.outputs] = outputs.units
+            self.state.errors[step.outputs] = outputs.errors
 
     @property
     def distances(self) -> Array:
-        """How far the point is from each kink that is near."""
-        return np.concatenate([np.zeros(0), *(step.distances for step in self.steps)])
+        """The distances of the point from the kinks of all atoms, in units. A far kink may be left out."""
+        return np.concatenate([np.zeros(0), *(local.distances for local in self.local_steps)])
 
     def is_smooth(self, threshold: float) -> bool:
         """Tell whether every output has a finite gradient, and no kink within `threshold`."""
-        for local in self.steps:
-            kinked = local.face(threshold)
-            if len(local.steep_outputs) or (kinked is not None and len(kinked[1].misses)):
+        for local in self.local_steps:
+            part_and_face = local.face(threshold)
+            is_on_kink = part_and_face is not None and len(part_and_face[1].shortfalls) > 0
+            if len(local.steep_outputs) or is_on_kink:
                 return False
         return True
 
-    def derivative(self, heads: csr_array, threshold: float, rules: tuple[Rule, ...] = ()) -> Derivative:
-        """Differentiate linear functions of the state. Whatever is within `threshold` is taken as active."""
-        found = Derivative(heads.shape[0], heads, csr_array((0, heads.shape[0])))
-        for rule in rules:
-            self._add_rule(found, rule, threshold)
-        for local in reversed(self.steps):
-            self._add_step(found, local, threshold)
-        found.rows = found.rows[:, : self.tape.unknowns.size]
-        return found
+    def differentiate(
+        self, functions: csr_array, threshold: float, constraint_groups: tuple[ConstraintGroup, ...] = ()
+    ) -> Subgradients:
+        """Return the subgradients of the functions ``functions @ state``, plus any constraints' normal cone.
 
-    def _add_step(self, found: Derivative, local: LocalStep, threshold: float) -> None:
-        weights, inputs = found.rows[:, local.step.outputs], local.step.inputs.matrix
+        A kink or a constraint within `threshold` of the point is taken as active.
+        """
+        n_functions = functions.shape[0]
+        result = Subgradients(n_functions, functions, csr_array((0, n_functions)))
+        for group in constraint_groups:
+            self._add_constraints(result, group, threshold)
+        for local in reversed(self.local_steps):
+            self._propagate_back(result, local, threshold)
+        result.rows = result.rows[:, : self.tape.unknowns.size]
+        return result
+
+    def _propagate_back(self, result: Subgradients, local: LocalStep, threshold: float) -> None:
+        """Pass the coefficients on a step's outputs back to its inputs, and add the face of any kink."""
+        atom = local.atom
+        weights = result.rows[:, local.step.outputs]
+        input_map = local.step.inputs.matrix
         is_used = used_columns(weights)
         if not is_used.any():
             return
         if is_used[local.steep_outputs].any():
-            raise NoSubgradient(local.atom.name)
-        found.rows = found.rows + weights @ local.slopes(threshold) @ inputs
-        found.distances.append((local.atom.name, local.distances))
-        kinked = local.face(threshold)
-        if kinked is None:
+            raise NoSubgradient(atom.name)
+        result.rows = result.rows + weights @ local.slopes(threshold) @ input_map
+        result.distances.append((atom.name, local.distances))
+
+        part_and_face = local.face(threshold)
+        if part_and_face is None:
             return
-        part, face = kinked
-        weights = local.atom.sign * weights[:, part.outputs]
-        # On the face an output will have its tangent's value, which the outer faces must allow for.
-        excess = local.atom.sign * local.values[part.outputs] - face.heights
-        found.misses += (weights @ excess)[found.heads :]
-        found.add(face, weights, inputs[part.inputs])
-        is_kinked = np.zeros(local.atom.width, dtype=bool)
-        is_kinked[part.inputs[used_columns(face.spread)]] = True
-        arguments = local.atom.free_arguments
-        found.on_kinks.append(Chosen([local.atom.name] * len(arguments), arguments, is_kinked))
+        part, face = part_and_face
+        weights = atom.sign * weights[:, part.outputs]
+        # Once the inputs are on this face, each output has the value of its tangent. The faces that were
+        # added earlier depend on these outputs, so their shortfalls must allow for the difference.
+        above_tangent = atom.sign * local.values[part.outputs] - face.tangent_values
+        result.shortfalls += (weights @ above_tangent)[result.n_functions :]
+        result.add_face(face, weights, input_map[part.inputs])
 
-    def _add_rule(self, found: Derivative, rule: Rule, threshold: float) -> None:
-        position, inputs, output_units = self._locate(rule, rule.epigraph)
-        self._check(rule, position, threshold)
-        if not rule.is_domain:
-            places = consecutive_slices([part.size for part in rule.inputs])
-            parts = [position.gaps[where] for where in places] if rule.is_relation else [position.distances]
-            found.distances += zip(rule.names, parts)
-        if rule.epigraph.outputs or (position.distances <= threshold).any():
-            face, first = position.face(threshold), found.multipliers.shape[0]
-            weights = picking(np.zeros(len(output_units), dtype=int), found.rows.shape[0], output_units)
-            weights = csr_array(weights.T)
-            found.rows = found.rows + weights @ face.slopes @ inputs
-            found.add(face, weights, inputs)
-            found.on_constraints.append(Chosen(rule.names, rule.inputs, used_columns(face.spread)))
-            if rule.is_curved and (names := _by_name(found.on_constraints[-1:])):
-                rows = np.concatenate([face.nonnegative, *(cone.rows for cone in face.cones)])
-                centres = np.concatenate([np.ones(len(face.nonnegative)), *(c.centre() for c in face.cones)])
-                found.curved[" and ".join(names)] = first + rows, centres
+        is_on_kink = np.zeros(atom.n_inputs, dtype=bool)
+        is_on_kink[part.inputs[used_columns(face.free_rows)]] = True
+        names = [atom.name] * len(atom.input_arguments)
+        result.kink_entries.append(ActiveEntries(names, atom.input_arguments, is_on_kink))
 
-    def _locate(self, rule: Rule, epigraph: Epigraph) -> tuple[Position, csr_array, Array]:
-        """Return the point's position in an epigraph, the map to its inputs, and the units of its outputs."""
-        affine = self.tape.joined(rule.inputs)
-        values, sizes, errors = inputs_of(affine, self.state)
-        values = values.clip(-1 / TINY, 1 / TINY)  # An infinite bound is only very far.
+    def _add_constraints(self, result: Subgradients, group: ConstraintGroup, threshold: float) -> None:
+        """Add the normal cone of a group's active constraints, and the subgradients of any output it has."""
+        position, input_map, output_scales = self._locate(group, group.epigraph)
+        self._check_feasible(group, position, threshold)
+        if not group.is_domain:
+            if group.is_relation:
+                slices = consecutive_slices([part.size for part in group.inputs])
+                result.distances += zip(group.names, [position.gaps[where] for where in slices])
+            else:
+                result.distances.append((group.names[0], position.distances))
+        if not group.epigraph.n_outputs and not (position.distances <= threshold).any():
+            return
+
+        face = position.face(threshold)
+        first_multiplier = result.multiplier_map.shape[0]
+        # An output of the group is a term of the first function, which is the penalty.
+        first_function = np.zeros(len(output_scales), dtype=int)
+        weights = csr_array(selection_matrix(first_function, result.rows.shape[0], output_scales).T)
+        result.rows = result.rows + weights @ face.slopes @ input_map
+        result.add_face(face, weights, input_map)
+
+        entries = ActiveEntries(group.names, group.inputs, used_columns(face.free_rows))
+        result.constraint_entries.append(entries)
+        if group.is_curved and (names := _entries_by_name([entries])):
+            positions = np.concatenate([face.nonnegative, *(cone.rows for cone in face.cones)])
+            cone_weights = [cone.dual_interior_point() for cone in face.cones]
+            multiplier_weights = np.concatenate([np.ones(len(face.nonnegative)), *cone_weights])
+            result.curved_multipliers[" and ".join(names)] = first_multiplier + positions, multiplier_weights
+
+    def _locate(
+        self, group: ConstraintGroup, epigraph: Epigraph
+    ) -> tuple[EpigraphPosition, csr_array, Array]:
+        """Find the position of a group's inputs in an epigraph, which is rescaled if it needs a solve.
+
+        Returns
+        -------
+        position : EpigraphPosition
+        input_map : csr_array
+            Takes the state to the inputs of the rescaled epigraph.
+        output_scales : ndarray
+            The factors that take the outputs of the rescaled epigraph back to the user's scale.
+        """
+        affine = self.tape.affine_form(group.inputs)
+        values, units, errors = evaluate_affine(affine, self.state)
+        values = values.clip(-1 / TINY, 1 / TINY)  # An infinite bound is treated as a very distant one.
+        name = group.names[0]
         if not epigraph.needs_solve:
-            position = Position(epigraph, Inputs(values, sizes, errors), rule.names[0], self.tolerance)
-            return position, affine.matrix, np.zeros(0)
-        # The user's own numbers are in this epigraph, so its variables can be of any size.
-        epigraph, units = epigraph.in_units(np.maximum(np.abs(values), sizes))
-        own, others = np.split(units, [epigraph.width])
-        position = Position(
-            epigraph, Inputs(values / own, sizes / own, errors / own), rule.names[0], self.tolerance
-        )
-        return position, diagonal(1 / own) @ affine.matrix, others[: epigraph.outputs]
+            inputs = ValuesWithUnits(values, units, errors)
+            return EpigraphPosition(epigraph, inputs, name, self.tolerance), affine.matrix, np.zeros(0)
+        # This epigraph holds the user's constants, so its variables can be of any size.
+        epigraph, scales = epigraph.rescale(np.maximum(np.abs(values), units))
+        input_scales, other_scales = np.split(scales, [epigraph.n_inputs])
+        inputs = ValuesWithUnits(values / input_scales, units / input_scales, errors / input_scales)
+        position = EpigraphPosition(epigraph, inputs, name, self.tolerance)
+        return position, diagonal(1 / input_scales) @ affine.matrix, other_scales[: epigraph.n_outputs]
 
-    def _check(self, rule: Rule, position: Position, threshold: float) -> None:
-        """Raise if the point is outside a rule."""
+    def _check_feasible(self, group: ConstraintGroup, position: EpigraphPosition, threshold: float) -> None:
+        """Raise if the point violates a group's constraints by more than `threshold`."""
         if not position.is_found:
-            raise Infeasible(self._first_conflict(rule))
-        if not rule.epigraph.needs_solve and (worst := position.distances.min()) < -threshold:
-            names = np.repeat(np.array(rule.names), [part.size for part in rule.inputs])
-            name = names[position.gaps.argmin() if rule.is_relation else 0]
-            raise Infeasible(f"{name}, by {-worst:.1g} of its size" if np.isfinite(worst) else str(name))
+            raise InfeasibleCandidate(self._name_of_violated(group))
+        if group.epigraph.needs_solve:
+            return
+        worst = position.distances.min()
+        if worst < -threshold:
+            name = group.names[0]
+            if group.is_relation:
+                name_of_entry = np.repeat(np.array(group.names), [part.size for part in group.inputs])
+                name = name_of_entry[position.gaps.argmin()]
+            if np.isfinite(worst):
+                raise InfeasibleCandidate(f"{name}, by {-worst:.1g} of its size")
+            raise InfeasibleCandidate(str(name))
 
-    def _first_conflict(self, rule: Rule) -> str:
-        for count, constraint in enumerate(rule.joint, 1):
-            position = self._locate(rule, Epigraph.of(rule.inputs, None, list(rule.joint[:count])))[0]
+    def _name_of_violated(self, group: ConstraintGroup) -> str:
+        """Name the constraint at fault, after the solver has found no point in a group's epigraph.
+
+        Constraints with auxiliary variables are added one at a time until they conflict. If they never do
+        and the group has an output, then that output has no minimum, and this raises `NoMinimum`.
+        """
+        for count, constraint in enumerate(group.auxiliary_constraints, 1):
+            epigraph = Epigraph.of(group.inputs, None, list(group.auxiliary_constraints[:count]))
+            position, _, _ = self._locate(group, epigraph)
             if not position.is_found:
                 return f"{describe(constraint)}, whatever the auxiliary variables are"
-        if rule.epigraph.outputs:
-            raise NoMinimum(rule.names[0])
-        return str(rule.names[0])
+        if group.epigraph.n_outputs:
+            raise NoMinimum(group.names[0])
+        return str(group.names[0])
 
 
-def _by_name(records: list[Chosen]) -> dict[str, list]:
-    """List the chosen entries of some expressions under their names. A name without any is left out."""
+def _entries_by_name(records: list[ActiveEntries]) -> dict[str, list]:
+    """List the indices of the active entries under each name, as ``problem.details`` shows them.
+
+    A name without an active entry is left out. A name that occurs in a later record again gets a number.
+    """
     listed: dict[str, list] = {}
-    for names, parts, is_chosen in records:
-        found: dict[str, set] = {}
-        for name, part, where in zip(names, parts, consecutive_slices([part.size for part in parts])):
-            places = np.argwhere(np.atleast_1d(is_chosen[where].reshape(part.shape))).tolist()
-            if places:
-                found.setdefault(str(name), set()).update(map(tuple, places))
-        for text, entries in found.items():
-            key = text if text not in listed else f"{text} #{len(listed)}"
-            listed[key] = [place if len(place) > 1 else place[0] for place in sorted(entries)]
+    for names, expressions, is_active in records:
+        in_record: dict[str, set] = {}
+        slices = consecutive_slices([expression.size for expression in expressions])
+        for name, expression, where in zip(names, expressions, slices):
+            indices = np.argwhere(np.atleast_1d(is_active[where].reshape(expression.shape))).tolist()
+            if indices:
+                in_record.setdefault(str(name), set()).update(map(tuple, indices))
+        for key, entries in in_record.items():
+            if key in listed:
+                key = f"{key} #{len(listed)}"
+            listed[key] = [index if len(index) > 1 else index[0] for index in sorted(entries)]
     return listed

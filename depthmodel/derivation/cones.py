@@ -1,6 +1,13 @@
-"""The faces of the curved cones, and the multipliers that are complementary to each.
+"""The faces of the second-order, semidefinite, exponential and power cones, and the normals at each.
 
-A cone has a few rising *levels*, such as eigenvalues. The number of them that are zero names the face.
+In a conic program, the multiplier of a cone constraint lies in the dual cone, and is orthogonal to the
+constraint's residual (complementary slackness). So the multiplier is zero if the residual is inside the cone,
+lies along the normals if it is on the boundary, and can be any point of the dual cone if it is at the apex.
+`faces` uses this to describe subgradients.
+
+To tell which face a point is on, each cone computes a few *levels*: a nondecreasing list of distances from
+ever smaller faces. For the semidefinite cone they are the eigenvalues. The number of levels that are zero,
+`n_zeros`, identifies the face: 0 is the interior, 1 is the smooth part of the boundary, and all is the apex.
 """
 
 from abc import ABC, abstractmethod
@@ -17,188 +24,236 @@ from depthmodel.utilities.linear_algebra import unit_rows
 
 @dataclass(frozen=True, eq=False)
 class Cone(ABC):
-    """A curved cone that holds some `rows` of a vector."""
+    """A cone that is not polyhedral, in which the entries `rows` of some longer vector must lie.
+
+    The `point` that the methods take holds only those entries.
+    """
 
     rows: Array
     name: ClassVar[str]
 
     @abstractmethod
     def constraint(self, point: cp.Expression) -> cp.Constraint:
-        """State in CVXPY that a point lies in the cone."""
+        """Return the CVXPY constraint that a point lies in the cone."""
 
     @abstractmethod
     def levels(self, point: Array) -> Array:
         """Return the distances to ever smaller faces. The first is negative outside the cone."""
 
     @abstractmethod
-    def normals(self, point: Array, zeros: int) -> Array:
-        """Return orthogonal columns that span the multipliers, when that many levels are zero."""
+    def normals(self, point: Array, n_zeros: int) -> Array:
+        """Return orthogonal columns that span the multipliers, when `n_zeros` levels are zero."""
 
     @abstractmethod
-    def centre(self) -> Array:
-        """Return a vector whose product with every other point of the cone than 0 is positive."""
+    def dual_interior_point(self) -> Array:
+        """Return a vector whose inner product with every nonzero point of the cone is positive."""
 
-    def project(self, point: Array, zeros: int, multiplier: Array) -> Array:
-        """Project onto the span of the normals."""
-        normals = unit_rows(self.normals(point, zeros).T)
+    def project_on_normals(self, point: Array, n_zeros: int, multiplier: Array) -> Array:
+        """Project a multiplier onto the span of the `normals`."""
+        normals = unit_rows(self.normals(point, n_zeros).T)
         return normals @ multiplier @ normals
 
-    def is_flat(self, zeros: int) -> bool:
-        """Tell whether the normals are the same all over that face."""
-        return zeros != 1
+    def has_constant_normals(self, n_zeros: int) -> bool:
+        """Tell whether the normals are the same at all points with `n_zeros` zero levels."""
+        return n_zeros != 1
 
-    def is_curved(self, zeros: int) -> bool:
-        """Tell whether the normals' weights lie in a cone of this kind. Otherwise they are nonnegative."""
-        return zeros == len(self.levels(self.centre()))
+    def has_conic_weights(self, n_zeros: int) -> bool:
+        """Tell whether a multiplier's weights on the `normals` lie in a cone of this kind.
+
+        Otherwise they need only be nonnegative.
+        """
+        return n_zeros == len(self.levels(self.dual_interior_point()))
 
 
-class SecondOrder(Cone):
-    """``point[0] >= norm(point[1:])``."""
+# A cone, with the number of its levels that are zero at some point.
+ConeFace = tuple[Cone, int]
+
+
+class SecondOrderCone(Cone):
+    """The points with ``point[0] >= norm(point[1:])``."""
 
     name = "second-order"
 
     def constraint(self, point: cp.Expression) -> cp.Constraint:
-        """State the cone."""
+        """Return the constraint as a bound on a norm."""
         return cp.norm(point[1:]) <= point[0]
 
     def levels(self, point: Array) -> Array:
         """Return the distances to the boundary and to the apex."""
         return point[0] + np.array([-1, 1]) * np.linalg.norm(point[1:])
 
-    def normals(self, point: Array, zeros: int) -> Array:
-        """Return the reflected point, or at the apex the whole cone."""
-        return np.r_[1, -unit_rows(point[1:])][:, None] if zeros == 1 else np.eye(len(point))
+    def normals(self, point: Array, n_zeros: int) -> Array:
+        """Return the point's mirror image in the axis if it is on the boundary, or at the apex a basis."""
+        if n_zeros == 1:
+            return np.r_[1, -unit_rows(point[1:])][:, None]
+        return np.eye(len(point))
 
-    def centre(self) -> Array:
-        """Return the axis."""
+    def dual_interior_point(self) -> Array:
+        """Return the cone's axis."""
         return np.eye(1, len(self.rows))[0]
 
 
-class Semidefinite(Cone):
-    """The upper triangles of semidefinite matrices, with the entries off the diagonal times sqrt(2)."""
+class SemidefiniteCone(Cone):
+    """The positive semidefinite matrices.
+
+    A point is the upper triangle of a matrix, with the entries off the diagonal multiplied by sqrt(2). The
+    inner product of two points is then that of their matrices.
+    """
 
     name = "semidefinite"
 
     def constraint(self, point: cp.Expression) -> cp.Constraint:
-        """State the cone."""
+        """Return the constraint as a matrix inequality."""
         basis = self.matrices(np.eye(len(self.rows)))
         return cp.reshape(point @ basis.reshape(len(basis), -1), basis.shape[1:], order="C") >> 0
 
     @property
-    def lengths(self) -> Array:
-        """What each entry of the triangle is multiplied by."""
-        return _lengths(*triangle(self.rows))
+    def entry_factors(self) -> Array:
+        """The factor of each entry of the triangle: 1 on the diagonal, and sqrt(2) off it."""
+        return _entry_factors(*triangle(self.rows))
 
     def matrices(self, points: Array) -> Array:
-        """Write out a point, or each of a stack."""
-        first, second = triangle(self.rows)
-        square = np.zeros((*points.shape[:-1], second[-1] + 1, second[-1] + 1))
-        square[..., first, second] = square[..., second, first] = points / self.lengths
-        return square
+        """Return the symmetric matrix of a point, or of each row of an array of points."""
+        i, j = triangle(self.rows)
+        order = j[-1] + 1
+        matrices = np.zeros((*points.shape[:-1], order, order))
+        matrices[..., i, j] = matrices[..., j, i] = points / self.entry_factors
+        return matrices
 
     def levels(self, point: Array) -> Array:
         """Return the eigenvalues."""
         return np.linalg.eigvalsh(self.matrices(point))
 
-    def normals(self, point: Array, zeros: int) -> Array:
-        """Return the map from ``Z`` to ``N Z N'``, where ``N`` spans the null space."""
+    def normals(self, point: Array, n_zeros: int) -> Array:
+        """Return the matrix of the map from ``Z`` to ``N Z N'``, where ``N`` spans the null space.
+
+        Both ``Z`` and the result are written as points.
+        """
         matrix = self.matrices(point)
-        null = np.linalg.eigh(matrix)[1][:, :zeros] if zeros < len(matrix) else np.eye(zeros)
-        (i, j), (k, m) = triangle(self.rows), np.triu_indices(zeros)
+        if n_zeros < len(matrix):
+            null = np.linalg.eigh(matrix)[1][:, :n_zeros]
+        else:
+            null = np.eye(n_zeros)
+        i, j = triangle(self.rows)
+        k, m = np.triu_indices(n_zeros)
         products = null[i][:, k] * null[j][:, m] + null[i][:, m] * null[j][:, k]
-        return products * np.outer(self.lengths, _lengths(k, m)) / 2
+        return products * np.outer(self.entry_factors, _entry_factors(k, m)) / 2
 
-    def project(self, point: Array, zeros: int, multiplier: Array) -> Array:
-        """Project without writing the normals out."""
-        null, (i, j) = np.linalg.eigh(self.matrices(point))[1][:, :zeros], triangle(self.rows)
-        return (null @ null.T @ self.matrices(multiplier) @ null @ null.T)[i, j] * self.lengths
+    def project_on_normals(self, point: Array, n_zeros: int, multiplier: Array) -> Array:
+        """Project a multiplier by matrix products, which is cheaper than forming the `normals`."""
+        null = np.linalg.eigh(self.matrices(point))[1][:, :n_zeros]
+        i, j = triangle(self.rows)
+        return (null @ null.T @ self.matrices(multiplier) @ null @ null.T)[i, j] * self.entry_factors
 
-    def centre(self) -> Array:
-        """Return the identity."""
+    def dual_interior_point(self) -> Array:
+        """Return the identity matrix."""
         return np.equal(*triangle(self.rows)).astype(float)
 
-    def is_flat(self, zeros: int) -> bool:
-        """Tell the apex."""
-        return zeros == triangle(self.rows)[1][-1] + 1
+    def has_constant_normals(self, n_zeros: int) -> bool:
+        """Tell whether the face is the apex. Anywhere else the null space turns with the point."""
+        order = triangle(self.rows)[1][-1] + 1
+        return n_zeros == order
 
-    def is_curved(self, zeros: int) -> bool:
-        """Tell a null space of several dimensions."""
-        return zeros > 1
+    def has_conic_weights(self, n_zeros: int) -> bool:
+        """Tell whether the null space has several dimensions, so that ``Z`` is more than one number."""
+        return n_zeros > 1
 
 
-class Exponential(Cone):
-    """``y * exp(x / y) <= z``, with its flat side ``x <= 0, y = 0, z >= 0``."""
+class ExponentialCone(Cone):
+    """The points with ``y * exp(x / y) <= z`` and ``y > 0``, and the flat side ``x <= 0, y = 0, z >= 0``."""
 
     name = "exponential"
 
     def constraint(self, point: cp.Expression) -> cp.Constraint:
-        """State the cone."""
+        """Return CVXPY's constraint for this cone."""
         return cp.ExpCone(point[0], point[1], point[2])
 
     def levels(self, point: Array) -> Array:
         """Return the distances to the boundary, to the flat side, to its edge ``z = 0``, and to the apex."""
         x, y, z = point
-        gap = self._normal(point) @ point if y > 0 and (x < 0 or z > 0) else min(-x, y, z)
-        return np.maximum.accumulate([min(gap, y), y, z, abs(x)])
+        if y > 0 and (x < 0 or z > 0):
+            to_boundary = self._boundary_normal(point) @ point
+        else:
+            to_boundary = min(-x, y, z)
+        return np.maximum.accumulate([min(to_boundary, y), y, z, abs(x)])
 
-    def normals(self, point: Array, zeros: int) -> Array:
-        """Return the normal of the boundary, those of the flat side, or the map onto the dual cone."""
-        if zeros == 1:
-            return self._normal(point)[:, None]
-        return np.array([[0, -1, 0], [-1, 0, 0], [0, 0, np.exp(-1)]]) if zeros == 4 else np.eye(3)[:, 1:zeros]
+    def normals(self, point: Array, n_zeros: int) -> Array:
+        """Return the normals of the boundary, the flat side or its edge.
 
-    def centre(self) -> Array:
+        At the apex, return the matrix that maps the cone onto its dual cone.
+        """
+        if n_zeros == 1:
+            return self._boundary_normal(point)[:, None]
+        if n_zeros == 4:
+            return np.array([[0, -1, 0], [-1, 0, 0], [0, 0, np.exp(-1)]])
+        return np.eye(3)[:, 1:n_zeros]
+
+    def dual_interior_point(self) -> Array:
         """Return a point inside the dual cone."""
         return np.array([-1.0, 1.0, 1.0])
 
     @staticmethod
-    def _normal(point: Array) -> Array:
+    def _boundary_normal(point: Array) -> Array:
+        """Return the inward unit normal of the curved boundary near a point."""
         x, y, z = point
-        ratio = x / y if x < 0 else np.log(z / y)  # They agree on the boundary, and each is stable here.
+        # The two formulas agree on the boundary. Each is used where it is numerically stable.
+        ratio = x / y if x < 0 else np.log(z / y)
+        # The normal is (-exp(ratio), (ratio - 1) * exp(ratio), 1), scaled so that nothing overflows.
         return unit_rows(
             np.array([-1, ratio - 1, 0]) * np.exp(min(ratio, 0)) + [0, 0, np.exp(-max(ratio, 0))]
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Power(Cone):
-    """``x**exponent * y**(1 - exponent) >= abs(z)``."""
+class PowerCone(Cone):
+    """The points with ``x**exponent * y**(1 - exponent) >= abs(z)``, ``x >= 0`` and ``y >= 0``."""
 
     exponent: float
     name = "power"
 
     def constraint(self, point: cp.Expression) -> cp.Constraint:
-        """State the cone."""
+        """Return CVXPY's constraint for this cone."""
         return cp.PowCone3D(point[0], point[1], point[2], self.exponent)
 
     def levels(self, point: Array) -> Array:
-        """Return the distances to the boundary, to an edge, and to the apex."""
+        """Return the distances to the boundary, to an edge along the x or y axis, and to the apex."""
         x, y, z = point
-        gap = self._normal(point) @ point if min(x, y) > 0 else min(x, y, -abs(z))
-        return np.maximum.accumulate([gap, max(min(x, y), abs(z)), max(x, y)])
+        if min(x, y) > 0:
+            to_boundary = self._boundary_normal(point) @ point
+        else:
+            to_boundary = min(x, y, -abs(z))
+        return np.maximum.accumulate([to_boundary, max(min(x, y), abs(z)), max(x, y)])
 
-    def normals(self, point: Array, zeros: int) -> Array:
-        """Return the normal of the boundary or of the edge, or the map onto the dual cone."""
-        if zeros == 3:
+    def normals(self, point: Array, n_zeros: int) -> Array:
+        """Return the normal of the boundary or the edge.
+
+        At the apex, return the matrix that maps the cone onto its dual cone.
+        """
+        if n_zeros == 3:
             return np.diag([self.exponent, 1 - self.exponent, 1])
-        return (self._normal(point) if zeros == 1 else np.eye(3)[point[:2].argmin()])[:, None]
+        if n_zeros == 1:
+            return self._boundary_normal(point)[:, None]
+        return np.eye(3)[point[:2].argmin()][:, None]
 
-    def centre(self) -> Array:
-        """Return the axis."""
+    def dual_interior_point(self) -> Array:
+        """Return a point inside the dual cone."""
         return np.array([1.0, 1.0, 0.0])
 
-    def _normal(self, point: Array) -> Array:
-        shares = np.array([self.exponent, 1 - self.exponent])
-        return unit_rows(np.r_[shares * np.prod(point[:2] ** shares) / point[:2], -np.sign(point[2])])
+    def _boundary_normal(self, point: Array) -> Array:
+        """Return the inward unit normal of the curved boundary near a point."""
+        exponents = np.array([self.exponent, 1 - self.exponent])
+        gradient = exponents * np.prod(point[:2] ** exponents) / point[:2]
+        return unit_rows(np.r_[gradient, -np.sign(point[2])])
 
 
-def _lengths(first: Array, second: Array) -> Array:
-    return np.where(first == second, 1, np.sqrt(2))
+def _entry_factors(rows: Array, columns: Array) -> Array:
+    return np.where(rows == columns, 1, np.sqrt(2))
 
 
 def curved_cones(conic: ConicSet) -> list[Cone]:
-    """List the cones of a set that are not linear."""
-    cones: list[Cone] = [SecondOrder(rows) for stack in conic.second_order for rows in stack]
-    cones += map(Semidefinite, conic.semidefinite)
-    cones += map(Exponential, conic.exponential)
-    return cones + list(map(Power, conic.power, conic.exponents))
+    """List the cones of a conic set, apart from its linear equalities and inequalities."""
+    cones: list[Cone] = [SecondOrderCone(rows) for same_size in conic.second_order for rows in same_size]
+    cones += map(SemidefiniteCone, conic.semidefinite)
+    cones += map(ExponentialCone, conic.exponential)
+    cones += map(PowerCone, conic.power, conic.exponents)
+    return cones

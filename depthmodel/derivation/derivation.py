@@ -1,33 +1,53 @@
-"""One derivation: from an estimator and a candidate to the influences, the slack, and an account of both."""
+"""Run one derivation: from an estimator and its candidate to the influences and the slack.
+
+This is the part that `derive` and `subdifferential` share. It gets the estimator's model, chooses the units,
+cleans the candidate and simplifies the slack's set. It also writes the details, notes and warnings that tell
+the user what was decided.
+"""
 
 from typing import Any
 
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.model_cache import model_of
-from depthmodel.derivation.slack import DerivedSlack, check_qualification
-from depthmodel.derivation.tolerance_choice import Cleaner
+from depthmodel.derivation.sample_influences import SampleInfluences
+from depthmodel.derivation.slack import DerivedSlack, check_constraint_qualification
+from depthmodel.derivation.tolerance_choice import ToleranceChooser
 from depthmodel.inputs.options import number
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import borrowed, current_values
 
 
 class Derivation:
-    """Made at the parameters' current values, which it keeps in `parameters`.
+    """The influences and the slack of an estimator at its candidate, for the parameters' current values.
+
+    Parameters
+    ----------
+    estimator : Estimator
+    tolerance : float or None
+        As for `derive`.
+    weights : ndarray, optional
+        The samples' weights.
+    scale : list of ndarray, optional
+        The units of each variable's entries. By default they are read from the data.
 
     Attributes
     ----------
     values : list of ndarray
-        The cleaned candidate.
+        The cleaned candidate's value for each variable.
     influences : SampleInfluences or None
+        None if the estimator has no losses.
     slack : DerivedSlack
     units : ndarray
-        The size of a change that matters, for each free entry. `scale` gives them, by variable.
+        The unit of each free entry.
+    parameter_values : list of ndarray
+        The values that the estimator's parameters had.
     gradient_errors : ndarray
     is_replaced : bool
-        As for `Cleaned`.
-    is_even : bool
+        These two are as in `CleanedCandidate`.
+    has_even_losses : bool
         Whether the losses are even functions of the residuals.
     details : dict
+        The account that becomes ``problem.details``.
     notes, warnings : list of str
     """
 
@@ -38,47 +58,61 @@ class Derivation:
         weights: Array | None = None,
         scale: list[Array] | None = None,
     ) -> None:
-        tolerance = None if tolerance is None else number(tolerance, "tolerance", at_least=0, below=1)
-        with borrowed([]):  # No other thread may set the parameters meanwhile.
+        if tolerance is not None:
+            tolerance = number(tolerance, "tolerance", at_least=0, below=1)
+        # This takes the lock, so that no other thread sets the parameters or uses the cached model meanwhile.
+        with borrowed([]):
             model = model_of(estimator)
             unknowns = model.unknowns
             if scale:
-                self.units = unknowns.free(scale)
+                self.units = unknowns.to_point(scale)
             else:
-                self.units = model.scales.units(unknowns.free(estimator.values))
-            cleaned = Cleaner(model, estimator.values, self.units, weights).clean(tolerance)
-            point, penalty = cleaned.settled.point, cleaned.settled.penalty
-            check_qualification(penalty, self.units)
-            self.slack, self.is_even = DerivedSlack(penalty, unknowns), model.is_even(point)
-            self.parameters = current_values(estimator.parameters)
-            kinks = penalty.kinks  # These print the model's variables, which another thread may rename.
-            active = penalty.active
-        self.values, self.influences = unknowns.values(point), cleaned.settled.influences
-        self.gradient_errors, self.is_replaced = cleaned.gradient_errors, cleaned.is_replaced
-        self.notes, self.warnings = cleaned.notes, estimator.likely_mistakes() + cleaned.warnings
+                self.units = model.data_scales.units(unknowns.to_point(estimator.values))
+            cleaned = ToleranceChooser(model, estimator.values, self.units, weights).clean(tolerance)
+            on_faces = cleaned.on_faces
+            check_constraint_qualification(on_faces.penalty, self.units)
+            self.slack = DerivedSlack(on_faces.penalty, unknowns)
+            self.has_even_losses = model.has_even_losses(on_faces.point)
+            self.parameter_values = current_values(estimator.parameters)
+            # These two print the model's variables, which another thread may rename after the lock is gone.
+            kinks = on_faces.penalty.kinks
+            active_constraints = on_faces.penalty.active_constraints
+
+        self.values = unknowns.to_values(on_faces.point)
+        self.influences = on_faces.influences
+        self.gradient_errors = cleaned.gradient_errors
+        self.is_replaced = cleaned.is_replaced
+        self.warnings = estimator.likely_mistakes() + cleaned.warnings
+        self.notes = cleaned.notes
         self.notes += [f"{v.name()} is in no loss, so it was minimised out" for v in estimator.ignored]
         self.details: dict[str, Any] = {}
-        if self.influences:
-            count = len(self.influences.values)
-            self.details["influences"] = whole([(count, *variable.shape) for variable in estimator.variables])
-            self.details["kinked samples"] = self.influences.kinked
-            self.details["fitted samples"] = self.influences.fitted
-            if kinked := len(self.influences.kinked):
-                self.notes.append(
-                    f"{kinked} sample(s) on a kink of the loss have one fixed subgradient, which can make "
-                    "the depth low even at the optimum"
-                )
-            if unknown := self.influences.unknown:
-                self.warnings.append(
-                    f"The gradients of {len(unknown)} sample(s), such as {unknown[:5]}, are lost because "
-                    "the loss's terms cancel. Their signs are unknown, so they count in the value but "
-                    "not in the lower bound. Write the loss without that difference."
-                )
+        if self.influences is not None:
+            self._report_samples(estimator, self.influences)
         self.details["penalty kinks"] = kinks
-        self.details["active constraints"] = active
+        self.details["active constraints"] = active_constraints
         self.details["slack set"] = str(self.slack)
 
+    def _report_samples(self, estimator: Estimator, influences: SampleInfluences) -> None:
+        """Add the details, notes and warnings that concern the samples."""
+        shapes = [(len(influences.values), *variable.shape) for variable in estimator.variables]
+        self.details["influences"] = single_or_tuple(shapes)
+        self.details["kinked samples"] = influences.kinked
+        self.details["fitted samples"] = influences.fitted
+        if influences.kinked:
+            self.notes.append(
+                f"{len(influences.kinked)} sample(s) on a kink of the loss have one fixed subgradient, which "
+                "can make the depth low even at the optimum"
+            )
+        if influences.unknown:
+            self.warnings.append(
+                f"The gradients of {len(influences.unknown)} sample(s), such as {influences.unknown[:5]}, "
+                "are lost because the loss's terms cancel. Their signs are unknown, so they count in the "
+                "value but not in the lower bound. Write the loss without that difference."
+            )
 
-def whole(parts: list) -> Any:
-    """Return the one part of a single variable, or a tuple for several."""
-    return parts[0] if len(parts) == 1 else tuple(parts)
+
+def single_or_tuple(parts: list) -> Any:
+    """Given one item for each variable, return the item of a single variable, or a tuple for several."""
+    if len(parts) == 1:
+        return parts[0]
+    return tuple(parts)

@@ -1,8 +1,17 @@
-"""`derive`: the depth of an estimator, from the CVXPY problem that defines it."""
+"""`derive`: the depth of an estimator, from the CVXPY problem that defines it.
+
+At the optimum, the gradients of the losses and some subgradient ``s`` of the penalty and the constraints add
+up to zero. Sharing ``s`` equally among the ``n`` samples gives sample ``i`` the margin ``<v, g_i + s / n>``.
+This is a slacked depth in the sense of She, Tang and Liu (2022, Part II), with ``s`` as the slack.
+
+`derivation` computes the gradients and the set of ``s``. This module writes them as a `Problem` in the
+modeling language, and derives the problem again whenever a ``cp.Parameter`` has changed.
+"""
 
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
@@ -11,10 +20,10 @@ import cvxpy as cp
 import numpy as np
 
 from depthmodel.compiler.declaration import Declaration
-from depthmodel.derivation.derivation import Derivation, whole
+from depthmodel.derivation.derivation import Derivation, single_or_tuple
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.feasible_space import Faces
-from depthmodel.derivation.noise_thresholds import NOISE
+from depthmodel.derivation.feasible_space import FeasibleSpace
+from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
@@ -25,13 +34,16 @@ from depthmodel.problem.problem import Problem
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.cvxpy_objects import borrowed, dense
 
-_ASYMMETRY = "the loss is not an even function of a residual, or a penalty shifts every influence"
-_REPLACED = (
+# A test by sign flips gives this reason when it refuses a derived problem.
+_ASYMMETRY_REASON = "the loss is not an even function of a residual, or a penalty shifts every influence"
+# A solve gives this warning if the optimum has replaced the candidate, and their counts differ.
+_REPLACEMENT_WARNING = (
     "The candidate was taken for a rough solve of this estimator, and a precise optimum replaced it. If the "
-    f"candidate is meant as it stands, pass tolerance={NOISE:g}. For the depth of the optimum without this "
-    f"warning, pass at=problem.candidate and tolerance={NOISE:g}."
+    f"candidate is meant as it stands, pass tolerance={DEFAULT_TOLERANCE:g}. For the depth of the optimum "
+    f"without this warning, pass at=problem.candidate and tolerance={DEFAULT_TOLERANCE:g}."
 )
-_STALE = (
+# A solve gives this warning if the user seems to have fitted the estimator again since the derivation.
+_REFIT_WARNING = (
     "A parameter and the variables' values have both changed since dm.derive was called. This is the depth "
     "of the old candidate under the new parameter. For that of the new fit, call dm.derive again."
 )
@@ -68,21 +80,22 @@ def derive(
     at : array_like or dict, optional
         The candidate, or a dict from each variable to its value. The default is the variables' values now.
     slack : {"max", "min"}
-        Under ``"max"`` the slack defends the candidate. Under ``"min"`` an active constraint gives a 0-1
-        depth of 0.
+        Whether the slack :math:`s` is chosen to raise or to lower the depth. Under ``"min"`` an active
+        constraint gives a 0-1 depth of 0.
     tolerance : float, optional
-        Whatever is this near a kink or a constraint, relative to the data, is on it. By default that is
-        1e-6, and a candidate that leaves doubt is compared with the estimator's optimum, or warned about.
-        If that optimum replaces it and has another count, the solve warns.
+        A candidate this near a kink or a constraint, relative to the scale of the data, is moved onto it.
+        The default is 1e-6 with further checks: a distance that may or may not be a solver's noise is
+        decided by the estimator's optimum, or else gets a warning. If that optimum replaces the candidate
+        and has another count, the solve warns.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
     Problem
-        Its ``details`` say what was taken as active. Its ``candidate`` is the cleaned one. For several
-        variables that is a tuple, in the order of `at` and else of their creation. It follows any
-        ``cp.Parameter``, at the same candidate.
+        Its ``details`` say which kinks and constraints were taken as active, and its ``candidate`` has been
+        moved onto them. For several variables the candidate is a tuple, in the order of `at` and otherwise
+        of their creation. Each solve uses the current value of any ``cp.Parameter``, at the same candidate.
 
     Raises
     ------
@@ -109,46 +122,72 @@ def derive(
 
 
 class DerivedProblem(Problem):
-    """A problem that is derived again, at the same candidate, when a parameter has changed."""
+    """A problem that is derived again, at the same candidate, when a parameter has changed.
+
+    `is_at_variable_values` tells whether the candidate came from the variables' values, and not from ``at=``.
+    The arguments after it are those of `derive`.
+    """
 
     def __init__(
-        self, estimator: Estimator, is_at_values: bool, slack: str, tolerance: float | None, options: Any
+        self,
+        estimator: Estimator,
+        is_at_variable_values: bool,
+        slack: str,
+        tolerance: float | None,
+        options: Any,
     ) -> None:
-        self._estimator, self._is_at_values, self._tolerance = estimator, is_at_values, tolerance
-        self._sense, self._options = slack, options
-        self._directions = [Direction(v.shape, name=f"v_{v.name()}") for v in estimator.variables]
+        self._estimator = estimator
+        self._is_at_variable_values = is_at_variable_values
+        self._sense = slack
+        self._tolerance = tolerance
+        self._options = options
+        self._directions = _directions_for(estimator.variables)
         self._derive()
 
     def _derive(self) -> None:
-        estimator, directions = self._estimator, self._directions
-        assert estimator.losses is not None
-        samples = data(np.zeros(estimator.losses.shape[0]), "losses")
-        weights = Depth(Margin(()), slack=self._sense, **self._options).weights  # This checks the options.
-        shares = None if weights is None else weights.match(0, samples, 0).value
-        found = Derivation(estimator, self._tolerance, shares)
-        moving, rules = found.slack.stated(with_structure=False)
-        if (normals := found.slack.unknowns.normals).shape[0]:
-            rules.append(normals @ cp.hstack([cp.vec(v, order="C") for v in directions]) == 0)
-        is_symmetric = found.is_even and not found.slack.centre.any()
+        """Derive at the parameters' current values, and make the result this problem's declaration."""
+        estimator = self._estimator
+        derivation = Derivation(estimator, self._tolerance, self._sample_weights())
+        assert derivation.influences is not None
+        slack_parts, constraints = derivation.slack.in_cvxpy(with_structure=False)
+        unknowns = derivation.slack.unknowns
+        if unknowns.has_structure:
+            # The direction of a symmetric, diagonal or sparse variable has the same structure.
+            flat_direction = cp.hstack([cp.vec(v, order="C") for v in self._directions])
+            constraints.append(unknowns.structure_rows @ flat_direction == 0)
+        asymmetry = None
+        if not derivation.has_even_losses or derivation.slack.centre.any():
+            asymmetry = _ASYMMETRY_REASON
         super().__init__(
-            Depth(_margin(found, directions, moving), slack=self._sense, **self._options),
-            rules,
-            details=found.details,
-            candidate=whole(found.values),
-            space=Faces(estimator, found.units),
-            asymmetry=None if is_symmetric else _ASYMMETRY,
+            Depth(_margin(derivation, self._directions, slack_parts), slack=self._sense, **self._options),
+            constraints,
+            details=derivation.details,
+            candidate=single_or_tuple(derivation.values),
+            space=FeasibleSpace(estimator, derivation.units),
+            asymmetry=asymmetry,
         )
-        assert found.influences is not None
-        as_given = functools.partial(_declaration_as_given, estimator, self._sense, self._options)
+        replacement = None
+        if derivation.is_replaced:
+            as_given = functools.partial(_declaration_as_given, estimator, self._sense, self._options)
+            replacement = (_REPLACEMENT_WARNING, as_given)
         self._declaration = replace(
             self._declaration,
-            notes=found.notes,
-            warnings=found.warnings,
-            unsure_rows=found.influences.unknown,
-            replacement=(_REPLACED, as_given) if found.is_replaced else None,
+            notes=derivation.notes,
+            warnings=derivation.warnings,
+            unsure_rows=derivation.influences.unknown,
+            replacement=replacement,
         )
-        self._parameters = found.parameters
-        self._kink_distances = found.influences.kink_distances
+        self._parameter_values = derivation.parameter_values
+        self._kink_distances = derivation.influences.kink_distances
+
+    def _sample_weights(self) -> Array | None:
+        """Check the options by declaring an empty depth, and return the samples' weights among them."""
+        assert self._estimator.losses is not None
+        samples = data(np.zeros(self._estimator.losses.shape[0]), "losses")
+        weights = Depth(Margin(()), slack=self._sense, **self._options).weights
+        if weights is None:
+            return None
+        return weights.match(0, samples, 0).value
 
     @property
     def declaration(self) -> Declaration:
@@ -163,15 +202,18 @@ class DerivedProblem(Problem):
         return self._kink_distances
 
     def _follow_parameters(self) -> None:
+        """Derive again if a parameter has changed since the last derivation."""
         estimator = self._estimator
         with borrowed([]):
-            if _have_values(estimator.parameters, self._parameters):
+            if _have_values(estimator.parameters, self._parameter_values):
                 return
-            is_refitted = self._is_at_values and not _have_values(estimator.variables, estimator.values)
+            is_refitted = self._is_at_variable_values and not _have_values(
+                estimator.variables, estimator.values
+            )
         self.result = None
         self._derive()
         if is_refitted:
-            self._declaration.warnings.append(_STALE)
+            self._declaration.warnings.append(_REFIT_WARNING)
 
     @functools.wraps(Problem.compile)
     def compile(self, **options: Any) -> Any:  # noqa: D102
@@ -184,27 +226,56 @@ class DerivedProblem(Problem):
         return super().solve(*arguments, **options)
 
 
+def _directions_for(variables: list[cp.Variable]) -> list[Direction]:
+    """Return a direction for each variable, with a name such as ``v_beta`` for the variable ``beta``.
+
+    CVXPY calls a variable without a name ``var`` and a number, which means nothing to the user. Its direction
+    is ``v`` if it is the only variable, and otherwise ``v_1``, ``v_2`` and so on, by its place in the
+    candidate.
+    """
+    directions = []
+    for place, variable in enumerate(variables, 1):
+        if not re.fullmatch(r"var\d+", variable.name()):
+            name = f"v_{variable.name()}"
+        elif len(variables) == 1:
+            name = "v"
+        else:
+            name = f"v_{place}"
+        directions.append(Direction(variable.shape, name=name))
+    return directions
+
+
 def _declaration_as_given(estimator: Estimator, slack: str, options: Any) -> Declaration:
-    """Derive at the user's own candidate, with no look at the optimum."""
-    return DerivedProblem(estimator, False, slack, NOISE, options)._declaration
+    """Derive at the user's own candidate. A given tolerance keeps the optimum from replacing it."""
+    return DerivedProblem(estimator, False, slack, DEFAULT_TOLERANCE, options)._declaration
 
 
-def _margin(found: Derivation, directions: list[Direction], moving: list[cp.Expression]) -> Margin:
-    """Return ``<v, influence + s / n>``, summed over the variables."""
-    assert found.influences is not None
-    layout, margin = found.slack.unknowns.layout, Margin(())
-    values, errors, count = found.influences.values, found.influences.errors, len(found.influences.values)
-    for v, own, s in zip(directions, layout.slices.values(), moving):
-        shape, centre = (count, *v.shape), found.slack.centre[own].reshape(v.shape)
-        rows = values[:, own].reshape(shape), 0.0, errors[:, own].reshape(shape)
-        margin += inner(v, Data(*rows, labels=(None,) * len(shape), name="the influences"))
+def _margin(derivation: Derivation, directions: list[Direction], slack_parts: list[cp.Expression]) -> Margin:
+    """Return ``<v, influence + (centre + s) / n>``, summed over the variables.
+
+    For each variable, ``centre`` is the fixed part of the slack, and ``s`` from `slack_parts` is the rest.
+    """
+    influences = derivation.influences
+    assert influences is not None
+    n_samples = len(influences.values)
+    margin = Margin(())
+    for v, entries, s in zip(directions, derivation.slack.unknowns.layout.slices.values(), slack_parts):
+        shape = (n_samples, *v.shape)
+        values = influences.values[:, entries].reshape(shape)
+        errors = influences.errors[:, entries].reshape(shape)
+        margin += inner(v, Data(values, 0.0, errors, labels=(None,) * len(shape), name="the influences"))
+        centre = derivation.slack.centre[entries].reshape(v.shape)
         if centre.any():
-            noise = found.gradient_errors[own].reshape(v.shape)
-            margin += inner(v, Data(centre, COMPUTED_RTOL, noise, (None,) * v.ndim, "the gradient")) / count
+            centre_errors = derivation.gradient_errors[entries].reshape(v.shape)
+            gradient = Data(
+                centre, COMPUTED_RTOL, centre_errors, labels=(None,) * v.ndim, name="the gradient"
+            )
+            margin += inner(v, gradient) / n_samples
         if s.variables():
-            margin += inner(v, s) / count
+            margin += inner(v, s) / n_samples
     return margin
 
 
 def _have_values(leaves: list, values: list) -> bool:
+    """Tell whether some CVXPY variables or parameters still hold these values."""
     return all(np.array_equal(dense(leaf.value), value) for leaf, value in zip(leaves, values))

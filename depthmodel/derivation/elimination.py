@@ -1,79 +1,105 @@
-"""Solve sparse linear equalities for some unknowns, and leave the others free as they are."""
+"""Find the general solution of sparse homogeneous linear equations, by Gaussian elimination.
+
+`faces` has multipliers that must meet some equations, and also lie in cones. An orthonormal basis of the
+solutions would mix the multipliers, and hide that their set is, say, a box. Elimination instead solves for
+some of the unknowns, and leaves the others free as they are.
+
+Each round first looks for pivots that can be read off the pattern of the nonzeros. If there are none, it
+factorises each independent block of the equations by a dense QR decomposition with column pivoting.
+"""
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
 from depthmodel.derivation.sparse_arrays import (
-    components,
+    block_labels,
     diagonal,
-    groups,
     largest_terms,
-    picking,
-    product,
+    positions_by_label,
+    pruned_product,
     row_of_entries,
-    stacked,
+    selection_matrix,
+    stack_rows,
     used_columns,
 )
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import DEPENDENCE
 
-_LEAST_PIVOT = 1e-3  # A smaller one is left to the dense factorisation.
-_RANK_TOL = 1e-8  # The rows have size 1, and a polished face is far more accurate than this.
+# The equations are scaled to entries of about 1, and the following thresholds are absolute.
+# A smaller entry than this is no safe pivot, and is left to the QR decomposition.
+_MIN_PIVOT = 1e-3
+# A smaller diagonal entry of the QR decomposition counts as zero. A refined face is far more accurate.
+_RANK_TOL = 1e-8
+# The equations have no solution if an entry larger than this is left after the elimination.
+_MAX_RESIDUAL = 10 * _RANK_TOL
+# A smaller entry of an equation that the QR decomposition has solved is rounding, and is dropped.
+_MIN_SOLVED_ENTRY = DEPENDENCE / 100
 
 
-def general_solution(system: csr_array, given: int, reluctance: Array) -> csr_array | None:
-    """Solve ``system @ vector == 0``, whose first `given` entries are given.
+def general_solution(system: csr_array, n_given: int, priority_to_stay_free: Array) -> csr_array | None:
+    """Solve ``system @ vector == 0`` for any values of the first `n_given` entries of the vector.
 
-    Return the matrix that takes those entries, and then the free ones, to the whole vector; or None if there
-    is no solution. Entries of a higher `reluctance` are left free if there is a choice.
+    Return the matrix that takes the given entries, followed by the entries that stay free, to the whole
+    vector. Return None if some given values have no solution. Where one equation can be solved for any of
+    several entries that occur nowhere else, it is solved for the entry of least `priority_to_stay_free`.
     """
     size = system.shape[1]
-    solution, is_solved = diagonal(np.ones(size)), np.zeros(size, dtype=bool)
-    while (unknown := system[:, given:]).nnz:
-        rows, columns = _simple_pivots(unknown, reluctance[given:])
+    solution = diagonal(np.ones(size))
+    is_eliminated = np.zeros(size, dtype=bool)
+    while (on_unknowns := system[:, n_given:]).nnz:
+        rows, columns = _singleton_pivots(on_unknowns, priority_to_stay_free[n_given:])
         if len(rows):
-            columns = columns + given
-            solved = diagonal(1 / system[rows, columns].ravel()) @ system[rows]
+            columns = columns + n_given
+            pivot_rows = diagonal(1 / system[rows, columns].ravel()) @ system[rows]
         else:
-            columns, solved = _factorised(system, given)
+            columns, pivot_rows = _qr_pivots(system, n_given)
             if not len(columns):
                 break
-        substitution = csr_array(diagonal(np.ones(size)) - picking(columns, size).T @ solved)
-        is_solved[columns] = True
-        substitution = substitution @ diagonal(~is_solved)
-        system = product(system, substitution, DEPENDENCE)
-        solution = product(solution, substitution, DEPENDENCE)
-    if largest_terms(system).max(initial=0) > 10 * _RANK_TOL:
+        substitution = csr_array(diagonal(np.ones(size)) - selection_matrix(columns, size).T @ pivot_rows)
+        is_eliminated[columns] = True
+        substitution = substitution @ diagonal(~is_eliminated)
+        system = pruned_product(system, substitution, DEPENDENCE)
+        solution = pruned_product(solution, substitution, DEPENDENCE)
+    if largest_terms(system).max(initial=0) > _MAX_RESIDUAL:
         return None
-    return solution[:, np.flatnonzero(~is_solved)]
+    return solution[:, np.flatnonzero(~is_eliminated)]
 
 
-def _simple_pivots(unknown: csr_array, reluctance: Array) -> tuple[Array, Array]:
-    """Return pivots that do not meet: from rows with one unknown, or else from unknowns in one row."""
-    rows, columns, is_large = row_of_entries(unknown), unknown.indices, np.abs(unknown.data) > _LEAST_PIVOT
-    chosen = np.flatnonzero(is_large & (np.diff(unknown.indptr)[rows] == 1))
+def _singleton_pivots(matrix: csr_array, priority_to_stay_free: Array) -> tuple[Array, Array]:
+    """Return the rows and the columns of pivots that can all be eliminated at once.
+
+    They are the entries that are alone in their row, or if there are none, those alone in their column. No
+    two of them share a row or a column.
+    """
+    rows = row_of_entries(matrix)
+    columns = matrix.indices
+    is_large = np.abs(matrix.data) > _MIN_PIVOT
+    chosen = np.flatnonzero(is_large & (np.diff(matrix.indptr)[rows] == 1))
     if len(chosen):
         chosen = chosen[np.unique(columns[chosen], return_index=True)[1]]
     else:
         chosen = np.flatnonzero(is_large & (np.bincount(columns)[columns] == 1))
-        chosen = chosen[np.argsort(reluctance[columns[chosen]], kind="stable")]
+        chosen = chosen[np.argsort(priority_to_stay_free[columns[chosen]], kind="stable")]
         chosen = chosen[np.unique(rows[chosen], return_index=True)[1]]
     return rows[chosen], columns[chosen]
 
 
-def _factorised(system: csr_array, given: int) -> tuple[Array, csr_array]:
-    """Return pivots' columns and the reduced rows, from a pivoted QR of each independent block."""
-    pivots, reduced = [np.zeros(0, dtype=int)], []
-    for rows in groups(components(system[:, given:])[0]):
+def _qr_pivots(system: csr_array, n_given: int) -> tuple[Array, csr_array]:
+    """Return the columns of the pivots, and for each an equation with 1 there and 0 at the other pivots."""
+    pivots = [np.zeros(0, dtype=int)]
+    pivot_rows = []
+    row_blocks = block_labels(system[:, n_given:])[0]
+    for rows in positions_by_label(row_blocks):
         block = system[rows]
         used = np.flatnonzero(used_columns(block))
-        entries, unknown = block[:, used].toarray(), np.flatnonzero(used >= given)
+        entries = block[:, used].toarray()
+        unknown = np.flatnonzero(used >= n_given)
         if len(unknown):
-            turn, triangle, order = scipy.linalg.qr(entries[:, unknown], mode="economic", pivoting=True)
-            rank = int((np.abs(np.diag(triangle)) > _RANK_TOL).sum())
-            solved = np.linalg.solve(triangle[:rank, :rank], turn[:, :rank].T @ entries)
-            solved[np.abs(solved) < DEPENDENCE / 100] = 0
+            Q, R, order = scipy.linalg.qr(entries[:, unknown], mode="economic", pivoting=True)
+            rank = int((np.abs(np.diag(R)) > _RANK_TOL).sum())
+            solved = np.linalg.solve(R[:rank, :rank], Q[:, :rank].T @ entries)
+            solved[np.abs(solved) < _MIN_SOLVED_ENTRY] = 0
             pivots.append(used[unknown[order[:rank]]])
-            reduced.append(csr_array(solved) @ picking(used, system.shape[1]))
-    return np.concatenate(pivots), stacked(reduced, system.shape[1])
+            pivot_rows.append(csr_array(solved) @ selection_matrix(used, system.shape[1]))
+    return np.concatenate(pivots), stack_rows(pivot_rows, system.shape[1])

@@ -1,4 +1,9 @@
-"""An estimator as its user wrote it in CVXPY: checked, and sorted into what a derivation needs."""
+"""Check an estimator as its user wrote it in CVXPY, and sort out its parts.
+
+This is the first stage of `derive` and of `subdifferential`. It refuses whatever is not convex by CVXPY's
+rules of disciplined convex programming (DCP), decides which variables make up the candidate, and reads the
+candidate's values. It can also solve the estimator, without changing the user's variables.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,7 +13,7 @@ import numpy as np
 
 from depthmodel.compiler.declaration import check_ids, check_values
 from depthmodel.compiler.expression_trees import evaluate, is_fixed
-from depthmodel.derivation.epigraph import PRECISE
+from depthmodel.derivation.epigraph import PRECISE_OPTIONS
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import convert
 from depthmodel.language.direction import Direction
@@ -20,118 +25,141 @@ from depthmodel.utilities.cvxpy_workarounds import for_solving, with_replacement
 
 
 class Estimator:
-    """Minimise ``sum(losses) + penalty`` under `constraints`, at the candidate `values` of `variables`.
+    """The problem "minimise ``sum(losses) + penalty`` under `constraints`", together with a candidate.
+
+    The arguments are those of `derive`. For `subdifferential`, `losses` is None.
 
     Attributes
     ----------
-    losses : expression or None
-        One entry per sample.
-    auxiliary : list of variables
-        The others, which are minimised out.
+    losses : cp.Expression or None
+        A vector with one entry per sample.
+    penalty : cp.Expression
+        A scalar. Any indicator in it has been moved to the constraints.
+    constraints : list of cp.Constraint
+    variables : list of cp.Variable
+        The variables of the candidate: those in the losses, or without losses those that `at` names, or else
+        all. They are in the order of `at`, and otherwise in the order of their creation.
+    values : list of ndarray
+        The candidate's value for each of the `variables`.
+    auxiliary : list of cp.Variable
+        The other variables, which are minimised out.
+    ignored : list of cp.Variable
+        The auxiliary variables to which `at` gives a value. That value is not used.
+    parameters : list of cp.Parameter
     """
 
     def __init__(self, losses: Any, penalty: Any, constraints: Any, at: Any) -> None:
         self.losses = None if losses is None else _checked_losses(losses)
-        self.penalty, implied = _without_indicators(_checked_penalty(penalty))
-        self.constraints = _checked_constraints(constraints) + _checked_constraints(implied)
-        roots = [self.penalty, *self.constraints, *([] if self.losses is None else [self.losses])]
-        given = _named_variables(at)
-        by_id = {v.id: v for root in [*roots, *given] for v in root.variables()}
-        found = [by_id[key] for key in sorted(by_id)]
-        if not found:
-            raise DeclarationError("Nothing here holds a variable. Pass at={variable: value}.")
-        check_ids(roots + given)
-        for variable in found:
-            _check_variable(variable)
-        nodes = nodes_of([*roots, *found])
-        parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
-        # The parameters of an inner problem are no nodes of the tree, so CVXPY is asked for them too.
-        parameters += [parameter for root in roots for parameter in root.parameters()]
-        self.parameters = list({parameter.id: parameter for parameter in parameters}.values())
-        if complex_nodes := [node for node in nodes if isinstance(node, cp.Expression) and node.is_complex()]:
-            raise DeclarationError(
-                f"{describe(complex_nodes[-1])} is complex. Write the estimator in real and imaginary parts."
-            )
-        wanted = {v.id for v in ((given or found) if self.losses is None else self.losses.variables())}
-        self.variables = list({v.id: v for v in [*given, *found] if v.id in wanted}.values())
-        self.auxiliary = [variable for variable in found if variable.id not in wanted]
-        held = {variable.id for root in roots for variable in root.variables()}
-        if self.losses is not None and (unused := [v for v in given if v.id not in held]):
-            raise InputError(f"at names {unused[0].name()}, which is not in this estimator. Remove it.")
-        self.ignored = [variable for variable in given if variable.id not in wanted]
-        self.values = _values(self.variables, at)
+        self.penalty, from_indicators = _extract_indicators(_checked_penalty(penalty))
+        self.constraints = _checked_constraints(constraints) + _checked_constraints(from_indicators)
+        roots = [self.penalty, *self.constraints]
+        if self.losses is not None:
+            roots.append(self.losses)
+
+        in_at = _variables_in_at(at)
+        all_variables = _checked_variables(roots + in_at)
+        nodes = nodes_of([*roots, *all_variables])
+        self.parameters = _parameters(nodes, roots)
+        _check_real(nodes)
+
+        if self.losses is None:
+            candidate_ids = {variable.id for variable in in_at or all_variables}
+        else:
+            candidate_ids = {variable.id for variable in self.losses.variables()}
+            _check_all_used(in_at, roots)
+        self.variables = list({v.id: v for v in [*in_at, *all_variables] if v.id in candidate_ids}.values())
+        self.auxiliary = [variable for variable in all_variables if variable.id not in candidate_ids]
+        self.ignored = [variable for variable in in_at if variable.id not in candidate_ids]
+        self.values = _candidate_values(self.variables, at)
 
     @property
-    def terms(self) -> list[cp.Expression]:
+    def penalty_terms(self) -> list[cp.Expression]:
         """The summands of the penalty."""
-        return self.penalty.args if isinstance(self.penalty, AddExpression) else [self.penalty]
+        if isinstance(self.penalty, AddExpression):
+            return self.penalty.args
+        return [self.penalty]
 
     @property
     def leaves(self) -> list[cp.Variable | cp.Parameter]:
-        """All its variables and parameters."""
+        """All variables and parameters."""
         return [*self.variables, *self.auxiliary, *self.parameters]
 
     def check_numbers(self) -> None:
-        """Refuse a parameter without a value, and a number that is missing."""
+        """Refuse a parameter without a value, NaN anywhere, and infinity outside the constraints."""
         check_values(self.parameters)
-        parts = [("The penalty", self.penalty), *(("A constraint", rule) for rule in self.constraints)]
-        for what, part in parts + ([] if self.losses is None else [("The loss", self.losses)]):
-            for constant in part.constants():
-                entries = getattr(constant.value, "data", constant.value)
-                if (np.isnan(entries) if what == "A constraint" else ~np.isfinite(entries)).any():
-                    place = np.argwhere(~np.isfinite(np.atleast_1d(evaluate(constant))))[0].tolist()
-                    raise InputError(
-                        f"{what} holds NaN or an infinite value, at {place} in an array of shape "
-                        f"{constant.shape}. Drop that row, or fill it in."
-                    )
+        _check_constants(self.penalty, "The penalty")
+        for constraint in self.constraints:
+            _check_constants(constraint, "A constraint", allow_infinite=True)
+        if self.losses is not None:
+            _check_constants(self.losses, "The loss")
 
     def objective(self, weights: Array | None) -> cp.Expression:
-        """Return what is minimised, with any weights scaled to a mean of 1."""
+        """Return the penalty plus the summed losses, with any `weights` scaled to a mean of 1."""
         assert self.losses is not None
-        total = cp.sum(self.losses) if weights is None else weights / weights.mean() @ self.losses
-        return self.penalty + total
+        if weights is None:
+            return self.penalty + cp.sum(self.losses)
+        return self.penalty + weights / weights.mean() @ self.losses
 
-    def optimum(self, weights: Array | None, *extra: cp.Constraint) -> tuple[list[Array], float] | None:
-        """Solve precisely, and return the variables' values and the objective's; None if that fails."""
+    def solve(
+        self, weights: Array | None, *extra_constraints: cp.Constraint
+    ) -> tuple[list[Array], float] | None:
+        """Solve precisely, and return the values of the `variables` and of the objective; None on failure."""
         objective = for_solving(self.objective(weights))
-        problem = cp.Problem(cp.Minimize(objective), [*map(for_solving, self.constraints), *extra])
+        problem = cp.Problem(
+            cp.Minimize(objective), [*map(for_solving, self.constraints), *extra_constraints]
+        )
         with solving_with(self.variables + self.auxiliary, self.constraints):
-            status = solve_quietly(problem, solver=cp.CLARABEL, ignore_dpp=True, **PRECISE)
+            status = solve_quietly(problem, solver=cp.CLARABEL, ignore_dpp=True, **PRECISE_OPTIONS)
             if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                 return None
             return [dense(variable.value) for variable in self.variables], float(problem.value)
 
     def likely_mistakes(self) -> list[str]:
-        """Point out auxiliary variables that were probably meant as the candidate."""
-        parts = [{v.id for v in part.variables()} for part in [*self.terms, *self.constraints]]
-        linked = {variable.id for variable in self.variables}
-        while fresh := [part for part in parts if part & linked and part - linked]:
-            linked = linked.union(*fresh)
-        if loose := [variable for variable in self.auxiliary if variable.id not in linked]:
+        """Return a warning if an auxiliary variable was probably meant as the candidate."""
+        unlinked = self._unlinked_variables()
+        if unlinked:
             return [
-                f"Nothing links the variable {loose[0].name()} to the candidate, so the terms and "
+                f"Nothing links the variable {unlinked[0].name()} to the candidate, so the terms and "
                 "constraints that hold it have no effect. If it is the candidate, use that very variable."
             ]
         if self.losses is None or not self.losses.is_affine() or not self.auxiliary:
             return []
-        if own := [variable for variable in self.variables if variable.size >= self.losses.size]:
+        # This is the pattern of a support vector machine that is written with a slack variable per sample.
+        per_sample = [variable for variable in self.variables if variable.size >= self.losses.size]
+        if per_sample:
             return [
-                f"{own[0].name()} is in the losses, so it is part of the candidate, and "
+                f"{per_sample[0].name()} is in the losses, so it is part of the candidate, and "
                 f"{self.auxiliary[0].name()} is minimised out. If it is each sample's slack, write the loss "
                 "itself in its place, such as cp.pos(1 - margins)."
             ]
         return []
 
+    def _unlinked_variables(self) -> list[cp.Variable]:
+        """Return the auxiliary variables that no chain of terms and constraints joins to the candidate."""
+        id_sets = [{v.id for v in part.variables()} for part in [*self.penalty_terms, *self.constraints]]
+        linked = {variable.id for variable in self.variables}
+        while partly_linked := [ids for ids in id_sets if ids & linked and ids - linked]:
+            linked = linked.union(*partly_linked)
+        return [variable for variable in self.auxiliary if variable.id not in linked]
 
-def is_opaque(root: cp.Expression | cp.Constraint) -> bool:
-    """Tell whether a tree holds a problem of its own, whose value does not follow from its arguments'."""
+
+def has_inner_problem(root: cp.Expression | cp.Constraint) -> bool:
+    """Tell whether a tree has a node whose value does not follow from the values of its arguments.
+
+    ``partial_optimize`` and ``cp.perspective`` are such nodes.
+    """
     nodes = [node for node in nodes_of([root]) if isinstance(node, cp.Expression) and node.args]
     return any(not hasattr(node, "numeric") or isinstance(node, cp.perspective) for node in nodes)
 
 
 def _checked_losses(losses: Any) -> cp.Expression:
-    if isinstance(losses, list | tuple) and losses and all(isinstance(one, cp.Expression) for one in losses):
-        losses = cp.hstack([cp.reshape(cp.sum(one), (1,), order="C") for one in losses])
+    """Check the user's losses, and return them as a vector with one entry per sample."""
+    if (
+        isinstance(losses, list | tuple)
+        and losses
+        and all(isinstance(loss, cp.Expression) for loss in losses)
+    ):
+        losses = cp.hstack([cp.reshape(cp.sum(loss), (1,), order="C") for loss in losses])
     if not isinstance(losses, cp.Expression) or is_fixed(losses):
         raise DeclarationError(
             f"losses is {losses!r:.60}. Pass a CVXPY expression in the estimator's variables, with one entry "
@@ -142,7 +170,7 @@ def _checked_losses(losses: Any) -> cp.Expression:
             f"losses has shape {losses.shape}, and so no axis of samples. Leave out the sum over them, as in "
             "cp.square(X @ beta - y) for cp.sum_squares(X @ beta - y)."
         )
-    if not losses.is_convex() or is_opaque(losses):
+    if not losses.is_convex() or has_inner_problem(losses):
         raise DeclarationError(
             f"The loss {describe(losses)} is not convex by the DCP rules in plain atoms. Negate a "
             "log-likelihood. For any other loss, add dm.subdifferential to dm.influences."
@@ -153,6 +181,7 @@ def _checked_losses(losses: Any) -> cp.Expression:
 
 
 def _checked_penalty(penalty: Any) -> cp.Expression:
+    """Check the user's penalty. A number has no effect on the estimate, and becomes zero."""
     if penalty is None or isinstance(penalty, int | float | np.number):
         return cp.Constant(0.0)
     if not isinstance(penalty, cp.Expression) or penalty.size != 1:
@@ -167,48 +196,106 @@ def _checked_penalty(penalty: Any) -> cp.Expression:
     return penalty
 
 
-def _without_indicators(penalty: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Return a penalty with 0 in place of each indicator, and the constraints that those stood for."""
+def _extract_indicators(penalty: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return the penalty with 0 in place of each indicator, and the constraints of those indicators."""
     constraints = []
 
-    def lifted(node: Any) -> Any:
+    def replacement(node: Any) -> Any:
         if not isinstance(node, cp.transforms.indicator):
             return node
         constraints.extend(node.args)
         return cp.Constant(0.0)
 
-    return with_replacements(penalty, lifted), constraints
+    return with_replacements(penalty, replacement), constraints
 
 
 def _checked_constraints(constraints: Any) -> list[cp.Constraint]:
-    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
-    listed = [] if constraints is None else listed
-    for rule in listed:
-        if not isinstance(rule, cp.Constraint):
-            raise DeclarationError(f"{rule!r:.80} is not a CVXPY constraint. Pass a list of comparisons.")
-        if not rule.is_dcp() or isinstance(rule, cp.constraints.FiniteSet):
+    """Check None, one constraint or an iterable of them, and list the constraints that have any entries."""
+    if constraints is None:
+        return []
+    if not isinstance(constraints, Iterable):
+        constraints = [constraints]
+    constraints = list(constraints)
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
             raise DeclarationError(
-                f"The constraint {describe(rule)} is not convex by the DCP rules. Write it as convex <= "
-                "concave, or affine == affine. For a manifold, see dm.subdifferential."
+                f"{constraint!r:.80} is not a CVXPY constraint. Pass a list of comparisons."
             )
-    return [rule for rule in listed if rule.size]
+        if not constraint.is_dcp() or isinstance(constraint, cp.constraints.FiniteSet):
+            raise DeclarationError(
+                f"The constraint {describe(constraint)} is not convex by the DCP rules. Write it as "
+                "convex <= concave, or affine == affine. For a manifold, see dm.subdifferential."
+            )
+    return [constraint for constraint in constraints if constraint.size]
 
 
-def _check_variable(variable: cp.Variable) -> None:
-    if isinstance(variable, Direction):
-        raise DeclarationError(f"{variable.name()} is a direction. Write the estimator in a cp.Variable.")
-    if variable.attributes["integer"] or variable.attributes["boolean"]:
-        raise DeclarationError(f"{variable.name()} is integer, so its set is not convex. Relax it to bounds.")
+def _checked_variables(roots: list) -> list[cp.Variable]:
+    """Check the variables of some trees, and list them in the order of their creation."""
+    by_id = {variable.id: variable for root in roots for variable in root.variables()}
+    variables = [by_id[key] for key in sorted(by_id)]
+    if not variables:
+        raise DeclarationError("Nothing here holds a variable. Pass at={variable: value}.")
+    check_ids(roots)
+    for variable in variables:
+        name = variable.name()
+        if isinstance(variable, Direction):
+            raise DeclarationError(f"{name} is a direction. Write the estimator in a cp.Variable.")
+        if variable.attributes["integer"] or variable.attributes["boolean"]:
+            raise DeclarationError(f"{name} is integer, so its set is not convex. Relax it to bounds.")
+    return variables
 
 
-def _named_variables(at: Any) -> list[cp.Variable]:
-    keys = list(at) if isinstance(at, Mapping) else []
-    if strangers := [key for key in keys if not isinstance(key, cp.Variable)]:
-        raise InputError(f"at has the key {strangers[0]!r:.60}. Its keys must be the cp.Variable objects.")
-    return keys
+def _parameters(nodes: list, roots: list) -> list[cp.Parameter]:
+    """List, once each, the parameters in some trees, given their `roots` and all their `nodes`."""
+    parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
+    # The parameters of an inner problem are not nodes of the tree, so CVXPY is asked for them too.
+    parameters += [parameter for root in roots for parameter in root.parameters()]
+    return list({parameter.id: parameter for parameter in parameters}.values())
 
 
-def _values(variables: list[cp.Variable], at: Any) -> list[Array]:
+def _check_real(nodes: list) -> None:
+    complex_nodes = [node for node in nodes if isinstance(node, cp.Expression) and node.is_complex()]
+    if complex_nodes:
+        raise DeclarationError(
+            f"{describe(complex_nodes[-1])} is complex. Write the estimator in real and imaginary parts."
+        )
+
+
+def _check_all_used(variables_in_at: list[cp.Variable], roots: list) -> None:
+    used_ids = {variable.id for root in roots for variable in root.variables()}
+    for variable in variables_in_at:
+        if variable.id not in used_ids:
+            raise InputError(f"at names {variable.name()}, which is not in this estimator. Remove it.")
+
+
+def _check_constants(root: cp.Expression | cp.Constraint, subject: str, allow_infinite: bool = False) -> None:
+    """Refuse a tree with a constant that is not finite. `subject` starts the message."""
+    for constant in root.constants():
+        entries = getattr(constant.value, "data", constant.value)  # A sparse array has its entries in `data`.
+        if allow_infinite:
+            is_invalid = np.isnan(entries)
+        else:
+            is_invalid = ~np.isfinite(entries)
+        if is_invalid.any():
+            index = np.argwhere(~np.isfinite(np.atleast_1d(evaluate(constant))))[0].tolist()
+            raise InputError(
+                f"{subject} holds NaN or an infinite value, at {index} in an array of shape "
+                f"{constant.shape}. Drop that row, or fill it in."
+            )
+
+
+def _variables_in_at(at: Any) -> list[cp.Variable]:
+    """Return the keys of `at` if it is a dict, and otherwise an empty list."""
+    if not isinstance(at, Mapping):
+        return []
+    for key in at:
+        if not isinstance(key, cp.Variable):
+            raise InputError(f"at has the key {key!r:.60}. Its keys must be the cp.Variable objects.")
+    return list(at)
+
+
+def _candidate_values(variables: list[cp.Variable], at: Any) -> list[Array]:
+    """Return a copy of each variable's value: the value in `at`, or else the one that the variable holds."""
     if isinstance(at, Mapping):
         given = {variable.id: value for variable, value in at.items()}
     elif at is not None and len(variables) > 1:
@@ -219,7 +306,9 @@ def _values(variables: list[cp.Variable], at: Any) -> list[Array]:
     values = []
     for variable in variables:
         name = variable.name()
-        value = variable.value if given.get(variable.id) is None else given[variable.id]
+        value = given.get(variable.id)
+        if value is None:
+            value = variable.value
         if value is None:
             raise InputError(f"{name} has no value. Solve the estimator first, or pass the candidate in at=.")
         array = convert(value, f"The value of {name}").value

@@ -1,6 +1,18 @@
-"""Where some inputs lie in an epigraph, and the subgradients there.
+"""Find the face of an epigraph that some inputs lie on, and the subgradients there.
 
-Those come from the multipliers that are complementary to the conic slack, and meet the dual equalities.
+The subgradients of a convex function at ``x`` come from the optimal multipliers of the conic program
+"minimise the function with its argument fixed at ``x``". By conic duality, the optimal multipliers are those
+that
+
+1. are complementary to the conic residual, so that they are combinations of the normals of the cones' faces
+   (see `cones`), and
+2. meet the dual equations, of which there is one for each variable that is not an input.
+
+`EpigraphPosition` solves the program and measures how far the solution is from each face. Its method `face`
+takes the faces within a threshold as active, refines the solution on them, and eliminates the equations. The
+same steps give the normal cone of a constraint, whose epigraph has no outputs.
+
+`local_steps` calls this for the kinks of an atom, and `chain_rule` for the constraints.
 """
 
 from dataclasses import dataclass, replace
@@ -10,213 +22,311 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.cones import Cone
+from depthmodel.derivation.cones import Cone, ConeFace
 from depthmodel.derivation.elimination import general_solution
 from depthmodel.derivation.epigraph import Epigraph
-from depthmodel.derivation.failures import NoFace, NoSubgradient
-from depthmodel.derivation.names import Name
-from depthmodel.derivation.newton_refinement import polished
+from depthmodel.derivation.failures import FaceNotFound, NoSubgradient
+from depthmodel.derivation.names import LazyName
+from depthmodel.derivation.newton_refinement import refine_on_face
 from depthmodel.derivation.sparse_arrays import (
     largest_terms,
-    picking,
-    product,
+    pruned_product,
     row_scaling,
-    stacked,
+    selection_matrix,
+    stack_rows,
     used_columns,
 )
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import consecutive_slices
 from depthmodel.utilities.tolerances import DEPENDENCE, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 
-_CONIC_NOISE = 1e-8  # What Clarabel can leave of a zero, at size 1.
-_SIMPLEX_RANGE = 1e12  # HiGHS takes far larger numbers for infinite.
-_FREE, _NONNEGATIVE, _CURVED = range(3)  # In the order in which multipliers are best eliminated.
+# In a program whose numbers have size 1, Clarabel can return this much for a residual of zero.
+_CONIC_SOLVER_ERROR = 1e-8
+# A linear program is scaled so that its numbers stay below this. HiGHS takes far larger ones for infinite.
+_MAX_LINEAR_PROGRAM_ENTRY = 1e12
+# The inputs may lie just outside the domain. They are allowed to move by these shares of the tolerance, in
+# turn, until the program has a solution.
+_TOLERANCE_SHARES = (0, 1e-3, 1e-2, 1e-1, 1)
+
+# The kinds of multiplier. Where there is a choice, one of an earlier kind is eliminated first.
+_UNCONSTRAINED, _NONNEGATIVE, _IN_CONE = range(3)
 
 
-class Inputs(NamedTuple):
-    """Numbers, with the size of a change that matters in each, and its rounding error."""
+class ValuesWithUnits(NamedTuple):
+    """Three vectors of one length, which describe the state of a tape or the inputs of an atom.
+
+    Attributes
+    ----------
+    values : ndarray
+    units : ndarray
+        The size of a change that matters in each value.
+    errors : ndarray
+        A bound on the rounding error of each value.
+    """
 
     values: Array
-    sizes: Array
+    units: Array
     errors: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """The subgradients ``heads @ slopes + free @ spread`` of the outputs, weighted by ``heads``.
+    """The subgradients of a convex function with several outputs, at inputs on or near one face.
+
+    For nonnegative weights ``w`` on the outputs, the weighted sum of the outputs has the subgradients
+    ``w @ slopes + f @ free_rows``. The free multipliers ``f`` may be any for which the *multipliers*
+    ``multiplier_map @ concatenate([w, f])`` meet `nonnegative` and `cones`.
 
     Attributes
     ----------
-    multipliers : csr_array
-        Takes the heads and the free numbers, end to end, to the multipliers.
+    slopes : csr_array of shape (outputs, inputs)
+    free_rows : csr_array of shape (free multipliers, inputs)
+    multiplier_map : csr_array of shape (multipliers, outputs + free multipliers)
     nonnegative : ndarray
+        The positions of the multipliers that must not be negative.
     cones : list of Cone
-        What the multipliers must meet.
-    misses : ndarray
-        A step puts the inputs on the face if ``spread @ step == misses``.
-    heights : ndarray
-        The value at the inputs of each output's tangent on the face.
+        The cones in which other multipliers must lie.
+    shortfalls : ndarray
+        A step puts the inputs on the face, to first order, if ``free_rows @ step == shortfalls``.
+    tangent_values : ndarray
+        The value at the inputs of each output's tangent, which has the `slopes` and touches on the face.
     """
 
     slopes: csr_array
-    spread: csr_array
-    multipliers: csr_array
+    free_rows: csr_array
+    multiplier_map: csr_array
     nonnegative: Array
     cones: list[Cone]
-    misses: Array
-    heights: Array
+    shortfalls: Array
+    tangent_values: Array
 
 
-class Position:
-    """The least point of an epigraph above some inputs.
+class EpigraphPosition:
+    """The lowest point of an epigraph above some inputs, and its distances from the faces.
 
     Attributes
     ----------
+    name : LazyName
+        What a failure calls the atom or the constraint.
     is_found : bool
-        False if the solver found no such point within the tolerance.
+        False if the solver found no such point within the `tolerance` of the inputs. Nothing else may then
+        be used.
     gaps : ndarray
-        How far each linear row is from zero, relative to the sizes of the inputs.
+        The residual of each linear row, in the units of the inputs. It is negative if the row is violated.
+        The rows of the other cones have infinity.
     levels : list of ndarray
-        The same for the levels of each curved cone.
+        The levels of each of ``epigraph.cones``, in the units of the inputs.
     """
 
-    def __init__(self, epigraph: Epigraph, inputs: Inputs, name: Name, tolerance: float) -> None:
-        self.epigraph, self.name, conic = epigraph, name, epigraph.conic
-        self._on_inputs = conic.matrix[:, : epigraph.width]
-        rows, columns = epigraph.labels
-        least, units = self._block_sizes(inputs)
-        self._row_units, input_units = units[rows], units[columns[: epigraph.width]]
-        self._output_units = units[columns[epigraph.width :][: epigraph.outputs]]
-        # Cones keep their shape under scaling, so each block is brought to size 1 by its target alone.
-        self._target, self._inputs = conic.target / self._row_units, inputs.values / input_units
-        z = self._lowest(inputs.sizes / input_units, tolerance) if epigraph.needs_solve else self._inputs
+    def __init__(self, epigraph: Epigraph, inputs: ValuesWithUnits, name: LazyName, tolerance: float) -> None:
+        self.epigraph = epigraph
+        self.name = name
+        conic = epigraph.conic
+        self._on_inputs = conic.matrix[:, : epigraph.n_inputs]
+
+        # A cone is invariant under scaling. So each independent block of the program is brought to size 1
+        # by dividing its target and its variables by one number, and the matrix stays as it is.
+        row_blocks, column_blocks = epigraph.blocks
+        block_units, block_scales = self._block_units_and_scales(inputs)
+        input_scales = block_scales[column_blocks[: epigraph.n_inputs]]
+        self._row_scales = block_scales[row_blocks]
+        self._output_scales = block_scales[column_blocks[epigraph.n_inputs :][: epigraph.n_outputs]]
+        self._target = conic.target / self._row_scales
+        scaled = ValuesWithUnits(*(part / input_scales for part in inputs))
+        self._inputs = scaled.values
+
+        z = self._solve(scaled.units, tolerance)
         self.is_found = z is not None
-        if z is None:
-            return
-        self._z, slack = z, self._target - conic.matrix @ z
-        errors = abs(self._on_inputs) @ (inputs.errors / input_units)
-        errors += PRODUCT_ROUNDING * (abs(conic.matrix) @ np.abs(z) + np.abs(self._target))
-        if epigraph.needs_solve and not conic.is_polyhedral:
-            errors += _CONIC_NOISE
-        sizes = largest_terms(self._on_inputs, inputs.sizes / input_units)
-        sizes = np.where(sizes > 0, sizes, largest_terms(conic.matrix) * (least / units)[rows])
-        self.gaps, self.levels = relative_gaps(slack, errors, sizes), []
-        self.gaps[conic.zero] = -np.abs(self.gaps[conic.zero])
-        for cone in epigraph.cones:
-            own = sizes[cone.rows]
-            size = own[own > 0].min() if own.any() else 0.0
-            self.levels.append(relative_gaps(cone.levels(slack[cone.rows]), errors[cone.rows].sum(), size))
-            self.gaps[cone.rows] = np.inf
+        if z is not None:
+            self._z = z
+            self.gaps, self.levels = self._gaps_and_levels(scaled, (block_units / block_scales)[row_blocks])
 
     @property
     def distances(self) -> Array:
-        """All gaps and levels."""
+        """All gaps and levels, in one vector."""
         return np.concatenate([self.gaps, *self.levels])
 
-    def _block_sizes(self, inputs: Inputs) -> tuple[Array, Array]:
-        """Return the least size of each block's inputs, and the unit in which to solve the block."""
-        (rows, columns), conic = self.epigraph.labels, self.epigraph.conic
-        own, count = columns[: self.epigraph.width], max(rows.max(initial=0), columns.max()) + 1
-        least, largest = np.full(count, np.inf), np.zeros(count)
-        np.minimum.at(least, own, np.where(inputs.sizes > 0, inputs.sizes, np.inf))
-        np.maximum.at(largest, own, np.abs(inputs.values))
-        np.maximum.at(largest, rows, np.abs(conic.target) / np.maximum(largest_terms(conic.matrix), 1))
-        least = np.where(np.isfinite(least), least, np.where(largest > 0, largest, 1))
-        return least, np.maximum(least, largest / _SIMPLEX_RANGE if conic.is_polyhedral else largest)
+    def _block_units_and_scales(self, inputs: ValuesWithUnits) -> tuple[Array, Array]:
+        """Return the least unit among each block's inputs, and the number by which to divide the block."""
+        conic = self.epigraph.conic
+        row_blocks, column_blocks = self.epigraph.blocks
+        input_blocks = column_blocks[: self.epigraph.n_inputs]
+        n_blocks = max(row_blocks.max(initial=0), column_blocks.max()) + 1
+        largest = np.zeros(n_blocks)
+        np.maximum.at(largest, input_blocks, np.abs(inputs.values))
+        np.maximum.at(largest, row_blocks, np.abs(conic.target) / np.maximum(largest_terms(conic.matrix), 1))
+        units = np.full(n_blocks, np.inf)
+        np.minimum.at(units, input_blocks, np.where(inputs.units > 0, inputs.units, np.inf))
+        units = np.where(np.isfinite(units), units, np.where(largest > 0, largest, 1))
+        if conic.is_polyhedral:
+            return units, np.maximum(units, largest / _MAX_LINEAR_PROGRAM_ENTRY)
+        return units, np.maximum(units, largest)
 
-    def _lowest(self, sizes: Array, tolerance: float) -> Array | None:
-        """Solve, with as little leeway as puts the inputs in the domain."""
-        for share in (0, 1e-3, 1e-2, 1e-1, 1):
-            if (z := self.epigraph.lowest(self._target, self._inputs, share * tolerance * sizes)) is not None:
+    def _solve(self, input_units: Array, tolerance: float) -> Array | None:
+        """Return the lowest point ``z``, with the inputs moved no further than the domain requires."""
+        if not self.epigraph.needs_solve:
+            return self._inputs
+        for share in _TOLERANCE_SHARES:
+            z = self.epigraph.minimise_outputs(self._target, self._inputs, share * tolerance * input_units)
+            if z is not None:
                 return z
         return None
 
+    def _gaps_and_levels(self, inputs: ValuesWithUnits, default_units: Array) -> tuple[Array, list[Array]]:
+        """Return `gaps` and `levels`, given the scaled inputs.
+
+        A row in which no input has a unit takes its unit from `default_units`, which has one for each row.
+        """
+        conic = self.epigraph.conic
+        residual = self._target - conic.matrix @ self._z
+        errors = abs(self._on_inputs) @ inputs.errors
+        errors += PRODUCT_ROUNDING * (abs(conic.matrix) @ np.abs(self._z) + np.abs(self._target))
+        if self.epigraph.needs_solve and not conic.is_polyhedral:
+            errors += _CONIC_SOLVER_ERROR
+        units = largest_terms(self._on_inputs, inputs.units)
+        units = np.where(units > 0, units, largest_terms(conic.matrix) * default_units)
+
+        gaps = relative_gaps(residual, errors, units)
+        gaps[conic.zero] = -np.abs(gaps[conic.zero])
+        levels = []
+        for cone in self.epigraph.cones:
+            row_units = units[cone.rows]
+            unit = 0.0
+            if row_units.any():
+                unit = row_units[row_units > 0].min()
+            levels.append(relative_gaps(cone.levels(residual[cone.rows]), errors[cone.rows].sum(), unit))
+            gaps[cone.rows] = np.inf
+        return gaps, levels
+
     def face(self, threshold: float) -> Face:
         """Return the subgradients, with every gap and level up to `threshold` taken as zero."""
-        epigraph, conic, outputs = self.epigraph, self.epigraph.conic, self.epigraph.outputs
-        tight = np.r_[conic.zero, conic.nonnegative[self.gaps[conic.nonnegative] <= threshold]]
-        counts = [int((levels <= threshold).sum()) for levels in self.levels]
-        faces = [(cone, zeros) for cone, zeros in zip(epigraph.cones, counts) if zeros]
-        z = self._polished(tight, faces) if epigraph.needs_solve else self._z
-        normals, kinds, cones = self._normals(self._target - conic.matrix @ z, tight, faces)
+        epigraph = self.epigraph
+        conic = epigraph.conic
+        n_outputs = epigraph.n_outputs
+        active_rows = np.r_[conic.zero, conic.nonnegative[self.gaps[conic.nonnegative] <= threshold]]
+        zero_counts = [int((levels <= threshold).sum()) for levels in self.levels]
+        cone_faces = [(cone, n_zeros) for cone, n_zeros in zip(epigraph.cones, zero_counts) if n_zeros]
+        z = self._z
+        if epigraph.needs_solve:
+            z = self._refined_solution(active_rows, cone_faces)
+        normals, kinds, cones = self._normals(self._target - conic.matrix @ z, active_rows, cone_faces)
+        multiplier_map = self._solve_dual_equations(normals, kinds)
 
-        own = csr_array(conic.matrix[:, epigraph.width :].T)
-        heads = picking(np.arange(outputs), own.shape[0]).T
-        system = row_scaling(own) @ csr_array(scipy.sparse.hstack([heads, product(own, normals, DEPENDENCE)]))
-        solution = general_solution(system, outputs, np.r_[np.zeros(outputs), kinds])
-        if solution is None:
-            raise NoSubgradient(self.name)
-        multipliers = solution[outputs:]
-        is_fixed = (np.diff(multipliers[:, outputs:].indptr) == 0) & (kinds == _NONNEGATIVE)
-        if (multipliers[np.flatnonzero(is_fixed)].data < -NEGLIGIBLE).any():
-            raise NoFace(self.name)
-        duals = csr_array(product(normals, multipliers, DEPENDENCE).T)
-        gradients = product(duals, self._on_inputs, DEPENDENCE)
+        # Both matrices have a row for each output, and then a row for each free multiplier.
+        duals = csr_array(pruned_product(normals, multiplier_map, DEPENDENCE).T)
+        gradients = pruned_product(duals, self._on_inputs, DEPENDENCE)
 
-        # A block whose free numbers change no subgradient is smooth, and needs none of them.
-        labels = epigraph.labels[0]
-        blocks = labels[duals.indices[duals.indptr[outputs:-1]]]
-        kinked = blocks[np.diff(gradients.indptr)[outputs:] > 0]
-        free = outputs + np.flatnonzero(np.isin(blocks, kinked))
-        multipliers = multipliers[:, np.r_[np.arange(outputs), free]]
-        is_open = used_columns(csr_array(multipliers[:, outputs:].T))
-        slack = (self._target - conic.matrix @ np.r_[self._inputs, z[epigraph.width :]]) * self._row_units
+        free = self._free_multipliers_on_kinks(duals, gradients)
+        multiplier_map = multiplier_map[:, np.r_[np.arange(n_outputs), free]]
+        can_vary = used_columns(csr_array(multiplier_map[:, n_outputs:].T))
+        # The solver and the refinement may have moved the inputs. This residual is that of the given ones.
+        z_beyond_inputs = z[epigraph.n_inputs :]
+        residual = (self._target - conic.matrix @ np.r_[self._inputs, z_beyond_inputs]) * self._row_scales
         return Face(
-            slopes=gradients[:outputs],
-            spread=gradients[free],
-            multipliers=multipliers,
-            nonnegative=np.flatnonzero(is_open & (kinds == _NONNEGATIVE)),
-            cones=[cone for cone in cones if is_open[cone.rows].any()],
-            misses=duals[free] @ slack,
-            heights=z[epigraph.width :][:outputs] * self._output_units - duals[:outputs] @ slack,
+            slopes=gradients[:n_outputs],
+            free_rows=gradients[free],
+            multiplier_map=multiplier_map,
+            nonnegative=np.flatnonzero(can_vary & (kinds == _NONNEGATIVE)),
+            cones=[cone for cone in cones if can_vary[cone.rows].any()],
+            shortfalls=duals[free] @ residual,
+            tangent_values=z_beyond_inputs[:n_outputs] * self._output_scales - duals[:n_outputs] @ residual,
         )
 
-    def _polished(self, tight: Array, faces: list[tuple[Cone, int]]) -> Array:
-        epigraph, (row_labels, column_labels), z = self.epigraph, self.epigraph.labels, self._z.copy()
-        by_block: dict[int, list[tuple[Cone, int]]] = {}
-        for cone, zeros in faces:
-            by_block.setdefault(row_labels[cone.rows[0]], []).append((cone, zeros))
-        for label, own in by_block.items():
-            if all(cone.is_flat(zeros) for cone, zeros in own):
+    def _refined_solution(self, active_rows: Array, cone_faces: list[ConeFace]) -> Array:
+        """Return ``z`` after Newton's method has refined each block that lies on a curved face."""
+        epigraph = self.epigraph
+        row_blocks, column_blocks = epigraph.blocks
+        faces_by_block: dict[int, list[ConeFace]] = {}
+        for cone, n_zeros in cone_faces:
+            faces_by_block.setdefault(row_blocks[cone.rows[0]], []).append((cone, n_zeros))
+        z = self._z.copy()
+        for block, faces in faces_by_block.items():
+            if all(cone.has_constant_normals(n_zeros) for cone, n_zeros in faces):
                 continue
-            rows, columns = np.flatnonzero(row_labels == label), np.flatnonzero(column_labels == label)
-            is_input = columns < epigraph.width
-            found = polished(
+            rows = np.flatnonzero(row_blocks == block)
+            columns = np.flatnonzero(column_blocks == block)
+            is_input = columns < epigraph.n_inputs
+            is_output = ~is_input & (columns < epigraph.n_inputs + epigraph.n_outputs)
+            refined = refine_on_face(
                 matrix=epigraph.conic.matrix[rows][:, columns].toarray(),
                 target=self._target[rows],
                 z=z[columns],
-                cost=np.where(~is_input & (columns < epigraph.width + epigraph.outputs), 1.0, 0.0),
-                width=int(is_input.sum()),
-                tight=np.searchsorted(rows, tight[row_labels[tight] == label]),
-                faces=[(replace(cone, rows=np.searchsorted(rows, cone.rows)), zeros) for cone, zeros in own],
+                cost=np.where(is_output, 1.0, 0.0),
+                n_inputs=int(is_input.sum()),
+                active_rows=np.searchsorted(rows, active_rows[row_blocks[active_rows] == block]),
+                cone_faces=[
+                    (replace(cone, rows=np.searchsorted(rows, cone.rows)), n_zeros) for cone, n_zeros in faces
+                ],
             )
-            if found is None:
-                raise NoFace(self.name)
-            z[columns] = found
+            if refined is None:
+                raise FaceNotFound(self.name)
+            z[columns] = refined
         return z
 
     def _normals(
-        self, slack: Array, tight: Array, faces: list[tuple[Cone, int]]
+        self, residual: Array, active_rows: Array, cone_faces: list[ConeFace]
     ) -> tuple[csr_array, Array, list[Cone]]:
-        """Return the map from the multipliers to the dual variables, their kinds, and their cones."""
-        size, equalities = len(slack), len(self.epigraph.conic.zero)
-        blocks = [picking(tight, size)]
-        for cone, zeros in faces:
-            normals = cone.normals(slack[cone.rows], zeros).T
-            if zeros > 1:  # A single normal keeps its small entries, since they can be real.
+        """Return the normals of the active rows and faces. Each normal has one multiplier as its weight.
+
+        Returns
+        -------
+        normals : csr_array of shape (rows, multipliers)
+        kinds : ndarray
+            The kind of each multiplier: `_UNCONSTRAINED`, `_NONNEGATIVE` or `_IN_CONE`.
+        cones : list of Cone
+            The cones in which the multipliers of the last kind lie.
+        """
+        n_rows = len(residual)
+        blocks = [selection_matrix(active_rows, n_rows)]
+        for cone, n_zeros in cone_faces:
+            normals = cone.normals(residual[cone.rows], n_zeros).T
+            if n_zeros > 1:  # The small entries of a single normal stay, since they need not be rounding.
                 normals[np.abs(normals) < SUM_ROUNDING] = 0
-            blocks.append(csr_array(normals) @ picking(cone.rows, size))
-        places = consecutive_slices([block.shape[0] for block in blocks])
-        kinds, cones = np.full(places[-1].stop, _NONNEGATIVE), []
-        kinds[:equalities] = _FREE
-        for (cone, zeros), where in zip(faces, places[1:]):
-            if cone.is_curved(zeros) and where.stop - where.start > 1:
-                kinds[where] = _CURVED
+            blocks.append(csr_array(normals) @ selection_matrix(cone.rows, n_rows))
+        slices = consecutive_slices([block.shape[0] for block in blocks])
+        kinds = np.full(slices[-1].stop, _NONNEGATIVE)
+        kinds[: len(self.epigraph.conic.zero)] = _UNCONSTRAINED
+        cones = []
+        for (cone, n_zeros), where in zip(cone_faces, slices[1:]):
+            if cone.has_conic_weights(n_zeros) and where.stop - where.start > 1:
+                kinds[where] = _IN_CONE
                 cones.append(replace(cone, rows=np.arange(where.start, where.stop)))
-        return csr_array(stacked(blocks, size).T), kinds, cones
+        return csr_array(stack_rows(blocks, n_rows).T), kinds, cones
+
+    def _solve_dual_equations(self, normals: csr_array, kinds: Array) -> csr_array:
+        """Return the matrix that takes the outputs' weights and the free multipliers to all multipliers.
+
+        The equations say that the Lagrangian is stationary in each entry of ``z`` that is not an input.
+        """
+        n_outputs = self.epigraph.n_outputs
+        beyond_inputs = csr_array(self.epigraph.conic.matrix[:, self.epigraph.n_inputs :].T)
+        on_weights = selection_matrix(np.arange(n_outputs), beyond_inputs.shape[0]).T
+        on_multipliers = pruned_product(beyond_inputs, normals, DEPENDENCE)
+        system = row_scaling(beyond_inputs) @ csr_array(scipy.sparse.hstack([on_weights, on_multipliers]))
+        solution = general_solution(system, n_outputs, np.r_[np.zeros(n_outputs), kinds])
+        if solution is None:
+            raise NoSubgradient(self.name)
+        multiplier_map = solution[n_outputs:]
+        # If the equations force a multiplier to have the wrong sign, then this is the wrong face.
+        is_determined = np.diff(multiplier_map[:, n_outputs:].indptr) == 0
+        if (multiplier_map[np.flatnonzero(is_determined & (kinds == _NONNEGATIVE))].data < -NEGLIGIBLE).any():
+            raise FaceNotFound(self.name)
+        return multiplier_map
+
+    def _free_multipliers_on_kinks(self, duals: csr_array, gradients: csr_array) -> Array:
+        """Return the rows of `duals` that belong to the free multipliers of blocks on a kink.
+
+        A block is smooth if none of its free multipliers changes a subgradient, and then it needs none.
+        """
+        n_outputs = self.epigraph.n_outputs
+        row_blocks = self.epigraph.blocks[0]
+        first_rows = duals.indices[duals.indptr[n_outputs:-1]]
+        blocks = row_blocks[first_rows]
+        kinked_blocks = blocks[np.diff(gradients.indptr)[n_outputs:] > 0]
+        return n_outputs + np.flatnonzero(np.isin(blocks, kinked_blocks))
 
 
-def relative_gaps(slack: Array, errors: Array | float, sizes: Array | float) -> Array:
-    """Divide by the sizes what the errors do not explain."""
+def relative_gaps(gaps: Array, errors: Array | float, units: Array | float) -> Array:
+    """Return ``gaps / units``, with 0 for each gap that is within its rounding error."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(np.abs(slack) <= errors, 0.0, slack / sizes)
+        return np.where(np.abs(gaps) <= errors, 0.0, gaps / units)

@@ -1,24 +1,28 @@
-"""Why a candidate has no derivation at one tolerance. Another tolerance may still give one."""
+"""The reasons why a candidate can have no derivation at one tolerance.
+
+Another tolerance may still succeed, so these exceptions are internal. `tolerance_choice` catches them and
+tries other tolerances. If none works, it raises an `InputError` with the failure's `explanation`.
+"""
 
 
-class Failure(Exception):
-    """Its one argument names the atom or the constraint."""
+class DerivationFailure(Exception):
+    """A failure at one tolerance. Its single argument names the atom or the constraint at fault."""
 
     template: str
 
     @property
     def explanation(self) -> str:
-        """The cause and the remedy."""
+        """The message for the user, with the cause and the remedy."""
         return self.template.format(*self.args)
 
 
-class Infeasible(Failure):
+class InfeasibleCandidate(DerivationFailure):
     """The candidate is further outside a constraint than the tolerance."""
 
     template = "The candidate breaks {}. Pass a feasible candidate, or raise tolerance= if that is noise."
 
 
-class NoSubgradient(Failure):
+class NoSubgradient(DerivationFailure):
     """An atom is undefined at the candidate, or infinitely steep."""
 
     template = (
@@ -28,7 +32,7 @@ class NoSubgradient(Failure):
 
 
 class NoMinimum(NoSubgradient):
-    """The auxiliary variables have no best value."""
+    """The penalty has no minimum over the auxiliary variables."""
 
     template = (
         "The penalty of {} has no least value at the candidate. Bound the auxiliary variables, and pass a "
@@ -36,8 +40,8 @@ class NoMinimum(NoSubgradient):
     )
 
 
-class NoFace(Failure):
-    """The kinks and constraints that are within the tolerance cannot all hold near the candidate."""
+class FaceNotFound(DerivationFailure):
+    """No point near the candidate was found on all the kinks and constraints within the tolerance."""
 
     template = (
         "The subgradients of {} could not be found to full precision at this candidate. Try another "

@@ -1,4 +1,10 @@
-"""The feasible set of an estimator, as a space that knows the kinks of its penalty."""
+"""The space in which `depthmodel.deepest` moves the candidate of a derived problem.
+
+The space is the estimator's feasible set. But the slack's set changes abruptly when the candidate leaves a
+kink of the penalty or an active constraint, and so can the depth. So, as for the zeros of a sparse fit, a
+chart stays on the candidate's current faces, and only a jump changes them. `derive` gives each problem such a
+space.
+"""
 
 import contextlib
 from functools import cached_property
@@ -7,32 +13,37 @@ from typing import Any
 import numpy as np
 
 from depthmodel.compiler.expression_trees import evaluate
-from depthmodel.derivation.derivation import whole
+from depthmodel.derivation.derivation import single_or_tuple
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.failures import Failure
+from depthmodel.derivation.failures import DerivationFailure
 from depthmodel.derivation.model import Model
 from depthmodel.derivation.model_cache import model_of
-from depthmodel.derivation.noise_thresholds import NOISE
+from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
 from depthmodel.spaces import Chart, Convex
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import borrowed
 from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, ROUNDING
 
-_RELEASE = 0.1  # In units: how far a jump goes off a face. It is little, so that the climb decides on it.
-_REFIT_CHANCE = 0.6  # A refit can change many faces at once, and so is tried more often.
-_LEAST_KEPT = 0.6  # The share of the samples, those of least loss, that a refit keeps at least.
+# A jump off a face goes this many units. The step is short, so that the local search decides how far to go.
+_STEP_OFF_FACE = 0.1
+# A jump is a refit with this probability. A refit can change many faces at once, so it is tried more often.
+_REFIT_PROBABILITY = 0.6
+# A refit uses the samples of least loss. Their share is drawn uniformly between this and 1.
+_MIN_REFIT_SHARE = 0.6
+# A refit gives those samples weights drawn uniformly from this range, so that no two refits are the same.
+_REFIT_WEIGHT_RANGE = (0.5, 1.5)
 
 
-class Faces(Convex):
-    """A chart stays on the candidate's kinks and active constraints, since the slack changes off them.
-
-    A jump leaves one of those, or fits the estimator to the samples that the candidate suits best.
-    """
+class FeasibleSpace(Convex):
+    """The feasible set of an `estimator`, whose free entries have these `units`."""
 
     def __init__(self, estimator: Estimator, units: Array) -> None:
-        super().__init__(whole(estimator.variables), estimator.constraints, auxiliary=estimator.auxiliary)
-        self._estimator, self._sizes = estimator, units
+        super().__init__(
+            single_or_tuple(estimator.variables), estimator.constraints, auxiliary=estimator.auxiliary
+        )
+        self._estimator = estimator
+        self._candidate_units = units
         self._parameters = estimator.parameters
         self._cached.append("_model")
 
@@ -41,51 +52,77 @@ class Faces(Convex):
         with borrowed([]):
             return model_of(self._estimator)
 
-    def _normals(self, candidate: Any) -> Array:
-        """Return the unit normals of the faces, in the coordinates of the whole set's chart."""
-        average, rows = self._model.unknowns.average, np.zeros((0, self._layout.size))
-        with contextlib.suppress(Failure), borrowed([]):
-            derivative = self._model.penalty_at(average @ self._flat(candidate), self._sizes, NOISE)
-            rows = (derivative.free @ average).toarray()
+    def _face_normals(self, candidate: Any) -> Array:
+        """Return the unit normals of the candidate's faces, as rows in the coordinates of `Convex.chart`.
+
+        There are none if the penalty cannot be differentiated at the candidate.
+        """
+        averaging = self._model.unknowns.averaging
+        rows = np.zeros((0, self._layout.size))
+        with contextlib.suppress(DerivationFailure), borrowed([]):
+            point = averaging @ self._flatten(candidate)
+            subgradients = self._model.penalty_subgradients(point, self._candidate_units, DEFAULT_TOLERANCE)
+            rows = (subgradients.free_rows @ averaging).toarray()
         normals = unit_rows(rows) @ self._basis.T
         return unit_rows(normals[np.linalg.norm(normals, axis=1) > NEGLIGIBLE])
 
     def _is_plain_regression(self, flat: Array) -> bool:
-        """Tell an even, piecewise quadratic loss with no penalty. The search needs no jumps for that."""
+        """Tell whether the loss is even and piecewise quadratic, with no constraint or nonlinear penalty."""
         model = self._model
         with borrowed([]):
             if not all(step.atom.is_piecewise_quadratic for step in model.loss_tape.steps):
                 return False
-            return model.has_linear_penalty and model.is_even(model.unknowns.average @ flat)
+            return model.has_linear_penalty and model.has_even_losses(model.unknowns.averaging @ flat)
 
     def chart(self, candidate: Any) -> Chart:
-        """Move along the faces."""
-        wide = super().chart(candidate)
-        basis = span_and_complement(self._normals(candidate), NEGLIGIBLE)[1]
-        basis[np.abs(basis) < ROUNDING] = 0
+        """Return coordinates that move along the candidate's kinks and active constraints."""
+        whole_chart = super().chart(candidate)
+        tangents = span_and_complement(self._face_normals(candidate), NEGLIGIBLE)[1]
+        tangents[np.abs(tangents) < ROUNDING] = 0
+
+        def move(step: Array) -> Any:
+            return whole_chart.move(step @ tangents)
 
         def excess(step: Array) -> Array:
-            return np.zeros(0) if wide.excess is None else wide.excess(step @ basis)
+            if whole_chart.excess is None:
+                return np.zeros(0)
+            return whole_chart.excess(step @ tangents)
 
-        return Chart(len(basis), lambda step: wide.move(step @ basis), is_flat=True, excess=excess)
+        return Chart(len(tangents), move, is_flat=True, excess=excess)
 
     def jump(self, candidate: Any, rng: np.random.Generator, pull: Array | None) -> Any:
-        """Go to another face."""
+        """Return a candidate on other faces, from a refit or from a step off one face; or None."""
         self._follow_parameters()
-        flat = self._flat(candidate)
-        if self._is_plain_regression(flat):
+        flat = self._flatten(candidate)
+        if self._is_plain_regression(flat):  # The deepest search needs no jumps for that.
             return None
-        normals = self._normals(candidate)
-        if self._model.is_quick_to_solve and (not len(normals) or rng.random() < _REFIT_CHANCE):
-            losses = evaluate(self._estimator.losses, self._layout.split(flat))
-            is_kept = losses <= np.quantile(losses, rng.uniform(_LEAST_KEPT, 1))
-            refit = self._estimator.optimum(np.where(is_kept, rng.uniform(0.5, 1.5, len(losses)), 0))
-            return refit and self._shaped(self._flat(whole(refit[0])), candidate)
+        normals = self._face_normals(candidate)
+        if self._model.is_quick_to_solve and (not len(normals) or rng.random() < _REFIT_PROBABILITY):
+            return self._refit(candidate, flat, rng)
         if not len(normals):
             return None
-        off = np.linalg.pinv(normals, rcond=NEGLIGIBLE)[:, rng.integers(len(normals))] @ self._basis
-        step = _RELEASE * off / np.abs(self._model.unknowns.average @ off / self._sizes).max()
+        return self._step_off_face(candidate, flat, normals, rng)
+
+    def _refit(self, candidate: Any, flat: Array, rng: np.random.Generator) -> Any:
+        """Fit the estimator to the samples that the candidate fits best. Return None if the solver fails."""
+        losses = evaluate(self._estimator.losses, self._layout.split(flat))
+        is_used = losses <= np.quantile(losses, rng.uniform(_MIN_REFIT_SHARE, 1))
+        weights = np.where(is_used, rng.uniform(*_REFIT_WEIGHT_RANGE, len(losses)), 0)
+        solved = self._estimator.solve(weights)
+        if solved is None:
+            return None
+        values, _ = solved
+        return self._unflatten(self._flatten(single_or_tuple(values)), candidate)
+
+    def _step_off_face(self, candidate: Any, flat: Array, normals: Array, rng: np.random.Generator) -> Any:
+        """Step off one face at random, to a side that the constraints allow."""
+        # A column of the pseudoinverse leaves one face and, if the normals are independent, keeps the others.
+        direction = np.linalg.pinv(normals, rcond=NEGLIGIBLE)[:, rng.integers(len(normals))] @ self._basis
+        length_in_units = np.abs(self._model.unknowns.averaging @ direction / self._candidate_units).max()
+        step = _STEP_OFF_FACE * direction / length_in_units
         step *= rng.choice([-1, 1])
-        ahead = self.admit(self._shaped(flat + step, candidate))
-        is_blocked = (self._flat(ahead) - flat) @ step < step @ step / 2
-        return self.admit(self._shaped(flat - step, candidate)) if is_blocked else ahead
+        ahead = self.admit(self._unflatten(flat + step, candidate))
+        # If the projection onto the feasible set has undone more than half of the step, try the other side.
+        if (self._flatten(ahead) - flat) @ step < step @ step / 2:
+            return self.admit(self._unflatten(flat - step, candidate))
+        return ahead

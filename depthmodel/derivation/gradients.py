@@ -1,137 +1,178 @@
-"""The chain rule from the variables forwards: the gradient of each sample's loss, and how exact it is."""
+"""The gradient of every sample's loss, by the chain rule run forwards along a tape.
+
+There are as many losses as samples, so this works as forward-mode automatic differentiation does. It starts
+with the Jacobian of the variables, and each step appends the Jacobian of its outputs.
+
+The same recursion on absolute values gives the sizes of the terms in each gradient, which bound its rounding
+error, and the change in each gradient if the atoms' inputs are slightly off. `sample_influences` uses these
+to decide which entries are zero.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.chain_rule import Reading
+from depthmodel.derivation.chain_rule import ForwardPass
 from depthmodel.derivation.local_steps import LocalStep, PiecewiseStep
-from depthmodel.derivation.sparse_arrays import picking, row_maxima
-from depthmodel.derivation.tape import Affine, Rows
+from depthmodel.derivation.sparse_arrays import row_maxima, selection_matrix
+from depthmodel.derivation.tape import AffineInState, DenseOrSparse
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import dense
 
-_NEARLY_FLAT = 1e-3  # A sum of slopes has cancelled if it is under this share of the sum of their sizes.
+# A sum of slopes has cancelled if it is below this share of the sum of their absolute values.
+_CANCELLATION_RTOL = 1e-3
 
 
-class Gradients:
-    """The gradients of some linear functions of the state, the `heads`, over all entries of the variables.
+class LossGradients:
+    """The gradients of the `losses`, with a row for each sample and a column for each of all entries.
 
-    On a kink within `threshold`, they are the subgradients whose free multipliers are zero.
+    A sample within `threshold` of a kink gets the subgradient whose free multipliers are zero.
 
     Attributes
     ----------
     has_remainders : bool
-        Whether any atom saturates. Each gradient is then a limit plus a remainder, and else only a limit.
+        Whether any atom saturates (see `saturation`). Each gradient then has two *parts*, a limit and a
+        remainder. Otherwise its only part is the gradient itself.
     """
 
-    def __init__(self, reading: Reading, heads: Affine, threshold: float) -> None:
-        self._reading = reading
-        self._heads = heads
-        self._slopes = [local.slopes(threshold) for local in reading.steps]
-        self._slope_sizes = [abs(slopes) for slopes in self._slopes]
-        self.has_remainders = any(local.split for local in reading.steps)
-        self._state = self._of_state(as_sizes=False)
+    def __init__(self, forward: ForwardPass, losses: AffineInState, threshold: float) -> None:
+        self._forward = forward
+        self._losses = losses
+        self._slopes = [local.slopes(threshold) for local in forward.local_steps]
+        self._abs_slopes = [abs(slopes) for slopes in self._slopes]
+        self.has_remainders = any(local.split_slopes for local in forward.local_steps)
+        self._state_parts = self._state_jacobian(absolute=False)
 
     def parts(self) -> list[Array]:
-        """Return the limits of the gradients, and any remainders."""
-        return [dense(self._heads.matrix @ part) for part in self._state]
+        """Return the parts of the gradients: the limits, and then any remainders."""
+        return [dense(self._losses.matrix @ part) for part in self._state_parts]
 
-    def part_sizes(self) -> list[Array]:
-        """Return the sum of the absolute terms of each of the `parts`."""
-        return [dense(self._heads.absolute @ part) for part in self._of_state(as_sizes=True)]
+    def term_sizes(self) -> list[Array]:
+        """Return, for each entry of the `parts`, the sum of the absolute values of its terms."""
+        return [dense(self._losses.abs_matrix @ part) for part in self._state_jacobian(absolute=True)]
 
-    def _of_state(self, as_sizes: bool) -> list[Rows]:
-        """Return the parts of the gradient of each entry of the state, or the sizes of their terms."""
-        limits = self._reading.tape.own_gradients()
-        remainders = 0 * limits if self.has_remainders else None
-        for local, slopes in zip(self._reading.steps, self._slope_sizes if as_sizes else self._slopes):
-            inputs = local.step.inputs.absolute if as_sizes else local.step.inputs.matrix
-            input_limits = inputs @ limits
-            own_limits = slopes
+    def _state_jacobian(self, absolute: bool) -> list[DenseOrSparse]:
+        """Return the parts of the state's Jacobian. With `absolute`, every factor loses its sign first."""
+        limits = self._forward.tape.initial_jacobian()
+        remainders = None
+        if self.has_remainders:
+            remainders = 0 * limits
+        for local, signed_slopes, abs_slopes in zip(
+            self._forward.local_steps, self._slopes, self._abs_slopes
+        ):
+            if absolute:
+                slopes = abs_slopes
+                input_map = local.step.inputs.abs_matrix
+            else:
+                slopes = signed_slopes
+                input_map = local.step.inputs.matrix
+            input_limits = input_map @ limits
+            slope_limits = slopes
             if remainders is not None:
-                added = slopes @ (inputs @ remainders)
-                if local.split:
-                    own_limits, own_remainders = map(abs, local.split) if as_sizes else local.split
-                    added = added + own_remainders @ input_limits
-                remainders = _with_outputs(remainders, local, added)
-            limits = _with_outputs(limits, local, own_limits @ input_limits)
-        return [limits] if remainders is None else [limits, remainders]
+                # Only a product of two limits is a limit. All other products go to the remainder.
+                output_remainders = slopes @ (input_map @ remainders)
+                if local.split_slopes:
+                    slope_limits, slope_remainders = local.split_slopes
+                    if absolute:
+                        slope_limits = abs(slope_limits)
+                        slope_remainders = abs(slope_remainders)
+                    output_remainders = output_remainders + slope_remainders @ input_limits
+                remainders = _add_to_outputs(remainders, local, output_remainders)
+            limits = _add_to_outputs(limits, local, slope_limits @ input_limits)
+        if remainders is None:
+            return [limits]
+        return [limits, remainders]
 
-    def _of_inputs(self, local: LocalStep) -> Rows:
-        """Return the sizes of the gradients of a step's inputs, after any limits in them have cancelled."""
-        sizes = [abs(local.step.inputs.matrix @ part) for part in self._state]
+    def _input_jacobian_sizes(self, local: LocalStep) -> DenseOrSparse:
+        """Return the absolute Jacobian of a step's inputs, after any limits in them have cancelled."""
+        sizes = [abs(local.step.inputs.matrix @ part) for part in self._state_parts]
         return sum(sizes[1:], sizes[0])
 
-    def drift(self, changes: list[Array]) -> Array:
-        """Return how far the gradients move, if the inputs of each step are off by its `changes`."""
-        drift = 0 * self._reading.tape.own_gradients()
-        for local, slope_sizes, change in zip(self._reading.steps, self._slope_sizes, changes):
+    def changes(self, input_changes: list[Array]) -> Array:
+        """Estimate how much the gradients change if the inputs of each step are off by `input_changes`."""
+        changes = 0 * self._forward.tape.initial_jacobian()
+        for local, abs_slopes, input_change in zip(
+            self._forward.local_steps, self._abs_slopes, input_changes
+        ):
             if local.step.is_nested:
-                drift = _with_outputs(drift, local, slope_sizes @ (local.step.inputs.absolute @ drift))
-            if (own_drift := local.drift(change)) is not None:
-                drift = _with_outputs(drift, local, own_drift @ self._of_inputs(local))
-        return dense(self._heads.absolute @ drift)
+                changes = _add_to_outputs(
+                    changes, local, abs_slopes @ (local.step.inputs.abs_matrix @ changes)
+                )
+            slope_changes = local.slope_changes(input_change)
+            if slope_changes is not None:
+                changes = _add_to_outputs(changes, local, slope_changes @ self._input_jacobian_sizes(local))
+        return dense(self._losses.abs_matrix @ changes)
 
     def has_cancelled_input(self) -> bool:
-        """Tell whether an atom acts on a difference such as ``logistic(z) - z`` where it is nearly flat."""
-        nested = [local for local in self._reading.steps if local.step.is_nested]
+        """Tell whether an atom acts on a difference such as ``logistic(z) - z`` where that is nearly flat."""
+        nested = [local for local in self._forward.local_steps if local.step.is_nested]
         if not (self.has_remainders and nested):
             return False
-        limit_sizes = self._of_state(as_sizes=True)[0]
+        limit_sizes = self._state_jacobian(absolute=True)[0]
         for local in nested:
-            term_sizes = local.step.inputs.absolute @ limit_sizes
-            if (self._of_inputs(local).sum(axis=1) < _NEARLY_FLAT * term_sizes.sum(axis=1)).any():
+            term_sizes = local.step.inputs.abs_matrix @ limit_sizes
+            net_sizes = self._input_jacobian_sizes(local)
+            if (net_sizes.sum(axis=1) < _CANCELLATION_RTOL * term_sizes.sum(axis=1)).any():
                 return True
         return False
 
-    def meets_rounded_slope(self) -> Array:
-        """Tell which heads pass through an atom whose slope can come nearer to a limit than its rounding."""
-        is_reached = np.zeros(self._reading.tape.size)
-        for local, slope_sizes in zip(self._reading.steps, self._slope_sizes):
-            if local.split or local.atom.is_piecewise_quadratic:
-                is_reached[local.step.outputs] = slope_sizes @ (local.step.inputs.absolute @ is_reached) > 0
+    def may_lose_digits(self) -> Array:
+        """Return a mask of the samples whose gradient may have been lost to cancellation.
+
+        Their loss depends on an atom whose slope can come nearer to a limit than its rounding error. That is
+        assumed of every atom that is not piecewise quadratic and whose slopes are not split.
+        """
+        is_affected = np.zeros(self._forward.tape.size)
+        for local, abs_slopes in zip(self._forward.local_steps, self._abs_slopes):
+            if local.split_slopes or local.atom.is_piecewise_quadratic:
+                is_affected[local.step.outputs] = (
+                    abs_slopes @ (local.step.inputs.abs_matrix @ is_affected) > 0
+                )
             else:
-                is_reached[local.step.outputs] = True
-        return self._heads.absolute @ is_reached > 0
+                is_affected[local.step.outputs] = True
+        return self._losses.abs_matrix @ is_affected > 0
 
 
-def _with_outputs(rows: Rows, local: LocalStep, added: Rows) -> Rows:
-    """Add to the rows of a step's outputs. A dense array is changed in place."""
-    where = local.step.outputs
-    if isinstance(rows, np.ndarray):
-        rows[where] += added
-        return rows
-    return csr_array(rows + picking(np.arange(where.start, where.stop), rows.shape[0]).T @ added)
+def _add_to_outputs(jacobian: DenseOrSparse, local: LocalStep, rows: DenseOrSparse) -> DenseOrSparse:
+    """Add `rows` to the rows of a step's outputs in the state's Jacobian. A dense one changes in place."""
+    outputs = local.step.outputs
+    if isinstance(jacobian, np.ndarray):
+        jacobian[outputs] += rows
+        return jacobian
+    selection = selection_matrix(np.arange(outputs.start, outputs.stop), jacobian.shape[0])
+    return csr_array(jacobian + selection.T @ rows)
 
 
-def kink_distances(reading: Reading, heads: Affine, threshold: float) -> Array | None:
-    """Return how far each head is from its nearest kink, or None unless all atoms have known linear pieces.
+def kink_distances(forward: ForwardPass, losses: AffineInState, threshold: float) -> Array | None:
+    """Return how far each sample is from the nearest kink of its loss, for the deepest search to follow.
 
-    A distance is the gap between the two greatest pieces of a maximum, so its unit does not depend on the
-    point. It is 0 for a kink within `threshold`, and 1 for a head that has no kink. The quadratic part of a
-    Huber loss is taken as a wide kink, and the distance is never below its threshold.
+    A distance is the gap between the two greatest pieces of a maximum, so its scale does not depend on the
+    point. It is 0 for a kink within `threshold`, and 1 for a loss that has no kink. The quadratic part of a
+    Huber loss is taken as a wide kink, and the distance is never below Huber's threshold.
+
+    Return None if the losses are affine, or if some atom is not Huber's and has no known linear pieces.
     """
-    if not reading.steps:
+    if not forward.local_steps:
         return None
-    # An output is as near to a kink as the nearest of its inputs, so the greatest inverse is handed on.
-    inverses = np.zeros(reading.tape.size)
-    for local in reading.steps:
-        of_inputs = _greatest(local.step.inputs, inverses)
+    # An output is no further from a kink than any of its inputs. So each entry of the state gets the largest
+    # inverse distance that it depends on, and 0 if it depends on no kink.
+    inverse_distances = np.zeros(forward.tape.size)
+    for local in forward.local_steps:
+        of_inputs = _largest_used(local.step.inputs, inverse_distances)
         pieces = local.atom.pieces
         if isinstance(local, PiecewiseStep) and pieces is not None:
             shortfalls = np.where(local.position.gaps <= threshold, 0, local.position.shortfalls)
-            of_inputs = np.concatenate([of_inputs, np.zeros(len(pieces.constants))])
-            of_pieces = np.maximum(1 / shortfalls.reshape(pieces.places.shape), of_inputs[pieces.places])
-            inverses[local.step.outputs] = of_pieces.max(axis=(1, 2))
+            inherited = np.concatenate([of_inputs, np.zeros(len(pieces.constants))])[pieces.positions]
+            of_pieces = np.maximum(1 / shortfalls.reshape(pieces.positions.shape), inherited)
+            inverse_distances[local.step.outputs] = of_pieces.max(axis=(1, 2))
         elif local.atom.huber_threshold:
             distances = np.maximum(np.abs(local.inputs.values), local.atom.huber_threshold)
-            inverses[local.step.outputs] = np.maximum(1 / distances, of_inputs)
+            inverse_distances[local.step.outputs] = np.maximum(1 / distances, of_inputs)
         else:
             return None
-    of_heads = _greatest(heads, inverses)
-    return np.where(of_heads > 0, 1 / of_heads, 1.0)
+    of_losses = _largest_used(losses, inverse_distances)
+    return np.where(of_losses > 0, 1 / of_losses, 1.0)
 
 
-def _greatest(affine: Affine, numbers: Array) -> Array:
-    """Return the greatest of the numbers that each row of a map acts on, or 0."""
+def _largest_used(affine: AffineInState, numbers: Array) -> Array:
+    """Given a number for each entry of the state, return the largest that each row depends on, or 0."""
     return row_maxima(affine.matrix, numbers[affine.matrix.indices])

@@ -1,113 +1,192 @@
-"""The subgradient of least norm, for the samples that lie on a kink of their loss."""
+"""Choose the subgradient of least norm for each sample that lies on a kink of its loss.
+
+A depth needs one influence for each sample, but a sample on a kink has a whole set of subgradients. The
+element of least norm is unique, and it is zero exactly if the candidate minimises that sample's loss.
+
+Finding it is a constrained least-squares problem in the free multipliers. If their set is a polyhedron, it is
+solved for each sample by bounded-variable least squares. Otherwise Clarabel solves it for all samples at
+once. `sample_influences` calls this module.
+"""
 
 import cvxpy as cp
 import numpy as np
 import scipy.optimize
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.chain_rule import Derivative
-from depthmodel.derivation.epigraph import PRECISE
-from depthmodel.derivation.multiplier_set import FreeSet
-from depthmodel.derivation.sparse_arrays import components, groups, picking, row_of_entries
+from depthmodel.derivation.chain_rule import Subgradients
+from depthmodel.derivation.epigraph import PRECISE_OPTIONS
+from depthmodel.derivation.multiplier_set import MultiplierSet
+from depthmodel.derivation.sparse_arrays import (
+    block_labels,
+    positions_by_label,
+    row_of_entries,
+    selection_matrix,
+)
 from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SUM_ROUNDING
 
-# The weight of a joint inequality, as a penalty. Each round of correcting its target gains its square.
-_STIFFNESS, _ROUNDS = 100, 5
-_MAX_SWAPS = 1000  # Of the active set. SciPy's default is too few for a degenerate vertex.
+# The method of multipliers adds each joint inequality to the least squares as a row with this weight. Each of
+# its rounds divides the error by about the square of the weight.
+_INEQUALITY_WEIGHT = 100
+# The method of multipliers takes this many rounds, which at that rate is enough to reach rounding.
+_N_MULTIPLIER_ROUNDS = 5
+# Bounded least squares may change its active set this often. SciPy's default is too few at a degenerate
+# vertex.
+_MAX_ACTIVE_SET_CHANGES = 1000
 
 
-def shorten(derivative: Derivative, spread: csr_array, influences: Array, errors: Array) -> list[int]:
-    """Put the least norms and their errors in place of the heads' rows. Return the samples on a kink.
+def assign_least_norm_subgradients(
+    subgradients: Subgradients, free_rows: csr_array, influences: Array, errors: Array
+) -> list[int]:
+    """Give each sample on a kink its subgradient of least norm, in place, and return those samples.
 
-    `spread` holds the free rows, over the same entries as the influences.
+    Parameters
+    ----------
+    subgradients : Subgradients
+        With one function for each sample.
+    free_rows : csr_array
+        The free rows of `subgradients`, over all entries of the variables.
+    influences : ndarray of shape (samples, entries)
+        On entry, the subgradients whose free multipliers are zero.
+    errors : ndarray of shape (samples, entries)
+        The error bounds of the influences, to which the errors of this step are added.
     """
-    count = derivative.heads
-    matters = np.diff(spread.indptr) > 0
-    if not matters.any():
+    n_samples = subgradients.n_functions
+    has_effect = np.diff(free_rows.indptr) > 0
+    if not has_effect.any():
         return []
-    on_heads, on_free = derivative.multipliers[:, :count], derivative.multipliers[:, count:]
-    row_blocks, blocks = components(on_free, [cone.rows for cone in derivative.cones])
-    in_blocks = picking(row_blocks, sum(on_free.shape), np.isin(row_blocks, blocks[matters]))
-    touched = csr_array(abs(on_heads).T @ in_blocks)
-    touched.eliminate_zeros()
-    kinked = np.flatnonzero(np.diff(touched.indptr))
-    # Samples with kinks of their own are treated together. A kink that they share is each one's to use.
-    is_private = np.bincount(touched.indices, minlength=1).max() <= 1
-    for samples in [kinked] if is_private else kinked[:, None]:
-        sample_of_block = np.full(touched.shape[1], -1)
-        sample_of_block[touched[samples].indices] = row_of_entries(touched[samples])
-        own = np.flatnonzero(sample_of_block[blocks] >= 0)
-        constant = on_heads[:, samples].sum(axis=1)
-        unit = np.abs(constant).max(initial=0) or 1.0
-        cones = derivative.nonnegative, derivative.cones
-        free = FreeSet(constant / unit, on_free[:, own], *cones, matters[own])
-        owners, moves = sample_of_block[blocks[own]], unit * spread[own]
-        origin = csr_array(picking(owners, len(samples), free.origin).T)
-        starts = influences[samples] + (origin @ moves).toarray()
-        errors[samples] += SUM_ROUNDING * (np.abs(influences[samples]) + (abs(origin) @ abs(moves)).toarray())
-        solve = _within_polyhedron if free.is_polyhedral else _within_cones
-        influences[samples], error = solve(free, starts, csr_array(free.change @ moves), owners[free.sources])
-        errors[samples] += error
+    on_samples = subgradients.multiplier_map[:, :n_samples]
+    on_free = subgradients.multiplier_map[:, n_samples:]
+
+    # The free multipliers fall into independent blocks. Find the blocks with an effect that each sample uses.
+    row_blocks, free_blocks = block_labels(on_free, [cone.rows for cone in subgradients.cones])
+    is_in_effective_block = np.isin(row_blocks, free_blocks[has_effect])
+    block_of_row = selection_matrix(row_blocks, sum(on_free.shape), is_in_effective_block)
+    uses_block = csr_array(abs(on_samples).T @ block_of_row)
+    uses_block.eliminate_zeros()
+    kinked = np.flatnonzero(np.diff(uses_block.indptr))
+
+    # If no two samples share a block, all are solved together. Otherwise each is solved alone, so that each
+    # can choose its own multipliers on a shared kink.
+    if np.bincount(uses_block.indices, minlength=1).max() <= 1:
+        batches = [kinked]
+    else:
+        batches = list(kinked[:, None])
+    for samples in batches:
+        sample_of_block = np.full(uses_block.shape[1], -1)
+        sample_of_block[uses_block[samples].indices] = row_of_entries(uses_block[samples])
+        used = np.flatnonzero(sample_of_block[free_blocks] >= 0)
+        sample_of_free = sample_of_block[free_blocks[used]]
+
+        constant = on_samples[:, samples].sum(axis=1)
+        scale = np.abs(constant).max(initial=0) or 1.0
+        multipliers = MultiplierSet(
+            constant / scale, on_free[:, used], subgradients.nonnegative, subgradients.cones, has_effect[used]
+        )
+        rows = scale * free_rows[used]
+        origins = csr_array(selection_matrix(sample_of_free, len(samples), multipliers.origin).T)
+        at_origin = influences[samples] + (origins @ rows).toarray()
+        term_sizes = np.abs(influences[samples]) + (abs(origins) @ abs(rows)).toarray()
+        errors[samples] += SUM_ROUNDING * term_sizes
+
+        solve = _least_norm_in_polyhedron if multipliers.is_polyhedral else _least_norm_in_cones
+        influences[samples], solve_errors = solve(
+            multipliers, at_origin, csr_array(multipliers.basis @ rows), sample_of_free[multipliers.sources]
+        )
+        errors[samples] += solve_errors
     return kinked.tolist()
 
 
-def _within_polyhedron(free: FreeSet, starts: Array, moves: csr_array, owners: Array) -> tuple[Array, Array]:
-    """Solve each sample's least squares exactly, and return the errors too."""
-    errors, (room, walls) = np.zeros(starts.shape), free.walls
-    owner_of_wall = owners[walls.indices[walls.indptr[:-1]]]
-    for own in groups(owners):
-        sample, steps, bounds = owners[own[0]], moves[own].toarray(), (free.lower[own], free.upper[own])
-        size, rows = np.abs(steps).max() or 1.0, np.flatnonzero(owner_of_wall == sample)
-        if len(own) == 1:
-            weights = np.clip(-(steps / size) @ starts[sample] / np.sum(steps**2 / size), *bounds)
+def _least_norm_in_polyhedron(
+    multipliers: MultiplierSet, influences: Array, rows: csr_array, sample_of_row: Array
+) -> tuple[Array, Array]:
+    """Add to each of the `influences` the combination of its `rows` that makes it shortest.
+
+    The weights of the rows must lie in `multipliers`. Return the influences, which are changed in place, and
+    bounds on their errors.
+    """
+    errors = np.zeros(influences.shape)
+    constants, inequalities = multipliers.joint_inequalities
+    sample_of_inequality = sample_of_row[inequalities.indices[inequalities.indptr[:-1]]]
+    for positions in positions_by_label(sample_of_row):
+        sample = sample_of_row[positions[0]]
+        steps = rows[positions].toarray()
+        lower = multipliers.lower[positions]
+        upper = multipliers.upper[positions]
+        scale = np.abs(steps).max() or 1.0
+        if len(positions) == 1:
+            weights = np.clip(-(steps / scale) @ influences[sample] / np.sum(steps**2 / scale), lower, upper)
         else:
-            own_walls = room[rows], walls[rows][:, own].toarray()
-            weights = _least_squares(steps.T / size, -starts[sample] / size, *bounds, *own_walls)
-        starts[sample] += weights @ steps
-        # The multipliers have size 1, so one that should be zero is left at their rounding too.
+            relevant = np.flatnonzero(sample_of_inequality == sample)
+            weights = _constrained_least_squares(
+                steps.T / scale,
+                -influences[sample] / scale,
+                lower,
+                upper,
+                constants[relevant],
+                inequalities[relevant][:, positions].toarray(),
+            )
+        influences[sample] += weights @ steps
+        # The weights are scaled to size 1. So even a weight that should be zero has the rounding error of 1.
         errors[sample] = AGREEMENT * max(np.abs(weights).max(), 1) * np.abs(steps).sum(axis=0)
-    return starts, errors
+    return influences, errors
 
 
-def _least_squares(
-    matrix: Array, target: Array, lower: Array, upper: Array, room: Array, walls: Array
+def _constrained_least_squares(
+    matrix: Array, target: Array, lower: Array, upper: Array, constants: Array, inequalities: Array
 ) -> Array:
-    """Fit within bounds, and with ``room + walls @ x >= 0``, by the method of multipliers."""
-    count = len(room)
-    stiff = _STIFFNESS * np.hstack([walls, -np.eye(count)])
-    system = np.vstack([np.hstack([matrix, np.zeros((len(matrix), count))]), stiff])
-    bounds, aim = (np.r_[lower, np.zeros(count)], np.r_[upper, np.full(count, np.inf)]), -_STIFFNESS * room
-    for _ in range(_ROUNDS if count else 1):
+    """Minimise ``norm(matrix @ x - target)`` within bounds, subject to ``constants + inequalities @ x >= 0``.
+
+    SciPy handles only bounds. So each inequality becomes an equation with a nonnegative surplus variable, and
+    the method of multipliers (the augmented Lagrangian method) enforces the equations.
+    """
+    n_inequalities = len(constants)
+    penalty_rows = _INEQUALITY_WEIGHT * np.hstack([inequalities, -np.eye(n_inequalities)])
+    system = np.vstack([np.hstack([matrix, np.zeros((len(matrix), n_inequalities))]), penalty_rows])
+    bounds = (np.r_[lower, np.zeros(n_inequalities)], np.r_[upper, np.full(n_inequalities, np.inf)])
+    penalty_target = -_INEQUALITY_WEIGHT * constants
+    for _ in range(_N_MULTIPLIER_ROUNDS):
         fit = scipy.optimize.lsq_linear(
-            system, np.r_[target, aim], bounds, "bvls", ROUNDING, max_iter=_MAX_SWAPS
+            system, np.r_[target, penalty_target], bounds, "bvls", ROUNDING, max_iter=_MAX_ACTIVE_SET_CHANGES
         )
-        aim = aim - (stiff @ fit.x + _STIFFNESS * room)
+        if not n_inequalities:
+            break
+        penalty_target = penalty_target - (penalty_rows @ fit.x + _INEQUALITY_WEIGHT * constants)
     return fit.x[: len(lower)]
 
 
-def _within_cones(free: FreeSet, starts: Array, moves: csr_array, owners: Array) -> tuple[Array, Array]:
-    """Solve for all samples at once. The norm finds the zeros sharply, and its square the other optima."""
-    count, size = starts.shape
-    reach = (picking(owners, count).T @ abs(moves)).toarray()
-    units = np.maximum(row_norms(starts), row_norms(reach))
-    units[units == 0] = 1
-    sample = owners[row_of_entries(moves)]
-    entries = (moves.data / units[sample], moves.indices + size * sample, moves.indptr)
-    g = cp.Variable(len(owners))
-    shifts = csr_array(entries, (g.size, starts.size)).T @ g
-    rows = starts / units[:, None] + cp.reshape(shifts, starts.shape, "C")
+def _least_norm_in_cones(
+    multipliers: MultiplierSet, influences: Array, rows: csr_array, sample_of_row: Array
+) -> tuple[Array, Array]:
+    """Do what `_least_norm_in_polyhedron` does, for any set of multipliers, by conic programs.
 
-    def least(objective: cp.Expression) -> Array:
-        problem = cp.Problem(cp.Minimize(objective), free.constraints(g))
-        for options in (PRECISE, {}):
+    Minimising the norms finds precisely which samples can reach zero. Minimising their squares is more
+    precise for the other samples, so both programs are solved.
+    """
+    n_samples, n_entries = influences.shape
+    row_sizes = (selection_matrix(sample_of_row, n_samples).T @ abs(rows)).toarray()
+    scales = np.maximum(row_norms(influences), row_norms(row_sizes))
+    scales[scales == 0] = 1
+    # Each row is scaled, and shifted to the columns of its sample in the flattened array of all influences.
+    sample = sample_of_row[row_of_entries(rows)]
+    entries = (rows.data / scales[sample], rows.indices + n_entries * sample, rows.indptr)
+    weights = cp.Variable(len(sample_of_row))
+    additions = csr_array(entries, (weights.size, influences.size)).T @ weights
+    scaled = influences / scales[:, None] + cp.reshape(additions, influences.shape, "C")
+
+    def minimiser(objective: cp.Expression) -> Array:
+        problem = cp.Problem(cp.Minimize(objective), multipliers.constraints(weights))
+        for options in (PRECISE_OPTIONS, {}):
             if solve_quietly(problem, solver=cp.CLARABEL, **options) == cp.OPTIMAL:
-                return rows.value
+                return scaled.value
         raise SolverError("Clarabel found no least subgradient for a sample on a kink. Rescale the loss.")
 
-    is_zero = row_norms(least(cp.sum(cp.norm(rows, 2, axis=1)))) <= CONIC_ACCURACY
-    shortest = 0 * starts if is_zero.all() else least(cp.sum_squares(rows)) * units[:, None]
-    return np.where(is_zero[:, None], 0, shortest), np.where(is_zero[:, None], 0, CONIC_ACCURACY * reach)
+    is_zero = row_norms(minimiser(cp.sum(cp.norm(scaled, 2, axis=1)))) <= CONIC_ACCURACY
+    if is_zero.all():
+        shortest = 0 * influences
+    else:
+        shortest = minimiser(cp.sum_squares(scaled)) * scales[:, None]
+    return np.where(is_zero[:, None], 0, shortest), np.where(is_zero[:, None], 0, CONIC_ACCURACY * row_sizes)

@@ -1,4 +1,15 @@
-"""One step of a tape at a point: its outputs, its slopes where it is smooth, and its faces elsewhere."""
+"""Evaluate and differentiate one step of a tape at one point.
+
+A `LocalStep` gives the chain rule all that it needs of an atom: the outputs, the Jacobian where the atom is
+smooth, and a `Face` with the other subgradients where it is on a kink. There are two kinds:
+
+- `PiecewiseStep` is for atoms whose linear pieces are known, and uses the closed forms of `piecewise_linear`.
+- `GeneralStep` is for all others. It splits the outputs in two. The *smooth part* is far from any kink and
+  has a gradient from CVXPY that passes a check. The *conic part* is the rest, whose subgradients come from
+  the epigraph, by `faces`.
+
+`chain_rule` makes a local step for each step of a tape, with `evaluate_step`.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -9,111 +20,145 @@ from scipy.sparse import csr_array
 
 from depthmodel.derivation.atoms import Atom
 from depthmodel.derivation.epigraph import Epigraph
-from depthmodel.derivation.faces import Face, Inputs, Position
+from depthmodel.derivation.faces import EpigraphPosition, Face, ValuesWithUnits
 from depthmodel.derivation.failures import NoSubgradient
 from depthmodel.derivation.piecewise_linear import PiecePosition
 from depthmodel.derivation.saturation import SplitSlopes, saturates, split_slopes
-from depthmodel.derivation.sparse_arrays import largest_terms, placed
-from depthmodel.derivation.tape import Affine, Step, Tape
+from depthmodel.derivation.sparse_arrays import embed, largest_terms
+from depthmodel.derivation.tape import AffineInState, Tape, TapeStep
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import PRODUCT_RTOL, STORED_RTOL
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
-_SHORT = 1e-5  # Of the sizes: a step over which an atom is nearly linear, and far above rounding.
-_LEAST_REACH = 1e-7  # Kinks are looked for at least this far off.
-_MAX_COMPILED, _MAX_COMPILED_WIDTH = 200, 1000  # So many epigraphs of so many inputs take a few megabytes.
-_COMPILED: dict[tuple, Epigraph] = {}
+# The step of a finite difference, in units. An atom is nearly linear over it, and it is far above rounding.
+_DIFFERENCE_STEP = 1e-5
+# An estimated distance from a kink is rough. So an output goes to the conic part if its estimate is within
+# this many times the tolerance.
+_KINK_SAFETY_FACTOR = 10
+# The tolerance is taken as at least this many units there, so that kinks are also found under tolerance=0.
+_MIN_KINK_TOLERANCE = 1e-7
+# At most this many epigraphs are cached. With the limit below, they take a few megabytes.
+_MAX_CACHED_EPIGRAPHS = 200
+# The epigraph of an atom with more inputs than this is not cached.
+_MAX_CACHED_INPUTS = 1000
+
+# A search derives at many candidates, and meets the same atoms again. The key is `Atom.cache_key`.
+_EPIGRAPH_CACHE: dict[tuple, Epigraph] = {}
 
 
-def inputs_of(affine: Affine, state: Inputs) -> Inputs:
-    """Apply an affine map. A number that is zero up to its rounding becomes zero."""
+def evaluate_affine(affine: AffineInState, state: ValuesWithUnits) -> ValuesWithUnits:
+    """Evaluate an affine function of the state. A value within its rounding error of zero becomes zero."""
     values = affine.matrix @ state.values + affine.constant
-    errors = affine.absolute @ (PRODUCT_RTOL * np.abs(state.values) + state.errors)
+    errors = affine.abs_matrix @ (PRODUCT_RTOL * np.abs(state.values) + state.errors)
     errors += STORED_RTOL * np.abs(np.where(np.isinf(affine.constant), 0, affine.constant))
-    return Inputs(
-        np.where(np.abs(values) <= errors, 0.0, values), largest_terms(affine.matrix, state.sizes), errors
-    )
+    units = largest_terms(affine.matrix, state.units)
+    return ValuesWithUnits(np.where(np.abs(values) <= errors, 0.0, values), units, errors)
 
 
 def _epigraph_of(atom: Atom) -> Epigraph:
-    """Compile an atom of plain variables, or recall it: a search derives at many candidates."""
-    if (key := atom.structure) in _COMPILED:
-        return _COMPILED[key]
-    epigraph = Epigraph.of(atom.free_arguments, atom.sign * atom.node, [])
-    if len(_COMPILED) >= _MAX_COMPILED:
-        _COMPILED.clear()
-    if atom.width <= _MAX_COMPILED_WIDTH:
-        _COMPILED[key] = epigraph
+    """Return the epigraph of an atom whose arguments are variables. A concave atom is negated first."""
+    key = atom.cache_key
+    if key in _EPIGRAPH_CACHE:
+        return _EPIGRAPH_CACHE[key]
+    epigraph = Epigraph.of(atom.input_arguments, atom.sign * atom.node, [])
+    if len(_EPIGRAPH_CACHE) >= _MAX_CACHED_EPIGRAPHS:
+        _EPIGRAPH_CACHE.clear()
+    if atom.n_inputs <= _MAX_CACHED_INPUTS:
+        _EPIGRAPH_CACHE[key] = epigraph
     return epigraph
 
 
-class Part(NamedTuple):
-    """The positions of some outputs of a step, and those of the inputs that they depend on."""
+class AtomPart(NamedTuple):
+    """The positions of some outputs of an atom, and the positions of the inputs that they depend on."""
 
     outputs: Array
     inputs: Array
 
 
 class LocalStep(ABC):
-    """A step at the state that the steps before it have left. Its outputs are NaN where it is undefined."""
+    """A step of a tape, at the state that the earlier steps have computed.
 
-    def __init__(self, tape: Tape, step: Step, state: Inputs, tolerance: float) -> None:
-        self.step, self.atom, self.tolerance = step, step.atom, tolerance
-        values, sizes, errors = inputs_of(step.inputs, state)
-        self.inputs = Inputs(self.atom.inside(values, tolerance * sizes), sizes, errors)
+    Attributes
+    ----------
+    step : TapeStep
+    atom : Atom
+    tolerance : float
+        How far outside the atom's domain an input may be, in its units.
+    inputs : ValuesWithUnits
+    values : ndarray
+        The outputs, with NaN where the atom is undefined.
+    """
+
+    def __init__(self, tape: Tape, step: TapeStep, state: ValuesWithUnits, tolerance: float) -> None:
+        self.step = step
+        self.atom = step.atom
+        self.tolerance = tolerance
+        values, units, errors = evaluate_affine(step.inputs, state)
+        self.inputs = ValuesWithUnits(self.atom.clip_to_domain(values, tolerance * units), units, errors)
         self.values = self.atom(self.inputs.values)
-        # These steps keep any structure of the inputs, such as symmetry.
-        self._probes = (step.inputs.matrix @ (tape.random_steps * state.sizes).T).T
-        self._signs = tape.random_signs[: len(values)]
-        self._faces: dict[float, tuple[Part, Face] | None] = {}
+        # Perturbing the state, and not the inputs themselves, keeps any structure such as symmetry.
+        self._perturbations = (step.inputs.matrix @ (tape.random_perturbations * state.units).T).T
+        self._random_signs = tape.random_signs[: len(values)]
+        self._face_by_threshold: dict[float, tuple[AtomPart, Face] | None] = {}
 
-    def outputs(self) -> Inputs:
-        """Return the values, with their sizes and errors."""
-        sizes = self._change(_SHORT * self._probes) / _SHORT
-        errors = self._change(self._signs * self.inputs.errors[None]) + STORED_RTOL * np.abs(self.values)
-        return Inputs(self.values, sizes, np.nan_to_num(errors))
+    def outputs(self) -> ValuesWithUnits:
+        """Return the outputs. Finite differences carry the inputs' units and errors over to them."""
+        units = self._largest_change(_DIFFERENCE_STEP * self._perturbations) / _DIFFERENCE_STEP
+        inherited_errors = self._largest_change(self._random_signs * self.inputs.errors[None])
+        errors = inherited_errors + STORED_RTOL * np.abs(self.values)
+        return ValuesWithUnits(self.values, units, np.nan_to_num(errors))
 
-    def _change(self, steps: Array) -> Array:
-        moved = self.atom.at_each(self.inputs.values + np.concatenate([steps, -steps]))
+    def _largest_change(self, perturbations: Array) -> Array:
+        """Return the most that each output changes if a row of `perturbations` is added or subtracted."""
+        moved = self.atom.at_each(self.inputs.values + np.concatenate([perturbations, -perturbations]))
         return np.fmax.reduce(np.abs(moved - self.values), axis=0, initial=0)
 
     @property
     @abstractmethod
     def distances(self) -> Array:
-        """How far the inputs are from each kink that is near."""
+        """The distances of the inputs from the atom's kinks, in units. A far kink may be left out."""
 
     @property
     def steep_outputs(self) -> Array:
-        """The outputs that have an infinite slope, at the edge of the domain."""
+        """The positions of the outputs that have an infinite slope, at the edge of the domain."""
         return np.zeros(0, dtype=int)
 
     @property
-    def split(self) -> SplitSlopes | None:
-        """The slopes of the smooth outputs as limits and remainders, if the atom has that form."""
+    def split_slopes(self) -> SplitSlopes | None:
+        """The Jacobian as limits and remainders if the atom saturates, and otherwise None."""
         return None
 
     @abstractmethod
     def slopes(self, threshold: float) -> csr_array:
-        """Return a subgradient of each output. On a kink it is the one whose free multipliers are zero."""
+        """Return the Jacobian, of shape (outputs, inputs).
 
-    def face(self, threshold: float) -> tuple[Part, Face] | None:
-        """Return the face of a part that has all the kinks within `threshold`, or None."""
-        if threshold not in self._faces:
-            self._faces[threshold] = self._find_face(threshold)
-        return self._faces[threshold]
+        An output within `threshold` of a kink has the row that results when all free multipliers are zero.
+        """
+
+    def face(self, threshold: float) -> tuple[AtomPart, Face] | None:
+        """Return a part of the atom that has all the kinks within `threshold`, and its face; or None.
+
+        The face of a concave atom is that of its negative.
+        """
+        if threshold not in self._face_by_threshold:
+            self._face_by_threshold[threshold] = self._find_face(threshold)
+        return self._face_by_threshold[threshold]
 
     @abstractmethod
-    def _find_face(self, threshold: float) -> tuple[Part, Face] | None:
+    def _find_face(self, threshold: float) -> tuple[AtomPart, Face] | None:
         """Compute what `face` returns."""
 
-    def drift(self, change: Array) -> csr_array | None:
-        """Return by how much the gradients move if each input is off by so much, or None if they stay."""
+    def slope_changes(self, input_changes: Array) -> csr_array | None:
+        """Return how much each entry of the Jacobian changes if the inputs are off by `input_changes`.
+
+        Return None if the Jacobian is locally constant, or if the change cannot be measured.
+        """
         return None
 
 
-def local_step(tape: Tape, step: Step, state: Inputs, tolerance: float) -> LocalStep:
-    """Read a step in the way that suits its atom."""
+def evaluate_step(tape: Tape, step: TapeStep, state: ValuesWithUnits, tolerance: float) -> LocalStep:
+    """Return the kind of `LocalStep` that suits a step's atom."""
     if step.atom.pieces is None:
         return GeneralStep(tape, step, state, tolerance)
     return PiecewiseStep(tape, step, state, tolerance)
@@ -124,7 +169,7 @@ class PiecewiseStep(LocalStep):
 
     @cached_property
     def position(self) -> PiecePosition:
-        """Where the inputs lie among the pieces."""
+        """Which pieces are the greatest at the inputs, and how near the others are."""
         assert self.atom.pieces is not None
         return PiecePosition(self.atom.pieces, self.inputs)
 
@@ -136,151 +181,175 @@ class PiecewiseStep(LocalStep):
     @cached_property
     def _slopes(self) -> csr_array:
         slopes = self.position.slopes()
-        return slopes if self.atom.sign > 0 else -slopes
+        if self.atom.sign > 0:
+            return slopes
+        return -slopes
 
     def slopes(self, threshold: float) -> csr_array:
         """Return the slopes of the greatest pieces."""
         return self._slopes
 
-    def _find_face(self, threshold: float) -> tuple[Part, Face] | None:
+    def _find_face(self, threshold: float) -> tuple[AtomPart, Face] | None:
         """Return the face of the whole atom, if it is on any kink."""
         face = self.position.face(threshold)
         if face is None:
             return None
-        return Part(np.arange(self.atom.size), np.arange(self.atom.width)), face
+        return AtomPart(np.arange(self.atom.n_outputs), np.arange(self.atom.n_inputs)), face
+
+
+class _SmoothPart(NamedTuple):
+    """The smooth part of a step, a copy of the atom for that part alone, and the copy's Jacobian."""
+
+    part: AtomPart
+    atom: Atom
+    slopes: csr_array
 
 
 class GeneralStep(LocalStep):
-    """A step whose kinks are found from its values. CVXPY gives its gradient, and its cones on the kinks."""
+    """A step whose kinks are found from its values. CVXPY supplies its gradient or else its conic form."""
 
-    def __init__(self, tape: Tape, step: Step, state: Inputs, tolerance: float) -> None:
+    def __init__(self, tape: Tape, step: TapeStep, state: ValuesWithUnits, tolerance: float) -> None:
         super().__init__(tape, step, state, tolerance)
-        nearby = np.minimum(state.sizes, np.where(state.values == 0, np.inf, np.abs(state.values)))
-        self._short_probes = _SHORT * (step.inputs.matrix @ (tape.random_steps * nearby).T).T
+        # These perturbations check the gradient. They are small beside every nonzero entry of the state too.
+        sizes = np.minimum(state.units, np.where(state.values == 0, np.inf, np.abs(state.values)))
+        self._short_perturbations = (
+            _DIFFERENCE_STEP * (step.inputs.matrix @ (tape.random_perturbations * sizes).T).T
+        )
 
     @cached_property
     def _kink_distances(self) -> Array:
-        # From afar, a Huber loss with a small threshold would look like a kink.
+        """The estimated distance of each output from a kink."""
+        # These atoms are smooth. From afar, a Huber loss with a small threshold would look like a kink.
         if saturates(self.atom.node) or self.atom.huber_threshold is not None:
-            return np.full(self.atom.size, np.inf)
-        return self.atom.kink_distances(self.inputs.values, self._probes)
+            return np.full(self.atom.n_outputs, np.inf)
+        return self.atom.kink_distances(self.inputs.values, self._perturbations)
 
     @cached_property
-    def _smooth(self) -> tuple[Part, Atom, csr_array] | None:
-        """The part that has a checked gradient, its atom, and the gradient."""
-        # A linear program tells the distance to a kink exactly, so it gets all that are anywhere near.
-        reach = 1 if self.atom.is_piecewise_linear else 10 * max(self.tolerance, _LEAST_REACH)
-        outputs = np.flatnonzero(~self.atom.whole_cells(self._kink_distances <= reach))
+    def _smooth_part(self) -> _SmoothPart | None:
+        """The outputs far from any kink. None if there are none, or their gradient is missing or wrong."""
+        if self.atom.is_piecewise_linear:
+            # A linear program gives the distance from a kink exactly, so it gets every output near one.
+            near_distance = 1.0
+        else:
+            near_distance = _KINK_SAFETY_FACTOR * max(self.tolerance, _MIN_KINK_TOLERANCE)
+        outputs = np.flatnonzero(~self.atom.whole_blocks(self._kink_distances <= near_distance))
         if not len(outputs):
             return None
-        part, atom = self._part(outputs)
-        values = self.inputs.values[part.inputs]
-        slopes = atom.slopes(values)
+        part, atom = self._copy_part(outputs)
+        inputs = self.inputs.values[part.inputs]
+        slopes = atom.slopes(inputs)
         if slopes is None:
             return None
-        if not saturates(atom.node) and atom.refutes(values, slopes, self._short_probes[:, part.inputs]):
+        # The slopes of an atom that saturates are computed in this package, and need no check.
+        needs_check = not saturates(atom.node)
+        if needs_check and atom.crosses_tangent(inputs, slopes, self._short_perturbations[:, part.inputs]):
             return None
-        return part, atom, slopes
+        return _SmoothPart(part, atom, slopes)
 
     @cached_property
-    def _kinked(self) -> tuple[Part, Position] | None:
-        """The other part, and where its inputs lie in the epigraph."""
-        is_left = np.ones(self.atom.size, dtype=bool)
-        if self._smooth is not None:
-            is_left[self._smooth[0].outputs] = False
-        if not is_left.any():
+    def _conic_part(self) -> tuple[AtomPart, EpigraphPosition] | None:
+        """The outputs outside the smooth part, and the position of their inputs in the epigraph."""
+        is_conic = np.ones(self.atom.n_outputs, dtype=bool)
+        if self._smooth_part is not None:
+            is_conic[self._smooth_part.part.outputs] = False
+        if not is_conic.any():
             return None
-        part, atom = self._part(np.flatnonzero(is_left))
-        inputs = Inputs(*(numbers[part.inputs] for numbers in self.inputs))
-        position = Position(_epigraph_of(atom), inputs, self.atom.name, self.tolerance)
+        part, atom = self._copy_part(np.flatnonzero(is_conic))
+        inputs = ValuesWithUnits(*(vector[part.inputs] for vector in self.inputs))
+        position = EpigraphPosition(_epigraph_of(atom), inputs, self.atom.name, self.tolerance)
         if not position.is_found:
             raise NoSubgradient(self.atom.name)
         return part, position
 
-    def _part(self, outputs: Array) -> tuple[Part, Atom]:
-        if len(outputs) == self.atom.size:
-            atom, inputs = self.atom.plain_copy
+    def _copy_part(self, outputs: Array) -> tuple[AtomPart, Atom]:
+        """Return the part with these outputs and a copy of the atom for it, whose values are checked."""
+        if len(outputs) == self.atom.n_outputs:
+            atom, inputs = self.atom.whole_copy
         else:
-            atom, inputs = self.atom.on_new_variables(outputs)
+            atom, inputs = self.atom.copy_for_outputs(outputs)
         expected = self.values[outputs]
         found = atom(self.inputs.values[inputs])
         if found.shape != expected.shape or not np.allclose(found, expected, NEGLIGIBLE, 0, equal_nan=True):
             raise DeclarationError(
                 f"CVXPY's copy of {self.atom.name} has other values. Write it with other atoms."
             )
-        return Part(outputs, inputs), atom
+        return AtomPart(outputs, inputs), atom
 
-    def _placed(self, part: Part, slopes: csr_array) -> csr_array:
-        """Write the slopes of a part as those of the whole atom."""
-        return placed(slopes, part.outputs, part.inputs, (self.atom.size, self.atom.width))
+    def _embed(self, part: AtomPart, slopes: csr_array) -> csr_array:
+        """Pad the Jacobian of a part with zeros to the shape of the whole atom's Jacobian."""
+        return embed(slopes, part.outputs, part.inputs, (self.atom.n_outputs, self.atom.n_inputs))
 
     @property
     def distances(self) -> Array:
-        """The rough distances of the smooth part, and the exact ones of the other."""
-        found = [np.zeros(0)]
-        if self._smooth is not None:
-            found.append(self._kink_distances[self._smooth[0].outputs])
-        if self._kinked is not None:
-            part, position = self._kinked
-            # The cones of a smooth atom that only lacks a gradient have faces that are no kinks.
+        """The estimated distances of the smooth part, and the exact distances of the conic part."""
+        distances = [np.zeros(0)]
+        if self._smooth_part is not None:
+            distances.append(self._kink_distances[self._smooth_part.part.outputs])
+        if self._conic_part is not None:
+            part, position = self._conic_part
+            # A smooth atom can be in the conic part for lack of a gradient. Its faces are then no kinks.
             if self.atom.is_piecewise_linear or np.isfinite(self._kink_distances[part.outputs]).any():
-                found.append(position.distances)
-        return np.concatenate(found)
+                distances.append(position.distances)
+        return np.concatenate(distances)
 
     @cached_property
     def steep_outputs(self) -> Array:
-        """Those of the smooth part whose gradient grows without bound."""
-        if self._smooth is None:
+        """The outputs of the smooth part that have an infinite slope."""
+        if self._smooth_part is None:
             return np.zeros(0, dtype=int)
-        part, atom, slopes = self._smooth
-        return part.outputs[atom.is_steep(self.inputs.values[part.inputs], slopes)]
+        part, atom, slopes = self._smooth_part
+        return part.outputs[atom.has_infinite_slope(self.inputs.values[part.inputs], slopes)]
 
     @cached_property
-    def split(self) -> SplitSlopes | None:
-        """The limits and the remainders, if the atom `saturates`."""
-        if self._smooth is None:
+    def split_slopes(self) -> SplitSlopes | None:
+        """The Jacobian as limits and remainders if the atom saturates, and otherwise None."""
+        if self._smooth_part is None:
             return None
-        part, atom, _ = self._smooth
+        part, atom, _ = self._smooth_part
         split = split_slopes(atom.node, self.inputs.values[part.inputs])
         if split is None:
             return None
-        return SplitSlopes(self._placed(part, split.limits), self._placed(part, split.remainders))
+        return SplitSlopes(self._embed(part, split.limits), self._embed(part, split.remainders))
 
     @cached_property
-    def _gradients(self) -> csr_array:
-        if self._smooth is None:
-            return csr_array((self.atom.size, self.atom.width))
-        part, _, slopes = self._smooth
-        return self._placed(part, slopes)
+    def _smooth_slopes(self) -> csr_array:
+        """The whole atom's Jacobian, with zeros in the rows of the conic part."""
+        if self._smooth_part is None:
+            return csr_array((self.atom.n_outputs, self.atom.n_inputs))
+        return self._embed(self._smooth_part.part, self._smooth_part.slopes)
 
     def slopes(self, threshold: float) -> csr_array:
-        """Return CVXPY's gradient in the smooth part, and the slopes of the face in the other."""
-        kinked = self.face(threshold)
-        if kinked is None:
-            return self._gradients
-        part, face = kinked
-        return self._gradients + self._placed(part, self.atom.sign * face.slopes)
+        """Return CVXPY's gradients for the smooth part, and the slopes of the face for the conic part."""
+        part_and_face = self.face(threshold)
+        if part_and_face is None:
+            return self._smooth_slopes
+        part, face = part_and_face
+        return self._smooth_slopes + self._embed(part, self.atom.sign * face.slopes)
 
-    def _find_face(self, threshold: float) -> tuple[Part, Face] | None:
-        """Return the face of the part that has no checked gradient."""
-        if self._kinked is None:
+    def _find_face(self, threshold: float) -> tuple[AtomPart, Face] | None:
+        """Return the face of the conic part, if there is such a part."""
+        if self._conic_part is None:
             return None
-        part, position = self._kinked
+        part, position = self._conic_part
         return part, position.face(threshold)
 
-    def drift(self, change: Array) -> csr_array | None:
-        """Take the gradient of the smooth part again, that far away."""
-        if self._smooth is None or self.atom.is_piecewise_linear:
+    def slope_changes(self, input_changes: Array) -> csr_array | None:
+        """Measure the change by taking the Jacobian of the smooth part again at changed inputs."""
+        if self._smooth_part is None or self.atom.is_piecewise_linear:
             return None
-        part, atom, slopes = self._smooth
-        values = self.inputs.values
-        step = np.where((values >= 0) & (values < change), 1, self._signs) * change  # It stays in the domain.
-        moved = (values + step)[part.inputs]
-        if here := split_slopes(atom.node, values[part.inputs]):
-            there = split_slopes(atom.node, moved) or here
-            drift = (there.limits - here.limits) + (there.remainders - here.remainders)
-        elif (moved_slopes := atom.slopes(moved)) is not None:
-            drift = moved_slopes - slopes
+        part, atom, slopes = self._smooth_part
+        inputs = self.inputs.values
+        # A small nonnegative input moves up, since the domain may end at zero.
+        signs = np.where((inputs >= 0) & (inputs < input_changes), 1, self._random_signs)
+        moved = (inputs + signs * input_changes)[part.inputs]
+        here = split_slopes(atom.node, inputs[part.inputs])
+        if here is not None:
+            there = split_slopes(atom.node, moved)
+            assert there is not None
+            changes = (there.limits - here.limits) + (there.remainders - here.remainders)
         else:
-            return None
-        return self._placed(part, abs(drift))
+            moved_slopes = atom.slopes(moved)
+            if moved_slopes is None:
+                return None
+            changes = moved_slopes - slopes
+        return self._embed(part, abs(changes))

@@ -1,15 +1,16 @@
-"""The names of atoms and constraints in messages and details."""
+"""The names of atoms and constraints, as messages and ``problem.details`` show them.
+
+A name is turned into text only when it is needed, for two reasons. Printing an expression that holds an
+array is slow. And a cached model serves many estimators, so its variables are renamed for each of them.
+"""
 
 from typing import Any
 
 from depthmodel.language.printing import describe
 
 
-class Name:
-    """A text with a pair of braces for each of some CVXPY objects, which are printed only on demand.
-
-    Printing an array is slow, and a model that is reused takes the names of each new user's variables.
-    """
+class LazyName:
+    """A `template` for `str.format`, and the CVXPY expressions or constraints that fill its braces."""
 
     def __init__(self, template: str, *items: Any) -> None:
         self._template = template

@@ -1,91 +1,140 @@
-"""Newton's method on a curved face. A conic solver finds the face, but its normals only to five digits."""
+"""Refine the solution of a conic program by Newton's method, once its face is known.
+
+A conic solver tells which face of each cone the solution is on, but gives the normals of a curved face only
+to about five digits. The subgradients are built from those normals, so `faces` needs them to full precision.
+
+Write ``r = target - matrix @ z`` for the conic residual, ``N`` for the normals of the face at ``r``, and
+``y`` for the multiplier, which lies in their span. On a known face the optimality conditions are the
+equations::
+
+    N' r = 0          the residual lies on the face
+    A' y + c = 0      stationarity
+
+where ``A`` and ``c`` are the parts of the matrix and of the cost for the entries of ``z`` that are not
+inputs. The equations can be singular, so each Newton step is damped as in the Levenberg-Marquardt method.
+"""
 
 import numpy as np
 import scipy.linalg
 
-from depthmodel.derivation.cones import Cone
+from depthmodel.derivation.cones import ConeFace
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 
-_MAX_STEPS = 30  # A regular face needs three or four.
-_GOAL, _ENOUGH = 4e-15, 1e-11  # Residuals at which to stop, and to accept the end of all progress.
-_INPUT_SHARE = 1e-3  # The inputs move only as far as nothing else can.
-_DIFFERENCE = 1e-8  # For the turn of the normals, whose error only slows the last step.
-_LEAST_DAMPING = 1e-13
+# Newton's method takes at most this many steps. A regular face needs three or four.
+_MAX_STEPS = 30
+# The iteration stops when the relative error of the equations is this small, which is about their rounding.
+_TARGET_ERROR = 4e-15
+# If the iteration gets no further, its best point is accepted with a relative error below this.
+_MAX_ERROR = 1e-11
+# The inputs' columns of the Jacobian are scaled by this, so that the inputs move only if nothing else can.
+_INPUT_WEIGHT = 1e-3
+# The relative step of the finite differences of the normals. Their error only slows the last Newton step.
+_DIFFERENCE_STEP = 1e-8
+# The damping adds at least this share to the diagonal of the normal equations, to keep them regular.
+_MIN_DAMPING = 1e-13
+# The first multiplier ignores singular values below this share of the largest, as the solver's normals have
+# only about five digits.
+_FIRST_MULTIPLIER_RCOND = 1e-4
 
 
-def polished(
+def refine_on_face(
     matrix: Array,
     target: Array,
     z: Array,
     cost: Array,
-    width: int,
-    tight: Array,
-    faces: list[tuple[Cone, int]],
+    n_inputs: int,
+    active_rows: Array,
+    cone_faces: list[ConeFace],
 ) -> Array | None:
-    """Return a ``z`` that lies exactly on a face and minimises the cost for its inputs; or None.
+    """Return a ``z`` that lies exactly on a face and minimises the cost for its inputs, or None on failure.
 
     Parameters
     ----------
-    matrix, target, cost
-        Of the conic program. The first `width` entries of ``z`` are inputs, which stay as near as they can.
-    tight
-        The linear rows that are zero.
-    faces
-        The curved cones, with the number of their levels that are zero.
+    matrix, target, cost : ndarray
+        The conic program: minimise ``cost @ z`` with ``target - matrix @ z`` in some cones.
+    z : ndarray
+        The solver's solution.
+    n_inputs : int
+        The first so many entries of ``z`` are inputs. They stay as near to their values as they can.
+    active_rows : ndarray
+        The linear rows whose residual is zero on the face.
+    cone_faces : list of pairs
+        Each cone whose residual is on its boundary, with the number of its levels that are zero.
     """
-    start, own, multiplier = z[:width], matrix[:, width:], None
-    best, least = z, np.inf
+    given_inputs = z[:n_inputs]
+    on_others = matrix[:, n_inputs:]
+    multiplier = None
+    best = z
+    least_error = np.inf
     for _ in range(_MAX_STEPS):
-        slack = target - matrix @ z
-        normals = _normals(slack, tight, faces)
+        residual = target - matrix @ z
+        normals = _orthonormal_normals(residual, active_rows, cone_faces)
         if multiplier is None:
-            multiplier = normals @ np.linalg.lstsq(own.T @ normals, -cost[width:], rcond=1e-4)[0]
+            weights = np.linalg.lstsq(on_others.T @ normals, -cost[n_inputs:], _FIRST_MULTIPLIER_RCOND)[0]
+            multiplier = normals @ weights
         multiplier = normals @ (normals.T @ multiplier)
-        residual = np.r_[normals.T @ slack, own.T @ multiplier + cost[width:]]
-        size = np.abs(residual).max() / max(np.abs(z).max(), np.abs(multiplier).max(), 1)
-        is_stalled = size > least / 2 and least < _ENOUGH
-        best, least = (z, size) if size < least else (best, least)
-        if not size > _GOAL or is_stalled:
+
+        equations = np.r_[normals.T @ residual, on_others.T @ multiplier + cost[n_inputs:]]
+        error = np.abs(equations).max() / max(np.abs(z).max(), np.abs(multiplier).max(), 1)
+        has_stalled = error > least_error / 2 and least_error < _MAX_ERROR
+        if error < least_error:
+            best = z
+            least_error = error
+        if not error > _TARGET_ERROR or has_stalled:  # The negation also stops at NaN.
             break
-        turn = _turn(slack, faces, multiplier) @ matrix
-        corner = np.zeros((normals.shape[1],) * 2)
-        jacobian = np.block([[-normals.T @ matrix, corner], [-own.T @ turn, own.T @ normals]])
-        back = start - z[:width]
-        wanted = -residual - jacobian[:, :width] @ back
-        jacobian[:, :width] *= _INPUT_SHARE
-        step = _damped_solve(jacobian, wanted, size)
-        step[:width] = back + _INPUT_SHARE * step[:width]
-        multiplier = multiplier + normals @ step[len(z) :] - turn @ step[: len(z)]
+
+        # The unknowns of a step are the change of z, and then the change of the weights on the normals.
+        rotation = _multiplier_derivative(residual, cone_faces, multiplier) @ matrix
+        zeros = np.zeros((normals.shape[1],) * 2)
+        jacobian = np.block([[-normals.T @ matrix, zeros], [-on_others.T @ rotation, on_others.T @ normals]])
+        to_given_inputs = given_inputs - z[:n_inputs]
+        right_side = -equations - jacobian[:, :n_inputs] @ to_given_inputs
+        jacobian[:, :n_inputs] *= _INPUT_WEIGHT
+        step = _damped_solve(jacobian, right_side, error)
+        step[:n_inputs] = to_given_inputs + _INPUT_WEIGHT * step[:n_inputs]
+        multiplier = multiplier + normals @ step[len(z) :] - rotation @ step[: len(z)]
         z = z + step[: len(z)]
-    return best if least < _ENOUGH else None
+    if least_error < _MAX_ERROR:
+        return best
+    return None
 
 
-def _normals(slack: Array, tight: Array, faces: list[tuple[Cone, int]]) -> Array:
-    """Return orthonormal columns that span the multipliers."""
-    blocks = [np.eye(len(slack))[:, tight]]
-    for cone, zeros in faces:
-        normals = unit_rows(cone.normals(slack[cone.rows], zeros).T).T
-        blocks.append(np.zeros((len(slack), normals.shape[1])))
-        blocks[-1][cone.rows] = normals
+def _orthonormal_normals(residual: Array, active_rows: Array, cone_faces: list[ConeFace]) -> Array:
+    """Return orthonormal columns that span the multipliers of the face."""
+    blocks = [np.eye(len(residual))[:, active_rows]]
+    for cone, n_zeros in cone_faces:
+        normals = unit_rows(cone.normals(residual[cone.rows], n_zeros).T).T
+        block = np.zeros((len(residual), normals.shape[1]))
+        block[cone.rows] = normals
+        blocks.append(block)
     return np.hstack(blocks)
 
 
-def _turn(slack: Array, faces: list[tuple[Cone, int]], multiplier: Array) -> Array:
-    """Return how the multiplier turns as the slack moves."""
-    turn = np.zeros((len(slack),) * 2)
-    for cone, zeros in faces:
-        if not cone.is_flat(zeros):
-            point, own = slack[cone.rows], multiplier[cone.rows]
-            length = _DIFFERENCE * np.abs(point).max()
-            moved = [cone.project(point + step, zeros, own) for step in length * np.eye(len(point))]
-            changes = moved - cone.project(point, zeros, own)
-            turn[np.ix_(cone.rows, cone.rows)] = changes.T / length
-    return turn
+def _multiplier_derivative(residual: Array, cone_faces: list[ConeFace], multiplier: Array) -> Array:
+    """Return the Jacobian, in the residual, of the multiplier's projection onto the normals.
+
+    The normals of a curved face turn as the residual moves. The Jacobian comes from finite differences.
+    """
+    derivative = np.zeros((len(residual),) * 2)
+    for cone, n_zeros in cone_faces:
+        if cone.has_constant_normals(n_zeros):
+            continue
+        point = residual[cone.rows]
+        cone_multiplier = multiplier[cone.rows]
+        length = _DIFFERENCE_STEP * np.abs(point).max()
+        steps = length * np.eye(len(point))
+        moved = [cone.project_on_normals(point + step, n_zeros, cone_multiplier) for step in steps]
+        changes = moved - cone.project_on_normals(point, n_zeros, cone_multiplier)
+        derivative[np.ix_(cone.rows, cone.rows)] = changes.T / length
+    return derivative
 
 
-def _damped_solve(matrix: Array, wanted: Array, damping: float) -> Array:
-    """Return a short solution, with no step along what is singular up to `damping`."""
+def _damped_solve(matrix: Array, right_side: Array, damping: float) -> Array:
+    """Return the ridge solution of ``matrix @ x == right_side``.
+
+    It has almost no component along singular vectors whose singular value is well below `damping`.
+    """
     gram = matrix @ matrix.T
-    gram[np.diag_indices_from(gram)] += damping**2 + _LEAST_DAMPING * gram.diagonal()
-    return matrix.T @ scipy.linalg.lu_solve(scipy.linalg.lu_factor(gram, check_finite=False), wanted)
+    gram[np.diag_indices_from(gram)] += damping**2 + _MIN_DAMPING * gram.diagonal()
+    return matrix.T @ scipy.linalg.lu_solve(scipy.linalg.lu_factor(gram, check_finite=False), right_side)

@@ -1,4 +1,12 @@
-"""Tell a solver's noise from a distance that is meant. All distances are in the candidate's units."""
+"""Decide which small distances from a kink or a constraint are a solver's noise, and which are real.
+
+All distances are in the units of the candidate (see `units`). For the penalty and the constraints, a distance
+is noise if it is within the tolerance. That would not do for the samples: among many residuals, or in a close
+fit, some are tiny by chance. So the samples' distances are noise only if a wide gap separates them from all
+larger ones.
+
+The thresholds are this package's own. The manual's section "Noise from a solver" lists what they do.
+"""
 
 from typing import NamedTuple
 
@@ -6,42 +14,76 @@ import numpy as np
 
 from depthmodel.utilities.array_types import Array
 
-NOISE = 1e-6  # What is this near a kink or a constraint is on it, unless the user gives a tolerance.
-DOUBT = 1e-4  # What is nearer than this, and is not taken to be on it, gets a warning.
-ROUGH = 2e-3  # The most that a solver leaves at its default settings.
-_FURTHEST = 1e-2  # Distances are not measured beyond this.
-_SURE, _DOUBTFUL = 1e4, 1e3  # The odds against a gap that settle it, and that call for a warning.
+# A point this near a kink or a constraint is on it, unless the user gives a tolerance.
+DEFAULT_TOLERANCE = 1e-6
+# A distance up to this that was not taken as noise may still be noise, and gets a warning.
+WARNING_DISTANCE = 1e-4
+# A solver at its default settings stops within this distance of the optimum.
+MAX_SOLVER_ERROR = 2e-3
+
+# The samples' distances from this size on are not ranked, and this stands in for the least of them.
+_MAX_RANKED_DISTANCE = 1e-2
+# The distances below a gap are noise if the odds against so wide a gap are at least this.
+_MIN_ODDS_FOR_NOISE = 1e4
+# A gap with at least these odds against it, whose distances were not taken as noise, calls for a warning.
+_MIN_ODDS_FOR_WARNING = 1e3
+# The odds against a gap count at most this many of the distances below it.
+_MAX_ODDS_EXPONENT = 2
+# The threshold for the samples is at most this many times the tolerance.
+_MAX_THRESHOLD_RATIO = 10
 
 
-class Verdict(NamedTuple):
-    """Distances up to `threshold` are noise. `nearest` is the least other one, and `doubt` may be noise."""
+class NoiseSplit(NamedTuple):
+    """How some distances were split into noise and real ones.
+
+    Attributes
+    ----------
+    threshold : float
+        The distances up to this are noise.
+    nearest : float
+        The least of the real distances, or infinity.
+    doubtful : float or None
+        A distance that was taken as real but may be noise, if there is any.
+    """
 
     threshold: float
     nearest: float
-    doubt: float | None
+    doubtful: float | None
 
 
-def judge(distances: Array, tolerance: float) -> Verdict:
-    """Judge the distances from the kinks of a penalty, or from constraints."""
+def split_distances(distances: Array, tolerance: float) -> NoiseSplit:
+    """Split the distances from a penalty's kinks, or from constraints, at the tolerance."""
     nearest = float(distances[distances > tolerance].min(initial=np.inf))
-    return Verdict(tolerance, nearest, nearest if nearest <= DOUBT else None)
+    if nearest <= WARNING_DISTANCE:
+        return NoiseSplit(tolerance, nearest, doubtful=nearest)
+    return NoiseSplit(tolerance, nearest, doubtful=None)
 
 
-def judge_samples(distances: Array, tolerance: float, is_given: bool) -> Verdict:
-    """Judge the samples' distances. Unless the user gave the tolerance, noise must have a gap above it.
+def split_sample_distances(distances: Array, tolerance: float, is_tolerance_fixed: bool) -> NoiseSplit:
+    """Split the samples' distances at a wide gap that starts within the tolerance, if there is one.
 
-    Among many samples, or beside a close fit, some are near by chance.
+    With `is_tolerance_fixed`, as when the user gave the tolerance, they are split at the tolerance itself.
     """
-    if is_given:
-        return judge(distances, tolerance)
-    distances = np.sort(distances[(distances > 0) & (distances < _FURTHEST)])
-    ratios = np.r_[distances, _FURTHEST][1:] / distances
+    if is_tolerance_fixed:
+        return split_distances(distances, tolerance)
+    distances = np.sort(distances[(distances > 0) & (distances < _MAX_RANKED_DISTANCE)])
+    # If distances are spread evenly near zero, then the chance that the k smallest are all below the next by
+    # a given ratio is that ratio to the power of -k.
+    ratios = np.r_[distances, _MAX_RANKED_DISTANCE][1:] / distances
     ranks = np.arange(1, len(distances) + 1)
-    sure = np.flatnonzero((distances <= tolerance) & (ratios ** np.minimum(ranks, 2) >= _SURE))
-    count = sure[-1] + 1 if len(sure) else 0
-    odds = ratios ** np.clip(ranks - count, 0, 2)
-    doubtful = distances[(distances <= DOUBT) & (odds >= _DOUBTFUL)]
-    # Half way up the gap, since the distances change a little as the point is cleaned.
-    threshold = min(distances[count - 1] * np.sqrt(ratios[count - 1]), 10 * tolerance) if count else 0.0
-    nearest = distances[count:].min(initial=np.inf)
-    return Verdict(float(threshold), float(nearest), float(doubtful[-1]) if len(doubtful) else None)
+    odds = ratios ** np.minimum(ranks, _MAX_ODDS_EXPONENT)
+    below_wide_gap = np.flatnonzero((distances <= tolerance) & (odds >= _MIN_ODDS_FOR_NOISE))
+    n_noise = 0
+    threshold = 0.0
+    if len(below_wide_gap):
+        n_noise = below_wide_gap[-1] + 1
+        # The threshold is in the middle of the gap, since the distances change a little as the point moves.
+        middle_of_gap = distances[n_noise - 1] * np.sqrt(ratios[n_noise - 1])
+        threshold = float(min(middle_of_gap, _MAX_THRESHOLD_RATIO * tolerance))
+    nearest = float(distances[n_noise:].min(initial=np.inf))
+
+    odds_among_real = ratios ** np.clip(ranks - n_noise, 0, _MAX_ODDS_EXPONENT)
+    doubtful = distances[(distances <= WARNING_DISTANCE) & (odds_among_real >= _MIN_ODDS_FOR_WARNING)]
+    if len(doubtful):
+        return NoiseSplit(threshold, nearest, doubtful=float(doubtful[-1]))
+    return NoiseSplit(threshold, nearest, doubtful=None)

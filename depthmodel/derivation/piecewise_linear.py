@@ -1,7 +1,10 @@
-"""Atoms that are sums of maxima of their inputs, such as ``abs``, ``maximum`` and ``norm1``.
+"""The subgradients, in closed form, of atoms that are sums of maxima of their inputs.
 
-The subgradients of a maximum are the mixtures of the slopes of its greatest pieces. So these atoms need
-neither a search for their kinks nor a linear program.
+These atoms are ``abs``, ``maximum``, ``minimum``, ``max``, ``min``, ``norm1`` and ``norm_inf``. For example,
+``norm1(x)`` is the sum over ``j`` of ``max(x[j], -x[j])``. Each argument of a maximum is a *piece*.
+
+The subdifferential of a maximum is the convex hull of the slopes of its greatest pieces. So `local_steps`
+needs neither a search for the kinks of these atoms nor a linear program.
 """
 
 from typing import NamedTuple
@@ -11,72 +14,84 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from depthmodel.compiler.affine_atoms import apply, arguments, entries_by_output, sums
-from depthmodel.derivation.faces import Face, Inputs, relative_gaps
+from depthmodel.derivation.faces import Face, ValuesWithUnits, relative_gaps
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING
 
 
-class Pieces(NamedTuple):
-    """The convex function ``(signs * numbers[places]).max(axis=2).sum(axis=1)``.
+class LinearPieces(NamedTuple):
+    """The convex function ``(signs * numbers[positions]).max(axis=2).sum(axis=1)``.
 
-    Its numbers are the atom's inputs, followed by the `constants`. The three axes of `places` are the
-    outputs, the maxima that each of them adds up, and the pieces of each maximum. A concave atom is the
-    negative of this function.
+    Here ``numbers`` holds the atom's inputs and then the `constants`. A concave atom is the negative of such
+    a function.
+
+    Attributes
+    ----------
+    positions : ndarray of shape (outputs, maxima per output, pieces per maximum)
+    signs : ndarray of shape (pieces per maximum,)
+    constants : ndarray
     """
 
-    places: Array
+    positions: Array
     signs: Array
     constants: Array
 
-    def heights(self, inputs: Array) -> Array:
-        """Return the value of each piece."""
-        return self.signs * np.concatenate([inputs, self.constants])[self.places]
+    def values(self, inputs: Array) -> Array:
+        """Return the value of each piece, in the shape of `positions`."""
+        return self.signs * np.concatenate([inputs, self.constants])[self.positions]
 
 
-def pieces_of(node: cp.Expression, fixed: list, width: int, sign: int) -> Pieces | None:
-    """Return the pieces of an atom with `width` inputs, if they are known and give its own values."""
-    pieces = _read(node, fixed, width, sign)
+def pieces_of(node: cp.Expression, fixed: list, n_inputs: int, sign: int) -> LinearPieces | None:
+    """Return an atom's pieces, or None unless they are known and give CVXPY's values at a random point.
+
+    `fixed`, `n_inputs` and `sign` are those of the `Atom`.
+    """
+    pieces = _pieces_by_type(node, fixed, n_inputs, sign)
     if pieces is None or not np.isfinite(pieces.constants).all():
         return None
-    inputs = np.random.default_rng(0).normal(size=width)
-    values = sign * pieces.heights(inputs).max(axis=2).sum(axis=1)
+    inputs = np.random.default_rng(0).normal(size=n_inputs)
+    outputs = sign * pieces.values(inputs).max(axis=2).sum(axis=1)
     expected = apply(node, fixed, inputs)
-    is_faithful = values.shape == expected.shape and np.allclose(values, expected, AGREEMENT, 0)
-    return pieces if is_faithful else None
+    if outputs.shape == expected.shape and np.allclose(outputs, expected, AGREEMENT, 0):
+        return pieces
+    return None
 
 
-def _read(node: cp.Expression, fixed: list, width: int, sign: int) -> Pieces | None:
+def _pieces_by_type(node: cp.Expression, fixed: list, n_inputs: int, sign: int) -> LinearPieces | None:
+    """Return the pieces that an atom of this type should have, or None for a type that is not listed."""
     if type(node) in (cp.maximum, cp.minimum):
-        return _entrywise_extremum(node, fixed, width, sign)
+        return _elementwise_extremum(node, fixed, n_inputs, sign)
     if type(node) is cp.abs:
-        places = np.arange(width)[:, None, None]
+        positions = np.arange(n_inputs)[:, None, None]
     elif type(node) is cp.norm1:
-        places = entries_by_output(node)[:, :, None]
+        positions = entries_by_output(node)[:, :, None]
     elif type(node) in (cp.max, cp.min, cp.norm_inf):
-        places = entries_by_output(node)[:, None, :]
+        positions = entries_by_output(node)[:, None, :]
     else:
         return None
-    count = places.shape[2]
+    count = positions.shape[2]
     if type(node) in (cp.max, cp.min):
-        return Pieces(places, np.full(count, float(sign)), np.zeros(0))
-    return Pieces(np.tile(places, 2), np.repeat([1.0, -1.0], count), np.zeros(0))
+        return LinearPieces(positions, np.full(count, float(sign)), np.zeros(0))
+    # An absolute value has each input as a piece twice, once with each sign.
+    return LinearPieces(np.tile(positions, 2), np.repeat([1.0, -1.0], count), np.zeros(0))
 
 
-def _entrywise_extremum(node: cp.Expression, fixed: list, width: int, sign: int) -> Pieces:
-    """Make one piece of each argument with variables, and one of all the others together."""
-    places = []
-    constants = []
-    for part, value in zip(arguments(node, fixed, np.arange(width)), fixed):
-        entries = np.broadcast_to(part, node.shape).ravel()
+def _elementwise_extremum(node: cp.Expression, fixed: list, n_inputs: int, sign: int) -> LinearPieces:
+    """Return the pieces of ``maximum`` or ``minimum``. All constant arguments together make one piece."""
+    positions = []
+    signed_constants = []
+    for argument, value in zip(arguments(node, fixed, np.arange(n_inputs)), fixed):
+        entries = np.broadcast_to(argument, node.shape).ravel()
         if value is None:
-            places.append(entries)
+            positions.append(entries)
         else:
-            constants.append(sign * entries)
-    extreme = np.zeros(0)
-    if constants:
-        extreme = sign * np.max(constants, axis=0)
-        places.append(width + np.arange(node.size))
-    return Pieces(np.stack(places, axis=1)[:, None], np.full(len(places), float(sign)), extreme)
+            signed_constants.append(sign * entries)
+    constants = np.zeros(0)
+    if signed_constants:
+        constants = sign * np.max(signed_constants, axis=0)
+        positions.append(n_inputs + np.arange(node.size))
+    signs = np.full(len(positions), float(sign))
+    return LinearPieces(np.stack(positions, axis=1)[:, None], signs, constants)
 
 
 class PiecePosition:
@@ -84,79 +99,89 @@ class PiecePosition:
 
     Attributes
     ----------
-    shortfalls : ndarray
-        How far each piece is below the greatest. There is one row per maximum, in which the greatest
-        itself has infinity.
+    shortfalls : ndarray of shape (maxima, pieces per maximum)
+        How far each piece is below the greatest. The entry of the greatest piece itself is infinity.
     gaps : ndarray
-        The same, relative to the sizes of the inputs, and 0 where it is only rounding.
+        The shortfalls in the units of the inputs. A shortfall within the rounding error has the gap 0.
     """
 
-    def __init__(self, pieces: Pieces, inputs: Inputs) -> None:
-        self._outputs, self._terms, count = pieces.places.shape
-        self._width = len(inputs.values)
+    def __init__(self, pieces: LinearPieces, inputs: ValuesWithUnits) -> None:
+        self._n_outputs, self._maxima_per_output, n_pieces = pieces.positions.shape
+        self._n_inputs = len(inputs.values)
         self._signs = pieces.signs
-        self._places = pieces.places.reshape(-1, count)
-        heights = pieces.heights(inputs.values).reshape(-1, count)
-        self._greatest = heights.argmax(axis=1)
-        greatest = (np.arange(len(heights)), self._greatest)
-        self._maxima = heights[greatest]
-        self.shortfalls = self._maxima[:, None] - heights
-        self.shortfalls[greatest] = np.inf
+        self._positions = pieces.positions.reshape(-1, n_pieces)
+        values = pieces.values(inputs.values).reshape(-1, n_pieces)
+        self._greatest = values.argmax(axis=1)
+        at_greatest = (np.arange(len(values)), self._greatest)
+        self._maxima = values[at_greatest]
+        self.shortfalls = self._maxima[:, None] - values
+        self.shortfalls[at_greatest] = np.inf
 
-        padding = np.zeros(len(pieces.constants))
-        errors = np.concatenate([inputs.errors, padding])[self._places] + PRODUCT_ROUNDING * np.abs(heights)
-        errors += errors[greatest][:, None]
-        sizes = np.concatenate([inputs.sizes, padding])[self._places]
-        self.gaps = relative_gaps(self.shortfalls, errors, _without_zeros(sizes, heights))
+        for_constants = np.zeros(len(pieces.constants))
+        input_errors = np.concatenate([inputs.errors, for_constants])[self._positions]
+        errors = input_errors + PRODUCT_ROUNDING * np.abs(values)
+        errors += errors[at_greatest][:, None]
+        units = np.concatenate([inputs.units, for_constants])[self._positions]
+        self.gaps = relative_gaps(self.shortfalls, errors, _fill_missing_units(units, values))
 
     def slopes(self) -> csr_array:
-        """Return the gradient of each output along its greatest pieces."""
+        """Return the Jacobian that results if each maximum follows its greatest piece."""
         entries, columns = self._slopes_of(np.arange(len(self._greatest)), self._greatest)
-        shape = (self._outputs, self._terms)
-        return sums(columns.reshape(shape), self._width, entries.reshape(shape))
+        shape = (self._n_outputs, self._maxima_per_output)
+        return sums(columns.reshape(shape), self._n_inputs, entries.reshape(shape))
 
     def _slopes_of(self, maxima: Array, pieces: Array) -> tuple[Array, Array]:
         """Return the slope of some pieces, and the input that each acts on. A constant has the slope 0."""
-        places = self._places[maxima, pieces]
-        is_input = places < self._width
-        return self._signs[pieces] * is_input, places * is_input
+        positions = self._positions[maxima, pieces]
+        is_input = positions < self._n_inputs
+        return self._signs[pieces] * is_input, positions * is_input
 
     def face(self, threshold: float) -> Face | None:
         """Return the subgradients with every gap up to `threshold` taken as zero, or None off all kinks.
 
-        Each piece that ties with the greatest has a free weight, and the greatest has the rest of its head's.
+        Each piece that ties with the greatest gets a free multiplier, which is its weight in the convex
+        combination. The greatest piece gets the rest of the weight of its output.
         """
         maxima, pieces = np.nonzero(self.gaps <= threshold)
-        count = len(maxima)
-        if not count:
+        n_tied = len(maxima)
+        if not n_tied:
             return None
-        own_slopes, own_columns = self._slopes_of(maxima, pieces)
-        top_slopes, top_columns = self._slopes_of(maxima, self._greatest[maxima])
-        columns = np.column_stack([own_columns, top_columns])
-        spread = sums(columns, self._width, np.column_stack([own_slopes, -top_slopes]))
+        tied_slopes, tied_inputs = self._slopes_of(maxima, pieces)
+        greatest_slopes, greatest_inputs = self._slopes_of(maxima, self._greatest[maxima])
+        free_rows = sums(
+            np.column_stack([tied_inputs, greatest_inputs]),
+            self._n_inputs,
+            np.column_stack([tied_slopes, -greatest_slopes]),
+        )
 
-        # The multipliers are the free weights, and then what each maximum on a kink has left.
-        free = np.arange(count)
-        kinked, owners = np.unique(maxima, return_inverse=True)
-        rows = np.concatenate([free, count + owners, count + np.arange(len(kinked))])
-        columns = np.concatenate([self._outputs + free, self._outputs + free, kinked // self._terms])
-        entries = np.repeat([1.0, -1.0, 1.0], [count, count, len(kinked)])
-        shape = (count + len(kinked), self._outputs + count)
+        # The multipliers are the weights of the tied pieces, and then those of the greatest pieces.
+        tied = np.arange(n_tied)
+        kinked_maxima, maximum_of_tied = np.unique(maxima, return_inverse=True)
+        n_kinked = len(kinked_maxima)
+        rows = np.concatenate([tied, n_tied + maximum_of_tied, n_tied + np.arange(n_kinked)])
+        free_columns = self._n_outputs + tied
+        columns = np.concatenate([free_columns, free_columns, kinked_maxima // self._maxima_per_output])
+        entries = np.repeat([1.0, -1.0, 1.0], [n_tied, n_tied, n_kinked])
+        shape = (n_tied + n_kinked, self._n_outputs + n_tied)
         return Face(
             slopes=self.slopes(),
-            spread=spread,
-            multipliers=csr_array((entries, (rows, columns)), shape=shape),
+            free_rows=free_rows,
+            multiplier_map=csr_array((entries, (rows, columns)), shape=shape),
             nonnegative=np.arange(shape[0]),
             cones=[],
-            misses=self.shortfalls[maxima, pieces],
-            heights=self._maxima.reshape(self._outputs, self._terms).sum(axis=1),
+            shortfalls=self.shortfalls[maxima, pieces],
+            tangent_values=self._maxima.reshape(self._n_outputs, self._maxima_per_output).sum(axis=1),
         )
 
 
-def _without_zeros(sizes: Array, heights: Array) -> Array:
-    """Give a piece that has no size the least one in its row, or else the row's largest height."""
-    if sizes.all():
-        return sizes
-    least = np.where(sizes > 0, sizes, np.inf).min(axis=1, keepdims=True)
-    least = np.where(np.isfinite(least), least, np.abs(heights).max(axis=1, keepdims=True))
-    return np.where(sizes > 0, sizes, least)
+def _fill_missing_units(units: Array, values: Array) -> Array:
+    """Give a unit to each piece whose unit is zero, as that of a constant is.
+
+    It gets the least positive unit of its maximum, or else the largest absolute value of that maximum's
+    pieces. Both arrays have a row for each maximum.
+    """
+    if units.all():
+        return units
+    least = np.where(units > 0, units, np.inf).min(axis=1, keepdims=True)
+    least = np.where(np.isfinite(least), least, np.abs(values).max(axis=1, keepdims=True))
+    return np.where(units > 0, units, least)

@@ -1,104 +1,140 @@
-"""The influence of each sample at a settled point, with its rounding error."""
+"""The influence of each sample, with a bound on its error, at a point that lies on its faces.
+
+An influence is the gradient of the sample's loss, or on a kink the subgradient of least norm. A 0-1 depth
+counts a sample by a sign, however small its influence is. So most of this module decides what a tiny entry
+means. There are three cases.
+
+- The entry is within its rounding error, or a solver's noise in the candidate explains it. It becomes zero.
+- The entry is what is left after large terms have cancelled, and has too few correct digits. If the sample
+  has no better entry, its sign is unknown.
+- Otherwise the entry is real, and stays.
+
+`active_set` calls `sample_influences` at the end of its move.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.derivation.chain_rule import Reading
-from depthmodel.derivation.gradients import Gradients, kink_distances
-from depthmodel.derivation.least_norm import shorten
+from depthmodel.derivation.chain_rule import ForwardPass
+from depthmodel.derivation.gradients import LossGradients, kink_distances
+from depthmodel.derivation.least_norm import assign_least_norm_subgradients
 from depthmodel.derivation.model import Model
-from depthmodel.derivation.noise_thresholds import Verdict, judge_samples
+from depthmodel.derivation.noise_thresholds import NoiseSplit, split_sample_distances
 from depthmodel.inputs.arrays import check_size, nonzero_median
 from depthmodel.inputs.data import PRODUCT_RTOL
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import WIDEST_TIE
 
-_SHORT = 1e-7  # Of the sizes: the change at which the influences' sensitivity is measured.
-_MAX_LEVERAGE = 10  # Times the median sensitivity.
-_VISIBLE = 10  # A change of this many times a gradient's error is more than rounding.
+# The sensitivity of the influences is their change when the atoms' inputs move by this many units.
+_SENSITIVITY_STEP = 1e-7
+# A sensitivity is capped at this many times the median. A sample of high leverage has a tiny residual at a
+# fit, and would pass for noise although its influence is large.
+_MAX_SENSITIVITY_RATIO = 10
+# A change in a gradient is more than rounding if it exceeds the gradient's error by this factor.
+_MIN_CHANGE_OVER_ERROR = 10
 
 
 class SampleInfluences(NamedTuple):
-    """One row per sample, over all entries of the variables.
+    """The influences of all samples, and what was decided about them.
 
     Attributes
     ----------
-    drift : ndarray
-        In proportion to how far noise in the candidate moves each entry.
+    values, errors : ndarray of shape (samples, entries)
+        The influences over all entries of the variables, and bounds on their errors.
+    sensitivities : ndarray of shape (samples, entries)
+        Numbers in proportion to how much noise in the candidate changes each entry.
     kinked : list of int
         The samples on a kink of their loss.
     fitted : list of int
-        Those that are so near their loss's minimum that some entries were read as zero.
+        The samples that are so near their loss's minimum that some entries were set to zero.
     unknown : list of int
-        Those whose gradient is lost to cancellation. Their rows are zero, but they need not be ties.
-    verdict : Verdict
-        On the distances from the losses' minima.
+        The samples whose gradient is lost to cancellation. Their rows are zero, but they need not be ties.
+    noise_split : NoiseSplit
+        Which of the samples' distances from the minima of their losses were taken as noise.
     kink_distances : ndarray or None
-        How far each sample is from its nearest kink, if the losses are piecewise linear, or Huber's.
+        How far each sample is from its nearest kink, if the losses are piecewise linear or Huber's.
     """
 
     values: Array
     errors: Array
-    drift: Array
+    sensitivities: Array
     kinked: list[int]
     fitted: list[int]
     unknown: list[int]
-    verdict: Verdict
+    noise_split: NoiseSplit
     kink_distances: Array | None
 
 
-def sample_influences(model: Model, losses: Reading, threshold: float, is_given: bool) -> SampleInfluences:
-    """Differentiate each loss, with the kinks within `threshold` taken as met."""
+def sample_influences(
+    model: Model, forward: ForwardPass, threshold: float, is_tolerance_fixed: bool
+) -> SampleInfluences:
+    """Differentiate each sample's loss, given the `forward` pass of the model's loss tape.
+
+    A sample within `threshold` of a kink is taken to be on it. `is_tolerance_fixed` is as for
+    `split_sample_distances`.
+    """
     check_size((model.losses.matrix.shape[0], model.unknowns.layout.size), "The array of influences")
-    gradients = Gradients(losses, model.losses, threshold)
-    rounding = gradients.drift([step.inputs.errors for step in losses.steps])
-    values, errors = _summed(gradients)
-    errors += rounding
+    gradients = LossGradients(forward, model.losses, threshold)
+    errors_from_inputs = gradients.changes([local.inputs.errors for local in forward.local_steps])
+    values, errors = _sum_of_parts(gradients)
+    errors += errors_from_inputs
     kinked = []
-    if not losses.is_smooth(threshold):
-        derivative = losses.derivative(model.losses.matrix, threshold)
-        kinked = shorten(derivative, model.unknowns.in_all(derivative.free), values, errors)
+    if not forward.is_smooth(threshold):
+        subgradients = forward.differentiate(model.losses.matrix, threshold)
+        free_rows = model.unknowns.in_all_entries(subgradients.free_rows)
+        kinked = assign_least_norm_subgradients(subgradients, free_rows, values, errors)
     is_smooth = np.ones((len(values), 1), dtype=bool)
     is_smooth[kinked] = False
     values[np.abs(values) <= errors] = 0
 
-    # An entry is as far from zero as the step that would change it by its own size.
-    drift = gradients.drift([_SHORT * step.inputs.sizes for step in losses.steps])
-    # A sample of high leverage has a tiny residual at a fit, and yet a large influence.
-    drift_in_reach = np.minimum(drift, _MAX_LEVERAGE * nonzero_median(drift))
-    distances = np.where(values == 0, np.inf, _SHORT * np.abs(values) / drift_in_reach)
+    # The distance of an entry from zero is the step, in units, that would change the entry by its own size.
+    steps = [_SENSITIVITY_STEP * local.inputs.units for local in forward.local_steps]
+    sensitivities = gradients.changes(steps)
+    capped_sensitivities = np.minimum(sensitivities, _MAX_SENSITIVITY_RATIO * nonzero_median(sensitivities))
+    distances = np.where(values == 0, np.inf, _SENSITIVITY_STEP * np.abs(values) / capped_sensitivities)
 
-    # Near the minimum of its loss, a short step changes a gradient by far more than its rounding. Where
-    # the step does not, the loss is only nearly flat, and a gradient that has cancelled is unknown.
-    is_flat = is_smooth & (drift <= _VISIBLE * errors) & (np.abs(values) <= _VISIBLE / _SHORT * errors)
+    # Near the minimum of a loss, a short step changes the gradient by far more than its rounding error. If
+    # the step does not, then a small gradient means only that the loss is nearly flat.
+    is_flat = is_smooth & (sensitivities <= _MIN_CHANGE_OVER_ERROR * errors)
+    is_flat &= np.abs(values) <= _MIN_CHANGE_OVER_ERROR / _SENSITIVITY_STEP * errors
     if is_flat.any():
-        is_flat &= gradients.meets_rounded_slope()[:, None]
+        is_flat &= gradients.may_lose_digits()[:, None]
     distances[is_flat] = np.inf
     is_lost = is_flat & (errors > WIDEST_TIE * np.abs(values))  # Too few digits are left to give a direction.
 
-    verdict = judge_samples(distances.min(axis=1), losses.tolerance, is_given)
-    is_noise = distances <= verdict.threshold
+    noise_split = split_sample_distances(distances.min(axis=1), forward.tolerance, is_tolerance_fixed)
+    is_noise = distances <= noise_split.threshold
     values[is_noise] = 0
     errors[(values == 0) & ~is_lost] = 0
     is_fitted = is_noise.any(axis=1)
+
     is_unknown = is_lost.any(axis=1) & (is_lost | (values == 0)).all(axis=1)
     if gradients.has_cancelled_input():
-        # Such an input can seem to be at a minimum or on a kink of its atom when it is only very near.
+        # A cancelled input can seem to be at a minimum or on a kink of its atom when it is only very near.
         is_unknown |= is_fitted | ~is_smooth[:, 0] | ~values.any(axis=1)
     errors[is_unknown] += np.abs(values[is_unknown])
     values[is_unknown] = 0
-    fitted = np.flatnonzero(is_fitted & ~is_unknown).tolist()
-    unknown = np.flatnonzero(is_unknown).tolist()
-    from_kinks = kink_distances(losses, model.losses, threshold)
-    return SampleInfluences(values, errors, drift, kinked, fitted, unknown, verdict, from_kinks)
+    return SampleInfluences(
+        values=values,
+        errors=errors,
+        sensitivities=sensitivities,
+        kinked=kinked,
+        fitted=np.flatnonzero(is_fitted & ~is_unknown).tolist(),
+        unknown=np.flatnonzero(is_unknown).tolist(),
+        noise_split=noise_split,
+        kink_distances=kink_distances(forward, model.losses, threshold),
+    )
 
 
-def _summed(gradients: Gradients) -> tuple[Array, Array]:
-    """Return the gradients with their errors. The slopes' limits cancel before any remainders are added."""
+def _sum_of_parts(gradients: LossGradients) -> tuple[Array, Array]:
+    """Return the gradients and their rounding errors.
+
+    A limit that has cancelled up to its rounding is dropped with its error, before the remainder is added.
+    """
     if not gradients.has_remainders:
-        return gradients.parts()[0], PRODUCT_RTOL * gradients.part_sizes()[0]
+        return gradients.parts()[0], PRODUCT_RTOL * gradients.term_sizes()[0]
     limits, remainders = gradients.parts()
-    limit_sizes, remainder_sizes = gradients.part_sizes()
-    is_left = np.abs(limits) > PRODUCT_RTOL * limit_sizes
-    return is_left * limits + remainders, PRODUCT_RTOL * (is_left * limit_sizes + remainder_sizes)
+    limit_sizes, remainder_sizes = gradients.term_sizes()
+    has_limit = np.abs(limits) > PRODUCT_RTOL * limit_sizes
+    return has_limit * limits + remainders, PRODUCT_RTOL * (has_limit * limit_sizes + remainder_sizes)

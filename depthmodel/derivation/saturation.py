@@ -1,8 +1,11 @@
-"""Slopes that come exponentially near to a limit, written as that limit plus a remainder.
+"""Write the slopes of ``logistic``, ``log_sum_exp`` and ``exp`` as a limit plus a small remainder.
 
-The slope of ``logistic(z) - z`` is ``expit(z) - 1``, which float64 rounds to zero from ``z = 37`` on. Yet the
-sample still pulls one way, and a 0-1 depth counts it by that sign. If the limit 1 is kept apart from the
+These atoms *saturate*: their slopes come exponentially near to a limit of 0 or 1. The slope of
+``logistic(z) - z`` is ``expit(z) - 1``, which float64 rounds to zero from ``z = 37`` on. Yet the influence of
+that sample still has a sign, and a 0-1 depth counts the sample by it. If the limit 1 is held apart from the
 remainder ``-expit(-z)``, then the limit cancels exactly and the remainder keeps all its digits.
+
+`gradients` carries the two parts through the chain rule, and `sample_influences` adds them at the end.
 """
 
 from typing import NamedTuple
@@ -16,45 +19,49 @@ from depthmodel.compiler.affine_atoms import entries_by_output, sums
 from depthmodel.derivation.sparse_arrays import diagonal
 from depthmodel.utilities.array_types import Array
 
-# A smaller remainder is raised to this one, so that it keeps its sign and its square does not underflow.
-_LOG_OF_LEAST_REMAINDER = np.log(1e-100)
+# A remainder below 1e-100 is raised to that, so that it keeps its sign and its square does not underflow.
+_MIN_LOG_REMAINDER = np.log(1e-100)
 
 
 class SplitSlopes(NamedTuple):
-    """An atom's slopes as ``limits + remainders``, each with one row per output."""
+    """An atom's Jacobian as ``limits + remainders``. Both have a row per output and a column per input."""
 
     limits: csr_array
     remainders: csr_array
 
 
 def saturates(node: cp.Expression) -> bool:
-    """Tell the atoms whose slopes are split here. They are smooth everywhere."""
+    """Tell whether an atom is one of the three whose slopes are split here. All three are smooth."""
     return type(node) in (cp.logistic, cp.log_sum_exp, cp.exp)
 
 
 def split_slopes(node: cp.Expression, inputs: Array) -> SplitSlopes | None:
-    """Split the slopes of an atom that `saturates`. Return None for any other."""
+    """Return the slopes at some flat inputs of an atom that `saturates`, and None for any other atom."""
     if not saturates(node):
         return None
     if type(node) is cp.logistic:
-        is_high = inputs > 0
-        smaller = scipy.special.expit(np.maximum(-np.abs(inputs), _LOG_OF_LEAST_REMAINDER))
-        return SplitSlopes(diagonal(is_high), diagonal(np.where(is_high, -smaller, smaller)))
+        is_positive = inputs > 0
+        to_limit = scipy.special.expit(np.maximum(-np.abs(inputs), _MIN_LOG_REMAINDER))
+        return SplitSlopes(diagonal(is_positive), diagonal(np.where(is_positive, -to_limit, to_limit)))
     if type(node) is cp.exp:
-        slopes = np.exp(np.maximum(inputs, _LOG_OF_LEAST_REMAINDER))
+        slopes = np.exp(np.maximum(inputs, _MIN_LOG_REMAINDER))
         return SplitSlopes(diagonal(0 * inputs), diagonal(slopes))
     return _split_softmax(node, inputs)
 
 
 def _split_softmax(node: cp.Expression, inputs: Array) -> SplitSlopes:
-    """Write the greatest probability of each output as 1 less the sum of the others."""
-    places = entries_by_output(node)
-    logits = inputs[places]
+    """Split the gradient of ``log_sum_exp``, which is the vector of softmax probabilities.
+
+    The greatest probability of each output has the limit 1, and its remainder is minus the sum of the others.
+    """
+    positions = entries_by_output(node)
+    logits = inputs[positions]
     is_greatest = np.arange(logits.shape[1]) == logits.argmax(axis=1, keepdims=True)
     log_odds = np.where(is_greatest, -np.inf, logits - logits.max(axis=1, keepdims=True))
-    if logits.shape[1] > 1:  # The odds are raised by one factor, which keeps the influence's direction.
-        log_odds += np.maximum(_LOG_OF_LEAST_REMAINDER - log_odds.max(axis=1, keepdims=True), 0)
+    if logits.shape[1] > 1:
+        # Odds that are all tiny are raised by one common factor, which keeps the influence's direction.
+        log_odds += np.maximum(_MIN_LOG_REMAINDER - log_odds.max(axis=1, keepdims=True), 0)
     odds = np.exp(log_odds)
-    others = odds.sum(axis=1, keepdims=True)
-    remainders = np.where(is_greatest, -others, odds) / (1 + others)
-    return SplitSlopes(sums(places, len(inputs), is_greatest), sums(places, len(inputs), remainders))
+    total_odds = odds.sum(axis=1, keepdims=True)
+    remainders = np.where(is_greatest, -total_odds, odds) / (1 + total_odds)
+    return SplitSlopes(sums(positions, len(inputs), is_greatest), sums(positions, len(inputs), remainders))

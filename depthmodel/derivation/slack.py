@@ -1,18 +1,26 @@
-"""The slack of a settled candidate, in the language's own terms."""
+"""State the slack of a derived problem in CVXPY, and check that multipliers can describe it.
+
+The slack ranges over the penalty's subdifferential plus the normal cone of the constraints. `DerivedSlack`
+writes that set as a fixed vector plus a linear function of one CVXPY variable under constraints, which
+`derive` and `subdifferential` put into their results.
+
+Lagrange multipliers give the whole normal cone of curved constraints only under a constraint qualification.
+`check_constraint_qualification` refuses an estimator that fails it.
+"""
 
 import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.chain_rule import Derivative
-from depthmodel.derivation.multiplier_set import FreeSet
+from depthmodel.derivation.chain_rule import Subgradients
+from depthmodel.derivation.multiplier_set import MultiplierSet
 from depthmodel.derivation.sparse_arrays import (
     diagonal,
     largest_terms,
-    normalised,
-    product,
+    normalise_rows,
+    pruned_product,
     row_scaling,
-    stacked,
+    stack_rows,
 )
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.errors import DeclarationError
@@ -21,80 +29,111 @@ from depthmodel.utilities.cvxpy_internals import SOLUTION_PRESENT
 from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.tolerances import AGREEMENT, DEPENDENCE, NEGLIGIBLE
 
-_MAX_RANKED = 500  # Up to this many normals, their rank is quicker to find than a conic solve.
-_CANCELLING = 1e-4  # Multipliers of size 1 whose normals cancel, far above a solver's noise.
+# Up to this many normals, a test of their linear independence is quicker than a conic solve.
+_MAX_NORMALS_FOR_SVD = 500
+# With the free multipliers bounded by 1, a sum of multipliers above this is not zero. That is far above a
+# solver's noise.
+_MIN_NONZERO_MULTIPLIER = 1e-4
 
 
 class DerivedSlack:
-    """The subgradients ``centre + g @ spread`` over all entries of the variables, for ``g`` in `free`."""
+    """The subgradients ``centre + g @ free_rows`` of a penalty with constraints, for ``g`` in `multipliers`.
 
-    def __init__(self, derivative: Derivative, unknowns: Unknowns) -> None:
-        self.unknowns, multipliers = unknowns, derivative.multipliers
-        head = unknowns.in_all(derivative.gradient)
-        spread = unknowns.in_all(derivative.free)
-        self.free: FreeSet | None = None
-        self.centre = head.copy()
-        self.spread = spread
-        if not spread.shape[0]:
+    Attributes
+    ----------
+    unknowns : Unknowns
+    centre : ndarray
+        A vector over all entries of the variables.
+    free_rows : csr_array
+        A row over the same entries for each coordinate of ``g``.
+    multipliers : MultiplierSet or None
+        None if the point is on no kink and no constraint is active.
+    """
+
+    def __init__(self, subgradients: Subgradients, unknowns: Unknowns) -> None:
+        self.unknowns = unknowns
+        gradient = unknowns.in_all_entries(subgradients.gradient)
+        free_rows = unknowns.in_all_entries(subgradients.free_rows)
+        self.multipliers: MultiplierSet | None = None
+        self.centre = gradient.copy()
+        self.free_rows = free_rows
+        if not free_rows.shape[0]:
             return
-        constant, matters = multipliers[:, :1].toarray()[:, 0], largest_terms(spread) > 0
-        self.free = FreeSet(constant, multipliers[:, 1:], derivative.nonnegative, derivative.cones, matters)
-        centre = head + self.free.origin @ spread
-        sizes = np.abs(head) + np.abs(self.free.origin) @ abs(spread)
-        self.centre = np.where(np.abs(centre) <= AGREEMENT * sizes, 0.0, centre)
-        self.spread = product(self.free.change, spread, DEPENDENCE)
+        self.multipliers = MultiplierSet(
+            constant=subgradients.multiplier_map[:, :1].toarray()[:, 0],
+            matrix=subgradients.multiplier_map[:, 1:],
+            nonnegative=subgradients.nonnegative,
+            cones=subgradients.cones,
+            has_effect=largest_terms(free_rows) > 0,
+        )
+        centre = gradient + self.multipliers.origin @ free_rows
+        term_sizes = np.abs(gradient) + np.abs(self.multipliers.origin) @ abs(free_rows)
+        self.centre = np.where(np.abs(centre) <= AGREEMENT * term_sizes, 0.0, centre)
+        self.free_rows = pruned_product(self.multipliers.basis, free_rows, DEPENDENCE)
 
     def __str__(self) -> str:
-        gradient = "a gradient" if self.centre.any() else "zero"
-        return f"{gradient} plus {self.free}" if self.spread.shape[0] else gradient
+        centre = "a gradient" if self.centre.any() else "zero"
+        if self.free_rows.shape[0]:
+            return f"{centre} plus {self.multipliers}"
+        return centre
 
-    def stated(self, with_structure: bool) -> tuple[list[cp.Expression], list[cp.Constraint]]:
-        """Return the part of each variable that varies, and the constraints.
+    def in_cvxpy(self, with_structure: bool) -> tuple[list[cp.Expression], list[cp.Constraint]]:
+        """Return ``g @ free_rows`` as one expression for each variable, and the constraints on ``g``.
 
-        `with_structure` adds the normals of the symmetric, diagonal and sparse variables.
+        `with_structure` treats the symmetry or the zeros that a variable declares as equality constraints,
+        and adds an unconstrained multiplier for each.
         """
-        count, layout = self.spread.shape[0], self.unknowns.layout
-        spread = stacked([self.spread, self.unknowns.normals], layout.size) if with_structure else self.spread
-        if not spread.shape[0]:
+        layout = self.unknowns.layout
+        rows = self.free_rows
+        if with_structure:
+            rows = stack_rows([rows, self.unknowns.structure_rows], layout.size)
+        if not rows.shape[0]:
             return [cp.Constant(np.zeros(variable.shape)) for variable in layout.variables], []
-        g = cp.Variable(spread.shape[0], name="multipliers")
-        parts = [
-            cp.reshape(csr_array(spread[:, layout.slices[v.id]].T) @ g, v.shape, "C")
-            for v in layout.variables
+        g = cp.Variable(rows.shape[0], name="multipliers")
+        expressions = [
+            cp.reshape(csr_array(rows[:, layout.slices[variable.id]].T) @ g, variable.shape, "C")
+            for variable in layout.variables
         ]
-        if self.free is None or not count:
-            return parts, []
-        return parts, self.free.constraints(g if count == g.size else g[:count])
+        n_constrained = self.free_rows.shape[0]
+        if self.multipliers is None or not n_constrained:
+            return expressions, []
+        if n_constrained == g.size:
+            return expressions, self.multipliers.constraints(g)
+        return expressions, self.multipliers.constraints(g[:n_constrained])
 
 
-def check_qualification(derivative: Derivative, units: Array) -> None:
-    """Refuse curved constraints that no nearby point meets strictly: their multipliers miss some normals.
+def check_constraint_qualification(subgradients: Subgradients, units: Array) -> None:
+    """Refuse an active curved constraint that no nearby point meets strictly, as in ``cp.norm(beta) <= 0``.
 
-    That is so if multipliers which are not all zero on them have normals that cancel.
+    This tests the dual form of Slater's condition. The condition fails if some valid multipliers, not all
+    zero on that constraint, combine the normals to zero.
     """
-    if not derivative.curved:
+    if not subgradients.curved_multipliers:
         return
-    normals = derivative.free @ diagonal(units)
+    normals = subgradients.free_rows @ diagonal(units)
     scaling = row_scaling(normals)
     normals = scaling @ normals
-    are_few = normals.shape[0] <= min(normals.shape[1], _MAX_RANKED)
+    are_few = normals.shape[0] <= min(normals.shape[1], _MAX_NORMALS_FOR_SVD)
     if are_few and np.linalg.svd(normals.toarray(), compute_uv=False)[-1] > NEGLIGIBLE:
-        return
-    multipliers, free = derivative.multipliers[:, 1:] @ scaling, cp.Variable(normals.shape[0])
+        return  # Linearly independent normals cannot combine to zero.
 
-    def part(rows: Array) -> cp.Expression:
-        return multipliers[rows] / (abs(multipliers[rows]).max() or 1) @ free
+    multiplier_map = subgradients.multiplier_map[:, 1:] @ scaling
+    free = cp.Variable(normals.shape[0])
 
-    walls = normalised(multipliers[derivative.nonnegative])
-    stated = [walls @ free >= 0] if walls.nnz else []
-    stated += [cone.constraint(part(cone.rows)) for cone in derivative.cones]
-    for name, (rows, weights) in derivative.curved.items():
-        problem = cp.Problem(
-            cp.Maximize(weights @ part(rows)), [*stated, normals.T @ free == 0, cp.abs(free) <= 1]
-        )
+    def scaled_multipliers(rows: Array) -> cp.Expression:
+        return multiplier_map[rows] / (abs(multiplier_map[rows]).max() or 1) @ free
+
+    are_valid = []
+    inequalities = normalise_rows(multiplier_map[subgradients.nonnegative])
+    if inequalities.nnz:
+        are_valid.append(inequalities @ free >= 0)
+    are_valid += [cone.constraint(scaled_multipliers(cone.rows)) for cone in subgradients.cones]
+    for name, (rows, weights) in subgradients.curved_multipliers.items():
+        objective = cp.Maximize(weights @ scaled_multipliers(rows))
+        problem = cp.Problem(objective, [*are_valid, normals.T @ free == 0, cp.abs(free) <= 1])
         status = solve_quietly(problem, solver=cp.CLARABEL)
-        if status in SOLUTION_PRESENT and problem.value > _CANCELLING:
+        if status in SOLUTION_PRESENT and problem.value > _MIN_NONZERO_MULTIPLIER:
             raise DeclarationError(
                 f"No point near the candidate meets {name} strictly, so multipliers cannot describe where it "
-                "may move. Write what that pins as an equality, or loosen it."
+                "may move. Write the equality that this implies, or loosen the constraint."
             )

@@ -1,4 +1,9 @@
-"""Small helpers for SciPy's sparse arrays."""
+"""Small operations on SciPy's sparse arrays, for all stages of a derivation.
+
+A derivation builds many small matrices in compressed sparse row (CSR) form. SciPy's general functions for
+stacking and indexing have a large overhead on each call, so most of these helpers work directly on the
+arrays ``data``, ``indices`` and ``indptr`` of that form.
+"""
 
 from collections.abc import Sequence
 
@@ -10,13 +15,16 @@ from depthmodel.compiler.affine_atoms import sums
 from depthmodel.utilities.array_types import Array
 
 
-def picking(indices: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
-    """Return the matrix that takes a vector of `size` entries to ``slopes * vector[indices]``."""
-    return sums(np.reshape(indices, (-1, 1)), size, np.reshape(slopes, (-1, 1)))
+def selection_matrix(indices: Array, size: int, factors: Array | float = 1.0) -> csr_array:
+    """Return the matrix that takes a vector of `size` entries to ``factors * vector[indices]``."""
+    return sums(np.reshape(indices, (-1, 1)), size, np.reshape(factors, (-1, 1)))
 
 
-def placed(matrix: csr_array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
-    """Move the rows and the columns of a matrix to their places in a larger one. The `rows` must rise."""
+def embed(matrix: csr_array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    """Return a matrix of `shape` that holds `matrix` at these `rows` and `columns`, and zeros elsewhere.
+
+    The `rows` must be in increasing order.
+    """
     if matrix.shape == shape and np.array_equal(columns, np.arange(shape[1])):
         return matrix
     counts = np.zeros(shape[0] + 1, dtype=int)
@@ -25,12 +33,12 @@ def placed(matrix: csr_array, rows: Array, columns: Array, shape: tuple[int, int
 
 
 def diagonal(entries: Array) -> csr_array:
-    """Return a diagonal matrix."""
-    return picking(np.arange(len(entries)), len(entries), entries)
+    """Return the diagonal matrix with these entries."""
+    return selection_matrix(np.arange(len(entries)), len(entries), entries)
 
 
-def stacked(blocks: list[csr_array], width: int) -> csr_array:
-    """Put matrices below each other, with columns of zeros added up to `width`."""
+def stack_rows(blocks: list[csr_array], width: int) -> csr_array:
+    """Put matrices below each other, and pad each on the right with zeros up to `width` columns."""
     if len(blocks) == 1 and blocks[0].shape[1] == width:
         return blocks[0]
     entries = np.concatenate([np.zeros(0), *(block.data for block in blocks)])
@@ -45,52 +53,63 @@ def row_of_entries(matrix: csr_array) -> Array:
 
 
 def row_scaling(matrix: csr_array) -> csr_array:
-    """Return the diagonal matrix that divides each row that is not zero by its largest absolute entry."""
-    lengths = largest_terms(matrix)
-    return diagonal(1 / np.where(lengths > 0, lengths, 1))
+    """Return the diagonal matrix that divides each nonzero row by its largest absolute entry."""
+    largest = largest_terms(matrix)
+    return diagonal(1 / np.where(largest > 0, largest, 1))
 
 
-def normalised(matrix: csr_array) -> csr_array:
-    """Apply a matrix's own `row_scaling`."""
+def normalise_rows(matrix: csr_array) -> csr_array:
+    """Divide each nonzero row by its largest absolute entry."""
     return row_scaling(matrix) @ matrix
 
 
-def largest_terms(matrix: csr_array, sizes: Array | None = None) -> Array:
-    """Return each row's largest absolute entry, with the columns times any `sizes`."""
-    terms = np.abs(matrix.data) if sizes is None else np.abs(matrix.data) * sizes[matrix.indices]
+def largest_terms(matrix: csr_array, column_factors: Array | None = None) -> Array:
+    """Return each row's largest absolute entry, after multiplying the columns by any `column_factors`."""
+    terms = np.abs(matrix.data)
+    if column_factors is not None:
+        terms = terms * column_factors[matrix.indices]
     return row_maxima(matrix, terms)
 
 
 def row_maxima(matrix: csr_array, terms: Array) -> Array:
-    """Return the largest term in each row, given one for each stored entry. An empty row has 0."""
-    largest, is_filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
-    largest[is_filled] = np.maximum.reduceat(terms, matrix.indptr[:-1][is_filled])
+    """Return the largest term in each row, given a term for each stored entry. An empty row gives 0."""
+    largest = np.zeros(matrix.shape[0])
+    has_entries = np.diff(matrix.indptr) > 0
+    largest[has_entries] = np.maximum.reduceat(terms, matrix.indptr[:-1][has_entries])
     return largest
 
 
 def used_columns(matrix: csr_array) -> Array:
-    """Tell which columns have a nonzero entry."""
+    """Return a mask of the columns that have a nonzero entry."""
     return np.bincount(matrix.indices[matrix.data != 0], minlength=matrix.shape[1]) > 0
 
 
-def product(left: csr_array, right: csr_array, rtol: float) -> csr_array:
-    """Multiply, and drop the entries whose terms cancel to within `rtol`."""
+def pruned_product(left: csr_array, right: csr_array, rtol: float) -> csr_array:
+    """Return ``left @ right``, without the entries whose terms cancel to within `rtol` of their size."""
     result = left @ right
     return csr_array(result.multiply(abs(result) > rtol * (abs(left) @ abs(right))))
 
 
-def groups(labels: Array) -> list[Array]:
-    """Return the positions of each distinct label, in the labels' order."""
+def positions_by_label(labels: Array) -> list[Array]:
+    """Return the positions at which each distinct label occurs, in increasing order of the labels."""
+    if not len(labels):
+        return []
     order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def components(matrix: csr_array, bundles: Sequence[Array] = ()) -> tuple[Array, Array]:
-    """Label the rows and the columns, such that a nonzero entry, or a bundle of rows, has one label."""
-    count, size = matrix.shape
-    first = np.arange(count)
-    for rows in bundles:
-        first[rows] = rows[0]
-    links = stacked([csr_array((size, 0)), csr_array(picking(first, count).T @ abs(matrix))], count + size)
-    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-    return labels[size:][first], labels[:size]
+def block_labels(matrix: csr_array, linked_rows: Sequence[Array] = ()) -> tuple[Array, Array]:
+    """Split a matrix into independent blocks, and return the block of each row and of each column.
+
+    The blocks are the connected components of the graph in which a nonzero entry joins its row and its
+    column. The rows of each array in `linked_rows`, such as those of one cone, share a block too.
+    """
+    n_rows, n_columns = matrix.shape
+    # Linked rows are merged into the first of them. The graph's nodes are the columns and then the rows.
+    merged_row = np.arange(n_rows)
+    for rows in linked_rows:
+        merged_row[rows] = rows[0]
+    merged = csr_array(selection_matrix(merged_row, n_rows).T @ abs(matrix))
+    graph = stack_rows([csr_array((n_columns, 0)), merged], n_rows + n_columns)
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    return labels[n_columns:][merged_row], labels[:n_columns]

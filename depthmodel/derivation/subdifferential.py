@@ -1,4 +1,9 @@
-"""`subdifferential`: the slack of a penalty and of constraints, for a declaration of one's own."""
+"""`subdifferential`: the slack of a penalty and of constraints, for a problem that the user declares.
+
+It runs the same `Derivation` as `derive` does, but without losses, and returns the slack as a CVXPY
+expression with its constraints. The user can then combine it with influences that `derive` cannot handle,
+such as those of a loss that is not convex, or of a parameter on a manifold.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +13,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.derivation.derivation import Derivation, whole
+from depthmodel.derivation.derivation import Derivation, single_or_tuple
 from depthmodel.derivation.estimator import Estimator
-from depthmodel.derivation.noise_thresholds import NOISE
+from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import data
@@ -18,12 +23,12 @@ from depthmodel.utilities.array_types import ArrayLike
 
 
 class Subdifferential(tuple):
-    """The pair ``(s, rules)`` that `subdifferential` returns.
+    """The pair ``(s, constraints)`` that `subdifferential` returns.
 
     Attributes
     ----------
     at : ndarray or tuple of ndarray
-        The cleaned candidate. Compute the influences from this.
+        The candidate, moved onto the kinks and constraints that it was near. Compute the influences here.
     details : dict
         The ``"active constraints"``, the ``"penalty kinks"`` and the ``"slack set"``, as for `derive`.
     """
@@ -45,13 +50,14 @@ def subdifferential(
     Parameters
     ----------
     penalty, constraints
-        As for `derive`. Any ``cp.Parameter`` is read now, and `rules` holds only while it keeps its value.
+        As for `derive`. Any ``cp.Parameter`` is read now, and the result holds only while it keeps its
+        value.
     at : array_like or dict, optional
         The candidate, or a dict from variables to their values. Variables that a dict leaves out are
         minimised out. The default is all variables at their values, in the order of their creation.
     tolerance : float, optional
-        Whatever is this near a kink or a constraint, relative to `scale`, is on it. By default that is
-        1e-6, and a candidate that leaves doubt is warned about.
+        A candidate this near a kink or a constraint, relative to `scale`, is moved onto it. The default is
+        1e-6, with a warning for a distance that is a little larger and may still be a solver's noise.
     scale : array_like or dict, optional
         The size of a change that matters: one number, one per entry, or a dict of those by variable. The
         default is each variable's largest entry, which does not suit mixed units, an offset, or a zero.
@@ -59,8 +65,8 @@ def subdifferential(
     Returns
     -------
     s : CVXPY expression
-        Of the variable's shape, or a tuple with one for each of several.
-    rules : list of CVXPY constraints
+        It has the variable's shape. For several variables it is a tuple, with an expression for each.
+    constraints : list of CVXPY constraints
         Under them, `s` ranges over the set. The pair also has the attributes of `Subdifferential`.
 
     Examples
@@ -68,37 +74,54 @@ def subdifferential(
     The subgradients of the 1-norm at ``(2, 0)`` are ``(1, t)`` with ``abs(t) <= 1``.
 
     >>> beta = cp.Variable(2)
-    >>> s, rules = dm.subdifferential(cp.norm1(beta), at=[2, 0])
-    >>> _ = cp.Problem(cp.Minimize(s[1]), rules).solve()
+    >>> s, constraints = dm.subdifferential(cp.norm1(beta), at=[2, 0])
+    >>> _ = cp.Problem(cp.Minimize(s[1]), constraints).solve()
     >>> s.value.round(4).tolist()
     [1.0, -1.0]
     """
     estimator = Estimator(None, penalty, constraints, at)
-    sizes = None if scale is None else [_scale_of(variable, scale) for variable in estimator.variables]
-    found = Derivation(estimator, tolerance, scale=sizes)
-    for variable, value in zip(estimator.variables, found.values):
-        if scale is None and tolerance is None and 0 < np.abs(value).max() <= NOISE:
-            found.warnings.append(
-                f"Every entry of {variable.name()} is below {NOISE:g}, and they were compared only with each "
-                "other. Pass scale=, the size of an entry that matters, to tell them from a solver's noise."
-            )
-    for warning in found.warnings:
+    units = None
+    if scale is not None:
+        units = [_units_from_scale(variable, scale) for variable in estimator.variables]
+    derivation = Derivation(estimator, tolerance, scale=units)
+    for warning in derivation.warnings:
         notices.warn(warning)
-    moving, rules = found.slack.stated(with_structure=True)
-    centres = found.slack.unknowns.layout.values(found.slack.centre)
-    rules += [parameter == value for parameter, value in zip(estimator.parameters, found.parameters)]
-    pair = Subdifferential((whole([s + centre for s, centre in zip(moving, centres)]), rules))
-    pair.at, pair.details = whole(found.values), found.details
-    return pair
+    if scale is None and tolerance is None:
+        _warn_if_all_entries_are_tiny(estimator.variables, derivation.values)
+
+    slack = derivation.slack
+    varying_parts, slack_constraints = slack.in_cvxpy(with_structure=True)
+    centres = slack.unknowns.layout.values(slack.centre)
+    # These constraints fail once a parameter changes, so that an outdated slack is an error.
+    for parameter, value in zip(estimator.parameters, derivation.parameter_values):
+        slack_constraints.append(parameter == value)
+    s = single_or_tuple([varying + centre for varying, centre in zip(varying_parts, centres)])
+    result = Subdifferential((s, slack_constraints))
+    result.at = single_or_tuple(derivation.values)
+    result.details = derivation.details
+    return result
 
 
-def _scale_of(variable: cp.Variable, scale: Any) -> np.ndarray:
+def _warn_if_all_entries_are_tiny(variables: list[cp.Variable], values: list[np.ndarray]) -> None:
+    """Warn of each variable whose value may be all noise, which cannot be told without a scale."""
+    for variable, value in zip(variables, values):
+        if 0 < np.abs(value).max() <= DEFAULT_TOLERANCE:
+            notices.warn(
+                f"Every entry of {variable.name()} is below {DEFAULT_TOLERANCE:g}, and they were compared "
+                "only with each other. Pass scale=, the size of an entry that matters, to tell them from a "
+                "solver's noise."
+            )
+
+
+def _units_from_scale(variable: cp.Variable, scale: Any) -> np.ndarray:
+    """Check the user's `scale`, and return the unit of each entry of one variable."""
     if isinstance(scale, Mapping):
+        # A variable that the dict leaves out gets 0, which is refused below.
         scale = next((value for key, value in scale.items() if key is variable), 0)
-    sizes = data(scale, "scale").value
-    if sizes.shape not in ((), variable.shape) or not (sizes > 0).all():
+    units = data(scale, "scale").value
+    if units.shape not in ((), variable.shape) or not (units > 0).all():
         raise InputError(
             f"scale does not suit {variable.name()}. Pass a positive number, or an array of them of shape "
             f"{variable.shape}. A dict needs one for each variable."
         )
-    return np.broadcast_to(sizes, variable.shape)
+    return np.broadcast_to(units, variable.shape)

@@ -1,4 +1,13 @@
-"""CVXPY trees as a chain of atoms, each of which acts on an affine function of what came before."""
+"""Record CVXPY expressions as a tape, in the sense of automatic differentiation.
+
+The tape works on one long vector, the *state*. The state starts with the free entries of the variables. Each
+atom that is not affine becomes a *step*, which applies the atom to an affine function of the state so far,
+and appends its outputs. All affine atoms are multiplied out into sparse matrices, so that every recorded
+expression is an affine function of the final state. For example, ``cp.sum(cp.abs(X @ beta - y))`` has the
+state ``(beta, abs(X @ beta - y))`` and one step.
+
+`model` builds the tapes. A tape holds no point: `chain_rule` evaluates it at one.
+"""
 
 from functools import cached_property
 from typing import TypeAlias
@@ -12,18 +21,20 @@ from depthmodel.compiler.expression_trees import evaluate
 from depthmodel.compiler.linear_maps import probed_matrix
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.derivation.atoms import Atom
-from depthmodel.derivation.sparse_arrays import picking, stacked, used_columns
+from depthmodel.derivation.sparse_arrays import selection_matrix, stack_rows, used_columns
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.utilities.array_types import Array
 
-_RANDOM_STEPS = 3  # One random step can run along a kink; all of these will not.
-_MAX_SMALL = 10**5  # Gradients with up to this many entries are held densely, even if the tape is sparse.
+# Each atom is tested along this many random perturbations. A single one can run along a kink and miss it.
+_N_PERTURBATIONS = 3
+# A Jacobian with up to this many entries is held as a dense array, even if the tape is sparse.
+_MAX_DENSE_JACOBIAN = 10**5
 
-Rows: TypeAlias = Array | csr_array  # A matrix in whichever form is faster.
+DenseOrSparse: TypeAlias = Array | csr_array
 
 
-class Affine:
-    """The flat array ``matrix @ state + constant``."""
+class AffineInState:
+    """An expression, flattened, as the function ``matrix @ state + constant`` of a tape's state."""
 
     def __init__(self, matrix: csr_array, constant: Array) -> None:
         # SciPy would otherwise sort the entries in place at some later use, and so change the rounding.
@@ -32,96 +43,120 @@ class Affine:
         self.constant = constant
 
     @cached_property
-    def absolute(self) -> csr_array:
-        """The absolute entries of the matrix."""
+    def abs_matrix(self) -> csr_array:
+        """The absolute values of the matrix's entries, which propagate error bounds."""
         return abs(self.matrix)
 
 
-class Step:
-    """An atom that is not affine, with its inputs and the place of its outputs in the state.
+class TapeStep:
+    """One application of an atom that is not affine.
 
     Attributes
     ----------
+    atom : Atom
+    inputs : AffineInState
+        The atom's inputs.
+    outputs : slice
+        The place of the atom's outputs in the state.
     on_unknowns : csr_array
-        The columns of the inputs' matrix that act on the free entries of the variables.
+        The columns of ``inputs.matrix`` that act on the free entries of the variables.
     is_nested : bool
-        Whether it also acts on the output of another step.
+        Whether the inputs depend on the outputs of an earlier step.
     """
 
-    def __init__(self, atom: Atom, inputs: Affine, outputs: slice, free_entries: int) -> None:
+    def __init__(self, atom: Atom, inputs: AffineInState, outputs: slice, n_unknowns: int) -> None:
         self.atom = atom
         self.inputs = inputs
         self.outputs = outputs
-        self.on_unknowns = inputs.matrix[:, :free_entries]
-        self.is_nested = bool(used_columns(inputs.matrix)[free_entries:].any())
+        self.on_unknowns = inputs.matrix[:, :n_unknowns]
+        self.is_nested = bool(used_columns(inputs.matrix)[n_unknowns:].any())
 
 
 class Tape:
-    """The state holds the free entries of the variables, and then the outputs of each step.
+    """The steps that compute some expressions, the `roots`, from the `unknowns`.
 
     Attributes
     ----------
-    coefficients : int
-        The number of those in all its matrices.
-    random_steps, random_signs : ndarray
-        A few changes of the state, and a sign for each input of a step, with which the atoms are probed.
+    steps : list of TapeStep
+        In an order in which they can be evaluated.
+    size : int
+        The length of the state.
+    n_coefficients : int
+        The number of stored entries in all the recorded matrices.
+    random_perturbations : ndarray of shape (_N_PERTURBATIONS, size)
+        Fixed random changes of the state, with entries of about 1 in size, for finite differences.
+    random_signs : ndarray
+        A fixed random sign for each input of the step that has the most inputs.
     """
 
     def __init__(self, roots: list[cp.Expression], unknowns: Unknowns) -> None:
-        self.unknowns, self.steps = unknowns, list[Step]()
-        self._roots = roots  # Objects are known by their ids, which hold only while they live.
+        self.unknowns = unknowns
+        self.steps: list[TapeStep] = []
         self.size = unknowns.size + sum(atom.size for atom in nonlinear_atoms(roots))
-        self._known: dict[int, Affine] = {}
+        # Nodes are looked up by their Python ids, which are unique only while the nodes are alive.
+        self._roots = roots
+        self._recorded: dict[int, AffineInState] = {}
         for root in roots:
             self._record(root)
-        self.coefficients = sum(affine.matrix.nnz for affine in self._known.values())
+        self.n_coefficients = sum(affine.matrix.nnz for affine in self._recorded.values())
+
         rng = np.random.default_rng(0)
-        shape = (_RANDOM_STEPS, self.size)
-        self.random_steps = rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
-        self.random_signs = rng.choice([-1, 1], max((step.atom.width for step in self.steps), default=0))
+        shape = (_N_PERTURBATIONS, self.size)
+        self.random_perturbations = rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+        most_inputs = max((step.atom.n_inputs for step in self.steps), default=0)
+        self.random_signs = rng.choice([-1, 1], most_inputs)
 
-    def own_gradients(self) -> Rows:
-        """Return the gradient of each free entry over all entries, and zeros for the rest of the state."""
-        average = self.unknowns.average
-        height = max([self.size, *(step.atom.width for step in self.steps)])
-        if height * average.shape[1] > max(_MAX_SMALL, self.coefficients):
-            return stacked([average, csr_array((self.size - self.unknowns.size, 0))], average.shape[1])
-        rows = np.zeros((self.size, average.shape[1]))
-        rows[: self.unknowns.size] = average.toarray()
-        return rows
+    def initial_jacobian(self) -> DenseOrSparse:
+        """Return the Jacobian of the state before any step has run, dense or sparse as is faster.
 
-    def joined(self, expressions: list[cp.Expression]) -> Affine:
-        """Return some of the roots, or of their parts, end to end."""
+        It has a row for each entry of the state, and a column for each of all entries of the variables. The
+        rows of the steps' outputs are zero.
+        """
+        averaging = self.unknowns.averaging
+        n_entries = averaging.shape[1]
+        most_rows = max([self.size, *(step.atom.n_inputs for step in self.steps)])
+        if most_rows * n_entries > max(_MAX_DENSE_JACOBIAN, self.n_coefficients):
+            return stack_rows([averaging, csr_array((self.size - self.unknowns.size, 0))], n_entries)
+        jacobian = np.zeros((self.size, n_entries))
+        jacobian[: self.unknowns.size] = averaging.toarray()
+        return jacobian
+
+    def affine_form(self, expressions: list[cp.Expression]) -> AffineInState:
+        """Return some of the roots or of their subexpressions, flattened and joined end to end."""
         parts = [self._record(expression) for expression in expressions]
         if len(parts) == 1:
             return parts[0]
         constant = np.concatenate([np.zeros(0), *(part.constant for part in parts)])
-        return Affine(stacked([part.matrix for part in parts], self.size), constant)
+        return AffineInState(stack_rows([part.matrix for part in parts], self.size), constant)
 
-    def _record(self, node: cp.Expression) -> Affine:
-        if id(node) not in self._known:
-            self._known[id(node)] = self._read(node)
-        return self._known[id(node)]
+    def _record(self, node: cp.Expression) -> AffineInState:
+        """Return a node's affine form. A node that occurs several times is recorded only once."""
+        if id(node) not in self._recorded:
+            self._recorded[id(node)] = self._record_new(node)
+        return self._recorded[id(node)]
 
-    def _read(self, node: cp.Expression) -> Affine:
+    def _record_new(self, node: cp.Expression) -> AffineInState:
+        """Record a node's arguments and then the node, which adds a step unless it is affine."""
         if isinstance(node, cp.Variable):
             entries = self.unknowns.expansion[self.unknowns.layout.slices[node.id]]
-            return Affine(stacked([entries], self.size), np.zeros(node.size))
+            return AffineInState(stack_rows([entries], self.size), np.zeros(node.size))
         if not is_input(node):
-            return Affine(csr_array((node.size, self.size)), evaluate(node).ravel().astype(float))
-        inputs = self.joined([arg for arg in node.args if is_input(arg)])
+            return AffineInState(csr_array((node.size, self.size)), evaluate(node).ravel().astype(float))
+        inputs = self.affine_form([arg for arg in node.args if is_input(arg)])
         fixed = fixed_arguments(node)
         if is_affine_atom(node):
             matrix = _linear_part(node, fixed)
-            return Affine(matrix @ inputs.matrix, apply(node, fixed, inputs.constant))
-        start = self.steps[-1].outputs.stop if self.steps else self.unknowns.size
-        outputs = slice(start, start + node.size)
-        self.steps.append(Step(Atom(node, fixed), inputs, outputs, self.unknowns.size))
-        return Affine(picking(np.arange(start, start + node.size), self.size), np.zeros(node.size))
+            return AffineInState(matrix @ inputs.matrix, apply(node, fixed, inputs.constant))
+        start = self.unknowns.size
+        if self.steps:
+            start = self.steps[-1].outputs.stop
+        stop = start + node.size
+        self.steps.append(TapeStep(Atom(node, fixed), inputs, slice(start, stop), self.unknowns.size))
+        return AffineInState(selection_matrix(np.arange(start, stop), self.size), np.zeros(node.size))
 
 
 def _linear_part(atom: cp.Expression, fixed: list) -> csr_array:
-    """Read the matrix of an affine atom, or else probe a copy of it on plain variables."""
+    """Return the matrix of an affine atom. For an unfamiliar atom, it is found from a copy's values."""
     matrix = atom_matrix(atom, fixed)
     if matrix is not None:
         return matrix
@@ -130,10 +165,12 @@ def _linear_part(atom: cp.Expression, fixed: list) -> csr_array:
 
 
 def nonlinear_atoms(roots: list[cp.Expression]) -> list[cp.Expression]:
-    """Return each node that is not affine in arguments with variables, once."""
-    seen, waiting = {}, list(roots)
+    """List, once each, the atoms in some trees that depend on a variable and are not affine."""
+    seen = {}
+    waiting = list(roots)
     while waiting:
-        if id(node := waiting.pop()) not in seen and is_input(node):
+        node = waiting.pop()
+        if id(node) not in seen and is_input(node):
             seen[id(node)] = node
             waiting += node.args
     return [node for node in seen.values() if node.args and not is_affine_atom(node)]

@@ -1,4 +1,9 @@
-"""What a space is, and the two plainest ones."""
+"""The interface of a parameter space, and the two simplest spaces.
+
+`depthmodel.deepest` improves a candidate by small steps in a *chart*, which is a system of local coordinates
+as on a manifold. Some spaces consist of separate *pieces* that no chart connects, such as the sparse vectors
+with one support and those with another. A *jump* proposes a candidate on another piece.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,9 @@ import numpy as np
 from depthmodel.utilities.array_types import Array
 
 Member = TypeVar("Member")
-_CANCELLED = 1e-11  # Of a step: what it leaves of an entry that it was meant to bring to zero.
+
+# If a step leaves less than this share of itself in an entry, it was meant to bring that entry to zero.
+_CANCELLATION_RTOL = 1e-11
 
 
 class Chart(NamedTuple, Generic[Member]):
@@ -19,12 +26,14 @@ class Chart(NamedTuple, Generic[Member]):
     Parameters
     ----------
     dimension : int
+        The number of coordinates.
     move : callable
-        Maps a step of that many numbers to a candidate.
+        Maps a step, which is a vector of `dimension` numbers, to a candidate. The step 0 gives the candidate
+        around which the chart was made.
     is_flat : bool
-        Whether a step means the same from every candidate nearby.
+        Whether a step has the same effect in the charts of all nearby candidates, as in a linear space.
     excess : callable, optional
-        Maps a step to numbers that must not be positive.
+        Maps a step to a vector of constraint values. The step stays in the space if none is positive.
 
     Examples
     --------
@@ -55,32 +64,36 @@ class Space(Generic[Member]):
     """
 
     def chart(self, candidate: Member) -> Chart[Member]:
-        """Return coordinates around a candidate, within its own piece."""
+        """Return coordinates around a candidate, which cover only the piece that it lies on."""
         raise NotImplementedError
 
     def jump(self, candidate: Member, rng: np.random.Generator, pull: Array | None) -> Member | None:
-        """Return a candidate on a neighbouring piece, or None.
+        """Return a random candidate on a neighbouring piece, or None if there is none.
 
-        `pull` may say, for each entry, how strongly and which way the data would move it.
+        If `pull` is not None, it says for each entry how strongly and which way the data would move it.
         """
         return None
 
     def admit(self, candidate: Member) -> Member:
-        """Return the member nearest to a start, or to a candidate that breaks a chart's `excess`.
+        """Return the member of the space that is nearest to a candidate.
 
-        It raises `depthmodel.InputError` if no member is near.
+        The search calls this for its start, and for a step that may have left the space. It raises
+        `depthmodel.InputError` if no member is near.
         """
         return candidate
 
     def keeps(self, candidate: Member, start: Member) -> bool:
-        """Tell whether a candidate, as the notion read it, is still of the start's kind."""
+        """Tell whether a candidate still has the structure of the start, such as its number of nonzeros.
+
+        The candidate is the one that the notion reports, which may have had tiny entries set to zero.
+        """
         return True
 
 
-def added(entries: Array, step: Array) -> Array:
-    """Add, such that a step meant to reach zero does."""
+def add_step(entries: Array, step: Array) -> Array:
+    """Return ``entries + step``, with an exact zero wherever the step cancels an entry up to rounding."""
     total = entries + step
-    return np.where(np.abs(total) < _CANCELLED * np.abs(step), 0.0, total)
+    return np.where(np.abs(total) < _CANCELLATION_RTOL * np.abs(step), 0.0, total)
 
 
 class Fixed(Space[Member]):
@@ -93,7 +106,7 @@ class Fixed(Space[Member]):
     """
 
     def chart(self, candidate: Member) -> Chart[Member]:
-        """Return a chart of no dimension."""
+        """Return a chart without coordinates."""
         return Chart(0, lambda step: candidate, is_flat=True)
 
 
@@ -107,6 +120,6 @@ class Euclidean(Space[Array]):
     """
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Add the step to the entries."""
+        """Return the chart that adds the step to the entries."""
         shape = np.shape(candidate)
-        return Chart(np.size(candidate), lambda step: added(candidate, step.reshape(shape)), is_flat=True)
+        return Chart(np.size(candidate), lambda step: add_step(candidate, step.reshape(shape)), is_flat=True)

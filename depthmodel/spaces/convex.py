@@ -1,4 +1,9 @@
-"""Convex spaces: positive numbers, the simplex, and any set that CVXPY can state."""
+"""Convex spaces: positive numbers, the simplex, and any set that CVXPY can state.
+
+The chart of each space is linear. It meets the set's equalities by construction, and reports the inequalities
+through its `excess`. If a step leaves the set all the same, `admit` projects it back: in closed form for the
+simplex, and by a conic program for a general set.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +14,23 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler import expression_trees as trees
 from depthmodel.compiler.declaration import check_values
+from depthmodel.compiler.expression_trees import evaluate, relation
 from depthmodel.compiler.linear_maps import LinearMap
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.language.printing import describe
 from depthmodel.solvers.slack.convex_set import ConvexSet
-from depthmodel.spaces.base import Chart, Space, added
+from depthmodel.spaces.base import Chart, Space, add_step
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import nodes_of
 from depthmodel.utilities.cvxpy_objects import current_values
 from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, ROUNDING
 
-_LEAST_KEPT = 0.05  # Of a positive number in one step. It so nears zero, and never gets there.
+# One step leaves at least this share of a positive number, which can so approach zero but never reach it.
+_MIN_REMAINING_SHARE = 0.05
 
 
 class Positive(Space[Array]):
@@ -37,16 +43,17 @@ class Positive(Space[Array]):
     """
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Add the step, but keep a part of each entry."""
-        entries, least = np.ravel(candidate), _LEAST_KEPT * np.ravel(candidate)
+        """Return the chart that adds the step, but never takes an entry below a small share of itself."""
+        entries = np.ravel(candidate)
+        lower_bounds = _MIN_REMAINING_SHARE * entries
 
         def move(step: Array) -> Array:
-            return np.maximum(entries + step, least).reshape(np.shape(candidate))
+            return np.maximum(entries + step, lower_bounds).reshape(np.shape(candidate))
 
-        return Chart(len(entries), move, is_flat=True, excess=lambda step: least - entries - step)
+        return Chart(len(entries), move, is_flat=True, excess=lambda step: lower_bounds - entries - step)
 
     def admit(self, candidate: Array) -> Array:
-        """Refuse an entry that is not positive."""
+        """Return the candidate as it is, and refuse one with an entry that is not positive."""
         if np.min(candidate) <= 0:
             raise InputError(f"start has the entry {np.min(candidate):g}. Pass positive numbers.")
         return candidate
@@ -62,24 +69,27 @@ class Simplex(Space[Array]):
     """
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Move each share but the largest, which makes up the rest."""
-        shares, largest = np.ravel(candidate), np.argmax(candidate)
-
-        def moved(step: Array) -> Array:
-            return added(shares, np.insert(step, largest, -step.sum()))
-
+        """Return the chart that moves each share but the largest, which makes up the rest."""
+        shares = np.ravel(candidate)
+        largest = np.argmax(candidate)
         shape = np.shape(candidate)
-        return Chart(
-            len(shares) - 1, lambda step: moved(step).reshape(shape), True, lambda step: -moved(step)
-        )
+
+        def moved_shares(step: Array) -> Array:
+            return add_step(shares, np.insert(step, largest, -step.sum()))
+
+        def move(step: Array) -> Array:
+            return moved_shares(step).reshape(shape)
+
+        return Chart(len(shares) - 1, move, is_flat=True, excess=lambda step: -moved_shares(step))
 
     def admit(self, candidate: Array) -> Array:
-        """Project onto the simplex: lower all entries alike, as far as zero."""
+        """Project onto the simplex: subtract one number from all entries, and clip them at zero."""
         if np.min(candidate) >= 0 and abs(np.sum(candidate) - 1) <= PRODUCT_ROUNDING:
             return candidate
-        centred = candidate - np.max(candidate)
-        sums = np.sort(centred, axis=None)[::-1].cumsum()
-        return np.maximum(centred - ((sums - 1) / np.arange(1, len(sums) + 1)).max(), 0)
+        shifted = candidate - np.max(candidate)
+        sums_of_largest = np.sort(shifted, axis=None)[::-1].cumsum()
+        threshold = ((sums_of_largest - 1) / np.arange(1, len(sums_of_largest) + 1)).max()
+        return np.maximum(shifted - threshold, 0)
 
 
 class Convex(Space):
@@ -93,9 +103,10 @@ class Convex(Space):
     variable : cp.Variable, or a tuple of them
         Its attributes, such as ``nonneg``, hold too. For a tuple the candidates are tuples.
     constraints : iterable of CVXPY constraints
-        On those variables alone, and on any `auxiliary` ones.
+        They may hold only these variables and the `auxiliary` ones.
     auxiliary : iterable of cp.Variable
-        Variables that are no part of a candidate. Some value of theirs must meet the constraints.
+        Variables that are not part of a candidate. A candidate is in the set if some value of these
+        variables meets the constraints.
 
     Raises
     ------
@@ -117,119 +128,155 @@ class Convex(Space):
         *,
         auxiliary: Iterable[cp.Variable] = (),
     ) -> None:
-        self.variable, self.constraints = variable, list(constraints)
-        self._variables = list(variable) if isinstance(variable, tuple) and variable else [variable]
+        self.variable = variable
+        self.constraints = list(constraints)
+        self._variables: list[cp.Variable] = [variable]
+        if isinstance(variable, tuple) and variable:
+            self._variables = list(variable)
         self._auxiliary = list(auxiliary)
-        for own in self._variables + self._auxiliary:
-            if not isinstance(own, cp.Variable):
-                raise InputError(f"variable is {own!r:.60}. Pass a cp.Variable.")
-            if own.attributes["integer"] or own.attributes["boolean"]:
-                raise DeclarationError(
-                    f"{own.name()} is integer, so its set is not convex. List the candidates."
-                )
-        known = {id(own) for own in self._variables + self._auxiliary}
-        for rule in self.constraints:
-            is_own = isinstance(rule, cp.Constraint) and all(id(other) in known for other in rule.variables())
-            if not is_own or not rule.is_dcp():
-                names = ", ".join(own.name() for own in self._variables)
-                raise DeclarationError(
-                    f"The constraint {describe(rule)} is not convex in {names} alone. "
-                    "Restate it by the DCP rules."
-                )
+        self._check_variables()
+        self._check_constraints()
         self._layout = VariableLayout(self._variables)
         nodes = nodes_of([*self._variables, *self._auxiliary, *self.constraints])
         self._parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
         self._parameter_values: list[Array] | None = None
-        self._cached = ["_set", "_projection", "_basis"]  # These depend on the parameters.
+        # These are the names of the cached properties, which depend on the parameters' values.
+        self._cached = ["_set", "_projection", "_basis"]
+
+    def _check_variables(self) -> None:
+        for variable in self._variables + self._auxiliary:
+            if not isinstance(variable, cp.Variable):
+                raise InputError(f"variable is {variable!r:.60}. Pass a cp.Variable.")
+            if variable.attributes["integer"] or variable.attributes["boolean"]:
+                raise DeclarationError(
+                    f"{variable.name()} is integer, so its set is not convex. List the candidates."
+                )
+
+    def _check_constraints(self) -> None:
+        """Refuse a constraint that is not convex, or that holds a variable which was not listed."""
+        listed_ids = {id(variable) for variable in self._variables + self._auxiliary}
+        for constraint in self.constraints:
+            is_valid = (
+                isinstance(constraint, cp.Constraint)
+                and all(id(variable) in listed_ids for variable in constraint.variables())
+                and constraint.is_dcp()
+            )
+            if not is_valid:
+                names = ", ".join(variable.name() for variable in self._variables)
+                raise DeclarationError(
+                    f"The constraint {describe(constraint)} is not convex in {names} alone. "
+                    "Restate it by the DCP rules."
+                )
 
     def __getstate__(self) -> dict[str, object]:
-        # A solved CVXPY problem does not pickle, so a worker builds its own.
+        # A solved CVXPY problem cannot be pickled, so each worker process builds the cached objects again.
         return {name: value for name, value in vars(self).items() if name not in self._cached}
 
     def _follow_parameters(self) -> None:
-        """Forget all that was computed at other values of the parameters."""
+        """Drop the cached properties if a parameter has changed since they were computed."""
         check_values(self._parameters)
         values = current_values(self._parameters)
-        known = self._parameter_values
-        if known is None or not all(map(np.array_equal, values, known)):
+        if self._parameter_values is None or not all(map(np.array_equal, values, self._parameter_values)):
             self._parameter_values = values
             for name in self._cached:
                 vars(self).pop(name, None)
 
     @cached_property
     def _set(self) -> ConvexSet:
-        layout, identity = VariableLayout(self._variables + self._auxiliary), LinearMap(np.array, np.array)
+        """The set of all variables, auxiliary ones too, in the form that the solvers use for a slack."""
+        layout = VariableLayout(self._variables + self._auxiliary)
+        identity = LinearMap(np.array, np.array)
         slack = Slack(layout, self.constraints, layout.size, identity, None, np.zeros(layout.size))
         return ConvexSet(slack, what="candidate")
 
     @property
-    def _units(self) -> Array:
+    def _entry_scales(self) -> Array:
+        """The typical size of each entry of a candidate. `_set` works with the entries divided by these."""
         return self._set.units[: self._layout.size]
 
     @cached_property
     def _projection(self) -> tuple[cp.Parameter, cp.Problem]:
-        target, weights = cp.Parameter(self._layout.size), self._units / self._units.max()
-        return target, self._set.problem(
-            cp.norm(cp.multiply(weights, self._set.flat[: target.size] - target))
-        )
+        """A parameter for a scaled point, and the CVXPY problem that projects this point onto the set."""
+        target = cp.Parameter(self._layout.size)
+        # The weights undo the scaling, so that the distance is the Euclidean one between candidates.
+        weights = self._entry_scales / self._entry_scales.max()
+        distance = cp.norm(cp.multiply(weights, self._set.flat[: target.size] - target))
+        return target, self._set.problem(distance)
 
     @cached_property
     def _basis(self) -> Array:
-        """Orthonormal steps that keep the equalities. The rank is judged in the set's own units."""
+        """Orthonormal rows that span the steps which keep the equalities.
+
+        The rank is decided in the scaled entries, so that it does not depend on the user's units.
+        """
         steps = self._set.free_directions()[:, : self._layout.size]
-        fixed = span_and_complement(steps / self._units, NEGLIGIBLE)[1]
-        basis = span_and_complement(unit_rows(fixed / self._units))[1]
+        scaled_normals = span_and_complement(steps / self._entry_scales, NEGLIGIBLE)[1]
+        basis = span_and_complement(unit_rows(scaled_normals / self._entry_scales))[1]
         return np.where(np.abs(basis) < ROUNDING, 0.0, basis)
 
-    def _flat(self, candidate: Any) -> Array:
+    def _flatten(self, candidate: Any) -> Array:
+        """Return the entries of a candidate as one vector, and refuse a candidate of another size."""
         parts = candidate if isinstance(self.variable, tuple) else [candidate]
-        if [np.size(part) for part in parts] != [own.size for own in self._variables]:
-            given, wanted = (
-                ", ".join(str(np.shape(part)) for part in side) for side in (parts, self._variables)
-            )
+        if [np.size(part) for part in parts] != [variable.size for variable in self._variables]:
+            given = ", ".join(str(np.shape(part)) for part in parts)
+            wanted = ", ".join(str(np.shape(variable)) for variable in self._variables)
             raise InputError(f"start has shape {given}. Pass the variable's shape, {wanted}.")
         return np.concatenate([np.ravel(part) for part in parts])
 
-    def _shaped(self, flat: Array, model: Any) -> Any:
+    def _unflatten(self, flat: Array, like: Any) -> Any:
+        """Return a vector of entries as a candidate with the shapes of the candidate `like`."""
         values = self._layout.values(flat)
         if isinstance(self.variable, tuple):
-            return tuple(value.reshape(np.shape(part)) for value, part in zip(values, model))
-        return values[0].reshape(np.shape(model))
+            return tuple(value.reshape(np.shape(part)) for value, part in zip(values, like))
+        return values[0].reshape(np.shape(like))
+
+    def _explicit_inequalities(self) -> list[cp.Expression]:
+        """Return the ``g`` of each constraint or attribute ``g <= 0`` that holds no auxiliary variable."""
+        attributes = [constraint for variable in self._variables for constraint in variable.domain]
+        inequalities = []
+        for constraint in self.constraints + attributes:
+            if all(variable.id in self._layout.slices for variable in constraint.variables()):
+                as_relation = relation(constraint)
+                if as_relation is not None and as_relation[0] == "<=":
+                    inequalities.append(as_relation[1])
+        return inequalities
 
     def centre(self) -> Any:
         """Return a point deep inside the set: an array, or a tuple of them."""
         self._follow_parameters()
         values = self._layout.values(self._set.centre * self._set.units)
-        return tuple(values) if isinstance(self.variable, tuple) else values[0]
+        if isinstance(self.variable, tuple):
+            return tuple(values)
+        return values[0]
 
     def chart(self, candidate: Array | tuple) -> Chart:
-        """Move within the equalities. The excess is that of the inequalities without auxiliary variables."""
+        """Return the chart that keeps the equalities.
+
+        Its `excess` covers the inequalities that hold no auxiliary variable.
+        """
         self._follow_parameters()
-        rules = self.constraints + [rule for own in self._variables for rule in own.domain]
-        rules = [rule for rule in rules if all(own.id in self._layout.slices for own in rule.variables())]
-        inequalities = [
-            expression for kind, expression in filter(None, map(trees.relation, rules)) if kind == "<="
-        ]
-        flat = self._flat(candidate)
+        inequalities = self._explicit_inequalities()
+        flat = self._flatten(candidate)
 
         def move(step: Array) -> Array | tuple:
-            return self._shaped(flat + step @ self._basis, candidate)
+            return self._unflatten(flat + step @ self._basis, candidate)
 
         def excess(step: Array) -> Array:
             values = self._layout.split(flat + step @ self._basis)
-            return np.concatenate([trees.evaluate(expression, values).ravel() for expression in inequalities])
+            return np.concatenate([evaluate(expression, values).ravel() for expression in inequalities])
 
         return Chart(len(self._basis), move, is_flat=True, excess=excess if inequalities else None)
 
     def admit(self, candidate: Array | tuple) -> Array | tuple:
-        """Project onto the set."""
+        """Project a candidate onto the set. A member of the set is returned as it is."""
         self._follow_parameters()
-        scaled = self._flat(candidate) / self._units
+        scaled = self._flatten(candidate) / self._entry_scales
         if not self._auxiliary and self._set.is_feasible(scaled, PRODUCT_ROUNDING):
             return candidate
         target, problem = self._projection
         target.value = scaled
         nearest = self._set.solve(problem, is_linear=False)[: len(scaled)]
+        # With auxiliary variables, only the projection can tell whether the candidate was a member.
         if self._auxiliary and np.abs(nearest - scaled).max() <= NEGLIGIBLE:
             return candidate
-        return self._shaped(nearest * self._units, candidate)
+        return self._unflatten(nearest * self._entry_scales, candidate)

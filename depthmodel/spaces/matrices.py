@@ -1,4 +1,9 @@
-"""Spaces of matrices: of one rank, semidefinite, or of one determinant."""
+"""Spaces of matrices: those of one rank, the semidefinite ones, and those of determinant one.
+
+They are the parameter spaces of reduced-rank regression, of scatter depth and of Tyler's shape depth. Each
+chart has as many coordinates as its space has dimensions, so that no step is wasted on a change that leaves
+the matrix as it is.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +16,16 @@ import scipy.linalg
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.inputs.data import data
-from depthmodel.spaces.base import Chart, Space, added
+from depthmodel.spaces.base import Chart, Space, add_step
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
 from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, ROUNDING, SCATTER_ROUNDING
 
-_FLAT = 4  # Times the rounding of the rows: a singular value that is smaller is none.
-_LONGEST_LOG = 10  # Of the stretch of an axis in one step, so that the matrix stays definite in float64.
+# A singular value counts as zero if it is below this many times the norm of the rows' rounding errors.
+_RANK_ERROR_FACTOR = 4
+# One step changes the logarithm of an axis's variance by at most this, so that the matrix stays positive
+# definite in float64.
+_MAX_LOG_STRETCH = 10
 
 
 @dataclass(frozen=True)
@@ -38,19 +46,24 @@ class FixedRank(Space[Array]):
     rank: int
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Move the two factors, leaving out the changes that cancel between them."""
-        left, values, right = np.linalg.svd(candidate)
-        rank, (rows, columns) = self.rank, candidate.shape
+        """Return the chart that moves the two factors of the candidate's singular value decomposition.
+
+        The left factor moves freely. The right factor moves only out of its row space, since the left factor
+        can already make any change within it.
+        """
+        left, singular_values, right = np.linalg.svd(candidate)
+        rank = self.rank
+        rows, columns = candidate.shape
 
         def move(step: Array) -> Array:
-            loadings = left[:, :rank] * values[:rank] + step[: rows * rank].reshape(rows, rank)
-            turn = step[rows * rank :].reshape(rank, columns - rank) / values[:rank, None]
-            return loadings @ (right[:rank] + turn @ right[rank:])
+            left_factor = left[:, :rank] * singular_values[:rank] + step[: rows * rank].reshape(rows, rank)
+            tilt = step[rows * rank :].reshape(rank, columns - rank) / singular_values[:rank, None]
+            return left_factor @ (right[:rank] + tilt @ right[rank:])
 
         return Chart(rank * (rows + columns - rank), move)
 
     def admit(self, candidate: Array) -> Array:
-        """Drop the smallest singular values."""
+        """Drop the singular values beyond the rank, and refuse a matrix whose rank is lower."""
         rank = self.rank
         if np.ndim(candidate) != 2 or rank > min(np.shape(candidate)):
             raise InputError(f"start has shape {np.shape(candidate)}. Pass a matrix of rank {rank}.")
@@ -68,7 +81,8 @@ class Semidefinite(Space[Array]):
     Parameters
     ----------
     within : array_like of shape (n, d), optional
-        Keep to the span of these rows, such as the deviations of data with a column of totals.
+        Allow only matrices whose columns lie in the span of these rows. Pass the centred data if their
+        columns are dependent, as when one is the total of others.
 
     Examples
     --------
@@ -79,61 +93,78 @@ class Semidefinite(Space[Array]):
     """
 
     def __init__(self, within: ArrayLike | None = None) -> None:
-        self._within = None if within is None else data(within, "within", ndim=2)
+        self._within = None
+        if within is not None:
+            self._within = data(within, "within", ndim=2)
 
     @cached_property
-    def _mixture(self) -> tuple[Array, Array] | None:
-        """Independent columns of the rows, and the map from those to all. None if that is all of them."""
+    def _column_dependence(self) -> tuple[Array, Array] | None:
+        """The positions of independent columns of `within`, and the matrix that takes them to all columns.
+
+        It is None if `within` restricts nothing, or is zero up to its rounding. A pivoted QR decomposition
+        chooses the columns.
+        """
         if self._within is None or not self._within.value.any():
             return None
-        units = nonzero_median(np.abs(self._within.value))
-        units[units == 0] = 1
-        rows, errors = self._within.value / units, self._within.error / units
-        lengths = np.maximum(row_norms(rows), 1)[:, None]  # Lest one outlier make the rest look flat.
-        rows, errors = rows / lengths, errors / lengths
-        noise = _FLAT * np.linalg.norm(errors + ROUNDING * np.abs(rows))
-        rank = np.linalg.matrix_rank(rows, noise)
+        column_scales = nonzero_median(np.abs(self._within.value))
+        column_scales[column_scales == 0] = 1
+        rows = self._within.value / column_scales
+        errors = self._within.error / column_scales
+        # Long rows are shortened, since beside one outlier the other rows would seem to be zero.
+        lengths = np.maximum(row_norms(rows), 1)[:, None]
+        rows = rows / lengths
+        errors = errors / lengths
+        tolerance = _RANK_ERROR_FACTOR * np.linalg.norm(errors + ROUNDING * np.abs(rows))
+        rank = np.linalg.matrix_rank(rows, tolerance)
         if not 0 < rank < rows.shape[1]:
             return None
-        kept = np.sort(scipy.linalg.qr(rows, mode="r", pivoting=True)[1][:rank])
-        mixture = np.linalg.lstsq(rows[:, kept], rows)[0]
-        mixture[np.abs(mixture) < AGREEMENT] = 0
-        mixture[:, kept] = np.eye(rank)
-        return kept, mixture * units / units[kept, None]
+        independent = np.sort(scipy.linalg.qr(rows, mode="r", pivoting=True)[1][:rank])
+        coefficients = np.linalg.lstsq(rows[:, independent], rows)[0]
+        coefficients[np.abs(coefficients) < AGREEMENT] = 0
+        coefficients[:, independent] = np.eye(rank)
+        return independent, coefficients * column_scales / column_scales[independent, None]
 
-    def _free_part(self, candidate: Array) -> Array:
-        return candidate if self._mixture is None else candidate[np.ix_(self._mixture[0], self._mixture[0])]
+    def _free_block(self, matrix: Array) -> Array:
+        """Return the rows and columns of a scatter matrix that belong to the independent columns."""
+        if self._column_dependence is None:
+            return matrix
+        independent, _ = self._column_dependence
+        return matrix[np.ix_(independent, independent)]
 
-    def _whole(self, part: Array) -> Array:
-        if self._mixture is None:
-            return part
-        whole = self._mixture[1].T @ part @ self._mixture[1]
-        return (whole + whole.T) / 2
+    def _from_free_block(self, block: Array) -> Array:
+        """Return the scatter matrix of all columns, given that of the independent columns."""
+        if self._column_dependence is None:
+            return block
+        _, coefficients = self._column_dependence
+        matrix = coefficients.T @ block @ coefficients
+        return (matrix + matrix.T) / 2
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Add the step to the lower triangle, and mirror it."""
-        part = self._free_part(candidate)
-        rows, columns = np.tril_indices(len(part))
+        """Return the chart that adds the step to the lower triangle, and mirrors it."""
+        block = self._free_block(candidate)
+        rows, columns = np.tril_indices(len(block))
 
         def move(step: Array) -> Array:
-            moved = np.zeros(part.shape)
-            moved[rows, columns] = moved[columns, rows] = added(part[rows, columns], step)
-            return self._whole(moved)
+            moved = np.zeros(block.shape)
+            moved[rows, columns] = moved[columns, rows] = add_step(block[rows, columns], step)
+            return self._from_free_block(moved)
 
         return Chart(len(rows), move, is_flat=True)
 
     def admit(self, candidate: Array) -> Array:
-        """Make it symmetric, and drop the negative eigenvalues in the units of its diagonal."""
+        """Make a matrix symmetric, and drop the negative eigenvalues of its correlation matrix."""
         if np.ndim(candidate) != 2 or candidate.shape != candidate.T.shape:
             raise InputError(f"start has shape {np.shape(candidate)}. Pass a square matrix.")
         if self._within is not None and len(candidate) != self._within.shape[1]:
             raise InputError(f"start has shape {candidate.shape}. Pass one row for each column of within.")
-        symmetric = self._free_part(candidate + candidate.T) / 2
-        sizes = np.sqrt(np.abs(symmetric.diagonal()))
-        sizes[sizes == 0] = sizes.max() or 1
-        values, axes = np.linalg.eigh(symmetric / sizes / sizes[:, None])
-        root = sizes[:, None] * axes * np.sqrt(np.maximum(values, 0))
-        return self._whole(symmetric if values[0] >= -PRODUCT_ROUNDING else root @ root.T)
+        symmetric = self._free_block(candidate + candidate.T) / 2
+        scales = np.sqrt(np.abs(symmetric.diagonal()))
+        scales[scales == 0] = scales.max() or 1
+        eigenvalues, eigenvectors = np.linalg.eigh(symmetric / scales / scales[:, None])
+        if eigenvalues[0] >= -PRODUCT_ROUNDING:
+            return self._from_free_block(symmetric)
+        root = scales[:, None] * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
+        return self._from_free_block(root @ root.T)
 
 
 class UnitDeterminant(Space[Array]):
@@ -146,30 +177,37 @@ class UnitDeterminant(Space[Array]):
     """
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Stretch the candidate's own axes, by the exponential of a symmetric matrix without a trace."""
-        factor, (rows, columns) = np.linalg.cholesky(candidate), np.tril_indices(len(candidate))
-        basis = span_and_complement(np.eye(len(candidate))[None, rows, columns])[1]
+        """Return the chart ``L expm(S) L'``, where ``L L'`` is the candidate.
+
+        The step holds the coordinates of ``S``, a symmetric matrix of trace 0. So the determinant stays 1.
+        """
+        cholesky = np.linalg.cholesky(candidate)
+        rows, columns = np.tril_indices(len(candidate))
+        traceless_basis = span_and_complement(np.eye(len(candidate))[None, rows, columns])[1]
 
         def move(step: Array) -> Array:
-            lower = np.zeros(factor.shape)
-            lower[rows, columns] = step @ basis
-            logs, axes = np.linalg.eigh(lower)
-            root = factor @ axes * np.exp(logs / max(np.abs(logs).max() / _LONGEST_LOG, 1) / 2)
+            lower_triangle = np.zeros(cholesky.shape)
+            lower_triangle[rows, columns] = step @ traceless_basis
+            log_stretches, axes = np.linalg.eigh(lower_triangle)
+            shortening = max(np.abs(log_stretches).max() / _MAX_LOG_STRETCH, 1)
+            root = cholesky @ axes * np.exp(log_stretches / shortening / 2)
             return root @ root.T
 
-        return Chart(len(basis), move)
+        return Chart(len(traceless_basis), move)
 
     def admit(self, candidate: Array) -> Array:
-        """Divide by the root of the determinant."""
-        refusal = InputError("start is not symmetric and positive definite. Pass one such as np.cov(X.T).")
+        """Scale a symmetric, positive definite matrix to determinant 1, and refuse any other matrix."""
+        error = InputError("start is not symmetric and positive definite. Pass one such as np.cov(X.T).")
         if np.ndim(candidate) != 2 or candidate.shape != candidate.T.shape:
-            raise refusal
+            raise error
         symmetric = (candidate + candidate.T) / 2
         try:
-            log_size = 2 * np.log(np.linalg.cholesky(symmetric).diagonal()).mean()
+            mean_log_eigenvalue = 2 * np.log(np.linalg.cholesky(symmetric).diagonal()).mean()
         except np.linalg.LinAlgError:
-            raise refusal from None
-        sizes = np.sqrt(symmetric.diagonal())
-        if not np.abs((candidate - symmetric) / sizes / sizes[:, None]).max() <= SCATTER_ROUNDING:
-            raise refusal
-        return symmetric if abs(log_size) <= AGREEMENT else symmetric / np.exp(log_size)
+            raise error from None
+        scales = np.sqrt(symmetric.diagonal())
+        if not np.abs((candidate - symmetric) / scales / scales[:, None]).max() <= SCATTER_ROUNDING:
+            raise error
+        if abs(mean_log_eigenvalue) <= AGREEMENT:
+            return symmetric
+        return symmetric / np.exp(mean_log_eigenvalue)

@@ -1,4 +1,9 @@
-"""Spaces that are made of others: pymanopt's manifolds, and products."""
+"""Spaces that are built from other objects: the manifolds of pymanopt, and products of spaces.
+
+`Manifold` makes a chart from a basis of the tangent space and from the manifold's retraction, which maps a
+tangent vector back onto the manifold. `Product` is for a candidate that is a tuple, such as a location and a
+scale. `as_space` lets a user pass a bare manifold wherever a space is expected.
+"""
 
 from __future__ import annotations
 
@@ -48,39 +53,47 @@ class Manifold(Space):
     manifold: manifolds.manifold.Manifold
 
     def chart(self, candidate: Array | tuple) -> Chart:
-        """Retract along a basis of the tangent space."""
-        if factors := self._factors():
-            return factors.chart(candidate)
+        """Return the chart that retracts a tangent vector, whose coordinates are the step."""
+        if self._is_product:
+            return self._as_product().chart(candidate)
         tangent = TangentSpace.at(self.manifold, candidate, MANIFOLD_TOL)
         return Chart(tangent.dimension, lambda step: as_array(tangent.retract(step @ tangent.basis)))
 
     def jump(
         self, candidate: Array | tuple, rng: np.random.Generator, pull: Array | None
     ) -> Array | tuple | None:
-        """Reflect an orthogonal matrix or a sign, since no path leads to the other component."""
-        if factors := self._factors():
-            return factors.jump(tuple(candidate), rng, pull)
+        """Negate one column of an orthogonal matrix, or of a point on a manifold of dimension 0.
+
+        No path on such a manifold leads to the result. For any other point, return None.
+        """
+        if self._is_product:
+            return self._as_product().jump(tuple(candidate), rng, pull)
         candidate = np.asarray(candidate)
+        if np.iscomplexobj(candidate):
+            return None
         is_square = candidate.ndim > 1 and candidate.shape[-1] == candidate.shape[-2]
-        if is_square and np.isrealobj(candidate):
-            is_square = np.allclose(candidate.mT @ candidate, np.eye(candidate.shape[-1]))
-        if np.iscomplexobj(candidate) or not (is_square or self.manifold.dim == 0):
+        is_orthogonal = is_square and np.allclose(candidate.mT @ candidate, np.eye(candidate.shape[-1]))
+        if not (is_orthogonal or self.manifold.dim == 0):
             return None
         signs = np.ones((*candidate.shape[:-2], 1, candidate.shape[-1]))
         signs.flat[rng.integers(signs.size)] = -1
         try:
             return self.admit((candidate * signs).reshape(candidate.shape))
-        except DeclarationError:
+        except DeclarationError:  # The manifold does not hold reflections, as a group of rotations does not.
             return None
 
     def admit(self, candidate: Array | tuple) -> Array | tuple:
-        """Undo the rounding of a point, and refuse one that is off the manifold."""
-        if factors := self._factors():
-            return factors.admit(tuple(candidate))
+        """Move a rounded point onto the manifold, and refuse a point that is further off."""
+        if self._is_product:
+            return self._as_product().admit(tuple(candidate))
         return as_array(checked_point(self.manifold, candidate, MANIFOLD_TOL)[0])
 
-    def _factors(self) -> Product | None:
-        return Product(*self.manifold.manifolds) if isinstance(self.manifold, manifolds.Product) else None
+    @property
+    def _is_product(self) -> bool:
+        return isinstance(self.manifold, manifolds.Product)
+
+    def _as_product(self) -> Product:
+        return Product(*self.manifold.manifolds)
 
 
 class Product(Space):
@@ -101,39 +114,40 @@ class Product(Space):
     def __init__(self, *spaces: Space | manifolds.manifold.Manifold) -> None:
         self.spaces = tuple(map(as_space, spaces))
 
-    def _parts(self, candidate: object) -> list[tuple[Space, object]]:
+    def _spaces_and_parts(self, candidate: object) -> list[tuple[Space, object]]:
+        """Pair each space with its part of a candidate, and refuse a candidate with other parts."""
         count = len(self.spaces)
         if not isinstance(candidate, tuple | list) or len(candidate) != count:
             raise InputError(f"The candidate does not fit its space. Pass a tuple of {count} parts.")
         return list(zip(self.spaces, candidate))
 
     def chart(self, candidate: Array | tuple) -> Chart[tuple]:
-        """Join the parts' charts."""
-        charts = [space.chart(part) for space, part in self._parts(candidate)]
+        """Return the chart whose coordinates are those of the parts' charts, end to end."""
+        charts = [space.chart(part) for space, part in self._spaces_and_parts(candidate)]
         slices = consecutive_slices([chart.dimension for chart in charts])
+        constrained = [(chart.excess, where) for chart, where in zip(charts, slices) if chart.excess]
 
         def move(step: Array) -> tuple:
             return tuple(chart.move(step[where]) for chart, where in zip(charts, slices))
 
-        walled = [(chart.excess, where) for chart, where in zip(charts, slices) if chart.excess]
-
         def excess(step: Array) -> Array:
-            return np.concatenate([own(step[where]) for own, where in walled])
+            return np.concatenate([excess_of_part(step[where]) for excess_of_part, where in constrained])
 
         is_flat = all(chart.is_flat for chart in charts)
-        return Chart(slices[-1].stop, move, is_flat, excess if walled else None)
+        return Chart(slices[-1].stop, move, is_flat, excess if constrained else None)
 
     def jump(self, candidate: tuple, rng: np.random.Generator, pull: Array | None) -> tuple | None:
-        """Jump in one part that can."""
+        """Jump in one part, chosen at random among those whose space has a jump."""
         for index in rng.permutation(len(self.spaces)):
-            if (part := self.spaces[index].jump(candidate[index], rng, None)) is not None:
+            part = self.spaces[index].jump(candidate[index], rng, None)
+            if part is not None:
                 return (*candidate[:index], part, *candidate[index + 1 :])
         return None
 
     def admit(self, candidate: tuple) -> tuple:
-        """Admit each part."""
-        return tuple(space.admit(part) for space, part in self._parts(candidate))
+        """Return the tuple of the nearest members of each space."""
+        return tuple(space.admit(part) for space, part in self._spaces_and_parts(candidate))
 
     def keeps(self, candidate: tuple, start: tuple) -> bool:
-        """Ask each part."""
+        """Tell whether every part still has the structure of that part of the start."""
         return all(space.keeps(*parts) for space, *parts in zip(self.spaces, candidate, start))

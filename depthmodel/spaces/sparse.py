@@ -1,4 +1,9 @@
-"""Spaces of arrays with zeros, whose places may change."""
+"""Spaces of arrays with zeros, whose places may change.
+
+A slacked depth changes abruptly when a coefficient becomes zero or stops being zero. So each support, which
+is the set of nonzero entries, is a separate piece of the space. A chart moves the nonzero entries, and a jump
+adds, drops or swaps one entry of the support, as stepwise variable selection does.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from depthmodel.spaces.base import Chart, Space, added
+from depthmodel.spaces.base import Chart, Space, add_step
 from depthmodel.utilities.array_types import Array
 
-_ENTRY_SIZE = 0.1  # Of the median nonzero. A new entry starts small, so that a refit decides on it.
-_GREED = 4  # A zero enters with a chance like this power of its pull, so mostly one of the strongest,
-_EXPLORATION = 0.1  # and all zeros share this much more, so that none is ruled out.
+# An entry that joins the support starts at this share of the median absolute nonzero entry. It starts small,
+# so that a refit decides on its size.
+_NEW_ENTRY_SHARE = 0.1
+# A zero joins the support with a weight of its relative pull to this power, which favours the strongest
+# pulls.
+_PULL_EXPONENT = 4
+# All zeros share this much further weight equally, so that each of them has some chance.
+_UNIFORM_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,44 +41,54 @@ class Sparse(Space[Array]):
     """
 
     fixed_size: bool = True
-    _least = -np.inf
+    _lower_bound = -np.inf
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Move the nonzero entries."""
+        """Return the chart that moves the nonzero entries."""
         support = np.flatnonzero(candidate)
 
         def move(step: Array) -> Array:
             moved = np.array(candidate, dtype=float)
-            moved.flat[support] = added(moved.flat[support], step)
-            return np.maximum(moved, self._least)
+            moved.flat[support] = add_step(moved.flat[support], step)
+            return np.maximum(moved, self._lower_bound)
 
         return Chart(len(support), move, is_flat=True)
 
     def jump(self, candidate: Array, rng: np.random.Generator, pull: Array | None) -> Array | None:
         """Swap an entry of the support for one outside it; without a fixed size, also add or drop one."""
         moved = np.array(candidate, dtype=float)
-        inside, outside = np.flatnonzero(moved), np.flatnonzero(moved == 0)
-        kind = "swap" if self.fixed_size else rng.choice(["swap", "add", "drop"])
-        adds, drops = kind != "drop" and len(outside) > 0, kind != "add" and len(inside) > 0
-        if not (adds or drops) or (self.fixed_size and adds != drops):
+        support = np.flatnonzero(moved)
+        zeros = np.flatnonzero(moved == 0)
+        kind = "swap"
+        if not self.fixed_size:
+            kind = rng.choice(["swap", "add", "drop"])
+        will_add = kind != "drop" and len(zeros) > 0
+        will_drop = kind != "add" and len(support) > 0
+        if not (will_add or will_drop) or (self.fixed_size and will_add != will_drop):
             return None
-        if adds:
-            pull = np.ones(moved.size) if pull is None else pull.ravel()
-            strengths = np.abs(pull[outside])
-            chances = (strengths / (strengths.max() or 1)) ** _GREED + _EXPLORATION / len(outside)
-            entering = rng.choice(outside, p=chances / chances.sum())
-            size = _ENTRY_SIZE * (np.median(np.abs(moved.flat[inside])) if len(inside) else 1.0)
-            moved.flat[entering] = -size if pull[entering] < 0 and self._least < 0 else size
-        if drops:
-            moved.flat[rng.choice(inside)] = 0
+        if will_add:
+            if pull is None:
+                pull = np.ones(moved.size)
+            pull = pull.ravel()
+            strengths = np.abs(pull[zeros])
+            weights = (strengths / (strengths.max() or 1)) ** _PULL_EXPONENT + _UNIFORM_WEIGHT / len(zeros)
+            entering = rng.choice(zeros, p=weights / weights.sum())
+            value = _NEW_ENTRY_SHARE
+            if len(support):
+                value *= np.median(np.abs(moved.flat[support]))
+            if pull[entering] < 0 and self._lower_bound < 0:
+                value = -value
+            moved.flat[entering] = value
+        if will_drop:
+            moved.flat[rng.choice(support)] = 0
         return moved
 
     def admit(self, candidate: Array) -> Array:
-        """Raise any entry that is below the least allowed."""
-        return np.maximum(candidate, self._least)
+        """Return the candidate, with any negative entry set to zero if the space is `Nonnegative`."""
+        return np.maximum(candidate, self._lower_bound)
 
     def keeps(self, candidate: Array, start: Array) -> bool:
-        """Compare the sizes of the supports."""
+        """Tell whether the candidate has as many nonzeros as the start, if that number is fixed."""
         return not self.fixed_size or np.count_nonzero(candidate) == np.count_nonzero(start)
 
 
@@ -88,4 +108,4 @@ class Nonnegative(Sparse):
     """
 
     fixed_size: bool = False
-    _least = 0.0
+    _lower_bound = 0.0

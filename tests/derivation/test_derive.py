@@ -3,6 +3,7 @@
 import copy
 import itertools
 import pickle
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -24,14 +25,14 @@ def outcome(problem):
 
 @pytest.mark.parametrize("sense", ["min", "max"])
 class TestTheCatalogue:
-    def test_lasso(self, sense):
+    def test_the_lasso_has_the_depth_of_the_catalogues_notion(self, sense):
         (X, y), b = regression(np.random.default_rng(0), beta=BETA), cp.Variable(4)
         ours = dm.derive(cp.square(X @ b - y) / 2, 3 * cp.norm1(b), at=BETA, slack=sense)
         theirs = dm.catalog.penalized_regression(BETA, X, y, dm.penalties.Lasso(3), slack=sense)
         assert outcome(ours) == outcome(theirs) and ours.status == "exact" and ours.value > 0
         assert "in closed form, over a box of 2" in ours.result.account["slack step"]
 
-    def test_group_lasso(self, sense):
+    def test_the_group_lasso_has_the_depth_of_the_catalogues_notion(self, sense):
         (X, y), b = regression(np.random.default_rng(0), beta=BETA), cp.Variable(4)
         penalty = 3 * (cp.norm(b[:2]) + cp.norm(b[2:]))
         ours = dm.derive(cp.square(X @ b - y) / 2, penalty, at=BETA, slack=sense)
@@ -40,14 +41,14 @@ class TestTheCatalogue:
         assert ours.status == "exact" and "1 ball(s) of the 2 norm" in ours.result.account["slack step"]
 
     @pytest.mark.filterwarnings("ignore:The slack is unbounded")
-    def test_nonnegative(self, sense):
+    def test_a_nonnegative_fit_has_the_depth_of_the_catalogues_notion(self, sense):
         (X, y), b = regression(np.random.default_rng(0), beta=BETA), cp.Variable(4, nonneg=True)
         ours = dm.derive(cp.square(X @ b - y), at=np.abs(BETA), slack=sense)
         assert outcome(ours) == outcome(dm.catalog.nonnegative_regression(np.abs(BETA), X, y, slack=sense))
         assert (ours.value > 0) == (sense == "max")
 
     @pytest.mark.parametrize("shape, rank", [((2, 2), 1), ((2, 2), 0), ((3, 2), 1)])
-    def test_nuclear_norm(self, sense, shape, rank):
+    def test_the_nuclear_norm_has_the_margins_of_the_catalogues_notion(self, sense, shape, rank):
         rng, B = np.random.default_rng(0), cp.Variable(shape)
         point = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, 2))
         X = rng.normal(size=(30, shape[0]))
@@ -69,7 +70,7 @@ class TestTheCatalogue:
 )
 # CVXPY and OSQP give these as they fit.
 @pytest.mark.filterwarnings("ignore:invalid value encountered in matmul", "ignore::PendingDeprecationWarning")
-def test_an_estimate_straight_from_a_solver(estimator, solver):
+def test_an_estimate_from_any_solver_has_the_depth_derived_by_hand(estimator, solver):
     if solver not in cp.installed_solvers():
         pytest.skip(f"This CVXPY comes without {solver}.")
     model, by_hand = estimator(np.random.default_rng(1))
@@ -82,7 +83,7 @@ def test_an_estimate_straight_from_a_solver(estimator, solver):
 
 
 @pytest.mark.filterwarnings("ignore:.*taken for a rough solve")
-def test_a_rough_svm_from_scikit_learn():
+def test_a_rough_svm_from_scikit_learn_is_replaced_by_the_optimum():
     from sklearn.svm import SVC
 
     model, by_hand = svm(np.random.default_rng(3))
@@ -96,7 +97,7 @@ def test_a_rough_svm_from_scikit_learn():
     assert len(problem.details["kinked samples"]) == 3
 
 
-def test_a_lasso_from_scikit_learn():
+def test_a_lasso_from_scikit_learn_has_the_catalogues_depth():
     from sklearn.linear_model import Lasso
 
     (X, y), b, c = regression(np.random.default_rng(0), beta=(1.5, 0, -1)), cp.Variable(3), cp.Variable()
@@ -113,7 +114,7 @@ def test_a_lasso_from_scikit_learn():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_tied_data_against_rational_arithmetic(seed):
+def test_tied_data_give_the_count_of_rational_arithmetic(seed):
     rng = np.random.default_rng(seed)
     X, y, b = rng.integers(-2, 3, (25, 2)) / 10, rng.integers(-3, 4, 25) / 100, cp.Variable(2)
     residuals = exact(X) @ exact([0.1, -0.2]) - exact(y)
@@ -122,7 +123,7 @@ def test_tied_data_against_rational_arithmetic(seed):
         assert outcome(dm.derive(loss(X @ b - y), at=[0.1, -0.2])) == (expected, "exact")
 
 
-def test_ways_to_write_one_estimator():
+def test_every_way_to_write_the_lasso_gives_one_depth():
     (X, y), b, t = regression(np.random.default_rng(0), 30, (1, 0, -1)), cp.Variable(3), cp.Variable(3)
     squares, lasso = cp.square(X @ b - y), 4 * cp.norm1(b)
     up, down = cp.Variable(3, nonneg=True), cp.Variable(3, nonneg=True)
@@ -152,7 +153,7 @@ def test_a_tiny_gradient_keeps_its_sign():
 
 @pytest.mark.parametrize("attributes", [{"diag": True}, {"sparsity": ([0, 1], [0, 1])}])
 @pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")
-def test_a_variable_with_zeros(attributes):
+def test_a_diagonal_or_sparse_variable_has_the_depth_of_its_free_entries(attributes):
     rng, B, b = np.random.default_rng(0), cp.Variable((2, 2), **attributes), cp.Variable(2)
     X, Y = rng.normal(size=(2, 30, 2))
     for options in ({}, {"phi": "sigmoid"}):
@@ -181,7 +182,7 @@ class TestParameters:
             dm.catalog.penalized_regression(BETA, self.X, self.response.value, penalty, slack="max")
         )
 
-    def test_each_solve_follows_them(self):
+    def test_each_solve_uses_the_current_values_of_the_parameters(self):
         problem, counts, results = dm.derive(*self.model, at=BETA), set(), []
         for lam, sign in [(1.0, 1), (30.0, 1), (0.0, 1), (1.0, -1)]:
             self.lam.value, self.response.value = lam, sign * self.y
@@ -189,7 +190,7 @@ class TestParameters:
             counts, results = counts | {problem.value}, [*results, problem.result]
         assert len(counts) > 2 and all(result.verify() for result in results)
 
-    def test_a_new_fit_is_pointed_out(self):
+    def test_a_new_fit_under_a_new_parameter_warns(self):
         self.b.value = BETA
         problem = dm.derive(*self.model)
         self.lam.value = 5.0
@@ -202,7 +203,7 @@ class TestParameters:
         assert outcome(copied(dm.derive(*self.model, at=BETA))) == self.expected()
 
 
-def test_the_account():
+def test_the_details_list_the_kinks_and_the_active_constraints():
     (X, y), b = regression(np.random.default_rng(0)), cp.Variable(4, name="b", nonneg=True)
     y[7] = X[7] @ [1, 0, 2, 2]
     problem = dm.derive(cp.abs(X @ b - y), cp.max(b), [cp.sum(b) == 5, b <= 9], at=[1, 1e-10, 2, 2])
@@ -214,6 +215,22 @@ def test_the_account():
         assert all(part in text for part in ("(50, 4)", "== 5.0", "line (1), ray (1), interval (1)", "moved"))
 
 
+def test_a_direction_is_named_after_its_variable_or_else_after_its_place():
+    X, y = regression(np.random.default_rng(0), beta=(1.5, 0))
+
+    def witness_names(*variables):
+        losses = cp.square(sum(X @ variable for variable in variables) - y)
+        at = {variable: [1 / len(variables), 0] for variable in variables}
+        problem = dm.derive(losses, cp.norm1(variables[0]), at=at)
+        problem.solve()
+        assert not re.search(r"var\d", str(problem))
+        return set(problem.result.witness)
+
+    assert witness_names(cp.Variable(2, name="beta")) == {"v_beta", "multipliers"}
+    assert witness_names(cp.Variable(2)) == {"v", "multipliers"}
+    assert witness_names(cp.Variable(2, name="beta"), cp.Variable(2)) == {"v_beta", "v_2", "multipliers"}
+
+
 @pytest.mark.filterwarnings("ignore:The slack has too many unbounded entries")
 @pytest.mark.parametrize("shares", [pytest.param(470, marks=pytest.mark.slow), 1100])
 def test_a_large_simplex_is_searched_as_a_small_one_is(shares, rng):
@@ -221,8 +238,8 @@ def test_a_large_simplex_is_searched_as_a_small_one_is(shares, rng):
     at = np.r_[0.2, 0.3, 0.5, np.zeros(shares - 3)]
     problem = dm.derive(cp.square(X @ w - y), 0, [w >= 0, cp.sum(w) == 1], at=at, tolerance=0)
     gradients = X * (X @ at - y)[:, None]
-    among_held = least_count(gradients[:, 1:3] - gradients[:, :1])
-    assert count_of(problem, effort="fast") <= among_held < 30
+    on_the_face = least_count(gradients[:, 1:3] - gradients[:, :1])
+    assert count_of(problem, effort="fast") <= on_the_face < 30
 
 
 def test_a_replaced_candidate_warns_only_if_its_count_changes(rng):

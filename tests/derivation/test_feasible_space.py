@@ -28,11 +28,11 @@ def test_the_deepest_lasso_is_as_deep_as_the_catalogues():
     assert ours.depth > ours.start_depth
 
 
-def test_the_deepest_stays_in_a_set_with_auxiliary_variables():
+def test_the_deepest_fit_stays_in_a_set_with_auxiliary_variables():
     def budgeted(candidate, X, y):
         b, c, t = cp.Variable(2), cp.Variable(), cp.Variable(2)
-        rules = [cp.abs(b) <= t, cp.sum(t) <= 0.3]
-        return dm.derive(cp.square(X @ b + c - y), 0, rules, at={c: candidate[0], b: candidate[1]})
+        constraints = [cp.abs(b) <= t, cp.sum(t) <= 0.3]
+        return dm.derive(cp.square(X @ b + c - y), 0, constraints, at={c: candidate[0], b: candidate[1]})
 
     found = dm.deepest(budgeted, (2.0, np.zeros(2)), X[:, :2], y, **QUICK)
     assert np.abs(found.estimate[1]).sum() <= 0.3 + 1e-12 and found.depth > found.start_depth + 0.2
@@ -60,7 +60,7 @@ def test_a_chart_keeps_the_faces_and_a_jump_the_constraints():
     assert jumps.sum(axis=1) == pytest.approx(1) and jumps.min() > -1e-9 and jumps[:, 1].max() > 0.01
 
 
-def test_evaluate_compare_and_a_plot():
+def test_evaluate_compare_and_contours_agree_with_the_catalogues_notion():
     candidates = [[0.8, 0, 0.5], [0.5, 0.2, 0], [0, 0, 0]]
     expected = dm.evaluate(in_catalogue, candidates, X, y).tolist()
     assert dm.evaluate(lasso, candidates, X, y).tolist() == expected

@@ -28,7 +28,7 @@ CASES = {
 
 @pytest.mark.parametrize("noise", [0, 1e-9])
 @pytest.mark.parametrize("name", CASES)
-def test_the_least_norm(name, noise):
+def test_a_sample_on_a_kink_gets_its_subgradient_of_least_norm(name, noise):
     losses, expected, kinked = CASES[name]
     problem = dm.derive(losses, at=[1 + noise, -noise])
     influences = problem.compile().influences
@@ -38,7 +38,7 @@ def test_the_least_norm(name, noise):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_ties_among_several_responses(seed):
+def test_tied_responses_share_a_subgradient_equally(seed):
     """The largest absolute residual has the shortest subgradient that shares 1 equally among its ties."""
     rng, B = np.random.default_rng(seed), cp.Variable((2, 3))
     X, Y = rng.integers(1, 4, (20, 2)), rng.integers(-2, 3, (20, 3))
@@ -51,7 +51,7 @@ def test_ties_among_several_responses(seed):
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
-def test_a_least_norm_of_zero_counts_however_it_is_spelt(order):
+def test_a_least_norm_of_zero_is_a_tie_in_any_order_of_the_pieces(order):
     b, offsets = cp.Variable(2), np.array([0, 1, 1])
     first, second = np.array([[-2, -2], [1, 0], [1, 1]]), np.array([[0, -1], [1, 0], [1, 1]])
     pieces = [first @ b + offsets, second @ b + offsets, 0]

@@ -12,7 +12,7 @@ import scipy.sparse
 from estimator_samples import regression
 
 import depthmodel as dm
-from depthmodel.derivation import model_cache as reuse
+from depthmodel.derivation import model_cache
 
 X, y = regression(np.random.default_rng(0), 30, (1, 0, -1))
 AT = np.array([0.7, 0.0, -0.4])
@@ -20,9 +20,9 @@ AT = np.array([0.7, 0.0, -0.4])
 
 @pytest.fixture(autouse=True)
 def models(monkeypatch):
-    """The kept models, of which there are none at first."""
-    monkeypatch.setattr(reuse, "_MODELS", {})
-    return reuse._MODELS
+    """The cached models, of which there are none at first."""
+    monkeypatch.setattr(model_cache, "_MODELS", {})
+    return model_cache._MODELS
 
 
 def lasso(candidate, name=None, X=X, **options):
@@ -52,7 +52,7 @@ def test_new_trees_share_a_model_and_give_the_answers_of_a_first_derivation(mode
 
 
 @pytest.mark.parametrize("container", [np.array, scipy.sparse.csc_array])
-def test_an_array_that_is_changed_in_place(container):
+def test_an_array_that_is_changed_in_place_gets_a_new_model(container):
     design = container(X)
     dm.derive(cp.huber(design @ cp.Variable(3) - y), at=AT)
     design[4, 1] += 3
@@ -63,7 +63,7 @@ def test_an_array_that_is_changed_in_place(container):
         assert problem.compile().influences == pytest.approx(huber_gradients(numbers))
 
 
-def test_a_parameter_that_changes_after_its_model_was_kept():
+def test_changing_a_parameter_does_not_change_a_cached_model():
     threshold = cp.Parameter(nonneg=True, value=0.5)
     first = dm.derive(cp.huber(X @ cp.Variable(3) - y, threshold), at=AT)
     threshold.value = 0.1
@@ -81,7 +81,7 @@ class Shifted(cp.huber):
         return super().numeric([values[0] + Shifted.shift])
 
 
-def test_nothing_is_kept_of_values_that_the_tree_does_not_hold(models):
+def test_a_tree_whose_values_depend_on_outside_state_is_not_cached(models):
     thresholds = [0.5]
     threshold = cp.CallbackParam(lambda: thresholds[-1], nonneg=True)
     for value in (0.5, 0.1):
@@ -126,7 +126,7 @@ def test_a_problem_pickles_without_its_model(models):
     assert copied.space.chart(AT).dimension == dimension == 2
 
 
-def test_few_models_are_kept_and_none_of_the_users_objects(models, monkeypatch):
+def test_the_cache_holds_few_models_and_none_of_the_users_objects(models, monkeypatch):
     beta = cp.Variable(3)
     for shift in range(7):
         dm.derive(cp.square(X @ beta - y - shift), at=AT)
@@ -135,6 +135,6 @@ def test_few_models_are_kept_and_none_of_the_users_objects(models, monkeypatch):
     gc.collect()
     assert len(models) == 4 and reference() is None
     models.clear()
-    monkeypatch.setattr(reuse, "_MAX_BYTES", X.nbytes)
+    monkeypatch.setattr(model_cache, "_MAX_BYTES", X.nbytes)
     problem = dm.derive(cp.huber(X @ cp.Variable(3) - y), at=AT)
     assert not models and problem.compile().influences == pytest.approx(huber_gradients(X))

@@ -23,10 +23,10 @@ PENALTIES = {
 @pytest.mark.parametrize("penalty", PENALTIES.values(), ids=PENALTIES)
 def test_the_subgradients_give_the_one_sided_slopes(penalty, rng):
     B = cp.Variable((2, 3))
-    s, rules = dm.subdifferential(penalty(B), at=TIED)
+    s, constraints = dm.subdifferential(penalty(B), at=TIED)
     for direction in rng.normal(size=(4, 2, 3)):
         rise = penalty(cp.Constant(TIED + 1e-7 * direction)).value - penalty(cp.Constant(TIED)).value
-        greatest = cp.Problem(cp.Maximize(cp.sum(cp.multiply(direction, s))), rules).solve(cp.CLARABEL)
+        greatest = cp.Problem(cp.Maximize(cp.sum(cp.multiply(direction, s))), constraints).solve(cp.CLARABEL)
         assert greatest == pytest.approx(rise / 1e-7, abs=1e-5)
 
 
@@ -39,7 +39,7 @@ def test_the_subgradients_give_the_one_sided_slopes(penalty, rng):
         (lambda r: cp.pos(cp.abs(r) - 1), lambda r: np.minimum(2 * np.abs(r), np.abs(np.abs(r) - 1))),
     ],
 )
-def test_the_distances_from_the_kinks(loss, distance):
+def test_the_distance_from_a_kink_is_the_gap_between_two_pieces(loss, distance):
     candidate = np.linalg.solve(X[:3], y[:3])
     beta = cp.Variable(3)
     found = dm.derive(loss(X @ beta - y), cp.sum_squares(beta), at=candidate).kink_distances

@@ -36,7 +36,7 @@ DECLARATIONS = {
 
 
 @pytest.mark.parametrize("message", DECLARATIONS)
-def test_a_declaration(message):
+def test_an_invalid_estimator_is_refused_with_its_cause(message):
     with pytest.raises(dm.DeclarationError, match=message):
         dm.derive(*DECLARATIONS[message], at=[1, 0])
 
@@ -63,20 +63,20 @@ INPUTS = {
 
 
 @pytest.mark.parametrize("message", INPUTS)
-def test_an_input(message):
+def test_invalid_data_or_an_invalid_candidate_is_refused_with_its_cause(message):
     model, at = INPUTS[message]
     with pytest.raises(dm.InputError, match=message):
         dm.derive(*model, at=at)
     assert b.value is None and t.value is None
 
 
-def test_a_semidefinite_constraint_without_an_interior():
+def test_a_semidefinite_constraint_without_an_interior_is_refused():
     S = cp.Variable((2, 2), PSD=True)
     with pytest.raises(dm.DeclarationError, match="strictly"):
         dm.derive(on(S), 0, [S[1, 1] == 0], at=np.diag([1.0, 0]))
 
 
 @pytest.mark.parametrize("options", [{"tolerance": -1}, {"slack": "most"}, {"weights": [1, 2]}])
-def test_an_option(options):
+def test_an_invalid_option_is_refused_by_name(options):
     with pytest.raises(dm.InputError, match=next(iter(options))):
         dm.derive(LOSSES, at=[1, 0], **options)

@@ -10,13 +10,13 @@ from scipy.special import expit, softmax
 import depthmodel as dm
 
 
-def nearly_sure(rng, slope):
+def nearly_separated(rng, slope):
     X = np.c_[np.ones(40), rng.lognormal(1, 1.2, 40)]
     beta = np.array([-3.0, slope])
     return X, 1.0 * (rng.random(40) < expit(X @ beta)), beta
 
 
-SPELLINGS = {
+LOSSES = {
     "logistic": lambda z, y: cp.logistic(z) - cp.multiply(y, z),
     "mirrored": lambda z, y: cp.logistic(-z) + cp.multiply(1 - y, z),
     "scaled": lambda z, y: 0.3 * cp.logistic(z) - cp.multiply(0.1 * 3 * y, z),
@@ -27,11 +27,11 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("slope", [3, 200])
-@pytest.mark.parametrize("spelling", SPELLINGS)
-def test_a_nearly_sure_sample_keeps_its_sign(spelling, slope, rng):
-    X, y, at = nearly_sure(rng, slope)
+@pytest.mark.parametrize("form", LOSSES)
+def test_a_sample_with_a_probability_near_0_or_1_keeps_its_sign(form, slope, rng):
+    X, y, at = nearly_separated(rng, slope)
     y[X[:, 1].argsort()[:4]] = [0, 1, 0, 1]
-    problem = dm.derive(SPELLINGS[spelling](X @ cp.Variable(2), y), at=at)
+    problem = dm.derive(LOSSES[form](X @ cp.Variable(2), y), at=at)
     assert (X @ at).max() > 40
     assert count_of(problem) == least_count(X * (1 - 2 * y)[:, None]) and problem.status == "exact"
 
@@ -76,7 +76,7 @@ def test_a_gradient_with_few_digits_left_is_unknown_too(seed):
 
 
 @pytest.mark.parametrize("at", [1.0, 5.0])
-def test_a_difference_inside_another_atom(at):
+def test_a_cancelling_difference_inside_another_atom_keeps_its_sign(at):
     """The loss falls as z rises, so the two samples with a negative x are the fewest."""
     z = np.array([1.0, 2, 3, 4, 5, -1, -2]) * cp.Variable()
     problem = dm.derive(cp.exp(cp.logistic(z) - z), at=at)
@@ -91,7 +91,7 @@ def test_a_difference_that_seems_to_be_on_a_kink_is_unknown():
     assert round(7 * problem.lower_bound) <= 2 <= count
 
 
-def test_a_softmax_with_so_many_classes_that_its_gradients_are_held_sparsely(rng):
+def test_a_softmax_large_enough_for_a_sparse_jacobian_has_the_right_gradients(rng):
     X = rng.normal(size=(60, 10))
     labels = np.eye(30)[rng.integers(30, size=60)]
     at = rng.normal(size=(10, 30))

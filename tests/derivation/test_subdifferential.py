@@ -31,11 +31,13 @@ def test_the_support_function_is_the_slope_of_the_penalty(name):
     rng = np.random.default_rng(list(name.encode()))
     for noise in (0, 1e-9, 1e-8):
         variable, penalty, _, point = penalty_case(name, rng)
-        s, rules = dm.subdifferential(penalty, at=point + noise * random_direction(variable, rng), scale=1)
+        s, slack_set = dm.subdifferential(
+            penalty, at=point + noise * random_direction(variable, rng), scale=1
+        )
         for _ in range(2):
             direction = random_direction(variable, rng)
             slope = one_sided_slope(variable, penalty, point, direction)
-            assert support(s, rules, direction) == pytest.approx(slope, abs=1e-3, rel=1e-4)
+            assert support(s, slack_set, direction) == pytest.approx(slope, abs=1e-3, rel=1e-4)
 
 
 @pytest.mark.parametrize("name", CONSTRAINED)
@@ -44,11 +46,11 @@ def test_the_support_function_is_the_slope_under_the_constraints(name):
     for noise in (0, 1e-9):
         variable, penalty, constraints, point = CONSTRAINED[name](rng)
         at = {variable: point + noise * random_direction(variable, rng)}
-        s, rules = dm.subdifferential(penalty, constraints, at=at, scale=1)
+        s, slack_set = dm.subdifferential(penalty, constraints, at=at, scale=1)
         for _ in range(2):
             direction = random_direction(variable, rng)
             slope = capped_slope(variable, penalty, constraints, point, direction, cap=20)
-            assert support(s, rules, direction, cap=20) == pytest.approx(slope, abs=2e-2, rel=2e-2)
+            assert support(s, slack_set, direction, cap=20) == pytest.approx(slope, abs=2e-2, rel=2e-2)
 
 
 def value_at_zero(s):
@@ -88,22 +90,22 @@ def test_several_variables_come_in_the_order_of_the_dict():
 
 def test_a_symmetric_variable_has_the_skew_matrices_for_normals():
     S = cp.Variable((2, 2), symmetric=True)
-    s, rules = dm.subdifferential(cp.trace(S), at=np.eye(2))
-    assert support(s, rules, np.array([[2, 1], [1, 0]])) == pytest.approx(2)
-    assert support(s, rules, np.array([[0, 1], [0, 0]])) == np.inf
+    s, slack_set = dm.subdifferential(cp.trace(S), at=np.eye(2))
+    assert support(s, slack_set, np.array([[2, 1], [1, 0]])) == pytest.approx(2)
+    assert support(s, slack_set, np.array([[0, 1], [0, 0]])) == np.inf
 
 
 def test_a_slack_refuses_a_parameter_that_has_changed():
     lam, v = cp.Parameter(nonneg=True, value=1.0, name="lam"), dm.Direction(2)
-    s, rules = dm.subdifferential(lam * cp.norm1(cp.Variable(2)), at=[1, 2])
-    problem = dm.Problem(dm.Depth(dm.inner(v, -np.eye(2).repeat(2, axis=0)) + dm.inner(v, s / 2)), rules)
+    s, slack_set = dm.subdifferential(lam * cp.norm1(cp.Variable(2)), at=[1, 2])
+    problem = dm.Problem(dm.Depth(dm.inner(v, -np.eye(2).repeat(2, axis=0)) + dm.inner(v, s / 2)), slack_set)
     assert problem.solve() == 0.5
     lam.value = 2.0
     with pytest.raises(dm.DeclarationError, match="lam == 1.0.*call dm.subdifferential again"):
         problem.solve()
 
 
-def test_entries_without_a_scale():
+def test_tiny_entries_warn_unless_a_scale_is_given():
     penalty = cp.norm1(b := cp.Variable(2, name="b"))
     with pytest.warns(dm.DepthWarning, match="Pass scale="):
         dm.subdifferential(penalty, at=[1e-9, -2e-9])
@@ -114,16 +116,16 @@ def test_entries_without_a_scale():
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])
-def test_a_frame_beside_a_penalised_matrix(sense):
+def test_a_penalised_matrix_beside_a_frame_has_the_catalogues_depth(sense):
     """The catalogue's slack is a box of the largest gradient off the support, which a lasso there gives."""
     rng = np.random.default_rng(1)
     X, A, U = rng.normal(size=(40, 3)), np.array([[2.0], [0], [-1]]), np.array([[0.6], [0.8]])
     Y = X @ A @ U.T + rng.normal(size=(40, 2))
     lam = abs(X[:, 1] @ (X @ A @ U.T - Y) @ U)[0]
-    S, rules = dm.subdifferential(lam * cp.abs(cp.Variable((3, 1))[1, 0]), at=A + 1e-10)
+    S, slack_set = dm.subdifferential(lam * cp.abs(cp.Variable((3, 1))[1, 0]), at=A + 1e-10)
     V, W = dm.Direction(Euclidean(3, 1), at=A), dm.Direction(Stiefel(2, 1), at=U)
     margin = dm.influences(lambda A, x, y: anp.sum((x @ A @ U.T - y) ** 2) / 2, V, X, Y)
     margin = margin + dm.influences(lambda U, x, y: anp.sum((x @ A @ U.T - y) ** 2) / 2, W, X, Y)
-    ours = dm.Problem(dm.Depth(margin + dm.inner(V, S) / 40, slack=sense), rules)
+    ours = dm.Problem(dm.Depth(margin + dm.inner(V, S) / 40, slack=sense), slack_set)
     theirs = dm.catalog.sparse_reduced_rank_regression((A, U), X, Y, sense)
     assert ours.solve("exact") == theirs.solve("exact") > 0

@@ -27,7 +27,7 @@ def test_units_change_nothing(columns, response):
     assert zeros(problem) == [1] and problem.solve() == lasso([1.2, 0, -0.8]).solve()
 
 
-def test_an_estimate_that_is_all_noise():
+def test_an_estimate_that_is_all_noise_becomes_zero():
     assert zeros(lasso([1e-9, -3e-10, 2e-9])) == [0, 1, 2]
     b = cp.Variable(3)
     logistic = dm.derive(cp.logistic(cp.multiply(np.sign(y), X @ b)), cp.norm(b), at=[1e-9, -3e-10, 2e-9])
@@ -67,15 +67,15 @@ def test_a_residual_that_is_only_noise_counts():
     assert (problem.solve(), problem.details["fitted samples"]) == (2 / 3, [0])
 
 
-def test_a_doubtful_entry_warns_and_a_tolerance_settles_it():
+def test_an_entry_that_may_be_noise_warns_unless_a_tolerance_is_given():
     with pytest.warns(dm.DepthWarning, match=r"only .*e-05 of its size from norm1.*tolerance="):
-        kept = lasso([1.2, 2e-5, -0.8]).solve()
-    assert lasso([1.2, 2e-5, -0.8], tolerance=1e-7).solve() == kept
-    assert lasso([1.2, 2e-5, -0.8], tolerance=1e-4).solve() == lasso([1.2, 0, -0.8]).solve() > kept
+        with_entry = lasso([1.2, 2e-5, -0.8]).solve()
+    assert lasso([1.2, 2e-5, -0.8], tolerance=1e-7).solve() == with_entry
+    assert lasso([1.2, 2e-5, -0.8], tolerance=1e-4).solve() == lasso([1.2, 0, -0.8]).solve() > with_entry
     assert zeros(lasso([1.2, 1e-11, -0.8], tolerance=0)) == []
 
 
-def test_the_optimum_settles_a_doubt():
+def test_the_optimum_decides_whether_an_entry_is_noise():
     b = cp.Variable(3)
     fit_precisely(cp.square(X @ b - y) / 2, 8 * cp.norm1(b), [])
     problem = lasso(b.value + [2e-5, -3e-5, 1e-5])
@@ -121,7 +121,7 @@ def test_the_ties_of_the_optimum_outlast_noise_along_the_faces(noise):
 
 
 @pytest.mark.parametrize("unit, weight", [(1e-5, 1), (1e7, 1), (1, 1e-8), (1, 1e10)])
-def test_auxiliary_variables_in_any_units(unit, weight):
+def test_auxiliary_variables_give_one_depth_in_any_units(unit, weight):
     b, z, point = cp.Variable(3), cp.Variable(3), unit * np.array([1, 0, -0.1])
     losses = weight * cp.square(X @ b - unit * y)
     envelope = weight * (20 * unit * cp.norm1(z) + 30 * cp.sum_squares(b - z))
@@ -133,7 +133,7 @@ def test_auxiliary_variables_in_any_units(unit, weight):
 
 @pytest.mark.filterwarnings("ignore:.*taken for a rough solve")
 @pytest.mark.parametrize("noise", [1e-11, 1e-7, 3e-4])
-def test_dummies_beside_an_intercept(noise):
+def test_dummies_beside_an_intercept_keep_the_tie_of_the_optimum(noise):
     """No loss changes if the effects rise and the intercept falls. At the optimum no penalty does."""
     rng, effects, intercept = np.random.default_rng(0), cp.Variable(3), cp.Variable()
     groups = np.eye(3).repeat(10, axis=0)
@@ -148,7 +148,7 @@ def test_dummies_beside_an_intercept(noise):
 
 
 @pytest.mark.filterwarnings("ignore:.*taken for a rough solve")
-def test_an_optimum_that_only_touches_its_faces():
+def test_an_optimum_is_moved_onto_its_weakly_active_faces():
     """A solver stays 1e-4 away from such a face."""
     b, lam = cp.Variable(3), np.abs(X.T @ y).max()
     fit(*(model := (cp.square(X @ b - y) / 2, lam * cp.norm1(b), [])))
@@ -175,7 +175,7 @@ def test_a_leverage_point_keeps_its_influence(leverage):
     assert problem.details["fitted samples"] == [] and problem.compile().influences[-1].all()
 
 
-def test_likely_mistakes_with_auxiliary_variables():
+def test_an_auxiliary_variable_that_looks_like_a_mistake_warns():
     b, stale, slack = cp.Variable(3), cp.Variable(3, name="old"), cp.Variable(40, name="xi")
     with pytest.warns(dm.DepthWarning, match="Nothing links the variable old"):
         dm.derive(cp.square(X @ b - y), cp.norm1(stale), at=[1, 0, 1]).solve()
@@ -212,14 +212,14 @@ def test_a_move_across_a_tiny_set_warns():
         dm.derive(cp.square(X @ b - y), 0, [cp.sum_squares(b) <= 1e-14], at=[3e-8, 4e-8, 0]).solve()
 
 
-def test_a_move_to_the_rim_of_a_tiny_ball_warns():
+def test_a_move_to_the_boundary_of_a_tiny_ball_warns():
     b = cp.Variable(3)
     with pytest.warns(dm.DepthWarning, match="much of its length"):
         dm.derive(cp.square(X @ b - y), 0, [cp.norm(b) <= 1e-5], at=[8e-6, 0, -4e-6]).solve()
 
 
 @pytest.mark.parametrize("outlier", [1e5, 1e6, 1e7])
-def test_a_coefficient_that_only_an_outlier_feels_stays(outlier):
+def test_a_coefficient_that_affects_only_an_outlier_stays(outlier):
     rows = X.copy()
     rows[0, 1] = outlier
     assert zeros(lasso([1.2, 0.15 / outlier, -0.8], rows)) == []
