@@ -1,9 +1,20 @@
 """The depth notions of She, Tang and Liu, and the best known of others, each written in the public language.
 
-Every notion is a function ``(candidate, *data, **options) -> Problem``. Options that a notion does not
-name go to `depthmodel.Depth`: ``phi`` or ``statistic``, ``weights``, and ``combine`` for order 2. The three
-that have a statistic of their own take only ``weights``. The source of each can be copied as it stands: it
-needs only ``cp``, ``np`` and ``dm``, and for `fisher_bingham` ``pymanopt.manifolds``.
+Every notion is a function ``(candidate, *data, **options) -> Problem``. Options that a notion does not name
+go to `depthmodel.Depth`: ``phi`` or ``statistic``, ``weights``, and ``combine`` for order 2. Of these,
+`projection`, `expectile` and `zonoid` take only ``weights``, since each has a statistic already.
+
+The source of each notion can be copied as it stands. It needs only ``cp``, ``np`` and ``dm``, and for
+`fisher_bingham` also ``pymanopt.manifolds``. That is why the notions share no private helper or constant.
+
+Start with `halfspace`, which shows the pattern: read the data, make a direction, write the margin, and return
+the problem with its candidate and its parameter space. The files are:
+
+- ``classical.py``: halfspace depth and regression depth.
+- ``location.py``: projection, expectile and zonoid depth.
+- ``dispersion.py``: depths of a scatter matrix, of a shape, and of a location with a scale.
+- ``spherical.py``, ``fisher_bingham_family.py``, ``subspaces.py`` and ``general.py``: depths on manifolds.
+- ``sparse.py`` and ``low_rank.py``: depths with a slack, for constrained and penalised regression.
 """
 
 from depthmodel.catalog.classical import halfspace, regression

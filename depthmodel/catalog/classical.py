@@ -1,4 +1,12 @@
-"""Halfspace depth and regression depth."""
+"""Halfspace depth (Tukey, 1975) and regression depth (Rousseeuw and Hubert, 1999).
+
+Both count the samples whose influence has a nonnegative inner product with a direction, and take the least
+count over all directions. For a location the influence is the sample's deviation from the point. For a
+regression it is the sample's predictors times its residual.
+
+The decorator `depthmodel.batched` describes the same influences for many candidates at once, which lets
+`depthmodel.evaluate` solve them together.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +34,9 @@ def halfspace(
     point : array_like of shape (d,)
     X : array_like of shape (n, d)
     nonzeros : int, optional
-        Limits the direction to so many coordinates at a time.
+        The direction may have at most this many nonzero entries.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -81,11 +89,11 @@ def regression(
     intercept : float or array_like of shape (m,), optional
         The fitted intercept. It gets a direction of its own, which has no limit.
     nonzeros, rank : int, optional
-        Limit the direction, and not the fit. Twice the fit's own lets it reach any other such fit.
-        If the fit is within the limit too, and not zero, `depthmodel.deepest` keeps its number of nonzeros,
-        or its rank.
+        Limits on the direction, and not on the fit. With twice the fit's number of nonzeros, or twice its
+        rank, the direction can point to any other such fit. If the fit is within the limit too, and is not
+        zero, then `depthmodel.deepest` keeps its number of nonzeros or its rank.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -96,8 +104,8 @@ def regression(
     Rousseeuw, P. J. and Hubert, M. (1999). Regression depth. *Journal of the American Statistical
     Association* 94, 388-402.
 
-    Gao, C. (2020). Robust regression via multivariate regression depth. *Bernoulli* 26. It limits the
-    directions.
+    Gao, C. (2020). Robust regression via multivariate regression depth. *Bernoulli* 26. It is the source of
+    the limits on the direction.
 
     Examples
     --------
@@ -116,6 +124,8 @@ def regression(
     space: dm.spaces.Space = dm.spaces.Euclidean()
     if nonzeros and 0 < len(fit.support) <= min(nonzeros, v.size - 1):
         space = dm.spaces.Sparse()
-    elif rank and 0 < (own := int(np.linalg.matrix_rank(fit.beta.value))) <= min(rank, min(v.shape) - 1):
-        space = dm.spaces.FixedRank(own)
+    elif rank:
+        rank_of_fit = int(np.linalg.matrix_rank(fit.beta.value))
+        if 0 < rank_of_fit <= min(rank, min(v.shape) - 1):
+            space = dm.spaces.FixedRank(rank_of_fit)
     return dm.Problem(depth, candidate=fit.beta.value, space=space, asymmetry=fit.loss.asymmetry)

@@ -1,4 +1,9 @@
-"""Depths of a scatter matrix, of a shape, and of a location with a scale."""
+"""Depths of a scatter matrix, of a shape, and of a location together with a scale.
+
+Each is a halfspace depth of influences that are quadratic in the samples. Such influences are in general not
+symmetric about zero, even at the true parameter. The notions say so with ``asymmetry=``, so that
+`depthmodel.depth_test` does not flip their signs. Each function cites its source.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +37,7 @@ def scatter(
     center : array_like of shape (d,), optional
         The default is the origin.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -70,8 +75,8 @@ def tyler_shape(
     .. math:: \min_{M = M^T} \frac1n \sum_i 1(\langle M, u_i u_i^T - I / d \rangle \ge 0),
         \qquad u_i = \frac{L^{-1} d_i}{\|L^{-1} d_i\|}, \quad LL^T = \Sigma
 
-    A sample at the centre has :math:`u_i = 0`, and so never counts. The witness has the part of :math:`M`
-    without a trace in ``M``, and the rest in ``trace``.
+    A sample at the centre has :math:`u_i = 0`, and so never counts. The witness holds :math:`M` as two
+    directions: ``M`` is its part of trace 0, and ``trace`` is its coordinate along :math:`I / \sqrt{d}`.
 
     Parameters
     ----------
@@ -81,7 +86,7 @@ def tyler_shape(
     center : array_like of shape (d,), optional
         The default is the origin.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -98,15 +103,22 @@ def tyler_shape(
     [0.445, 0.445, 0.175]
     """
     Sigma, D = dm.toolkit.scatter_and_deviations(Sigma, X, center, definite=True)
-    size, is_central = len(Sigma), ~D.value.any(axis=1)
-    U = D @ np.linalg.inv(np.linalg.cholesky(Sigma.value)).T
-    U = U / np.where(is_central, 1, np.linalg.norm(U.value, axis=1))[:, None]
-    M, trace = dm.Direction(Sigma.shape, name="M", symmetric=True), dm.Direction(name="trace")
-    margin = dm.inner(M, dm.outer(U, U)) - dm.inner(M, np.eye(size) / size)
-    depth = dm.Depth(margin - dm.inner(trace, is_central / np.sqrt(size)), **options)
-    asymmetry = "squared projections are skewed" if size > 2 else None
-    space = dm.spaces.UnitDeterminant()
-    return dm.Problem(depth, [cp.trace(M) == 0], candidate=Sigma.value, space=space, asymmetry=asymmetry)
+    dimension = len(Sigma)
+    is_at_centre = ~D.value.any(axis=1)
+    whitened = D @ np.linalg.inv(np.linalg.cholesky(Sigma.value)).T
+    U = whitened / np.where(is_at_centre, 1, np.linalg.norm(whitened.value, axis=1))[:, None]
+    M = dm.Direction(Sigma.shape, name="M", symmetric=True)
+    trace = dm.Direction(name="trace")
+    margin = dm.inner(M, dm.outer(U, U)) - dm.inner(M, np.eye(dimension) / dimension)
+    # Only a sample at the centre has an influence whose trace is not 0.
+    margin -= dm.inner(trace, is_at_centre / np.sqrt(dimension))
+    return dm.Problem(
+        dm.Depth(margin, **options),
+        [cp.trace(M) == 0],
+        candidate=Sigma.value,
+        space=dm.spaces.UnitDeterminant(),
+        asymmetry="squared projections are skewed" if dimension > 2 else None,
+    )
 
 
 def student(
@@ -123,7 +135,7 @@ def student(
         ``(mu, sigma)``, with ``sigma > 0``.
     y : array_like of shape (n,)
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -139,13 +151,19 @@ def student(
     >>> [dm.catalog.student((4.5, sigma), range(10)).solve() for sigma in (1, 2.2, 5)]
     [0.2, 0.4, 0.0]
     """
-    mu, sigma = dm.toolkit.unpack(tuple(candidate) if np.iterable(candidate) else candidate, "mu", "sigma")
-    mu, sigma = dm.data(mu, "mu", ndim=0), dm.data(sigma, "sigma", ndim=0)
+    if np.iterable(candidate):
+        candidate = tuple(candidate)
+    mu, sigma = dm.toolkit.unpack(candidate, "mu", "sigma")
+    mu = dm.data(mu, "mu", ndim=0)
+    sigma = dm.data(sigma, "sigma", ndim=0)
     if sigma.value <= 0:
         raise dm.InputError(f"sigma is {sigma.value:g}. Pass a positive scale.")
     tau = (dm.data(y, "y", ndim=1) - mu) / sigma
-    v_mu, v_sigma = dm.Direction(name="v_mu"), dm.Direction(name="v_sigma")
-    depth = dm.Depth(dm.inner(v_mu, tau) + dm.inner(v_sigma, tau**2 - 1), **options)
-    space = dm.spaces.Product(dm.spaces.Euclidean(), dm.spaces.Positive())
-    asymmetry = "the scale's influence is skewed"
-    return dm.Problem(depth, candidate=(mu.value, sigma.value), space=space, asymmetry=asymmetry)
+    v_mu = dm.Direction(name="v_mu")
+    v_sigma = dm.Direction(name="v_sigma")
+    return dm.Problem(
+        dm.Depth(dm.inner(v_mu, tau) + dm.inner(v_sigma, tau**2 - 1), **options),
+        candidate=(mu.value, sigma.value),
+        space=dm.spaces.Product(dm.spaces.Euclidean(), dm.spaces.Positive()),
+        asymmetry="the scale's influence is skewed",
+    )

@@ -1,4 +1,10 @@
-"""Depths of the parameters of the Kent and Fisher-Bingham distributions."""
+"""Depths of the parameters of the Kent and Fisher-Bingham distributions on the sphere (Kent, 1982).
+
+Both are Riemannian depths (She, Tang and Liu, 2022, Part II, Section 2.1), whose influences are the gradients
+of the samples' negative log-likelihoods. The families are exponential. So the gradient of the logarithm of
+the normalising constant is given by the distribution's first two moments, which
+`depthmodel.toolkit.fisher_bingham_moments` computes.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +46,7 @@ def kent(
     tolerance : float
         How far from orthonormal a rounded frame may be.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -63,32 +69,53 @@ def kent(
     """
     frame, kappa, beta = dm.toolkit.unpack(candidate, "frame", "kappa", "beta")
     Z = dm.toolkit.unit_samples(Z, tolerance)
-    kappa, beta = float(dm.data(kappa, "kappa", ndim=0)), float(dm.data(beta, "beta", ndim=0))
+    kappa = float(dm.data(kappa, "kappa", ndim=0))
+    beta = float(dm.data(beta, "beta", ndim=0))
     if kappa < 0:
         raise dm.InputError(f"kappa={kappa:g} is negative. Reverse the mean direction and pass its size.")
     frame = dm.data(frame, "frame", ndim=2).match(0, Z, 1)
-    if (columns := frame.shape[1]) != 3:
-        raise dm.InputError(f"frame has {columns} columns. Pass three: the mean, major and minor axes.")
+    if frame.shape[1] != 3:
+        raise dm.InputError(
+            f"frame has {frame.shape[1]} columns. Pass three: the mean, major and minor axes."
+        )
     V, frame = dm.toolkit.tangent_direction(frame, "V", tolerance)
-    scores, padding = Z @ frame, np.zeros(Z.shape[1] - 3)
-    linear, quadratic = np.r_[kappa, 0, 0, padding], np.diag(np.r_[0, beta, -beta, padding])
-    first, second = dm.toolkit.fisher_bingham_moments(linear, quadratic)
-    accuracy = 1e-14  # of those moments
-    ovalness = scores[:, 1] * scores[:, 1] - scores[:, 2] * scores[:, 2]
-    mean_ovalness = dm.data(second[1, 1] - second[2, 2], atol=accuracy)
+
+    # The samples and the moments are both taken in the coordinates of the frame.
+    coordinates = Z @ frame
+    padding = np.zeros(Z.shape[1] - 3)
+    linear_term = np.r_[kappa, 0, 0, padding]
+    quadratic_term = np.diag(np.r_[0, beta, -beta, padding])
+    mean, second_moment = dm.toolkit.fisher_bingham_moments(linear_term, quadratic_term)
+    moment_error = 1e-14  # The moments come from a numerical integration, which has this absolute error.
+    ovalness = coordinates[:, 1] * coordinates[:, 1] - coordinates[:, 2] * coordinates[:, 2]
+    mean_ovalness = dm.data(second_moment[1, 1] - second_moment[2, 2], atol=moment_error)
+    mean_cosine = dm.data(mean[0], atol=moment_error)
     margins = {
-        "frame": dm.inner(V, dm.outer(Z, scores * [0, -2 * beta, 2 * beta] - [kappa, 0, 0])),
-        "kappa": dm.inner(dm.Direction(name="v_kappa"), dm.data(first[0], atol=accuracy) - scores[:, 0]),
+        "frame": dm.inner(V, dm.outer(Z, coordinates * [0, -2 * beta, 2 * beta] - [kappa, 0, 0])),
+        "kappa": dm.inner(dm.Direction(name="v_kappa"), mean_cosine - coordinates[:, 0]),
         "beta": dm.inner(dm.Direction(name="v_beta"), mean_ovalness - ovalness),
     }
-    free = [dm.spaces.Manifold(V.manifold), dm.spaces.Euclidean(), dm.spaces.Euclidean()]
+    spaces = {
+        "frame": dm.spaces.Manifold(V.manifold),
+        "kappa": dm.spaces.Euclidean(),
+        "beta": dm.spaces.Euclidean(),
+    }
+
     names = {of} if isinstance(of, str) else set(of)
     if not names or names - set(margins):
         raise dm.InputError(f"of={of!r} is unknown. Name one or more of 'frame', 'kappa', 'beta'.")
-    spaces = [space if name in names else dm.spaces.Fixed() for name, space in zip(margins, free)]
-    depth = dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options)
-    space, asymmetry = dm.spaces.Product(*spaces), "the scores of this family are skewed"
-    return dm.Problem(depth, candidate=(frame.value, kappa, beta), space=space, asymmetry=asymmetry)
+    margin = dm.Margin(())
+    for name in margins:
+        if name in names:
+            margin += margins[name]
+        else:
+            spaces[name] = dm.spaces.Fixed()
+    return dm.Problem(
+        dm.Depth(margin, **options),
+        candidate=(frame.value, kappa, beta),
+        space=dm.spaces.Product(*spaces.values()),
+        asymmetry="the scores of this family are skewed",
+    )
 
 
 def fisher_bingham(
@@ -136,26 +163,44 @@ def fisher_bingham(
     13
     """
     mu, kappa, A = dm.toolkit.unpack(candidate, "mu", "kappa", "A")
-    Z, kappa = dm.toolkit.unit_samples(Z, tolerance), float(dm.data(kappa, "kappa", ndim=0))
+    Z = dm.toolkit.unit_samples(Z, tolerance)
+    kappa = float(dm.data(kappa, "kappa", ndim=0))
     if kappa < 0:
         raise dm.InputError(f"kappa={kappa:g} is negative. Reverse the mean direction and pass its size.")
     v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
     A = dm.data(A, "A", ndim=2).match(0, Z, 1).match(1, Z, 1)
     V = dm.Direction(pymanopt.manifolds.Symmetric(len(A)), at=A.value, name="V", tolerance=tolerance)
+
     moments = dm.toolkit.fisher_bingham_moments(kappa * mu.value, V.point)
-    accuracy = 1e-14  # of those moments
-    first, second = (dm.data(moment, atol=accuracy) for moment in moments)
+    moment_error = 1e-14  # The moments come from a numerical integration, which has this absolute error.
+    mean, second_moment = (dm.data(moment, atol=moment_error) for moment in moments)
     margins = {
-        "mu": dm.inner(v, kappa * (first - Z)),
-        "kappa": dm.inner(dm.Direction(name="v_kappa"), (first - Z) @ mu),
-        "A": dm.inner(V, second) - dm.inner(V, dm.outer(Z, Z)),
+        "mu": dm.inner(v, kappa * (mean - Z)),
+        "kappa": dm.inner(dm.Direction(name="v_kappa"), (mean - Z) @ mu),
+        "A": dm.inner(V, second_moment) - dm.inner(V, dm.outer(Z, Z)),
     }
-    free = [dm.spaces.Manifold(v.manifold), dm.spaces.Euclidean(), dm.spaces.Manifold(V.manifold)]
+    spaces = {
+        "mu": dm.spaces.Manifold(v.manifold),
+        "kappa": dm.spaces.Euclidean(),
+        "A": dm.spaces.Manifold(V.manifold),
+    }
+
     names = {of} if isinstance(of, str) else set(of)
     if not names or names - set(margins):
         raise dm.InputError(f"of={of!r} is unknown. Name one or more of 'mu', 'kappa', 'A'.")
-    spaces = [space if name in names else dm.spaces.Fixed() for name, space in zip(margins, free)]
-    depth = dm.Depth(sum((margins[name] for name in margins if name in names), dm.Margin(())), **options)
-    rules = [cp.trace(V) == 0] if "A" in names else []
-    space, asymmetry = dm.spaces.Product(*spaces), "the scores of this family are skewed"
-    return dm.Problem(depth, rules, candidate=(mu.value, kappa, V.point), space=space, asymmetry=asymmetry)
+    margin = dm.Margin(())
+    for name in margins:
+        if name in names:
+            margin += margins[name]
+        else:
+            spaces[name] = dm.spaces.Fixed()
+    constraints = []
+    if "A" in names:
+        constraints.append(cp.trace(V) == 0)
+    return dm.Problem(
+        dm.Depth(margin, **options),
+        constraints,
+        candidate=(mu.value, kappa, V.point),
+        space=dm.spaces.Product(*spaces.values()),
+        asymmetry="the scores of this family are skewed",
+    )

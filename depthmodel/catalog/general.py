@@ -1,4 +1,9 @@
-"""The Riemannian depth of any smooth loss."""
+"""The Riemannian depth of any smooth loss on any manifold of pymanopt.
+
+This is the general recipe of She, Tang and Liu (2022, Part II, Section 2.1). A sample's margin is the
+derivative of its loss along a tangent direction, which automatic differentiation supplies. Notions such as
+`watson` and `principal_component` are special cases with the derivatives written out.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +44,7 @@ def riemannian(
     tolerance : float
         How far from the manifold a rounded point may be.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -59,11 +64,14 @@ def riemannian(
     19
     """
     v = dm.Direction(manifold, at=point, name="v", tolerance=tolerance)
-    # Read a frame once for both orders, and so warn about it once.
-    arrays = tuple(
-        dm.data(array, f"data argument {i + 1}") if hasattr(array, "columns") else array
-        for i, array in enumerate(arrays)
-    )
-    curvature = dm.curvature(loss, v, *arrays) if dm.toolkit.is_second_order(order) else None
-    depth = dm.Depth(dm.influences(loss, v, *arrays), curvature=curvature, **options)
+    # A data frame is converted here, so that order 2 does not convert it twice and repeat any warning.
+    converted = []
+    for place, array in enumerate(arrays, 1):
+        if hasattr(array, "columns"):
+            array = dm.data(array, f"data argument {place}")
+        converted.append(array)
+    curvature = None
+    if dm.toolkit.is_second_order(order):
+        curvature = dm.curvature(loss, v, *converted)
+    depth = dm.Depth(dm.influences(loss, v, *converted), curvature=curvature, **options)
     return dm.Problem(depth, candidate=v.point, space=dm.spaces.Manifold(manifold))

@@ -1,4 +1,9 @@
-"""Depths of a point that are a statistic of its margins: projection, expectile and zonoid depth."""
+"""Depths of a point that are a statistic of its margins: projection, expectile and zonoid depth.
+
+Each has the margins of halfspace depth, which are the samples' deviations from the point along a direction.
+In place of counting the nonnegative margins, it applies a statistic from `depthmodel.statistics`, and takes
+the least value over all directions.
+"""
 
 from __future__ import annotations
 

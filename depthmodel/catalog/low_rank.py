@@ -1,4 +1,10 @@
-"""Slacked depths of reduced-rank regression."""
+"""Slacked depths of reduced-rank regression (She, Tang and Liu, 2022, Part II, Section 3.2).
+
+At a fit of low rank, the gradient of the summed loss need not vanish: it can have a component outside the
+fit's row and column spaces. A *slacked* depth allows for that component with a slack, which is a bounded
+variable that is shared out among the samples' influences. A sparse factor has a slack at its zeros in the
+same way.
+"""
 
 from __future__ import annotations
 
@@ -25,15 +31,15 @@ def reduced_rank_regression(
 ) -> dm.Problem:
     r"""Declare the depth of a coefficient matrix of low rank.
 
-    Let :math:`P_\perp` and :math:`Q_\perp` span what the singular vectors of :math:`B` leave, and let
-    :math:`R` hold the residuals :math:`r_i`.
+    Let :math:`P_\perp` and :math:`Q_\perp` span the orthogonal complements of the column and row spaces of
+    :math:`B`, and let :math:`R` hold the residuals :math:`r_i`.
 
     .. math:: \min_{\|V\| = 1,\ L} \frac1n \sum_i
         1(\langle V, x_i r_i^T + (\Gamma + P_\perp L Q_\perp^T) / n \rangle \ge 0)
         \quad \text{with} \quad \|L\|_2 \le \lambda
 
     Under a rank constraint :math:`\Gamma = 0` and :math:`\lambda = \|P_\perp^T X^T R\, Q_\perp\|_2`.
-    Under a penalty they are its gradient and its threshold.
+    Under a penalty, :math:`\Gamma` is its gradient and :math:`\lambda` is its threshold.
 
     Parameters
     ----------
@@ -41,11 +47,11 @@ def reduced_rank_regression(
     X : array_like of shape (n, p)
     Y : array_like of shape (n, m)
     slack : {"min", "max"}
-        Under ``"max"`` the slack defends the candidate.
+        Whether the slack is chosen to lower or to raise the depth.
     penalty : Penalty, optional
-        Acts on the singular values, as ``Nuclear(lam)`` does.
+        A penalty that acts on the singular values, as ``Nuclear(lam)`` does.
     rank, rank_tol : optional
-        For `depthmodel.estimates.truncate_rank`.
+        Passed to `depthmodel.estimates.truncate_rank`.
     loss, intercept, **options
         As for `regression`.
 
@@ -76,28 +82,45 @@ def reduced_rank_regression(
         )
     fit = dm.toolkit.LinearFit(B, X, Y, loss, intercept=intercept, names=("B", "Y"), matrix=True)
     B, rank = dm.estimates.truncate_rank(fit.beta.value, fit.X.value, fit.y.value, rank, rank_tol)
-    fit, n = fit.with_beta(B), len(fit.X)
-    max_side = 10_000  # The slack acts through square matrices of this order.
-    if rank < min(B.shape) and max(B.shape) > max_side:
+    fit = fit.with_beta(B)
+    n = len(fit.X)
+    has_slack = rank < min(B.shape)
+    max_side = 10_000  # The slack needs a square matrix with as many rows as the longer side of B.
+    if has_slack and max(B.shape) > max_side:
         raise dm.InputError(
             f"B of shape {B.shape} is past the size limit of {max_side:,} rows or columns for a rank below "
             "the full one. Use fewer predictors or responses."
         )
-    left, values, right = np.linalg.svd(B, full_matrices=rank < min(B.shape))
-    V, residuals = dm.Direction(B.shape, name="V"), fit.residuals()
-    margin, rules = fit.margin(V, residuals), []
+
+    left, singular_values, right = np.linalg.svd(B, full_matrices=has_slack)
+    V = dm.Direction(B.shape, name="V")
+    residuals = fit.residuals()
+    margin = fit.margin(V, residuals)
+    asymmetry = fit.loss.asymmetry
     if penalty is not None:
-        margin += dm.inner(V, (left[:, :rank] * penalty.gradient(values[:rank])) @ right[:rank]) / n
-    if rank < min(B.shape):
-        P, Q = left[:, rank:], right[rank:].T
-        gradient = fit.gradient(residuals, options.get("weights"))
-        bound = np.linalg.norm(P.T @ gradient @ Q, 2) if penalty is None else penalty.threshold
+        penalty_gradient = (left[:, :rank] * penalty.gradient(singular_values[:rank])) @ right[:rank]
+        margin += dm.inner(V, penalty_gradient) / n
+        asymmetry = "the penalty shifts every influence"
+    constraints = []
+    if has_slack:
+        P = left[:, rank:]
+        Q = right[rank:].T
+        loss_gradient = fit.gradient(residuals, options.get("weights"))
+        if penalty is None:
+            bound = float(np.linalg.norm(P.T @ loss_gradient @ Q, 2))
+        else:
+            bound = penalty.threshold
         L = cp.Variable((P.shape[1], Q.shape[1]), name="L")
         margin += dm.inner(V, P @ L @ Q.T) / n
-        rules = [cp.sigma_max(L) <= bound]
-    depth, space = dm.Depth(margin, slack=slack, **options), dm.spaces.FixedRank(rank)
-    asymmetry = "the penalty shifts every influence" if penalty else fit.loss.asymmetry
-    return dm.Problem(depth, rules, details={"rank": rank}, candidate=B, space=space, asymmetry=asymmetry)
+        constraints.append(cp.sigma_max(L) <= bound)
+    return dm.Problem(
+        dm.Depth(margin, slack=slack, **options),
+        constraints,
+        details={"rank": rank},
+        candidate=B,
+        space=dm.spaces.FixedRank(rank),
+        asymmetry=asymmetry,
+    )
 
 
 def sparse_reduced_rank_regression(
@@ -126,7 +149,7 @@ def sparse_reduced_rank_regression(
     candidate : tuple (A, U)
         Of shapes (p, r) and (m, r).
     zero_tol : float
-        For `depthmodel.estimates.drop_near_zeros`.
+        Passed to `depthmodel.estimates.drop_near_zeros`.
     tolerance : float
         How far from orthonormal a rounded `U` may be.
     X, Y, slack, intercept, **options
@@ -152,20 +175,26 @@ def sparse_reduced_rank_regression(
     (7, {'support': [(0, 0)]})
     """
     A, U = dm.toolkit.unpack(candidate, "A", "U")
-    X, Y = dm.data(X, "X", ndim=2), dm.data(Y, "Y", ndim=2)
+    X = dm.data(X, "X", ndim=2)
+    Y = dm.data(Y, "Y", ndim=2)
     W, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Y, 1), "W", tolerance)
     A = dm.data(A, "A", ndim=2).match(0, X, 1).match(1, U, 1)
-    cleaned = dm.estimates.drop_near_zeros(A.value, X.value, dm.estimates.spread(Y.value @ U.value), zero_tol)
-    A = dm.Data(cleaned, A.rtol, A.atol, A.labels, A.name)
+    response_spread = dm.estimates.spread(Y.value @ U.value)
+    with_exact_zeros = dm.estimates.drop_near_zeros(A.value, X.value, response_spread, zero_tol)
+    A = dm.Data(with_exact_zeros, A.rtol, A.atol, A.labels, A.name)
     fit = dm.toolkit.LinearFit(A @ U.T, X, Y, intercept=intercept, names=("A @ U.T", "Y"), matrix=True)
-    V, S, residuals = dm.Direction(A.shape, name="V"), cp.Variable(A.shape, name="S"), fit.residuals()
+
+    V = dm.Direction(A.shape, name="V")
+    S = cp.Variable(A.shape, name="S")
+    residuals = fit.residuals()
     margin = dm.inner(V, dm.outer(X, residuals @ U)) + dm.inner(V, S) / len(X)
     margin += dm.inner(W, dm.outer(residuals, X @ A))
     if fit.intercept is not None:
         margin += dm.inner(dm.Direction(fit.intercept.shape, name="v_intercept"), residuals)
     depth = dm.Depth(margin, slack=slack, **options)
+
     bound = np.abs(fit.gradient(residuals @ U, depth.weights)[A.value == 0]).max(initial=0)
-    rules = [cp.multiply(S, np.sign(A.value)) == 0, cp.abs(S) <= bound]
+    constraints = [cp.multiply(S, np.sign(A.value)) == 0, cp.abs(S) <= bound]
     details = {"support": list(map(tuple, np.argwhere(A.value).tolist()))}
     space = dm.spaces.Product(dm.spaces.Sparse(), dm.spaces.Manifold(W.manifold))
-    return dm.Problem(depth, rules, details=details, candidate=(A.value, U.value), space=space)
+    return dm.Problem(depth, constraints, details=details, candidate=(A.value, U.value), space=space)

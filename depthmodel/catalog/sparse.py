@@ -1,4 +1,11 @@
-"""Slacked depths of nonnegative, penalised and sparse regression."""
+"""Slacked depths of nonnegative, penalised and sparse regression.
+
+Where a coefficient is zero, the gradient of the summed loss need not vanish: the optimality condition is an
+inequality there. A slack ``s`` turns that inequality into an equation. It is zero on the support and has
+bounds elsewhere, and ``s / n`` is added to each of the ``n`` influences of regression depth. This is the
+construction of She, Tang and Liu (2022, Part II, Section 3.1). That paper calls the depth of a penalised fit
+the Θ-depth, and that of a fit with a given number of nonzeros the Θ#-depth.
+"""
 
 from __future__ import annotations
 
@@ -26,16 +33,16 @@ def nonnegative_regression(
     .. math:: \min_{\|v\| = 1,\ s} \frac1n \sum_i 1(\langle v, x_i r_i - s / n \rangle \ge 0)
         \quad \text{with} \quad s \circ \beta = 0,\ s \ge 0
 
-    The slack is unbounded, so under ``slack="min"`` a 0-1 depth is 0 wherever a coefficient is.
+    The slack is unbounded, so under ``slack="min"`` a 0-1 depth is 0 if any coefficient is 0.
 
     Parameters
     ----------
     beta, X, y, loss, intercept, **options
         As for `regression`. The intercept is not constrained.
     slack : {"min", "max"}
-        Under ``"max"`` the slack defends the candidate.
+        Whether the slack is chosen to lower or to raise the depth.
     zero_tol : float
-        For `depthmodel.estimates.drop_near_zeros`.
+        Passed to `depthmodel.estimates.drop_near_zeros`.
 
     Returns
     -------
@@ -60,11 +67,17 @@ def nonnegative_regression(
             f"beta is {beta.min():g} at row {np.argwhere(beta == beta.min())[0, 0]}, which is infeasible. "
             "Pass nonnegative coefficients, or raise zero_tol if it stands for zero."
         )
-    v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
+    v = dm.Direction(beta.shape, name="v")
+    s = cp.Variable(beta.shape, name="s")
     depth = dm.Depth(fit.margin(v, fit.residuals()) - dm.inner(v, s) / len(fit.X), slack=slack, **options)
-    rules = [cp.multiply(s, np.sign(beta)) == 0, s >= 0]
-    details, space, asymmetry = {"support": fit.support}, dm.spaces.Nonnegative(), fit.loss.asymmetry
-    return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)
+    return dm.Problem(
+        depth,
+        [cp.multiply(s, np.sign(beta)) == 0, s >= 0],
+        details={"support": fit.support},
+        candidate=beta,
+        space=dm.spaces.Nonnegative(),
+        asymmetry=fit.loss.asymmetry,
+    )
 
 
 def penalized_regression(
@@ -119,13 +132,20 @@ def penalized_regression(
             "Nuclear goes to reduced_rank_regression."
         )
     fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
-    beta, penalty = fit.beta.value, penalty.matched_to(fit.X)
-    v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
+    beta = fit.beta.value
+    penalty = penalty.matched_to(fit.X)
+    v = dm.Direction(beta.shape, name="v")
+    s = cp.Variable(beta.shape, name="s")
     margin = fit.margin(v, fit.residuals()) + dm.inner(v, penalty.gradient(beta) + s) / len(fit.X)
-    depth, rules = dm.Depth(margin, slack=slack, **options), penalty.slack_set(s, beta)
-    details, asymmetry = {"support": fit.support}, fit.loss.asymmetry
-    space = dm.spaces.Sparse(fixed_size=False)
-    return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)
+    depth = dm.Depth(margin, slack=slack, **options)
+    return dm.Problem(
+        depth,
+        penalty.slack_set(s, beta),
+        details={"support": fit.support},
+        candidate=beta,
+        space=dm.spaces.Sparse(fixed_size=False),
+        asymmetry=fit.loss.asymmetry,
+    )
 
 
 def sparse_regression(
@@ -149,8 +169,8 @@ def sparse_regression(
     Parameters
     ----------
     rho : float, optional
-        It has no effect on a 0-1 depth. For another ``phi`` the default is the loss's Lipschitz
-        constant times the squared spectral norm of `X`.
+        The influences are divided by this, which has no effect on a 0-1 depth. For another ``phi`` the
+        default is the loss's Lipschitz constant times the squared spectral norm of `X`.
     beta, X, y, loss, slack, intercept, zero_tol, **options
         As for `nonnegative_regression`.
 
@@ -171,18 +191,26 @@ def sparse_regression(
     [15, 0]
     """
     fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
-    beta, residuals = fit.beta.value, fit.residuals()
-    v, s = dm.Direction(beta.shape, name="v"), cp.Variable(beta.shape, name="s")
-    plain = dm.Depth(fit.margin(v, residuals), slack=slack, **options)  # This reads phi and the weights.
-    if rho is None and not isinstance(plain.phi, dm.phi.Indicator):
+    beta = fit.beta.value
+    residuals = fit.residuals()
+    v = dm.Direction(beta.shape, name="v")
+    s = cp.Variable(beta.shape, name="s")
+    # This depth is not solved. It turns the options into the phi and the weights that are needed below.
+    without_slack = dm.Depth(fit.margin(v, residuals), slack=slack, **options)
+    if rho is None and not isinstance(without_slack.phi, dm.phi.Indicator):
         if fit.loss.lipschitz is None:
             raise dm.InputError("This loss has no Lipschitz constant, so rho has no default. Pass rho.")
         rho = fit.loss.lipschitz * float(np.linalg.norm(fit.X.value, 2)) ** 2
     elif rho is not None and dm.data(rho, "rho", ndim=0).value <= 0:
         raise dm.InputError(f"rho={rho} is not positive. Pass a positive number, or leave it out.")
     residuals = residuals / (1.0 if rho is None else rho)
-    bound = np.abs(fit.gradient(residuals, plain.weights)[beta == 0]).max(initial=0)
+    bound = np.abs(fit.gradient(residuals, without_slack.weights)[beta == 0]).max(initial=0)
     depth = dm.Depth(fit.margin(v, residuals) + dm.inner(v, s) / len(fit.X), slack=slack, **options)
-    rules = [cp.multiply(s, np.sign(beta)) == 0, cp.abs(s) <= bound]
-    details, space, asymmetry = {"support": fit.support}, dm.spaces.Sparse(), fit.loss.asymmetry
-    return dm.Problem(depth, rules, details=details, candidate=beta, space=space, asymmetry=asymmetry)
+    return dm.Problem(
+        depth,
+        [cp.multiply(s, np.sign(beta)) == 0, cp.abs(s) <= bound],
+        details={"support": fit.support},
+        candidate=beta,
+        space=dm.spaces.Sparse(),
+        asymmetry=fit.loss.asymmetry,
+    )

@@ -1,4 +1,12 @@
-"""Depths of a direction or an axis on the sphere."""
+"""Depths of a mean direction or of an axis, for samples on the unit sphere.
+
+`von_mises_fisher` and `watson` are Riemannian depths (She, Tang and Liu, 2022, Part II, Section 2.1). The
+margin of a sample is the derivative of its negative log-likelihood along a direction that is tangent to the
+sphere at the candidate. Order 2 also counts the signs of the second derivatives, which the formulas call
+``h_i``.
+
+`angular` is the older depth of Liu and Singh (1992), which counts the samples in hemispheres.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +40,7 @@ def von_mises_fisher(
     tolerance : float
         How far from the sphere a rounded vector may be.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -56,7 +64,9 @@ def von_mises_fisher(
     Z = dm.toolkit.unit_samples(Z, tolerance)
     v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
     cosines = (Z @ mu).value
-    curvature = dm.quadratic(v, lambda v: cosines * (v @ v)) if dm.toolkit.is_second_order(order) else None
+    curvature = None
+    if dm.toolkit.is_second_order(order):
+        curvature = dm.quadratic(v, lambda v: cosines * (v @ v))
     depth = dm.Depth(-dm.inner(v, Z), curvature=curvature, **options)
     return dm.Problem(depth, candidate=mu.value, space=dm.spaces.Manifold(v.manifold))
 
@@ -82,7 +92,8 @@ def watson(
     mu, Z, order, tolerance, **options
         As for `von_mises_fisher`.
     kappa : float
-        Positive for data around the axis, negative for a girdle. Only order 2 depends on it.
+        Positive for data around the axis, and negative for data around the equator of that axis.
+        Only order 2 depends on it.
 
     Returns
     -------
@@ -106,7 +117,8 @@ def watson(
         raise dm.InputError("kappa=0 is the uniform distribution, which has no axis. Pass a nonzero kappa.")
     Z = dm.toolkit.unit_samples(Z, tolerance)
     v, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
-    cosines, curvature = Z @ mu, None
+    cosines = Z @ mu
+    curvature = None
     if dm.toolkit.is_second_order(order):
         curvature = dm.quadratic(v, lambda v: sign * (cosines.value**2 * (v @ v) - (Z.value @ v) ** 2))
     depth = dm.Depth(dm.inner(v, dm.outer(Z, -sign * cosines)), curvature=curvature, **options)
@@ -154,7 +166,9 @@ def angular(
     """
     Z = dm.toolkit.unit_samples(Z, tolerance)
     tangent, mu = dm.toolkit.tangent_direction(dm.data(mu, "mu", ndim=1).match(0, Z, 1), "v", tolerance)
+    # The pole of the hemisphere need not be tangent, so `tangent` only supplies the candidate's manifold.
     v = dm.Direction(mu.shape, name="v")
-    depth, space = dm.Depth(dm.inner(v, Z), **options), dm.spaces.Manifold(tangent.manifold)
+    depth = dm.Depth(dm.inner(v, Z), **options)
+    space = dm.spaces.Manifold(tangent.manifold)
     asymmetry = "the samples lean towards their centre, so they are not symmetric about the origin"
     return dm.Problem(depth, [mu.value @ v >= 0], candidate=mu.value, space=space, asymmetry=asymmetry)

@@ -1,4 +1,11 @@
-"""Depths of an affine subspace: principal components, their complement, and orthogonal regression."""
+"""Depths of an affine subspace: principal components, their complement, and orthogonal regression.
+
+These are the Riemannian depths of She, Tang and Liu (2022, Part II, Section 2.2). A sample's loss is half its
+squared distance from the subspace. The principal-component depth (PC-depth) describes the subspace by an
+orthonormal basis ``U``, and the orthogonal-complement depth (OC-depth) by a basis of its complement. Either
+way ``U`` lies on the Stiefel manifold of matrices with orthonormal columns, and its direction is tangent to
+that.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +24,10 @@ def principal_component(
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
     **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
-    r"""Declare the PC-depth of a subspace, from the loss :math:`\|(I - UU^T)(\mu - z)\|^2 / 2`.
+    r"""Declare the principal-component depth (PC-depth) of a subspace.
 
-    With :math:`d_i = \mu - z_i` and :math:`V` tangent to the Stiefel manifold at :math:`U`,
+    The loss is :math:`\|(I - UU^T)(\mu - z)\|^2 / 2`. With :math:`d_i = \mu - z_i` and :math:`V` tangent to
+    the Stiefel manifold at :math:`U`, the depth is
 
     .. math:: \min_{\|v\|^2 + \|V\|^2 = 1} \frac1n \sum_i
         1(\langle v, (I - UU^T) d_i \rangle - \langle V, d_i d_i^T U \rangle \ge 0)
@@ -34,7 +42,7 @@ def principal_component(
     tolerance : float
         How far from orthonormal a rounded frame may be.
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -51,28 +59,45 @@ def principal_component(
     >>> round(47 * dm.catalog.principal_component((stars.mean(axis=0), U), stars).solve())
     8
     """
-    (mu, U), Z = dm.toolkit.unpack(candidate, "mu", "U"), dm.data(Z, "Z", ndim=2)
+    mu, U = dm.toolkit.unpack(candidate, "mu", "U")
+    Z = dm.data(Z, "Z", ndim=2)
     V, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
-    mu = None if mu is None else dm.data(mu, "mu", ndim=1).match(0, Z, 1)
-    D = -Z if mu is None else mu - Z
+    centre_space: dm.spaces.Space
+    if mu is None:
+        centre = None
+        centre_space = dm.spaces.Fixed()
+        D = -Z
+    else:
+        mu = dm.data(mu, "mu", ndim=1).match(0, Z, 1)
+        centre = mu.value
+        centre_space = dm.spaces.Euclidean()
+        D = mu - Z
     scores = D @ U
     residuals = D - scores @ U.T
-    # On the tangent space the residuals act as D does, and they vanish exactly within the subspace.
-    margin, directions = -dm.inner(V, dm.outer(residuals, scores)), [V]
-    if mu is not None:
-        directions.append(dm.Direction(mu.shape, name="v"))
-        margin += dm.inner(directions[1], residuals)
+    # For a tangent V, the residuals give the same margins as D does in the formula. Unlike D, they vanish for
+    # a sample within the subspace.
+    margin = -dm.inner(V, dm.outer(residuals, scores))
+    directions = [V]
+    if centre is not None:
+        v = dm.Direction(centre.shape, name="v")
+        margin += dm.inner(v, residuals)
+        directions.append(v)
 
     def second_derivatives(V: np.ndarray, v: np.ndarray | None = None) -> np.ndarray:
-        v, scores = np.zeros(len(U)) if v is None else v, D.value @ U.value
-        velocity, acceleration = D.value @ V + v @ U.value, 2 * v @ V - scores @ V.T @ V
-        return v @ v - (velocity**2 + scores * acceleration).sum(axis=1)
+        """Return the second derivative of each sample's loss along the geodesic of ``(V, v)``."""
+        if v is None:
+            v = np.zeros(len(U))
+        scores = D.value @ U.value
+        score_velocity = D.value @ V + v @ U.value
+        score_acceleration = 2 * v @ V - scores @ V.T @ V
+        return v @ v - (score_velocity**2 + scores * score_acceleration).sum(axis=1)
 
-    curvature = dm.quadratic(directions, second_derivatives) if dm.toolkit.is_second_order(order) else None
+    curvature = None
+    if dm.toolkit.is_second_order(order):
+        curvature = dm.quadratic(directions, second_derivatives)
     depth = dm.Depth(margin, curvature=curvature, **options)
-    centres = dm.spaces.Fixed() if mu is None else dm.spaces.Euclidean()
-    space = dm.spaces.Product(centres, dm.spaces.Manifold(V.manifold))
-    return dm.Problem(depth, candidate=(None if mu is None else mu.value, V.point), space=space)
+    space = dm.spaces.Product(centre_space, dm.spaces.Manifold(V.manifold))
+    return dm.Problem(depth, candidate=(centre, V.point), space=space)
 
 
 def orthogonal_complement(
@@ -83,9 +108,10 @@ def orthogonal_complement(
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
     **options: Unpack[dm.typing.DepthOptions],
 ) -> dm.Problem:
-    r"""Declare the OC-depth of a subspace, from the loss :math:`\|U^T z - \mu\|^2 / 2`.
+    r"""Declare the orthogonal-complement depth (OC-depth) of a subspace.
 
-    With :math:`e_i = U^T z_i - \mu` and :math:`V` tangent to the Stiefel manifold at :math:`U`,
+    The loss is :math:`\|U^T z - \mu\|^2 / 2`. With :math:`e_i = U^T z_i - \mu` and :math:`V` tangent to the
+    Stiefel manifold at :math:`U`, the depth is
 
     .. math:: \min_{\|v\|^2 + \|V\|^2 = 1} \frac1n \sum_i
         1(\langle V, z_i e_i^T \rangle - \langle v, e_i \rangle \ge 0)
@@ -116,23 +142,36 @@ def orthogonal_complement(
     >>> round(47 * dm.catalog.orthogonal_complement((stars.mean(axis=0) @ U, U), stars).solve())
     8
     """
-    (mu, U), Z = dm.toolkit.unpack(candidate, "mu", "U"), dm.data(Z, "Z", ndim=2)
+    mu, U = dm.toolkit.unpack(candidate, "mu", "U")
+    Z = dm.data(Z, "Z", ndim=2)
     V, U = dm.toolkit.tangent_direction(dm.data(U, "U", ndim=2).match(0, Z, 1), "V", tolerance)
-    mu = None if mu is None else dm.data(mu, "mu", ndim=1).match(0, U, 1)
-    errors = Z @ U if mu is None else Z @ U - mu
-    margin, directions = dm.inner(V, dm.outer(Z, errors)), [V]
-    if mu is not None:
-        directions.append(dm.Direction(mu.shape, name="v"))
-        margin -= dm.inner(directions[1], errors)
+    centre_space: dm.spaces.Space
+    if mu is None:
+        centre = None
+        centre_space = dm.spaces.Fixed()
+        residuals = Z @ U
+    else:
+        mu = dm.data(mu, "mu", ndim=1).match(0, U, 1)
+        centre = mu.value
+        centre_space = dm.spaces.Euclidean()
+        residuals = Z @ U - mu
+    margin = dm.inner(V, dm.outer(Z, residuals))
+    directions = [V]
+    if centre is not None:
+        v = dm.Direction(centre.shape, name="v")
+        margin -= dm.inner(v, residuals)
+        directions.append(v)
 
     def second_derivatives(V: np.ndarray, v: np.ndarray | float = 0.0) -> np.ndarray:
-        return ((Z.value @ V - v) ** 2 - errors.value * (Z.value @ U.value @ V.T @ V)).sum(axis=1)
+        """Return the second derivative of each sample's loss along the geodesic of ``(V, v)``."""
+        return ((Z.value @ V - v) ** 2 - residuals.value * (Z.value @ U.value @ V.T @ V)).sum(axis=1)
 
-    curvature = dm.quadratic(directions, second_derivatives) if dm.toolkit.is_second_order(order) else None
+    curvature = None
+    if dm.toolkit.is_second_order(order):
+        curvature = dm.quadratic(directions, second_derivatives)
     depth = dm.Depth(margin, curvature=curvature, **options)
-    centres = dm.spaces.Fixed() if mu is None else dm.spaces.Euclidean()
-    space = dm.spaces.Product(centres, dm.spaces.Manifold(V.manifold))
-    return dm.Problem(depth, candidate=(None if mu is None else mu.value, V.point), space=space)
+    space = dm.spaces.Product(centre_space, dm.spaces.Manifold(V.manifold))
+    return dm.Problem(depth, candidate=(centre, V.point), space=space)
 
 
 def orthogonal_regression(
@@ -146,7 +185,8 @@ def orthogonal_regression(
 ) -> dm.Problem:
     r"""Declare the depth of a fit ``Y ~ X @ B + intercept`` whose errors are orthogonal distances.
 
-    It is the OC-depth, among the rows :math:`[x_i, y_i]`, of the normal space of the fit:
+    It is the depth that `orthogonal_complement` gives the normal space of the fit, among the rows
+    :math:`[x_i, y_i]`. With :math:`\alpha` the intercept, that candidate is
 
     .. math:: U = \begin{bmatrix} -B \\ I \end{bmatrix} S, \qquad \mu = S \alpha, \qquad
         S = (I + B^T B)^{-1/2}
@@ -159,7 +199,7 @@ def orthogonal_regression(
     order : {1, 2}
     intercept : float or array_like of shape (m,), optional
     **options
-        For `Depth`.
+        Passed to `Depth`.
 
     Returns
     -------
@@ -179,9 +219,15 @@ def orthogonal_regression(
     """
     fit = dm.toolkit.LinearFit(B, X, Y, intercept=intercept, names=("B", "Y"))
     slopes = fit.beta.value.reshape(fit.X.shape[1], -1)
-    left, values, right = np.linalg.svd(np.vstack([-slopes, np.eye(slopes.shape[1])]), full_matrices=False)
-    mu = None if fit.intercept is None else np.ravel(fit.intercept.value) @ (right.T / values) @ right
-    rows, errors = np.column_stack([fit.X.value, fit.y.value]), np.column_stack([fit.X.error, fit.y.error])
-    Z = dm.Data(rows, rtol=0.0, atol=errors, labels=(fit.X.labels[0], None), name="Z")
-    depth = dm.catalog.orthogonal_complement((mu, left @ right), Z, order, **options).objective
+    normals = np.vstack([-slopes, np.eye(slopes.shape[1])])
+    # In terms of this decomposition, the S of the formula is (right.T / singular_values) @ right.
+    left, singular_values, right = np.linalg.svd(normals, full_matrices=False)
+    U = left @ right
+    mu = None
+    if fit.intercept is not None:
+        mu = np.ravel(fit.intercept.value) @ (right.T / singular_values) @ right
+    rows = np.column_stack([fit.X.value, fit.y.value])
+    rounding_errors = np.column_stack([fit.X.error, fit.y.error])
+    Z = dm.Data(rows, rtol=0.0, atol=rounding_errors, labels=(fit.X.labels[0], None), name="Z")
+    depth = dm.catalog.orthogonal_complement((mu, U), Z, order, **options).objective
     return dm.Problem(depth, candidate=fit.beta.value, space=dm.spaces.Euclidean())

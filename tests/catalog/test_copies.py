@@ -6,6 +6,7 @@ import copy
 import functools
 import inspect
 import pickle
+import re
 import symtable
 
 import numpy as np
@@ -111,6 +112,14 @@ def test_a_copy_gives_the_same_depth(name):
         )
         assert depth(ours) == depth(theirs) > 0
         assert np.array_equal(ours.result.margins, theirs.result.margins)
+
+
+@EVERY_NOTION
+def test_a_notion_names_all_its_directions_and_slacks(name):
+    arguments, variants = CALLS[name]
+    for options in [{}, *variants]:
+        problem = getattr(dm.catalog, name)(*arguments, **REQUIRED.get(name, {}), **options)
+        assert not re.search(r"var\d", str(problem))
 
 
 def test_a_copy_of_halfspace_is_batched_and_runs_in_parallel():

@@ -54,7 +54,7 @@ SMOOTH = {
     "poisson": lambda: regression_case(
         losses.Poisson(), lambda eta, y: np.exp(eta) - y * eta, np.rint(abs(y))
     ),
-    "own": lambda: regression_case(
+    "custom": lambda: regression_case(
         lambda eta, y: anp.log(1 + (eta - y) ** 2), lambda eta, y: np.log1p((eta - y) ** 2), y
     ),
     "responses": lambda: (catalog.regression(B, X, Y), {"v": B}, lambda v: half_squares(X @ v - Y)),

@@ -6,7 +6,7 @@ from pymanopt.manifolds import Euclidean, Sphere, Stiefel
 from depthmodel import catalog
 
 
-def test_a_convex_loss_leaves_order_two_at_the_half_weight_order_one():
+def test_order_two_of_a_convex_loss_is_order_one_with_ties_at_half_weight():
     def loss(beta, x, y):
         return (x @ beta - y) ** 2
 

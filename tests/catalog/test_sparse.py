@@ -25,7 +25,7 @@ def test_without_a_boundary_the_slacked_depths_are_regression_depth(slack, inter
 
 
 @pytest.mark.parametrize("slack", ["min", "max"])
-def test_slacked_depths_by_brute_force(slack):
+def test_slacked_depths_equal_a_count_over_the_vertices_of_the_slack(slack):
     design, response, beta = (
         np.rint(4 * X[:16]).astype(int),
         np.rint(4 * y[:16]).astype(int),
@@ -40,7 +40,7 @@ def test_slacked_depths_by_brute_force(slack):
     assert count_of(catalog.penalized_regression(beta, design, response, penalty, slack=slack)) == expected
 
 
-def test_the_phi_form_of_the_sparse_depth():
+def test_the_sparse_depth_under_a_sigmoid_equals_its_formula():
     beta, design, U = np.array([1.0, 0]), X[:, :2], sphere_grid(2)
     T = design * (design @ beta - y)[:, None]
     for rho in (None, 3.0):
@@ -52,7 +52,7 @@ def test_the_phi_form_of_the_sparse_depth():
         )
 
 
-def test_a_boundary_point_of_the_orthant():
+def test_a_zero_coefficient_gives_depth_zero_unless_the_slack_is_maximised():
     with pytest.warns(dm.DepthWarning, match="unbounded") as caught:
         assert catalog.nonnegative_regression([1, 0, 0.7], X, y).solve() == 0
     assert len(caught) == 1

@@ -7,7 +7,7 @@ from depthmodel import catalog
 
 
 @pytest.mark.parametrize("rank", [1, 2])
-def test_pc_and_oc_agree_without_intercepts(rank):
+def test_a_subspace_and_its_complement_have_one_depth_without_intercepts(rank):
     candidate = (None, FRAME[:, :rank])
     assert (
         catalog.principal_component(candidate, X).solve()
@@ -23,7 +23,7 @@ def test_null_directions_are_removed(rng):
     )
 
 
-def test_orthogonal_regression_by_elimination():
+def test_orthogonal_regression_equals_a_count_in_slope_and_intercept():
     x, slope, intercept = X[:, 0], 0.9, 0.1
     residuals = y - slope * x - intercept
     expected = least_count(exact(np.c_[residuals, residuals * (x + slope * y)]))
