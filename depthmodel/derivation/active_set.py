@@ -36,8 +36,7 @@ from depthmodel.derivation.tape import DenseOrSparse
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import DEPENDENCE, PRODUCT_ROUNDING, SUM_ROUNDING
 
-# Newton's method takes at most this many steps. A flat face needs one, and a curved or nested one two or
-# three.
+# Newton's method takes at most this many steps. A flat face needs one, a curved or nested one two or three.
 _MAX_NEWTON_STEPS = 8
 # The point may move by this many times the tolerance, or by `WARNING_DISTANCE` if that is more. Faces that
 # meet at a small angle do so further from the point than each of them is.
@@ -188,8 +187,7 @@ def _saddle_point_solver(rows: DenseOrSparse) -> Callable[[Array], Array]:
     These are the optimality conditions for the shortest vector that has given products with the rows.
     """
     n_rows, size = rows.shape
-    # A tiny diagonal in place of the zeros lets the rows be dependent. Iterative refinement removes its
-    # effect.
+    # A tiny diagonal in place of the zeros allows dependent rows. Iterative refinement removes its effect.
     regularisation = np.full(n_rows, -PRODUCT_ROUNDING)
     if isinstance(rows, np.ndarray):
         factors = scipy.linalg.lu_factor(np.block([[np.eye(size), rows.T], [rows, np.diag(regularisation)]]))

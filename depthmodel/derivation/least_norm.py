@@ -34,7 +34,7 @@ _INEQUALITY_WEIGHT = 100
 # The method of multipliers takes this many rounds, which at that rate is enough to reach rounding.
 _N_MULTIPLIER_ROUNDS = 5
 # Bounded least squares may change its active set this often. SciPy's default is too few at a degenerate
-# vertex.
+# vertex of the polyhedron.
 _MAX_ACTIVE_SET_CHANGES = 1000
 
 

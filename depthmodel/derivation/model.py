@@ -30,8 +30,7 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import AGREEMENT
 from depthmodel.verifier.feasibility import FeasibleSet
 
-# An estimator is solved again only if its losses have at most this many coefficients. More would take
-# seconds.
+# An estimator is solved again only if its losses have at most this many coefficients. More take seconds.
 _MAX_COEFFICIENTS_TO_SOLVE = 200_000
 # An atom is tested for being even at these multiples of its inputs.
 _EVENNESS_TEST_FACTORS = (0.1, 1, 10)

@@ -17,8 +17,7 @@ from depthmodel.utilities.array_types import Array
 # An entry that joins the support starts at this share of the median absolute nonzero entry. It starts small,
 # so that a refit decides on its size.
 _NEW_ENTRY_SHARE = 0.1
-# A zero joins the support with a weight of its relative pull to this power, which favours the strongest
-# pulls.
+# A zero joins the support with a weight of its relative pull to this power, which favours strong pulls.
 _PULL_EXPONENT = 4
 # All zeros share this much further weight equally, so that each of them has some chance.
 _UNIFORM_WEIGHT = 0.1
