@@ -8,6 +8,9 @@ The decorator `depthmodel.batched` describes the same influences for many candid
 `depthmodel.evaluate` solve them together.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from typing import Unpack
@@ -23,7 +26,7 @@ def halfspace(
     X: dm.typing.ArrayLike,
     *,
     nonzeros: int | None = None,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare Tukey's halfspace depth of a point.
 
@@ -72,7 +75,7 @@ def regression(
     intercept: dm.typing.ArrayLike | None = None,
     nonzeros: int | None = None,
     rank: int | None = None,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the regression depth of a fit, with one response or many.
 

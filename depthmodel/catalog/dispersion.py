@@ -5,6 +5,9 @@ symmetric about zero, even at the true parameter. The notions say so with ``asym
 `depthmodel.depth_test` does not flip their signs. Each function cites its source.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from typing import Unpack
@@ -19,7 +22,7 @@ def scatter(
     Sigma: dm.typing.ArrayLike,
     X: dm.typing.ArrayLike,
     center: dm.typing.ArrayLike | None = None,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the halfspace depth of a scatter matrix.
 
@@ -68,7 +71,7 @@ def tyler_shape(
     Sigma: dm.typing.ArrayLike,
     X: dm.typing.ArrayLike,
     center: dm.typing.ArrayLike | None = None,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the Tyler depth of a shape: a scatter matrix up to its size.
 
@@ -122,7 +125,7 @@ def tyler_shape(
 
 
 def student(
-    candidate: dm.typing.Candidate, y: dm.typing.ArrayLike, **options: Unpack[dm.typing.DepthOptions]
+    candidate: dm.typing.Candidate, y: dm.typing.ArrayLike, **options: "Unpack[dm.typing.DepthOptions]"
 ) -> dm.Problem:
     r"""Declare the Student depth of a location and a scale.
 

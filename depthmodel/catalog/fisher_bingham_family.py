@@ -6,6 +6,9 @@ the normalising constant is given by the distribution's first two moments, which
 `depthmodel.toolkit.fisher_bingham_moments` computes.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from collections.abc import Collection
@@ -22,9 +25,9 @@ def kent(
     candidate: dm.typing.Candidate,
     Z: dm.typing.ArrayLike,
     *,
-    of: Collection[str] = ("frame", "kappa", "beta"),
+    of: "Collection[str]" = ("frame", "kappa", "beta"),
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of the parameters of a Kent distribution.
 
@@ -122,9 +125,9 @@ def fisher_bingham(
     candidate: dm.typing.Candidate,
     Z: dm.typing.ArrayLike,
     *,
-    of: Collection[str] = ("mu", "kappa", "A"),
+    of: "Collection[str]" = ("mu", "kappa", "A"),
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of the parameters of a Fisher-Bingham distribution.
 

@@ -5,6 +5,9 @@ derivative of its loss along a tangent direction, which automatic differentiatio
 `watson` and `principal_component` are special cases with the derivatives written out.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from collections.abc import Callable
@@ -18,11 +21,11 @@ import depthmodel as dm
 def riemannian(
     point: dm.typing.Candidate,
     *arrays: dm.typing.ArrayLike,
-    loss: Callable[..., float],
-    manifold: pymanopt.manifolds.manifold.Manifold,
+    loss: "Callable[..., float]",
+    manifold: "pymanopt.manifolds.manifold.Manifold",
     order: int = 1,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a point of a manifold under a per-sample loss.
 

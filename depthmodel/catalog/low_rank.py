@@ -6,6 +6,9 @@ variable that is shared out among the samples' influences. A sparse factor has a
 same way.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from typing import Unpack
@@ -27,7 +30,7 @@ def reduced_rank_regression(
     intercept: dm.typing.ArrayLike | None = None,
     rank: int | None = None,
     rank_tol: float | None = None,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a coefficient matrix of low rank.
 
@@ -132,7 +135,7 @@ def sparse_reduced_rank_regression(
     intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a fit :math:`B = A U^T` with sparse :math:`A` and orthonormal :math:`U`.
 

@@ -7,6 +7,9 @@ construction of She, Tang and Liu (2022, Part II, Section 3.1). That paper calls
 the Θ-depth, and that of a fit with a given number of nonzeros the Θ#-depth.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from typing import Unpack
@@ -26,7 +29,7 @@ def nonnegative_regression(
     *,
     intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a fit whose coefficients must not be negative.
 
@@ -90,7 +93,7 @@ def penalized_regression(
     *,
     intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the Θ-depth of a penalised fit.
 
@@ -158,7 +161,7 @@ def sparse_regression(
     intercept: dm.typing.ArrayLike | None = None,
     rho: float | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the Θ#-depth of a fit among those with as many nonzero coefficients.
 

@@ -8,6 +8,9 @@ sphere at the candidate. Order 2 also counts the signs of the second derivatives
 `angular` is the older depth of Liu and Singh (1992), which counts the samples in hemispheres.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from typing import Unpack
@@ -23,7 +26,7 @@ def von_mises_fisher(
     order: int = 1,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a mean direction, from the loss :math:`-\mu^T z`.
 
@@ -78,7 +81,7 @@ def watson(
     kappa: float = 1.0,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of an axis, from the loss :math:`-\sigma (\mu^T z)^2 / 2`.
 
@@ -135,7 +138,7 @@ def angular(
     Z: dm.typing.ArrayLike,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the angular Tukey depth: the least share of a closed hemisphere that holds `mu`.
 

@@ -7,6 +7,9 @@ way ``U`` lies on the Stiefel manifold of matrices with orthonormal columns, and
 that.
 """
 
+# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# ruff: noqa: UP037
+
 from __future__ import annotations
 
 from typing import Unpack
@@ -22,7 +25,7 @@ def principal_component(
     order: int = 1,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the principal-component depth (PC-depth) of a subspace.
 
@@ -106,7 +109,7 @@ def orthogonal_complement(
     order: int = 1,
     *,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the orthogonal-complement depth (OC-depth) of a subspace.
 
@@ -181,7 +184,7 @@ def orthogonal_regression(
     order: int = 1,
     *,
     intercept: dm.typing.ArrayLike | None = None,
-    **options: Unpack[dm.typing.DepthOptions],
+    **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a fit ``Y ~ X @ B + intercept`` whose errors are orthogonal distances.
 
