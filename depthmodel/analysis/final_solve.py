@@ -1,4 +1,10 @@
-"""The final solve of an estimate that a search has chosen."""
+"""Confirm the depth of an estimate that a search has chosen.
+
+Unless it is proven, a solved depth is only an upper bound. A search for the deepest candidate therefore
+favours the candidates whose depth it overstates. `depthmodel.deepest` and `depthmodel.tukey_median` correct
+for that with `confirm_depth`, which solves the chosen candidate up to three times and keeps the least count.
+The two kinds of solve that it uses also serve those searches. Every deadline is a value of ``time.time``.
+"""
 
 import math
 import time
@@ -9,38 +15,54 @@ from depthmodel.problem.result import Result
 
 
 def seconds_until(deadline: float) -> float:
-    """Return the time that is left on the clock of ``time.time``."""
+    """Return the seconds that are left until a deadline, or 0 if it has passed."""
     return max(deadline - time.time(), 0)
 
 
-def solve_plainly(depth: DepthFunction, problem: Problem, seconds: float | None) -> Result:
-    """Solve from a cold start at the normal effort, with a cheap proof unless the user wants none."""
-    method = "alternating" if depth.settings.method == "alternating" else "auto"
+def solve_from_cold_start(depth: DepthFunction, problem: Problem, seconds: float | None) -> Result:
+    """Solve as a plain ``solve()`` would: at the normal effort, and with a proof if that is cheap.
+
+    No proof is tried if the user has asked for ``method="alternating"``.
+    """
+    method = "auto"
+    if depth.settings.method == "alternating":
+        method = "alternating"
     return depth.solve(problem, method=method, effort="normal", time_limit=seconds, warm_start=False)
 
 
-def solve_by(depth: DepthFunction, problem: Problem, deadline: float, **settings: object) -> Result:
-    """Solve from the directions' values, within the time that is left."""
+def solve_from_warm_start(
+    depth: DepthFunction, problem: Problem, deadline: float, **settings: object
+) -> Result:
+    """Solve from the values that the problem's directions hold, within the time that is left."""
     return depth.solve(problem, time_limit=seconds_until(deadline), warm_start=True, **settings)
 
 
-def settle(depth: DepthFunction, problem: Problem, deadline: float, plain: Result | None = None) -> Result:
-    """Solve from the directions' values, and search harder unless that proves the depth.
+def confirm_depth(
+    depth: DepthFunction, problem: Problem, deadline: float, cold_result: Result | None = None
+) -> Result:
+    """Solve a problem until its depth is proven, or three times, and return the best result.
 
-    A search for the deepest candidate favours those whose depth it overstates. So the one that is reported
-    gets the solve that a user would make of it, whole and from a cold start, even past the deadline.
-    If it has had that solve already, `plain` is the result.
+    The first solve starts from the values that the directions hold. It is the only one if the user has passed
+    a `Method`. The second is the solve that a user would make, from a cold start, and it runs to its end even
+    past the deadline. If the problem has had that solve already, pass its result as `cold_result`. The third
+    is a harder search from the best witness so far, and runs only if time is left.
     """
-    results, settings = [solve_by(depth, problem, deadline)], depth.settings
-    if results[0].status == "exact" or not isinstance(settings.method, str):
-        return results[0]
-    results.append(plain or solve_plainly(depth, problem, None))
-    if results[1].status == "exact":
-        return results[1]
-    if time.time() < deadline:
-        problem.compile().assign(min(results, key=lambda result: result.count).direction)
-        effort = "normal" if settings.effort == "fast" and deadline == math.inf else "thorough"
-        results.append(
-            solve_by(depth, problem, deadline, method="alternating", effort=effort, seed=settings.seed + 1)
-        )
-    return min(results, key=lambda result: result.count)
+    settings = depth.settings
+    warm_result = solve_from_warm_start(depth, problem, deadline)
+    if warm_result.status == "exact" or not isinstance(settings.method, str):
+        return warm_result
+    cold_result = cold_result or solve_from_cold_start(depth, problem, None)
+    if cold_result.status == "exact":
+        return cold_result
+
+    best = min(warm_result, cold_result, key=lambda result: result.count)
+    if time.time() >= deadline:
+        return best
+    problem.compile().assign(best.direction)
+    effort = "thorough"
+    if settings.effort == "fast" and deadline == math.inf:
+        effort = "normal"
+    harder_result = solve_from_warm_start(
+        depth, problem, deadline, method="alternating", effort=effort, seed=settings.seed + 1
+    )
+    return min(best, harder_result, key=lambda result: result.count)

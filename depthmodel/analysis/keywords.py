@@ -1,4 +1,12 @@
-"""Decide who gets a keyword: the notion, the solver, or the function that was called."""
+"""Decide who gets a keyword: the notion, the solver, or the function that the user called.
+
+A call such as ``dm.evaluate(notion, candidates, X, n_jobs=2, effort="fast", weights=w)`` mixes keywords for
+all three. The function keeps the keywords that its signature names. Any other keyword goes to the notion if
+the notion's signature names it, else to the solver if `Problem.solve` takes it, and else to the notion.
+
+The decorator `takes_notion` handles the keywords that two of them name, and `DepthFunction` divides the
+rest. The manual states the order at the top of "Tests, confidence regions and comparisons".
+"""
 
 import functools
 import inspect
@@ -13,23 +21,29 @@ from depthmodel.inputs import notices
 from depthmodel.inputs.settings import Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# These are all the keywords of `Problem.solve`, and so the keys that ``solve_options`` may have.
 _SOLVE_OPTIONS = list(inspect.signature(Settings).parameters)
-# A notion that fits something may take a warm_start through **options, where no signature shows it.
+# These keywords go to the solver unless the notion names them. ``warm_start`` is left out, because a notion
+# that fits a model may take it through ``**options``, where no signature shows it.
 SOLVER_KEYWORDS = [name for name in _SOLVE_OPTIONS if name != "warm_start"]
 
 
 def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
-    """Decorate a function of a notion, so that the notion gets the keywords that it names.
+    """Decorate a function that has a parameter ``notion``, so that the notion gets the keywords it names.
 
-    Those that the solver also has are bound to the notion before the function sees them. Those that the
-    function has, or passes on under the names `passed_on`, are refused. A warning about an input
-    comes once for the whole call. One such function calls another through ``inspect.unwrap``.
+    A keyword that both the notion and the solver name is bound to the notion before the function sees it. A
+    keyword that both the notion and the function name is refused. `passed_on` lists further keywords that
+    count as the function's, because it hands them on to another analysis.
+
+    Each warning about an input is given once for the whole call. One decorated function should call another
+    through ``inspect.unwrap``.
     """
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        own = {p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY}
-        own = (own | set(passed_on)) - set(SOLVER_KEYWORDS)
+        keyword_only = {p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY}
+        function_keywords = (keyword_only | set(passed_on)) - set(SOLVER_KEYWORDS)
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
@@ -39,26 +53,27 @@ def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
                 raise InputError(
                     f"The notion is {notion!r:.60}. Pass a function, such as dm.catalog.halfspace."
                 )
-            # The candidate and the data fill the notion's first parameters, whatever their names.
-            filled = 2 if "Z" in given else 1 + len(given.get("data", ()))
-            named, bound = _parameters(notion, filled)
-            if clashes := sorted((named - bound) & own & set(keywords)):
+            named, preset = _keyword_names(notion, _positional_count(given))
+            clashes = sorted((named - preset) & function_keywords & set(keywords))
+            if clashes:
                 raise InputError(
                     f"Both {function.__name__} and the notion have a keyword {clashes[0]}. Give the notion "
                     f"its own with functools.partial(notion, {clashes[0]}=...); {function.__name__} then "
                     "takes the one in the call."
                 )
+
             shared = {key: keywords.pop(key) for key in SOLVER_KEYWORDS if key in named and key in keywords}
             _check_solver_keywords(keywords)
             if shared:
                 rebound = signature.bind(*arguments, **keywords)
                 rebound.arguments["notion"] = functools.partial(notion, **shared)
-                arguments, keywords = rebound.args, rebound.kwargs
+                arguments = rebound.args
+                keywords = rebound.kwargs
             try:
-                with notices.holding() as held:
+                with notices.holding() as messages:
                     return function(*arguments, **keywords)
             finally:
-                for message in held:
+                for message in messages:
                     notices.warn(message)
 
         return call  # type: ignore[return-value]
@@ -66,8 +81,19 @@ def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
     return decorate
 
 
+def _positional_count(given: Mapping[str, Any]) -> int:
+    """Return how many of the notion's first parameters the candidate and the data fill.
+
+    `given` holds the arguments of the decorated function, whose data is one array ``Z`` or a tuple ``data``.
+    """
+    if "Z" in given:
+        return 2
+    return 1 + len(given.get("data", ()))
+
+
 def _check_solver_keywords(keywords: dict[str, Any]) -> None:
-    solve_options, bound = keywords.get("solve_options"), keywords.get("bound")
+    """Refuse unknown or repeated ``solve_options``, and a ``bound`` that cannot be meant for the solver."""
+    solve_options = keywords.get("solve_options")
     if not isinstance(solve_options, Mapping | None):
         raise InputError(f"solve_options is {solve_options!r:.60}. Pass a dict, such as {{'seed': 1}}.")
     for name in solve_options or {}:
@@ -79,33 +105,39 @@ def _check_solver_keywords(keywords: dict[str, Any]) -> None:
                 f"{name} is given both as a keyword and in solve_options, and the notion does not name it. "
                 "Give it once, or add it to the notion's signature."
             )
+    bound = keywords.get("bound")
     if bound is not None and not (isinstance(bound, numbers.Integral | np.bool_) and bound in (0, 1)):
-        # Any number would pass for True, and a notion that hides its signature would miss it in silence.
+        # The solver would read any number as True, and a notion that hides its signature would never get it.
         raise InputError(
             f"bound={bound!r:.60} would go to the solver, which takes True or False. "
             "If it is for the notion, name it in the notion's signature."
         )
 
 
-def _parameters(function: Any, filled: int) -> tuple[set[str], set[str]]:
-    """Return the keywords that a callable names after `filled` arguments, and those a partial has set."""
+def _keyword_names(function: Any, positional_count: int) -> tuple[set[str], set[str]]:
+    """Return the keywords that a callable names, and those of them that a ``functools.partial`` has set.
+
+    The first `positional_count` parameters are left out, whatever their names. The signature is read through
+    partials, bound methods, and wrappers that take ``**keywords``.
+    """
     if isinstance(function, functools.partial):
-        named, bound = _parameters(function.func, filled + len(function.args))
-        return named | set(function.keywords), bound | set(function.keywords)
+        named, preset = _keyword_names(function.func, positional_count + len(function.args))
+        return named | set(function.keywords), preset | set(function.keywords)
     if inspect.ismethod(function):
-        return _parameters(function.__func__, filled + 1)
+        return _keyword_names(function.__func__, positional_count + 1)
     try:
         parameters = list(inspect.signature(function, follow_wrapped=False).parameters.values())
     except (TypeError, ValueError):
         parameters = [inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)]
-    named = {p.name for p in parameters[filled:] if p.kind is p.POSITIONAL_OR_KEYWORD}
-    named, bound = named | {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}, set()
+    named = {p.name for p in parameters[positional_count:] if p.kind is p.POSITIONAL_OR_KEYWORD}
+    named |= {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
+    preset = set()
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
-        # It may hand the other keywords on to a function that it wraps.
+        # The callable may hand the other keywords on to a function that it wraps.
         wrapped = getattr(function, "__wrapped__", None)
         if wrapped is None and inspect.ismethod(function.__call__):
             wrapped = function.__call__
         if wrapped is not None:
-            inner, bound = _parameters(wrapped, filled)
-            named |= inner
-    return named, bound
+            named_by_wrapped, preset = _keyword_names(wrapped, positional_count)
+            named |= named_by_wrapped
+    return named, preset

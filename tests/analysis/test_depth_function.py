@@ -14,7 +14,7 @@ WIDE = np.random.default_rng(4).normal(size=(120, 9))
 PLANE = CLOUD[:20, :2]
 
 
-def test_the_progress_bar_is_for_long_work(capsys):
+def test_the_progress_bar_can_be_switched_on_and_off(capsys):
     dm.evaluate(catalog.halfspace, CLOUD[:2], CLOUD, progress=False)
     assert capsys.readouterr() == ("", "")
     dm.evaluate(catalog.halfspace, CLOUD[:2], CLOUD, progress=True)
@@ -33,7 +33,7 @@ def test_workers_do_not_change_the_results(backend):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_on_a_dask_cluster():
+def test_a_dask_cluster_gives_the_same_results():
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}

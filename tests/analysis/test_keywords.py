@@ -123,7 +123,7 @@ def test_a_signature_is_read_through_wrappers(notion):
     assert dm.evaluate(notion, [ORIGIN], CLOUD, bound=3)[0] == least_count(CLOUD + 3) / 20
 
 
-def test_a_bound_that_is_no_switch_does_not_reach_the_solver():
+def test_a_bound_that_is_not_boolean_does_not_reach_the_solver():
     with pytest.raises(dm.InputError, match="bound=0.5.*signature"):
         dm.evaluate(lambda *arguments, **options: shifted(*arguments, **options), [ORIGIN], CLOUD, bound=0.5)
 

@@ -18,33 +18,39 @@ from deepest_cases import FAMILIES, all_cases
 from report import header, row
 
 import depthmodel as dm
-from depthmodel.analysis.deepest import declared_candidate as probes
-from depthmodel.analysis.deepest import estimating_equation as equation
-from depthmodel.analysis.deepest import large_problems as large
-from depthmodel.analysis.deepest import linearisation as surrogate
-from depthmodel.analysis.deepest import local_search as climb
-from depthmodel.analysis.deepest import location_notions as locations
-from depthmodel.analysis.deepest import low_depth_start as shallows
-from depthmodel.analysis.deepest import perturbations as escapes
 from depthmodel.analysis.deepest import (
+    ascent,
+    centring,
+    estimating_equation,
+    large_problems,
+    linearisation,
+    location_notions,
+    low_depth_start,
+    perturbations,
     proposals,
-    rounds,
+    random_steps,
+    refits,
+    structure_exchange,
     ties,
 )
-from depthmodel.analysis.deepest import refits as steps
-from depthmodel.analysis.deepest import structure_exchange as exchange
+from depthmodel.analysis.deepest.declared_candidate import SearchContext
+from depthmodel.analysis.deepest.estimating_equation import EstimatingEquation
+from depthmodel.analysis.deepest.linearisation import Linearisation
+from depthmodel.analysis.deepest.ties import TieEquations
 
 SEEDS = (0, 1, 2)
 CASES = all_cases()
-LEAST_SQUARES = shallows._least_squares
-PROPOSE = climb.Climb._propose
-DECLARE = probes.Search.declare
+# The replacements below call these originals.
+MINIMISE_MEAN = low_depth_start._minimise_mean
+PROPOSE = ascent._propose
+PROBLEM_OF = SearchContext.problem_of
 
 
 class Switch(NamedTuple):
     """A part of the search, the family that it is for, and the replacement that switches it off.
 
-    The problems that reach it are found by watching the replaced function. If `is_common`, they are not.
+    The problems that reach the part are found by watching the replaced function. A part that `is_common` is
+    reached by most problems, and is not watched.
     """
 
     name: str
@@ -68,32 +74,36 @@ def nothing(*arguments):
     return None
 
 
-def only_least_squares(kept):
-    """Keep the studentised least squares if `kept` is true, and else the plain one."""
+def only_least_squares(keeps_studentised):
+    """Return a replacement that keeps either the studentised least squares or the plain one."""
 
-    def least_squares(climb, probe, is_studentised):
-        if is_studentised == kept:
-            return LEAST_SQUARES(climb, probe, is_studentised)
+    def minimise_mean(search, start, is_studentised):
+        if is_studentised == keeps_studentised:
+            return MINIMISE_MEAN(search, start, is_studentised)
         return None
 
-    return least_squares
+    return minimise_mean
 
 
-def no_steps(linearised, probe, witnesses):
-    return np.zeros((0, linearised.chart.dimension))
+def no_steps(equation, declared, witnesses):
+    return np.zeros((0, equation.chart.dimension))
 
 
 def only_centre(model, centre, *others):
     return centre[None]
 
 
-def no_ties(family, *others):
-    return np.zeros((0, 1), dtype=int), np.zeros((0, family.surrogate.dimension))
+def no_tie_sets(equations, *others):
+    return np.zeros((0, 1), dtype=int), np.zeros((0, equations.linearisation.dimension))
 
 
-def without_opening_fit(climb, surrogate, ties, count, radius, attempt):
+def unchanged(owner, value, *others):
+    return value
+
+
+def without_opening_fit(search, model, equations, count, radius, attempt):
     """Treat the first attempt like the fourth, which differs only by that fit."""
-    return PROPOSE(climb, surrogate, ties, count, radius, attempt or 3)
+    return PROPOSE(search, model, equations, count, radius, attempt or 3)
 
 
 def common(*arguments):
@@ -101,38 +111,52 @@ def common(*arguments):
 
 
 SWITCHES = [
-    common("ascents", "heavy tails", climb.Climb, "ascend", nothing),
-    common("robust refits", "scatter", steps, "refits", lambda *_: iter(())),
-    common("the robust fit that opens an ascent", "slacked", climb.Climb, "_propose", without_opening_fit),
-    common("cutting planes", "scatter", proposals, "cutting_plane", lambda *_: (None, 0.0)),
-    common("random steps in an ascent", "smooth", proposals, "scatter", only_centre),
-    common("fits through a few samples", "tied", ties.Ties, "draw", no_ties),
-    common("such fits far away", "tied", climb, "_FAR_TIES", {"flat": 0.5, "curved": 0.5}),
-    common("the cap on leverage", "tied", surrogate, "_MAX_LEVERAGE", np.inf),
-    Switch("long differences", "tied", surrogate.Surrogate, "_long_differences", nothing),
+    common("ascents", "heavy tails", ascent, "ascend", nothing),
+    common("robust refits", "scatter", refits, "refit_sequence", lambda *_: iter(())),
+    common("the robust fit that opens an ascent", "slacked", ascent, "_propose", without_opening_fit),
+    common("cutting planes", "scatter", proposals, "cutting_plane_step", lambda *_: (None, 0.0)),
+    common("random steps in an ascent", "smooth", proposals, "random_steps_around", only_centre),
+    common("fits through a few samples", "tied", TieEquations, "draw_sets", no_tie_sets),
+    common("such fits far away", "tied", ascent, "_far_tie_radius", lambda _: 0.5),
+    common("the cap on leverage", "tied", linearisation, "_MAX_LEVERAGE", np.inf),
+    Switch("long differences", "tied", Linearisation, "_long_differences", nothing),
     Switch("a fit through half of the samples", "exact fits", ties, "exact_fit", nothing),
-    common("correcting many ties at once", "exact fits", ties.Ties, "_on_all", lambda _, probe, *__: probe),
-    common("entries set to zero", "exact fits", ties.Ties, "_with_zeros", lambda _, probe: probe),
-    common("stepping back from rounding", "exact fits", escapes, "step_back", nothing),
-    common("the Tukey median", "location", locations, "points_of", nothing),
-    common("rows of the data", "beyond margins", escapes, "try_rows", nothing),
-    Switch("random steps", "beyond margins", escapes, "wander", nothing),
-    common("plain least squares", "manifolds", shallows, "_least_squares", only_least_squares(True)),
-    common("studentised least squares", "far starts", shallows, "_least_squares", only_least_squares(False)),
-    Switch("random steps from depth 0", "far starts", shallows, "_leap", nothing),
-    common("Hotelling's statistic by coordinate", "far starts", shallows, "_balance_apart", lambda _: 1.0),
-    Switch("jumps to another support", "slacked", escapes, "jump", nothing),
-    Switch("several jumps at depth 0", "slacked", escapes, "walk", nothing),
-    Switch("the guidance of jumps", "slacked", escapes, "_sign_statistics", nothing),
-    Switch("a restart in the other component", "manifolds", escapes, "restart_beyond", nothing),
-    common("joining the witness's support", "limited", exchange, "applies", lambda _: False),
-    common("moving to the middle of a cell", "cells", rounds, "centred", nothing),
-    common("keeping steps in the space", "constrained", proposals, "_within_walls", lambda _, moves: moves),
-    common("ending refits that stall", "constrained", steps, "_STALLED", np.inf),
-    Switch("a large fit through samples", "large", large, "fit_through_samples", nothing),
-    common("weights along witnesses", "large", equation, "_outlyingness", lambda *_: 0.0),
-    common("a large ascent", "large", equation.EstimatingEquation, "steps_against", no_steps),
-    common("multiples of the candidate", "hurried", large, "rescale", nothing),
+    common("correcting many ties at once", "exact fits", TieEquations, "_correct_jointly", unchanged),
+    common("entries set to zero", "exact fits", TieEquations, "_zero_tiny_entries", unchanged),
+    common("stepping back from rounding", "exact fits", perturbations, "refit_from_nearby", nothing),
+    common("the Tukey median", "location", location_notions, "points_of", nothing),
+    common("rows of the data", "beyond margins", perturbations, "try_data_rows", nothing),
+    Switch("random steps", "beyond margins", random_steps, "random_search", nothing),
+    common("plain least squares", "manifolds", low_depth_start, "_minimise_mean", only_least_squares(True)),
+    common(
+        "studentised least squares",
+        "far starts",
+        low_depth_start,
+        "_minimise_mean",
+        only_least_squares(False),
+    ),
+    Switch("random steps from depth 0", "far starts", low_depth_start, "_try_random_steps", nothing),
+    common(
+        "Hotelling's statistic by coordinate",
+        "far starts",
+        low_depth_start,
+        "_coordinatewise_lambda",
+        lambda _: 1.0,
+    ),
+    Switch("jumps to another support", "slacked", perturbations, "jump_to_other_piece", nothing),
+    Switch("several jumps at depth 0", "slacked", perturbations, "jump_while_depth_is_zero", nothing),
+    Switch("the guidance of jumps", "slacked", perturbations, "_sign_statistics", nothing),
+    Switch(
+        "a restart in the other component", "manifolds", perturbations, "restart_in_other_component", nothing
+    ),
+    common("joining the witness's support", "limited", structure_exchange, "applies", lambda _: False),
+    common("moving to the middle of a cell", "cells", centring, "find_centred_candidate", nothing),
+    common("keeping steps in the space", "constrained", proposals, "_project_onto_constraints", unchanged),
+    common("ending refits that stall", "constrained", refits, "_STALL_RATIO", np.inf),
+    Switch("a large fit through samples", "large", large_problems, "fit_through_samples", nothing),
+    common("weights along witnesses", "large", estimating_equation, "_outlyingness", lambda *_: 0.0),
+    common("a large ascent", "large", EstimatingEquation, "steps_raising_counts", no_steps),
+    common("multiples of the candidate", "hurried", large_problems, "try_multiples", nothing),
 ]
 
 
@@ -153,10 +177,10 @@ def run(key, seed, watched=()):
     declarations = 0
     reached = set()
 
-    def declare(search, candidate):
+    def problem_of(context, candidate):
         nonlocal declarations
         declarations += 1
-        return DECLARE(search, candidate)
+        return PROBLEM_OF(context, candidate)
 
     def watching(name, function):
         def wrapper(*arguments):
@@ -169,7 +193,7 @@ def run(key, seed, watched=()):
         return wrapper
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(probes.Search, "declare", declare))
+        stack.enter_context(mock.patch.object(SearchContext, "problem_of", problem_of))
         for switch in watched:
             wrapper = watching(switch.name, getattr(switch.owner, switch.attribute))
             stack.enter_context(mock.patch.object(switch.owner, switch.attribute, wrapper))

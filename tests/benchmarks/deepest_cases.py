@@ -49,7 +49,7 @@ def stretched(point, X):
     return catalog.halfspace(np.sinh(point), X)
 
 
-def own_student(candidate, y):
+def users_student(candidate, y):
     z = (y - candidate[0]) / np.ravel(candidate[1])[0]
     return dm.Problem(dm.Depth(dm.inner(dm.Direction(2), np.c_[z, z * z - 1])))
 
@@ -129,7 +129,7 @@ def far_starts(rng):
     y = 3 + 2 * rng.standard_t(3, 40)
     space = dm.spaces.Product(dm.spaces.Euclidean(), Positive(1, 1))
     for start in ([10.0, 0.5], [3.0, 50.0], [300.0, 1.0]):
-        yield Case(own_student, start, (y,), {"space": space})
+        yield Case(users_student, start, (y,), {"space": space})
     for scale, shift in ((1e-6, 0), (1, 1e6), (1e-6, 1e-2), (1e4, 0), (1, 100)):
         yield Case(catalog.student, (0, 1), (scale * y + shift,))
     yield Case(catalog.student, (0, 1), (np.repeat([1, 2, 3], [10, 20, 10]),))

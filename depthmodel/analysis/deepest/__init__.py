@@ -1,1 +1,33 @@
-"""The search for the deepest candidate."""
+"""The search for the deepest candidate.
+
+A depth is a minimum over directions, so the witness of one candidate bounds the depth of every other
+candidate from above. The search collects witnesses, predicts from them which candidates could be deeper than
+the best so far, and solves only those. Each solve adds a witness. Here the *incumbent* is the deepest
+candidate so far. A *move* is a function that takes a `LocalSearch` and tries to improve its incumbent.
+
+Start with `deepest`, the public function. It reads the user's start (`start`), tries the Tukey median if the
+notion is one of location (`location_notions`), runs local searches (`rounds`), and solves the best candidates
+again (`final_selection`).
+
+The state of a search is in two modules.
+
+- `declared_candidate`: a candidate with its compiled problem, and what all local searches share.
+- `local_search`: the incumbent and the witnesses of one local search, and how a candidate is tried.
+
+Linear models of the influences suggest where to go.
+
+- `finite_differences` and `linearisation`: the influences and the margins as linear functions of a step.
+- `proposals` and `ties`: the steps that such a linearisation suggests.
+- `estimating_equation`: a smaller linear model, for a problem that is too large for a linearisation.
+
+The other modules hold the moves. `rounds` puts them in order, so a new move is added there.
+
+- `ascent`: the main move, a trust-region method.
+- `refits` and `low_depth_start`: solve the estimating equation, which needs no witnesses.
+- `random_steps` and `perturbations`: reach the candidates that a linearisation cannot predict.
+- `structure_exchange`: change the support of a sparse candidate, or the subspaces of a low-rank one.
+- `large_problems`: two more moves for large problems.
+- `centring`: at the end, move away from the edge of the set of deepest candidates.
+
+The manual's page "The deepest estimate" says what each move gains.
+"""

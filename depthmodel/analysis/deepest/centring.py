@@ -1,46 +1,73 @@
-"""Move an estimate from the edge of its cell to the middle, so that rounding it keeps its depth."""
+"""Move an estimate away from the edge of the set of equally deep candidates.
+
+A count is piecewise constant in the candidate, so a whole region of candidates may be the deepest. A search
+can end at the very edge of that region, where rounding the estimate would lower its depth. The last move of
+the search therefore looks for the region's Chebyshev centre, the centre of the largest ball inside it.
+
+The witnesses so far give only some of the region's facets. So the centre is solved, and so are a few points
+around it. Any of them that is less deep yields a witness for a missing facet, and the centre is computed
+again. If the region has no interior, as for a fit through samples, the estimate stays where it is.
+"""
 
 import numpy as np
 
 from depthmodel.analysis.deepest import proposals
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.local_search import Climb
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.local_search import LocalSearch
+from depthmodel.typing import Array
 
-_ROUNDS = 12  # Each learns at least one more wall of the cell.
-_RADIUS = 1.0  # In the surrogate's units. A cell is smaller, unless it is unbounded.
-_THIN = 1e-7  # In the same units: a cell with less room is a tie.
-_AROUND = 6  # Points halfway to the walls that must be as deep, to show that no wall is missing.
+# The centre is computed at most this many times. Each failure adds at least one facet of the region.
+_MAX_ROUNDS = 12
+# No entry of the step to the centre exceeds this, in the linearisation's units. A bounded region is smaller.
+_MAX_STEP = 1.0
+# A region whose largest ball has a smaller radius than this, in the same units, is taken to have no interior.
+_MIN_RADIUS = 1e-7
+# The points around the centre lie on this many random orthogonal axes, one on each side.
+_TEST_AXES = 3
 
 
-def centred(climb: Climb) -> Probe | None:
-    """Return a candidate well inside a cell that is as deep as the incumbent, if one is next to it."""
-    probe, found = climb.best, None
-    surrogate = None
-    for _ in range(_ROUNDS):
-        if surrogate is None or surrogate.base is not probe:
-            if not (surrogate := climb.surrogate(probe)):
+def find_centred_candidate(search: LocalSearch) -> DeclaredCandidate | None:
+    """Return a candidate well inside a region that is as deep as the incumbent, if one is next to it."""
+    base = search.best
+    centred = None
+    linearisation = None
+    for _ in range(_MAX_ROUNDS):
+        if linearisation is None or linearisation.base is not base:
+            linearisation = search.linearise(base)
+            if linearisation is None:
                 break
-            climb.recall(surrogate)
-        count = climb.incumbent.bound - 2 * climb.gain
-        centre, room = proposals.cutting_plane(surrogate, count, _RADIUS)
-        if centre is None or room < _THIN:
+            search.load_witnesses(linearisation)
+        # A candidate that improves on this level is as deep as the incumbent.
+        level = search.best_count - 2 * search.min_gain
+        centre, radius = proposals.cutting_plane_step(linearisation, level, _MAX_STEP)
+        if centre is None or radius < _MIN_RADIUS:
             break
-        around = room / 2 * np.linalg.qr(climb.rng.normal(size=(surrogate.dimension, _AROUND // 2))).Q.T
-        for step in [centre, *(centre + around), *(centre - around)]:
-            climb.check_time()
-            if not (trial := surrogate.probe(step)):
-                return found
-            reached, witness = climb.measure(trial, count)
-            if reached <= count + climb.gain:
-                surrogate.add(witness[None])
+
+        for step in [centre, *_steps_around(centre, radius / 2, search.rng)]:
+            search.check_time()
+            trial = linearisation.declare_step(step)
+            if trial is None:
+                return centred
+            count, witness = search.try_candidate(trial, level)
+            if count <= level + search.min_gain:  # A facet was missing.
+                linearisation.add_witnesses(witness[None])
                 break
-            if step is centre or climb.best is trial:
-                found = trial
-            if climb.best is trial:  # It is deeper still.
+            if search.best is trial:  # The trial is even deeper, so its region is the one to centre in.
+                centred = trial
                 break
+            if step is centre:
+                centred = trial
         else:
-            if np.linalg.norm(centre) <= room:  # Otherwise a curved cell may widen further on.
+            # All the points are as deep. If the base lies outside the ball, the centre has moved far, and a
+            # curved region may widen further on.
+            if np.linalg.norm(centre) <= radius:
                 break
-        # A linearisation that is not exact is best at the latest centre.
-        probe = found or probe
-    return found
+        # A linearisation that is not exact is most accurate when its base is the latest centre.
+        base = centred or base
+    return centred
+
+
+def _steps_around(centre: Array, distance: float, rng: np.random.Generator) -> list[Array]:
+    """Return the steps at a distance from the centre, both ways along a few random orthogonal axes."""
+    offsets = distance * np.linalg.qr(rng.normal(size=(len(centre), _TEST_AXES))).Q.T
+    return [*(centre + offsets), *(centre - offsets)]

@@ -1,4 +1,10 @@
-"""A declared candidate, on which directions can be tried without a solve."""
+"""A candidate with its compiled problem, and the context that declares such candidates.
+
+Declaring and compiling a problem is much cheaper than solving it. A compiled problem can already give its
+influences, and its count along any known witness, which is an upper bound on the candidate's count. So the
+search declares many candidates, each as a `DeclaredCandidate`, and solves few of them. The `SearchContext`
+holds what is the same for all of them: the notion with its data, the space, and the deadline.
+"""
 
 import time
 from dataclasses import dataclass
@@ -6,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from depthmodel.analysis.candidates import agree, flattened, relabelled
+from depthmodel.analysis.candidates import are_close, flattened, with_labels_of
 from depthmodel.analysis.depth_function import DepthFunction
-from depthmodel.analysis.final_solve import solve_by
+from depthmodel.analysis.final_solve import solve_from_warm_start
 from depthmodel.errors import DepthError
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
@@ -16,38 +22,44 @@ from depthmodel.spaces import Space
 from depthmodel.typing import Array
 from depthmodel.utilities.tolerances import AGREEMENT
 
-_RECALLED = 600  # The witnesses that are tried on a candidate. Older ones are of candidates far away.
-_RECALLED_IF_COSTLY = 10  # Half of these go into a surrogate, whose every neighbour has to try them too.
-_BLOCK_ENTRIES = 2**20  # The margins that are held at once: 8 MB.
+# Only this many of the latest witnesses are tried on a candidate. Older ones belong to candidates far away.
+_MAX_RECENT_WITNESSES = 600
+# Only this many are tried if each takes a solve by CVXPY. At most half of them go into a linearisation,
+# which has to try each again for every coordinate.
+_MAX_RECENT_WITNESSES_CVXPY = 10
+# At most this many margins are held at once, which take 8 MB.
+_MAX_BLOCK_ENTRIES = 2**20
 
 
-class OutOfTime(Exception):
-    """The search's deadline has passed."""
+class DeadlinePassed(Exception):
+    """The deadline of the search for the deepest candidate has passed."""
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """What all climbs share.
+class SearchContext:
+    """What all local searches of one call of `deepest` share.
 
     Attributes
     ----------
     depth : DepthFunction
     space : Space
+        The set of candidates.
     start
         The first candidate, as plain arrays.
-    labelled
-        A candidate in whose containers and labels the notion gets all others, or None.
-    is_own : bool
-        Whether a problem's ``candidate`` is the user's, and not one that a wrapper made of it.
+    label_template
+        A candidate whose containers and labels every other candidate gets before the notion sees it, or None.
+    is_candidate_recorded : bool
+        Whether ``Problem.candidate`` records the notion's argument, at most cleaned of rounding errors. That
+        is not so if the notion transforms its argument and then calls another notion.
     deadline : float
-        On the clock of ``time.time``.
+        A value of ``time.time``.
     """
 
     depth: DepthFunction
     space: Space
     start: Any
-    labelled: Any
-    is_own: bool
+    label_template: Any
+    is_candidate_recorded: bool
     deadline: float
 
     @property
@@ -57,68 +69,98 @@ class Search:
 
     @property
     def is_in_one_piece(self) -> bool:
-        """Whether the space has no separate pieces to jump between."""
+        """Whether the space has no separate pieces to jump between, such as the supports of a sparse fit."""
         return type(self.space).jump is Space.jump
 
     def check_time(self) -> None:
-        """Raise `OutOfTime` past the deadline."""
+        """Raise `DeadlinePassed` if the deadline has passed."""
         if self.is_out_of_time:
-            raise OutOfTime
+            raise DeadlinePassed
 
-    def declare(self, candidate: Any) -> Problem:
-        """Return the problem of a plain candidate."""
-        return self.depth.declare(relabelled(candidate, self.labelled))
+    def problem_of(self, candidate: Any) -> Problem:
+        """Call the notion on a plain candidate."""
+        return self.depth.declare(with_labels_of(candidate, self.label_template))
 
-    def probe(self, candidate: Any, admit: bool = True) -> "Probe | None":
-        """Return the probe of a candidate's nearest member, or None if the space or the notion refuses it."""
+    def try_declare(self, candidate: Any, admit: bool = True) -> "DeclaredCandidate | None":
+        """Declare a candidate, or return None if the space or the notion refuses it.
+
+        If `admit` is true, the candidate is first moved to the nearest member of the space.
+        """
         if not np.isfinite(flattened(candidate)).all():
             return None
         try:
-            return Probe(self, self.space.admit(candidate) if admit else candidate)
+            if admit:
+                candidate = self.space.admit(candidate)
+            return DeclaredCandidate(self, candidate)
         except (DepthError, np.linalg.LinAlgError):
             return None
 
 
-class Probe:
-    """A candidate with its compiled problem. Directions are flat, and stacked as rows."""
+class DeclaredCandidate:
+    """A candidate with its compiled problem. Its methods take flat directions, stacked as rows.
 
-    def __init__(self, search: Search, candidate: Any) -> None:
-        self.search, settings = search, search.depth.settings
-        self.candidate, self.problem = candidate, search.declare(candidate)
-        if search.is_own and not _is_unchanged(candidate, cleaned := self.problem.candidate):
-            # Go on from the candidate as the notion cleaned it. Its problem must be the one it gives.
-            self.candidate, self.problem = cleaned, search.declare(cleaned)
+    Attributes
+    ----------
+    context : SearchContext
+    candidate
+        As plain arrays.
+    problem : Problem
+    compiled : Compiled
+    counts_signs : bool
+        Whether the count depends only on the signs of the margins, as in a 0-1 depth. That is not so for a
+        smooth discrepancy or a statistic.
+    """
+
+    def __init__(self, context: SearchContext, candidate: Any) -> None:
+        self.context = context
+        self.candidate = candidate
+        self.problem = context.problem_of(candidate)
+        if context.is_candidate_recorded and not _is_unchanged(candidate, self.problem.candidate):
+            # The search goes on from the candidate as the notion has cleaned it. That candidate is declared
+            # again, so that the problem is exactly the one that a user would get from it.
+            self.candidate = self.problem.candidate
+            self.problem = context.problem_of(self.candidate)
+
+        settings = context.depth.settings
         self.compiled = self.problem.compile(solver=settings.solver, shortcuts=settings.shortcuts)
-        self.is_counting = not {"smooth phi", "statistic"} & self.compiled.features
+        self.counts_signs = not {"smooth phi", "statistic"} & self.compiled.features
         distances = self.problem.kink_distances
-        if self.is_counting and distances is not None:
-            # A gradient that only jumps has no slope to follow. Times its distance from the jump, it has.
+        if self.counts_signs and distances is not None:
+            # The gradient of a piecewise linear loss only jumps, so it has no slope for the search to follow.
+            # Multiplied by the sample's distance from the kink it has a slope, and no sign changes.
             self.compiled = self.compiled.rescaled(np.where(distances > 0, distances, 1.0))
 
-    def neighbour(self, candidate: Any, admit: bool = True) -> "Probe | None":
-        """Return another candidate's probe, or None if it is refused or has other directions than this."""
-        probe = self.search.probe(candidate, admit)
-        return probe if probe and probe.compiled.size == self.compiled.size else None
+    def declare_other(self, candidate: Any, admit: bool = True) -> "DeclaredCandidate | None":
+        """Declare another candidate on which this one's witnesses can be tried.
 
-    def tightest(self, witnesses: Array, limit: int) -> Array:
-        """Return the recent witnesses that bound this candidate's count most tightly, the tightest last."""
-        recent = witnesses[-_RECALLED:]
+        Return None if it is refused, or if its flat directions have another length.
+        """
+        other = self.context.try_declare(candidate, admit)
+        if other is None or other.compiled.size != self.compiled.size:
+            return None
+        return other
+
+    def tightest_witnesses(self, witnesses: Array, limit: int) -> Array:
+        """Return up to `limit` recent witnesses that give this candidate the least counts, the best last."""
+        recent = witnesses[-_MAX_RECENT_WITNESSES:]
         if self.compiled.uses_cvxpy:
-            recent, limit = witnesses[-_RECALLED_IF_COSTLY:], min(limit, _RECALLED_IF_COSTLY // 2)
-        counts = np.concatenate([self.compiled.counts(block) for block in self.blocks(recent)])
+            recent = witnesses[-_MAX_RECENT_WITNESSES_CVXPY:]
+            limit = min(limit, _MAX_RECENT_WITNESSES_CVXPY // 2)
+        counts = np.concatenate([self.compiled.counts(block) for block in self.split_into_blocks(recent)])
         return recent[counts.argsort(kind="stable")[:limit][::-1]]
 
-    def blocks(self, directions: Array) -> list[Array]:
+    def split_into_blocks(self, directions: Array) -> list[Array]:
         """Split directions into blocks whose margins take a few megabytes."""
-        step = max(_BLOCK_ENTRIES // len(self.compiled.weights()), 1)
-        return [directions[start : start + step] for start in range(0, len(directions), step)]
+        size = max(_MAX_BLOCK_ENTRIES // len(self.compiled.weights()), 1)
+        return [directions[start : start + size] for start in range(0, len(directions), size)]
 
-    def solve(self, start: Array, **settings: Any) -> Result:
-        """Solve from a direction, within the time that is left."""
-        self.compiled.assign(start)
-        return solve_by(self.search.depth, self.problem, self.search.deadline, **settings)
+    def solve(self, direction: Array, **settings: Any) -> Result:
+        """Solve the candidate's depth from a starting direction, within the time that is left."""
+        self.compiled.assign(direction)
+        return solve_from_warm_start(self.context.depth, self.problem, self.context.deadline, **settings)
 
 
 def _is_unchanged(candidate: Any, cleaned: Any) -> bool:
-    ours, theirs = flattened(candidate), flattened(cleaned)
-    return agree(candidate, cleaned, AGREEMENT) and np.count_nonzero(ours) == np.count_nonzero(theirs)
+    """Tell whether cleaning has changed a candidate by no more than rounding, and set no entry to zero."""
+    has_same_nonzeros = np.count_nonzero(flattened(candidate)) == np.count_nonzero(flattened(cleaned))
+    return are_close(candidate, cleaned, AGREEMENT) and has_same_nonzeros

@@ -1,4 +1,10 @@
-"""The deepest estimate under any notion."""
+"""`deepest`: search for the candidate of greatest depth under any notion.
+
+This module holds the public function, which runs the stages of the search and divides a time limit between
+them. It solves the start, tries the Tukey median if the notion is one of location, and runs rounds of local
+searches. It then solves the best candidates again, and reports the deepest. The docstring of this package
+says which module holds each stage.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +16,21 @@ from dataclasses import replace
 from pymanopt.manifolds.manifold import Manifold
 
 from depthmodel import spaces
-from depthmodel.analysis.candidates import relabelled
-from depthmodel.analysis.deepest import location_notions as locations
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.final_selection import Contest
-from depthmodel.analysis.deepest.rounds import climb_in_rounds
-from depthmodel.analysis.deepest.start import search_from
+from depthmodel.analysis.candidates import with_labels_of
+from depthmodel.analysis.deepest import location_notions
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.final_selection import Shortlist
+from depthmodel.analysis.deepest.rounds import search_in_rounds
+from depthmodel.analysis.deepest.start import read_start
 from depthmodel.analysis.deepest_result import Deepest
 from depthmodel.analysis.depth_function import DepthFunction
-from depthmodel.analysis.final_solve import seconds_until, solve_plainly
+from depthmodel.analysis.final_solve import seconds_until, solve_from_cold_start
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.inputs import notices
 from depthmodel.typing import Candidate, Notion
 
-_RESERVE = 0.3  # The share of a time limit that the start may take, and that is kept for the finalists.
+# The solve of the start may take this share of a time limit. The same share is kept for the final solves.
+_RESERVED_TIME_SHARE = 0.3
 
 
 @takes_notion()
@@ -47,25 +54,26 @@ def deepest(
         ``notion(candidate, *data, **options) -> Problem``.
     start
         A candidate. It fixes the shape, and the rank or the number of nonzeros. If it is
-        outside the space it is first projected onto that, or refused if that is a manifold or an open set.
+        outside the space, it is projected onto the space, or refused if the space is a manifold or open.
     *data
-        For the notion.
+        The notion's arguments after the candidate.
     space : Space or pymanopt manifold, optional
-        By default the one that the notion's problem names. Failing that, a part of the candidate
-        moves on a manifold if a direction is declared at it, and else freely.
+        The set of candidates. By default it is the space that the notion's problem names. Failing that, a
+        part of the candidate moves on a manifold if a direction is declared at it, and else freely.
     seed : int
     time_limit : float, optional
         Seconds after which the best candidate so far is returned. Its depth still gets one whole search.
     n_jobs : int, optional
-        Workers for the independent climbs. Without a `time_limit` the estimate does not depend on it.
+        The number of workers for the independent local searches. Without a `time_limit` the estimate does
+        not depend on it.
     progress : bool, optional
         By default a bar appears after two seconds.
     solve_options : dict, optional
-        For `Problem.solve`. It reaches an option whose name the notion has taken.
+        Keywords for `Problem.solve`. Use it for an option whose name the notion also has.
     **options
         As for `evaluate`; ``seed`` and ``time_limit`` also go to a notion that names them. ``effort`` also
-        sets the number of climbs. ``method="exact"``, or a `Method`, takes the final solves and not
-        those of the climbs.
+        sets the number of local searches. ``method="exact"``, or a `Method`, applies to the final solves and
+        not to the solves during the search.
 
     Returns
     -------
@@ -98,31 +106,46 @@ def deepest(
     """
     began = time.time()
     depth = DepthFunction(notion, data, options | {"seed": seed, "time_limit": time_limit}, solve_options)
-    limit = math.inf if depth.settings.time_limit is None else depth.settings.time_limit
-    search = replace(search_from(depth, start, space), deadline=began + (1 - _RESERVE) * limit)
-    origin = Probe(search, search.start)
-    first = solve_plainly(depth, origin.problem, seconds_until(began + _RESERVE * limit))
+    limit = depth.settings.time_limit
+    if limit is None:
+        limit = math.inf
+    context = replace(read_start(depth, start, space), deadline=began + (1 - _RESERVED_TIME_SHARE) * limit)
+    first = DeclaredCandidate(context, context.start)
+    start_seconds = seconds_until(began + _RESERVED_TIME_SHARE * limit)
+    start_result = solve_from_cold_start(depth, first.problem, start_seconds)
 
-    contest = Contest(origin.candidate, first)
-    bound = 1.0 if origin.is_counting else math.inf
-    if (points := locations.points_of(origin)) is not None:
-        search, bound = contest.locate(origin, points, bound, progress)
-    if not contest.is_over:
-        contest.add(climb_in_rounds(search, contest.leader(), contest.witnesses, origin, n_jobs, progress))
-    deadline = began if contest.stopped == "interrupted" else began + limit
-    result, estimate, start_count = contest.winner(replace(origin.search, deadline=deadline))
+    shortlist = Shortlist(first, start_result)
+    points = location_notions.points_of(first)
+    if points is not None:
+        context = shortlist.add_median(first, points, progress)
+    if not shortlist.is_complete:
+        report = search_in_rounds(context, shortlist.best(), shortlist.witnesses, first, n_jobs, progress)
+        shortlist.add_report(report)
 
-    result.notes.extend(sorted(contest.notes))
-    estimate = estimate if search.is_own else relabelled(estimate, search.labelled)
-    work = contest.solves, time.time() - began
-    found = Deepest(estimate, result, start_count / first.total, *work, bound, contest.stopped)
-    if message := result.warning or _doubt(found, contest.has_moved):
+    deadline = began + limit
+    if shortlist.stopped == "interrupted":
+        deadline = began
+    result, estimate, start_count = shortlist.select_deepest(replace(first.context, deadline=deadline))
+    result.notes.extend(sorted(shortlist.notes))
+    if not context.is_candidate_recorded:
+        estimate = with_labels_of(estimate, context.label_template)
+    found = Deepest(
+        estimate,
+        result,
+        start_depth=start_count / start_result.total,
+        solves=shortlist.solves,
+        seconds=time.time() - began,
+        upper_bound=shortlist.upper_bound,
+        stopped=shortlist.stopped,
+    )
+    message = result.warning or _search_warning(found, shortlist.has_moved)
+    if message:
         notices.warn(message)
     return found
 
 
-def _doubt(found: Deepest, has_moved: bool) -> str | None:
-    """Say why an estimate is probably not what was wanted."""
+def _search_warning(found: Deepest, has_moved: bool) -> str | None:
+    """Return the reason why an estimate is probably not what the user wanted, if there is one."""
     if found.depth <= 0:
         return (
             "The search ended at depth 0, so the estimate is no better than any other. Start nearer the "

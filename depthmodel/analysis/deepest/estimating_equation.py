@@ -1,35 +1,58 @@
-"""The estimating equation of a large problem, and the few steps that it suggests among many.
+"""The estimating equation of a large problem: its robust solution, and the steps that it suggests.
 
-The derivative of every influence in every coordinate of the candidate would not fit in memory. That of
-their weighted mean does. It gives Newton's steps towards a robust fit, and the steps against a witness.
+The estimating equation says that a weighted mean of the influences is zero. Each weight is the inverse of the
+influence's norm, so that an outlier pulls no harder than any other sample.
+
+In a large problem, the derivative of every influence in every coordinate of the candidate would not fit in
+memory, so there is no full `Linearisation`. The derivative of the weighted mean does fit, and `LocalSearch`
+uses it in two ways. `EstimatingEquation.solve` finds a robust fit by damped Newton steps, with new weights at
+each step. `EstimatingEquation.steps_raising_counts` picks the few steps along which an ascent linearises.
 """
 
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.finite_differences import DIFFERENCE_ERROR, Differences
-from depthmodel.spaces import Chart
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.finite_differences import DIFFERENCE_RTOL, Differences
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY
 
-_MAX_ENTRIES = 2**20  # In the derivative of the mean, and in the axes that whiten it: 8 MB.
-_NORM_AXES = 16  # The size of an influence is measured along this many random axes.
-_DIFFERENCE_AXES = 2  # These few are enough to choose the length of a difference.
-_LEEWAY = 100  # In the length of a difference. Newton's steps correct the error of a rough derivative.
-_LEAST_NORM = 0.2  # Of the median influence, lest a sample that is fitted exactly take all the weight.
-_ORDINARY_MARGIN = 2  # Times the median. A sample with a larger margin loses weight.
-_NEWTON_STEPS = 150  # Near an exact fit, each step removes about a fifth of what is left.
-_HALVINGS = 8  # Of a step that does not shrink the mean, before the derivative is given up as outdated.
-_CLEAR_CHANGE = 0.1  # A fit that changes the median influence by less needs no new derivative.
-_NEARLY_EXACT = 1e-6  # Of the first influences. A fit through samples lands on an exact fit from there.
-_CONVERGED = 1e-3  # The relative change of the median influence at which a fit has converged.
+# The derivative of the mean, and the matrix that whitens it, each have at most this many entries (8 MB).
+_MAX_ENTRIES = 2**20
+# The norm of an influence is estimated from its projection onto this many random axes, called its sketch.
+_SKETCH_AXES = 16
+# This many axes are enough to choose the length of a finite difference.
+_DIFFERENCE_AXES = 2
+# The change over a finite difference may be this many times larger or smaller than its target. Newton's
+# steps correct the error of a rough derivative.
+_MAX_DIFFERENCE_RATIO = 100
+
+# A norm is taken as at least this share of the median, or a sample that is fitted exactly would take all the
+# weight.
+_MIN_NORM_SHARE = 0.2
+# A margin of up to this many times the median is ordinary. A sample with a larger margin loses weight.
+_MAX_ORDINARY_MARGIN = 2
+
+# A fit takes at most this many Newton steps. Near an exact fit, each removes about a fifth of what is left.
+_MAX_NEWTON_STEPS = 150
+# The line search tries this many lengths, each half of the last, before it gives the derivative up.
+_MAX_LINE_SEARCH_STEPS = 8
+# A fit has converged when a step changes the influences by less than this share of their median norm.
+_CONVERGENCE_RTOL = 1e-3
+# A fit also stops when the median norm has fallen to this share of its first value. From there, a fit through
+# samples reaches the exact fit.
+_NEARLY_EXACT_RTOL = 1e-6
+# A fit that changes the influences by less than this share of their median norm needs no new derivative.
+_MIN_CHANGE_FOR_NEW_DERIVATIVE = 0.1
 
 
-def robust_weights(probe: Probe, norms: Array, typical_norm: float) -> Array:
-    """Return the weights under which the mean of the influences is that of their directions."""
-    weights = probe.compiled.weights() / np.maximum(norms, _LEAST_NORM * typical_norm + TINY)
+def robust_weights(declared: DeclaredCandidate, norms: Array, median_norm: float) -> Array:
+    """Return the samples' weights divided by the `norms` of their influences, and scaled to a maximum of 1.
+
+    Under these weights, the mean of the influences is in proportion to the mean of their unit vectors.
+    """
+    weights = declared.compiled.weights() / np.maximum(norms, _MIN_NORM_SHARE * median_norm + TINY)
     return weights / weights.max()
 
 
@@ -38,168 +61,191 @@ class EstimatingEquation:
 
     Attributes
     ----------
+    base : DeclaredCandidate
+    chart : Chart
+        The space's chart at the base. All steps are in its coordinates.
     coordinates : ndarray
-        Those of the chart in which the derivative is taken: all, or as many random ones as memory allows.
+        The coordinates in which the derivative is taken: all, or as many random ones as memory allows.
     sensitivities : ndarray
         How much each coordinate of the chart changes the mean.
     sample_rank : int or None
         How many equations make a typical sample's influence vanish: in regression, one for each response.
-        It is None if they are too many for the candidate to meet those of two samples.
+        It is None if that number is unknown, or if the candidate has too few coordinates to meet the
+        equations of two samples.
     """
 
-    def __init__(self, base: Probe, rng: np.random.Generator) -> None:
+    def __init__(self, base: DeclaredCandidate, rng: np.random.Generator) -> None:
         self.base = base
-        self.chart = chart = base.search.space.chart(base.candidate)
-        self._norm_axes = base.compiled.axes(_NORM_AXES)
+        self.chart = base.context.space.chart(base.candidate)
+        self._sketch_axes = base.compiled.axes(_SKETCH_AXES)
         sketch = self._sketch(base)
-        self._base_norm = _typical_norm(sketch)
+        self._base_norm = _median_norm(sketch)
         size = base.compiled.size
-        self._axes = base.compiled.axes(size) if size**2 <= _MAX_ENTRIES else None
-        self.coordinates = np.sort(rng.permutation(chart.dimension)[: max(_MAX_ENTRIES // size, 1)])
+        self._whitening: Array | None = None
+        if size**2 <= _MAX_ENTRIES:
+            self._whitening = base.compiled.axes(size)
+        self.coordinates = np.sort(rng.permutation(self.chart.dimension)[: max(_MAX_ENTRIES // size, 1)])
 
-        # The first row of weights gives the mean, and the second the influence of a typical sample.
+        # The first row of weights gives the mean. The second picks a typical sample, at the upper quartile of
+        # the norms.
         typical = row_norms(sketch).argsort()[3 * len(sketch) // 4]
         weights = np.vstack([self._weights(sketch, self._base_norm), np.eye(1, len(sketch), typical)])
-        differences = Differences(base, chart, base.compiled.axes(_DIFFERENCE_AXES))
-        sums = np.empty((len(self.coordinates), 2, size))
+        changes, lengths = self._differences_of_sums(weights)
+        self.sample_rank = self._rank_of_sample(changes[:, 1])
+
+        mean_changes = self._whiten(changes[:, 0])
+        norms = row_norms(mean_changes)
+        self.sensitivities = np.zeros(self.chart.dimension)
+        self.sensitivities[self.coordinates] = norms / np.abs(lengths)
+        # Each coordinate is scaled to a unit change first, so that the pseudo-inverse ignores their units.
+        units = np.divide(lengths, norms, out=np.zeros(len(norms)), where=norms > 0)
+        self._inverse = np.linalg.pinv(unit_rows(mean_changes), rcond=NEGLIGIBLE) * units
+
+    def _differences_of_sums(self, weights: Array) -> tuple[Array, Array]:
+        """Take finite differences of the sum of the influences under each row of `weights`.
+
+        Return the changes, of shape (coordinates, rows, size of a direction), and the length of each step.
+        """
+        compiled = self.base.compiled
+        differences = Differences(self.base, self.chart, compiled.axes(_DIFFERENCE_AXES))
+        sums = np.empty((len(self.coordinates), len(weights), compiled.size))
         lengths = np.empty(len(self.coordinates))
         for place, index in enumerate(self.coordinates):
-            neighbour, lengths[place], _ = differences.along(index, _LEEWAY)
-            sums[place] = neighbour.compiled.sums(weights)
-        sums = np.nan_to_num(sums - base.compiled.sums(weights), posinf=0, neginf=0)
+            difference = differences.along(index, _MAX_DIFFERENCE_RATIO)
+            lengths[place] = difference.length
+            sums[place] = difference.neighbour.compiled.sums(weights)
+        return np.nan_to_num(sums - compiled.sums(weights), posinf=0, neginf=0), lengths
 
-        values = np.linalg.svd(sums[:, 1] @ self._norm_axes.T, compute_uv=False)
-        rank = int((values > DIFFERENCE_ERROR * values[0]).sum())
-        self.sample_rank = rank if 0 < rank < len(values) and 2 * rank <= chart.dimension else None
-        changes = self._whitened(sums[:, 0])
-        norms = row_norms(changes)
-        self.sensitivities = np.zeros(chart.dimension)
-        self.sensitivities[self.coordinates] = norms / np.abs(lengths)
-        units = np.divide(lengths, norms, out=np.zeros(len(norms)), where=norms > 0)
-        self._inverse = np.linalg.pinv(unit_rows(changes), rcond=NEGLIGIBLE) * units
+    def _rank_of_sample(self, changes: Array) -> int | None:
+        """Return `sample_rank`, given the change of one sample's influence along each coordinate."""
+        values = np.linalg.svd(changes @ self._sketch_axes.T, compute_uv=False)
+        rank = int((values > DIFFERENCE_RTOL * values[0]).sum())
+        if 0 < rank < len(values) and 2 * rank <= self.chart.dimension:
+            return rank
+        return None
 
-    def holds_at(self, probe: Probe) -> bool:
+    def is_valid_at(self, other: DeclaredCandidate) -> bool:
         """Tell whether a step means the same from another candidate as from the base."""
-        if probe is self.base:
+        if other is self.base:
             return True
-        if not self.chart.is_flat or probe.search is not self.base.search:
+        if not self.chart.is_flat or other.context is not self.base.context:
             return False
-        if probe.search.space.chart(probe.candidate).dimension != self.chart.dimension:
+        if other.context.space.chart(other.candidate).dimension != self.chart.dimension:
             return False
         # In a space of several pieces, the coordinates may be those of one support.
-        entries = flattened(probe.candidate)
-        is_same_support = np.array_equal(entries == 0, flattened(self.base.candidate) == 0)
-        return is_same_support or probe.search.is_in_one_piece
+        has_same_support = np.array_equal(
+            flattened(other.candidate) == 0, flattened(self.base.candidate) == 0
+        )
+        return has_same_support or other.context.is_in_one_piece
 
-    def solve(self, witnesses: Array) -> tuple[Probe, bool]:
+    def solve(self, witnesses: Array) -> tuple[DeclaredCandidate, bool]:
         """Reweight and take Newton's steps. Return the fit, and whether a new derivative may improve it.
 
         In many dimensions, an outlier along one direction has an ordinary norm. The `witnesses` show such
-        directions, so a sample also loses weight where it lies far out along one of them.
+        directions, so a sample also loses weight if it lies far out along one of them.
         """
-        probe = self.base
-        first = latest = self._sketch(probe)
+        fit = self.base
         position = np.zeros(self.chart.dimension)
+        first_sketch = sketch = self._sketch(fit)
+        first_norm = median_norm = _median_norm(first_sketch)
         is_outdated = False
-        first_norm = typical_norm = _typical_norm(first)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_MAX_NEWTON_STEPS):
             # Once half of the samples are fitted exactly, the last positive median lets the others follow.
-            typical_norm = _typical_norm(latest) or typical_norm
-            weights = self._weights(latest, typical_norm, _outlyingness(probe, witnesses))
-            mean = self._means(probe, weights)
-            step = -self._steps(mean)
+            median_norm = _median_norm(sketch) or median_norm
+            weights = self._weights(sketch, median_norm, _outlyingness(fit, witnesses))
+            mean = self._weighted_sums(fit, weights)
+            step = -self._steps_for(mean)
             share, trial = self._line_search(position, step, weights, mean)
             is_outdated = share < 1
             if trial is None:
                 break
-            probe = trial
+            fit = trial
             position = position + share * step
-            previous = latest
-            latest = self._sketch(probe)
-            if weights @ row_norms(latest - previous) < _CONVERGED * typical_norm:
+            previous_sketch = sketch
+            sketch = self._sketch(fit)
+            if weights @ row_norms(sketch - previous_sketch) < _CONVERGENCE_RTOL * median_norm:
                 break
-            if self.sample_rank and typical_norm < _NEARLY_EXACT * first_norm:
-                return probe, False
+            if self.sample_rank and median_norm < _NEARLY_EXACT_RTOL * first_norm:
+                return fit, False
         is_partial = len(self.coordinates) < self.chart.dimension
-        has_moved = np.median(row_norms(latest - first)) > _CLEAR_CHANGE * typical_norm
-        return probe, bool(has_moved and (is_outdated or is_partial))
+        has_moved = np.median(row_norms(sketch - first_sketch)) > _MIN_CHANGE_FOR_NEW_DERIVATIVE * median_norm
+        return fit, bool(has_moved and (is_outdated or is_partial))
 
     def _line_search(
         self, position: Array, step: Array, weights: Array, mean: Array
-    ) -> tuple[float, Probe | None]:
-        """Halve a step until it shrinks the weighted mean. Return the share that does, and its candidate."""
-        for share in 0.5 ** np.arange(_HALVINGS):
-            if self.base.search.is_out_of_time:  # The fit so far is still worth a solve.
+    ) -> tuple[float, DeclaredCandidate | None]:
+        """Halve a step until it shrinks the weighted `mean`.
+
+        Return the share of the step that does so and its candidate, or else 0 and None.
+        """
+        for share in 0.5 ** np.arange(_MAX_LINE_SEARCH_STEPS):
+            if self.base.context.is_out_of_time:  # Nothing is raised, since the fit so far is worth a solve.
                 break
-            trial = self.base.neighbour(self.chart.move(position + share * step))
-            if trial and row_norms(self._means(trial, weights)) < row_norms(mean):
+            trial = self.base.declare_other(self.chart.move(position + share * step))
+            if trial and row_norms(self._weighted_sums(trial, weights)) < row_norms(mean):
                 return share, trial
         return 0.0, None
 
-    def steps_against(self, probe: Probe, witnesses: Array) -> Array:
-        """Return steps that raise the counts along the last witness, the last 2, the last 4, and so on.
+    def steps_raising_counts(self, declared: DeclaredCandidate, witnesses: Array) -> Array:
+        """Return steps, as rows, that should raise the counts along the last 1, 2, 4, ... witnesses.
 
-        Each is the shortest mixture of the witnesses' gradients, as in a bundle method.
+        A count has no gradient. In its place, each witness gets the weighted sum of the influences, each
+        times the centred sign of its margin. As in a bundle method, the shortest convex combination of these
+        vectors serves several witnesses at once. The step is the one that moves the mean along it.
         """
-        sketch = self._sketch(probe)
-        weights = self._weights(sketch, _typical_norm(sketch) or self._base_norm)
-        gradients = []
-        for block in probe.blocks(witnesses[::-1]):
-            signs = np.sign(probe.compiled.fixed_margins(block))
-            signs -= np.average(signs, axis=1, weights=probe.compiled.weights())[:, None]
-            gradients.append(self._means(probe, signs * weights))
-        rows = unit_rows(np.vstack(gradients))
-        sizes = 2 ** np.arange((len(rows) - 1).bit_length() + 1)
-        mixtures = [found[1] for size in sizes if (found := nearest_in_hull(rows[:size]))]
-        changes = unit_rows(np.reshape(mixtures, (-1, rows.shape[1])))
-        is_new = row_norms(np.diff(changes, axis=0, prepend=0)) > DIFFERENCE_ERROR
-        return self._steps(changes[is_new])
+        sketch = self._sketch(declared)
+        weights = self._weights(sketch, _median_norm(sketch) or self._base_norm)
+        gradient_blocks = []
+        for block in declared.split_into_blocks(witnesses[::-1]):
+            signs = np.sign(declared.compiled.fixed_margins(block))
+            signs -= np.average(signs, axis=1, weights=declared.compiled.weights())[:, None]
+            gradient_blocks.append(self._weighted_sums(declared, signs * weights))
+        gradients = unit_rows(np.vstack(gradient_blocks))
 
-    def _sketch(self, probe: Probe) -> Array:
+        combinations = []
+        for bundle_size in 2 ** np.arange((len(gradients) - 1).bit_length() + 1):
+            nearest = nearest_in_hull(gradients[:bundle_size])
+            if nearest:
+                combinations.append(nearest[1])
+        changes = unit_rows(np.reshape(combinations, (-1, gradients.shape[1])))
+        differs_from_previous = row_norms(np.diff(changes, axis=0, prepend=0)) > DIFFERENCE_RTOL
+        return self._steps_for(changes[differs_from_previous])
+
+    def _sketch(self, declared: DeclaredCandidate) -> Array:
         """Return the influences along a few random axes, with one row per sample."""
-        return probe.compiled.fixed_margins(self._norm_axes).T
+        return declared.compiled.fixed_margins(self._sketch_axes).T
 
-    def _weights(self, sketch: Array, typical_norm: float, outlyingness: Array | float = 0.0) -> Array:
+    def _weights(self, sketch: Array, median_norm: float, outlyingness: Array | float = 0.0) -> Array:
         """Return robust weights that add up to 1. Each norm is taken as `outlyingness` medians at least."""
-        norms = np.maximum(row_norms(sketch), outlyingness * typical_norm)
-        weights = robust_weights(self.base, norms, typical_norm)
+        norms = np.maximum(row_norms(sketch), outlyingness * median_norm)
+        weights = robust_weights(self.base, norms, median_norm)
         return weights / weights.sum()
 
-    def _means(self, probe: Probe, weights: Array) -> Array:
-        """Return the whitened sum of the influences under some weights, or under each row of them."""
-        return self._whitened(probe.compiled.sums(np.atleast_2d(weights)).reshape(*weights.shape[:-1], -1))
+    def _weighted_sums(self, declared: DeclaredCandidate, weights: Array) -> Array:
+        """Return the whitened sum of the influences under a vector of weights, or under each row of them."""
+        sums = declared.compiled.sums(np.atleast_2d(weights))
+        return self._whiten(sums.reshape(*weights.shape[:-1], -1))
 
-    def _whitened(self, sums: Array) -> Array:
-        """Return sums in whitened coordinates, or as they are if those would take too much memory."""
-        return sums if self._axes is None else sums @ self._axes.T
+    def _whiten(self, sums: Array) -> Array:
+        """Return sums in whitened coordinates, or as they are if whitening would take too much memory."""
+        if self._whitening is None:
+            return sums
+        return sums @ self._whitening.T
 
-    def _steps(self, changes: Array) -> Array:
-        """Return the steps in the chart that come nearest to some changes of the mean."""
+    def _steps_for(self, changes: Array) -> Array:
+        """Return the steps in the chart that come nearest to making the given changes of the mean."""
         steps = np.zeros((*changes.shape[:-1], self.chart.dimension))
         steps[..., self.coordinates] = changes @ self._inverse
         return steps
 
 
-def _typical_norm(sketch: Array) -> float:
-    """Return the median size of the influences."""
+def _median_norm(sketch: Array) -> float:
+    """Return the median norm of the sketched influences."""
     return float(np.median(row_norms(sketch)))
 
 
-def _outlyingness(probe: Probe, witnesses: Array) -> Array:
-    """Return the largest of each sample's absolute margins, in units of an ordinary one."""
-    sizes = np.abs(probe.compiled.fixed_margins(witnesses))
-    ordinary = _ORDINARY_MARGIN * np.median(sizes, axis=1, keepdims=True)
+def _outlyingness(declared: DeclaredCandidate, witnesses: Array) -> Array:
+    """Return each sample's largest ratio of its absolute margin to the limit for an ordinary margin."""
+    sizes = np.abs(declared.compiled.fixed_margins(witnesses))
+    ordinary = _MAX_ORDINARY_MARGIN * np.median(sizes, axis=1, keepdims=True)
     return (sizes / np.where(ordinary > 0, ordinary, np.inf)).max(axis=0)
-
-
-def scaling_step(chart: Chart, probe: Probe) -> Array:
-    """Return as a row the step that doubles the candidate. A curved chart or a zero candidate has none."""
-    entries = flattened(probe.candidate)
-    if not chart.is_flat or not entries.any():
-        return np.zeros((0, chart.dimension))
-    length = np.abs(entries).max()
-    step = np.zeros(chart.dimension)
-    for index in range(chart.dimension):
-        axis = (flattened(chart.move(length * np.eye(1, chart.dimension, index)[0])) - entries) / length
-        step[index] = axis @ entries / (axis @ axis or 1)
-    return step[None]

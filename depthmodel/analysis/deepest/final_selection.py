@@ -1,89 +1,143 @@
-"""The candidates that may be the deepest, and the final solves that choose among them."""
+"""Collect the candidates that may be the deepest, and choose among them by solving them again.
+
+The counts that a search reports are upper bounds, and the search favours the candidates whose count it
+overstates. So `deepest` keeps every candidate that was ever the incumbent in a `Shortlist`. At the end, the
+candidate with the highest bound is solved more carefully. If that lowers its count below the bound of another
+candidate, the other is solved too, and so on. The start always stays on the list, so the estimate is never
+less deep than the start.
+"""
 
 import math
-import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from depthmodel.analysis.deepest import location_notions as locations
-from depthmodel.analysis.deepest.declared_candidate import Probe, Search
-from depthmodel.analysis.deepest.local_search import Found
-from depthmodel.analysis.deepest.rounds import Outcome
-from depthmodel.analysis.final_solve import seconds_until, settle
-from depthmodel.analysis.tukey.point_cloud import Cloud
+from depthmodel.analysis.deepest import location_notions
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, SearchContext
+from depthmodel.analysis.deepest.local_search import ScoredCandidate
+from depthmodel.analysis.deepest.rounds import SearchReport
+from depthmodel.analysis.final_solve import confirm_depth, seconds_until
+from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.inputs.data import Data
 from depthmodel.problem.result import Result
 from depthmodel.utilities.tolerances import AGREEMENT
 
-_FINALISTS = 4  # The search favours the candidates whose depth it overstates, so several are solved again.
+# After this many candidates have had their final solve, only the start may still get one. Such a solve is
+# slow, but a single one would not do, since the first candidate's count may have been overstated.
+_MAX_FINAL_SOLVES = 4
 
 
-class Contest:
-    """The candidates that may be the deepest, the start first, and the witnesses that bound them."""
+class Shortlist:
+    """The candidates that may be the deepest, and what else is known from the search.
 
-    def __init__(self, start: Any, first: Result) -> None:
-        self.entries = [Found(first.count, start)]
-        self.witnesses = first.direction[None]
+    Attributes
+    ----------
+    entries : list of ScoredCandidate
+        The start, and then the candidates in the order in which they were found.
+    witnesses : ndarray
+        All witnesses so far, one per row.
+    solves : int
+        The number of depths that were computed.
+    upper_bound : float
+        It is proven that no candidate has a greater depth.
+    is_complete : bool
+        Whether no further search is wanted, because the maximum is attained or the search was stopped.
+    has_moved, stopped, notes
+        As for `SearchReport`.
+    """
+
+    def __init__(self, start: DeclaredCandidate, start_result: Result) -> None:
+        self.entries = [ScoredCandidate(start_result.count, start.candidate)]
+        self.witnesses = start_result.direction[None]
         self.solves = 1
-        self._first = first
-        self.is_over, self.has_moved = False, False
+        self.upper_bound = 1.0 if start.counts_signs else math.inf
+        self.is_complete = False
+        self.has_moved = False
         self.stopped: str | None = None
-        self.notes = frozenset[str]()
-        self._settled: dict[int, Result] = {}
+        self.notes: frozenset[str] = frozenset()
+        self._start_result = start_result
+        # These entries, by position, have had their final solve already.
+        self._final_results: dict[int, Result] = {}
 
-    def leader(self) -> Found:
-        """Return the entry with the greatest bound, and of equals the latest."""
-        return max(reversed(self.entries), key=lambda entry: entry.bound)
+    def best(self) -> ScoredCandidate:
+        """Return the entry with the highest bound on its count. Of equal entries, return the latest."""
+        return max(reversed(self.entries), key=lambda entry: entry.count_bound)
 
-    def add(self, outcome: Outcome) -> None:
-        """Enter what the climbs have found."""
-        self.solves += len(outcome.witnesses) - len(self.witnesses)
-        self.entries, self.witnesses = self.entries + outcome.found, outcome.witnesses
-        self.has_moved, self.stopped = self.has_moved or outcome.has_moved, outcome.stopped
-        self.notes |= outcome.notes
+    def add_report(self, report: SearchReport) -> None:
+        """Add what the rounds of local searches have found. Their witnesses include those known before."""
+        self.solves += len(report.witnesses) - len(self.witnesses)
+        self.entries = self.entries + report.improvements
+        self.witnesses = report.witnesses
+        self.has_moved = self.has_moved or report.has_moved
+        self.stopped = report.stopped
+        self.notes |= report.notes
 
-    def locate(
-        self, origin: Probe, points: Data, bound: float, progress: bool | None
-    ) -> tuple[Search, float]:
-        """Enter the middle of a notion's points. Return the search within their span, and a bound."""
-        search, cloud, median = origin.search, Cloud(points), None
+    def add_median(self, start: DeclaredCandidate, points: Data, progress: bool | None) -> SearchContext:
+        """Add the median of the `points` of a notion of location, and return the context to search on in.
+
+        For a count of signs this is the Tukey median, and else the coordinatewise median. If the points lie
+        in a proper affine subspace, that becomes the space of the context.
+        """
+        context = start.context
+        cloud = PointCloud(points)
         if cloud.dimension < points.shape[1]:
-            search = replace(search, space=locations.Span(cloud))
-        if origin.is_counting:
-            median = locations.median_of(cloud, origin, seconds_until(search.deadline), progress)
-            middle, self.solves, self.stopped = median.estimate, self.solves + median.solves, median.stopped
+            context = replace(context, space=location_notions.AffineHull(cloud))
+        median = None
+        if start.counts_signs:
+            median = location_notions.median_of(cloud, start, seconds_until(context.deadline), progress)
+            centre = median.estimate
+            self.solves += median.solves
+            self.stopped = median.stopped
         else:
-            middle = search.space.admit(np.median(points.value, axis=0))
+            centre = context.space.admit(np.median(points.value, axis=0))
         self.has_moved = True
-        if median and locations.is_halfspace_depth(origin.search):
-            result, bound = median.result, median.upper_bound
-            if search.depth.settings.method == "auto":
-                self._settled[len(self.entries)] = result
-        elif probe := search.probe(middle, admit=False):
-            result = probe.solve(self.witnesses[0], method="alternating", effort="normal")
-        else:
-            return origin.search, bound
-        self.entries.append(Found(result.count, middle))
-        self.witnesses = np.vstack([self.witnesses, result.direction])
-        is_as_deep = median is not None and median.is_maximum and abs(result.value - median.depth) < AGREEMENT
-        self.is_over = is_as_deep or self.stopped is not None
-        return search, bound
 
-    def winner(self, search: Search) -> tuple[Result, Any, float]:
-        """Solve the leaders again until one stays ahead. Return its result, it, and the start's count."""
-        bounds, results = [entry.bound for entry in self.entries], dict(self._settled)
+        if median is not None and location_notions.is_halfspace_depth(start.context):
+            # The median was solved under this very notion, so its result and its bound carry over.
+            result = median.result
+            self.upper_bound = median.upper_bound
+            if context.depth.settings.method == "auto":
+                self._final_results[len(self.entries)] = result
+        else:
+            declared = context.try_declare(centre, admit=False)
+            if declared is None:
+                return start.context
+            result = declared.solve(self.witnesses[0], method="alternating", effort="normal")
+
+        self.entries.append(ScoredCandidate(result.count, centre))
+        self.witnesses = np.vstack([self.witnesses, result.direction])
+        is_maximum = median is not None and median.is_maximum and abs(result.value - median.depth) < AGREEMENT
+        self.is_complete = is_maximum or self.stopped is not None
+        return context
+
+    def select_deepest(self, context: SearchContext) -> tuple[Result, Any, float]:
+        """Give the best entries their final solves, until one of them stays the best.
+
+        Return its result, its candidate, and the least count that is known for the start.
+        """
+        counts = [entry.count_bound for entry in self.entries]
+        results = dict(self._final_results)
         for index, result in results.items():
-            bounds[index] = result.count
-        while (index := max(reversed(range(len(bounds))), key=bounds.__getitem__)) not in results:
-            is_last = len(results) >= _FINALISTS or (len(results) > 0 and time.time() > search.deadline)
-            if is_last and index > 0:
-                bounds[index] = -math.inf
-                continue
-            probe = Probe(search, self.entries[index].candidate)
-            probe.compiled.assign(probe.tightest(self.witnesses, 1)[0])
-            plain = self._first if index == 0 and not self._first.stopped else None
-            results[index] = settle(search.depth, probe.problem, search.deadline, plain)
-            bounds[index], self.solves = results[index].count, self.solves + 1
-        return results[index], self.entries[index].candidate, bounds[0]
+            counts[index] = result.count
+        while True:
+            index = max(reversed(range(len(counts))), key=counts.__getitem__)
+            if index in results:
+                return results[index], self.entries[index].candidate, counts[0]
+            is_exhausted = len(results) >= _MAX_FINAL_SOLVES or (len(results) > 0 and context.is_out_of_time)
+            if is_exhausted and index > 0:
+                counts[index] = -math.inf
+            else:
+                results[index] = self._solve_entry(context, index)
+                counts[index] = results[index].count
+
+    def _solve_entry(self, context: SearchContext, index: int) -> Result:
+        """Give one entry its final solve, starting from the tightest of all witnesses."""
+        declared = DeclaredCandidate(context, self.entries[index].candidate)
+        declared.compiled.assign(declared.tightest_witnesses(self.witnesses, 1)[0])
+        cold_result = None
+        if index == 0 and not self._start_result.stopped:
+            cold_result = self._start_result
+        result = confirm_depth(context.depth, declared.problem, context.deadline, cold_result)
+        self.solves += 1
+        return result

@@ -1,92 +1,146 @@
-"""Finite differences of the influences, over steps whose length suits the units of each coordinate."""
+"""Finite differences of the influences, over steps whose length suits the units of each coordinate.
+
+A notion is any Python function, so the only way to differentiate its influences is to declare a neighbouring
+candidate and subtract. The coordinates of a candidate can be in very different units, and no one length of
+step suits them all. `Differences.along` therefore rescales the step until the influences change by about a
+fixed small share of their size. `Linearisation` and `EstimatingEquation` build their derivatives from these
+forward differences.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.deepest.declared_candidate import Probe
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.spaces import Chart
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import DEPENDENCE, TINY
 
-CHANGE = 1e-4  # Differences are taken at about this relative change of the influences.
-DIFFERENCE_ERROR = 1e-3  # Beside the largest difference, what is smaller may be curvature and no slope.
-_SHORTEST = 1e-10  # Of an entry. A shorter difference is mostly rounding.
-_DIFFERENCE_TRIES = 8  # Enough rescalings of a step to reach that change in any units.
-_MOST_GROWTH = {"flat": 1e8, "curved": 100}  # In one rescaling, since a long step leaves a curved chart.
-_MOST_SHRINKAGE = 1e-30  # In one rescaling, so that a step whose change overflowed does not become zero.
+# A step should change the influences by about this share: far above rounding, and yet nearly linear.
+TARGET_CHANGE = 1e-4
+# A difference that is less than this share of the largest may come from curvature, and not from a slope.
+DIFFERENCE_RTOL = 1e-3
+
+# A step is at least this share of the candidate's entry. A shorter step gives mostly rounding errors.
+_MIN_RELATIVE_STEP = 1e-10
+# A step is rescaled at most this many times, which is enough to reach the target in any units.
+_MAX_RESCALINGS = 8
+# One rescaling lengthens a step in a flat chart by at most this factor.
+_MAX_GROWTH_FLAT = 1e8
+# In a curved chart the factor is at most this, since a long step would leave the chart.
+_MAX_GROWTH_CURVED = 100
+# One rescaling multiplies a step by at least this, so that a step whose change overflowed does not become 0.
+_MIN_RESCALING = 1e-30
+# A step that the notion refuses is divided by this, and so is tried shorter and the other way.
+_REFUSED_STEP_DIVISOR = -10
+# A curved chart is in the units of its manifold. There, a step longer than this that changes nothing shows
+# that the coordinate has no effect.
+_LONG_CURVED_STEP = 10 * TARGET_CHANGE
 
 
 class Difference(NamedTuple):
-    """A neighbour along one coordinate, the length of the step to it, and the change of the influences."""
+    """A finite difference along one coordinate.
 
-    neighbour: Probe
+    Attributes
+    ----------
+    neighbour : DeclaredCandidate
+        The candidate at the end of the step.
+    length : float
+        The signed length of the step.
+    change : ndarray of shape (n, axes)
+        The neighbour's influences less those of the base.
+    """
+
+    neighbour: DeclaredCandidate
     length: float
     change: Array
 
 
 class Differences:
-    """Takes differences from a `base` along the coordinates of a chart, one at a time.
+    """Takes finite differences from a `base` along the coordinates of a `chart`, one at a time.
+
+    The influences are measured by their inner products with the `axes`, which are flat directions in rows.
 
     Attributes
     ----------
-    influences : ndarray
-        Those of the base along the `axes`, with one row per sample.
-    sizes : ndarray
-        What the change of each sample's influence is compared with.
-    entries : ndarray
-        The size of the candidate along each coordinate.
+    influences : ndarray of shape (n, axes)
+        The influences of the base.
+    influence_sizes : ndarray of shape (n,)
+        What the change of each sample's influence is compared with: its norm, or the median if larger.
+    candidate_sizes : ndarray
+        The size of the candidate along each coordinate of the chart.
     """
 
-    def __init__(self, base: Probe, chart: Chart, axes: Array) -> None:
+    def __init__(self, base: DeclaredCandidate, chart: Chart, axes: Array) -> None:
         self.base = base
         self.chart = chart
         self._axes = axes
         self.influences = self.influences_of(base)
         norms = row_norms(self.influences)
-        self.sizes = np.maximum(norms, np.median(norms[norms > 0]) if norms.any() else 1.0)
+        median_norm = np.median(norms[norms > 0]) if norms.any() else 1.0
+        self.influence_sizes = np.maximum(norms, median_norm)
+        self.candidate_sizes = _candidate_sizes(base, chart)
 
-        self.entries = entries = np.abs(flattened(base.candidate))
-        if not chart.is_flat or len(entries) != chart.dimension:
-            typical = entries[entries > 0].min() if chart.is_flat and entries.any() else np.median(entries)
-            self.entries = np.full(chart.dimension, typical)
-
-    def influences_of(self, probe: Probe) -> Array:
-        """Return a probe's influences along the axes."""
-        return probe.compiled.fixed_margins(self._axes).T
+    def influences_of(self, declared: DeclaredCandidate) -> Array:
+        """Return a candidate's influences along the axes, with one row per sample."""
+        return declared.compiled.fixed_margins(self._axes).T
 
     def over(self, index: int, length: float) -> Difference | None:
-        """Take the difference over a given step along one coordinate, unless the notion refuses that."""
-        self.base.search.check_time()
+        """Take the difference over a given step along one coordinate. Return None if the step is refused."""
+        self.base.context.check_time()
         step = length * np.eye(1, self.chart.dimension, index)[0]
-        neighbour = self.base.neighbour(self.chart.move(step), admit=False)
+        neighbour = self.base.declare_other(self.chart.move(step), admit=False)
         if neighbour is None:
             return None
         return Difference(neighbour, length, self.influences_of(neighbour) - self.influences)
 
-    def along(self, index: int, leeway: float) -> Difference:
-        """Find a step along one coordinate whose relative change is `CHANGE`, within a factor of `leeway`."""
-        entry = self.entries[index]
-        kind = "flat" if self.chart.is_flat else "curved"
-        length = CHANGE * (entry or 1)
-        shortest = _SHORTEST * entry if self.chart.is_flat else 0.0
-        found = Difference(self.base, length, 0 * self.influences)
-        for _ in range(_DIFFERENCE_TRIES):
-            if (difference := self.over(index, length)) is None:
-                length /= -10
+    def along(self, index: int, max_ratio: float) -> Difference:
+        """Take a difference along one coordinate, with a change within a factor `max_ratio` of the target.
+
+        If no step achieves that, return the last difference that was taken, or else a difference of zero.
+        """
+        size = self.candidate_sizes[index]
+        length = TARGET_CHANGE * (size or 1)
+        if self.chart.is_flat:
+            min_length = _MIN_RELATIVE_STEP * size
+            max_growth = _MAX_GROWTH_FLAT
+        else:
+            min_length = 0.0
+            max_growth = _MAX_GROWTH_CURVED
+
+        latest = Difference(self.base, length, 0 * self.influences)
+        for _ in range(_MAX_RESCALINGS):
+            difference = self.over(index, length)
+            if difference is None:
+                length /= _REFUSED_STEP_DIVISOR
                 continue
-            found = difference
-            relative = row_norms(difference.change) / self.sizes
-            moved = relative[relative > DIFFERENCE_ERROR * relative.mean()]
-            size = np.median(moved) if len(moved) else 0.0
-            # A curved chart is in units of its manifold, so a long step that does nothing there is null.
-            is_null = kind == "curved" and abs(length) > 10 * CHANGE and size < DEPENDENCE
-            if is_null or CHANGE / leeway < size < leeway * CHANGE:
+            latest = difference
+            change = self._relative_change(difference)
+            has_no_effect = not self.chart.is_flat and abs(length) > _LONG_CURVED_STEP and change < DEPENDENCE
+            if has_no_effect or TARGET_CHANGE / max_ratio < change < max_ratio * TARGET_CHANGE:
                 break
-            if size > CHANGE and abs(length) <= shortest:
+            if change > TARGET_CHANGE and abs(length) <= min_length:
                 break
-            length *= np.clip(CHANGE / max(size, TINY), _MOST_SHRINKAGE, _MOST_GROWTH[kind])
-            length = np.copysign(max(abs(length), shortest), length)
-        return found
+            length *= np.clip(TARGET_CHANGE / max(change, TINY), _MIN_RESCALING, max_growth)
+            length = np.copysign(max(abs(length), min_length), length)
+        return latest
+
+    def _relative_change(self, difference: Difference) -> float:
+        """Return the median relative change of the influences that have changed noticeably."""
+        changes = row_norms(difference.change) / self.influence_sizes
+        noticeable = changes[changes > DIFFERENCE_RTOL * changes.mean()]
+        if not len(noticeable):
+            return 0.0
+        return np.median(noticeable)
+
+
+def _candidate_sizes(base: DeclaredCandidate, chart: Chart) -> Array:
+    """Return the candidate's absolute entries if the chart moves them one by one, or else a typical entry."""
+    entries = np.abs(flattened(base.candidate))
+    if chart.is_flat and len(entries) == chart.dimension:
+        return entries
+    if chart.is_flat and entries.any():
+        return np.full(chart.dimension, entries[entries > 0].min())
+    return np.full(chart.dimension, np.median(entries))

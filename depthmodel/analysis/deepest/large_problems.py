@@ -1,52 +1,95 @@
-"""Moves for a problem that is too large for a surrogate in all coordinates of the candidate."""
+"""Two moves for a problem that is too large to be linearised in all coordinates of the candidate.
+
+The ascent of a large problem moves along only a few steps at a time, so it misses two things that a full
+linearisation would find. Each of them needs only a small linearisation. `try_multiples` searches along the
+one step that scales the candidate. `fit_through_samples` linearises in all coordinates, but along so few axes
+of the influences that they just suffice to make some of them vanish.
+"""
 
 import numpy as np
 
+from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.deepest import ties
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.estimating_equation import scaling_step
-from depthmodel.analysis.deepest.linearisation import Surrogate, is_large
-from depthmodel.analysis.deepest.local_search import Climb
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.linearisation import Linearisation, is_large
+from depthmodel.analysis.deepest.local_search import LocalSearch
+from depthmodel.spaces import Chart
+from depthmodel.typing import Array
 
-_FACTORS = 2 ** np.sinh(np.linspace(-3, 3, 61))  # From 1/1000 to 1000, and closest together near 1.
-_RESCALINGS = 4  # Each learns a witness that corrects the factor of the next.
-_WITNESSES = 4  # Tight ones, that rate the factors together with their opposites.
-_MAX_SLOPES = 4 * 10**6  # Of the samples' ties (32 MB), unless the influences themselves take more.
+# These multiples of a candidate are considered. They run from 1/1000 to 1000, and are densest near 1.
+_FACTORS = 2 ** np.sinh(np.linspace(-3, 3, 61))
+# At most this many multiples are solved. Each gives a witness that corrects the choice of the next.
+_MAX_MULTIPLES = 4
+# The counts of the multiples are first predicted from this many tight witnesses, and from their opposites.
+_INITIAL_WITNESSES = 4
+# The Jacobian of a fit through samples has at most this many entries (32 MB), or twice as many as the
+# influences if that is more.
+_MAX_JACOBIAN_ENTRIES = 4 * 10**6
 
 
-def rescale(climb: Climb, probe: Probe) -> None:
+def try_multiples(search: LocalSearch, base: DeclaredCandidate) -> None:
     """Try multiples of a candidate. The estimating equation of a scatter matrix gives it the wrong size."""
-    step = scaling_step(climb.search.space.chart(probe.candidate), probe)
-    if not step.any() or not (surrogate := Surrogate(probe, step)).dimension:
+    basis = _doubling_step(search.context.space.chart(base.candidate), base)
+    if not basis.any():
         return
-    steps = (_FACTORS[:, None] - 1) / surrogate.to_chart
-    witnesses = probe.tightest(climb.witnesses, _WITNESSES)
-    surrogate.add(np.vstack([witnesses, -witnesses]))
-    for _ in range(_RESCALINGS):
-        to_beat = climb.incumbent.bound + climb.standard_error
-        counts = surrogate.counts(steps, to_beat)
-        if counts.max() <= to_beat or not (trial := surrogate.probe(steps[counts.argmax()])):
+    linearisation = Linearisation(base, basis)
+    if not linearisation.dimension:
+        return
+    steps = (_FACTORS[:, None] - 1) / linearisation.to_chart
+    witnesses = base.tightest_witnesses(search.witnesses, _INITIAL_WITNESSES)
+    linearisation.add_witnesses(np.vstack([witnesses, -witnesses]))
+    for _ in range(_MAX_MULTIPLES):
+        # A solve of a large problem is slow, so only a clear gain is worth one.
+        to_beat = search.best_count + search.standard_error
+        counts = linearisation.predict_counts(steps, to_beat)
+        if counts.max() <= to_beat:
             return
-        _, witness = climb.measure(trial, climb.incumbent.bound)
-        surrogate.add(witness[None])
+        trial = linearisation.declare_step(steps[counts.argmax()])
+        if trial is None:
+            return
+        _, witness = search.try_candidate(trial, search.best_count)
+        linearisation.add_witnesses(witness[None])
 
 
-def fit_through_samples(climb: Climb) -> None:
-    """Move to a nearby fit through as many samples as possible. Those count along every direction."""
-    base = climb.best
-    if not is_large(base) or not base.is_counting or climb.is_at_top:
+def _doubling_step(chart: Chart, base: DeclaredCandidate) -> Array:
+    """Return as a row the step that doubles the candidate. A curved chart or a zero candidate has none."""
+    entries = flattened(base.candidate)
+    if not chart.is_flat or not entries.any():
+        return np.zeros((0, chart.dimension))
+    length = np.abs(entries).max()
+    step = np.zeros(chart.dimension)
+    for index in range(chart.dimension):
+        # Project the candidate onto the change that this coordinate makes.
+        moved = flattened(chart.move(length * np.eye(1, chart.dimension, index)[0]))
+        axis = (moved - entries) / length
+        step[index] = axis @ entries / (axis @ axis or 1)
+    return step[None]
+
+
+def fit_through_samples(search: LocalSearch) -> None:
+    """Try a fit near the incumbent through as many samples as possible. Those count in every direction."""
+    base = search.best
+    if not is_large(base) or not base.counts_signs or search.has_full_depth:
         return
-    equation = climb.equation_for(base)
-    count = len(base.compiled.weights())
-    most_axes = max(_MAX_SLOPES, 2 * count * base.compiled.size) // (count * equation.chart.dimension)
-    if equation.sample_rank is None or equation.sample_rank >= most_axes:
-        climb.notes.add("the search did not try fits through single samples, since each sets many equations")
+    equation = search.equation_valid_at(base)
+    sample_count = len(base.compiled.weights())
+    max_entries = max(_MAX_JACOBIAN_ENTRIES, 2 * sample_count * base.compiled.size)
+    max_axes = max_entries // (sample_count * equation.chart.dimension)
+    if equation.sample_rank is None or equation.sample_rank >= max_axes:
+        search.notes.add("the search did not try fits through single samples, since each sets many equations")
         return
-    surrogate = Surrogate(base, axes=equation.sample_rank + 1)
-    if not surrogate.dimension or not len((family := ties.Ties(surrogate)).normals):
+    linearisation = Linearisation(base, axis_count=equation.sample_rank + 1)
+    if not linearisation.dimension:
         return
-    if exact := ties.exact_fit(family):
-        climb.measure(exact, climb.incumbent.bound)
-    climb.check_time()
-    if not climb.is_at_top and (vertex := family.reach(*family.nearest_vertex())):
-        climb.measure(vertex, climb.incumbent.bound)
+    tie_equations = ties.TieEquations(linearisation)
+    if not len(tie_equations.normals):
+        return
+
+    exact = ties.exact_fit(tie_equations)
+    if exact is not None:
+        search.try_candidate(exact, search.best_count)
+    search.check_time()
+    if not search.has_full_depth:
+        nearest = tie_equations.declare_fit(*tie_equations.greedy_set())
+        if nearest is not None:
+            search.try_candidate(nearest, search.best_count)

@@ -1,199 +1,295 @@
-"""A linear surrogate of the margins around a candidate. It is exact for location and for regression."""
+"""The influences and the margins around a candidate, as linear functions of a step from it.
+
+The manual calls this model the surrogate. For a known witness and a sample, it predicts
+
+    margin(step) = margin(0) + slope @ step.
+
+The least count of such margins over all witnesses then predicts an upper bound on the count at the end of the
+step, without declaring that candidate. The model is exact for location and for least-squares regression. Its
+slopes are finite differences, so it works for any notion.
+
+A step has coordinates of its own, which are whitened: they change the influences by uncorrelated amounts, and
+a step of length 1 changes a typical influence by about its own size. So the moves of the search do not depend
+on the units of the candidate. Steps that change no influence are left out.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.finite_differences import CHANGE, DIFFERENCE_ERROR, Difference, Differences
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.finite_differences import (
+    DIFFERENCE_RTOL,
+    TARGET_CHANGE,
+    Difference,
+    Differences,
+)
 from depthmodel.spaces import Chart
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, TINY
 
-_LEEWAY = 10  # A finite difference may be this many times longer or shorter than intended.
-_TIE = 1e-8  # A predicted margin this small beside its terms is zero, up to the differences' rounding.
-_MOST_ERROR = 1e-4  # In its place, for a curved chart or where the terms of a fit cancel.
-_MAX_LEVERAGE = 5  # Times the median, so that a few samples do not set the scale of the steps.
-MAX_AXES = 80  # Influences in more dimensions are sketched at random, to bound the Jacobian's size.
-_MAX_JACOBIAN = 2**19  # Entries. Beyond them the sketch has only two axes for each dimension of the steps.
-_MAX_ENTRIES = 10**7  # That a surrogate may hold in all (80 MB), unless it has few dimensions.
-_FEW_DIMENSIONS = 8  # A surrogate of so few takes memory in proportion to the data.
-_WITNESSES_PER_DIMENSION = 10  # About so many are in a surrogate by the end of an ascent.
-_FEWEST_PER_DIMENSION = 4  # A surrogate has room for so many witnesses, however many samples there are.
+# The change over a finite difference may be this many times larger or smaller than its target.
+_MAX_DIFFERENCE_RATIO = 10
+# A predicted margin below this share of its terms is a tie, up to the rounding of the finite differences.
+_MIN_TIE_RTOL = 1e-8
+# That share is this large for a curved chart, and at most this large where the terms of a fit cancel.
+_MAX_TIE_RTOL = 1e-4
+# A sample's leverage is capped at this many times the median, so that a few samples do not scale the steps.
+_MAX_LEVERAGE = 5
+
+# Influences with more dimensions than this are projected onto random axes, to bound the Jacobian's size.
+MAX_AXES = 80
+# Fewer axes are used if the Jacobian would have more entries than this, but at least two per coordinate.
+_MAX_JACOBIAN_ENTRIES = 2**19
+# A problem is large if its linearisation would hold more numbers than this, which take 80 MB.
+_MAX_ENTRIES = 10**7
+# A problem with at most this many coordinates is never large: its memory is in proportion to the data.
+_MAX_SMALL_DIMENSION = 8
+# By the end of an ascent, a linearisation holds about this many witnesses for each coordinate.
+_TYPICAL_WITNESSES_PER_DIMENSION = 10
+# However many samples there are, a linearisation can hold this many witnesses for each coordinate.
+_MIN_WITNESSES_PER_DIMENSION = 4
 
 
-def is_large(probe: Probe) -> bool:
-    """Tell whether a surrogate in all coordinates of a candidate would take too much memory."""
-    dimension = probe.search.space.chart(probe.candidate).dimension
-    # Each coordinate needs a neighbour's influences, and a slope for each witness and sample.
-    per_coordinate = len(probe.compiled.weights()) * (
-        probe.compiled.size + _WITNESSES_PER_DIMENSION * dimension
-    )
-    return dimension > _FEW_DIMENSIONS and dimension * per_coordinate > _MAX_ENTRIES
+def is_large(declared: DeclaredCandidate) -> bool:
+    """Tell whether a linearisation in all coordinates of a candidate would take too much memory."""
+    dimension = declared.context.space.chart(declared.candidate).dimension
+    # For each coordinate and sample, it holds a neighbour's influence and a slope for each witness.
+    per_sample = declared.compiled.size + _TYPICAL_WITNESSES_PER_DIMENSION * dimension
+    entries = dimension * len(declared.compiled.weights()) * per_sample
+    return dimension > _MAX_SMALL_DIMENSION and entries > _MAX_ENTRIES
 
 
-def _restricted(chart: Chart, basis: Array) -> Chart:
+def _restrict_chart(chart: Chart, basis: Array) -> Chart:
     """Return the chart whose coordinates move along the rows of `basis`."""
+    restricted = Chart(len(basis), lambda step: chart.move(step @ basis), chart.is_flat)
     excess = chart.excess
-    return Chart(
-        len(basis),
-        lambda step: chart.move(step @ basis),
-        chart.is_flat,
-        (lambda step: excess(step @ basis)) if excess else None,
-    )
+    if not excess:
+        return restricted
+    return restricted._replace(excess=lambda step: excess(step @ basis))
 
 
-class Surrogate:
-    """Predicts, for a step from the `base`, the influences and the count along each known witness.
+class Linearisation:
+    """Predicts the influences, and the count along each known witness, after a step from a candidate.
 
-    Steps are scaled so that one of length 1 changes a typical influence by about its own size.
-    They are confined to the span of any `basis`, whose rows are steps in the space's chart.
-    If the number of `axes` is given, it predicts only the influences along those, and takes no witnesses.
+    Parameters
+    ----------
+    base : DeclaredCandidate
+        The candidate from which the steps are taken.
+    basis : ndarray, optional
+        Its rows are steps in the space's chart. The linearisation is restricted to their span.
+    axis_count : int, optional
+        If it is given, only the influences are predicted, along that many axes. No witness can be added then,
+        which saves memory.
 
     Attributes
     ----------
-    influences, jacobian : ndarray
-        Of shapes ``(n, axes)`` and ``(n, axes, dimension)``, in whitened coordinates.
-    margins, slopes, weights : ndarray
-        Of shapes ``(witnesses, n)``, ``(witnesses, n, dimension)`` and ``(witnesses, n)``.
-    to_chart : ndarray
+    chart : Chart
+        The space's chart at the base, restricted to any `basis`.
+    is_restricted : bool
+        Whether a `basis` was given.
+    dimension : int
+        The number of coordinates of a step. It is 0 if no step changes the influences.
+    to_chart : ndarray of shape (chart.dimension, dimension)
         Maps a step to the chart's coordinates.
-    sensitivities : ndarray
-        How much each coordinate of the chart changes the influences.
-    error : float
-        What is predicted to be this small, beside its terms, may be a tie.
-    walls, room : ndarray
-        A step must have ``walls @ step <= room``.
-    capacity : int
-        The most witnesses that it holds. Each one beyond them displaces the oldest.
+    influences, jacobian : ndarray of shapes (n, axes) and (n, axes, dimension)
+        The whitened influences at the base, and their derivatives.
+    margins, slopes : ndarray of shapes (witnesses, n) and (witnesses, n, dimension)
+        The margins at the base, and their derivatives.
+    weights : ndarray of shape (witnesses, n)
+        The weights of the samples, which depend on the witness under order 2.
+    sensitivities : ndarray of shape (chart.dimension,)
+        The relative change of the influences per unit of each coordinate of the chart.
+    tie_rtol : float
+        A predicted value that is no more than this share of its terms may be a tie.
+    constraint_normals, constraint_limits : ndarray
+        To first order, a step stays in the space if ``constraint_normals @ step <= constraint_limits``.
+    max_witnesses : int
+        The most witnesses that it holds. Each further witness displaces the oldest.
     """
 
-    def __init__(self, base: Probe, basis: Array | None = None, axes: int | None = None) -> None:
+    def __init__(
+        self, base: DeclaredCandidate, basis: Array | None = None, axis_count: int | None = None
+    ) -> None:
         self.base = base
-        self.space = base.search.space
+        self.space = base.context.space
         self.is_restricted = basis is not None
         chart = self.space.chart(base.candidate)
-        self.chart = chart = chart if basis is None else _restricted(chart, basis)
+        if basis is not None:
+            chart = _restrict_chart(chart, basis)
+        self.chart = chart
+
         slopes_per_axis = len(base.compiled.weights()) * chart.dimension
-        self._takes_witnesses = axes is None
-        if axes is None:
-            axes = max(min(MAX_AXES, _MAX_JACOBIAN // slopes_per_axis), 2 * chart.dimension)
-        self.capacity = max(_MAX_ENTRIES // slopes_per_axis, _FEWEST_PER_DIMENSION * chart.dimension)
-        self._differences = Differences(base, chart, base.compiled.axes(axes))
+        self._takes_witnesses = axis_count is None
+        if axis_count is None:
+            axis_count = max(min(MAX_AXES, _MAX_JACOBIAN_ENTRIES // slopes_per_axis), 2 * chart.dimension)
+        self.max_witnesses = max(
+            _MAX_ENTRIES // slopes_per_axis, _MIN_WITNESSES_PER_DIMENSION * chart.dimension
+        )
+
+        self._differences = Differences(base, chart, base.compiled.axes(axis_count))
         self.influences = self._differences.influences
-
         differences = [
-            self._kept(self._differences.along(index, _LEEWAY)) for index in range(chart.dimension)
+            self._drop_unneeded_neighbour(self._differences.along(index, _MAX_DIFFERENCE_RATIO))
+            for index in range(chart.dimension)
         ]
-        lengths = self._linearise(differences)
-        if self._is_ill_conditioned and (longer := self._long_differences(differences)):
-            lengths = self._linearise(longer)
+        self._set_derivatives(differences)
+        if self._is_ill_conditioned:
+            longer = self._long_differences(differences)
+            if longer:
+                self._set_derivatives(longer)
+        self.constraint_normals, self.constraint_limits = self._linearise_constraints()
+        self.clear_witnesses()
 
-        self.walls, self.room = np.zeros((0, self.dimension)), np.zeros(0)
-        if chart.excess:
-            here = chart.excess(np.zeros(chart.dimension))
-            slopes = np.array([chart.excess(step) - here for step in np.diag(lengths)]).T
-            self.walls, self.room = slopes @ self._whitening, np.maximum(-here, 0)
-        self.forget()
+    @property
+    def max_chart_change(self) -> float:
+        """The most that a step of length 1 can change a coordinate of the chart."""
+        return float(row_norms(self.to_chart).max())
 
-    def forget(self) -> None:
+    @property
+    def null_steps(self) -> Array:
+        """Orthonormal rows that span the steps of the chart which change no influence."""
+        return span_and_complement(unit_rows(self._jacobian_row_space))[1]
+
+    def influences_of(self, declared: DeclaredCandidate) -> Array:
+        """Return the true influences of a candidate, along the same axes as `influences`."""
+        return self._differences.influences_of(declared)
+
+    def clear_witnesses(self) -> None:
         """Drop all witnesses."""
         self._witnesses: list[Array] = []
         self.margins = self.weights = np.zeros((0, len(self.influences)))
         self.slopes = np.zeros((0, len(self.influences), self.dimension))
 
-    @property
-    def reach(self) -> float:
-        """How far a step of length 1 can move a coordinate of the chart."""
-        return float(row_norms(self.to_chart).max())
-
-    @property
-    def unseen_steps(self) -> Array:
-        """Orthonormal rows that span the chart's steps which change no influence."""
-        return span_and_complement(unit_rows(self._slopes))[1]
-
-    def influences_of(self, probe: Probe) -> Array:
-        """Return a probe's influences in the surrogate's coordinates."""
-        return self._differences.influences_of(probe)
-
-    def add(self, witnesses: Array) -> None:
-        """Predict the margins along more witnesses."""
+    def add_witnesses(self, witnesses: Array) -> None:
+        """Linearise the margins along more witnesses, which are the rows of an array."""
         assert self._takes_witnesses
         margins = self.base.compiled.margins(witnesses)
         slopes = np.empty((*margins.shape, len(self._neighbours)))
         for index, neighbour in enumerate(self._neighbours):
-            self.base.search.check_time()
+            self.base.context.check_time()
             slopes[:, :, index] = neighbour.compiled.margins(witnesses) - margins
         slopes = slopes @ self._whitening
-        kept = slice(-self.capacity, None)
-        self._witnesses = [*self._witnesses, *witnesses][kept]
-        self.margins = np.vstack([self.margins, margins])[kept]
-        self.slopes = np.vstack([self.slopes, slopes])[kept]
-        self.weights = np.vstack([self.weights, self.base.compiled.weights(witnesses)])[kept]
+        latest = slice(-self.max_witnesses, None)
+        self._witnesses = [*self._witnesses, *witnesses][latest]
+        self.margins = np.vstack([self.margins, margins])[latest]
+        self.slopes = np.vstack([self.slopes, slopes])[latest]
+        self.weights = np.vstack([self.weights, self.base.compiled.weights(witnesses)])[latest]
 
-    def counts(self, steps: Array, floor: float = -np.inf) -> Array:
-        """Return each step's least count over the witnesses. One that falls to `floor` is left there."""
-        least, alive = np.full(len(steps), np.inf), np.arange(len(steps))
+    def predict_counts(self, steps: Array, to_beat: float = -np.inf) -> Array:
+        """Return the least predicted count over the witnesses, for each row of `steps`.
+
+        Once a step's count has fallen to `to_beat` or below, no further witness is tried on it.
+        """
+        counts = np.full(len(steps), np.inf)
+        remaining = np.arange(len(steps))
         lengths = row_norms(steps)[:, None]
+        # The last witnesses are the tightest or the newest, so they rule out most steps.
         for witness, margins, slopes in zip(self._witnesses[::-1], self.margins[::-1], self.slopes[::-1]):
-            self.base.search.check_time()
-            moved = margins + steps[alive] @ slopes.T
-            terms = np.abs(margins) + lengths[alive] * np.abs(slopes).max(axis=1)
-            moved[np.abs(moved) <= self.error * terms] = 0
-            least[alive] = np.minimum(least[alive], self.base.compiled.counts(witness[None], moved))
-            alive = alive[least[alive] > floor]
-            if not len(alive):
+            self.base.context.check_time()
+            predicted = margins + steps[remaining] @ slopes.T
+            term_sizes = np.abs(margins) + lengths[remaining] * np.abs(slopes).max(axis=1)
+            predicted[np.abs(predicted) <= self.tie_rtol * term_sizes] = 0
+            along_witness = self.base.compiled.counts(witness[None], predicted)
+            counts[remaining] = np.minimum(counts[remaining], along_witness)
+            remaining = remaining[counts[remaining] > to_beat]
+            if not len(remaining):
                 break
-        return least
+        return counts
 
-    def probe(self, step: Array, start: Any = None) -> Probe | None:
-        """Declare the candidate a step away, from the base or, in a flat chart, from `start`."""
-        chart = self.chart if start is None else self.space.chart(start)
+    def declare_step(self, step: Array, start: Any = None) -> DeclaredCandidate | None:
+        """Declare the candidate at the end of a step, or return None if it is refused.
+
+        The step is taken from the base. In a flat chart it can also be taken from a plain candidate `start`.
+        """
+        chart = self.chart
+        if start is not None:
+            chart = self.space.chart(start)
         if chart.dimension != self.chart.dimension:
             return None
-        return self.base.neighbour(chart.move(self.to_chart @ step))
+        return self.base.declare_other(chart.move(self.to_chart @ step))
 
-    def _kept(self, difference: Difference) -> Difference:
+    def _drop_unneeded_neighbour(self, difference: Difference) -> Difference:
         """Let go of a difference's neighbour, which holds a copy of the data, unless witnesses need it."""
-        return difference if self._takes_witnesses else difference._replace(neighbour=self.base)
+        if self._takes_witnesses:
+            return difference
+        return difference._replace(neighbour=self.base)
 
-    def _linearise(self, differences: list[Difference]) -> Array:
-        """Find steps that change the influences by unit, uncorrelated, amounts. Return the lengths."""
-        self._neighbours, steps, by_coordinate = zip(*differences)
-        changes, lengths = np.stack(by_coordinate, axis=2), np.array(steps)
-        relative = changes / self._differences.sizes[:, None, None]
-        leverage = row_norms(relative.reshape(len(relative), -1))
-        relative /= np.maximum(leverage / (_MAX_LEVERAGE * np.median(leverage) or np.inf), 1)[:, None, None]
-        stacked = relative.reshape(-1, self.chart.dimension) / len(relative) ** 0.5
-        self.sensitivities = np.linalg.norm(stacked, axis=0) / np.abs(lengths)
-        _, values, vectors = np.linalg.svd(stacked, full_matrices=False)
-        # Along the rest, such as rotations within a subspace or a dependent column, nothing changes.
-        noise = DIFFERENCE_ERROR * values[0]
+    def _set_derivatives(self, differences: list[Difference]) -> None:
+        """Choose the whitened coordinates of the steps, and set the Jacobian and the tolerance in them."""
+        self._neighbours = [difference.neighbour for difference in differences]
+        self._lengths = np.array([difference.length for difference in differences])
+        changes = np.stack([difference.change for difference in differences], axis=2)
+        scaled = self._scale_changes(changes)
+        self.sensitivities = np.linalg.norm(scaled, axis=0) / np.abs(self._lengths)
+
+        # A singular value within the noise belongs to a step that changes nothing, such as a rotation within
+        # a subspace, or a step along dependent columns of a design.
+        _, values, vectors = np.linalg.svd(scaled, full_matrices=False)
         if self.chart.is_flat:
-            noise = PRODUCT_ROUNDING * (1 + values[0] + self._differences.entries @ self.sensitivities)
-        acting = values > max(noise, TINY)
-        self._is_ill_conditioned = values[-1] < max(CHANGE * values[0], noise / CHANGE)
-        self.error = _MOST_ERROR
-        if self.chart.is_flat:
-            blur = noise / values[acting].min(initial=np.inf) if self._is_ill_conditioned else 0.0
-            self.error = float(np.clip(blur, _TIE, _MOST_ERROR))
-        self._whitening = vectors[acting].T / values[acting]
-        self.to_chart, self._slopes = lengths[:, None] * self._whitening, self._whitening.T / lengths
-        self.jacobian, self.dimension = changes @ self._whitening, self._whitening.shape[1]
-        return lengths
+            noise = PRODUCT_ROUNDING * (1 + values[0] + self._cancellation())
+        else:
+            noise = DIFFERENCE_RTOL * values[0]
+        has_effect = values > max(noise, TINY)
+        self._is_ill_conditioned = values[-1] < max(TARGET_CHANGE * values[0], noise / TARGET_CHANGE)
+
+        if not self.chart.is_flat:
+            self.tie_rtol = _MAX_TIE_RTOL
+        elif self._is_ill_conditioned:
+            relative_noise = noise / values[has_effect].min(initial=np.inf)
+            self.tie_rtol = float(np.clip(relative_noise, _MIN_TIE_RTOL, _MAX_TIE_RTOL))
+        else:
+            self.tie_rtol = _MIN_TIE_RTOL
+
+        # The whitening maps a step to multiples of the finite differences' steps.
+        self._whitening = vectors[has_effect].T / values[has_effect]
+        self.dimension = self._whitening.shape[1]
+        self.to_chart = self._lengths[:, None] * self._whitening
+        self._jacobian_row_space = self._whitening.T / self._lengths
+        self.jacobian = changes @ self._whitening
+
+    def _scale_changes(self, changes: Array) -> Array:
+        """Turn changes of shape (n, axes, coordinates) into a matrix with one column per coordinate.
+
+        The norm of a column is the root mean square of the samples' relative changes. A sample's leverage is
+        the norm of all its relative changes, and it is capped first.
+        """
+        relative = changes / self._differences.influence_sizes[:, None, None]
+        leverages = row_norms(relative.reshape(len(relative), -1))
+        max_leverage = _MAX_LEVERAGE * np.median(leverages) or np.inf
+        relative /= np.maximum(leverages / max_leverage, 1)[:, None, None]
+        return relative.reshape(-1, self.chart.dimension) / len(relative) ** 0.5
+
+    def _cancellation(self) -> float:
+        """Estimate how many times larger the terms of the fit are than the influences that they leave."""
+        return self._differences.candidate_sizes @ self.sensitivities
 
     def _long_differences(self, differences: list[Difference]) -> list[Difference] | None:
-        """Take the differences over whole steps, which rounding spoils less, if the influences are linear."""
+        """Take the differences again over long steps, which rounding spoils less.
+
+        That is valid only if the influences are linear in the candidate, so return None if they may not be.
+        """
         if not self.chart.is_flat or self.chart.excess or self.base.problem.slacks:
             return None
-        # The terms of a fit may cancel, as for timestamps. A step has to be as large as they are.
-        factor = max(self._differences.entries @ self.sensitivities, 1) / CHANGE
+        # The terms of a fit may cancel, as for timestamps. A step then has to be as large as those terms.
+        factor = max(self._cancellation(), 1) / TARGET_CHANGE
         longer = []
-        for index, (_, length, change) in enumerate(differences):
-            if (whole := self._differences.over(index, factor * length)) is None:
+        for index, short in enumerate(differences):
+            long = self._differences.over(index, factor * short.length)
+            if long is None:
                 return None
-            if np.abs(whole.change - factor * change).max() > DIFFERENCE_ERROR * np.abs(whole.change).max():
+            nonlinearity = np.abs(long.change - factor * short.change).max()
+            if nonlinearity > DIFFERENCE_RTOL * np.abs(long.change).max():
                 return None
-            longer.append(self._kept(whole))
+            longer.append(self._drop_unneeded_neighbour(long))
         return longer
+
+    def _linearise_constraints(self) -> tuple[Array, Array]:
+        """Return the normals and the limits of the space's inequalities, in the coordinates of the steps."""
+        excess = self.chart.excess
+        if not excess:
+            return np.zeros((0, self.dimension)), np.zeros(0)
+        at_base = excess(np.zeros(self.chart.dimension))
+        changes = np.array([excess(step) - at_base for step in np.diag(self._lengths)]).T
+        return changes @ self._whitening, np.maximum(-at_base, 0)

@@ -1,4 +1,13 @@
-"""Notions of location, whose influences are some points less the candidate. Their maxima lie on ties."""
+"""Recognise a notion of location, so that the search can start from the Tukey median.
+
+In a notion of location, the influence of sample i is ``x_i - candidate`` for some points ``x_i``, up to one
+invertible linear map for all samples. Its 0-1 depth is then the halfspace depth among those points. The
+maximum often lies on ties, which a general search may miss, whereas the method of `tukey` finds it.
+
+A user's notion does not say that it is one of location, so `points_of` finds out by experiment. It moves the
+candidate, checks that all influences change by the same vector, and solves for the candidate at which each
+influence would vanish. `Shortlist.add_median` then tries the median of those points.
+"""
 
 import time
 from dataclasses import replace
@@ -6,110 +15,156 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel import catalog, spaces
-from depthmodel.analysis.candidates import short_decimals
-from depthmodel.analysis.deepest.declared_candidate import Probe, Search
+from depthmodel.analysis.candidates import round_to_short_decimals
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, SearchContext
 from depthmodel.analysis.tukey.cuts import no_cuts
-from depthmodel.analysis.tukey.median import TukeyMedian, median_in
-from depthmodel.analysis.tukey.point_cloud import Cloud
-from depthmodel.analysis.tukey.snapping import landed
+from depthmodel.analysis.tukey.median import TukeyMedian, median_of_cloud
+from depthmodel.analysis.tukey.point_cloud import PointCloud
+from depthmodel.analysis.tukey.snapping import snap_to_planes
 from depthmodel.estimates import spread
-from depthmodel.inputs.data import Data
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import Data, data
 from depthmodel.typing import Array
 from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING
 
-_CHEAP_DIMENSION = 4  # Up to here even a fast search can afford the median's proof.
-_TRIALS = 3  # Random steps that test whether the influences are the points less the candidate.
-_TRIAL_OCTAVES = 4  # Each entry of such a step is doubled fewer times than this.
-_RESOLUTION = 1000  # Other weights than whole numbers are rounded to this fraction of their mean.
+# Up to this dimension even a fast search can afford the normal effort for the median and its proof.
+_MAX_CHEAP_MEDIAN_DIMENSION = 4
+# This many random steps test whether the influences are the points less the candidate.
+_TEST_STEPS = 3
+# Each entry of such a step is doubled a random number of times, which is less than this.
+_TEST_STEP_DOUBLINGS = 4
+# The median needs whole weights. Other weights are scaled to this mean and rounded, as are larger weights.
+_MEAN_WHOLE_WEIGHT = 1000
 
 
-class Span(spaces.Space[Array]):
-    """The affine hull of a flat sample. Off it, every depth of location is as low as it gets."""
+class AffineHull(spaces.Space[Array]):
+    """The affine hull of points that do not span their space. Off it, a depth of location is at its least."""
 
-    def __init__(self, cloud: Cloud) -> None:
+    def __init__(self, cloud: PointCloud) -> None:
         self._cloud = cloud
 
     def chart(self, candidate: Array) -> spaces.Chart[Array]:
-        """Move along the hull's axes."""
+        """Move along the axes of the hull."""
         axes = self._cloud.from_local[: self._cloud.dimension]
         return spaces.Chart(len(axes), lambda step: self.admit(candidate + step @ axes), is_flat=True)
 
     def admit(self, candidate: Array) -> Array:
-        """Land on the hull, to the last digit."""
+        """Project a candidate onto the hull, to the last digit."""
         cloud = self._cloud
-        return landed(cloud, cloud.local(candidate)[None, : cloud.dimension], no_cuts(cloud.dimension))[0]
+        projected = cloud.local_coordinates(candidate)[None, : cloud.dimension]
+        return snap_to_planes(cloud, projected, no_cuts(cloud.dimension))[0]
 
 
-def is_halfspace_depth(search: Search) -> bool:
-    """Tell the one notion for which the median's bound is a proof."""
-    depth = search.depth
-    return depth.notion is catalog.halfspace and not depth.options and type(search.space) is spaces.Euclidean
+def is_halfspace_depth(context: SearchContext) -> bool:
+    """Tell whether the notion is plain halfspace depth over all points.
+
+    Only then does the bound of the Tukey median prove anything. Any other notion is only tested at a few
+    candidates.
+    """
+    depth = context.depth
+    return depth.notion is catalog.halfspace and not depth.options and type(context.space) is spaces.Euclidean
 
 
-def points_of(probe: Probe) -> Data | None:
-    """Return the candidate at which each sample's influence vanishes, if the notion is one of location."""
-    search, compiled = probe.search, probe.compiled
-    if is_halfspace_depth(search):
-        return checked(search.depth.data[0], "X", ndim=2)
-    is_free = type(search.space) is spaces.Euclidean and compiled.features <= {"smooth phi", "statistic"}
-    if not is_free or np.shape(probe.candidate) != (compiled.size,):
+def points_of(start: DeclaredCandidate) -> Data | None:
+    """Return the points of a notion of location, with one row per sample, or None for any other notion."""
+    context = start.context
+    compiled = start.compiled
+    if is_halfspace_depth(context):
+        return data(context.depth.data[0], "X", ndim=2)
+    is_plain = type(context.space) is spaces.Euclidean and compiled.features <= {"smooth phi", "statistic"}
+    if not is_plain or np.shape(start.candidate) != (compiled.size,):
         return None
-    if compiled.free_dimension < compiled.size or (rough := _vanishing_points(probe)) is None:
+    if compiled.free_dimension < compiled.size:
         return None
-    # From a start that is far off, the differences have lost their last digits.
-    central = probe.neighbour(np.median(rough.value, axis=0))
-    points = _vanishing_points(central) if central else None
+    rough = _zeros_of_influences(start)
+    if rough is None:
+        return None
+
+    # From a start that is far off, the differences have lost their last digits. So they are taken again from
+    # the middle of the points. The two results agree only if the influences are really linear.
+    central = start.declare_other(np.median(rough.value, axis=0))
+    if central is None:
+        return None
+    points = _zeros_of_influences(central)
     if points is None or (np.abs(points.value - rough.value) > rough.error / NEGLIGIBLE**0.5).any():
         return None
-    rounded = short_decimals(points.value, np.median(np.abs(points.value), axis=0) + spread(points.value))
-    return checked(rounded, "X") if (np.abs(rounded - points.value) <= points.error).all() else points
+
+    # If the points are short decimals up to their errors, they were probably typed so, and have exact ties.
+    sizes = np.median(np.abs(points.value), axis=0) + spread(points.value)
+    rounded = round_to_short_decimals(points.value, sizes)
+    if (np.abs(rounded - points.value) <= points.error).all():
+        return data(rounded, "X")
+    return points
 
 
-def _vanishing_points(probe: Probe) -> Data | None:
-    """Solve for them as if one linear map took every step to the change of all influences."""
-    candidate = probe.candidate
-    influences = probe.compiled.influences
-    lengths = 2 ** np.ceil(np.log2(np.maximum(np.abs(candidate), spread(influences))))  # These add exactly.
-    # Most notions subtract the candidate or the points. A few steps show that, however many coordinates.
-    trials = lengths * 2.0 ** np.random.default_rng(0).integers(_TRIAL_OCTAVES, size=(_TRIALS, len(lengths)))
-    if (changes := _common_changes(probe, trials)) is None:
+def _zeros_of_influences(base: DeclaredCandidate) -> Data | None:
+    """Return the candidate at which each sample's influence would vanish, with bounds on the rounding.
+
+    This assumes that one invertible linear map takes a step to the change of every influence. Return None if
+    the steps that are tried show otherwise.
+    """
+    candidate = base.candidate
+    influences = base.compiled.influences
+    # The lengths of the steps are powers of two, so that adding them causes as little rounding as possible.
+    lengths = 2 ** np.ceil(np.log2(np.maximum(np.abs(candidate), spread(influences))))
+
+    # In most notions the map is plus or minus the identity. A few steps show that, however many coordinates
+    # there are. Any other map takes one step for each coordinate.
+    doublings = np.random.default_rng(0).integers(_TEST_STEP_DOUBLINGS, size=(_TEST_STEPS, len(lengths)))
+    test_steps = lengths * 2.0**doublings
+    test_changes = _common_changes(base, test_steps)
+    if test_changes is None:
         return None
-    sign = np.sign(changes[0, 0])
-    if np.allclose(changes, sign * trials, rtol=AGREEMENT, atol=0):
-        slopes = sign * np.diag(lengths)
-    elif (changes := _common_changes(probe, np.diag(lengths))) is not None:
-        slopes = changes
+    sign = np.sign(test_changes[0, 0])
+    if np.allclose(test_changes, sign * test_steps, rtol=AGREEMENT, atol=0):
+        changes = sign * np.diag(lengths)
     else:
-        return None
+        changes = _common_changes(base, np.diag(lengths))
+        if changes is None:
+            return None
+
     try:
-        inverse = lengths * np.linalg.inv(slopes)
+        inverse = lengths * np.linalg.inv(changes)
     except np.linalg.LinAlgError:
         return None
     errors = ROUNDING * (np.abs(candidate) + np.abs(influences) @ np.abs(inverse))
     return Data(candidate - influences @ inverse, 0.0, errors, (None, None), "X")
 
 
-def _common_changes(probe: Probe, steps: Array) -> Array | None:
-    """Return what each step adds to the influences, if it adds the same to all and the time suffices."""
-    influences = probe.compiled.influences
-    common = []
+def _common_changes(base: DeclaredCandidate, steps: Array) -> Array | None:
+    """Return the vector that each step adds to all influences, with one row per step.
+
+    Return None if a step changes the influences by different vectors, or is refused, or the time runs out.
+    """
+    influences = base.compiled.influences
+    common_changes = []
     for step in steps:
-        if probe.search.is_out_of_time or (moved := probe.neighbour(probe.candidate + step)) is None:
+        if base.context.is_out_of_time:
+            return None
+        moved = base.declare_other(base.candidate + step)
+        if moved is None:
             return None
         changes = moved.compiled.influences - influences
-        common.append(np.median(changes, axis=0))
-        if (np.abs(changes - common[-1]) > NEGLIGIBLE * (np.abs(influences) + np.abs(common[-1]))).any():
+        common = np.median(changes, axis=0)
+        if (np.abs(changes - common) > NEGLIGIBLE * (np.abs(influences) + np.abs(common))).any():
             return None
-    return np.array(common)
+        common_changes.append(common)
+    return np.array(common_changes)
 
 
-def median_of(cloud: Cloud, probe: Probe, seconds: float, progress: bool | None) -> TukeyMedian:
+def median_of(
+    cloud: PointCloud, start: DeclaredCandidate, seconds: float, progress: bool | None
+) -> TukeyMedian:
     """Return the Tukey median of a notion's points, under its weights or whole numbers in proportion."""
-    began, weights, settings = time.time(), probe.compiled.weights(), probe.search.depth.settings
-    if (weights != np.rint(weights)).any() or weights.mean() > _RESOLUTION:
-        weights = np.rint(_RESOLUTION * weights / weights.mean())
-    is_cheap = settings.effort == "fast" and cloud.X.shape[1] <= _CHEAP_DIMENSION
-    effort = "normal" if is_cheap else settings.effort
+    began = time.time()
+    weights = start.compiled.weights()
+    if (weights != np.rint(weights)).any() or weights.mean() > _MEAN_WHOLE_WEIGHT:
+        weights = np.rint(_MEAN_WHOLE_WEIGHT * weights / weights.mean())
+    if not (weights == 1).all():
+        cloud = PointCloud(cloud.X, weights)
+
+    settings = start.context.depth.settings
+    effort = settings.effort
+    if effort == "fast" and cloud.X.shape[1] <= _MAX_CHEAP_MEDIAN_DIMENSION:
+        effort = "normal"
     settings = replace(settings, method="auto", effort=effort, time_limit=seconds, verbose=False)
-    return median_in(cloud if (weights == 1).all() else Cloud(cloud.X, weights), settings, began, progress)
+    return median_of_cloud(cloud, settings, began, progress)

@@ -1,4 +1,13 @@
-"""Moves that an ascent cannot make: at random, to a row of the data, or to another piece of the space."""
+"""Moves that go where an ascent cannot: off a nearly exact fit, to a row of the data, or to another piece.
+
+An ascent takes small steps within one chart of the space, so it ends at a local maximum. Each move here
+starts again from somewhere else, as in iterated local search.
+
+- `refit_from_nearby` leaves a fit whose residuals are mere rounding errors, and approaches it anew.
+- `try_data_rows` tries the samples themselves as candidates.
+- The other three are for a space with separate *pieces*, such as the supports of a sparse vector or the two
+  components of the orthogonal matrices. They change the piece with `Space.jump`.
+"""
 
 import contextlib
 from typing import Any
@@ -7,30 +16,30 @@ import numpy as np
 
 from depthmodel import spaces
 from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.deepest import low_depth_start as shallows
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.local_search import Climb, Found
-from depthmodel.analysis.deepest.refits import follow_refits, patience, random_neighbour, refitted
+from depthmodel.analysis.deepest import ascent, low_depth_start
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.local_search import LocalSearch, ScoredCandidate
+from depthmodel.analysis.deepest.refits import refit_briefly, try_refits
 from depthmodel.errors import DepthError
 from depthmodel.estimates import spread
 from depthmodel.inputs import notices
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import data
 from depthmodel.typing import Array
-from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.linear_algebra import row_norms
 
-_NEARLY_EXACT = 1e-6  # Of the candidate: residuals this small are mere rounding.
-_STEP_BACK = 1e-5  # Of the candidate: a step clear of that, over which a curved chart is still straight.
-# Wandering.
-_DECADES = (-2.5, 0.7)  # The lengths of random steps, up to five times the candidate.
-_GLANCES = 8  # Long steps along what changes no influence, to see whether they change anything else.
-# Rows, and jumps.
-_MOST_ROWS = {"fast": 50, "normal": 300, "thorough": 3000}
-_SHALLOW_ROWS = 10  # After so many in turn under half the best count, rows are no candidates for the notion.
-_JUMP_PATIENCE = 0.3  # Of that of an ascent, since most jumps lead nowhere.
-_MOST_JUMPS = 30  # At depth 0, which lasts until all the large entries of a support are right.
-_MAX_DENSE = 10**7  # Entries. The influences of a matrix are outer products, which may not fit in memory.
-# These put any array into the space or refuse it. A user's space need not, so rows could leave it.
-_CHECKING = (
+# A fit is nearly exact if moving it by less than this share of its size changes the influences by their own
+# size. They are then mere rounding errors.
+_NEARLY_EXACT_RTOL = 1e-6
+# A step of this share of the candidate is far above rounding errors, and yet so short that a curved chart is
+# still straight over it.
+_NEARBY_STEP_SHARE = 1e-5
+
+# At most this many rows of each array are tried as candidates, by effort. Each takes a declaration.
+_MAX_ROWS = {"fast": 50, "normal": 300, "thorough": 3000}
+# After this many successive rows with at most half the best count, an array is taken to hold no candidates.
+_MAX_POOR_ROWS = 10
+# These spaces move any array into the space or refuse it. A user's space need not, so a row could leave it.
+_SPACES_THAT_CHECK_MEMBERS = (
     spaces.Convex,
     spaces.Euclidean,
     spaces.Manifold,
@@ -41,77 +50,64 @@ _CHECKING = (
     spaces.UnitDeterminant,
 )
 
-
-def step_back(climb: Climb) -> None:
-    """Fit again from a little way off, if the influences are mere rounding and so show no ties."""
-    size = np.abs(flattened(climb.best.candidate))
-    surrogate = climb.surrogate(climb.best)
-    if surrogate and surrogate.reach < _NEARLY_EXACT * size.max():
-        step = surrogate.to_chart @ climb.rng.normal(size=surrogate.dimension)
-        candidate = surrogate.chart.move(_STEP_BACK * size.max() * step / surrogate.reach)
-        if probe := climb.best.neighbour(candidate):
-            follow_refits(climb, probe)
+# An ascent after a jump allows this share of the usual number of failures, since most jumps lead nowhere.
+_JUMP_PATIENCE = 0.3
+# At depth 0 up to this many jumps are made. The depth stays 0 until all large entries of a support are right.
+_MAX_JUMPS_AT_ZERO = 30
+# The influences of a matrix are outer products. With more entries than this they are not written out.
+_MAX_DENSE_ENTRIES = 10**7
 
 
-def wander(climb: Climb) -> None:
-    """Try random steps until they stop helping, for what the surrogate cannot see."""
-    probe, left = climb.best, patience(climb)
-    while left:
-        before = climb.incumbent.bound
-        if (trial := random_neighbour(climb, probe, _DECADES)) and _differ(climb, trial, probe):
-            count, _ = climb.measure(trial, before - 2 * climb.gain)
-            probe = trial if count >= climb.incumbent.bound else probe
-        left = patience(climb) if climb.incumbent.bound > before else left - 1
-
-
-def is_partly_blind(climb: Climb) -> bool:
-    """Tell whether the candidate acts otherwise than through the margins, as in a cone or a statistic."""
-    best = climb.best
-    if {"cone", "order 2"} & best.compiled.features or not (surrogate := climb.surrogate(best)):
-        return True
-    unseen, size = surrogate.unseen_steps, np.linalg.norm(flattened(best.candidate)) or 1
-    if not len(unseen):
-        return False
-    # Such steps break ties by their rounding. So the margins are held, unless a slack may change them.
-    margins = None if best.problem.slacks else best.compiled.margins(climb.witnesses[-_GLANCES:])
-    for length in np.geomspace(size / 100, size, _GLANCES):
-        step = length * unit_rows(climb.rng.normal(size=len(unseen))) @ unseen
-        if (trial := best.neighbour(surrogate.chart.move(step))) and _differ(climb, trial, best, margins):
-            return True
-    return False
-
-
-def _differ(climb: Climb, trial: Probe, probe: Probe, margins: Array | None = None) -> bool:
-    """Tell whether two candidates have other counts along the latest witnesses, and note if they do."""
-    recent = climb.witnesses[-_GLANCES:]
-    changes = trial.compiled.counts(recent, margins) - probe.compiled.counts(recent, margins)
-    differ = bool(np.abs(changes).max() > climb.gain)
-    climb.has_moved |= differ
-    return differ
-
-
-def try_rows(climb: Climb) -> None:
-    """Try the rows of any data that are shaped like the candidate. A sample counts at its own place."""
-    if type(climb.search.space) not in _CHECKING or not isinstance(climb.best.candidate, np.ndarray):
+def refit_from_nearby(search: LocalSearch) -> None:
+    """Refit from a little way off, if the influences are mere rounding errors and so reveal no ties."""
+    linearisation = search.linearise(search.best)
+    if linearisation is None:
         return
-    for array in climb.search.depth.data:
-        shallow = 0
-        for tried, row in enumerate(_rows(array, climb.best.candidate)):
-            if tried == _MOST_ROWS[climb.settings.effort]:
-                climb.notes.add(f"the search tried only the {tried} nearest rows of the data as candidates")
+    size = np.abs(flattened(search.best.candidate)).max()
+    if linearisation.max_chart_change < _NEARLY_EXACT_RTOL * size:
+        direction = linearisation.to_chart @ search.rng.normal(size=linearisation.dimension)
+        step = _NEARBY_STEP_SHARE * size * direction / linearisation.max_chart_change
+        nearby = search.best.declare_other(linearisation.chart.move(step))
+        if nearby is not None:
+            try_refits(search, nearby)
+
+
+def try_data_rows(search: LocalSearch) -> None:
+    """Try the rows of the data that have as many entries as the candidate.
+
+    A sample that is itself the candidate usually counts in every direction, and so do its repeats.
+    """
+    if type(search.context.space) not in _SPACES_THAT_CHECK_MEMBERS:
+        return
+    if not isinstance(search.best.candidate, np.ndarray):
+        return
+    for array in search.context.depth.data:
+        poor_rows = 0
+        for tried, row in enumerate(_rows_like(array, search.best.candidate)):
+            if tried == _MAX_ROWS[search.settings.effort]:
+                search.notes.add(f"the search tried only the {tried} nearest rows of the data as candidates")
                 break
-            climb.check_time()
-            best, trial = climb.incumbent.bound, climb.best.neighbour(row)
-            count = climb.measure(trial, best)[0] if trial else 0
-            shallow = shallow + 1 if count <= best / 2 else 0
-            if shallow == _SHALLOW_ROWS:
+            search.check_time()
+            count_before = search.best_count
+            count = 0.0
+            trial = search.best.declare_other(row)
+            if trial is not None:
+                count, _ = search.try_candidate(trial, count_before)
+            if count <= count_before / 2:
+                poor_rows += 1
+            else:
+                poor_rows = 0
+            if poor_rows == _MAX_POOR_ROWS:
                 break
 
 
-def _rows(array: Any, candidate: Array) -> Array:
-    """Return the distinct rows of an array that can stand for a candidate: near and repeated ones first."""
+def _rows_like(array: Any, candidate: Array) -> Array:
+    """Return the distinct rows of an array in the candidate's shape, or nothing if they do not fit it.
+
+    Rows that are near the candidate, or often repeated, come first.
+    """
     with contextlib.suppress(DepthError), notices.holding():
-        values = checked(array).value
+        values = data(array).value
         if values.ndim and values[0].size == candidate.size and np.isrealobj(values):
             rows, repeats = np.unique(values.reshape(len(values), -1), axis=0, return_counts=True)
             distances = np.linalg.norm((rows - candidate.ravel()) / spread(rows), axis=1)
@@ -119,62 +115,88 @@ def _rows(array: Any, candidate: Array) -> Array:
     return np.zeros(0)
 
 
-def jump(climb: Climb) -> None:
-    """Move to another piece of the space, such as another support, and climb if it looks as good."""
-    best = climb.incumbent.bound
-    candidate = climb.search.space.jump(climb.best.candidate, climb.rng, _sign_statistics(climb, climb.best))
-    if candidate is None or not (probe := climb.best.neighbour(candidate)):
+def jump_to_other_piece(search: LocalSearch) -> None:
+    """Jump from the incumbent and refit. Ascend from there if the count is within a standard error."""
+    count_before = search.best_count
+    statistics = _sign_statistics(search, search.best)
+    candidate = search.context.space.jump(search.best.candidate, search.rng, statistics)
+    if candidate is None:
         return
-    climb.has_moved, probe = True, refitted(climb, probe)
-    standard_error = climb.standard_error
-    count, _ = climb.measure(probe, best - standard_error)
-    if count > best - standard_error + climb.gain:
-        climb.ascend(probe, count, _JUMP_PATIENCE)
+    trial = search.best.declare_other(candidate)
+    if trial is None:
+        return
+    search.has_moved = True
+    trial = refit_briefly(search, trial)
+    to_beat = count_before - search.standard_error
+    count, _ = search.try_candidate(trial, to_beat)
+    if count > to_beat + search.min_gain:
+        ascent.ascend(search, trial, count, _JUMP_PATIENCE)
 
 
-def walk(climb: Climb) -> None:
-    """While the depth is 0, jump on from piece to piece, wherever the influences are smaller."""
-    if climb.incumbent.bound > climb.gain:
+def jump_while_depth_is_zero(search: LocalSearch) -> None:
+    """Jump from piece to piece, and go on from any candidate at which most influences are smaller."""
+    if search.has_positive_depth:
         return
-    probe, pull = climb.best, _sign_statistics(climb, climb.best)
-    for _ in range(_MOST_JUMPS):
-        if pull is None or climb.incumbent.bound > climb.gain:
+    current = search.best
+    statistics = _sign_statistics(search, current)
+    for _ in range(_MAX_JUMPS_AT_ZERO):
+        if statistics is None or search.has_positive_depth:
             return
-        climb.check_time()
-        if (candidate := climb.search.space.jump(probe.candidate, climb.rng, pull)) is None:
+        search.check_time()
+        candidate = search.context.space.jump(current.candidate, search.rng, statistics)
+        if candidate is None:
             return
-        if trial := climb.best.neighbour(candidate):
-            trial = refitted(climb, trial)
-            climb.measure(trial, climb.incumbent.bound)
-            if np.median(row_norms(trial.compiled.influences) - row_norms(probe.compiled.influences)) < 0:
-                probe, pull = trial, _sign_statistics(climb, trial)
+        trial = search.best.declare_other(candidate)
+        if trial is None:
+            continue
+        trial = refit_briefly(search, trial)
+        search.try_candidate(trial, search.best_count)
+        if np.median(row_norms(trial.compiled.influences) - row_norms(current.compiled.influences)) < 0:
+            current = trial
+            statistics = _sign_statistics(search, current)
 
 
-def restart_beyond(climb: Climb) -> None:
-    """Search another piece of a curved space afresh. A jump to it lands nowhere near its best."""
-    space, candidate = climb.search.space, climb.best.candidate
-    beyond = None if space.chart(candidate).is_flat else space.jump(candidate, climb.rng, None)
-    if beyond is None or not (probe := climb.best.neighbour(beyond)):
+def restart_in_other_component(search: LocalSearch) -> None:
+    """Run a new local search in another piece of a curved space.
+
+    A jump to such a piece ends far from its deepest candidate, so a few refits would not do it justice.
+    """
+    space = search.context.space
+    if space.chart(search.best.candidate).is_flat:
         return
-    start = Found(climb.measure(probe, -1)[0], probe.candidate)
-    other = Climb(climb.search, start, climb.witnesses, [int(climb.rng.integers(2**31))])
-    other.notes = climb.notes
-    follow_refits(other, other.best)
-    shallows.leave(other)
-    other.ascend(other.best, other.incumbent.bound)
-    climb.witnesses = other.witnesses
-    climb.measure(other.best, climb.incumbent.bound)
+    candidate = space.jump(search.best.candidate, search.rng, None)
+    if candidate is None:
+        return
+    start = search.best.declare_other(candidate)
+    if start is None:
+        return
+
+    count, _ = search.try_candidate(start, -1)  # Every count beats -1, so the start is always solved.
+    seed = [int(search.rng.integers(2**31))]
+    restart = LocalSearch(search.context, ScoredCandidate(count, start.candidate), search.witnesses, seed)
+    restart.notes = search.notes
+    try_refits(restart, restart.best)
+    low_depth_start.leave_low_depth(restart)
+    ascent.ascend(restart, restart.best, restart.best_count)
+    search.witnesses = restart.witnesses
+    search.try_candidate(restart.best, search.best_count)
 
 
-def _sign_statistics(climb: Climb, probe: Probe) -> Array | None:
-    """Return a sign statistic per entry of an array candidate, whose direction comes first."""
-    candidate, compiled = probe.candidate, probe.compiled
+def _sign_statistics(search: LocalSearch, declared: DeclaredCandidate) -> Array | None:
+    """Return, for each entry of a candidate, how strongly and which way the data would move it.
+
+    This is the statistic of a sign test on that entry of the negated influences, and it guides `Space.jump`.
+    It assumes that a flat direction starts with the entries that match the candidate. The result is None if
+    the statistic cannot be computed, or if the space has no pieces to jump between.
+    """
+    candidate = declared.candidate
+    compiled = declared.compiled
     if not isinstance(candidate, np.ndarray) or candidate.size > compiled.size:
         return None
-    if climb.search.is_in_one_piece:
+    if search.context.is_in_one_piece:
         return None
-    if candidate.ndim > 1 and len(compiled.weights()) * compiled.size > _MAX_DENSE:
-        climb.notes.add("the influences are too many to write out, so they did not guide the search's jumps")
+    if candidate.ndim > 1 and len(compiled.weights()) * compiled.size > _MAX_DENSE_ENTRIES:
+        search.notes.add("the influences are too many to write out, so they did not guide the search's jumps")
         return None
     signs = np.sign(compiled.influences[:, : candidate.size])
     return -signs.sum(axis=0) / np.sqrt(np.abs(signs).sum(axis=0) + 1)

@@ -1,78 +1,87 @@
-"""Steps that need no witness: robust refits, and random ones."""
+"""Approach a deep candidate by solving the estimating equation robustly, again and again.
+
+The estimating equation says that the influences, each divided by its norm, have mean zero. Its solution is
+usually deep, since the influences then surround the origin. Unlike a count, the equation also has a slope far
+from the data, where the depth is 0 all around, and it needs no witnesses.
+
+A *refit* linearises the influences at the current candidate and solves the linear equation, so a sequence of
+refits is a form of Newton's method. The search starts with such a sequence, and other moves use one to
+improve a rough candidate.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.deepest import large_problems as large
-from depthmodel.analysis.deepest import proposals, ties
-from depthmodel.analysis.deepest.declared_candidate import Probe
+from depthmodel.analysis.deepest import large_problems, proposals, ties
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.linearisation import is_large
-from depthmodel.analysis.deepest.local_search import Climb
-from depthmodel.utilities.linear_algebra import unit_rows
+from depthmodel.analysis.deepest.local_search import LocalSearch
 
-# Refits in a row. From afar, each may do no more than halve the distance.
-_MOST_REFITS = {"jump": 3, "plateau": 12}
-_SETTLED = 0.1  # In the surrogate's units: a refit this short was within its linearisation.
-_STALLED = 0.8  # Of the last refit. A short one that is no shorter is held back by the space or a slack.
-_MISSES_PER_DIMENSION, _MOST_MISSES = 40, 400  # Random steps in a row. Few of them get as far as a solve.
+# A full sequence has at most this many refits. From afar, each may do no more than halve the distance.
+_MAX_REFITS = 12
+# After a jump only this many refits are made, since there are many jumps and most lead nowhere.
+_MAX_BRIEF_REFITS = 3
+# A refit whose step is shorter than this, in the linearisation's units, was accurate and ends the sequence.
+_CONVERGED_LENGTH = 0.1
+# A step shorter than 1 also ends it, if it covers more than this share of the previous step's distance. The
+# refits have then stalled, because the space or a slack holds them back.
+_STALL_RATIO = 0.8
+# If the notion refuses the end of a step, the step is divided by this and tried once more.
+_REFUSED_STEP_DIVISOR = 4
 
 
-def refits(climb: Climb, probe: Probe, most: int) -> Iterator[Probe]:
-    """Yield ever better solutions of the estimating equation, each from a linearisation at the last."""
-    previous = np.inf
-    for _ in range(most):
-        if is_large(probe):
-            probe, may_improve = climb.robust_fit(climb.equation(probe))
-            yield probe
+def refit_sequence(
+    search: LocalSearch, current: DeclaredCandidate, max_refits: int
+) -> Iterator[DeclaredCandidate]:
+    """Yield ever better solutions of the estimating equation, each from a linearisation at the one before."""
+    previous_distance = np.inf
+    for _ in range(max_refits):
+        if is_large(current):
+            current, may_improve = search.robust_fit(search.new_equation(current))
+            yield current
             if not may_improve:
                 return
             continue
-        if not (surrogate := climb.surrogate(probe)):
+
+        linearisation = search.linearise(current)
+        if linearisation is None:
             return
-        if probe.is_counting and (exact := ties.exact_fit(ties.Ties(surrogate))):
-            yield exact  # Refits only creep up to it, until rounding blinds the surrogate.
-            if np.array_equal(flattened(exact.candidate), flattened(probe.candidate)):
+        # Refits would only creep up to an exact fit, until rounding errors spoil the linearisation.
+        exact = None
+        if current.counts_signs:
+            exact = ties.exact_fit(ties.TieEquations(linearisation))
+        if exact is not None:
+            yield exact
+            if np.array_equal(flattened(exact.candidate), flattened(current.candidate)):
                 return  # The fit did not move, so another round would find it again.
-            probe = exact
+            current = exact
             continue
-        step = proposals.refit(surrogate)
-        if not (moved := surrogate.probe(step) or surrogate.probe(step / 4)):
+
+        step = proposals.robust_fit_step(linearisation)
+        moved = linearisation.declare_step(step) or linearisation.declare_step(step / _REFUSED_STEP_DIVISOR)
+        if moved is None:
             return
-        yield (probe := moved)
+        current = moved
+        yield current
+        # Each linearisation has other units, so two steps are compared by their distances in the chart.
         length = float(np.linalg.norm(step))
-        distance = float(np.linalg.norm(surrogate.to_chart @ step))
-        if length < _SETTLED or (length < 1 and distance > _STALLED * previous):
+        distance = float(np.linalg.norm(linearisation.to_chart @ step))
+        has_stalled = length < 1 and distance > _STALL_RATIO * previous_distance
+        if length < _CONVERGED_LENGTH or has_stalled:
             return
-        previous = distance
+        previous_distance = distance
 
 
-def refitted(climb: Climb, probe: Probe) -> Probe:
-    """Return the last of a few `refits`."""
-    return [probe, *refits(climb, probe, _MOST_REFITS["jump"])][-1]
+def refit_briefly(search: LocalSearch, start: DeclaredCandidate) -> DeclaredCandidate:
+    """Return the last of a few refits, or the start if there is none. No depth is solved."""
+    return [start, *refit_sequence(search, start, _MAX_BRIEF_REFITS)][-1]
 
 
-def follow_refits(climb: Climb, start: Probe) -> None:
-    """Follow the estimating equation, which has a slope where the depth has none."""
-    for probe in refits(climb, start, _MOST_REFITS["plateau"]):
-        climb.measure(probe, climb.incumbent.bound)
-        if is_large(probe):
-            large.rescale(climb, probe)
-
-
-def patience(climb: Climb) -> int:
-    """Return how many random steps in a row may gain nothing."""
-    return min(_MISSES_PER_DIMENSION * climb.search.space.chart(climb.best.candidate).dimension, _MOST_MISSES)
-
-
-def random_neighbour(climb: Climb, probe: Probe, decades: tuple[float, float]) -> Probe | None:
-    """Take a random step in proportion to the candidate, or else to each entry or to the chart's unit."""
-    climb.check_time()
-    chart, entries = climb.search.space.chart(probe.candidate), np.abs(flattened(probe.candidate))
-    sizes = np.full(chart.dimension, np.linalg.norm(entries) or 1)
-    if climb.rng.random() < 0.5:
-        is_by_entry = len(entries) == chart.dimension
-        sizes = np.where(entries > 0, entries, sizes) if is_by_entry else np.ones(chart.dimension)
-    step = sizes * 10 ** climb.rng.uniform(*decades) * unit_rows(climb.rng.normal(size=chart.dimension))
-    return climb.best.neighbour(chart.move(step))
+def try_refits(search: LocalSearch, start: DeclaredCandidate) -> None:
+    """Try each candidate of a full sequence of refits as the incumbent."""
+    for fit in refit_sequence(search, start, _MAX_REFITS):
+        search.try_candidate(fit, search.best_count)
+        if is_large(fit):
+            large_problems.try_multiples(search, fit)

@@ -1,134 +1,192 @@
-"""The order of the search: climbs in rounds, which share the incumbent and the witnesses."""
+"""The order of the search: rounds of local searches, and the moves that each local search makes.
+
+The first round is a single local search that tries every kind of move. Each later round runs several shorter
+local searches, perhaps in parallel, which differ only in their seeds. They all start from the best candidate
+and the witnesses of the earlier rounds, so the result does not depend on the number of workers. The rounds
+end when a later round gains nothing. Last, the best candidate is moved away from the edge of the set of
+equally deep candidates.
+
+To add a move, call it in `_first_round_moves` or `_later_round_moves`.
+"""
 
 import contextlib
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.analysis.deepest import large_problems as large
-from depthmodel.analysis.deepest import low_depth_start as shallows
-from depthmodel.analysis.deepest import perturbations as escapes
-from depthmodel.analysis.deepest import refits as steps
-from depthmodel.analysis.deepest import structure_exchange as exchange
-from depthmodel.analysis.deepest.centring import centred
-from depthmodel.analysis.deepest.declared_candidate import OutOfTime, Probe, Search
-from depthmodel.analysis.deepest.local_search import Climb, Found
+from depthmodel.analysis.deepest import (
+    ascent,
+    centring,
+    large_problems,
+    low_depth_start,
+    perturbations,
+    random_steps,
+    refits,
+    structure_exchange,
+)
+from depthmodel.analysis.deepest.declared_candidate import DeadlinePassed, DeclaredCandidate, SearchContext
+from depthmodel.analysis.deepest.local_search import LocalSearch, ScoredCandidate
 from depthmodel.analysis.depth_function import in_parallel, progress_bar
 from depthmodel.typing import Array
 
-# Climbs per round, jumps per climb, and the most rounds.
-_SCHEDULES = {"fast": (1, 4, 1), "normal": (4, 6, 5), "thorough": (8, 12, 20)}
-_EXCHANGE_COST = 4  # In climbs: what one with a limited direction takes, whose every solve is slow.
+# For each effort, these three numbers trade time against the chance of finding a deeper candidate.
+# The search runs at most this many rounds, the first included.
+_MAX_ROUNDS = {"fast": 1, "normal": 5, "thorough": 20}
+# Each round after the first has this many local searches.
+_SEARCHES_PER_ROUND = {"fast": 1, "normal": 4, "thorough": 8}
+# Each local search tries this many jumps to another piece of the space.
+_JUMPS_PER_SEARCH = {"fast": 4, "normal": 6, "thorough": 12}
+
+# Under a limited direction every solve is slow, so one local search counts as this many.
+_LIMITED_SEARCH_COST = 4
 
 
-class Outcome(NamedTuple):
-    """Each improvement in turn, the witnesses, whether any move was possible, and why it ended early.
+class SearchReport(NamedTuple):
+    """What one local search, or all rounds together, have found.
 
-    The notes say what was left out because of the problem's size.
+    Attributes
+    ----------
+    improvements : list of ScoredCandidate
+        Each new incumbent, in turn.
+    witnesses : ndarray
+        One flat direction per row.
+    has_moved : bool
+        Whether any other candidate was seen to have another problem.
+    stopped : {None, "time_limit", "interrupted"}
+        Why the search ended early.
+    notes : frozenset of str
+        What was left out because of the problem's size, for the user to read.
     """
 
-    found: list[Found]
+    improvements: list[ScoredCandidate]
     witnesses: Array
     has_moved: bool
     stopped: str | None
     notes: frozenset[str] = frozenset()
 
+    def followed_by(self, later: "SearchReport") -> "SearchReport":
+        """Return this report with the findings of a later local search added."""
+        return SearchReport(
+            self.improvements + later.improvements,
+            np.vstack([self.witnesses, later.witnesses]),
+            self.has_moved or later.has_moved,
+            later.stopped,
+            self.notes | later.notes,
+        )
 
-def climb_in_rounds(
-    search: Search,
-    incumbent: Found,
+
+def search_in_rounds(
+    context: SearchContext,
+    incumbent: ScoredCandidate,
     witnesses: Array,
-    origin: Probe,
+    start: DeclaredCandidate,
     n_jobs: int | None,
     progress: bool | None,
-) -> Outcome:
-    """Climb until a round gains nothing, and then move to the middle of the best cell.
+) -> SearchReport:
+    """Improve on an incumbent until a round gains nothing. The report lists the given witnesses first.
 
-    The start's probe, `origin`, shows what kind of direction the notion has.
+    The `start` serves only to show whether the notion's direction is limited.
     """
-    climbs, _, rounds = _SCHEDULES[search.depth.settings.effort]
-    if exchange.applies(origin):
-        climbs = math.ceil(climbs / _EXCHANGE_COST)
-    found, has_moved, seed = list[Found](), False, search.depth.settings.seed
-    notes = frozenset[str]()
-    with progress_bar(rounds, "deepest", progress) as bar:
+    settings = context.depth.settings
+    max_rounds = _MAX_ROUNDS[settings.effort]
+    search_count = _SEARCHES_PER_ROUND[settings.effort]
+    if structure_exchange.applies(start):
+        search_count = math.ceil(search_count / _LIMITED_SEARCH_COST)
+
+    report = SearchReport([], witnesses, has_moved=False, stopped=None)
+    with progress_bar(max_rounds, "deepest", progress) as bar:
         try:
-            for turn in range(rounds):
-                # The first round is one long climb in this process, which keeps the bar's clock running.
-                count, workers, tick = (climbs, n_jobs, None) if turn else (1, 1, lambda: bar.update(0))
-                moves, before = _later_moves if turn else _first_moves, incumbent.bound
-                tasks = [(moves, search, incumbent, witnesses, [seed, turn, i], tick) for i in range(count)]
-                for outcome in in_parallel(_climbed, tasks, workers, "", False):
-                    found, witnesses = found + outcome.found, np.vstack([witnesses, outcome.witnesses])
-                    incumbent = max([incumbent, *outcome.found[-1:]], key=lambda entry: entry.bound)
-                    has_moved |= outcome.has_moved
-                    notes |= outcome.notes
-                    if outcome.stopped == "interrupted":
+            for round_index in range(max_rounds):
+                count_before = incumbent.count_bound
+                state = context, incumbent, report.witnesses
+                seeds = [[settings.seed, round_index, index] for index in range(search_count)]
+                tasks: list[tuple]
+                if round_index == 0:
+                    # A single task runs in this process, so it can keep the bar's clock running.
+                    tasks = [(_first_round_moves, *state, seeds[0], lambda: bar.update(0))]
+                else:
+                    tasks = [(_later_round_moves, *state, seed) for seed in seeds]
+
+                for latest in in_parallel(_run_local_search, tasks, n_jobs, "", False):
+                    report = report.followed_by(latest)
+                    if latest.improvements and latest.improvements[-1].count_bound > incumbent.count_bound:
+                        incumbent = latest.improvements[-1]
+                    if latest.stopped == "interrupted":
                         raise KeyboardInterrupt
                 bar.update()
-                if (turn > 0 and incumbent.bound <= before) or time.time() > search.deadline:
+                if (round_index > 0 and incumbent.count_bound <= count_before) or context.is_out_of_time:
                     break
-            last = _climbed(_centre, search, incumbent, witnesses, [seed, rounds], None)
+            last_seed = [settings.seed, max_rounds]
+            last = _run_local_search(_last_move, context, incumbent, report.witnesses, last_seed)
         except KeyboardInterrupt:
-            return Outcome(found, witnesses, has_moved, "interrupted", notes)
-    stopped = last.stopped or ("time_limit" if time.time() > search.deadline else None)
-    witnesses = np.vstack([witnesses, last.witnesses])
-    return Outcome(found + last.found, witnesses, has_moved, stopped, notes | last.notes)
+            return report._replace(stopped="interrupted")
+
+    stopped = last.stopped
+    if stopped is None and context.is_out_of_time:
+        stopped = "time_limit"
+    return report.followed_by(last)._replace(has_moved=report.has_moved, stopped=stopped)
 
 
-def _climbed(
-    moves: Callable[[Climb], None],
-    search: Search,
-    incumbent: Found,
+def _run_local_search(
+    moves: Callable[[LocalSearch], None],
+    context: SearchContext,
+    incumbent: ScoredCandidate,
     witnesses: Array,
     seed: list[int],
-    tick: Callable | None,
-) -> Outcome:
-    """Make some moves, and return what is new."""
-    climb, stopped = Climb(search, incumbent, witnesses, seed, tick), None
+    refresh_bar: Callable | None = None,
+) -> SearchReport:
+    """Make some moves from an incumbent, until the deadline at most. Report only the new witnesses."""
+    search = LocalSearch(context, incumbent, witnesses, seed, refresh_bar)
+    stopped = None
     try:
-        with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
-            moves(climb)
+        with contextlib.suppress(DeadlinePassed), np.errstate(all="ignore"):
+            moves(search)
     except KeyboardInterrupt:
         stopped = "interrupted"
-    new_witnesses = climb.witnesses[len(witnesses) :]
-    return Outcome(climb.found, new_witnesses, climb.has_moved, stopped, frozenset(climb.notes))
+    new_witnesses = search.witnesses[len(witnesses) :]
+    return SearchReport(
+        search.improvements, new_witnesses, search.has_moved, stopped, frozenset(search.notes)
+    )
 
 
-def _first_moves(climb: Climb) -> None:
-    if not exchange.applies(climb.best):
-        steps.follow_refits(climb, climb.best)
-        large.fit_through_samples(climb)
-        shallows.leave(climb)
-        escapes.walk(climb)
-    _later_moves(climb)
-    escapes.step_back(climb)
-    escapes.restart_beyond(climb)
-    before = climb.incumbent.bound
-    escapes.try_rows(climb)
-    if climb.incumbent.bound > before:
-        climb.ascend(climb.best, climb.incumbent.bound)
+def _first_round_moves(search: LocalSearch) -> None:
+    """Get near the data, make the moves of every round, and then those that are worth only one try."""
+    if not structure_exchange.applies(search.best):
+        refits.try_refits(search, search.best)
+        large_problems.fit_through_samples(search)
+        low_depth_start.leave_low_depth(search)
+        perturbations.jump_while_depth_is_zero(search)
+    _later_round_moves(search)
+    perturbations.refit_from_nearby(search)
+    perturbations.restart_in_other_component(search)
+    count_before = search.best_count
+    perturbations.try_data_rows(search)
+    if search.best_count > count_before:
+        ascent.ascend(search, search.best, search.best_count)
 
 
-def _later_moves(climb: Climb) -> None:
-    is_limited = exchange.applies(climb.best)
+def _later_round_moves(search: LocalSearch) -> None:
+    """Ascend from the incumbent, and try the moves that may find something new with another seed."""
+    is_limited = structure_exchange.applies(search.best)
     if is_limited:
-        exchange.exchange(climb)
-        steps.follow_refits(climb, climb.best)
-    before = climb.best
-    climb.ascend(climb.best, climb.incumbent.bound)
-    if climb.best is not before:
-        large.fit_through_samples(climb)
-    if climb.incumbent.bound > climb.gain and escapes.is_partly_blind(climb):
-        escapes.wander(climb)
+        structure_exchange.exchange(search)
+        refits.try_refits(search, search.best)
+    best_before = search.best
+    ascent.ascend(search, search.best, search.best_count)
+    if search.best is not best_before:
+        large_problems.fit_through_samples(search)
+    if search.has_positive_depth and random_steps.acts_outside_margins(search):
+        random_steps.random_search(search)
     if not is_limited:
-        for _ in range(_SCHEDULES[climb.settings.effort][1]):
-            escapes.jump(climb)
+        for _ in range(_JUMPS_PER_SEARCH[search.settings.effort]):
+            perturbations.jump_to_other_piece(search)
 
 
-def _centre(climb: Climb) -> None:
-    if climb.best.is_counting and climb.incumbent.bound > climb.gain and (probe := centred(climb)):
-        climb.found.append(Found(climb.incumbent.bound, probe.candidate))
+def _last_move(search: LocalSearch) -> None:
+    """Report a well-centred candidate that is as deep as the incumbent, if there is one."""
+    if search.best.counts_signs and search.has_positive_depth:
+        centred = centring.find_centred_candidate(search)
+        if centred is not None:
+            search.improvements.append(ScoredCandidate(search.best_count, centred.candidate))

@@ -1,13 +1,26 @@
-"""Read a start: its plain arrays, its labels and its space."""
+"""Read the user's start: its plain arrays, its labels, and the space that the search moves in.
+
+`deepest` calls `read_start` once. A problem from the catalogue records its candidate, cleaned of rounding
+errors, and the space of that candidate. The search uses both if it can. But a user's notion may be a
+*wrapper* that transforms its argument and then calls another notion, as in
+``lambda b, X: catalog.halfspace(np.exp(b), X)``. The recorded candidate and space then describe the wrong
+parameter.
+
+A wrapper is detected by experiment. Given the recorded candidate, the notion must declare the same problem
+again, both at the start and at a point nearby. If the record cannot be used and the user has passed no space,
+the space is inferred from the manifolds of the problem's directions.
+"""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from depthmodel import spaces
-from depthmodel.analysis.candidates import agree, flattened, in_column_order, mapped, relabelled
-from depthmodel.analysis.deepest.declared_candidate import Search
+from depthmodel.analysis.candidates import are_close, flattened, in_column_order, map_parts, with_labels_of
+from depthmodel.analysis.deepest.declared_candidate import SearchContext
 from depthmodel.analysis.depth_function import DepthFunction
 from depthmodel.errors import DepthError
 from depthmodel.inputs import notices
@@ -15,124 +28,187 @@ from depthmodel.inputs.arrays import convert
 from depthmodel.problem.problem import Problem
 from depthmodel.utilities.tolerances import AGREEMENT
 
-_SAME = 1e-6  # Of a candidate, and of its problem's numbers: what cleaning a clean estimate again may change.
-_REPEATED = 0.01  # Two steps that agree to this are no noise.
-_DIRECTIONS = 3  # Random ones, along which two problems are compared.
+# Cleaning a candidate that is already clean may change it, and the numbers of its problem, by this share.
+_CLEANING_RTOL = 1e-6
+# Two successive changes of a candidate that agree to this share are systematic, and not rounding noise.
+_REPEATED_CHANGE_RTOL = 0.01
+# Two problems are compared along this many random directions.
+_COMPARED_DIRECTIONS = 3
+# The nearby point of the test for a wrapper is at most the start's size, divided by this, from the start.
+_NEARBY_DIVISOR = 10
+# A part of the start moves this far along each coordinate of a manifold, to see if a direction follows it.
+_MANIFOLD_TEST_STEP = 0.1
 
 
-def search_from(depth: DepthFunction, start: Any, space: Any) -> Search:
-    """Return a search whose start is the member of the space that is nearest to the user's."""
+def read_start(depth: DepthFunction, start: Any, space: Any) -> SearchContext:
+    """Return a context without a deadline, whose start is the member of the space nearest to the user's.
+
+    `space` is the user's argument, and may be None.
+    """
     problem = depth.declare(start)
-    # A problem's candidate is plain, and may be in the start's order or in the data's. Make them one.
+    # A recorded candidate has no labels, and may be in the start's order or in that of the data's columns.
+    # With the start in the data's order, the two are the same.
     ordered = in_column_order(start, depth.data)
-    own = problem if ordered is start else _declared(depth, ordered)
-    labelled = ordered if own and any(direction.is_labelled for direction in own.directions) else None
-    if own and own.candidate is not None and _is_own(depth, own, labelled):
-        given, space, is_own = _as_tuples(own.candidate), space or own.space, True
+    ordered_problem: Problem | None = problem
+    if ordered is not start:
+        ordered_problem = _try_declare(depth, ordered)
+    template = None
+    if ordered_problem and any(direction.is_labelled for direction in ordered_problem.directions):
+        template = ordered
+
+    if ordered_problem and _records_its_candidate(depth, ordered_problem, template):
+        is_recorded = True
+        plain_start = _as_tuples(ordered_problem.candidate)
+        space = space or ordered_problem.space
     else:
-        given, labelled, is_own = _as_arrays(start, problem, space), start, False
+        is_recorded = False
+        plain_start = _as_arrays(start, problem, space)
+        template = start
     if space is None:
-        space = _inferred(depth, problem, given, labelled)
-    (space,) = spaces.Product(space).spaces  # This takes a bare manifold, and refuses what is no space.
-    return Search(depth, space, space.admit(given), labelled, is_own, math.inf)
+        space = _infer_space(depth, problem, plain_start, template)
+    (space,) = spaces.Product(space).spaces  # This wraps a bare manifold, and refuses what is not a space.
+    return SearchContext(depth, space, space.admit(plain_start), template, is_recorded, math.inf)
 
 
-def _declared(depth: DepthFunction, candidate: Any, labelled: Any = None) -> Problem | None:
-    """Declare a candidate that the user did not give, and on which the notion may fail in any way."""
+def _try_declare(depth: DepthFunction, candidate: Any, template: Any = None) -> Problem | None:
+    """Declare a candidate that the user did not give. Return None if the notion fails on it in any way."""
     try:
         with notices.holding(), np.errstate(all="ignore"):
-            return depth.declare(relabelled(candidate, labelled))
+            return depth.declare(with_labels_of(candidate, template))
     except Exception:
         return None
 
 
-def _is_own(depth: DepthFunction, problem: Problem, labelled: Any) -> bool:
-    """Check that the notion, given its problem's candidate, declares that problem again. So it must nearby.
+def _records_its_candidate(depth: DepthFunction, problem: Problem, template: Any) -> bool:
+    """Tell whether ``problem.candidate`` is the notion's argument, and not what a wrapper has made of it.
 
-    A wrapper that shifts or scales its candidate by more than rounding fails this.
+    A wrapper that shifts or scales its argument by more than rounding fails this test.
     """
-    if not _is_settled(depth, problem, labelled):
+    if problem.candidate is None or not _is_fixed_point(depth, problem, template):
         return False
-    try:  # The start may be a fixed point of a wrapper, as the origin is of any that scales.
-        space: spaces.Space = problem.space or spaces.Euclidean()
-        chart = space.chart(space.admit(problem.candidate))
-        size = np.abs(flattened(problem.candidate)).max(initial=1) if chart.is_flat else 1
-        near = space.admit(chart.move(size * np.random.default_rng(0).uniform(size=chart.dimension) / 10))
+
+    # The start can be a fixed point of a wrapper, as the origin is of any scaling. So test a nearby point.
+    try:
+        nearby = _nearby_candidate(problem)
     except (DepthError, TypeError, ValueError):
         return True
-    moved = _declared(depth, near, labelled)
-    if moved is None or agree(near, problem.candidate, _SAME):
+    nearby_problem = _try_declare(depth, nearby, template)
+    if nearby_problem is None or are_close(nearby, problem.candidate, _CLEANING_RTOL):
         return True
-    return not agree(moved.candidate, problem.candidate, 0) and _is_settled(depth, moved, labelled)
+    if are_close(nearby_problem.candidate, problem.candidate, 0):
+        return False  # The recorded candidate does not follow the argument.
+    return _is_fixed_point(depth, nearby_problem, template)
 
 
-def _is_settled(depth: DepthFunction, problem: Problem, labelled: Any) -> bool:
-    """Declare a problem's candidate again. Cleaning it leaves noise at most; a wrapper repeats its step."""
-    again = _declared(depth, problem.candidate, labelled)
-    if not (again and agree(again.candidate, problem.candidate, _SAME) and _are_alike(problem, again)):
+def _nearby_candidate(problem: Problem) -> Any:
+    """Return a member of the problem's space that is a short random step from its recorded candidate."""
+    space: spaces.Space = problem.space or spaces.Euclidean()
+    chart = space.chart(space.admit(problem.candidate))
+    size = 1
+    if chart.is_flat:
+        size = np.abs(flattened(problem.candidate)).max(initial=1)
+    step = size * np.random.default_rng(0).uniform(size=chart.dimension) / _NEARBY_DIVISOR
+    return space.admit(chart.move(step))
+
+
+def _is_fixed_point(depth: DepthFunction, problem: Problem, template: Any) -> bool:
+    """Tell whether the notion, given a problem's recorded candidate, declares that problem again."""
+    second = _try_declare(depth, problem.candidate, template)
+    if second is None or not are_close(second.candidate, problem.candidate, _CLEANING_RTOL):
         return False
-    if agree(again.candidate, problem.candidate, AGREEMENT):
+    if not _are_alike(problem, second):
+        return False
+    if are_close(second.candidate, problem.candidate, AGREEMENT):
         return True
-    third = _declared(depth, again.candidate, labelled)
-    if not (third and agree(third.candidate, again.candidate, _SAME)):
+
+    # The candidate has changed slightly. Cleaning leaves only noise, whereas a wrapper repeats its change.
+    third = _try_declare(depth, second.candidate, template)
+    if third is None or not are_close(third.candidate, second.candidate, _CLEANING_RTOL):
         return False
-    first, second = np.diff([flattened(one.candidate) for one in (problem, again, third)], axis=0)
-    return not agree(second, first, _REPEATED)
+    changes = np.diff([flattened(one.candidate) for one in (problem, second, third)], axis=0)
+    return not are_close(changes[1], changes[0], _REPEATED_CHANGE_RTOL)
 
 
 def _are_alike(problem: Problem, other: Problem) -> bool:
-    first, second = problem.compile(), other.compile()
+    """Tell whether two problems agree in their weights, and in some random margins and counts."""
+    first = problem.compile()
+    second = other.compile()
     if first.size != second.size:
         return False
-    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, first.size))
-    ours, theirs = (
-        (one.fixed_margins(directions), one.weights(), one.counts(directions)) for one in (first, second)
-    )
-    return agree(ours, theirs, _SAME)
+    directions = np.random.default_rng(0).normal(size=(_COMPARED_DIRECTIONS, first.size))
+    first_numbers = first.fixed_margins(directions), first.weights(), first.counts(directions)
+    second_numbers = second.fixed_margins(directions), second.weights(), second.counts(directions)
+    return are_close(first_numbers, second_numbers, _CLEANING_RTOL)
 
 
 def _as_tuples(candidate: Any) -> Any:
-    return tuple(map(_as_tuples, candidate)) if isinstance(candidate, tuple | list) else candidate
+    """Turn the lists of parts in a recorded candidate into tuples."""
+    if isinstance(candidate, tuple | list):
+        return tuple(map(_as_tuples, candidate))
+    return candidate
 
 
 def _as_arrays(start: Any, problem: Problem, space: Any) -> Any:
-    """Convert a start. It has parts if it is a tuple, or a list where a product is expected."""
+    """Convert the user's start to a plain candidate.
+
+    A tuple has parts. So has a list or an array if the space, or the manifold of a direction, is a product.
+    """
     manifolds = [getattr(space, "manifold", space), *(direction.manifold for direction in problem.directions)]
-    is_expected = isinstance(space, spaces.Product) or any(hasattr(one, "manifolds") for one in manifolds)
-    if isinstance(start, tuple) or (is_expected and isinstance(start, list | np.ndarray)):
-        factors = space.spaces if isinstance(space, spaces.Product) else ()
-        parts = zip(start, [*factors, *[None] * len(start)])
-        return tuple(_as_arrays(part, problem, factor) if factor else _plain(part) for part, factor in parts)
-    return _plain(start)
+    expects_parts = isinstance(space, spaces.Product) or any(hasattr(one, "manifolds") for one in manifolds)
+    has_parts = isinstance(start, tuple) or (expects_parts and isinstance(start, list | np.ndarray))
+    if not has_parts:
+        return _convert_parts(start)
+    parts = []
+    for index, part in enumerate(start):
+        if isinstance(space, spaces.Product) and index < len(space.spaces):
+            parts.append(_as_arrays(part, problem, space.spaces[index]))
+        else:
+            parts.append(_convert_parts(part))
+    return tuple(parts)
 
 
-def _plain(candidate: Any) -> Any:
-    return mapped(lambda part: convert(part, "start").value, candidate)
+def _convert_parts(candidate: Any) -> Any:
+    return map_parts(lambda part: convert(part, "start").value, candidate)
 
 
-def _inferred(depth: DepthFunction, problem: Problem, start: Any, labelled: Any) -> spaces.Space:
-    """Put each part on the manifold of a direction whose point moves with it, and leave the others free."""
+def _infer_space(depth: DepthFunction, problem: Problem, start: Any, template: Any) -> spaces.Space:
+    """Put each part of the start on the manifold of a direction that is declared at it, or leave it free.
 
-    def space_of(part: Any, put: Any) -> spaces.Space:
+    Below, `substitute` maps a new value of one part to the whole candidate with that value in place.
+    """
+
+    def space_of(part: Any, substitute: Callable[[Any], Any]) -> spaces.Space:
+        """Return the space of one part, which may itself be a tuple of parts."""
         for index, direction in enumerate(problem.directions):
             if direction.manifold is not None:
                 manifold = spaces.Manifold(direction.manifold)
-                if follows(part, put, index, manifold):
+                if is_declared_at(index, manifold, part, substitute):
                     return manifold
-        if isinstance(part, tuple):
-            puts = [lambda new, i=i: put((*part[:i], new, *part[i + 1 :])) for i in range(len(part))]
-            return spaces.Product(*map(space_of, part, puts))
-        return spaces.Fixed() if part is None else spaces.Euclidean()
+        if part is None:
+            return spaces.Fixed()
+        if not isinstance(part, tuple):
+            return spaces.Euclidean()
 
-    def follows(part: Any, put: Any, index: int, space: spaces.Space) -> bool:
+        def substitute_at(place: int, value: Any) -> Any:
+            return substitute((*part[:place], value, *part[place + 1 :]))
+
+        factors = [space_of(inner, partial(substitute_at, place)) for place, inner in enumerate(part)]
+        return spaces.Product(*factors)
+
+    def is_declared_at(
+        index: int, manifold: spaces.Space, part: Any, substitute: Callable[[Any], Any]
+    ) -> bool:
+        """Tell whether a part lies on the manifold, and the point of direction `index` moves with it."""
         try:
-            chart = space.chart(space.admit(part))
+            chart = manifold.chart(manifold.admit(part))
         except DepthError:
             return False
-        moved = _declared(depth, put(chart.move(np.full(chart.dimension, 0.1))), labelled)
+        moved_part = chart.move(np.full(chart.dimension, _MANIFOLD_TEST_STEP))
+        moved = _try_declare(depth, substitute(moved_part), template)
         if moved is None:
             return False
-        before, after = problem.directions[index].point, moved.directions[index].point
-        return not chart.dimension or not agree(after, before, _SAME)
+        before = problem.directions[index].point
+        after = moved.directions[index].point
+        return not chart.dimension or not are_close(after, before, _CLEANING_RTOL)
 
     return space_of(start, lambda whole: whole)

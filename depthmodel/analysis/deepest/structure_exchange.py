@@ -1,7 +1,15 @@
-"""Change a sparse or a low-rank candidate wholesale, as far as a witness of the same kind points.
+"""Change the support of a sparse candidate, or the row and column spaces of a low-rank one.
 
-A limited witness says which entries, or which rows and columns, the fit is missing. So join those to the
-candidate's own, fit robustly there, keep the largest, and fit again.
+This move applies when the direction is limited in the same way as the candidate. A witness is then sparse or
+of low rank too, and it shows which entries, or which rows and columns, the fit is missing. One *exchange* has
+four steps, like an iteration of a greedy pursuit for sparse recovery.
+
+1. Join the support of the witness to that of the candidate, or join their row and column spaces.
+2. Fit robustly within that larger linear space.
+3. Keep the largest part of the fit that the candidate's space allows.
+4. Refit there.
+
+So an exchange can replace many entries at once, whereas `Space.jump` swaps one.
 """
 
 from dataclasses import replace
@@ -10,77 +18,104 @@ import numpy as np
 
 from depthmodel import spaces
 from depthmodel.analysis.deepest import proposals
-from depthmodel.analysis.deepest import refits as steps
-from depthmodel.analysis.deepest.declared_candidate import Probe
-from depthmodel.analysis.deepest.linearisation import Surrogate, is_large
-from depthmodel.analysis.deepest.local_search import Climb
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.linearisation import Linearisation, is_large
+from depthmodel.analysis.deepest.local_search import LocalSearch
+from depthmodel.analysis.deepest.refits import refit_briefly
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
-_MISSES = {"fast": 2, "normal": 4, "thorough": 12}  # Exchanges in a row that gain nothing.
+# The move ends after this many exchanges in a row that gain nothing, by effort. Each takes a slow solve.
+_MAX_FAILURES = {"fast": 2, "normal": 4, "thorough": 12}
 
 
-class _Subspace(spaces.Space[Array]):
-    """The arrays that some flat, orthonormal rows span."""
+class _SpanOfArrays(spaces.Space[Array]):
+    """The linear space of arrays that is spanned by the rows of `basis`, which are orthonormal and flat."""
 
     def __init__(self, basis: Array) -> None:
         self._basis = basis
 
     def chart(self, candidate: Array) -> spaces.Chart[Array]:
+        """Move along the rows of the basis."""
+
         def move(step: Array) -> Array:
             return candidate + (step @ self._basis).reshape(candidate.shape)
 
         return spaces.Chart(len(self._basis), move, is_flat=True)
 
 
-def applies(probe: Probe) -> bool:
-    """Tell whether the first direction is limited as the candidate is, and has its shape."""
-    space, features = probe.search.space, probe.compiled.features
-    is_sparse = type(space) in (spaces.Sparse, spaces.Nonnegative) and "sparse direction" in features
-    is_low_rank = type(space) is spaces.FixedRank and "low-rank direction" in features
-    return (is_sparse or is_low_rank) and probe.problem.directions[0].size == probe.candidate.size
+def applies(declared: DeclaredCandidate) -> bool:
+    """Tell whether the direction is limited as the candidate is, and the first direction has its size."""
+    space_type = type(declared.context.space)
+    features = declared.compiled.features
+    is_sparse = space_type in (spaces.Sparse, spaces.Nonnegative) and "sparse direction" in features
+    is_low_rank = space_type is spaces.FixedRank and "low-rank direction" in features
+    return (is_sparse or is_low_rank) and declared.problem.directions[0].size == declared.candidate.size
 
 
-def exchange(climb: Climb) -> None:
-    """Exchange until that stops helping. It goes on from a shallower candidate too, for its new witness."""
-    probe, misses = climb.best, 0
-    while misses < _MISSES[climb.settings.effort]:
-        climb.check_time()
-        before, witness = climb.incumbent.bound, climb.witness(probe)
-        if not (trial := _exchanged(climb, probe, witness[: probe.candidate.size])):
+def exchange(search: LocalSearch) -> None:
+    """Make exchanges until they stop helping.
+
+    The move goes on from a new candidate even if it is less deep, because that candidate has a new witness.
+    """
+    current = search.best
+    failures = 0
+    while failures < _MAX_FAILURES[search.settings.effort]:
+        search.check_time()
+        count_before = search.best_count
+        witness = search.find_new_witness(current)
+        trial = _join_fit_and_prune(search, current.candidate, witness[: current.candidate.size])
+        if trial is None:
             return
-        probe = steps.refitted(climb, trial)
-        climb.measure(probe, before)
-        misses = 0 if climb.incumbent.bound > before else misses + 1
+        current = refit_briefly(search, trial)
+        search.try_candidate(current, count_before)
+        if search.best_count > count_before:
+            failures = 0
+        else:
+            failures += 1
 
 
-def _exchanged(climb: Climb, probe: Probe, witness: Array) -> Probe | None:
-    candidate, space = probe.candidate, climb.search.space
+def _join_fit_and_prune(search: LocalSearch, candidate: Array, witness: Array) -> DeclaredCandidate | None:
+    """Take the first three steps of an exchange. Return None if a candidate is refused on the way."""
+    space = search.context.space
     if isinstance(space, spaces.FixedRank):
-        pair = [unit_rows(flat).reshape(candidate.shape) for flat in (candidate.ravel(), witness)]
-        columns, rows = (
-            span_and_complement(side, NEGLIGIBLE)[0] for side in (np.hstack(pair).T, np.vstack(pair))
-        )
-        basis = np.kron(columns, rows)
+        basis = _joint_subspace_basis(candidate, witness)
     else:
-        joined = np.union1d(np.flatnonzero(candidate), np.flatnonzero(witness))
-        basis = (joined[:, None] == np.arange(candidate.size)).astype(float)
-    if not (base := replace(climb.search, space=_Subspace(basis)).probe(candidate)):
+        support = np.union1d(np.flatnonzero(candidate), np.flatnonzero(witness))
+        basis = (support[:, None] == np.arange(candidate.size)).astype(float)
+    base = replace(search.context, space=_SpanOfArrays(basis)).try_declare(candidate)
+    if base is None:
         return None
-    wide: Probe | None
-    if is_large(base):
-        equation = climb.equation(base)
-        wide = climb.robust_fit(equation)[0]
-        sensitivities = equation.sensitivities
-    else:
-        surrogate = Surrogate(base)
-        wide = surrogate.probe(proposals.refit(surrogate)) if surrogate.dimension else None
-        sensitivities = surrogate.sensitivities
-    if wide is None:
+    wide_fit, sensitivities = _fit_robustly(search, base)
+    if wide_fit is None:
         return None
-    fit = np.array(wide.candidate)
+
+    fit = np.array(wide_fit.candidate)
     if isinstance(space, spaces.Sparse):
-        effects = np.abs(space.admit(fit).flat[joined]) * sensitivities
-        fit.flat[joined[effects.argsort()[::-1][np.count_nonzero(candidate) :]]] = 0
-    return climb.best.neighbour(fit)
+        # Entries are ranked by their effect on the influences, which does not depend on the columns' units.
+        effects = np.abs(space.admit(fit).flat[support]) * sensitivities
+        weakest = effects.argsort()[::-1][np.count_nonzero(candidate) :]
+        fit.flat[support[weakest]] = 0
+    # Declaring the fit projects it onto the space, which also truncates a matrix to its rank.
+    return search.best.declare_other(fit)
+
+
+def _joint_subspace_basis(candidate: Array, witness: Array) -> Array:
+    """Return a flat orthonormal basis of the matrices in the joint row and column spaces of the two."""
+    matrices = [unit_rows(flat).reshape(candidate.shape) for flat in (candidate.ravel(), witness)]
+    column_space, _ = span_and_complement(np.hstack(matrices).T, NEGLIGIBLE)
+    row_space, _ = span_and_complement(np.vstack(matrices), NEGLIGIBLE)
+    return np.kron(column_space, row_space)
+
+
+def _fit_robustly(search: LocalSearch, base: DeclaredCandidate) -> tuple[DeclaredCandidate | None, Array]:
+    """Return a robust fit in the space of `base`, and how much each coordinate changes the influences."""
+    if is_large(base):
+        equation = search.new_equation(base)
+        fit, _ = search.robust_fit(equation)
+        return fit, equation.sensitivities
+    linearisation = Linearisation(base)
+    if not linearisation.dimension:
+        return None, linearisation.sensitivities
+    return linearisation.declare_step(proposals.robust_fit_step(linearisation)), linearisation.sensitivities

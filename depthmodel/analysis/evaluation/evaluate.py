@@ -1,4 +1,9 @@
-"""The depths of many candidates."""
+"""`evaluate`: compute the depths of many candidates under one notion.
+
+This module is the public face of the package. It reads the candidates out of their container and hands them
+to `CandidateList`, which solves them. It then gives the depths the candidates' labels, and gathers the
+warnings and the failures of all candidates into one message each.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ import numpy as np
 
 from depthmodel.analysis.candidates import labelled_like, listed
 from depthmodel.analysis.depth_function import DepthFunction
-from depthmodel.analysis.evaluation.candidate_list import Candidates
+from depthmodel.analysis.evaluation.candidate_list import CandidateList
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import EvaluationError, InputError
 from depthmodel.inputs import notices
@@ -19,10 +24,12 @@ from depthmodel.inputs.options import one_of
 from depthmodel.problem.result import Result
 from depthmodel.typing import Array, Candidate, Notion
 
-# What a function that hands its options on to `evaluate` must keep from the notion.
+# These keywords belong to `evaluate`. A function that passes its options on must keep them from the notion.
 OWN_KEYWORDS: tuple[str, ...] = ("full", "n_jobs", "progress", "errors")
-_Listed = Array | Sequence[Candidate]
-_NAMED_FAILURES = 5  # In the message. The exception holds them all.
+# An error message names at most this many failed candidates. The exception holds them all.
+_MAX_NAMED_FAILURES = 5
+
+_Unlabelled = Array | Sequence[Candidate]
 
 
 class NoCandidateError(EvaluationError, InputError):
@@ -31,11 +38,11 @@ class NoCandidateError(EvaluationError, InputError):
 
 @overload
 def evaluate(
-    notion: Notion, candidates: _Listed, *data: object, full: Literal[False] = False, **options: object
+    notion: Notion, candidates: _Unlabelled, *data: object, full: Literal[False] = False, **options: object
 ) -> Array: ...
 @overload
 def evaluate(
-    notion: Notion, candidates: _Listed, *data: object, full: Literal[True], **options: object
+    notion: Notion, candidates: _Unlabelled, *data: object, full: Literal[True], **options: object
 ) -> list[Result]: ...
 @overload
 def evaluate(notion: Notion, candidates: Mapping, *data: object, **options: object) -> dict: ...
@@ -55,10 +62,10 @@ def evaluate(
 ) -> Collection:
     """Compute the depth of each candidate.
 
-    By default each gets the depth that a solve of its own would give. ``method="joint"`` tries only the
-    quickest proofs. It searches the candidates together, which is far faster, and shares their witnesses.
+    By default each candidate gets the depth that a separate solve would give. ``method="joint"`` tries only
+    the quickest proofs. It searches the candidates together, which is far faster, and shares their witnesses.
     ``method="batched"`` does the same without the sharing, so that no depth depends on the other candidates.
-    Short of a time limit, no result depends on the number of workers.
+    Unless there is a time limit, no result depends on the number of workers.
 
     Parameters
     ----------
@@ -67,19 +74,20 @@ def evaluate(
     candidates : iterable, mapping, frame or Series
         The rows of an array or a frame are candidates.
     *data
-        For the notion.
+        The notion's arguments after the candidate.
     full : bool
         Return each `Result`, and not only its value.
     n_jobs : int, optional
-        Workers, as joblib counts them. ``joblib.parallel_config`` chooses the backend.
+        The number of workers, as in joblib. ``joblib.parallel_config`` chooses the backend.
     progress : bool, optional
         By default a bar appears after two seconds.
     errors : {"raise", "warn"}
         Either way all candidates are tried. ``"warn"`` returns NaN or None for those that fail.
     solve_options : dict, optional
-        For `Problem.solve`. It reaches an option whose name the notion has taken.
+        Keywords for `Problem.solve`. Use it for an option whose name the notion also has.
     **options
-        For the notion if it names them, and else for `Problem.solve` if that does. The rest go to the notion.
+        A keyword goes to the notion if the notion names it, and else to `Problem.solve` if that names it.
+        Any other keyword goes to the notion.
 
     Returns
     -------
@@ -89,7 +97,7 @@ def evaluate(
     Raises
     ------
     EvaluationError
-        Names the candidates that failed, and holds the results of the others.
+        If any candidates fail. It names them, and holds the results of the others.
 
     Examples
     --------
@@ -107,21 +115,29 @@ def evaluate(
     """
     one_of(errors, "errors", ("raise", "warn"))
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
-    labels, members = listed(candidates)
-    outcomes = Candidates(depth, candidates, members, full, n_jobs, progress).solve()
-    failures = {index: one for index, one in enumerate(outcomes) if isinstance(one, Exception)}
-    solved = [None if isinstance(one, Exception) else one for one in outcomes]
-    values: Any = [one and one.result for one in solved]
+    names, members = listed(candidates)
+    outcomes = CandidateList(depth, candidates, members, full, n_jobs, progress).solve()
+
+    failures: dict[int, Exception] = {}
+    warnings = []
+    values: Any = [None] * len(members)
     if not full:
-        values = np.array([np.nan if one is None else one.value for one in solved])
+        values = np.full(len(members), np.nan)
+    for index, outcome in enumerate(outcomes):
+        if isinstance(outcome, Exception):
+            failures[index] = outcome
+            continue
+        values[index] = outcome.result if full else outcome.value
+        if outcome.warning:
+            warnings.append(outcome.warning)
 
     results = labelled_like(values, candidates, "depth")
-    if warned := [one.warning for one in solved if one and one.warning]:
-        notices.warn(f"For {len(warned)} of {len(members)} candidates: {warned[0]}")
+    if warnings:
+        notices.warn(f"For {len(warnings)} of {len(members)} candidates: {warnings[0]}")
     if failures:
-        named = [f"candidate {labels[index]!r}: {error}" for index, error in failures.items()]
-        message = f"{len(failures)} of {len(labels)} candidates failed. {'; '.join(named[:_NAMED_FAILURES])}"
-        cause, first = _common_cause(depth, failures, members), failures[min(failures)]
+        message = _describe_failures(failures, names)
+        cause = _common_cause(depth, failures, members)
+        first = failures[min(failures)]
         if errors == "warn":
             notices.warn(cause or message)
         elif cause:
@@ -131,16 +147,25 @@ def evaluate(
     return results
 
 
-def _common_cause(depth: DepthFunction, failures: dict[int, Exception], members: list[Any]) -> str | None:
-    """Say why, if all of several candidates failed for one reason."""
-    if len(failures) < max(len(members), 2):
+def _describe_failures(failures: dict[int, Exception], names: list[Any]) -> str:
+    """Say how many candidates failed, and give the names and the errors of the first few."""
+    lines = [f"candidate {names[index]!r}: {error}" for index, error in failures.items()]
+    return f"{len(failures)} of {len(names)} candidates failed. {'; '.join(lines[:_MAX_NAMED_FAILURES])}"
+
+
+def _common_cause(depth: DepthFunction, failures: dict[int, Exception], candidates: list[Any]) -> str | None:
+    """Return the reason if there are several candidates and all failed for the same one, and else None."""
+    if len(failures) < max(len(candidates), 2):
         return None
-    if all(isinstance(member, numbers.Number) or getattr(member, "ndim", 1) == 0 for member in members):
+    if all(isinstance(one, numbers.Number) or getattr(one, "ndim", 1) == 0 for one in candidates):
+        # If the notion accepts the numbers as one vector, the user probably meant them as one candidate.
         with contextlib.suppress(Exception):
-            depth.declare(np.array(members, dtype=float))  # Does the notion take them as one vector?
+            depth.declare(np.array(candidates, dtype=float))
             return (
-                f"candidates is one vector, so each of its {len(members)} numbers was taken as a candidate. "
-                "To evaluate a single candidate, pass it in a list: [candidate]."
+                f"candidates is one vector, so each of its {len(candidates)} numbers was taken as a "
+                "candidate. To evaluate a single candidate, pass it in a list: [candidate]."
             )
     reasons = {str(error) for error in failures.values()}
-    return f"No candidate could be evaluated: {reasons.pop()}" if len(reasons) == 1 else None
+    if len(reasons) == 1:
+        return f"No candidate could be evaluated: {reasons.pop()}"
+    return None

@@ -1,4 +1,10 @@
-"""The solves of some candidates among many, as a worker does them."""
+"""What a worker of `depthmodel.evaluate` does with one candidate, or with a block of them.
+
+Each function here declares its candidates and solves them, alone or together. The *outcome* of a candidate is
+a `CandidateDepth`, or else the exception that its declaration or its solve raised. An exception is returned
+and not raised, so that one failure does not lose the other depths. Only `UnknownOptionError` is raised at
+once, since it would be the same for every candidate.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,13 +19,23 @@ from depthmodel.solvers.method import Method
 from depthmodel.solvers.task import Task
 from depthmodel.typing import Array
 
-_COSTLY_TRIES = 4  # A candidate tries so many witnesses of others, where each takes a solve by CVXPY.
+# A candidate tries only this many witnesses of other candidates if each try takes a solve by CVXPY.
+_MAX_CVXPY_WITNESSES = 4
 
 
-class Outcome(NamedTuple):
-    """A depth. It has its `result` only if that was asked for.
+class CandidateDepth(NamedTuple):
+    """The depth of one candidate.
 
-    It has its `direction` only if it was searched alone and is unproven, so that others may gain from it.
+    Attributes
+    ----------
+    value : float
+    result : Result or None
+        It is kept only if the user asked for full results.
+    warning : str or None
+        The warning of the solve.
+    direction : ndarray or None
+        The witness, which other candidates may try. It is kept only if the candidate was searched alone and
+        its depth is not proven.
     """
 
     value: float
@@ -29,93 +45,109 @@ class Outcome(NamedTuple):
 
 
 class JointSearch(Method):
-    """Leaves the warm start as it is, which the joint search has found."""
+    """A method that keeps the warm start as it is, because the joint search has already found it."""
 
     def run(self, task: Task) -> None:
         """Do nothing more. The solve counts the start, and verifies it."""
 
 
-def own_outcome(depth: DepthFunction, candidate: Any, full: bool, witness: Array | None = None) -> Any:
-    """Solve, or only verify a witness. Return any exception."""
+def solve_alone(depth: DepthFunction, candidate: Any, full: bool, witness: Array | None = None) -> Any:
+    """Return the outcome of one candidate. If a `witness` is given, it is only counted and verified."""
     try:
         problem = depth.declare(candidate)
         if witness is None:
-            return _outcome(depth.solve(problem), full)
+            return _depth_with_witness(depth.solve(problem), full)
         problem.compile().assign(witness)
-        result = depth.solve(problem, method=JointSearch(), warm_start=True)
-        return Outcome(result.value, result if full else None, result.warning)
+        return _depth_of(depth.solve(problem, method=JointSearch(), warm_start=True), full)
     except UnknownOptionError:
         raise
     except Exception as error:
         return error
 
 
-def block_outcomes(
-    depth: DepthFunction, candidates: dict[int, Any], full: bool, solves_alone: bool = True
+def solve_block(
+    depth: DepthFunction, candidates: dict[int, Any], full: bool, may_solve_alone: bool = True
 ) -> Iterator[tuple[int, Any]]:
-    """Yield each candidate's index with its outcome. Those that allow it are solved together.
+    """Yield the index and the outcome of each candidate, not necessarily in order.
 
-    The others are solved alone, or else left out.
+    The candidates whose problems allow it are collected into batches and solved together. The others are
+    solved alone if `may_solve_alone` is true, and are otherwise left out.
     """
-    waiting: dict[int, Member] = {}
+    batch: dict[int, Member] = {}
     for index, candidate in candidates.items():
         try:
             problem = depth.declare(candidate)
             member = member_of(problem, depth.settings, may_search=depth.together is not None)
             if member:
-                waiting[index] = member
-            elif solves_alone:
-                yield index, _outcome(depth.solve(problem), full)
+                batch[index] = member
+            elif may_solve_alone:
+                yield index, _depth_with_witness(depth.solve(problem), full)
         except UnknownOptionError:
             raise
         except Exception as error:
             yield index, error
-        if waiting and is_full(list(waiting.values())):
-            yield from _batch_outcomes(depth, candidates, waiting, full)
-            waiting = {}
-    yield from _batch_outcomes(depth, candidates, waiting, full)
+        if batch and is_full(list(batch.values())):
+            yield from _solve_batch(depth, candidates, batch, full)
+            batch = {}
+    yield from _solve_batch(depth, candidates, batch, full)
 
 
-def batched_outcomes(depth: DepthFunction, candidates: dict[int, Any], full: bool) -> list[tuple[int, Any]]:
-    """Return the outcomes of the candidates that can be solved together."""
-    return list(block_outcomes(depth, candidates, full, solves_alone=False))
+def solve_batchable(depth: DepthFunction, candidates: dict[int, Any], full: bool) -> list[tuple[int, Any]]:
+    """Return the indices and the outcomes of only those candidates that can be solved together."""
+    return list(solve_block(depth, candidates, full, may_solve_alone=False))
 
 
-def _batch_outcomes(
-    depth: DepthFunction, candidates: dict[int, Any], members: dict[int, Member], full: bool
+def _solve_batch(
+    depth: DepthFunction, candidates: dict[int, Any], batch: dict[int, Member], full: bool
 ) -> Iterator[tuple[int, Any]]:
+    """Solve a batch, and yield its indices and outcomes. A candidate without a result is solved alone."""
     try:
-        results = solve_together(list(members.values()), shares=depth.together == "joint")
+        results = solve_together(list(batch.values()), shares=depth.together == "joint")
     except (DepthError, np.linalg.LinAlgError):
-        results = [None] * len(members)  # Each candidate's own solve then shows whom that concerns.
-    for index, result in zip(members, results):
+        results = [None] * len(batch)  # The separate solves will show which candidate is at fault.
+    for index, result in zip(batch, results):
         if result is None:
-            yield index, own_outcome(depth, candidates[index], full)
+            yield index, solve_alone(depth, candidates[index], full)
         else:
-            yield index, Outcome(result.value, result if full else None, result.warning)
+            yield index, _depth_of(result, full)
 
 
-def shared_outcome(
+def improve_with_witnesses(
     depth: DepthFunction, candidate: Any, full: bool, value: float, witnesses: list[Array]
-) -> Any:
-    """Search on from the best of some witnesses, the likeliest first, if one is below `value`."""
+) -> CandidateDepth | None:
+    """Try the witnesses of other candidates, and search on from the best if it gives a depth below `value`.
+
+    The most promising witnesses come first in the list. Return None if the depth is not lowered.
+    """
     if not witnesses:
         return None
     try:
         problem = depth.declare(candidate)
         compiled = problem.compile(solver=depth.settings.solver, shortcuts=depth.settings.shortcuts)
-        pool = np.array(witnesses[:_COSTLY_TRIES] if compiled.uses_cvxpy else witnesses)
+        if compiled.uses_cvxpy:
+            witnesses = witnesses[:_MAX_CVXPY_WITNESSES]
+        directions = np.array(witnesses)
         with np.errstate(all="ignore"):
-            counts = compiled.counts(pool)
+            counts = compiled.counts(directions)
         if not counts.min() / compiled.total < value:
             return None
-        compiled.assign(pool[counts.argmin()])
+        compiled.assign(directions[counts.argmin()])
         result = depth.solve(problem, method="alternating", warm_start=True)
-    except DepthError:  # The candidate has its own witness already.
+    except DepthError:  # The candidate has a depth already, so this is no failure.
         return None
-    return _outcome(result, full) if result.value < value else None
+    if result.value < value:
+        return _depth_with_witness(result, full)
+    return None
 
 
-def _outcome(result: Result, full: bool) -> Outcome:
-    direction = None if result.status == "exact" else result.direction
-    return Outcome(result.value, result if full else None, result.warning, direction)
+def _depth_of(result: Result, full: bool) -> CandidateDepth:
+    """Return the depth of a result, and keep the result itself only if `full` is true."""
+    return CandidateDepth(result.value, result if full else None, result.warning)
+
+
+def _depth_with_witness(result: Result, full: bool) -> CandidateDepth:
+    """Return the depth of a result, with its witness unless the depth is proven."""
+    outcome = _depth_of(result, full)
+    if result.status == "exact":
+        return outcome
+    return outcome._replace(direction=result.direction)

@@ -1,1 +1,18 @@
-"""The regions of halfspace depth, and its deepest point, by cuts."""
+"""The regions of halfspace depth, its deepest point, and the bagplot.
+
+The *region of count k* is the set of points whose halfspace count is at least k. It is a convex polytope.
+Along any direction, such a point is no higher than the k-th highest sample. So each direction gives a
+halfspace that contains the region, called a *cut*, and the region is the intersection of all cuts. Both the
+regions and the median are computed by adding cuts until no more are needed. The section "The method" of the
+manual's page on Tukey medians gives an overview.
+
+The public functions are in `region`, `median` and `bagplot`. To follow the method, read in this order.
+
+- `point_cloud`: the distinct samples in whitened coordinates, with tolerances for ties.
+- `cuts` and `polytope`: the cut along a direction, and the intersection of some cuts.
+- `cutting_planes`: the loop that computes a region. It asks `vertex_depths`, helped by `direction_grid`,
+  which vertices are not deep enough. A small planar sample gets all cuts at once from `planar_cuts`.
+- `median_search`: the loop that finds the greatest count.
+- `snapping`: take a point back to the data's coordinates without losing its ties.
+- `radial_polygons`: the plane geometry of the bagplot.
+"""

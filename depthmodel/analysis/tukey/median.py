@@ -1,8 +1,15 @@
-"""The Tukey median, with a bound on the depth of every point."""
+"""The Tukey median, with a bound on the depth of every point.
+
+The median is the centroid of the deepest region of halfspace depth. It is computed in three stages.
+`MedianSearch` finds a deep point, and cuts that bound the depth of all points. From those cuts it computes
+the deepest region, if the effort allows. Last, the depth of the estimate is solved on the user's own data, so
+that the reported depth has a verified witness.
+
+`tukey_median` is the public function. `depthmodel.deepest` and the bagplot call `median_of_cloud`.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import math
 import time
 from dataclasses import dataclass
@@ -10,21 +17,24 @@ from dataclasses import dataclass
 from depthmodel import catalog
 from depthmodel.analysis.deepest_result import Deepest
 from depthmodel.analysis.depth_function import DepthFunction
-from depthmodel.analysis.final_solve import settle
-from depthmodel.analysis.tukey.median_search import Trials
-from depthmodel.analysis.tukey.point_cloud import Cloud
+from depthmodel.analysis.final_solve import confirm_depth
+from depthmodel.analysis.tukey.median_search import MedianSearch
+from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.analysis.tukey.region import TukeyRegion
-from depthmodel.analysis.tukey.vertex_depths import Allowance, OutOfReach
+from depthmodel.analysis.tukey.vertex_depths import RegionTooCostly, RegionWorkLimit
 from depthmodel.errors import SolverError
 from depthmodel.inputs import notices
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import data
 from depthmodel.inputs.settings import Settings
 from depthmodel.problem.result import Result
 from depthmodel.typing import Array, ArrayLike
 
-# The most points that are tried, and the most margins for the deepest region: about a second for 2 × 10⁷.
-_EFFORTS = {"fast": (60, 1e7), "normal": (300, 1e8), "thorough": (2000, 3e9)}
-_SEARCH_SHARE = 0.7  # Of a time limit. The rest is for the region and the final solve.
+# The search tries at most this many centres of cuts, by effort. Each takes a solve.
+_MAX_TRIALS = {"fast": 60, "normal": 300, "thorough": 2000}
+# Beyond the plane, the deepest region may take this many margins, by effort. About 2 × 10⁷ take a second.
+_MAX_REGION_MARGINS = {"fast": 1e7, "normal": 1e8, "thorough": 3e9}
+# The search may take this share of a time limit. The rest is for the region and the final solve.
+_SEARCH_TIME_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +44,8 @@ class TukeyMedian(Deepest):
     Attributes
     ----------
     region : TukeyRegion or None
-        The deepest region, of which `estimate` is the centroid. It is None if it was out of reach, and
-        `estimate` is then the deepest point that was found.
+        The deepest region, of which `estimate` is the centroid. It is None if the region could not be
+        computed, and `estimate` is then the deepest point that was found.
     """
 
     estimate: Array
@@ -43,12 +53,15 @@ class TukeyMedian(Deepest):
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         title, facts = super()._facts()
-        place = "out of reach, so the estimate is not its centroid"
-        if self.region is not None:
-            count = len(self.region.vertices)
-            place = f"{count} vertices in dimension {self.region.dimension}" if count > 1 else "one point"
+        if self.region is None:
+            region = "out of reach, so the estimate is not its centroid"
+        elif len(self.region.vertices) > 1:
+            region = f"{len(self.region.vertices)} vertices in dimension {self.region.dimension}"
+        else:
+            region = "one point"
         facts = [fact for fact in facts if fact[0] != "depth of the start"]
-        return title.replace("Deepest estimate", "Tukey median"), [*facts[:-1], ("region", place), facts[-1]]
+        facts.insert(-1, ("region", region))
+        return title.replace("Deepest estimate", "Tukey median"), facts
 
 
 def tukey_median(
@@ -61,7 +74,7 @@ def tukey_median(
 ) -> TukeyMedian:
     """Compute the centroid of the points of greatest halfspace depth, and prove that none is deeper.
 
-    Where the proof is out of reach, the greatest depth lies between ``result.lower_bound`` and
+    If the proof would take too much work, the greatest depth lies between ``result.lower_bound`` and
     ``upper_bound``.
 
     Parameters
@@ -85,45 +98,82 @@ def tukey_median(
     >>> median.result.count, median.is_maximum, median.region.dimension
     (2.0, True, 2)
     """
-    began, settings = time.time(), Settings(effort=effort, seed=seed, time_limit=time_limit)
-    median = median_in(Cloud(checked(X, "X", ndim=2)), settings, began, progress)
+    began = time.time()
+    settings = Settings(effort=effort, seed=seed, time_limit=time_limit)
+    median = median_of_cloud(PointCloud(data(X, "X", ndim=2)), settings, began, progress)
     if median.result.warning:
         notices.warn(median.result.warning)
     return median
 
 
-def median_in(cloud: Cloud, settings: Settings, began: float, progress: bool | None) -> TukeyMedian:
-    """Return the median of a cloud. Any time limit counts from `began`, on the clock of ``time.time``."""
-    limit = math.inf if settings.time_limit is None else settings.time_limit
-    most_trials, most_margins = _EFFORTS[settings.effort]
+def median_of_cloud(
+    cloud: PointCloud, settings: Settings, began: float, progress: bool | None
+) -> TukeyMedian:
+    """Return the median of a cloud. Any time limit counts from `began`, a value of ``time.time``."""
+    limit = settings.time_limit
+    if limit is None:
+        limit = math.inf
+    deadline = began + limit
     cloud.warn_if_coarse()
-    trials = Trials(cloud, settings, began + _SEARCH_SHARE * limit)
-    allowance = Allowance(most_margins if cloud.dimension > 2 else math.inf, began + limit)
-    region, stopped = None, None
+    search = MedianSearch(cloud, settings, began + _SEARCH_TIME_SHARE * limit)
+    region = None
+    stopped = None
     try:
         if cloud.dimension > 1:
-            trials.run(most_trials, progress)
-        if trials.is_proven or cloud.dimension <= 2:
-            with contextlib.suppress(OutOfReach, SolverError):
-                region = trials.deepest_region(allowance)
+            search.run(_MAX_TRIALS[settings.effort], progress)
+        region = _try_deepest_region(search, settings.effort, deadline)
     except KeyboardInterrupt:
         stopped = "interrupted"
-    if region is None and time.time() > trials.deadline:
+        deadline = began
+    if region is None and time.time() > search.deadline:
         stopped = stopped or "time_limit"
 
+    if region is None:
+        estimate = search.best_point()
+        result = _solve_on_data(search, estimate, settings, deadline)
+        max_count = search.upper_bound()
+    else:
+        estimate = region.centroid
+        result = _solve_on_data(search, estimate, settings, deadline)
+        max_count = region.count
+        if result.count < max_count:
+            # The region rests on samples that are only nearly tied, so its centroid is not as deep as it.
+            region = None
+            best_point = search.best_point()
+            best_point_result = _solve_on_data(search, best_point, settings, deadline)
+            if best_point_result.count > result.count:
+                estimate = best_point
+                result = best_point_result
+
+    return TukeyMedian(
+        estimate,
+        result,
+        start_depth=min(search.counts[0], result.count) / cloud.total,
+        solves=search.solves + 1,
+        seconds=time.time() - began,
+        upper_bound=max(max_count / cloud.total, result.lower_bound),
+        stopped=stopped,
+        region=region,
+    )
+
+
+def _try_deepest_region(search: MedianSearch, effort: str, deadline: float) -> TukeyRegion | None:
+    """Return the deepest region, or None if it takes too much work or rounding prevents it."""
+    work_limit = RegionWorkLimit(deadline=deadline)
+    if search.cloud.dimension > 2:
+        if not search.is_best_exact:  # A region is much harder to prove than one depth.
+            return None
+        work_limit.margins = _MAX_REGION_MARGINS[effort]
+    try:
+        return search.deepest_region(work_limit)
+    except (RegionTooCostly, SolverError):
+        return None
+
+
+def _solve_on_data(search: MedianSearch, estimate: Array, settings: Settings, deadline: float) -> Result:
+    """Solve the depth of an estimate on the user's own data, starting from the search's tightest witness."""
+    cloud = search.cloud
     depth = DepthFunction(catalog.halfspace, (cloud.X,), {"weights": cloud.repeats}, vars(settings))
-    deadline = began if stopped == "interrupted" else began + limit
-
-    def solved(estimate: Array) -> Result:
-        problem = depth.declare(estimate)
-        problem.directions[0].value = trials.witness(estimate)
-        return settle(depth, problem, deadline)
-
-    estimate = trials.estimate() if region is None else region.centroid
-    result, upper = solved(estimate), trials.upper_bound() if region is None else region.count
-    if region is not None and result.count < upper:  # The region rests on ties that are only near ones.
-        region, other = None, solved(trials.estimate())
-        estimate, result = (trials.estimate(), other) if other.count > result.count else (estimate, result)
-    start_depth, bound = min(trials.counts[0], result.count) / cloud.total, upper / cloud.total
-    work = trials.solves + 1, time.time() - began
-    return TukeyMedian(estimate, result, start_depth, *work, max(bound, result.lower_bound), stopped, region)
+    problem = depth.declare(estimate)
+    problem.directions[0].value = search.witness_at(estimate)
+    return confirm_depth(depth, problem, deadline)

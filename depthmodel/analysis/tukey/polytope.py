@@ -1,28 +1,83 @@
-"""The intersection of cuts, which may be flat or a single point."""
+"""The intersection of some cuts: a polytope, which may have less than full dimension or be a single point.
+
+With tied data, a Tukey region is often flat, and Qhull can handle only a polytope with an interior. So
+`intersection` first finds the affine hull. A linear program gives the Chebyshev centre, which is the centre
+of the largest ball inside the cuts. If the radius is zero, the program's multipliers show which cuts hold
+with equality throughout, and the step is repeated within their planes. If the radius is negative, the
+multipliers prove that the intersection is empty.
+
+Within its affine hull, a `Polytope` gets its vertices from Qhull, as the facets of its polar polytope. The
+facets, the volume and the centroid follow from the vertices. All coordinates are those of a `PointCloud`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.spatial
 
-from depthmodel.analysis.tukey.cuts import Cuts, blocks, no_cuts
+from depthmodel.analysis.tukey.cuts import Cuts, no_cuts, row_blocks
 from depthmodel.errors import SolverError
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import chebyshev_centre, row_norms
 from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE
 
-_ZOOM, _ZOOMS = 1e-5, 4  # HiGHS is good to 1e-7, so it looks again at a radius below this share of its unit.
-_FARTHEST = 1e7  # In that unit. A cut further off is moved in to here, for the sake of HiGHS's scaling.
-_LEAST_SHARE = 1e-6  # A cut with a smaller multiplier may have much room in a flat polytope.
-_PARALLEL = 100  # Times its tolerance: a cut whose slope along a flat is less is constant on it.
-_BLUR = 1e-6  # Of the room at the centre: the most that a vertex may be off a wall, for being acute.
-_WELL_INSIDE = 1e-2  # Of the median room: a point with this much at every cut serves as the centre.
-_TOO_LONG = (
+# HiGHS is accurate to 1e-7. If the Chebyshev radius is below this share of the program's unit of length, the
+# program is solved again around the centre, in a unit that is smaller by the same factor.
+_REFINEMENT_FACTOR = 1e-5
+# The program is solved at most this many times, which reaches below the precision of float64.
+_MAX_REFINEMENTS = 4
+# It is not solved again once its duality gap is below this.
+_MAX_DUALITY_GAP = AGREEMENT / 100
+# For the sake of HiGHS's scaling, a cut further off than this many units is moved in to that distance.
+# A polytope with a vertex further out than this is refused.
+_MAX_DISTANCE = 1e7
+# A cut holds with equality only if its multiplier exceeds this. One with less may be far from the polytope.
+_MIN_MULTIPLIER = 1e-6
+# A cut is constant on an affine subspace if its slope there is less than this many times the least tolerance.
+# It then excludes the subspace if it is violated by this many times its own tolerance.
+_PARALLEL_FACTOR = 100
+# A guess serves as the centre if its distance from every cut is more than this share of the median distance.
+_MIN_CENTRE_DISTANCE_SHARE = 1e-2
+# An acute vertex may be off one of its planes by at most this share of the plane's distance from the centre.
+_ACUTE_VERTEX_RTOL = 1e-6
+
+# This is the error for a polytope whose shape is lost in rounding, whichever step notices it.
+_TOO_LONG_MESSAGE = (
     "The region reaches an outlier that is over 1e7 times the data's spread away, and float64 cannot hold "
     "its shape. Use a higher level, or drop the row if it stands for a missing value."
 )
+
+
+class VertexCones(NamedTuple):
+    """The vertices of a polytope, each with a simplicial cone of outward normals.
+
+    A vertex that lies on more planes than the polytope has dimensions is listed several times. Its cones
+    then together make up its normal cone.
+
+    Attributes
+    ----------
+    vertices : ndarray
+        One row for each cone.
+    inequalities : ndarray of shape (cones, dimension)
+        The positions of the polytope's inequalities whose normals generate each cone, in ascending order.
+    """
+
+    vertices: Array
+    inequalities: Array
+
+
+class PolytopeFaces(NamedTuple):
+    """The distinct vertices and facets of a polytope.
+
+    `incidence` has a row for each vertex and a column for each facet, with a 1 where the two meet.
+    """
+
+    vertices: Array
+    facets: Cuts
+    incidence: scipy.sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,142 +87,201 @@ class Polytope:
     Attributes
     ----------
     centre : ndarray
-        A point well inside it.
+        A point well within its relative interior.
     basis : ndarray
-        Orthonormal rows that span its directions.
-    walls, equalities : Cuts
-        Those that may bound it within that span, and those on whose planes all of it lies.
+        Orthonormal rows that span the directions of its affine hull.
+    inequalities : Cuts
+        The cuts that bound it within that hull. Some of them may be redundant.
+    equalities : Cuts
+        The cuts on whose planes all of it lies.
     """
 
     centre: Array
     basis: Array
-    walls: Cuts
+    inequalities: Cuts
     equalities: Cuts
 
     @property
     def dimension(self) -> int:
-        """Its dimension."""
+        """The dimension of its affine hull."""
         return len(self.basis)
 
     @cached_property
-    def corners(self) -> tuple[Array, Array]:
-        """The vertices, and `dimension` walls through each. One on more walls is listed several times."""
+    def vertex_cones(self) -> VertexCones:
+        """The vertices as Qhull gives them, each with `dimension` inequalities whose planes meet there."""
         if not self.dimension:
-            return self.centre[None], np.zeros((1, 0), dtype=int)
-        room = self.walls.offsets - self.walls.normals @ self.centre
-        if len(room) <= self.dimension:
-            raise SolverError(_TOO_LONG)
-        # The facets of the polar polytope are our vertices. It is whitened, since ours can be very thin.
-        polar, values, axes = np.linalg.svd(self.walls.normals @ self.basis.T / room[:, None], False)
+            return VertexCones(self.centre[None], np.zeros((1, 0), dtype=int))
+        distances = self.inequalities.offsets - self.inequalities.normals @ self.centre
+        if len(distances) <= self.dimension:
+            raise SolverError(_TOO_LONG_MESSAGE)
+
+        # The polar polytope is the hull of the normals over their distances, and its facets correspond to the
+        # vertices. It is whitened by a singular value decomposition, since a region can be very thin.
+        polar_points = self.inequalities.normals @ self.basis.T / distances[:, None]
+        whitened, values, axes = np.linalg.svd(polar_points, full_matrices=False)
         if self.dimension == 1:
-            walls = np.array([[polar.argmin()], [polar.argmax()]])
-            steps = 1 / polar[walls[:, 0]]
+            inequalities = np.array([[whitened.argmin()], [whitened.argmax()]])
+            steps = 1 / whitened[inequalities[:, 0]]
         else:
-            hull = _hull(polar)
-            if not (hull.equations[:, -1] < 0).all():
-                raise SolverError(_TOO_LONG)
-            walls, steps = hull.simplices, hull.equations[:, :-1] / -hull.equations[:, -1:]
-        return self.centre + steps / values @ axes @ self.basis, np.sort(walls, axis=1)
+            hull = _convex_hull(whitened)
+            if not (hull.equations[:, -1] < 0).all():  # Up to rounding, the polytope is unbounded.
+                raise SolverError(_TOO_LONG_MESSAGE)
+            inequalities = hull.simplices
+            steps = hull.equations[:, :-1] / -hull.equations[:, -1:]
+        return VertexCones(self.centre + steps / values @ axes @ self.basis, np.sort(inequalities, axis=1))
 
-    def check_length(self) -> None:
+    def check_extent(self) -> None:
         """Refuse a polytope that reaches so far out that its end near the data is lost in the rounding."""
-        if not row_norms(self.corners[0]).max() <= _FARTHEST:
-            raise SolverError(_TOO_LONG)
+        if not row_norms(self.vertex_cones.vertices).max() <= _MAX_DISTANCE:
+            raise SolverError(_TOO_LONG_MESSAGE)
 
     @cached_property
-    def faces(self) -> tuple[Array, Cuts, scipy.sparse.csr_array]:
-        """The distinct vertices, the facets, and which vertex is on which facet."""
-        vertices, walls = self.corners[0], self.walls.taken(np.unique(self.corners[1]))
-        parts, widths = [], walls.offsets - walls.normals @ self.centre
-        for part in blocks(len(vertices), len(walls.offsets)):
-            room = walls.offsets - vertices[part] @ walls.normals.T
-            # An acute vertex is less accurate than its walls.
-            blur = np.minimum(NEGLIGIBLE * (1 + row_norms(vertices[part]))[:, None], _BLUR * widths)
-            allowed = walls.tolerances + blur + AGREEMENT * row_norms(vertices[part])[:, None]
-            parts.append(scipy.sparse.csr_array(room <= allowed, dtype=int))
-        touches = scipy.sparse.vstack(parts, format="csr")
-        extreme = _maximal(touches) if self.dimension else np.zeros(1, dtype=int)
-        facets = _maximal(touches[extreme].T.tocsr())
-        return vertices[extreme], walls.taken(facets), touches[extreme][:, facets]
+    def faces(self) -> PolytopeFaces:
+        """The vertices and the facets, without the repeats and the near repeats that Qhull gives."""
+        vertices = self.vertex_cones.vertices
+        planes = self.inequalities.select(np.unique(self.vertex_cones.inequalities))
+        incidence = self._incidence(vertices, planes)
+        # A true vertex lies on a maximal set of planes, and a true facet holds a maximal set of vertices.
+        true_vertices = np.zeros(1, dtype=int)
+        if self.dimension:
+            true_vertices = _maximal_rows(incidence)
+        incidence = incidence[true_vertices]
+        facets = _maximal_rows(incidence.T.tocsr())
+        return PolytopeFaces(vertices[true_vertices], planes.select(facets), incidence[:, facets])
+
+    def _incidence(self, vertices: Array, planes: Cuts) -> scipy.sparse.csr_array:
+        """Return a matrix with a 1 where the row's vertex lies on the column's plane, up to rounding."""
+        from_centre = planes.offsets - planes.normals @ self.centre
+        blocks = []
+        for block in row_blocks(len(vertices), len(planes.offsets)):
+            distances = planes.offsets - vertices[block] @ planes.normals.T
+            norms = row_norms(vertices[block])[:, None]
+            # An acute vertex is less accurate than the planes that meet there.
+            vertex_errors = np.minimum(NEGLIGIBLE * (1 + norms), _ACUTE_VERTEX_RTOL * from_centre)
+            tolerances = planes.tolerances + vertex_errors + AGREEMENT * norms
+            blocks.append(scipy.sparse.csr_array(distances <= tolerances, dtype=int))
+        return scipy.sparse.vstack(blocks, format="csr")
 
     @cached_property
-    def mass(self) -> tuple[float, Array]:
-        """The volume within its span, and the centroid."""
-        vertices = self.faces[0] if len(self.faces[0]) > self.dimension else self.corners[0]  # A sliver.
-        middle = vertices.mean(axis=0)
+    def volume_and_centroid(self) -> tuple[float, Array]:
+        """The volume within its affine hull, and the centroid.
+
+        The polytope is divided into simplices, each of which joins the mean of the vertices to a simplex of
+        the boundary.
+        """
+        vertices = self.faces.vertices
+        if len(vertices) <= self.dimension:  # The polytope is so thin that some of its vertices have merged.
+            vertices = self.vertex_cones.vertices
+        apex = vertices.mean(axis=0)
         if not self.dimension:
-            return 1.0, middle
-        round_, values, _ = np.linalg.svd((vertices - middle) @ self.basis.T, full_matrices=False)
+            return 1.0, apex
+
+        whitened, values, _ = np.linalg.svd((vertices - apex) @ self.basis.T, full_matrices=False)
+        positions = np.arange(len(vertices))
         if len(vertices) <= self.dimension + 1:
-            pieces = np.array([np.delete(np.arange(len(vertices)), index) for index in range(len(vertices))])
+            boundary = np.array([np.delete(positions, position) for position in positions])
         else:
-            # Only a joggled hull is sure to triangulate its facets without overlap. The points stay exact.
-            pieces = scipy.spatial.ConvexHull(round_, qhull_options="QJ").simplices
-        sizes = np.abs(np.linalg.det(round_[pieces]))
-        shares = np.bincount(pieces.ravel(), np.repeat(sizes, self.dimension), len(vertices)) / sizes.sum()
-        volume = sizes.sum() * np.prod(values / np.arange(1, self.dimension + 1))
-        return float(volume), middle + shares @ (vertices - middle) / (self.dimension + 1)
+            # Only with its option QJ, which perturbs the input, is Qhull certain to triangulate the facets
+            # without overlap. The volumes are computed from the unperturbed points.
+            boundary = scipy.spatial.ConvexHull(whitened, qhull_options="QJ").simplices
+        determinants = np.abs(np.linalg.det(whitened[boundary]))
+        volume = determinants.sum() * np.prod(values / np.arange(1, self.dimension + 1))
+        # For each vertex, this is the share of the volume in the simplices that it belongs to.
+        shares = np.bincount(boundary.ravel(), np.repeat(determinants, self.dimension), len(vertices))
+        shares = shares / determinants.sum()
+        return float(volume), apex + shares @ (vertices - apex) / (self.dimension + 1)
 
 
 def intersection(cuts: Cuts, guess: Array | None = None) -> Polytope | None:
-    """Return what the cuts enclose, or None if that is proven to be empty. `guess` may lie inside."""
+    """Return the polytope that the cuts enclose, or None if it is proven to be empty.
+
+    If the point `guess` lies well inside, it becomes the centre, and no linear program is needed.
+    """
     size = cuts.normals.shape[1]
-    centre, basis, equalities = np.zeros(size) if guess is None else guess, np.eye(size), no_cuts(size)
+    centre = np.zeros(size) if guess is None else guess
+    basis = np.eye(size)
+    equalities = no_cuts(size)
     while True:
-        slopes, room = cuts.normals @ basis.T, cuts.offsets - cuts.normals @ centre
-        is_constant = row_norms(slopes) <= np.maximum(NEGLIGIBLE, _PARALLEL * cuts.tolerances.min(initial=1))
-        if (room < -_PARALLEL * cuts.tolerances)[is_constant].any():
+        # The polytope lies in the affine subspace through `centre` along `basis`. Set aside the cuts that are
+        # constant there: each excludes all of the subspace or none of it.
+        slopes = cuts.normals @ basis.T
+        distances = cuts.offsets - cuts.normals @ centre
+        min_slope = np.maximum(NEGLIGIBLE, _PARALLEL_FACTOR * cuts.tolerances.min(initial=1))
+        is_constant = row_norms(slopes) <= min_slope
+        if (distances < -_PARALLEL_FACTOR * cuts.tolerances)[is_constant].any():
             return None
-        equalities = equalities.joined(cuts.taken(is_constant & (room <= cuts.tolerances)))
-        cuts, slopes, room = cuts.taken(~is_constant), slopes[~is_constant], room[~is_constant]
-        if not len(basis):
+        equalities = equalities.join(cuts.select(is_constant & (distances <= cuts.tolerances)))
+        cuts = cuts.select(~is_constant)
+        slopes = slopes[~is_constant]
+        distances = distances[~is_constant]
+        if not len(basis) or (guess is not None and _is_well_inside(distances, cuts)):
             return Polytope(centre, basis, cuts, equalities)
-        if guess is not None and (room > np.maximum(_WELL_INSIDE * np.median(room), cuts.tolerances)).all():
-            return Polytope(centre, basis, cuts, equalities)
-        step, shares = _chebyshev(slopes, room)
-        centre, room, guess = centre + step @ basis, room - slopes @ step, None
-        # The shares mix the cuts into one that is constant, so no point has more room than this at them all.
-        radius, tolerance = shares @ room, shares @ cuts.tolerances
+        guess = None
+
+        step, multipliers = _refined_chebyshev_centre(slopes, distances)
+        centre = centre + step @ basis
+        distances = distances - slopes @ step
+        # The multipliers combine the cuts into one that is constant, so no point is further inside them all.
+        radius = multipliers @ distances
+        tolerance = multipliers @ cuts.tolerances
         if radius < -tolerance:
             return None
-        if radius > tolerance and room.min() > 0:
+        if radius > tolerance and distances.min() > 0:
             return Polytope(centre, basis, cuts, equalities)
-        is_tight = shares > _LEAST_SHARE
+
+        # The radius is zero, so the cuts with a positive multiplier hold with equality. Go on within their
+        # planes. Their slopes have a combination that is zero, so the rank is less than their number.
+        is_tight = multipliers > _MIN_MULTIPLIER
         _, values, axes = np.linalg.svd(slopes[is_tight])
         rank = min(is_tight.sum() - 1, (values > NEGLIGIBLE).sum())
-        basis, equalities = axes[rank:] @ basis, equalities.joined(cuts.taken(is_tight))
-        cuts = cuts.taken(~is_tight)
+        basis = axes[rank:] @ basis
+        equalities = equalities.join(cuts.select(is_tight))
+        cuts = cuts.select(~is_tight)
 
 
-def _chebyshev(slopes: Array, room: Array) -> tuple[Array, Array]:
-    """Return the step with the most room at its nearest cut, and the cuts' multipliers, which sum to 1."""
+def _is_well_inside(distances: Array, cuts: Cuts) -> bool:
+    """Tell whether a point at these distances from the cuts can serve as the centre of their polytope."""
+    least_allowed = np.maximum(_MIN_CENTRE_DISTANCE_SHARE * np.median(distances), cuts.tolerances)
+    return bool((distances > least_allowed).all())
+
+
+def _refined_chebyshev_centre(slopes: Array, distances: Array) -> tuple[Array, Array]:
+    """Maximise the least entry of ``distances - slopes @ step``, more accurately than one solve would.
+
+    Return the step, and the multipliers of the inequalities, which add up to 1.
+    """
     step = np.zeros(slopes.shape[1])
     unit = 1.0
-    for _ in range(_ZOOMS):
-        limits = np.minimum((room - slopes @ step) / unit, _FARTHEST)
+    for _ in range(_MAX_REFINEMENTS):
+        limits = np.minimum((distances - slopes @ step) / unit, _MAX_DISTANCE)
         try:
-            centre, radius, shares = chebyshev_centre(slopes, limits)
+            correction, radius, multipliers = chebyshev_centre(slopes, limits)
         except SolverError as error:
             raise SolverError(f"{error} Drop the far outliers.") from None
-        step = step + unit * centre
-        least = (room - slopes @ step).min()
-        is_exact = shares @ (room - slopes @ step) - least <= AGREEMENT / _PARALLEL
-        if abs(radius) > _ZOOM or is_exact:
+        step = step + unit * correction
+        remaining = distances - slopes @ step
+        duality_gap = multipliers @ remaining - remaining.min()
+        if abs(radius) > _REFINEMENT_FACTOR or duality_gap <= _MAX_DUALITY_GAP:
             break
-        unit *= _ZOOM
-    return step, shares / shares.sum()
+        unit *= _REFINEMENT_FACTOR
+    return step, multipliers / multipliers.sum()
 
 
-def _hull(points: Array) -> scipy.spatial.ConvexHull:
+def _convex_hull(points: Array) -> scipy.spatial.ConvexHull:
+    """Return Qhull's hull of the points, or of slightly perturbed points if it fails on them."""
     try:
         return scipy.spatial.ConvexHull(points)
-    except scipy.spatial.QhullError:  # It could not merge facets that nearly coincide.
+    except scipy.spatial.QhullError:  # Qhull could not merge facets that nearly coincide.
         return scipy.spatial.ConvexHull(points, qhull_options="QJ")
 
 
-def _maximal(members: scipy.sparse.csr_array) -> Array:
-    """Return the rows whose set of columns lies in no other row's, and the first of any that are equal."""
-    sizes, shared = members.sum(axis=1), (members @ members.T).tocoo()
-    is_within = shared.data == sizes[shared.row]
-    is_beaten = (sizes[shared.col] > sizes[shared.row]) | (shared.col < shared.row)
-    return np.setdiff1d(np.flatnonzero(sizes), shared.row[is_within & is_beaten])
+def _maximal_rows(incidence: scipy.sparse.csr_array) -> Array:
+    """Return the rows of a 0-1 matrix whose set of ones is not empty, and lies within no other row's.
+
+    Of several equal rows, the first is returned.
+    """
+    sizes = incidence.sum(axis=1)
+    overlaps = (incidence @ incidence.T).tocoo()
+    is_subset = overlaps.data == sizes[overlaps.row]
+    is_other_preferred = (sizes[overlaps.col] > sizes[overlaps.row]) | (overlaps.col < overlaps.row)
+    return np.setdiff1d(np.flatnonzero(sizes), overlaps.row[is_subset & is_other_preferred])

@@ -1,4 +1,9 @@
-"""The regions of halfspace depth."""
+"""The regions of halfspace depth, as a user sees them.
+
+`tukey_region` turns each level into a count, and has `cutting_planes` compute the region of that count. The
+result is a `Polytope` in the local coordinates of a `PointCloud`. `TukeyRegion` presents that polytope in the
+coordinates of the data, and computes its vertices, facets, volume and centroid only when they are asked for.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +15,13 @@ from typing import overload
 
 import numpy as np
 
-from depthmodel.analysis.tukey.cutting_planes import box, enclosed
-from depthmodel.analysis.tukey.point_cloud import Cloud
+from depthmodel.analysis.tukey.cutting_planes import box_normals, compute_region
+from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.analysis.tukey.polytope import Polytope
-from depthmodel.analysis.tukey.snapping import landed
-from depthmodel.analysis.tukey.vertex_depths import Allowance, OutOfReach
+from depthmodel.analysis.tukey.snapping import snap_to_planes
+from depthmodel.analysis.tukey.vertex_depths import RegionTooCostly, RegionWorkLimit
 from depthmodel.errors import InputError, NotProvableError
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import data
 from depthmodel.inputs.options import number
 from depthmodel.typing import Array, ArrayLike
 from depthmodel.utilities.display import Facts, brief
@@ -39,27 +44,30 @@ class TukeyRegion(Facts):
         Less than the number of columns if the region is flat, 0 for one point, and -1 if it is empty.
     """
 
-    def __init__(self, cloud: Cloud, count: int, polytope: Polytope | None) -> None:
+    def __init__(self, cloud: PointCloud, count: int, polytope: Polytope | None) -> None:
         if polytope is not None:
-            polytope.check_length()
-        self._cloud, self._polytope, self._size = cloud, polytope, len(cloud.origin)
-        self.count, self.level = count, count / cloud.total
+            polytope.check_extent()
+        self._cloud = cloud
+        self._polytope = polytope
+        self._column_count = len(cloud.origin)
+        self.count = count
+        self.level = count / cloud.total
         self.dimension = -1 if polytope is None else polytope.dimension
 
     @cached_property
     def vertices(self) -> Array:
-        """One row per vertex. Those of a polygon go round it, anticlockwise in the plane."""
-        if self._polytope is None:
-            return np.zeros((0, self._size))
-        points, facets, touches = self._polytope.faces
-        vertices = landed(self._cloud, points, self._polytope.equalities, facets, touches)
+        """One row per vertex. The vertices of a polygon go round it, anticlockwise in the plane."""
+        polytope = self._polytope
+        if polytope is None:
+            return np.zeros((0, self._column_count))
+        points, facets, incidence = polytope.faces
+        vertices = snap_to_planes(self._cloud, points, polytope.equalities, facets, incidence)
         if self.dimension != 2:
             return vertices[np.lexsort(vertices.T[::-1])]
-        x, y = ((points - points.mean(axis=0)) @ self._polytope.basis.T).T
-        is_mirrored = (
-            self._size == 2 and np.linalg.slogdet(self._polytope.basis @ self._cloud.from_local)[0] < 0
-        )
-        return vertices[np.arctan2(-y if is_mirrored else y, x).argsort()]
+        x, y = ((points - points.mean(axis=0)) @ polytope.basis.T).T
+        if self._column_count == 2 and np.linalg.slogdet(polytope.basis @ self._cloud.from_local).sign < 0:
+            y = -y  # The map to the data's coordinates mirrors the polygon.
+        return vertices[np.arctan2(y, x).argsort()]
 
     @cached_property
     def halfspaces(self) -> Array:
@@ -69,33 +77,37 @@ class TukeyRegion(Facts):
         single row ``[0, 1]``.
         """
         if self._polytope is None:
-            return np.eye(1, self._size + 1, self._size)
+            return np.eye(1, self._column_count + 1, self._column_count)
         normals, offsets = self._local_halfspaces
         normals = normals @ self._cloud.to_local.T
         return np.c_[normals, -offsets - normals @ self._cloud.origin] / row_norms(normals)[:, None]
 
     @cached_property
     def _local_halfspaces(self) -> tuple[Array, Array]:
+        """The normals and the offsets of the `halfspaces`, in all local coordinates of the cloud."""
         assert self._polytope is not None
-        facets, padding = self._polytope.faces[1], [(0, 0), (0, self._size - self._cloud.dimension)]
-        across = span_and_complement(np.pad(self._polytope.basis, padding))[1]
-        heights = across[:, : self._cloud.dimension] @ self._polytope.centre
-        normals = np.vstack([np.pad(facets.normals, padding), across, -across])
+        facets = self._polytope.faces.facets
+        padding = [(0, 0), (0, self._column_count - self._cloud.dimension)]
+        _, orthogonal = span_and_complement(np.pad(self._polytope.basis, padding))
+        heights = orthogonal[:, : self._cloud.dimension] @ self._polytope.centre
+        normals = np.vstack([np.pad(facets.normals, padding), orthogonal, -orthogonal])
         return normals, np.r_[facets.offsets, heights, -heights]
 
     @property
     def volume(self) -> float:
         """The volume in all columns' dimensions, and so 0 for a flat region."""
-        if self._polytope is None or self.dimension < self._size:
+        if self._polytope is None or self.dimension < self._column_count:
             return 0.0
-        return self._polytope.mass[0] * float(abs(np.linalg.det(self._cloud.from_local)))
+        local_volume, _ = self._polytope.volume_and_centroid
+        return local_volume * float(abs(np.linalg.det(self._cloud.from_local)))
 
     @cached_property
     def centroid(self) -> Array:
         """The centre of mass, within the region's own dimensions. It is NaN for an empty region."""
         if self._polytope is None:
-            return np.full(self._size, np.nan)
-        return landed(self._cloud, self._polytope.mass[1][None], self._polytope.equalities)[0]
+            return np.full(self._column_count, np.nan)
+        _, local_centroid = self._polytope.volume_and_centroid
+        return snap_to_planes(self._cloud, local_centroid[None], self._polytope.equalities)[0]
 
     def contains(self, points: ArrayLike) -> Array:
         """Tell which points lie in the region or, up to rounding, on its boundary.
@@ -110,22 +122,28 @@ class TukeyRegion(Facts):
         ndarray of bool
             One entry per row, or a single one for a single point.
         """
-        given = checked(points, "points")
-        is_single = given.ndim < min(self._size, 2)
-        rows = (checked(given, ndim=2).T if is_single else checked(given, ndim=2)).match(1, self._cloud.X, 1)
-        inside = np.full(len(rows), self._polytope is not None)
+        given = data(points, "points")
+        is_single = given.ndim < min(self._column_count, 2)
+        rows = data(given, ndim=2)
+        if is_single:
+            rows = rows.T
+        rows = rows.match(1, self._cloud.X, 1)
+        is_inside = np.full(len(rows), self._polytope is not None)
         if self._polytope is not None:
-            local, allowed = self._cloud.local(rows.value), self._cloud.tolerances_of(rows.value, rows.error)
+            local = self._cloud.local_coordinates(rows.value)
+            tolerances = self._cloud.tolerances_of(rows.value, rows.error) + self._cloud.tolerances.min()
             for normal, offset in zip(*self._local_halfspaces):
-                inside &= local @ normal - offset <= allowed + self._cloud.tolerances.min()
-        return inside[0] if is_single else inside
+                is_inside &= local @ normal - offset <= tolerances
+        if is_single:
+            return is_inside[0]
+        return is_inside
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         facts = [("count", f"at least {self.count} of {self._cloud.total}")]
         if self._polytope is None:
             return f"Tukey region of level {self.level:.6g}, which is empty", facts
         facts += [
-            ("dimension", f"{self.dimension} of {self._size}"),
+            ("dimension", f"{self.dimension} of {self._column_count}"),
             ("vertices", str(len(self.vertices))),
             ("volume", f"{self.volume:.6g}"),
             ("centroid", brief(self.centroid)),
@@ -173,30 +191,44 @@ def tukey_region(
     >>> regions[1].contains([[1, 0], [1.1, 0]]).tolist()
     [True, False]
     """
-    seconds = math.inf if time_limit in (None, math.inf) else number(time_limit, "time_limit", at_least=0)
-    allowance, cloud = Allowance(deadline=time.time() + seconds), Cloud(checked(X, "X", ndim=2))
+    seconds = math.inf
+    if time_limit not in (None, math.inf):
+        seconds = number(time_limit, "time_limit", at_least=0)
+    work_limit = RegionWorkLimit(deadline=time.time() + seconds)
+    cloud = PointCloud(data(X, "X", ndim=2))
     cloud.warn_if_coarse()
-    levels = checked(level, "level")
-    counts = [_count(float(one), cloud.total) for one in checked(levels, ndim=1).value * (1 - levels.rtol)]
-    regions, is_empty = {}, False
+    levels = data(level, "level")
+    # A level that was rounded upwards, as in float32, must not ask for one more sample.
+    lowest_levels = data(levels, ndim=1).value * (1 - levels.rtol)
+    counts = [_count_of_level(float(one), cloud.total) for one in lowest_levels]
+
+    regions = {}
+    is_empty = False
     for count in sorted(set(counts)):
-        regions[count] = TukeyRegion(cloud, count, None) if is_empty else region_in(cloud, count, allowance)
-        is_empty = regions[count].dimension < 0
-    return [regions[count] for count in counts] if levels.ndim else regions[counts[0]]
+        if is_empty:  # The regions are nested, so all deeper ones are empty too.
+            regions[count] = TukeyRegion(cloud, count, None)
+        else:
+            regions[count] = region_of_cloud(cloud, count, work_limit)
+            is_empty = regions[count].dimension < 0
+    if not levels.ndim:
+        return regions[counts[0]]
+    return [regions[count] for count in counts]
 
 
-def region_in(cloud: Cloud, count: int, allowance: Allowance) -> TukeyRegion:
-    """Return a cloud's region of a count, or refuse one that is out of reach."""
+def region_of_cloud(cloud: PointCloud, count: int, work_limit: RegionWorkLimit) -> TukeyRegion:
+    """Return a cloud's region of a count, or raise `NotProvableError` if it takes too much work."""
     try:
-        return TukeyRegion(cloud, count, enclosed(cloud, count, box(cloud), allowance)[0])
-    except OutOfReach as reason:
+        polytope, _ = compute_region(cloud, count, box_normals(cloud), work_limit)
+        return TukeyRegion(cloud, count, polytope)
+    except RegionTooCostly as reason:
         raise NotProvableError(
             f"The region of count {count} takes {reason}. Try fewer columns or another level; "
             "dm.evaluate(dm.catalog.halfspace, points, X) tells whether given points are in it."
         ) from None
 
 
-def _count(level: float, total: int) -> int:
+def _count_of_level(level: float, total: int) -> int:
+    """Return the least count whose share of the `total` reaches a level, up to rounding."""
     if not 0 < level <= 1:
         raise InputError(
             f"level={level:.6g} is out of range. Pass a fraction of the {total} samples, above 0 and up to 1."

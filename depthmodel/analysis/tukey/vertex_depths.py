@@ -1,9 +1,17 @@
-"""Decide whether the vertices of a polytope are deep enough.
+"""Find the vertices of a polytope that are *shallow*: whose halfspace count is below that of a region.
 
-A polytope lies in a region if, along every direction, enough samples are level with its highest vertex or
-beyond it. So each vertex answers for the cone of its walls' normals alone, and over such a narrow cone few
-samples change sides. The cone is split along those, until each piece has enough samples or shows too few.
-Where hundreds change sides, a grid of directions decides most of the cone first.
+A polytope lies within the region of count k if, along every direction, at least k samples are as high as the
+polytope's highest vertex. A vertex is the highest along the directions of its normal cone, which the normals
+of its facets generate. So each vertex needs to be checked only over that cone, and not over the whole sphere.
+
+The check is a branch and bound over simplicial cones. A sample's margin is its height above the vertex, which
+is linear in the direction. If it is not negative at any generator of a cone, the sample counts throughout the
+cone. If it has both signs at the generators, the sample is *undecided*. A normal cone is narrow, so few
+samples are. A cone is split until each part has k samples that count throughout, or until a direction with
+fewer than k is found. Where hundreds of samples are undecided, `direction_grid` settles most of a cone first.
+
+`cutting_planes` calls `find_shallow_vertices` in each round. The cones of many vertices are processed
+together, in arrays.
 """
 
 import math
@@ -13,267 +21,348 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.analysis.tukey import direction_grid as grid
-from depthmodel.analysis.tukey.cuts import blocks
-from depthmodel.analysis.tukey.point_cloud import Cloud
+from depthmodel.analysis.tukey import direction_grid
+from depthmodel.analysis.tukey.cuts import row_blocks
+from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.analysis.tukey.polytope import Polytope
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement, unit_rows
 
-_COLUMNS_AT_ONCE = 50_000  # A larger batch of cones is divided, so that its arrays stay in the cache.
-_FEW = 2  # For each dimension: the samples that are not worth halving a cone for.
+# A batch of cones with more columns of margins than this is divided, so that its arrays stay in the cache.
+_MAX_BATCH_COLUMNS = 50_000
+# A cone is bisected only if it has more undecided samples than this for each dimension. With fewer, a split
+# at one of those samples is sure to make progress.
+_MIN_SAMPLES_TO_BISECT = 2
+# The first pass over all samples is mostly one matrix product. It handles this many heights for the price of
+# one margin, and its blocks are larger by the same factor.
+_HEIGHTS_PER_MARGIN = 4
 
 
-class OutOfReach(Exception):
-    """A region takes more than it may. The message says more of what."""
+class RegionTooCostly(Exception):
+    """A region would take more than is allowed. The message says of what, as in "more than 10 dimensions"."""
 
 
 @dataclass
-class Allowance:
-    """The margins that may still be looked at, and a deadline on the clock of ``time.time``."""
+class RegionWorkLimit:
+    """The work that regions may still take: a number of margins, and a deadline in terms of ``time.time``."""
 
     margins: float = math.inf
     deadline: float = math.inf
 
     def spend(self, margins: float) -> None:
-        """Count some work, and raise `OutOfReach` if it is too much."""
+        """Count some work, and raise `RegionTooCostly` if either limit is exceeded."""
         self.margins -= margins
         if time.time() > self.deadline:
-            raise OutOfReach("more time than the limit")
+            raise RegionTooCostly("more time than the limit")
         if self.margins < 0:
-            raise OutOfReach("more work than the effort allows")
+            raise RegionTooCostly("more work than the effort allows")
 
 
-class _Pieces(NamedTuple):
-    """Simplicial cones. Each has a run of columns, one for each sample that changes sides within it."""
+class _SimplicialCones(NamedTuple):
+    """A batch of simplicial cones of directions, with the margins of their undecided samples.
 
-    vertex: Array  # Whose cone it is a piece of.
+    The first five fields have one entry for each cone. The last two have one *column* for each undecided
+    sample of each cone. The columns of one cone are consecutive, and the cones follow each other in order.
+
+    Attributes
+    ----------
+    vertices : ndarray of shape (cones,)
+        The position of the vertex whose normal cone this cone is a part of.
+    generators : ndarray of shape (cones, dimension, dimension)
+        The rows of each matrix generate the cone.
+    missing : ndarray of shape (cones,)
+        The weight that the cone still needs, beyond that of the samples which count throughout it.
+    sizes : ndarray of shape (cones,)
+        The number of its columns.
+    parent_sizes : ndarray of shape (cones,)
+        That number for the cone that it was split from, or infinity.
+    samples : ndarray of shape (columns,)
+        The position of each column's sample in the cloud.
+    margins : ndarray of shape (dimension, columns)
+        The margin of the sample at each generator. A tie is exactly zero.
+    """
+
+    vertices: Array
     generators: Array
-    missing: Array  # The samples that it needs, beyond those that count throughout.
-    before: Array  # How many changed sides in its parent.
-    sizes: Array  # The length of its run of columns.
-    sample: Array  # The sample that each column belongs to.
-    margins: Array  # One row per generator, with ties at zero.
+    missing: Array
+    sizes: Array
+    parent_sizes: Array
+    samples: Array
+    margins: Array
 
-    def taken(self, is_kept: Array) -> "_Pieces":
-        """Return some of the cones."""
-        columns = np.repeat(is_kept, self.sizes)
-        margins = self.margins.compress(columns, axis=1)
-        return _Pieces(
-            vertex=self.vertex[is_kept],
-            generators=self.generators[is_kept],
-            missing=self.missing[is_kept],
-            before=self.before[is_kept],
-            sizes=self.sizes[is_kept],
-            sample=self.sample[columns],
-            margins=margins,
+    def select(self, is_selected: Array) -> "_SimplicialCones":
+        """Return the cones under a boolean mask."""
+        is_selected_column = np.repeat(is_selected, self.sizes)
+        return _SimplicialCones(
+            vertices=self.vertices[is_selected],
+            generators=self.generators[is_selected],
+            missing=self.missing[is_selected],
+            sizes=self.sizes[is_selected],
+            parent_sizes=self.parent_sizes[is_selected],
+            samples=self.samples[is_selected_column],
+            margins=self.margins.compress(is_selected_column, axis=1),
         )
 
-    def divided(self) -> list["_Pieces"]:
-        """Return the first half of the cones, and the second."""
-        middle = len(self.vertex) // 2
+    def divide_batch(self) -> list["_SimplicialCones"]:
+        """Return two batches, with the first half of the cones and with the second."""
+        middle = len(self.vertices) // 2
         column = self.sizes[:middle].sum()
-        own = (self.vertex, self.generators, self.missing, self.before, self.sizes)
-        first = (*(part[:middle] for part in own), self.sample[:column], self.margins[:, :column])
-        second = (*(part[middle:] for part in own), self.sample[column:], self.margins[:, column:])
-        return [_Pieces(*first), _Pieces(*second)]
+        return [
+            self._slice(slice(middle), slice(column)),
+            self._slice(slice(middle, None), slice(column, None)),
+        ]
+
+    def _slice(self, cones: slice, columns: slice) -> "_SimplicialCones":
+        return _SimplicialCones(
+            vertices=self.vertices[cones],
+            generators=self.generators[cones],
+            missing=self.missing[cones],
+            sizes=self.sizes[cones],
+            parent_sizes=self.parent_sizes[cones],
+            samples=self.samples[columns],
+            margins=self.margins[:, columns],
+        )
 
 
-def shallow_vertices(
-    cloud: Cloud, polytope: Polytope, corners: Array, level: int, allowance: Allowance
+def find_shallow_vertices(
+    cloud: PointCloud, polytope: Polytope, positions: Array, count: int, work_limit: RegionWorkLimit
 ) -> tuple[Array, Array]:
-    """Return those of some `corners` whose count is below `level`, and a direction that shows it for each."""
-    check = _Check(cloud, polytope, allowance)
-    for part in blocks(len(corners), len(cloud.points) // 4):
-        for sides in check.sides:
-            check.search(check.pieces(corners[part], sides, level))
-    found = np.flatnonzero(check.is_shallow)
-    return found, unit_rows(check.directions[found])
+    """Check the vertices at some `positions` in ``polytope.vertex_cones``, each over its cone.
+
+    Return the positions of the vertices for which fewer than `count` samples count along some direction of
+    the cone, and such a unit direction for each.
+    """
+    check = _VertexCheck(cloud, polytope, work_limit)
+    for block in row_blocks(len(positions), len(cloud.points) // _HEIGHTS_PER_MARGIN):
+        for sector in check.sectors:
+            check.branch_and_bound(check.initial_cones(positions[block], sector, count))
+    shallow = np.flatnonzero(check.is_shallow)
+    return shallow, unit_rows(check.witnesses[shallow])
 
 
-class _Check:
-    def __init__(self, cloud: Cloud, polytope: Polytope, allowance: Allowance) -> None:
-        self.cloud, self.allowance = cloud, allowance
-        vertices, self.walls = polytope.corners
-        self.is_shallow, self.directions = np.zeros(len(vertices), dtype=bool), np.zeros(vertices.shape)
-        self.tolerances = cloud.tolerances + cloud.tolerances.min()
-        # Every direction across a flat polytope is normal to it. A simplex of them divides those into cones.
-        across = span_and_complement(polytope.basis)[1]
-        across = np.vstack([across, unit_rows(-across.sum(axis=0))])
-        self.normals = np.vstack([polytope.walls.normals, across])
-        self.offsets = np.r_[polytope.walls.offsets, across @ polytope.centre]
-        places = len(polytope.walls.offsets) + np.arange(len(across))
-        self.sides = [np.delete(places, index) for index in range(len(across))]
+class _VertexCheck:
+    """The branch and bound over the normal cones of one polytope.
 
-    def pieces(self, corners: Array, sides: Array, level: int) -> _Pieces:
-        """Return the whole cone of each corner, on one side of the polytope's span."""
-        planes = np.c_[self.walls[corners], np.tile(sides, (len(corners), 1))]
-        used, places = np.unique(planes, return_inverse=True)
+    If the polytope is flat, every direction orthogonal to its affine hull belongs to the normal cone of every
+    vertex. Those directions are divided into simplicial cones, the *sectors*, and a vertex is checked once
+    with each sector. A polytope of full dimension has one sector, without generators.
+
+    Attributes
+    ----------
+    is_shallow : ndarray of bool
+        For each vertex, whether it has been shown to be shallow.
+    witnesses : ndarray
+        For each shallow vertex, a direction that shows it.
+    sectors : list of ndarray
+        The generators of each sector, as positions among the normals.
+    """
+
+    def __init__(self, cloud: PointCloud, polytope: Polytope, work_limit: RegionWorkLimit) -> None:
+        self._cloud = cloud
+        self._work_limit = work_limit
+        self._tolerances = cloud.tolerances + cloud.tolerances.min()
+        vertices, self._inequalities = polytope.vertex_cones
+        self.is_shallow = np.zeros(len(vertices), dtype=bool)
+        self.witnesses = np.zeros(vertices.shape)
+
+        # A basis and minus its sum surround the origin. Leaving out each of them in turn gives the sectors.
+        _, orthogonal = span_and_complement(polytope.basis)
+        orthogonal = np.vstack([orthogonal, unit_rows(-orthogonal.sum(axis=0))])
+        self._normals = np.vstack([polytope.inequalities.normals, orthogonal])
+        self._offsets = np.r_[polytope.inequalities.offsets, orthogonal @ polytope.centre]
+        positions = len(polytope.inequalities.offsets) + np.arange(len(orthogonal))
+        self.sectors = [np.delete(positions, index) for index in range(len(orthogonal))]
+
+    def initial_cones(self, vertices: Array, sector: Array, count: int) -> _SimplicialCones:
+        """Return the whole cones of the vertices at some positions, each extended by one sector."""
+        planes = np.c_[self._inequalities[vertices], np.tile(sector, (len(vertices), 1))]
+        # Neighbouring vertices share planes, so the heights above each plane are computed only once.
+        distinct, places = np.unique(planes, return_inverse=True)
         places = places.reshape(planes.shape).T
-        heights = self.normals[used] @ self.cloud.points.T - self.offsets[used, None]
-        self.allowance.spend(heights.size / 4)
-        has_less = (heights < -self.tolerances)[places].any(axis=0)
-        has_more = (heights > self.tolerances)[places].any(axis=0)
-        missing = level - self.cloud.total + has_less @ self.cloud.weights
-        changes_sides = has_less & has_more
-        piece, sample = np.divmod(np.flatnonzero(changes_sides), heights.shape[1])
-        margins = _tied(heights[places[:, piece], sample], self.tolerances[sample])
-        sizes = np.bincount(piece, minlength=len(corners))
-        before = np.full(len(corners), np.inf)
-        return _Pieces(corners, self.normals[planes], missing, before, sizes, sample, margins)
+        heights = self._normals[distinct] @ self._cloud.points.T - self._offsets[distinct, None]
+        self._work_limit.spend(heights.size / _HEIGHTS_PER_MARGIN)
 
-    def search(self, pieces: _Pieces) -> None:
-        """Split the cones, depth first in batches, until each vertex is decided."""
-        waiting = [pieces]
-        while waiting:
-            pieces = waiting.pop()
-            if len(pieces.sample) > _COLUMNS_AT_ONCE and len(pieces.vertex) > 1:
-                waiting += pieces.divided()
+        has_negative = (heights < -self._tolerances)[places].any(axis=0)
+        has_positive = (heights > self._tolerances)[places].any(axis=0)
+        cones, samples = np.divmod(np.flatnonzero(has_negative & has_positive), heights.shape[1])
+        return _SimplicialCones(
+            vertices=vertices,
+            generators=self._normals[planes],
+            missing=count - self._cloud.total + has_negative @ self._cloud.weights,
+            sizes=np.bincount(cones, minlength=len(vertices)),
+            parent_sizes=np.full(len(vertices), np.inf),
+            samples=samples,
+            margins=_zero_ties(heights[places[:, cones], samples], self._tolerances[samples]),
+        )
+
+    def branch_and_bound(self, cones: _SimplicialCones) -> None:
+        """Split the cones, depth first and in batches, until each of their vertices is decided."""
+        stack = [cones]
+        while stack:
+            cones = stack.pop()
+            if len(cones.samples) > _MAX_BATCH_COLUMNS and len(cones.vertices) > 1:
+                stack += cones.divide_batch()
                 continue
-            self.allowance.spend(pieces.margins.size)
-            takes_grid = grid.is_faster(pieces.sizes, self.cloud.dimension) & (pieces.sizes < pieces.before)
-            if takes_grid.any():
-                waiting.append(self._gridded(pieces, takes_grid))
+            self._work_limit.spend(cones.margins.size)
+            has_shrunk = cones.sizes < cones.parent_sizes
+            uses_grid = direction_grid.is_faster(cones.sizes, self._cloud.dimension) & has_shrunk
+            if uses_grid.any():
+                stack.append(self._split_by_grids(cones, uses_grid))
                 continue
-            weights = self.cloud.weights[pieces.sample]
-            tolerances = self.tolerances[pieces.sample]
-            counts_in_middle = pieces.margins.sum(axis=0) >= -tolerances
-            is_short = _run_sums(weights * counts_in_middle, pieces.sizes) < pieces.missing
-            self.is_shallow[pieces.vertex[is_short]] = True
-            self.directions[pieces.vertex[is_short]] = pieces.generators[is_short].sum(axis=1)
-            if self._is_open(pieces.vertex, pieces.missing).any():
-                waiting.append(self._halves(pieces, weights, tolerances))
 
-    def _is_open(self, vertex: Array, missing: Array) -> Array:
-        """Tell which cones still lack samples, and belong to a vertex that may yet be deep enough."""
-        return (missing > 0) & ~self.is_shallow[vertex]
+            # Count along the sum of each cone's generators, which may show that its vertex is shallow.
+            weights = self._cloud.weights[cones.samples]
+            tolerances = self._tolerances[cones.samples]
+            counts_in_middle = cones.margins.sum(axis=0) >= -tolerances
+            has_too_few = _sum_by_cone(weights * counts_in_middle, cones.sizes) < cones.missing
+            self.is_shallow[cones.vertices[has_too_few]] = True
+            self.witnesses[cones.vertices[has_too_few]] = cones.generators[has_too_few].sum(axis=1)
+            if self._is_open(cones.vertices, cones.missing).any():
+                stack.append(self._split_in_two(cones, weights, tolerances))
 
-    def _gridded(self, pieces: _Pieces, takes_grid: Array) -> _Pieces:
-        """Replace some of the cones by the cells of a grid that it leaves undecided."""
-        parts = [pieces.taken(~takes_grid)]
-        ends = pieces.sizes.cumsum()
-        for cone in np.flatnonzero(takes_grid):
-            vertex = pieces.vertex[cone]
-            if not self._is_open(vertex, pieces.missing[cone]):
+    def _is_open(self, vertices: Array, missing: Array) -> Array:
+        """Tell which cones still lack samples, and belong to a vertex that is not yet known to be shallow."""
+        return (missing > 0) & ~self.is_shallow[vertices]
+
+    def _split_by_grids(self, cones: _SimplicialCones, uses_grid: Array) -> _SimplicialCones:
+        """Replace each cone under the mask `uses_grid` by the simplices of a grid that lack samples."""
+        batches = [cones.select(~uses_grid)]
+        ends = cones.sizes.cumsum()
+        for cone in np.flatnonzero(uses_grid):
+            vertex = cones.vertices[cone]
+            if not self._is_open(vertex, cones.missing[cone]):
                 continue
-            columns = slice(ends[cone] - pieces.sizes[cone], ends[cone])
-            sample = pieces.sample[columns]
-            margins = pieces.margins[:, columns]
-            sides = grid.Grid(margins, self.tolerances[sample], self.cloud.weights[sample])
+            columns = slice(ends[cone] - cones.sizes[cone], ends[cone])
+            samples = cones.samples[columns]
+            margins = cones.margins[:, columns]
+            grid = direction_grid.DirectionGrid(
+                margins, self._tolerances[samples], self._cloud.weights[samples]
+            )
 
-            node, count = sides.least_node()
-            if count < pieces.missing[cone]:
+            node, weight = grid.lightest_node()
+            if weight < cones.missing[cone]:
                 self.is_shallow[vertex] = True
-                self.directions[vertex] = node @ pieces.generators[cone]
+                self.witnesses[vertex] = node @ cones.generators[cone]
                 continue
 
-            nodes, missing, is_undecided = sides.open_cells(pieces.missing[cone])
-            cell, column = np.divmod(np.flatnonzero(is_undecided), len(sample))
-            cells = _Pieces(
-                vertex=np.full(len(nodes), vertex),
-                generators=nodes @ pieces.generators[cone],
+            nodes, missing, is_undecided = grid.open_simplices(cones.missing[cone])
+            simplex, column = np.divmod(np.flatnonzero(is_undecided), len(samples))
+            simplices = _SimplicialCones(
+                vertices=np.full(len(nodes), vertex),
+                generators=nodes @ cones.generators[cone],
                 missing=missing,
-                before=np.full(len(nodes), len(sample)),
-                sizes=np.bincount(cell, minlength=len(nodes)),
-                sample=sample[column],
+                sizes=np.bincount(simplex, minlength=len(nodes)),
+                parent_sizes=np.full(len(nodes), len(samples)),
+                samples=samples[column],
                 margins=np.einsum(
-                    "cij,jc->ic", nodes.take(cell, axis=0), margins.take(column, axis=1), order="C"
+                    "cij,jc->ic", nodes.take(simplex, axis=0), margins.take(column, axis=1), order="C"
                 ),
             )
-            parts.append(cells)
-        *fields, all_margins = zip(*parts)
-        joined = [*map(np.concatenate, fields), np.hstack(all_margins)]
-        return self._settled(_Pieces(*joined))
+            batches.append(simplices)
+        *vector_fields, all_margins = zip(*batches)
+        fields = [*map(np.concatenate, vector_fields), np.hstack(all_margins)]
+        return self._drop_decided_samples(_SimplicialCones(*fields))
 
-    def _settled(self, pieces: _Pieces) -> _Pieces:
-        """Read the ties, count the samples that count throughout, and keep those that change sides."""
-        margins = _tied(pieces.margins, self.tolerances[pieces.sample])
-        has_less = margins.min(axis=0) < 0
-        changes_sides = has_less & (margins.max(axis=0) > 0)
-        return pieces._replace(
-            missing=pieces.missing - _run_sums(self.cloud.weights[pieces.sample] * ~has_less, pieces.sizes),
-            sizes=_run_sums(changes_sides, pieces.sizes),
-            sample=pieces.sample[changes_sides],
-            margins=margins.compress(changes_sides, axis=1),
+    def _drop_decided_samples(self, cones: _SimplicialCones) -> _SimplicialCones:
+        """Keep only the columns of undecided samples, and credit the samples that count throughout a cone."""
+        margins = _zero_ties(cones.margins, self._tolerances[cones.samples])
+        has_negative = margins.min(axis=0) < 0
+        is_undecided = has_negative & (margins.max(axis=0) > 0)
+        counted = _sum_by_cone(self._cloud.weights[cones.samples] * ~has_negative, cones.sizes)
+        return cones._replace(
+            missing=cones.missing - counted,
+            sizes=_sum_by_cone(is_undecided, cones.sizes),
+            samples=cones.samples[is_undecided],
+            margins=margins.compress(is_undecided, axis=1),
         )
 
-    def _halves(self, pieces: _Pieces, weights: Array, tolerances: Array) -> _Pieces:
-        """Split each cone in two, and keep the open halves, with the samples that still change sides."""
-        sizes = pieces.sizes
-        width = len(pieces.sample)
-        order, shares = _edges(pieces)
-        generators = pieces.generators[np.arange(len(sizes))[:, None], order]
-        margins = pieces.margins.take(np.repeat(order.T * width, sizes, axis=1) + np.arange(width))
+    def _split_in_two(self, cones: _SimplicialCones, weights: Array, tolerances: Array) -> _SimplicialCones:
+        """Split each cone at a ray on one of its edges, and return the halves that are still open.
 
-        # The first two generators span the edge. Each half has one of them, a ray between, and the others.
+        `weights` and `tolerances` have one entry for each column.
+        """
+        sizes = cones.sizes
+        width = len(cones.samples)
+        order, shares = _choose_splits(cones)
+        generators = cones.generators[np.arange(len(sizes))[:, None], order]
+        margins = cones.margins.take(np.repeat(order.T * width, sizes, axis=1) + np.arange(width))
+
+        # The first two generators now span the edge. Each half has one of them, the ray, and all the others.
+        # From here on, a leading axis of length 2 stands for the two halves.
         ray = shares[0, :, None] * generators[:, 0] + shares[1, :, None] * generators[:, 1]
-        on_ray = _tied((np.repeat(shares, sizes, axis=1) * margins[:2]).sum(axis=0), tolerances)
+        on_ray = _zero_ties((np.repeat(shares, sizes, axis=1) * margins[:2]).sum(axis=0), tolerances)
         is_negative = margins < 0
         is_positive = margins > 0
-        has_less = is_negative[:2] | (is_negative[2:].any(axis=0) | (on_ray < 0))
-        has_more = is_positive[:2] | (is_positive[2:].any(axis=0) | (on_ray > 0))
+        has_negative = is_negative[:2] | (is_negative[2:].any(axis=0) | (on_ray < 0))
+        has_positive = is_positive[:2] | (is_positive[2:].any(axis=0) | (on_ray > 0))
 
-        # A count is least inside a cone, where a sample with no positive margin and a negative one is out.
-        missing = pieces.missing - _run_sums(weights * ~has_less, sizes)
-        is_open = self._is_open(pieces.vertex, missing)
-        is_kept = has_less & has_more & np.repeat(is_open, sizes, axis=1)
+        # The count is least in the interior of a cone. A sample with a negative margin and no positive one
+        # does not count there, so it is dropped.
+        missing = cones.missing - _sum_by_cone(weights * ~has_negative, sizes)
+        is_open = self._is_open(cones.vertices, missing)
+        is_undecided = has_negative & has_positive & np.repeat(is_open, sizes, axis=1)
 
-        ends, parents = np.nonzero(is_open)
-        kept = np.flatnonzero(is_kept)
-        columns = np.where(kept < width, kept, kept - width)
+        halves, parents = np.nonzero(is_open)
         new_generators = generators[parents]
-        new_generators[:, 0] = generators[parents, ends]
+        new_generators[:, 0] = generators[parents, halves]
         new_generators[:, 1] = ray[parents]
-        new_margins = np.vstack([margins[:2].take(kept), on_ray[columns], margins[2:].take(columns, axis=1)])
-        return _Pieces(
-            vertex=pieces.vertex[parents],
+        undecided = np.flatnonzero(is_undecided)
+        columns = np.where(undecided < width, undecided, undecided - width)
+        return _SimplicialCones(
+            vertices=cones.vertices[parents],
             generators=new_generators,
             missing=missing[is_open],
-            before=sizes[parents],
-            sizes=_run_sums(is_kept, sizes)[is_open],
-            sample=pieces.sample[columns],
-            margins=new_margins,
+            sizes=_sum_by_cone(is_undecided, sizes)[is_open],
+            parent_sizes=sizes[parents],
+            samples=cones.samples[columns],
+            margins=np.vstack(
+                [margins[:2].take(undecided), on_ray[columns], margins[2:].take(columns, axis=1)]
+            ),
         )
 
 
-def _edges(pieces: _Pieces) -> tuple[Array, Array]:
-    """Return an order of each cone's generators that begins with the edge to split, and its ends' shares.
+def _choose_splits(cones: _SimplicialCones) -> tuple[Array, Array]:
+    """Choose the edge at which each cone is split, and the ray on that edge.
 
-    A cone with many samples is halved, which keeps it round. With few, or where halving decides none, it
-    is split where its first sample changes sides. So ties are decided too, and the splitting ends.
+    A cone with many undecided samples is bisected at its longest edge, which keeps it from getting thin. If
+    it has few, or its last split decided none, it is split where the margin of its first sample is zero. That
+    also decides tied samples, so the splitting ends.
+
+    Return an order of each cone's generators that begins with the two ends of the edge, of shape
+    (cones, dimension), and the shares of those two ends in the ray, of shape (2, cones).
     """
-    count, dimension = pieces.generators.shape[:2]
-    first, second = np.nonzero(~np.tri(dimension, dtype=bool))  # The ends of all edges.
-    lengths = row_norms(pieces.generators)
-    units = pieces.generators / lengths[:, :, None]
-    longest = np.einsum("ijk,ijk->ij", units[:, first], units[:, second]).argmin(axis=1)
-    high = first[longest]
-    low = second[longest]
-    cones = np.arange(count)
-    shares = np.array([lengths[cones, low], lengths[cones, high]])
+    cone_count, dimension = cones.generators.shape[:2]
+    edge_starts, edge_ends = np.nonzero(~np.tri(dimension, dtype=bool))
+    lengths = row_norms(cones.generators)
+    units = cones.generators / lengths[:, :, None]
+    longest = np.einsum("ijk,ijk->ij", units[:, edge_starts], units[:, edge_ends]).argmin(axis=1)
+    first = edge_starts[longest]
+    second = edge_ends[longest]
+    every_cone = np.arange(cone_count)
+    shares = np.array([lengths[every_cone, second], lengths[every_cone, first]])
 
-    is_halved = (pieces.sizes > _FEW * dimension) & (pieces.sizes < pieces.before)
-    others = np.flatnonzero(~is_halved & (pieces.sizes > 0))
-    margins = pieces.margins[:, (pieces.sizes.cumsum() - pieces.sizes)[others]]
-    high[others] = margins.argmax(axis=0)
-    low[others] = margins.argmin(axis=0)
-    shares[0, others] = -margins.min(axis=0)
-    shares[1, others] = margins.max(axis=0)
+    is_bisected = (cones.sizes > _MIN_SAMPLES_TO_BISECT * dimension) & (cones.sizes < cones.parent_sizes)
+    at_sample = np.flatnonzero(~is_bisected & (cones.sizes > 0))
+    margins = cones.margins[:, (cones.sizes.cumsum() - cones.sizes)[at_sample]]
+    first[at_sample] = margins.argmax(axis=0)
+    second[at_sample] = margins.argmin(axis=0)
+    shares[0, at_sample] = -margins.min(axis=0)
+    shares[1, at_sample] = margins.max(axis=0)
 
-    ranks = np.full((count, dimension), 2)
-    ranks[cones, high] = 0
-    ranks[cones, low] = 1
+    ranks = np.full((cone_count, dimension), 2)
+    ranks[every_cone, first] = 0
+    ranks[every_cone, second] = 1
     return ranks.argsort(axis=1), shares / shares.sum(axis=0)
 
 
-def _tied(margins: Array, tolerances: Array) -> Array:
+def _zero_ties(margins: Array, tolerances: Array) -> Array:
     """Set the margins that are within their tolerances to zero."""
     return margins * (np.abs(margins) > tolerances)
 
 
-def _run_sums(values: Array, sizes: Array) -> Array:
-    """Return the sums of consecutive runs of columns, whose lengths are `sizes`."""
+def _sum_by_cone(values: Array, sizes: Array) -> Array:
+    """Sum the last axis of `values` over consecutive runs of columns, whose lengths are `sizes`."""
     sums = np.zeros((*values.shape[:-1], len(sizes)), dtype=np.result_type(values, int))
-    filled = np.flatnonzero(sizes)
-    sums[..., filled] = np.add.reduceat(values, (sizes.cumsum() - sizes)[filled], axis=-1)
+    nonempty = np.flatnonzero(sizes)
+    sums[..., nonempty] = np.add.reduceat(values, (sizes.cumsum() - sizes)[nonempty], axis=-1)
     return sums

@@ -6,6 +6,8 @@ from pymanopt.manifolds import Sphere
 
 import depthmodel as dm
 from depthmodel import catalog
+from depthmodel.analysis.deepest.local_search import ScoredCandidate
+from depthmodel.analysis.deepest.rounds import SearchReport
 
 RNG = np.random.default_rng(21)
 X = RNG.normal(size=(60, 4))
@@ -20,7 +22,7 @@ def deepest(*arguments, **options):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
-def test_planar_maxima_by_enumeration(seed):
+def test_planar_maxima_equal_those_found_by_enumeration(seed):
     rng = np.random.default_rng(seed)
     cloud = rng.integers(-3, 4, (8, 2)) if seed % 2 else rng.normal(size=(7, 2)).round(2)
     found = deepest(catalog.halfspace, [40, -30], cloud)
@@ -32,7 +34,7 @@ def test_planar_maxima_by_enumeration(seed):
     assert catalog.regression(found.estimate, np.c_[np.ones(14), x], response).solve() == found.depth
 
 
-def test_a_median_in_any_units():
+def test_the_median_is_found_in_any_units():
     assert deepest(catalog.halfspace, 1e-9, np.array([3, -1, 0, 7, -4]) * 1e-12).estimate == 0
     cloud, units = X[:, :2].round(2), np.array([1e-9, 1e9])
     assert (
@@ -49,12 +51,12 @@ def test_a_users_notion_moves_on_the_manifold_of_its_direction(polar):
     assert np.linalg.norm(found.estimate) == pytest.approx(1) and found.depth >= 0.4 > found.start_depth
 
 
-def test_a_cone_that_turns_with_the_candidate(polar):
+def test_the_search_follows_a_cone_that_turns_with_the_candidate(polar):
     found = deepest(catalog.angular, [0, 0, 1], polar, effort="fast")
     assert found.start_depth == 0 and found.depth >= 0.34
 
 
-def test_a_product_of_spaces():
+def test_each_part_of_a_candidate_moves_in_its_space():
     cloud = X[:, :3] * [4, 1, 0.5]
     found = deepest(
         catalog.principal_component, (np.ones(3), np.array([[0.8], [0.6], [0]])), cloud, effort="fast"
@@ -77,13 +79,13 @@ def test_the_support_changes_and_keeps_its_size():
     assert np.count_nonzero(found.estimate) == 2 and found.depth > held.depth
 
 
-def test_the_orthant():
+def test_a_nonnegative_fit_reaches_the_boundary_of_the_orthant():
     found = deepest(catalog.nonnegative_regression, [0, 1, 1], X[:, :3], y, slack="max", effort="fast")
     assert found.estimate.min() == 0 == found.estimate[2] and found.estimate[0] == pytest.approx(2, abs=0.4)
 
 
 @pytest.mark.slow
-def test_low_rank_estimates():
+def test_low_rank_and_sparse_estimates_keep_their_structure():
     start = np.outer([1, 0.2], [1, 1.0])
     found = deepest(catalog.reduced_rank_regression, start, X[:, :2], Y, slack="max", effort="fast")
     assert np.linalg.matrix_rank(found.estimate, 1e-10) == 1 and np.abs(found.estimate - LOW_RANK).max() < 0.4
@@ -92,7 +94,7 @@ def test_low_rank_estimates():
     assert np.count_nonzero(found.estimate[0]) == 2 and found.depth > found.start_depth
 
 
-def test_a_wrapped_notion_with_an_intercept():
+def test_a_wrapper_with_an_intercept_attains_the_maximum():
     def with_intercept(candidate, X, y):
         return catalog.regression(candidate[0], X, y, intercept=candidate[1])
 
@@ -109,27 +111,23 @@ def test_a_users_notion_keeps_getting_the_labels_of_the_start():
     assert found.estimate["b"] == pytest.approx(50, abs=0.5) and found.depth > 0.4
 
 
-def test_seeds_workers_and_time():
+def test_workers_do_not_change_the_estimate_and_no_time_leaves_the_start():
     runs = [deepest(catalog.regression, np.ones(2), X[:, :2], y, n_jobs=n_jobs).estimate for n_jobs in (1, 2)]
     assert np.array_equal(*runs)
     hurried = deepest(catalog.regression, np.ones(2), X[:, :2], y, time_limit=0)
     assert hurried.depth == hurried.start_depth and hurried.result.verify()
 
 
-def test_the_winner_is_not_taken_at_its_word(monkeypatch):
-    from depthmodel.analysis.deepest import deepest as deepest_estimate
-    from depthmodel.analysis.deepest.local_search import Found
-    from depthmodel.analysis.deepest.rounds import Outcome
+def test_an_overstated_count_is_corrected_by_the_final_solves(monkeypatch):
+    def overstate_a_count(context, incumbent, witnesses, *others):
+        return SearchReport([ScoredCandidate(60, np.full(2, 9.0))], witnesses, True, None)
 
-    def boast(search, incumbent, witnesses, *others):
-        return Outcome([Found(60, np.full(2, 9.0))], witnesses, True, None)
-
-    monkeypatch.setattr(deepest_estimate, "climb_in_rounds", boast)
+    monkeypatch.setattr("depthmodel.analysis.deepest.deepest.search_in_rounds", overstate_a_count)
     found = deepest(catalog.regression, [0, 0], X[:, :2], X[:, 3])
     assert list(found.estimate) == [0, 0] and found.result.count == least_count(exact(X[:, :2] * X[:, 3:]))
 
 
-def test_a_users_method_takes_the_final_solves_alone(monkeypatch):
+def test_a_users_method_runs_only_in_the_final_solves(monkeypatch):
     mine, results, solve = object(), [], dm.Problem.solve
 
     def spy(problem, method, **settings):

@@ -7,8 +7,8 @@ import pytest
 
 import depthmodel as dm
 from depthmodel import catalog
-from depthmodel.analysis.deepest.final_selection import Contest
-from depthmodel.analysis.deepest.local_search import Climb
+from depthmodel.analysis.deepest import ascent
+from depthmodel.analysis.deepest.final_selection import Shortlist
 
 RNG = np.random.default_rng(8)
 X = RNG.normal(size=(400, 50))
@@ -32,19 +32,18 @@ def test_a_regression_in_mixed_units_is_deeper_than_the_truth_and_takes_little_m
     assert found.start_depth < 0.1 and found.depth > catalog.regression(BETA, X, y).solve() + 0.1
     assert np.abs(found.estimate * units - BETA).max() < 0.4
     assert np.isclose(X * units @ found.estimate, y, rtol=0, atol=1e-9).sum() == 50
-    assert (
-        peak < 2 * X.nbytes * 50
-    )  # Twice the derivative. A surrogate in all coordinates takes ten times it.
+    # This is twice the size of the derivative. A linearisation in all coordinates takes ten times that size.
+    assert peak < 2 * X.nbytes * 50
     assert any("a few chosen steps" in note for note in found.result.notes)
 
 
-def test_an_exact_fit_beside_outliers():
+def test_an_exact_fit_is_found_beside_outliers():
     found = deepest(catalog.regression, np.zeros(50), X, X @ BETA + 50 * IS_OUTLIER)
     assert found.result.count >= 360 and found.estimate == pytest.approx(BETA, abs=1e-12)
 
 
 def test_the_robust_fit_alone_mends_a_covariance_that_outliers_have_spoilt(monkeypatch):
-    monkeypatch.setattr(Climb, "ascend", lambda *arguments: None)
+    monkeypatch.setattr(ascent, "ascend", lambda *arguments: None)
     cloud = np.random.default_rng(0).normal(size=(600, 9)) + 30 * (np.arange(600) < 60)[:, None]
     found = deepest(catalog.scatter, np.cov(cloud.T), cloud)
     assert found.depth > 1.5 * found.start_depth
@@ -52,7 +51,7 @@ def test_the_robust_fit_alone_mends_a_covariance_that_outliers_have_spoilt(monke
 
 
 def test_a_users_location_is_recognised_from_a_few_declarations(monkeypatch):
-    monkeypatch.setattr(Contest, "locate", stop_at_the_points)
+    monkeypatch.setattr(Shortlist, "add_median", stop_at_the_points)
     candidates = []
 
     def mine(point, X):
@@ -68,7 +67,7 @@ class PointsFound(Exception):
     pass
 
 
-def stop_at_the_points(contest, origin, points, *others):
+def stop_at_the_points(shortlist, start, points, *others):
     raise PointsFound(points.value)
 
 

@@ -1,4 +1,4 @@
-"""The search on ties, from afar, and where the candidate is hidden from its surrogate."""
+"""The search on ties, from afar, and where the candidate is hidden from its linearisation."""
 
 import numpy as np
 import pytest
@@ -18,7 +18,7 @@ def deepest(*arguments, **options):
 
 
 @pytest.mark.parametrize("seed", [*range(10), 56, 1073, 1077])
-def test_tied_and_flat_maxima_by_enumeration(seed):
+def test_maxima_of_tied_and_flat_data_equal_those_found_by_enumeration(seed):
     _, notion, start, data, maximum = problem(seed)
     found = deepest(notion, start, *data)
     assert found.result.count == maximum and notion(found.estimate, *data).solve() == found.depth
@@ -28,7 +28,7 @@ def test_tied_and_flat_maxima_by_enumeration(seed):
 
 @pytest.mark.parametrize("beta", [[1.1, 0.3, 0.7], [np.pi, -1 / 3, 0]])
 @pytest.mark.parametrize("outliers", [0, 9])
-def test_an_exact_fit(beta, outliers):
+def test_an_exact_fit_counts_every_sample_on_it(beta, outliers):
     X = np.c_[np.ones(25), ([12, 75] + 4 * CLOUD[:25]).round(1)]
     y = X @ beta + (np.arange(25) < outliers) * SAMPLE[:25]
     for start in (np.linalg.lstsq(X, y)[0], np.array(beta) + 1e-12):
@@ -46,7 +46,7 @@ def test_a_start_within_rounding_of_an_exact_fit_reaches_it(seed, error):
 
 
 @pytest.mark.parametrize("seed", [47, 181, 669, 991])
-def test_a_tied_maximum_beside_a_gross_leverage_point_or_at_a_zero_entry(seed):
+def test_a_tied_maximum_is_found_beside_a_gross_leverage_point_or_at_a_zero_entry(seed):
     _, notion, start, data, maximum = problem(seed)
     assert deepest(notion, start, *data, effort="normal").result.count == maximum
 
@@ -57,7 +57,7 @@ def test_a_statistic_stays_in_the_span_of_flat_data():
     assert found.start_depth == 0 and found.estimate == pytest.approx(X.mean(axis=0), abs=0.01)
 
 
-def test_weights_are_repeats():
+def test_weights_act_like_repeated_rows():
     X, weights = CLOUD[:9].round(), np.array([1, 3, 1, 1, 2, 5, 1, 0, 4])
     maximum = dm.tukey_median(X.repeat(weights, axis=0)).depth
     for scale in (1, 0.37):
@@ -82,7 +82,7 @@ def test_a_wrapper_keeps_its_own_candidate(scale, shift):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_wrapper_whose_change_is_small_beside_its_candidate(sign):
+def test_a_wrapper_is_detected_even_if_its_change_is_small_beside_its_candidate(sign):
     X = CLOUD + [0, 1e8]
     start = np.median(X, axis=0)
 
@@ -94,7 +94,7 @@ def test_a_wrapper_whose_change_is_small_beside_its_candidate(sign):
     assert found.depth == wrapper(found.estimate, X).solve() == dm.tukey_median(X).depth
 
 
-def test_a_wrapper_does_not_lend_its_space():
+def test_a_wrapper_is_not_searched_in_the_space_of_the_inner_notion():
     def mirrored(beta, X, y):
         return catalog.nonnegative_regression(0.01 - beta, X, y, slack="max")
 
@@ -102,7 +102,7 @@ def test_a_wrapper_does_not_lend_its_space():
     assert found.estimate == pytest.approx([-2], abs=0.1)
 
 
-def test_a_candidate_that_only_the_weights_of_a_wrapper_hold():
+def test_a_candidate_that_enters_only_the_weights_is_improved():
     def local(centre, X):
         return catalog.halfspace([1, 1], X, weights=np.exp(-((X - centre) ** 2).sum(axis=1) / 2))
 
@@ -110,7 +110,7 @@ def test_a_candidate_that_only_the_weights_of_a_wrapper_hold():
     assert found.depth > found.start_depth == local([0, 2], CLOUD).solve() > 0
 
 
-def test_a_cell_gives_a_point_well_inside():
+def test_the_estimate_lies_well_inside_a_region_of_deepest_candidates():
     y = np.array([0.0, 1, 2, 10, 11, 30])
     found = deepest(catalog.student, (20, 3), SAMPLE)
     for step in 1e-4 * np.vstack([np.eye(2), -np.eye(2)]):
@@ -120,7 +120,7 @@ def test_a_cell_gives_a_point_well_inside():
 
 
 @pytest.mark.parametrize("start", [(10.0, 0.5), (3.0, 50.0), (300.0, 1.0)])
-def test_from_a_depth_of_zero(start):
+def test_the_search_leaves_a_depth_of_zero(start):
     def student(candidate, y):
         z = (y - candidate[0]) / np.ravel(candidate[1])[0]
         return dm.Problem(dm.Depth(dm.inner(dm.Direction(2), np.c_[z, z * z - 1])))
@@ -135,7 +135,7 @@ def test_a_start_in_the_wrong_units_reaches_the_same_depth(unit, shift):
     assert deepest(catalog.student, (0, 1), unit * SAMPLE + shift).depth == near.depth
 
 
-def test_from_a_support_that_no_single_swap_improves():
+def test_the_search_leaves_a_support_that_no_single_swap_improves():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 6))
     y = 2 * X[:, 0] - X[:, 2] + rng.normal(size=80)
@@ -143,11 +143,11 @@ def test_from_a_support_that_no_single_swap_improves():
     assert found.start_depth == 0 < found.depth and np.flatnonzero(found.estimate).tolist() == [0, 2]
 
 
-def test_from_a_depth_of_zero_on_three_levels():
+def test_the_search_leaves_a_depth_of_zero_on_data_with_three_values():
     assert deepest(catalog.student, (0, 1), np.repeat([1, 2, 3], [10, 20, 10])).result.count == 10
 
 
-def test_a_candidate_that_only_a_statistic_or_a_curvature_holds():
+def test_a_candidate_that_enters_only_a_statistic_or_a_curvature_is_improved():
     def in_statistic(level, y):
         margin = dm.inner(dm.Direction(), y)
         return dm.Problem(dm.Depth(margin, statistic=lambda m: 1 / (1 + np.abs(np.abs(m) - level).mean(-1))))
@@ -162,7 +162,7 @@ def test_a_candidate_that_only_a_statistic_or_a_curvature_holds():
     assert found.depth >= in_curvature(0.1, CLOUD).solve() > found.start_depth
 
 
-def test_the_other_component_of_a_manifold():
+def test_the_search_reaches_the_other_component_of_a_manifold():
     mirror = np.array([[0.6, 0.8], [0.8, -0.6]])
     Y = CLOUD @ mirror + 0.1 * np.random.default_rng(0).normal(size=(40, 2))
     found = deepest(catalog.regression, np.eye(2), CLOUD, Y, space=Stiefel(2, 2))
@@ -197,7 +197,7 @@ def test_a_limited_witness_leads_to_the_support_and_to_the_subspace():
 
 
 @pytest.mark.slow
-def test_a_scatter_matrix_and_a_shape_beside_outliers():
+def test_a_scatter_matrix_and_a_shape_resist_outliers():
     X = np.random.default_rng(0).normal(size=(120, 2)) * [1, 3] + 40 * (np.arange(120) < 12)[:, None]
     scatter, shape = (
         deepest(notion, np.cov(X.T), X).estimate for notion in (catalog.scatter, catalog.tyler_shape)
@@ -214,13 +214,13 @@ def test_a_scatter_matrix_and_a_shape_beside_outliers():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("step", [1, 60])
-def test_a_line_through_timestamps(seed, step):
+def test_a_regression_on_timestamps_attains_the_maximum(seed, step):
     x, y = np.random.default_rng(seed).integers(1, 6, (2, 18))
     found = deepest(catalog.regression, [0, 0], np.c_[np.ones(18), 1.7e9 + step * x], y)
     assert found.result.count == deepest_fit(np.c_[np.ones(18, dtype=int), x], y)
 
 
-def test_an_exact_fit_of_low_rank():
+def test_an_exact_fit_of_low_rank_is_found():
     X, B = np.random.default_rng(0).normal(size=(60, 4)), np.outer([1, 2, 0, -1], [1, -1, 2])
     Y = X @ B + 30 * (np.arange(60) < 6)[:, None]
     found = deepest(catalog.regression, np.outer([0, 0, 1, 0], [1, 1, 0]), X, Y, rank=2)
@@ -228,14 +228,14 @@ def test_an_exact_fit_of_low_rank():
 
 
 @pytest.mark.parametrize("unit", [1, 0.1])
-def test_a_scatter_matrix_with_a_column_of_totals(unit):
+def test_a_scatter_matrix_respects_a_column_of_totals(unit):
     parts = unit * np.random.default_rng(2).integers(-20, 21, (30, 2))
     found = deepest(catalog.scatter, np.eye(3), np.c_[parts, parts.sum(axis=1)])
     assert found.depth == catalog.scatter(found.estimate[:2, :2], parts).solve() > 1 / 3
     assert found.estimate @ [1, 1, -1] == pytest.approx(np.zeros(3), abs=1e-12)
 
 
-def test_a_shape_from_a_start_where_two_samples_count():
+def test_a_shape_attains_its_depth_from_a_start_where_two_samples_count():
     cloud = np.random.default_rng(0).integers(-20, 21, (30, 2))
     found = deepest(catalog.tyler_shape, np.eye(2), cloud * [1000, 1])
     assert found.start_depth == 2 / 30 and found.depth == deepest(catalog.tyler_shape, np.eye(2), cloud).depth

@@ -9,7 +9,7 @@ from oracles import least_count
 
 import depthmodel as dm
 from depthmodel import catalog
-from depthmodel.analysis.evaluation import candidate_list as many
+from depthmodel.analysis.evaluation import candidate_list
 
 RNG = np.random.default_rng(9)
 X = RNG.normal(size=(200, 7))
@@ -64,7 +64,7 @@ def test_one_problem_has_no_joint_method():
 )
 def test_a_long_wait_is_pointed_out_once(monkeypatch, recwarn, pace, options, is_advised):
     clock = itertools.count(step=pace)  # Each solve seems to take this long, and the trial twice that.
-    monkeypatch.setattr(many, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr(candidate_list, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
     dm.evaluate(catalog.halfspace, X[:20], X, **options, **FAST)
     assert [str(warning.message) for warning in recwarn] == is_advised * [
         "These 20 depths will take about 8 more minutes, since each gets a full solve. "

@@ -9,7 +9,7 @@ from depthmodel import catalog
 CLOUD = np.random.default_rng(4).integers(-6, 7, (40, 3))
 
 
-def test_a_users_notion_with_options():
+def test_a_users_notion_gets_its_options():
     def scaled(point, cloud, factor):
         return dm.Problem(dm.Depth(dm.inner(dm.Direction(3), cloud - factor * point)))
 

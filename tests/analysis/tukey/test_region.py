@@ -6,9 +6,7 @@ from scipy.spatial import ConvexHull, Delaunay
 from tukey_oracle import region_vertices
 
 import depthmodel as dm
-from depthmodel.analysis.tukey import cuts
-from depthmodel.analysis.tukey import cutting_planes as enclosure
-from depthmodel.analysis.tukey import direction_grid as grid
+from depthmodel.analysis.tukey import cuts, cutting_planes, direction_grid
 
 HEXAGON = np.array([[2, 0], [1, 2], [-1, 2], [-2, 0], [-1, -2], [1, -2]])
 
@@ -21,9 +19,9 @@ def assert_same_rows(ours, theirs):
 
 
 @pytest.mark.parametrize("seed", range(18))
-def test_every_region_against_rational_arithmetic(seed, monkeypatch):
+def test_every_region_agrees_with_rational_arithmetic(seed, monkeypatch):
     rng, size = np.random.default_rng(seed), [1, 2, 2, 2, 3, 3][seed % 6]
-    monkeypatch.setattr(enclosure, "MOST_POINTS", 1000 * (seed % 2))  # The plane has two methods.
+    monkeypatch.setattr(cutting_planes, "MAX_PLANAR_POINTS", 1000 * (seed % 2))  # The plane has two methods.
     cloud = tied_cloud(rng, size, 12 if size < 3 else 8)
     matrix, offset = disguise(rng, size)
     X = cloud @ matrix + offset
@@ -38,11 +36,11 @@ def test_every_region_against_rational_arithmetic(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(9))
-def test_the_methods_for_large_samples_against_rational_arithmetic(seed, monkeypatch):
-    monkeypatch.setattr(enclosure, "MOST_POINTS", 0)
+def test_the_methods_for_large_samples_agree_with_rational_arithmetic(seed, monkeypatch):
+    monkeypatch.setattr(cutting_planes, "MAX_PLANAR_POINTS", 0)
     monkeypatch.setattr(cuts, "_NEAR_SAMPLES", 2)
-    monkeypatch.setattr(grid, "_MIN_SAMPLES", 2)
-    monkeypatch.setattr(grid, "_SAMPLES_PER_STEP", 0.5)
+    monkeypatch.setattr(direction_grid, "_MIN_SAMPLES", 2)
+    monkeypatch.setattr(direction_grid, "_SAMPLES_PER_STEP", 0.5)
     rng = np.random.default_rng([seed, 2])
     cloud = tied_cloud(rng, *[(2, 20), (2, 14), (3, 10)][seed % 3])
     cloud = cloud.repeat(rng.integers(1, 3, len(cloud)), axis=0)
@@ -51,7 +49,7 @@ def test_the_methods_for_large_samples_against_rational_arithmetic(seed, monkeyp
 
 
 @pytest.mark.parametrize("shape", [(14, 3), (8, 4)])
-def test_the_volume_the_centroid_and_the_halfspaces(shape, rng):
+def test_the_volume_the_centroid_and_the_halfspaces_match_the_exact_vertices(shape, rng):
     cloud = rng.integers(-20, 21, shape)
     region, vertices = dm.tukey_region(cloud, 2 / len(cloud)), region_vertices(cloud, 2).astype(float)
     pieces = vertices[Delaunay(vertices, qhull_options="QJ").simplices]
@@ -78,7 +76,7 @@ def test_decimals_in_float32_keep_their_ties(rng):
     assert_same_rows(region.vertices, 36.5 + region_vertices(cloud, 2).astype(float) / 10)
 
 
-def test_a_flat_region_and_an_empty_one():
+def test_a_flat_region_and_an_empty_one_have_all_attributes():
     X = [[0, 0], [1, 1], [2, 2], [3, 3], [4, 4], [5, 5], [0, 9]]
     segment, empty = dm.tukey_region(X, [2 / 7, 5 / 7])
     assert (segment.dimension, segment.volume, segment.vertices.tolist()) == (1, 0, [[1, 1], [4, 4]])
@@ -110,7 +108,7 @@ def test_a_level_is_a_fraction_up_to_its_rounding():
             dm.tukey_region(HEXAGON, level)
 
 
-def test_what_is_out_of_reach_is_refused(rng):
+def test_a_region_that_is_too_costly_or_too_long_is_refused(rng):
     with pytest.raises(dm.NotProvableError, match="more time"):
         dm.tukey_region(rng.normal(size=(30, 3)), 0.1, time_limit=0)
     with pytest.raises(dm.NotProvableError, match="10 dimensions"):
@@ -123,7 +121,7 @@ def test_what_is_out_of_reach_is_refused(rng):
 
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("fill", [1e13, 1e30])
-def test_fill_values_on_opposite_sides(dimension, fill, rng):
+def test_fill_values_on_opposite_sides_leave_a_median_but_no_region(dimension, fill, rng):
     X = rng.normal(size=(45, dimension))
     X[:4, 1] = [1e6, -1e6, 1e6, -1e6]
     greatest = dm.tukey_median(X).depth
@@ -136,7 +134,7 @@ def test_fill_values_on_opposite_sides(dimension, fill, rng):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_fill_values_of_several_sizes_on_one_side(seed):
+def test_fill_values_of_several_sizes_on_one_side_do_not_change_a_deep_region(seed):
     X = np.random.default_rng(seed).normal(size=(45, 2))
     X[:3, 1] = [1e6, 2e6, 5e6]
     volume = dm.tukey_region(X, 0.36).volume
@@ -144,7 +142,7 @@ def test_fill_values_of_several_sizes_on_one_side(seed):
     assert dm.tukey_region(X, 0.36).volume == pytest.approx(volume, rel=1e-3)
 
 
-def test_a_flat_region_of_milliseconds_beside_decimals(rng):
+def test_a_flat_region_of_milliseconds_beside_decimals_keeps_its_vertices(rng):
     cloud = rng.integers(0, 12, (16, 2))
     cloud[:12, 1] = 2 * cloud[:12, 0] + 1
     for region in dm.tukey_region(cloud * [1, 0.01] + [1.7e12, 0], np.arange(1, 9) / 16):
