@@ -1,4 +1,9 @@
-"""A modeling language for statistical depth."""
+"""A modeling language for statistical depth.
+
+A problem passes through five packages. It is declared in ``language``, compiled in ``compiler``, solved in
+``solvers``, verified in ``verifier``, and analysed in ``analysis``. The file ``problem/driver.py`` takes one
+solve through the middle three. This module only gathers the public names.
+"""
 
 from depthmodel import datasets, estimates, losses, penalties, phi, spaces, statistics, toolkit, typing
 from depthmodel.derivation.derive import derive

@@ -1,4 +1,7 @@
-"""The errors and warnings that depthmodel raises."""
+"""The errors and warnings that depthmodel raises.
+
+A `DepthError` means that the user can mend the call. A `SolverError` means that a numerical solver failed.
+"""
 
 
 class DepthError(ValueError):

@@ -25,7 +25,7 @@ from depthmodel.inputs.data import Data, data, read_weights
 from depthmodel.inputs.labels import are_same_names, order_of
 from depthmodel.inputs.options import number
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT, ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, ROUNDING
 
 __all__ = [
     "L0",
@@ -406,7 +406,7 @@ class Thresholding(Penalty):
     def _apply_rule(self, t: float) -> float:
         """Return the rule's value at `t`, after checking that it lies between 0 and `t`."""
         value = float(data(self.rule(np.float64(t), self.lam), "The thresholding rule's value", ndim=0).value)
-        if not 0 <= value <= t * (1 + AGREEMENT):
+        if not 0 <= value <= t * (1 + AGREEMENT_RTOL):
             raise InputError(f"The thresholding rule maps {t:g} to {value:g}. It must shrink towards zero.")
         return value
 

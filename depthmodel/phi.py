@@ -22,7 +22,7 @@ import scipy.special
 from depthmodel.errors import InputError
 from depthmodel.inputs.options import number, resolve
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 __all__ = [
     "Custom",
@@ -275,7 +275,7 @@ def check_declared_properties(phi: Discrepancy) -> None:
         values = phi(np.r_[-sizes[::-1], 0, sizes])
     except InputError:  # The function need not be defined beyond the margins that it will get.
         return
-    rounding = AGREEMENT * np.abs(values)
+    rounding = AGREEMENT_RTOL * np.abs(values)
     if phi.monotone and (np.diff(values) < -rounding[1:]).any():
         raise InputError("phi says that it is monotone, but it decreases somewhere. Set monotone=False.")
     if (values < phi.infimum - rounding).any():

@@ -1,4 +1,9 @@
-"""What the notions of the catalogue share, for a copy of one and for a notion of your own."""
+"""The building blocks that the notions of the catalogue share.
+
+They check and align a notion's arguments: a linear fit, samples on the sphere, a scatter matrix, or a point
+of a manifold. They are public so that the source of any catalogue notion can be copied and changed, and so
+that a notion of your own can have the same checks.
+"""
 
 from __future__ import annotations
 
@@ -29,9 +34,12 @@ __all__ = [
     "unpack",
 ]
 
-_NORMALISED_ATOL = 2e-16  # An entry that should be zero comes out of a normalisation as this much.
-_ROUNDED_ZERO = 5e-16  # The sine or cosine of a multiple of a right angle, up to two turns, if not 1.
-_CONTOUR = np.arange(-800, 801) / 100  # Wide and fine enough for the trapezoidal rule to reach rounding.
+# After a vector is scaled to length 1, an entry that should be zero can be as large as this.
+_NORMALISED_ATOL = 2e-16
+# The computed sine or cosine of a multiple of a right angle, up to two turns, is within this of 0 or of 1.
+_ROUNDED_ZERO = 5e-16
+# These nodes along the contour are wide and fine enough for the trapezoidal rule to be exact up to rounding.
+_CONTOUR = np.arange(-800, 801) / 100
 
 
 class LinearFit:
@@ -71,11 +79,15 @@ class LinearFit:
         names: tuple[str, str] = ("beta", "y"),
         matrix: bool = False,
     ) -> None:
-        X, y = data(X, "X", ndim=2), data(y, names[1], ndim=2)
-        y = (y.T if y.shape == (1, len(X)) else y).match(0, X, 0)
+        X = data(X, "X", ndim=2)
+        y = data(y, names[1], ndim=2)
+        if y.shape == (1, len(X)):
+            y = y.T
+        y = y.match(0, X, 0)
         if X.labels[0] is None and y.labels[0] is not None:
             X = with_labels(X, (y.labels[0], X.labels[1]))
-        y = y if matrix or y.shape[1] > 1 else y[:, 0]
+        if not matrix and y.shape[1] <= 1:
+            y = y[:, 0]
         beta = data(beta, names[0])
         if y.ndim == 2 and beta.ndim == 1 and X.shape[1] == 1:
             beta = beta.reshape(-1, 1).T
@@ -84,16 +96,23 @@ class LinearFit:
             raise InputError(
                 f"intercept={intercept} is not a value. Pass the fitted intercept, or leave it out."
             )
-        intercept = None if intercept is None else data(intercept, "intercept", ndim=y.ndim - 1)
+        if intercept is not None:
+            intercept = data(intercept, "intercept", ndim=y.ndim - 1)
         if y.ndim == 2:
             beta = beta.match(1, y, 1)
-            intercept = None if intercept is None else intercept.match(0, y, 1)
-        self.beta, self.X, self.y, self.intercept, self.loss = beta, X, y, intercept, as_loss(loss)
+            if intercept is not None:
+                intercept = intercept.match(0, y, 1)
+        self.beta = beta
+        self.X = X
+        self.y = y
+        self.intercept = intercept
+        self.loss = as_loss(loss)
 
     @property
     def support(self) -> list:
         """The nonzero coefficients: the labels or positions of a vector's, the index pairs of a matrix's."""
-        places, labels = np.argwhere(self.beta.value).tolist(), self.beta.labels[0]
+        places = np.argwhere(self.beta.value).tolist()
+        labels = self.beta.labels[0]
         if self.beta.ndim == 2:
             return list(map(tuple, places))
         return [row if labels is None else labels[row] for (row,) in places]
@@ -113,7 +132,9 @@ class LinearFit:
     def residuals(self) -> Data:
         """Return the loss's derivative at each sample."""
         eta = self.X @ self.beta
-        return self.loss.residuals(eta if self.intercept is None else eta + self.intercept, self.y)
+        if self.intercept is not None:
+            eta = eta + self.intercept
+        return self.loss.residuals(eta, self.y)
 
     def gradient(self, residuals: Data, weights: ArrayLike | None = None) -> np.ndarray:
         """Return ``X.T @ residuals``, the summed loss's gradient. Any `weights` are scaled to a mean of 1."""
@@ -195,7 +216,8 @@ def unit_samples(Z: ArrayLike, tolerance: float = MANIFOLD_TOL) -> Data:
     """
     Z = data(Z, "Z", ndim=2)
     norms = np.linalg.norm(Z.value, axis=1)
-    if (off := np.flatnonzero(np.abs(norms - 1) > max(2 * tolerance, PRODUCT_ROUNDING))).size:
+    off = np.flatnonzero(np.abs(norms - 1) > max(2 * tolerance, PRODUCT_ROUNDING))
+    if off.size:
         raise InputError(
             f"Z has norm {norms[off[0]]:.6g} at row {off[0]}, so it is not on the unit sphere. "
             "Divide each row by its norm."
@@ -227,19 +249,24 @@ def scatter_and_deviations(
     >>> dm.toolkit.scatter_and_deviations(4, [1, 2, 6], center=2)[1].value.tolist()
     [[-1.0], [0.0], [4.0]]
     """
-    X, Sigma = data(X, "X", ndim=2), data(Sigma, "Sigma", ndim=2)
+    X = data(X, "X", ndim=2)
+    Sigma = data(Sigma, "Sigma", ndim=2)
     Sigma = Sigma.match(1, X, 1).match(0, X, 1)
     Sigma = Sigma.match(0, Sigma, 1)
+    # The checks are made on the correlations, so that they do not depend on the units of the columns.
     sizes = np.sqrt(np.abs(Sigma.value.diagonal()))
     sizes[sizes == 0] = sizes.max() or 1
     scaled = Sigma.value / sizes / sizes[:, None]
     if np.iscomplexobj(scaled) or np.abs(scaled - scaled.T).max() > SCATTER_ROUNDING:
         raise InputError("Sigma is not real and symmetric. Pass a scatter matrix, such as np.cov(X.T).")
-    if (least := np.linalg.eigvalsh(scaled)[0]) < -SCATTER_ROUNDING:
+    least_eigenvalue = np.linalg.eigvalsh(scaled)[0]
+    if least_eigenvalue < -SCATTER_ROUNDING:
         raise InputError("Sigma is not positive semidefinite. Pass a scatter matrix, such as np.cov(X.T).")
-    if definite and least <= PRODUCT_ROUNDING:
+    if definite and least_eigenvalue <= PRODUCT_ROUNDING:
         raise InputError("Sigma is not positive definite. Drop the dependent columns, or add a ridge to it.")
-    return Sigma, X if center is None else X - data(center, "center", ndim=1).match(0, X, 1)
+    if center is None:
+        return Sigma, X
+    return Sigma, X - data(center, "center", ndim=1).match(0, X, 1)
 
 
 def tangent_direction(at: ArrayLike, name: str, tolerance: float = MANIFOLD_TOL) -> tuple[Direction, Data]:
@@ -308,7 +335,11 @@ def fisher_bingham_moments(linear: ArrayLike, quadratic: ArrayLike) -> tuple[np.
     linear = data(linear, "linear", ndim=1)
     form = data(quadratic, "quadratic", ndim=2).match(0, linear, 0).match(1, linear, 0).value
     values, axes = np.linalg.eigh((form + form.T) / 2)
-    poles, b = values.max() - values, axes.T @ linear.value
+    # In the eigenvectors' coordinates the entries of the normal vector are independent. At the argument s of
+    # the transform, entry j has the variance 1 / (2 (s + poles[j])), and b[j] times that as its mean.
+    poles = values.max() - values
+    b = axes.T @ linear.value
+    # At the saddle point the normal vector has the mean squared length 1.
     saddle = scipy.optimize.brentq(
         lambda s: (0.5 / (s + poles) + (b / (2 * (s + poles))) ** 2).sum() - 1,
         0.25,  # Here the pole at 0 alone makes the sum exceed 1.
@@ -320,6 +351,7 @@ def fisher_bingham_moments(linear: ArrayLike, quadratic: ArrayLike) -> tuple[np.
     logs = path + (b**2 / (4 * shifted) - np.log(shifted) / 2).sum(axis=1)
     weights = np.exp(logs - logs.real.max()) * (1j * np.cosh(_CONTOUR) - np.sinh(_CONTOUR) / 2)
     weights /= weights.sum()
+    # The moments on the sphere are those of the normal vector, averaged along the contour.
     means = b / (2 * shifted)
     second = (means.T * weights) @ means + np.diag(weights @ (0.5 / shifted))
     return axes @ (weights @ means).real, axes @ second.real @ axes.T

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ LAYERS = re.findall(
     r"`(\w+)(?:\.py|/)`",
     " ".join(re.findall(r"^\| (.*?) \|", LAYOUT.split("##")[0], re.MULTILINE)[1:]),
 )
-INTERNALS = {PACKAGE / "utilities/cvxpy_internals.py", PACKAGE / "utilities/pymanopt_internals.py"}
+INTERNALS = {PACKAGE / "utilities" / name for name in ("cvxpy_internals.py", "pymanopt_internals.py")}
 
 
 def imports(path):
@@ -33,6 +34,14 @@ def test_imports_run_one_way():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for module, name in imports(path) if not own.startswith("__") else ():
             assert LAYERS.index(f"{module}.{name}".split(".")[1]) <= LAYERS.index(own), (path, module)
+
+
+def test_no_two_internal_classes_share_a_name():
+    sources = [path.read_text() for path in PACKAGE.rglob("*.py")]
+    names = Counter(
+        name for source in sources for name in re.findall(r"^class _?(\w+)", source, re.MULTILINE)
+    )
+    assert {name for name, count in names.items() if count > 1} == {"Custom"}  # Both are public.
 
 
 def test_the_proofs_import_nothing_from_the_search():
@@ -60,8 +69,9 @@ def private_names(path):
 
 def test_no_package_uses_the_private_members_of_another():
     allowed = {"_replace", "_getframe"}  # Named tuples and `sys` document theirs.
-    for part in set(PACKAGE.iterdir()) - INTERNALS:
-        files = [private_names(path) for path in ([part] if part.suffix == ".py" else part.rglob("*.py"))]
+    for part in PACKAGE.iterdir():
+        paths = {part} if part.suffix == ".py" else set(part.rglob("*.py"))
+        files = [private_names(path) for path in paths - INTERNALS]
         defined = allowed.union(*(own for own, _ in files))
         assert [name for _, used in files for name in used - defined] == [], part
 
@@ -87,17 +97,19 @@ def test_the_extras_are_imported_only_when_used():
     )
 
 
-def test_the_main_program(tmp_path):
+def test_the_demo_prints_code_that_runs_and_its_answers(tmp_path):
     done = subprocess.run([sys.executable, "-m", "depthmodel"], capture_output=True, text=True, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
-    assert (
-        done.stdout.count("Witness verified: True") == 2
-        and "19 of 50" in done.stdout
-        and "by CVXPY" in done.stdout
-    )
+    assert "verified against its declaration: True" in done.stdout
+    assert all(text in done.stdout for text in ("9 of 47", "log.Te: ", "0.36 (exact)", "37 of the 47"))
+    # The code that it prints is complete, and gives the last of those answers.
+    code = re.findall(r"^    ((?:import |from |[\w, ]+ = |problem\.|cp\.).*)", done.stdout, re.MULTILINE)
+    namespace = {}
+    exec("\n".join(code), namespace)
+    assert namespace["problem"].result.count == 10
 
 
-def test_the_data_sets():
+def test_the_data_sets_have_their_published_shapes_and_values():
     sets = dm.datasets
     shapes = [
         np.shape(load().values) for load in (sets.stars, sets.polar, sets.boston, sets.eu_stock_markets)

@@ -192,7 +192,7 @@ def test_the_bounds_enclose_the_rational_depth(name, table):
 @quick
 @given(table=tables, seed=seeds)
 @pytest.mark.slow
-def test_invariance_to_row_order_and_to_the_notions_group(name, table, seed):
+def test_a_depth_is_invariant_to_row_order_and_to_the_notions_group(name, table, seed):
     case, rng = CASES[name], np.random.default_rng(seed)
     moved = case.declare(rng.permutation(table), case.group(rng))
     assert count_of(moved, method="exact") == count_of(case.declare(table, np.eye(3)), method="exact")

@@ -15,7 +15,7 @@ RARE = [1080, 1245, 1793, 3014, 3685, 3929, 11235, 43354, 203093]
 
 
 @pytest.mark.parametrize("seed", [*range(120), *RARE])
-def test_a_random_declaration(seed):
+def test_a_random_declaration_agrees_with_the_oracle(seed):
     case = Case(seed)
     verdict, message, _ = judge(case)
     if verdict == "skipped":
@@ -24,7 +24,7 @@ def test_a_random_declaration(seed):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_a_random_declaration_in_mixed_units(seed):
+def test_a_random_declaration_in_mixed_units_agrees_with_the_oracle(seed):
     verdict, message = judge_in_mixed_units(seed)
     assert verdict not in ("FAULT", "refused"), message
 

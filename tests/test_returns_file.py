@@ -67,7 +67,7 @@ def read(content, tmp_path):
 
 
 @pytest.mark.parametrize("name", READABLE)
-def test_a_file_as_people_save_it(name, tmp_path):
+def test_a_file_is_read_as_people_save_it(name, tmp_path):
     pd.testing.assert_frame_equal(read(READABLE[name], tmp_path), CLEAN, rtol=1e-12)
 
 

@@ -11,7 +11,7 @@ from depthmodel.toolkit import fisher_bingham_moments
 
 
 @pytest.mark.parametrize(("size", "kappa"), [(2, 0.5), (3, 0.0), (3, 700.0), (10, 40.0), (60, 3.0), (4, 1e5)])
-def test_moments_of_the_von_mises_fisher_distribution(size, kappa):
+def test_the_von_mises_fisher_moments_equal_their_closed_form(size, kappa):
     first, second = fisher_bingham_moments(kappa * np.eye(size)[0], np.zeros((size, size)))
     length = scipy.special.ive(size / 2, kappa) / scipy.special.ive(size / 2 - 1, kappa) if kappa else 0
     assert first[0] == pytest.approx(length, abs=1e-10) and np.trace(second) == pytest.approx(1, abs=1e-10)
@@ -20,7 +20,7 @@ def test_moments_of_the_von_mises_fisher_distribution(size, kappa):
 @pytest.mark.parametrize(
     ("linear", "quadratic"), [((30, 90), (50, -60)), ((0, 400), (300, 0)), ((1, 0), (0, 500))]
 )
-def test_moments_on_the_circle_by_quadrature(linear, quadratic):
+def test_the_moments_on_the_circle_equal_quadrature(linear, quadratic):
     circle = sphere_grid(2)
     weights = scipy.special.softmax(circle @ linear + circle**2 @ quadratic)
     first, second = fisher_bingham_moments(np.array(linear, dtype=float), np.diag(quadratic))

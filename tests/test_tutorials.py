@@ -55,12 +55,12 @@ def rounded(depths):
 
 
 def test_no_tutorial_is_left_out():
-    tested = {name.split("_")[1] for name in globals() if re.match(r"test_\d", name)}
+    tested = {name.split("_")[2] for name in globals() if re.match(r"test_tutorial_\d", name)}
     assert tested == {script.name.split("_")[0] for script in TUTORIALS.glob("[0-9]*.py")}
 
 
 @pytest.mark.tutorial
-def test_1_first_declaration():
+def test_tutorial_1_gives_the_enumerated_depths():
     tutorial = run(1)
     stars, result = exact(tutorial.stars), tutorial.problem.result
     assert (result.count, result.status) == (9, "exact") and least_count(stars - stars.mean(axis=0)) == 9
@@ -74,7 +74,7 @@ def test_1_first_declaration():
 
 
 @pytest.mark.tutorial
-def test_2_spheres():
+def test_tutorial_2_gives_the_enumerated_depths_on_the_sphere():
     tutorial = run(2)
     Z, mean = tutorial.Z, tutorial.mean
     assert least_count(Z @ scipy.linalg.null_space([mean])) == 19
@@ -95,7 +95,7 @@ def test_2_spheres():
 
 
 @pytest.mark.tutorial
-def test_3_robust_pca():
+def test_tutorial_3_on_robust_pca_supports_its_text():
     tutorial = run(3)
     assert "3 without influence" in tutorial.output
     pca, deepest = printed(tutorial, "PCA:"), printed(tutorial, "deepest:")
@@ -110,7 +110,7 @@ def test_3_robust_pca():
 
 
 @pytest.mark.tutorial
-def test_4_boston():
+def test_tutorial_4_on_the_boston_data_supports_its_text():
     """The text is of 20 splits. One split scatters more, so its ranges are wider and it ranks over all q."""
     tutorial = run(4)
     against, defending = (253 * tutorial.medians.loc[slack] for slack in ("min", "max"))
@@ -122,7 +122,7 @@ def test_4_boston():
 
 
 @pytest.mark.tutorial
-def test_5_reduced_rank_var():
+def test_tutorial_5_fits_autoregressions_of_rank_one():
     tutorial = run(5)
     assert "370 weeks, 4 assets, rank 1" in tutorial.output and not tutorial.caught
     assert all(np.linalg.matrix_rank(B, 1e-9) == 1 and abs(B[3, 0]) < 0.2 for B in tutorial.fits.values())
@@ -133,7 +133,7 @@ def test_5_reduced_rank_var():
 
 
 @pytest.mark.tutorial
-def test_5_takes_a_csv_from_the_command_line(tmp_path, rng):
+def test_tutorial_5_takes_a_csv_from_the_command_line(tmp_path, rng):
     table = pd.DataFrame(rng.normal(size=(8, 3)), pd.date_range("2004-01-01", periods=8), ["$a", "b$", "c"])
     table.to_csv(tmp_path / "returns.csv", sep=";", decimal=",", encoding="utf-8-sig")
     python = [sys.executable, "-W", "error::UserWarning", "-W", "ignore:FigureCanvasAgg"]
@@ -147,7 +147,7 @@ def test_5_takes_a_csv_from_the_command_line(tmp_path, rng):
 
 
 @pytest.mark.tutorial
-def test_6_your_own_depth():
+def test_tutorial_6_gives_the_enumerated_depths_of_rotations():
     tutorial = run(6)
     for name, count in (("truth", 26), ("least squares", 13)):
         torques = np.cross(tutorial.X @ tutorial.candidates[name].T, tutorial.Y)
@@ -160,7 +160,7 @@ def test_6_your_own_depth():
 
 
 @pytest.mark.tutorial
-def test_7_constraints():
+def test_tutorial_7_on_constraints_supports_its_text():
     tutorial = run(7)
     for name, count in (("truth", 57), ("wrong tie", 29), ("flat", 30)):
         assert printed(tutorial, name) == rounded(2 * [count / 150])
@@ -179,7 +179,7 @@ def test_7_constraints():
 
 
 @pytest.mark.tutorial
-def test_8_neural_network():
+def test_tutorial_8_on_a_neural_network_supports_its_text():
     tutorial = run(8)
     squared, cauchy = printed(tutorial, "squared loss"), printed(tutorial, "Cauchy loss")
     assert cauchy[:2] == pytest.approx([0.38, 0.35], abs=0.04) and cauchy[2] < 0.05 < 0.25 < squared[2]
@@ -189,13 +189,13 @@ def test_8_neural_network():
 
 
 @pytest.mark.tutorial
-def test_8_tells_the_fits_apart_on_the_training_sample():
+def test_tutorial_8_tells_the_fits_apart_on_the_training_sample():
     tutorial = run(8)
     assert 0.05 < printed(tutorial, "squared loss")[0] < printed(tutorial, "Cauchy loss")[0] / 2
 
 
 @pytest.mark.tutorial
-def test_9_more_depths():
+def test_tutorial_9_agrees_with_counts_on_a_grid():
     tutorial, grid = run(9), sphere_grid(2)
     for name, covariance in tutorial.covariances.items():
         excess = (grid @ tutorial.X.T) ** 2 - tutorial.chi2.median(1) * np.vecdot(grid @ covariance, grid)[
@@ -218,7 +218,7 @@ def test_9_more_depths():
 
 @pytest.mark.tutorial
 @pytest.mark.filterwarnings("ignore")
-def test_the_sparse_fits_of_the_tutorial(rng):
+def test_the_sparse_fits_of_the_tutorial_are_near_the_truth(rng):
     from sparse_fits import ESTIMATORS
 
     X, beta = rng.normal(size=(150, 6)), np.array([2, 0, -1.5, 0, 0, 1])
@@ -230,7 +230,7 @@ def test_the_sparse_fits_of_the_tutorial(rng):
         assert [*found, intercept] == pytest.approx([*beta, 1], abs=0.1), name
 
 
-def test_the_low_rank_fits_of_the_tutorial(rng):
+def test_the_low_rank_fits_of_the_tutorial_are_near_the_truth(rng):
     import low_rank_fits as fits
 
     X, B = rng.normal(size=(200, 3)), np.outer([1, -1, 0.5], [1, 2, -1])

@@ -1,6 +1,7 @@
 """The annotations of the public interface can be read at run time."""
 
 import inspect
+import re
 import typing
 
 import pytest
@@ -31,3 +32,10 @@ def test_the_aliases_resolve_to_the_classes():
     assert dm.phi.Discrepancy in typing.get_args(typing.get_type_hints(dm.typing.DepthOptions)["phi"])
     assert dm.Problem in typing.get_args(typing.get_type_hints(dm.evaluate)["notion"])
     assert dm.Data in typing.get_args(typing.get_type_hints(dm.Data.sum)["return"])
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_a_signature_shows_the_short_name_of_a_type(module):
+    for function in functions(module):
+        if function.__module__.startswith("depthmodel"):
+            assert not re.search(r"numpy\._typing|dtype\[", str(inspect.signature(function))), function

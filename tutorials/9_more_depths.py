@@ -39,7 +39,7 @@ for name, covariance in covariances.items():
     problem = scatter_depth(chi2.median(1) * covariance, X)
     print(f"{name:18} depth {problem.solve():.3f}, {problem.status}")
     ellipse = 2 * np.linalg.cholesky(covariance) @ [circle.real, circle.imag]
-    ax.plot(*ellipse, label=f"{name}: depth {problem.value:.2f}")
+    ax.plot(*ellipse, label=f"{name}: depth {problem.result.depth:.2f}")
 ax.set(aspect="equal", title="Ellipses at two standard deviations")
 ax.legend(loc="lower left")
 plt.show()

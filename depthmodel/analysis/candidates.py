@@ -28,7 +28,7 @@ _SHORT_DECIMAL_DIGITS = 10
 _MAX_EXPONENT = 300
 
 
-def listed(candidates: Any) -> tuple[list[Any], list[Any]]:
+def names_and_candidates(candidates: Any) -> tuple[list[Any], list[Any]]:
     """Return a list of the candidates' names, and a list of the candidates.
 
     The candidates of a table are its rows. A name is a row's label or a mapping's key, and else a position.

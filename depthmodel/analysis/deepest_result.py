@@ -1,14 +1,19 @@
-"""What a search for the deepest candidate returns, and what it has proven."""
+"""`Deepest`, the result of a search for the deepest candidate.
+
+It keeps two questions apart. `status` says whether the estimate's own depth is proven. `is_maximum` says
+whether it is also proven that no other candidate is deeper, which only a few searches can show.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from depthmodel.problem.result import Result
 from depthmodel.typing import Candidate
 from depthmodel.utilities.display import Facts, brief
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +28,7 @@ class Deepest(Facts):
     result : Result
         The final solve of the estimate, with its witness.
     start_depth : float
+        The depth of the candidate at which the search began.
     solves : int
         The number of depths that were computed.
     seconds : float
@@ -43,7 +49,7 @@ class Deepest(Facts):
     @property
     def depth(self) -> float:
         """The depth of the estimate."""
-        return self.result.value
+        return self.result.depth
 
     @property
     def status(self) -> str:
@@ -51,26 +57,38 @@ class Deepest(Facts):
         return self.result.status
 
     @property
+    def notes(self) -> list[str]:
+        """The notes of `result`, which also say what the search left out because of the problem's size."""
+        return self.result.notes
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the notion reports about the estimate, such as its support."""
+        return self.result.details
+
+    @property
     def is_maximum(self) -> bool:
         """Whether it is proven that no candidate is deeper than the estimate."""
-        return self.status == "exact" and self.depth >= self.upper_bound - AGREEMENT
+        return self.status == "exact" and self.depth >= self.upper_bound - AGREEMENT_RTOL
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         parts = self.estimate if isinstance(self.estimate, tuple) else (self.estimate,)
-        result, maximum = self.result, "not proven: a deeper candidate may exist"
+        result = self.result
         if self.is_maximum:
             maximum = "proven: no candidate is deeper"
         elif self.upper_bound < 1:
             maximum = f"not proven: between {result.lower_bound:.6g} and {self.upper_bound:.6g}"
-        own = "proven" if self.status == "exact" else "not proven: it may be lower"
+        else:
+            maximum = "not proven: a deeper candidate may exist"
+        proof = "proven" if self.status == "exact" else "not proven: it may be lower"
         stopped = f", stopped: {self.stopped}" if self.stopped else ""
         facts = [
             ("estimate", ", ".join(map(brief, parts))),
-            ("its depth", f"{result.count:.10g} of {result.total:.10g}, {own}"),
+            ("its depth", f"{result.count:.10g} of {result.total:.10g}, {proof}"),
             ("the maximum", maximum),
             ("depth of the start", f"{self.start_depth:.6g}"),
             ("work", f"{self.solves} solves in {self.seconds:.3g} s{stopped}"),
         ]
-        facts += [("note", note) for note in result.notes if not note.startswith("not proven")]
+        facts += [("note", note) for note in self.notes]
         verdict = "the proven maximum" if self.is_maximum else "the best found"
         return f"Deepest estimate, of depth {self.depth:.6g} ({verdict})", facts

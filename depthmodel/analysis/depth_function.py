@@ -56,7 +56,7 @@ class DepthFunction:
         The keywords for the notion.
     settings : Settings
         The keywords for the solver.
-    together : {"joint", "batched", None}
+    joint_method : {"joint", "batched", None}
         The method for many problems at once that the user asked for. ``settings.method`` is then "auto".
     """
 
@@ -73,9 +73,9 @@ class DepthFunction:
         self.options = dict(keywords)
         solver_keywords = {name: self.options.pop(name) for name in SOLVER_KEYWORDS if name in keywords}
         solver_keywords |= solve_options or {}
-        self.together: str | None = None
+        self.joint_method: str | None = None
         if takes_many:
-            self.together, solver_keywords = without_batching(solver_keywords)
+            self.joint_method, solver_keywords = without_batching(solver_keywords)
         self.settings = Settings(**solver_keywords)
 
     def declare(self, candidate: Any, data: tuple | None = None, **options: Any) -> Problem:
@@ -112,9 +112,9 @@ class DepthFunction:
         Ctrl-C is raised again, so that it ends the whole analysis and not only this solve. No warning is
         shown: it is up to the caller to report ``result.warning``.
         """
-        if self.together and not _is_quickly_proven(problem):
+        if self.joint_method and not _is_quickly_proven(problem):
             settings.setdefault("method", "alternating")
-        with notices.holding():
+        with notices.collecting():
             problem.solve(**vars(self.settings) | settings)
         assert problem.result is not None
         if problem.result.stopped == "interrupted":
@@ -208,6 +208,6 @@ def _run_in_worker(
     can import a module that makes variables. The worker's ids go back for the same purpose, since a worker
     that is used again may keep variables in its modules.
     """
-    with notices.holding() as messages:
+    with notices.collecting() as messages:
         outcome = function(*task)
     return TakenIds(), outcome, messages

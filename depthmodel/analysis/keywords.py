@@ -70,7 +70,7 @@ def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
                 arguments = rebound.args
                 keywords = rebound.kwargs
             try:
-                with notices.holding() as messages:
+                with notices.collecting() as messages:
                     return function(*arguments, **keywords)
             finally:
                 for message in messages:

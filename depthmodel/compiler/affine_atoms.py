@@ -22,7 +22,7 @@ from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import AddExpression, AffAtom, MulExpression, Sum
 from depthmodel.utilities.cvxpy_objects import dense
-from depthmodel.utilities.tolerances import AGREEMENT, TINY
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, TINY
 
 # The most nonzeros that the matrix of an expression may have. Building it then takes about a gigabyte.
 MAX_COEFFICIENTS = 25 * 10**6
@@ -79,7 +79,7 @@ def atom_matrix(atom: cp.Expression, fixed: list) -> csr_array | None:
     image = apply(atom, fixed, point)
     for matrix in _proposed_matrices(atom, fixed, size):
         has_shape = matrix.shape == (atom.size, size)
-        if has_shape and (np.abs(matrix @ point - image) <= AGREEMENT * (abs(matrix) @ point)).all():
+        if has_shape and (np.abs(matrix @ point - image) <= AGREEMENT_RTOL * (abs(matrix) @ point)).all():
             return matrix
     return None
 
@@ -95,7 +95,7 @@ def entries_by_output(atom: cp.Expression) -> Array:
     return outputs.argsort(axis=None, kind="stable").reshape(atom.size, -1)
 
 
-def sums(positions: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
+def summing_matrix(positions: Array, size: int, slopes: Array | float = 1.0) -> csr_array:
     """Return the matrix that maps a vector ``x`` of length `size` to ``(slopes * x[positions]).sum(1)``."""
     entries = np.full(positions.shape, slopes, dtype=float).ravel()
     row_starts = np.arange(len(positions) + 1) * positions.shape[1]
@@ -107,16 +107,18 @@ def _proposed_matrices(atom: cp.Expression, fixed: list, size: int) -> Iterator[
     if isinstance(atom, AddExpression):
         numbered = arguments(atom, fixed, np.arange(size))
         terms = [np.broadcast_to(part, atom.shape) for part, value in zip(numbered, fixed) if value is None]
-        yield sums(np.stack(terms, axis=-1).reshape(atom.size, -1), size)
+        yield summing_matrix(np.stack(terms, axis=-1).reshape(atom.size, -1), size)
     elif isinstance(atom, Sum):
-        yield sums(entries_by_output(atom), size)
+        yield summing_matrix(entries_by_output(atom), size)
     elif type(atom) is MulExpression and all(arg.ndim in (1, 2) for arg in atom.args):
         yield _matrix_of_product(atom, *fixed)
     # In most other atoms, each output is one input times a slope. Inputs of 1 then reveal the slopes, and the
     # inputs 0, 1, 2, ... reveal which input each output takes.
     slopes = apply(atom, fixed, np.ones(size))
     indices = np.rint(apply(atom, fixed, np.arange(size, dtype=float)) / np.where(slopes == 0, TINY, slopes))
-    matrix = sums(np.nan_to_num(indices).clip(0, size - 1).astype(int)[:, None], size, slopes[:, None])
+    matrix = summing_matrix(
+        np.nan_to_num(indices).clip(0, size - 1).astype(int)[:, None], size, slopes[:, None]
+    )
     matrix.eliminate_zeros()
     yield matrix
 

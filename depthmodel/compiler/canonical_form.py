@@ -64,7 +64,9 @@ class CanonicalForm:
         The function of the margins that is minimised over the directions.
     labels : sequence or None
         The labels of the samples.
-    unsure_rows : list of int
+    entry_labels : dict
+        The labels along the first axis of each direction that has any, by the direction's id.
+    uncertain_rows : list of int
         The samples whose influence is not zero, but is too uncertain for a lower bound to count on it.
     notes : list of str
         Messages for the user about what was adjusted in the input.
@@ -80,7 +82,8 @@ class CanonicalForm:
     sense: str
     objective: Objective
     labels: Any
-    unsure_rows: list[int]
+    entry_labels: dict[int, Any]
+    uncertain_rows: list[int]
     notes: list[str]
     warnings: list[str]
     guesses: Guesses
@@ -106,7 +109,7 @@ class CanonicalForm:
         The rows get norm 1, except that this step may be skipped if only the signs of the margins matter.
         """
         space = self.space
-        if len(space.cone) or not (self.objective.ignores_scale or space.has_ambient_metric):
+        if len(space.cone) or not (self.objective.depends_only_on_signs or space.has_ambient_metric):
             # A cone, or a norm in a manifold's metric, needs one direction at a time.
             rows = []
             for direction in directions:
@@ -116,7 +119,7 @@ class CanonicalForm:
                 rows.append(admissible)
             return np.array(rows)
         directions = space.truncate(space.project(directions))
-        if self.objective.ignores_scale:
+        if self.objective.depends_only_on_signs:
             return directions
         return unit_rows(directions)
 

@@ -92,7 +92,7 @@ class ConicSet:
         for rows in self.second_order:
             constraints.append(cp.SOC(entries(rows[:, 0]), entries(rows[:, 1:]), axis=1))
         for rows in self.semidefinite:
-            i, j = triangle(rows)
+            i, j = triangle_indices(rows)
             square = np.zeros((j[-1] + 1,) * 2, dtype=int)
             square[i, j] = square[j, i] = rows
             factors = np.where(np.eye(len(square)), 1, 0.5**0.5)
@@ -105,7 +105,7 @@ class ConicSet:
         return constraints
 
 
-def triangle(rows: Array) -> tuple[Array, ...]:
+def triangle_indices(rows: Array) -> tuple[Array, ...]:
     """Return the indices ``(i, j)`` of the matrix entry behind each row of a semidefinite cone."""
     return np.triu_indices(int(np.sqrt(2 * len(rows))))
 

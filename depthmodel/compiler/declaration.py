@@ -20,7 +20,7 @@ from depthmodel.errors import DeclarationError
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
-from depthmodel.language.printing import describe
+from depthmodel.language.printing import Leaf, describe, readable_names, with_readable_names
 from depthmodel.utilities.cvxpy_internals import nodes_of
 from depthmodel.utilities.cvxpy_objects import TakenIds, skip_cvxpy_ids
 from depthmodel.utilities.global_state import no_warnings
@@ -36,11 +36,13 @@ class Declaration:
         The CVXPY ids that are in use, so that a process which unpickles the declaration does not reuse them.
     notes, warnings : list of str
         Messages for the user, which are passed on to the result.
-    unsure_rows : list of int
+    uncertain_rows : list of int
         The samples whose influence is unknown. No lower bound may count them.
     replacement : tuple or None
         This is set if `depthmodel.derive` has replaced the candidate. It holds an explanation for the user,
         and a function that returns the declaration at the candidate as it was given.
+    estimator_leaves : list
+        The variables and the parameters of the estimator that this was derived from. Its notes mention them.
     """
 
     objective: Depth
@@ -52,13 +54,24 @@ class Declaration:
     taken_ids: TakenIds = field(default_factory=TakenIds)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    unsure_rows: list[int] = field(default_factory=list)
+    uncertain_rows: list[int] = field(default_factory=list)
     replacement: "tuple[str, Callable[[], Declaration]] | None" = None
+    estimator_leaves: list[Leaf] = field(default_factory=list)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """All the constraints."""
         return self.direction_constraints + self.slack_constraints
+
+    @property
+    def printed_names(self) -> dict[str, str]:
+        """What to print for each variable or parameter that the user has not named."""
+        leaves = [*self.directions, *self.slacks, *self.parameters, *self.estimator_leaves]
+        return readable_names(leaves, self.slacks)
+
+    def readable(self, text: str) -> str:
+        """Replace CVXPY's automatic names in a text by the `printed_names`."""
+        return with_readable_names(text, self.printed_names)
 
     def parameter_values(self) -> list[tuple[cp.Parameter, Any]]:
         """Return each parameter with a copy of the value that it has now."""
@@ -93,7 +106,7 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
     for slack in slacks:
         if slack.attributes["boolean"] or slack.attributes["integer"]:
             raise DeclarationError(
-                f"The slack {slack.name()} is integer or boolean, so its set is not convex. "
+                f"The slack {describe(slack)} is integer or boolean, so its set is not convex. "
                 "Relax it to bounds."
             )
     if objective.curvature:
@@ -112,8 +125,9 @@ def check_ids(roots: list[Any]) -> TakenIds:
     for node in nodes_of(roots):
         if isinstance(node, cp.Variable | cp.Parameter) and leaves.setdefault(node.id, node) is not node:
             raise DeclarationError(
-                f"{node.name()} and {leaves[node.id].name()} are two objects with one CVXPY id, as when one "
-                "comes from another process or a pickle. Make them in one place, and send them together."
+                f"{describe(node)} and {describe(leaves[node.id])} are two objects with one CVXPY id, as "
+                "when one comes from another process or a pickle. Make them in one place, and send them "
+                "together."
             )
     taken = TakenIds()
     if max(leaves) < taken.below:
@@ -126,7 +140,7 @@ def check_values(parameters: list[cp.Parameter]) -> None:
     """Refuse a parameter that has no value yet."""
     for parameter in parameters:
         if parameter.value is None:
-            raise DeclarationError(f"The parameter {parameter.name()} has no value. Set its .value first.")
+            raise DeclarationError(f"The parameter {describe(parameter)} has no value. Set its .value first.")
 
 
 def _unique_by_id(leaves: list[Any]) -> list[Any]:
@@ -158,12 +172,12 @@ def _affine_expressions(term: Term) -> list[cp.Expression]:
 def _check_order_two(directions: list[Direction], slacks: list[cp.Variable]) -> None:
     """Refuse a slack or a limit on a direction, neither of which a depth of order 2 can have."""
     if slacks:
-        raise DeclarationError(f"Order 2 takes no slack. Remove {slacks[0].name()} or the curvature.")
+        raise DeclarationError(f"Order 2 takes no slack. Remove {describe(slacks[0])} or the curvature.")
     for direction in directions:
         if direction.limit:
             raise DeclarationError(
-                f"Order 2 takes no limited direction, and {direction.name()} has {direction.limit}. Remove "
-                "that or the curvature."
+                f"Order 2 takes no limited direction, and {describe(direction)} has {direction.limit}. "
+                "Remove that or the curvature."
             )
 
 

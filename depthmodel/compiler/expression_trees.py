@@ -16,7 +16,7 @@ import scipy.sparse
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import Promote, broadcast_to, is_nonpositivity
 from depthmodel.utilities.cvxpy_objects import dense
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # The values of some CVXPY variables, by their ids.
 Values = dict[int, Any]
@@ -138,7 +138,7 @@ class NormBound:
         if divisor is not None:
             expected = expected**2 / divisor
         actual = np.ravel(atom.numeric([trial, *map(evaluate, atom.args[1:])]))
-        return actual.shape == expected.shape and np.allclose(actual, expected, rtol=AGREEMENT, atol=0)
+        return actual.shape == expected.shape and np.allclose(actual, expected, rtol=AGREEMENT_RTOL, atol=0)
 
 
 def norm_bound(constraint: cp.Constraint) -> NormBound | None:

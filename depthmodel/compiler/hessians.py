@@ -20,7 +20,7 @@ from depthmodel.inputs.arrays import check_size, column_sizes
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.curvature import MAX_HESSIAN_ENTRIES, MAX_ORDER_TWO_ENTRIES, Curvature
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT, ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, ROUNDING
 
 # A function is not quadratic if it differs from its recovered form by more than this many error bounds.
 _MAX_MISFIT = 1e5
@@ -96,7 +96,7 @@ def recover_hessians(curvatures: CurvatureFunction, space: InfluenceSpace, sizes
 
     # The second term lets a matrix count as zero if it is within the rounding error of a typical matrix.
     largest_entries = np.abs(forms).max(axis=(1, 2))
-    errors = AGREEMENT * largest_entries + ROUNDING * np.median(largest_entries)
+    errors = AGREEMENT_RTOL * largest_entries + ROUNDING * np.median(largest_entries)
     trial = np.random.default_rng(0).normal(size=len(basis))
     misfits = np.abs(curvatures(trial @ basis) - forms @ trial @ trial)
     if (misfits > _MAX_MISFIT * errors * (trial @ trial)).any():

@@ -20,14 +20,14 @@ import scipy.optimize
 from depthmodel.errors import SolverError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.language.geometry.tangent import (
+    EXTRA_RANDOM_VECTORS,
     MAX_BASIS_ENTRIES,
     MAX_THIN_DIMENSION,
-    SPARE_PROBES,
     TangentSpace,
 )
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.tolerances import DEPENDENCE, EPSILON, NEGLIGIBLE, ROUNDING
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, EPSILON, NEGLIGIBLE, ROUNDING
 
 # Above this many coordinates, a subspace is represented by its projection and not by a basis.
 MAX_BASIS_SIZE = 400
@@ -175,7 +175,7 @@ class InfluenceSpace:
         elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_THIN_DIMENSION:
             return self.blocks[0][1].basis * self.scale
         else:
-            trials = np.random.default_rng(0).normal(size=(self.dimension + SPARE_PROBES, self.size))
+            trials = np.random.default_rng(0).normal(size=(self.dimension + EXTRA_RANDOM_VECTORS, self.size))
         vectors = np.linalg.svd(self.project_scaled(trials), full_matrices=False).Vh[: self.dimension]
         return self.project_scaled(vectors) * self.scale
 
@@ -192,7 +192,7 @@ class InfluenceSpace:
             basis = self._compute_basis()
         return np.linalg.solve(np.linalg.cholesky(self.gram(basis)), basis)
 
-    def unmixed(self, basis: Array) -> Array:
+    def orthonormalise(self, basis: Array) -> Array:
         """Return rows that have the span of `basis` and are orthonormal in the scaled coordinates."""
         return np.linalg.qr((basis / self.scale).T).Q.T * self.scale
 
@@ -228,7 +228,7 @@ class InfluenceSpace:
             return direction
         return direction / np.sqrt(self.gram(direction[None]).item())
 
-    def probes(self, count: int) -> Array:
+    def random_vectors(self, count: int) -> Array:
         """Return `count` Gaussian vectors in the units of `scale`. They are the same at every call."""
         return np.random.default_rng(0).normal(size=(count, self.size)) * self.scale
 
@@ -237,7 +237,7 @@ class InfluenceSpace:
         if len(self.cone):
             direction = self.admit(self.interior)
         else:
-            direction = self.admit(self.probes(1)[0])
+            direction = self.admit(self.random_vectors(1)[0])
         assert direction is not None
         return direction
 
@@ -279,7 +279,7 @@ class InfluenceSpace:
         if len(rows):
             rows = self.project_scaled(unit_rows(rows * self.scale))
             _, values, vectors = np.linalg.svd(np.vstack([self._normals, rows]), full_matrices=False)
-            self._normals = vectors[values > DEPENDENCE]
+            self._normals = vectors[values > DEPENDENCE_RTOL]
 
     def _reduce_cone_and_find_interior(self) -> Array:
         """Return a direction strictly inside the cone, after removing the inequalities that allow none.
@@ -289,7 +289,7 @@ class InfluenceSpace:
         """
         rows = self.project_scaled(unit_rows(self.cone * self.scale))
         norms = row_norms(rows)
-        is_nonzero = norms > DEPENDENCE
+        is_nonzero = norms > DEPENDENCE_RTOL
         self.cone = self.cone[is_nonzero]
         rows = unit_rows(rows[is_nonzero])
         if not len(rows):
@@ -299,7 +299,7 @@ class InfluenceSpace:
             # After the rounding of the projection, two opposite inequalities would leave a thin wedge between
             # them. Working within the numerical span of the rows closes it.
             _, values, axes = np.linalg.svd(rows, full_matrices=False)
-            span = axes[values > max(DEPENDENCE, _PROJECTION_RTOL / norms[is_nonzero].min())]
+            span = axes[values > max(DEPENDENCE_RTOL, _PROJECTION_RTOL / norms[is_nonzero].min())]
             inside, is_strict = strictly_inside(rows @ span.T)
             inside = inside @ span
         else:
@@ -351,7 +351,7 @@ def strictly_inside(rows: Array) -> tuple[Array, Array]:
     if np.abs(rows @ point - 1).max() > NEGLIGIBLE:
         point = np.linalg.lstsq(rows, np.ones(count))[0]
     # Rows that are opposite up to rounding give a huge point, which is inside only by that rounding.
-    if (rows @ point - DEPENDENCE * np.abs(rows) @ np.abs(point)).min() > _MIN_CLEARANCE:
+    if (rows @ point - DEPENDENCE_RTOL * np.abs(rows) @ np.abs(point)).min() > _MIN_CLEARANCE:
         return point, np.ones(count, dtype=bool)
 
     # Maximise sum(t) subject to ``rows @ point >= t`` and ``0 <= t <= 1``. A point of a cone can be scaled

@@ -34,7 +34,7 @@ from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
 from depthmodel.phi import counts_signs
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # A note lists at most this many row numbers.
 _MAX_LISTED_ROWS = 10
@@ -100,7 +100,8 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
         sense=depth.slack,
         objective=_build_objective(depth, weights, hessians),
         labels=parts.labels.samples,
-        unsure_rows=parts.unsure_rows + declaration.unsure_rows,
+        entry_labels=parts.entry_labels(),
+        uncertain_rows=parts.uncertain_rows + declaration.uncertain_rows,
         notes=notes,
         warnings=warnings,
         guesses=Guesses(
@@ -137,7 +138,7 @@ def _rounding_notes(parts: MarginParts, layout: DirectionLayout) -> list[str]:
             "as zero"
         )
     distance = max(tangent.distance_moved for _, tangent in layout.blocks)
-    if distance > AGREEMENT:
+    if distance > AGREEMENT_RTOL:
         notes.append(f"the point was moved onto its manifold by {distance:.1g}")
     return notes
 
@@ -200,7 +201,7 @@ def _check_per_sample_slack(declaration: Declaration) -> None:
             "sample has a copy of one set, such as a box or a ball, a shared slack on that set gives the "
             "same depth. A budget across the samples cannot defend a candidate here."
         )
-    conflicts = [f"{d.name()} has {d.limit}" for d in declaration.directions if d.limit]
+    conflicts = [f"{describe(d)} has {d.limit}" for d in declaration.directions if d.limit]
     if declaration.objective.statistic is not None:
         conflicts.append("the depth has statistic=")
     if conflicts:

@@ -12,6 +12,7 @@ without a bound. `depthmodel.compiler.lowering` builds the canonical form from t
 """
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -34,7 +35,7 @@ from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.data import Data, LabelOrder, data
-from depthmodel.inputs.inherited_error import with_estimated_error, with_visible_noise
+from depthmodel.inputs.inherited_error import with_estimated_error, with_subspace_noise
 from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
 from depthmodel.inputs.stored_values import as_stored, is_guessed
 from depthmodel.language.geometry.subspaces import Symmetric
@@ -80,7 +81,7 @@ class MarginParts:
         The samples whose whole influence was taken for rounding noise.
     noise_dimensions : int
         The number of directions along which the influences were taken for rounding noise.
-    unsure_rows : list of int
+    uncertain_rows : list of int
         The samples whose influence is largely noise, but was not set to zero.
     """
 
@@ -107,7 +108,7 @@ class MarginParts:
         self.plain_influences: list[Data] = []
         self.noise_rows: set[int] = set()
         self.noise_dimensions = 0
-        self.unsure_rows: list[int] = []
+        self.uncertain_rows: list[int] = []
 
         self._has_inexact_projection = any(
             not tangent.has_exact_projection for _, tangent in directions.blocks
@@ -163,6 +164,15 @@ class MarginParts:
         """Return the coordinates of the flat direction on which a term acts, and their layout as an array."""
         columns = self.directions.slices[term.direction.id, term.part]
         return columns, term.direction.tangent_spaces[term.part].layout
+
+    def entry_labels(self) -> dict[int, Any]:
+        """Return the labels of each direction's first axis by the direction's id, where the data give any."""
+        labels = {}
+        for direction in self.directions.directions:
+            if direction.ndim and not direction.is_product:
+                columns = self.directions.slices[direction.id, 0]
+                labels[direction.id] = self.labels.labels_of(self._axis_key(columns, -direction.ndim))
+        return {key: names for key, names in labels.items() if names is not None}
 
     def _axis_key(self, columns: slice, axis: int) -> tuple[int, int]:
         """Return the key under which `labels` records the order of one axis of a block."""
@@ -306,9 +316,9 @@ class MarginParts:
         """Widen the error bound of a matrix by the noise that its numbers show, and record those guesses."""
         if self.reads_as_stored:
             return rows
-        rows, noise_dimensions, unsure_rows = with_visible_noise(rows, has_known_error)
+        rows, noise_dimensions, uncertain_rows = with_subspace_noise(rows, has_known_error)
         self.noise_dimensions += noise_dimensions
-        self.unsure_rows += unsure_rows
+        self.uncertain_rows += uncertain_rows
         if has_known_error:
             return rows
         estimated, noise_rows = with_estimated_error(rows, self._has_inexact_projection)

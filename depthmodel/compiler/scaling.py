@@ -1,7 +1,7 @@
 """Restate a conic set in units in which a solver's absolute tolerances make sense.
 
 A conic solver stops at fixed tolerances, so it can go wrong on a slack set whose entries are very small, very
-large, or in mixed units. `rescaled` divides each variable by its estimated size, from
+large, or in mixed units. `rescale_conic_set` divides each variable by its estimated size, from
 `depthmodel.compiler.variable_sizes`, and then scales the rows to about 1. The sizes are only estimates, but a
 poor estimate cannot change the set, because the rows are changed only by maps that take each cone onto
 itself.
@@ -24,7 +24,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from depthmodel.compiler.conic_form import ConicSet, triangle
+from depthmodel.compiler.conic_form import ConicSet, triangle_indices
 from depthmodel.compiler.variable_sizes import variable_sizes
 from depthmodel.utilities.array_types import Array
 
@@ -33,7 +33,7 @@ from depthmodel.utilities.array_types import Array
 _MAX_LINEAR_CONSTANT = 1e6
 
 
-def rescaled(cones: ConicSet, natural_sizes: Array) -> ConicSet:
+def rescale_conic_set(cones: ConicSet, natural_sizes: Array) -> ConicSet:
     """Return the same set of slacks, stated with variables and rows of size about 1.
 
     `natural_sizes` has the size at which each entry of the slack has as much effect on the margins as the
@@ -95,7 +95,7 @@ def _head_powers(cones: ConicSet) -> scipy.sparse.csr_array:
         links.append((rows[:, 2:], rows[:, :1], 0.5))
         links.append((rows[:, 2:], rows[:, 1:2], 0.5))
     for rows in cones.semidefinite:
-        i, j = triangle(rows)
+        i, j = triangle_indices(rows)
         diagonal = rows[i == j]
         is_off_diagonal = i != j
         links.append((rows[is_off_diagonal], diagonal[i[is_off_diagonal]], 0.5))

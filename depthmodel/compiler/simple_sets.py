@@ -2,8 +2,8 @@
 
 The slack step minimises a linear cost over the slack set, and a search takes very many such steps. Over an
 interval, a ball or a semidefinite cone that minimum has a closed form, which is far faster than a call to
-CVXPY. `recognise` finds out whether each coordinate of the slack belongs to just one such piece, and
-`depthmodel.solvers.slack.oracles` then uses the formulas.
+CVXPY. `recognise_simple_set` finds out whether each coordinate of the slack belongs to just one such piece,
+and `depthmodel.solvers.slack.oracles` then uses the formulas.
 
 A set is recognised only if every constraint is understood. Any other set is left to CVXPY.
 """
@@ -18,6 +18,7 @@ from depthmodel.compiler.linear_maps import selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.display import counted
 
 # These attributes of a CVXPY variable need no special care, because its `domain` states them as constraints.
 _BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}
@@ -61,22 +62,22 @@ class SimpleSet:
     cones: list[Array]
 
     def __str__(self) -> str:
-        """Describe the set in words, such as "a box of 3 and 2 ball(s) of the 2 norm"."""
+        """Describe the set in words, such as "a box of 3 and 2 balls of the 2 norm"."""
         is_bounded = np.isfinite(self.lower) & np.isfinite(self.upper)
         is_in_box = is_bounded & (self.lower < self.upper)
         parts = []
         if is_in_box.any():
             parts.append(f"a box of {is_in_box.sum()}")
         if not is_bounded.all():
-            parts.append(f"{(~is_bounded).sum()} unbounded interval(s)")
+            parts.append(counted((~is_bounded).sum(), "unbounded interval"))
         for balls in self.balls:
-            parts.append(f"{len(balls.radii)} ball(s) of the {balls.kind} norm")
+            parts.append(f"{counted(len(balls.radii), 'ball')} of the {balls.kind} norm")
         if self.cones:
-            parts.append(f"{len(self.cones)} semidefinite cone(s)")
+            parts.append(counted(len(self.cones), "semidefinite cone"))
         return " and ".join(parts) or "a single point"
 
 
-def recognise(slack: Slack) -> SimpleSet | None:
+def recognise_simple_set(slack: Slack) -> SimpleSet | None:
     """Return the slack set as a `SimpleSet`, or None if it does not have that form or is empty."""
     layout = slack.layout
     transposed = _transposed_coordinates(layout)

@@ -20,7 +20,7 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import AffAtom, nodes_of
 from depthmodel.utilities.linear_algebra import unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # The constraint may hold only these atoms and affine ones. They behave alike at every scale, so a check at a
 # few points says something about all.
@@ -66,7 +66,7 @@ class SlackBudget:
         """
         return (directions @ self.maps.reshape(-1, self.maps.shape[2]).T).reshape(-1, *self.maps.shape[:2])
 
-    def reach(self, effects: Array) -> Array:
+    def largest_changes(self, effects: Array) -> Array:
         """Return how far the whole budget could move each margin, which is the dual norm of its `effects`."""
         return np.linalg.norm(effects, _DUAL_ORDERS[self.order], axis=-1)
 
@@ -165,6 +165,6 @@ def _order(spending_at: Callable[[Array], float], prices: Array, indices: Array)
     spendings = [spending_at(trial / prices) for trial in trials]
     for order in _DUAL_ORDERS:
         sums_of_norms = np.linalg.norm(trials[:, indices], order, axis=2).sum(axis=1)
-        if np.allclose(sums_of_norms, spendings, rtol=AGREEMENT, atol=0):
+        if np.allclose(sums_of_norms, spendings, rtol=AGREEMENT_RTOL, atol=0):
             return order
     return None

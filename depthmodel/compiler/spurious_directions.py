@@ -19,7 +19,7 @@ from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.influences import Influences
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import AGREEMENT, SUM_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, SUM_ROUNDING
 
 # The warning for influences that may be spurious, but cannot be shown to be.
 ROUNDED_FRAME_WARNING = (
@@ -46,7 +46,7 @@ def find_spurious_directions(influences: Influences, layout: DirectionLayout) ->
     spurious = [np.zeros((0, layout.size))]
     is_doubtful = False
     for where, tangent in layout.blocks:
-        if tangent.distance_moved < AGREEMENT:
+        if tangent.distance_moved < AGREEMENT_RTOL:
             continue
         if not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
             continue

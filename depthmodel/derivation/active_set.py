@@ -34,7 +34,7 @@ from depthmodel.derivation.sample_influences import SampleInfluences, sample_inf
 from depthmodel.derivation.sparse_arrays import diagonal, largest_terms, stack_rows, used_columns
 from depthmodel.derivation.tape import DenseOrSparse
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import DEPENDENCE, PRODUCT_ROUNDING, SUM_ROUNDING
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, PRODUCT_ROUNDING, SUM_ROUNDING
 
 # Newton's method takes at most this many steps. A flat face needs one, a curved or nested one two or three.
 _MAX_NEWTON_STEPS = 8
@@ -114,7 +114,7 @@ def move_onto_faces(
 
         # The iteration has converged if the step is mere rounding, or is tiny and has stopped shrinking.
         length = np.abs(step / (units + np.abs(point))).max()
-        has_converged = length <= PRODUCT_ROUNDING or last_length / 2 < length <= DEPENDENCE
+        has_converged = length <= PRODUCT_ROUNDING or last_length / 2 < length <= DEPENDENCE_RTOL
         last_length = length
         if not has_converged:
             continue
@@ -177,7 +177,7 @@ def minimum_norm_step(
     step = np.zeros(size)
     for _ in range(_N_REFINEMENTS):
         step += solve(np.concatenate([0 * step, targets - scaled @ step]))[:size]
-    is_met = np.abs(targets - scaled @ step) <= DEPENDENCE * (abs(scaled) @ (1 + point_sizes / units))
+    is_met = np.abs(targets - scaled @ step) <= DEPENDENCE_RTOL * (abs(scaled) @ (1 + point_sizes / units))
     return step * units, bool(is_met.all())
 
 

@@ -26,8 +26,14 @@ from depthmodel.derivation.names import LazyName
 from depthmodel.derivation.piecewise_linear import LinearPieces, pieces_of
 from depthmodel.derivation.saturation import split_slopes
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.cvxpy_internals import AxisAtom, Elementwise, own_domain, own_gradient, own_settings
-from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, TINY
+from depthmodel.utilities.cvxpy_internals import (
+    AxisAtom,
+    Elementwise,
+    atom_domain,
+    atom_gradient,
+    atom_settings,
+)
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, PRODUCT_ROUNDING, TINY
 
 # Second differences are taken at these multiples of a perturbation, from 0.1 down to 1e-8.
 _RADII = 10.0 ** -np.arange(1, 9)
@@ -80,7 +86,7 @@ class Atom:
             and self.n_inputs == node.args[0].size
         )
         self._domain_ends_at_zero = (
-            self._is_elementwise and bool(own_domain(node)) and _excludes_negatives(node)
+            self._is_elementwise and bool(atom_domain(node)) and _excludes_negatives(node)
         )
 
     @cached_property
@@ -100,7 +106,7 @@ class Atom:
     def cache_key(self) -> tuple:
         """A key that two atoms share only if they are the same function of their inputs."""
         constants = []
-        for setting in own_settings(self.node):
+        for setting in atom_settings(self.node):
             if isinstance(setting, cp.Expression):
                 constants.append(evaluate(setting))
             else:
@@ -178,7 +184,9 @@ class Atom:
             return False
         points = np.random.default_rng(0).uniform(1, 2, (2, self.n_inputs))
         try:
-            return np.allclose(self._in_one_call(points), [self(point) for point in points], AGREEMENT, 0)
+            return np.allclose(
+                self._in_one_call(points), [self(point) for point in points], AGREEMENT_RTOL, 0
+            )
         except (ValueError, TypeError, IndexError):
             return False
 
@@ -301,7 +309,7 @@ class Atom:
         rows = np.zeros(blocks.shape)
         for index, entries in enumerate(blocks):
             try:
-                rows[index] = own_gradient(without_axis, [entries, *values[1:]])[0].toarray().ravel()
+                rows[index] = atom_gradient(without_axis, [entries, *values[1:]])[0].toarray().ravel()
             except _GRADIENT_ERRORS:
                 return None
         starts = np.arange(0, self.n_inputs + 1, blocks.shape[1])
@@ -332,7 +340,7 @@ def _copy_node(node: cp.Expression, new_arguments: list[cp.Expression]) -> cp.Ex
 def _excludes_negatives(node: cp.Expression) -> bool:
     """Tell whether the domain of an elementwise atom ends at zero."""
     variable = cp.Variable()
-    domain = own_domain(node.copy([variable] * len(node.args)))
+    domain = atom_domain(node.copy([variable] * len(node.args)))
     return any(evaluate(constraint.expr, {variable.id: np.array(-TINY)}) > 0 for constraint in domain)
 
 
@@ -347,7 +355,7 @@ def _cvxpy_jacobian(node: cp.Expression, fixed: list, values: list) -> csr_array
 
     by_argument = []
     try:
-        for jacobian, argument, value in zip(own_gradient(node, values), node.args, fixed):
+        for jacobian, argument, value in zip(atom_gradient(node, values), node.args, fixed):
             if value is not None:
                 continue
             if not scipy.sparse.issparse(jacobian):

@@ -326,7 +326,7 @@ def _entries_by_name(records: list[ActiveEntries]) -> dict[str, list]:
         for name, expression, where in zip(names, expressions, slices):
             indices = np.argwhere(np.atleast_1d(is_active[where].reshape(expression.shape))).tolist()
             if indices:
-                in_record.setdefault(str(name), set()).update(map(tuple, indices))
+                in_record.setdefault(name.key, set()).update(map(tuple, indices))
         for key, entries in in_record.items():
             if key in listed:
                 key = f"{key} #{len(listed)}"

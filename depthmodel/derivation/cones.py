@@ -17,7 +17,7 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler.conic_form import ConicSet, triangle
+from depthmodel.compiler.conic_form import ConicSet, triangle_indices
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 
@@ -110,11 +110,11 @@ class SemidefiniteCone(Cone):
     @property
     def entry_factors(self) -> Array:
         """The factor of each entry of the triangle: 1 on the diagonal, and sqrt(2) off it."""
-        return _entry_factors(*triangle(self.rows))
+        return _entry_factors(*triangle_indices(self.rows))
 
     def matrices(self, points: Array) -> Array:
         """Return the symmetric matrix of a point, or of each row of an array of points."""
-        i, j = triangle(self.rows)
+        i, j = triangle_indices(self.rows)
         order = j[-1] + 1
         matrices = np.zeros((*points.shape[:-1], order, order))
         matrices[..., i, j] = matrices[..., j, i] = points / self.entry_factors
@@ -134,7 +134,7 @@ class SemidefiniteCone(Cone):
             null = np.linalg.eigh(matrix)[1][:, :n_zeros]
         else:
             null = np.eye(n_zeros)
-        i, j = triangle(self.rows)
+        i, j = triangle_indices(self.rows)
         k, m = np.triu_indices(n_zeros)
         products = null[i][:, k] * null[j][:, m] + null[i][:, m] * null[j][:, k]
         return products * np.outer(self.entry_factors, _entry_factors(k, m)) / 2
@@ -142,16 +142,16 @@ class SemidefiniteCone(Cone):
     def project_on_normals(self, point: Array, n_zeros: int, multiplier: Array) -> Array:
         """Project a multiplier by matrix products, which is cheaper than forming the `normals`."""
         null = np.linalg.eigh(self.matrices(point))[1][:, :n_zeros]
-        i, j = triangle(self.rows)
+        i, j = triangle_indices(self.rows)
         return (null @ null.T @ self.matrices(multiplier) @ null @ null.T)[i, j] * self.entry_factors
 
     def dual_interior_point(self) -> Array:
         """Return the identity matrix."""
-        return np.equal(*triangle(self.rows)).astype(float)
+        return np.equal(*triangle_indices(self.rows)).astype(float)
 
     def has_constant_normals(self, n_zeros: int) -> bool:
         """Tell whether the face is the apex. Anywhere else the null space turns with the point."""
-        order = triangle(self.rows)[1][-1] + 1
+        order = triangle_indices(self.rows)[1][-1] + 1
         return n_zeros == order
 
     def has_conic_weights(self, n_zeros: int) -> bool:

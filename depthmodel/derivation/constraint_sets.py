@@ -16,7 +16,7 @@ from depthmodel.compiler.expression_trees import is_fixed, relation
 from depthmodel.derivation.epigraph import Epigraph
 from depthmodel.derivation.names import LazyName
 from depthmodel.derivation.tape import nonlinear_atoms
-from depthmodel.utilities.cvxpy_internals import own_domain
+from depthmodel.utilities.cvxpy_internals import atom_domain
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,5 +93,5 @@ def domain_constraints(roots: list[cp.Expression]) -> list[cp.Constraint]:
 
     A constraint that is not convex by the DCP rules is left out, since it follows from the argument's sign.
     """
-    implied = [constraint for atom in nonlinear_atoms(roots) for constraint in own_domain(atom)]
+    implied = [constraint for atom in nonlinear_atoms(roots) for constraint in atom_domain(atom)]
     return [constraint for constraint in implied if not is_fixed(constraint) and constraint.is_dcp()]

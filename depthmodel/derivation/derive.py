@@ -11,7 +11,6 @@ modeling language, and derives the problem again whenever a ``cp.Parameter`` has
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
@@ -141,7 +140,9 @@ class DerivedProblem(Problem):
         self._sense = slack
         self._tolerance = tolerance
         self._options = options
-        self._directions = _directions_for(estimator.variables)
+        self._directions = [
+            Direction(variable.shape, name=f"v_{variable.name()}") for variable in estimator.variables
+        ]
         self._derive()
 
     def _derive(self) -> None:
@@ -174,8 +175,14 @@ class DerivedProblem(Problem):
             self._declaration,
             notes=derivation.notes,
             warnings=derivation.warnings,
-            unsure_rows=derivation.influences.unknown,
+            uncertain_rows=derivation.influences.unknown,
             replacement=replacement,
+            estimator_leaves=[
+                *estimator.variables,
+                *estimator.auxiliary,
+                *estimator.ignored,
+                *estimator.parameters,
+            ],
         )
         self._parameter_values = derivation.parameter_values
         self._kink_distances = derivation.influences.kink_distances
@@ -224,25 +231,6 @@ class DerivedProblem(Problem):
     def solve(self, *arguments: Any, **options: Any) -> Any:  # noqa: D102
         self._follow_parameters()
         return super().solve(*arguments, **options)
-
-
-def _directions_for(variables: list[cp.Variable]) -> list[Direction]:
-    """Return a direction for each variable, with a name such as ``v_beta`` for the variable ``beta``.
-
-    CVXPY calls a variable without a name ``var`` and a number, which means nothing to the user. Its direction
-    is ``v`` if it is the only variable, and otherwise ``v_1``, ``v_2`` and so on, by its place in the
-    candidate.
-    """
-    directions = []
-    for place, variable in enumerate(variables, 1):
-        if not re.fullmatch(r"var\d+", variable.name()):
-            name = f"v_{variable.name()}"
-        elif len(variables) == 1:
-            name = "v"
-        else:
-            name = f"v_{place}"
-        directions.append(Direction(variable.shape, name=name))
-    return directions
 
 
 def _declaration_as_given(estimator: Estimator, slack: str, options: Any) -> Declaration:

@@ -24,7 +24,7 @@ from depthmodel.derivation.sparse_arrays import (
     used_columns,
 )
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import DEPENDENCE
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL
 
 # The equations are scaled to entries of about 1, and the following thresholds are absolute.
 # A smaller entry than this is no safe pivot, and is left to the QR decomposition.
@@ -34,7 +34,7 @@ _RANK_TOL = 1e-8
 # The equations have no solution if an entry larger than this is left after the elimination.
 _MAX_RESIDUAL = 10 * _RANK_TOL
 # A smaller entry of an equation that the QR decomposition has solved is rounding, and is dropped.
-_MIN_SOLVED_ENTRY = DEPENDENCE / 100
+_MIN_SOLVED_ENTRY = DEPENDENCE_RTOL / 100
 
 
 def general_solution(system: csr_array, n_given: int, priority_to_stay_free: Array) -> csr_array | None:
@@ -59,8 +59,8 @@ def general_solution(system: csr_array, n_given: int, priority_to_stay_free: Arr
         substitution = csr_array(diagonal(np.ones(size)) - selection_matrix(columns, size).T @ pivot_rows)
         is_eliminated[columns] = True
         substitution = substitution @ diagonal(~is_eliminated)
-        system = pruned_product(system, substitution, DEPENDENCE)
-        solution = pruned_product(solution, substitution, DEPENDENCE)
+        system = pruned_product(system, substitution, DEPENDENCE_RTOL)
+        solution = pruned_product(solution, substitution, DEPENDENCE_RTOL)
     if largest_terms(system).max(initial=0) > _MAX_RESIDUAL:
         return None
     return solution[:, np.flatnonzero(~is_eliminated)]

@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from depthmodel.compiler.conic_form import ConicSet, conic_set
-from depthmodel.compiler.scaling import rescaled
+from depthmodel.compiler.scaling import rescale_conic_set
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.derivation.cones import Cone, curved_cones
 from depthmodel.derivation.sparse_arrays import block_labels, diagonal, selection_matrix, used_columns
@@ -91,7 +91,7 @@ class Epigraph:
         """Return the same set in variables of size about 1, and the factors that take those back to ``z``."""
         size = self.conic.matrix.shape[1]
         known_sizes = np.r_[input_sizes, np.zeros(size - self.n_inputs)]
-        scaled = rescaled(replace(self.conic, image=diagonal(np.ones(size))), known_sizes)
+        scaled = rescale_conic_set(replace(self.conic, image=diagonal(np.ones(size))), known_sizes)
         return replace(self, conic=scaled), scaled.image.diagonal()
 
     @property

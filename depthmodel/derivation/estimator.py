@@ -119,7 +119,7 @@ class Estimator:
         unlinked = self._unlinked_variables()
         if unlinked:
             return [
-                f"Nothing links the variable {unlinked[0].name()} to the candidate, so the terms and "
+                f"Nothing links the variable {describe(unlinked[0])} to the candidate, so the terms and "
                 "constraints that hold it have no effect. If it is the candidate, use that very variable."
             ]
         if self.losses is None or not self.losses.is_affine() or not self.auxiliary:
@@ -128,9 +128,9 @@ class Estimator:
         per_sample = [variable for variable in self.variables if variable.size >= self.losses.size]
         if per_sample:
             return [
-                f"{per_sample[0].name()} is in the losses, so it is part of the candidate, and "
-                f"{self.auxiliary[0].name()} is minimised out. If it is each sample's slack, write the loss "
-                "itself in its place, such as cp.pos(1 - margins)."
+                f"{describe(per_sample[0])} is in the losses, so it is part of the candidate, and "
+                f"{describe(self.auxiliary[0])} is minimised out. If it is each sample's slack, write the "
+                "loss itself in its place, such as cp.pos(1 - margins)."
             ]
         return []
 
@@ -237,7 +237,7 @@ def _checked_variables(roots: list) -> list[cp.Variable]:
         raise DeclarationError("Nothing here holds a variable. Pass at={variable: value}.")
     check_ids(roots)
     for variable in variables:
-        name = variable.name()
+        name = describe(variable)
         if isinstance(variable, Direction):
             raise DeclarationError(f"{name} is a direction. Write the estimator in a cp.Variable.")
         if variable.attributes["integer"] or variable.attributes["boolean"]:
@@ -265,7 +265,7 @@ def _check_all_used(variables_in_at: list[cp.Variable], roots: list) -> None:
     used_ids = {variable.id for root in roots for variable in root.variables()}
     for variable in variables_in_at:
         if variable.id not in used_ids:
-            raise InputError(f"at names {variable.name()}, which is not in this estimator. Remove it.")
+            raise InputError(f"at names {describe(variable)}, which is not in this estimator. Remove it.")
 
 
 def _check_constants(root: cp.Expression | cp.Constraint, subject: str, allow_infinite: bool = False) -> None:
@@ -299,13 +299,13 @@ def _candidate_values(variables: list[cp.Variable], at: Any) -> list[Array]:
     if isinstance(at, Mapping):
         given = {variable.id: value for variable, value in at.items()}
     elif at is not None and len(variables) > 1:
-        names = ", ".join(f"{variable.name()}: ..." for variable in variables)
+        names = ", ".join(f"{describe(variable)}: ..." for variable in variables)
         raise InputError(f"There are {len(variables)} variables, so at must be a dict. Pass at={{{names}}}.")
     else:
         given = {variables[0].id: at}
     values = []
     for variable in variables:
-        name = variable.name()
+        name = describe(variable)
         value = given.get(variable.id)
         if value is None:
             value = variable.value

@@ -26,7 +26,7 @@ from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import AGREEMENT, CONIC_ACCURACY, ROUNDING, SUM_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, CONIC_ACCURACY, ROUNDING, SUM_ROUNDING
 
 # The method of multipliers adds each joint inequality to the least squares as a row with this weight. Each of
 # its rounds divides the error by about the square of the weight.
@@ -131,7 +131,7 @@ def _least_norm_in_polyhedron(
             )
         influences[sample] += weights @ steps
         # The weights are scaled to size 1. So even a weight that should be zero has the rounding error of 1.
-        errors[sample] = AGREEMENT * max(np.abs(weights).max(), 1) * np.abs(steps).sum(axis=0)
+        errors[sample] = AGREEMENT_RTOL * max(np.abs(weights).max(), 1) * np.abs(steps).sum(axis=0)
     return influences, errors
 
 

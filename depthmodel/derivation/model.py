@@ -27,7 +27,7 @@ from depthmodel.derivation.tape import Tape
 from depthmodel.derivation.units import DataScales
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 from depthmodel.verifier.feasibility import FeasibleSet
 
 # An estimator is solved again only if its losses have at most this many coefficients. More take seconds.
@@ -155,7 +155,9 @@ class Model:
         for step in self.loss_tape.steps:
             if step.on_unknowns.data.any():
                 inputs = np.outer(_EVENNESS_TEST_FACTORS, step.on_unknowns @ point + step.inputs.constant)
-                is_even = np.allclose(step.atom.at_each(inputs), step.atom.at_each(-inputs), AGREEMENT, 0)
+                is_even = np.allclose(
+                    step.atom.at_each(inputs), step.atom.at_each(-inputs), AGREEMENT_RTOL, 0
+                )
                 if step.is_nested or not (is_even and inputs.any()):
                     return False
         has_linear_term = used_columns(self.losses.matrix)[: len(point)].any()

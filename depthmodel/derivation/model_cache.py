@@ -19,7 +19,7 @@ import numpy as np
 
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.model import Model
-from depthmodel.utilities.cvxpy_internals import blank_node, defining_attributes, rename
+from depthmodel.utilities.cvxpy_internals import blank_node, copy_name, defining_attributes
 
 # The cache holds this many models, since a comparison can alternate between a few notions.
 _MAX_MODELS = 4
@@ -60,7 +60,7 @@ def model_of(estimator: Estimator) -> Model:
 def _copy_names(source: Estimator, target: Estimator) -> None:
     """Give the variables and parameters of `target` the names of those in `source`."""
     for source_leaf, target_leaf in zip(source.leaves, target.leaves):
-        rename(target_leaf, source_leaf.name())
+        copy_name(source_leaf, target_leaf)
 
 
 def _cache_key(estimator: Estimator) -> bytes | None:

@@ -22,7 +22,7 @@ from depthmodel.derivation.cones import Cone, SecondOrderCone, SemidefiniteCone
 from depthmodel.derivation.sparse_arrays import diagonal, row_of_entries, selection_matrix, used_columns
 from depthmodel.derivation.spectral_ball import as_spectral_ball
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 
 class StandardSet(NamedTuple):
@@ -84,7 +84,7 @@ class MultiplierSet:
         lower, upper = _bounds(constant, matrix, nonnegative[terms_per_row[nonnegative] == 1])
         is_bounded = np.isfinite(lower) & np.isfinite(upper)
         self.origin = np.where(is_bounded, (lower + upper) / 2, 0.0)
-        is_fixed = is_bounded & (upper - lower <= AGREEMENT * np.abs(self.origin))
+        is_fixed = is_bounded & (upper - lower <= AGREEMENT_RTOL * np.abs(self.origin))
         lower = lower - self.origin
         upper = upper - self.origin
 

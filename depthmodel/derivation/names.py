@@ -6,7 +6,7 @@ array is slow. And a cached model serves many estimators, so its variables are r
 
 from typing import Any
 
-from depthmodel.language.printing import describe
+from depthmodel.language.printing import cvxpy_text, describe
 
 
 class LazyName:
@@ -18,3 +18,8 @@ class LazyName:
 
     def __str__(self) -> str:
         return self._template.format(*map(describe, self._items))
+
+    @property
+    def key(self) -> str:
+        """The name with CVXPY's own text, which tells all variables apart, as a key of ``details``."""
+        return self._template.format(*map(cvxpy_text, self._items))

@@ -13,10 +13,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array
 
-from depthmodel.compiler.affine_atoms import apply, arguments, entries_by_output, sums
+from depthmodel.compiler.affine_atoms import apply, arguments, entries_by_output, summing_matrix
 from depthmodel.derivation.faces import Face, ValuesWithUnits, relative_gaps
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, PRODUCT_ROUNDING
 
 
 class LinearPieces(NamedTuple):
@@ -52,7 +52,7 @@ def pieces_of(node: cp.Expression, fixed: list, n_inputs: int, sign: int) -> Lin
     inputs = np.random.default_rng(0).normal(size=n_inputs)
     outputs = sign * pieces.values(inputs).max(axis=2).sum(axis=1)
     expected = apply(node, fixed, inputs)
-    if outputs.shape == expected.shape and np.allclose(outputs, expected, AGREEMENT, 0):
+    if outputs.shape == expected.shape and np.allclose(outputs, expected, AGREEMENT_RTOL, 0):
         return pieces
     return None
 
@@ -128,7 +128,7 @@ class PiecePosition:
         """Return the Jacobian that results if each maximum follows its greatest piece."""
         entries, columns = self._slopes_of(np.arange(len(self._greatest)), self._greatest)
         shape = (self._n_outputs, self._maxima_per_output)
-        return sums(columns.reshape(shape), self._n_inputs, entries.reshape(shape))
+        return summing_matrix(columns.reshape(shape), self._n_inputs, entries.reshape(shape))
 
     def _slopes_of(self, maxima: Array, pieces: Array) -> tuple[Array, Array]:
         """Return the slope of some pieces, and the input that each acts on. A constant has the slope 0."""
@@ -148,7 +148,7 @@ class PiecePosition:
             return None
         tied_slopes, tied_inputs = self._slopes_of(maxima, pieces)
         greatest_slopes, greatest_inputs = self._slopes_of(maxima, self._greatest[maxima])
-        free_rows = sums(
+        free_rows = summing_matrix(
             np.column_stack([tied_inputs, greatest_inputs]),
             self._n_inputs,
             np.column_stack([tied_slopes, -greatest_slopes]),

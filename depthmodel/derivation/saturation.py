@@ -15,7 +15,7 @@ import numpy as np
 import scipy.special
 from scipy.sparse import csr_array
 
-from depthmodel.compiler.affine_atoms import entries_by_output, sums
+from depthmodel.compiler.affine_atoms import entries_by_output, summing_matrix
 from depthmodel.derivation.sparse_arrays import diagonal
 from depthmodel.utilities.array_types import Array
 
@@ -64,4 +64,7 @@ def _split_softmax(node: cp.Expression, inputs: Array) -> SplitSlopes:
     odds = np.exp(log_odds)
     total_odds = odds.sum(axis=1, keepdims=True)
     remainders = np.where(is_greatest, -total_odds, odds) / (1 + total_odds)
-    return SplitSlopes(sums(positions, len(inputs), is_greatest), sums(positions, len(inputs), remainders))
+    return SplitSlopes(
+        summing_matrix(positions, len(inputs), is_greatest),
+        summing_matrix(positions, len(inputs), remainders),
+    )

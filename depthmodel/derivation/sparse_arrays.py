@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from depthmodel.compiler.affine_atoms import sums
+from depthmodel.compiler.affine_atoms import summing_matrix
 from depthmodel.utilities.array_types import Array
 
 
 def selection_matrix(indices: Array, size: int, factors: Array | float = 1.0) -> csr_array:
     """Return the matrix that takes a vector of `size` entries to ``factors * vector[indices]``."""
-    return sums(np.reshape(indices, (-1, 1)), size, np.reshape(factors, (-1, 1)))
+    return summing_matrix(np.reshape(indices, (-1, 1)), size, np.reshape(factors, (-1, 1)))
 
 
 def embed(matrix: csr_array, rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:

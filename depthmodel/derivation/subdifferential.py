@@ -19,6 +19,7 @@ from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import data
+from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import ArrayLike
 
 
@@ -107,7 +108,7 @@ def _warn_if_all_entries_are_tiny(variables: list[cp.Variable], values: list[np.
     for variable, value in zip(variables, values):
         if 0 < np.abs(value).max() <= DEFAULT_TOLERANCE:
             notices.warn(
-                f"Every entry of {variable.name()} is below {DEFAULT_TOLERANCE:g}, and they were compared "
+                f"Every entry of {describe(variable)} is below {DEFAULT_TOLERANCE:g}, and they were compared "
                 "only with each other. Pass scale=, the size of an entry that matters, to tell them from a "
                 "solver's noise."
             )
@@ -121,7 +122,7 @@ def _units_from_scale(variable: cp.Variable, scale: Any) -> np.ndarray:
     units = data(scale, "scale").value
     if units.shape not in ((), variable.shape) or not (units > 0).all():
         raise InputError(
-            f"scale does not suit {variable.name()}. Pass a positive number, or an array of them of shape "
+            f"scale does not suit {describe(variable)}. Pass a positive number, or an array of them of shape "
             f"{variable.shape}. A dict needs one for each variable."
         )
     return np.broadcast_to(units, variable.shape)

@@ -30,7 +30,7 @@ from depthmodel.errors import InputError
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 
 # Even a precise solve can stay this many units from a face whose multiplier is zero. So once the optimum has
 # been consulted, only distances up to this get a warning.
@@ -137,7 +137,7 @@ class ToleranceChooser:
             raise InputError(failure.explanation) from None
         self._check_feasible(cleaned.on_faces.point)
         distance = self._distance_from_start(cleaned.on_faces.point)
-        if distance > AGREEMENT:
+        if distance > AGREEMENT_RTOL:
             cleaned.notes.append(f"cleaning moved the candidate by {distance:.1g} of its size")
         if tolerance is None:
             self._widen_errors_near_optimum(cleaned, DEFAULT_TOLERANCE)
@@ -309,8 +309,8 @@ class ToleranceChooser:
         for variable, given, nearest, size in zip(unknowns.variables, self.values, nearest_values, sizes):
             if (np.abs(given - nearest) > tolerance * np.where(size > 0, size, size.max())).any():
                 raise InputError(
-                    f"The value of {variable.name()} is not symmetric, diagonal or sparse as its attributes "
-                    "say. Pass one that is."
+                    f"The value of {describe(variable)} is not symmetric, diagonal or sparse as its "
+                    "attributes say. Pass one that is."
                 )
 
     def _check_feasible(self, point: Array) -> None:

@@ -337,9 +337,13 @@ class LabelOrder:
     @property
     def samples(self) -> Any:
         """The labels of the samples in their common order, or None if no array had any."""
-        if "samples" not in self._first:
+        return self.labels_of("samples")
+
+    def labels_of(self, meaning: Hashable) -> Any:
+        """Return the labels for `meaning` in their common order, or None if no array had any."""
+        if meaning not in self._first:
             return None
-        array, axis = self._first["samples"]
+        array, axis = self._first[meaning]
         return array.labels[axis]
 
 

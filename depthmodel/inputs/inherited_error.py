@@ -7,7 +7,7 @@ wrong side. The compiler calls three functions here, which look for the traces t
 - `with_estimated_error` gives a plain array a default error. It widens that for differences of decimals, and
   sets rows to zero if they look like the rounding of a zero residual.
 - `may_have_rounded_ties` tells whether that estimate could matter, so that the solve is checked without it.
-- `with_visible_noise` finds rows that lie in a subspace up to noise, and widens their errors to cover it.
+- `with_subspace_noise` finds rows that lie in a subspace up to noise, and widens their errors to cover it.
 
 All of these are heuristics of this package's own. See "Guesses about rounding" on the manual's page "Inputs,
 tolerances and limits". A *fill value* is a huge number, such as 1e20, that stands for a missing value.
@@ -175,7 +175,7 @@ def _has_nearly_parallel_rows(rows: Array, tolerance: float) -> bool:
     return bool(((distances > STORED_RTOL) & (distances <= tolerance)).any())
 
 
-def with_visible_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[int]]:
+def with_subspace_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[int]]:
     """Widen the errors of rows that lie in a subspace up to noise.
 
     For example, the entries of a softmax gradient sum to zero. A small gradient misses that by the rounding

@@ -14,7 +14,7 @@ products in factored form and read CVXPY parameters at each solve. The record ha
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
@@ -24,7 +24,7 @@ import numpy as np
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
-from depthmodel.language.printing import describe
+from depthmodel.language.printing import describe, readable_names
 from depthmodel.utilities.array_types import ArrayLike
 
 # The message for a user who compares a margin in order to constrain a direction.
@@ -185,16 +185,24 @@ class Term:
         return replace(self, summand=self.summand.times(multiplier))
 
     def __str__(self) -> str:
+        expressions = [
+            factor.content for factor in self.summand.factors if not isinstance(factor.content, Data)
+        ]
+        leaves = [leaf for item in expressions for leaf in (*item.variables(), *item.parameters())]
+        return self.describe(readable_names([self.direction, *leaves]))
+
+    def describe(self, printed_names: Mapping[str, str]) -> str:
+        """Print the term, with these names for the variables that the user has not named."""
         names = []
         for factor in self.summand.factors:
             if isinstance(factor.content, Data):
                 names.append(f"array{factor.content.shape}")
             else:
-                names.append(describe(factor.content))
+                names.append(describe(factor.content, printed_names))
         influence = ", ".join(names)
         if len(names) > 1:
             influence = f"outer({influence})"
-        return f"inner({self.direction.name()}, {influence})"
+        return f"inner({describe(self.direction, printed_names)}, {influence})"
 
 
 class Margin(_LinearCombination):
@@ -259,8 +267,8 @@ def inner(direction: Direction, influence: Influence | ArrayLike | cp.Expression
     influences = influence if direction.is_product else [influence]
     if not isinstance(influences, tuple | list) or len(influences) != len(direction.tangent_spaces):
         raise DeclarationError(
-            f"{direction.name()} is on a Product. Pass a list of {len(direction.tangent_spaces)} influences, "
-            "one per factor."
+            f"{describe(direction)} is on a Product. Pass a list of {len(direction.tangent_spaces)} "
+            "influences, one per factor."
         )
     terms = [
         _match_direction_shape(Term(direction, part, summand))
@@ -318,9 +326,9 @@ def outer(left: ArrayLike | cp.Expression, right: ArrayLike | cp.Expression) -> 
     for side, factor in (("left", left), ("right", right)):
         if isinstance(factor, cp.Expression) and factor.variables():
             raise DeclarationError(
-                f"The {side} factor of dm.outer holds a variable, {factor.variables()[0].name()}, and both "
-                "must be data. Add a shared slack as a term of its own, dm.inner(V, slack). For a slack in "
-                "each residual, write the product out: dm.inner(v, cp.multiply(X, slack[:, None]))."
+                f"The {side} factor of dm.outer holds a variable, {describe(factor.variables()[0])}, and "
+                "both must be data. Add a shared slack as a term of its own, dm.inner(V, slack). For a slack "
+                "in each residual, write the product out: dm.inner(v, cp.multiply(X, slack[:, None]))."
             )
     factors = Operand.of(left, "the left factor of outer"), Operand.of(right, "the right factor of outer")
     shapes = [factor.content.shape for factor in factors]

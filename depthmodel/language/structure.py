@@ -11,7 +11,7 @@ from pymanopt.manifolds import Euclidean
 
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.options import whole_number
-from depthmodel.language.geometry.limits import LowRank, Sparse
+from depthmodel.language.geometry.limits import RankLimit, SparsityLimit
 from depthmodel.language.geometry.subspaces import Symmetric
 from depthmodel.language.geometry.tangent import TangentSpace
 
@@ -46,9 +46,9 @@ def apply_structure(space: TangentSpace, manifold: Any, structure: Structure) ->
     if symmetric:
         space = Symmetric(space)
     if nonzeros is not None and _positive_integer(nonzeros, "nonzeros") < space.layout.size:
-        space.limit = Sparse(int(nonzeros))
+        space.limit = SparsityLimit(int(nonzeros))
     if rank is not None and _positive_integer(rank, "rank") < min(shape):
-        space.limit = LowRank(int(rank), shape, bool(symmetric))
+        space.limit = RankLimit(int(rank), shape, bool(symmetric))
     return space
 
 

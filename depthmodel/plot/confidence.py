@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from depthmodel.analysis.candidates import flattened, listed, unlabelled
+from depthmodel.analysis.candidates import flattened, names_and_candidates, unlabelled
 from depthmodel.analysis.inference.confidence_region import ConfidenceRegion
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
@@ -114,7 +114,7 @@ def _candidates_as_rows(candidates: Any) -> tuple[Array, list[Any]]:
         if table.ndim == 2:
             names = table.labels[1]
     else:
-        vectors = [flattened(candidate) for candidate in listed(candidates)[1]]
+        vectors = [flattened(candidate) for candidate in names_and_candidates(candidates)[1]]
         rows = data(vectors, "candidates", ndim=2).value
     if names is None:
         return rows, [""] * rows.shape[1]

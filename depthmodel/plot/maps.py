@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from depthmodel.analysis.evaluation.evaluate import OWN_KEYWORDS, evaluate
+from depthmodel.analysis.evaluation.evaluate import EVALUATE_KEYWORDS, evaluate
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@takes_notion(*OWN_KEYWORDS)
+@takes_notion(*EVALUATE_KEYWORDS)
 def contours(
     notion: Notion,
     *data: object,
@@ -77,7 +77,7 @@ def contours(
     return label_axes(_draw_filled_contours(axes_of(ax), x, y, depths), *labels)
 
 
-@takes_notion(*OWN_KEYWORDS)
+@takes_notion(*EVALUATE_KEYWORDS)
 def sphere(
     notion: Notion,
     Z: ArrayLike,

@@ -1,4 +1,6 @@
-"""`Problem`, the driver that takes it through compiler, solvers and verifier, and what it reports.
+"""`Problem`, the driver that compiles, solves and verifies it, and the results that it reports.
 
-To follow one solve, start at `Problem.solve` in ``problem.py`` and go on to ``driver.py``.
+To follow one solve, start at `Problem.solve` in ``problem.py`` and go on to ``driver.py``. That returns the
+`Result` of ``result.py``. `Problem.compile` stops before the solvers, and returns the view in
+``compiled.py``.
 """

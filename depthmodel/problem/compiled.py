@@ -1,4 +1,9 @@
-"""What the compiler makes of a declaration: the two steps, the methods that apply, and the margins."""
+"""`Compiled`, a view of a problem between the compiler and the solvers.
+
+It serves two readers. A user prints it to see what the compiler has made of a declaration: the slack step,
+the direction step, and the methods that will run. The analyses use it to count along many directions without
+a solve, since a witness of one candidate bounds the depth of the next.
+"""
 
 from __future__ import annotations
 
@@ -15,28 +20,30 @@ from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.settings import Settings, without_batching
+from depthmodel.problem.summary import Rows, declaration_rows, readable_rows
 from depthmodel.solvers.batching.flips import flipped_depths
-from depthmodel.solvers.method import Method, refusal_of
-from depthmodel.solvers.methods import METHODS, summed
+from depthmodel.solvers.method import Method, description_of, refusal_of
+from depthmodel.solvers.methods import METHODS
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem
 from depthmodel.solvers.search.surrogate_choice import in_search_coordinates, surrogate_of
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.task import Task
+from depthmodel.solvers.unproven import why_no_proof_applies
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.cvxpy_objects import assign
 from depthmodel.utilities.display import Facts, brief
 
-_STARTS = 8
+_EXAMPLE_STARTS = 8  # `direction_problem` moves this many starts, as its docstring promises.
 
 
 class Compiled(Facts):
-    """The result of `Problem.compile`. Printing it gives an account of the steps and the methods.
+    """The result of `Problem.compile`. It prints the declaration, the two steps, and the methods that apply.
 
     It also evaluates directions without a solve. Those are flat, as `Result.direction` is: the entries
     of the problem's directions end to end, in C order, with real parts before imaginary ones. Several
-    are stacked as rows. A witness of one candidate so bounds the depth of another. A row with nothing
-    admissible in it gets a count that bounds nothing.
+    are stacked as rows. A witness of one candidate so bounds the depth of another. The count of a row
+    that has no admissible part is not a bound.
 
     Attributes
     ----------
@@ -57,19 +64,23 @@ class Compiled(Facts):
     >>> compiled = dm.catalog.halfspace([4.4, 5.0], stars).compile()
     >>> compiled.counts(np.eye(2)), (stars >= [4.4, 5.0]).sum(axis=0)
     (array([24., 26.]), array([24, 26]))
-    >>> compiled.refusals["LinearCones"]
-    'it has 2 dimensions, and cones serve 3 to 12'
+    >>> "2 dimensions" in compiled.refusals["LinearCones"]
+    True
     """
 
     def __init__(self, task: Task, declaration: Declaration, details: Mapping[str, object]) -> None:
-        layout = DirectionLayout(declaration.directions)
+        self._task = task
+        self._form = task.declared.form
         self._declaration = declaration
+        self._layout = DirectionLayout(declaration.directions)
         self._parameters = declaration.parameter_values()
         self._details = details
-        self._factors: Array | float = 1.0
-        self._task, self._layout, self._form = task, layout, task.declared.form
-        self.size, self.free_dimension, self.total = layout.size, self._form.space.dimension, self._form.total
-        self.features, self.uses_cvxpy = task.features, not task.declared.is_cheap
+        self._factors: Array | float = 1.0  # Only `rescaled` changes these.
+        self.size = self._layout.size
+        self.free_dimension = self._form.space.dimension
+        self.total = self._form.total
+        self.features = task.features
+        self.uses_cvxpy = not task.declared.is_cheap
 
     @property
     def dimension(self) -> int:
@@ -78,8 +89,9 @@ class Compiled(Facts):
 
     @cached_property
     def refusals(self) -> dict[str, str]:
-        """The reason of each built-in method that does not apply, by its name."""
-        return {method.name: reason for method in METHODS if (reason := refusal_of(method, self._task))}
+        """The reason of each built-in method that does not apply, by the method's name."""
+        reasons = {method.name: refusal_of(method, self._task) for method in METHODS}
+        return {name: reason for name, reason in reasons.items() if reason}
 
     @property
     def methods(self) -> dict[str, Method]:
@@ -94,7 +106,8 @@ class Compiled(Facts):
         what each of their entries adds to the margins along the current direction. Solving it
         overwrites their values; `Result.value_of` keeps the witness.
         """
-        step, slack = self._task.declared.step, self._form.slack
+        step = self._task.declared.step
+        slack = self._form.slack
         if isinstance(step, PerSampleStep):
             return step.problem
         if slack is None:
@@ -104,12 +117,10 @@ class Compiled(Facts):
 
     @cached_property
     def direction_problem(self) -> pymanopt.Problem | None:
-        """The direction step for eight starts, one per column; None if no dimension is left."""
-        return (
-            surrogate_of(in_search_coordinates(self._task.view)).problem(_STARTS)
-            if self._task.dimension
-            else None
-        )
+        """The direction step for eight starts, one per column, or None if no dimension is left."""
+        if not self._task.dimension:
+            return None
+        return surrogate_of(in_search_coordinates(self._task.view)).problem(_EXAMPLE_STARTS)
 
     def lift(self, point: Array) -> Array:
         """Map the columns of a `point` of `direction_problem` to flat directions."""
@@ -122,9 +133,9 @@ class Compiled(Facts):
         return (self._form.influences.dense().T * self._factors).T
 
     def rescaled(self, factors: Array) -> Compiled:
-        """Return a view in which each sample's influence and margins have a positive factor.
+        """Return a view in which each sample's influence and margins are multiplied by a positive factor.
 
-        A 0-1 count does not change by that.
+        That leaves every 0-1 count as it is.
 
         :meta private:
         """
@@ -133,34 +144,45 @@ class Compiled(Facts):
         return view
 
     def axes(self, limit: int) -> Array:
-        """Return flat directions that span those which matter and no slack acts on: `limit` at most."""
+        """Return at most `limit` flat directions, from the span of those on which only the influences act.
+
+        They are a basis of that span if it has no more than `limit` dimensions, and otherwise random
+        combinations. If the slack acts on every direction, they come from all that have an influence.
+        """
         problem = slack_free_problem(self._task.declared)
-        problem = problem if problem and problem.coordinates.size else self._task.reduced
+        if not problem or not problem.coordinates.size:
+            problem = self._task.reduced
         size = problem.coordinates.size
         if not size:
             return self._form.space.any_direction()[None]
-        mixtures = np.eye(size) if size <= limit else np.random.default_rng(0).normal(size=(limit, size))
-        return problem.lift(mixtures)
+        if size <= limit:
+            return problem.lift(np.eye(size))
+        return problem.lift(np.random.default_rng(0).normal(size=(limit, size)))
 
     def fixed_margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions` without the slack. They are linear, and ignore any cone."""
         return self._form.influences.margins(self._form.space.project(self._rows(directions))) * self._factors
 
     def sums(self, weights: ArrayLike) -> Array:
-        """Return a weighted sum of the influences for each row of `weights`: `fixed_margins`, transposed."""
+        """Return the weighted sum of the influences for each row of `weights`."""
         rows = np.atleast_2d(np.asarray(weights, dtype=float))
         if rows.shape[1:] != self._form.weights.shape:
             raise InputError(f"weights has shape {rows.shape}. Pass rows with one number for each sample.")
         space = self._form.space
         sums = self._form.influences.adjoint(rows * self._factors)
-        return sums if space.is_whole else space.project_scaled(sums * space.scale) / space.scale
+        if space.is_whole:
+            return sums
+        return space.project_scaled(sums * space.scale) / space.scale
 
     def margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions`, made admissible, under the best slack and with ties at zero."""
         return self._task.declared.margins(self._form.admit(self._rows(directions))) * self._factors
 
     def weights(self, directions: ArrayLike | None = None) -> Array:
-        """Return the samples' weights, or a row for each of `directions` that has order 2's curvatures."""
+        """Return the samples' weights, or one row of them for each of `directions`.
+
+        The rows differ only at order 2, where the signs of the curvatures along a direction enter them.
+        """
         if directions is None:
             return self._form.weights.copy()
         admitted = self._form.admit(self._rows(directions))
@@ -203,7 +225,8 @@ class Compiled(Facts):
             raise InputError(
                 "A slack or a curvature does not follow the signs. Declare each problem instead."
             )
-        rows, count = np.atleast_2d(signs), len(self._form.weights)
+        rows = np.atleast_2d(signs)
+        count = len(self._form.weights)
         if not len(rows) or rows.shape[1:] != (count,) or not ((rows == 1) | (rows == -1)).all():
             raise InputError(
                 f"signs is not understood. Pass one or more rows of {count} numbers, each 1 or -1."
@@ -226,33 +249,69 @@ class Compiled(Facts):
             raise InputError("directions has NaN or an infinite value. Remove that row.")
         return rows
 
-    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
-        form, step, reduced = self._form, self._task.declared.step, self._task.reduced
-        space, coordinates = form.space, reduced.coordinates
+    def _facts(self) -> tuple[str, Rows]:
+        form = self._form
+        rows = [("samples", str(form.influences.count)), *declaration_rows(self._declaration)]
+        rows += [(name, brief(value)) for name, value in self._details.items()]
+        rows += self._dimension_rows() + self._step_rows() + self._method_rows()
+        rows += [("note", note) for note in form.notes + form.warnings]
+        title = "Compiled depth problem"
+        if "order 2" in self.features:
+            title += " of order 2"
+        return title, readable_rows(self._declaration, rows)
+
+    def _dimension_rows(self) -> Rows:
+        """Say how many dimensions are left to search, why the others are gone, and what else limits them."""
+        space = self._form.space
+        reduced = self._task.reduced
+        searched = reduced.coordinates.dimension
         removed = {
             "normal to the manifold": space.size - space.tangent_dimension,
             "fixed by equalities": space.tangent_dimension - space.dimension,
             "barred by the unbounded slack": space.dimension - reduced.form.space.dimension,
-            "without influence": reduced.form.space.dimension - coordinates.dimension,
+            "without influence": reduced.form.space.dimension - searched,
         }
-        facts = [
-            ("samples", str(form.influences.count)),
-            *((name, brief(value)) for name, value in self._details.items()),
-            ("dimensions", f"{space.size} declared, {coordinates.dimension} searched"),
-            ("removed", ", ".join(f"{count} {why}" for why, count in removed.items() if count) or "nothing"),
+        text = f"{space.size} declared, {searched} searched"
+        reasons = [f"{count} {reason}" for reason, count in removed.items() if count]
+        if reasons:
+            text += f" ({', '.join(reasons)})"
+        rows = [("dimensions", text)]
+        rows += [("limit", str(limit)) for _, limit in space.limits]
+        if len(reduced.form.space.cone):
+            rows.append(("cone", f"{len(reduced.form.space.cone)} inequalities"))
+        return rows
+
+    def _step_rows(self) -> Rows:
+        """Describe the slack step and the direction step."""
+        step = self._task.declared.step
+        reduced = self._task.reduced
+        rows = [
+            ("slack step", f"{self._form.sense}imise {step}" if step else "none, since there is no slack")
         ]
-        facts += [("limit", str(limit)) for _, limit in space.limits]
-        if inequalities := len(reduced.form.space.cone):
-            facts.append(("cone", f"{inequalities} inequalities"))
-        facts.append(("slack step", f"{form.sense}imise {step}" if step else "none"))
-        if isinstance(oracle := reduced.oracle, ClosedFormOracle):
-            check = "CVXPY will solve it at the witness, on your constraints"
-            facts.append(("", "too large for CVXPY to check" if oracle.is_too_large_for_cvxpy() else check))
-        moved = in_search_coordinates(reduced).coordinates
-        search = f"annealed starts on pymanopt's Oblique({moved.size}, k), {moved}"
-        facts.append(("direction step", search if coordinates.size > 1 else "none: two directions at most"))
-        facts.append(("methods", ", ".join(f"{name} ({one.role})" for name, one in self.methods.items())))
-        facts += [("not used", reason) for reason in summed(self.refusals)]
-        facts += [("note", note) for note in form.notes + form.warnings]
-        order = " of order 2" if "order 2" in self.features else ""
-        return f"Compiled depth{order} with {form.objective.name}", facts
+        if isinstance(reduced.oracle, ClosedFormOracle):
+            if reduced.oracle.is_too_large_for_cvxpy():
+                rows.append(("", "too large for CVXPY to check"))
+            else:
+                rows.append(("", "CVXPY will solve it again at the witness, on your constraints"))
+        if reduced.coordinates.size <= 1:
+            return [*rows, ("direction step", "none, since there are two directions at most")]
+        coordinates = in_search_coordinates(reduced).coordinates
+        descent = f"descent on the unit sphere in {coordinates.size} dimensions by pymanopt, {coordinates}"
+        return [*rows, ("direction step", descent)]
+
+    def _method_rows(self) -> Rows:
+        """List the methods that apply by their role, and say why there is no proof if none applies."""
+        headings = {
+            "structure": "special cases",
+            "search": "search",
+            "proof": "proof",
+            "bound": "lower bounds",
+        }
+        rows = []
+        for role, heading in headings.items():
+            descriptions = [description_of(method) for method in self.methods.values() if method.role == role]
+            if descriptions:
+                rows.append((heading, ", or ".join(descriptions)))
+            elif role == "proof":
+                rows.append((heading, f"none, since {why_no_proof_applies(self._task)}"))
+        return rows

@@ -1,7 +1,9 @@
 """Solve the problems of many candidates together, whatever their notion.
 
-Each is declared and compiled by itself, and its witness is counted and verified as in a solve of its own.
-Only the search, or the sweep in the plane, is shared.
+`depthmodel.evaluate` declares one problem for each candidate. Most of the time of a small solve is the
+overhead of NumPy calls, so problems of one shape are stacked and share those calls. Only the search, or the
+sweep in the plane, is shared. Each problem is compiled by itself, and its witness is counted and verified
+exactly as in a solve of its own.
 """
 
 import contextlib
@@ -20,7 +22,7 @@ from depthmodel.problem.result import Result
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import refusal_of
 from depthmodel.solvers.methods import DIRECT_SWEEP
-from depthmodel.solvers.proofs.direct_sweep import MOST_SPATIAL_SAMPLES
+from depthmodel.solvers.proofs.direct_sweep import MAX_SAMPLES_IN_3D
 from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.search.joint_search import can_be_stacked, search_together
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
@@ -28,15 +30,19 @@ from depthmodel.solvers.task import Task
 from depthmodel.utilities.cvxpy_objects import assign, borrowed
 from depthmodel.verifier.witness import Rejected
 
-_MOST_ENTRIES = 2**21  # The influences of one batch take about 16 MB.
-_TRIAL_SCALES = (1, 1e-3, 1e-6)  # A phi is tried on these multiples of some margins.
+# The influences of one batch have at most this many entries, which take about 16 MB.
+_MAX_BATCH_ENTRIES = 2**21
+# The checksum evaluates a smooth phi at these multiples of some margins, to see both its tails and its
+# middle.
+_CHECKSUM_SCALES = (1, 1e-3, 1e-6)
 
 
 class Member:
     """A compiled problem that waits for the others of its batch.
 
     A notion may use one ``cp.Parameter`` or one array for all its candidates. So a member keeps the values of
-    its parameters, and notices if its numbers or its ``phi`` have changed since.
+    its parameters, and a checksum by which it notices if its numbers or its ``phi`` have changed since.
+    `is_swept` says that it goes to the sweep in the plane, and not to the search.
     """
 
     def __init__(self, problem: Problem, task: Task, is_swept: bool) -> None:
@@ -57,9 +63,9 @@ class Member:
 
     def result(self) -> Result | None:
         """Verify the witness and leave the problem solved. Return None if the witness does not hold."""
-        leaves = [parameter for parameter, _ in self._parameters]
+        parameters = [parameter for parameter, _ in self._parameters]
         try:
-            with borrowed(leaves) if leaves else contextlib.nullcontext():
+            with borrowed(parameters) if parameters else contextlib.nullcontext():
                 assign(self._parameters)
                 result = verified_result(self._declaration, Schedule(self.task), [], self._details)
         except (Rejected, DepthError, SolverError):
@@ -68,52 +74,57 @@ class Member:
         return result
 
     def _current_checksum(self) -> bytes:
+        """Summarise the influences, the weights and ``phi`` by a few sums along one fixed direction."""
         form = self.task.declared.form
         margins = form.influences.margins(form.space.scale[None])[0]
         sums = [margins @ margins, form.weights @ margins]
-        if not form.objective.ignores_scale:
+        if not form.objective.depends_only_on_signs:
             # A steep phi shows its shape only on margins near zero.
             unit_margins = margins / np.linalg.norm(form.space.scale)
-            with contextlib.suppress(InputError):  # It need not be defined for this direction.
-                sums.extend(form.objective.value(np.outer(_TRIAL_SCALES, unit_margins)))
+            with contextlib.suppress(InputError):  # A user's phi need not be defined at these margins.
+                sums.extend(form.objective.value(np.outer(_CHECKSUM_SCALES, unit_margins)))
         return np.array(sums).tobytes()
 
 
 def member_of(problem: Problem, settings: Settings, may_search: bool) -> Member | None:
-    """Compile a problem for a batch, or return None if it is better solved alone."""
-    has_own_needs = (
+    """Compile a problem for a batch, or return None if it is better solved alone.
+
+    Unless `may_search` is true, only a problem that the sweep in the plane can prove is taken.
+    """
+    needs_separate_solve = (
         settings.optimizer or settings.bound or settings.verbose or settings.time_limit is not None
     )
-    if has_own_needs or settings.warm_start or settings.method not in ("auto", "exact"):
+    if needs_separate_solve or settings.warm_start or settings.method not in ("auto", "exact"):
         return None
     if inspect.unwrap(type(problem).solve) is not Problem.solve:
         return None  # A user's subclass solves in a way of its own.
     declaration = problem.declaration
     depth = declaration.objective
-    if depth.statistic is not None or depth.curvature or any(one.limit for one in declaration.directions):
+    has_limit = any(direction.limit for direction in declaration.directions)
+    if depth.statistic is not None or depth.curvature or has_limit:
         return None
-    dimension = sum(space.dimension for one in declaration.directions for space in one.tangent_spaces)
+    dimension = sum(
+        space.dimension for direction in declaration.directions for space in direction.tangent_spaces
+    )
     is_planar = dimension <= 2 and counts_signs(depth.phi) and not declaration.slacks
     if not (is_planar or may_search):
         return None
     form = lower(declaration)
     simple = closed_form(form, settings)
-    if (form.slack and simple is None) or len(form.weights) * form.space.size > _MOST_ENTRIES:
+    if (form.slack and simple is None) or len(form.weights) * form.space.size > _MAX_BATCH_ENTRIES:
         return None
     task = Task(with_slack_step(form, Budget(), None, simple), settings)
     if form.space.dimension <= 2 and refusal_of(DIRECT_SWEEP, task) is None:
         return Member(problem, task, is_swept=True)
-    has_quick_proof = form.space.dimension <= 2 or (
-        dimension == 3 and len(form.weights) <= MOST_SPATIAL_SAMPLES
-    )
+    has_quick_proof = form.space.dimension <= 2 or (dimension == 3 and len(form.weights) <= MAX_SAMPLES_IN_3D)
     if not may_search or (counts_signs(depth.phi) and has_quick_proof) or not can_be_stacked(task.declared):
         return None
     return Member(problem, task, is_swept=False)
 
 
 def is_full(members: list[Member]) -> bool:
-    """Tell whether a batch holds as many numbers as it should."""
-    return len(members) * members[-1].entries >= _MOST_ENTRIES
+    """Tell whether a batch has reached its limit on memory, and should be solved."""
+    return len(members) * members[-1].entries >= _MAX_BATCH_ENTRIES
 
 
 def solve_together(members: list[Member], shares: bool) -> list[Result | None]:
@@ -124,13 +135,13 @@ def solve_together(members: list[Member], shares: bool) -> list[Result | None]:
     for member in intact:
         form = member.task.declared.form
         if member.is_swept:
-            member.task.credit_to(DIRECT_SWEEP.name, DIRECT_SWEEP.role)
+            member.task.credit_to(DIRECT_SWEEP.description, DIRECT_SWEEP.role)
             planar[len(form.weights), form.space.dimension].append(member)
     with np.errstate(all="ignore"):
         for group in planar.values():
             DIRECT_SWEEP.run_together([member.task for member in group])
             is_done |= {member: member.task.is_solved for member in group}
         searched = [member for member in intact if not member.is_swept]
-        doubts = search_together([member.task for member in searched], shares)
-        is_done |= {member: not is_doubtful for member, is_doubtful in zip(searched, doubts)}
+        is_doubtful = search_together([member.task for member in searched], shares)
+        is_done |= {member: not doubtful for member, doubtful in zip(searched, is_doubtful)}
     return [member.result() if is_done[member] else None for member in members]

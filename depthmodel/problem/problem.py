@@ -1,4 +1,9 @@
-"""`Problem`: compile, solve, report."""
+"""`Problem`, which a user declares, compiles and solves.
+
+The class checks a declaration when it is made, and keeps the result of its last solve. As in CVXPY, a solve
+leaves the solution in the variables' ``value``. The work itself is done by `solve_and_verify` in
+``driver.py``.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +16,22 @@ import scipy.sparse
 from pymanopt.manifolds.manifold import Manifold
 from pymanopt.optimizers.optimizer import Optimizer
 
-from depthmodel.compiler import declaration as rules
+from depthmodel.compiler.declaration import Declaration, check
 from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.lowering import lower
 from depthmodel.inputs import notices
 from depthmodel.inputs.settings import Settings
 from depthmodel.language.objective import Depth
-from depthmodel.language.printing import describe
 from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.driver import solve_and_verify
 from depthmodel.problem.result import Result
+from depthmodel.problem.summary import Rows, declaration_rows, readable_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
 from depthmodel.solvers.task import Task
 from depthmodel.spaces.base import Space
 from depthmodel.spaces.products import as_space
-from depthmodel.statistics import name_of
 from depthmodel.utilities.array_types import Array, Candidate
 from depthmodel.utilities.cvxpy_objects import assign
 from depthmodel.utilities.display import Facts
@@ -81,11 +85,13 @@ class Problem(Facts):
         space: Space | Manifold | None = None,
         asymmetry: str | None = None,
     ) -> None:
-        constraints = [constraints] if isinstance(constraints, cp.Constraint) else constraints
+        if isinstance(constraints, cp.Constraint):
+            constraints = [constraints]
         self._constraints = list(constraints or [])
-        self._declaration = rules.check(objective, self._constraints)
+        self._declaration = check(objective, self._constraints)
         self.details: dict[str, Any] = dict(details or {})
-        self.candidate, self.asymmetry = candidate, asymmetry
+        self.candidate = candidate
+        self.asymmetry = asymmetry
         self.space = None if space is None else as_space(space)
         self.result: Result | None = None
 
@@ -111,8 +117,8 @@ class Problem(Facts):
 
     @property
     def value(self) -> float | None:
-        """The depth that the last solve returned."""
-        return None if self.result is None else self.result.value
+        """The depth that the last solve returned, under CVXPY's name for a problem's optimal value."""
+        return None if self.result is None else self.result.depth
 
     @property
     def status(self) -> str | None:
@@ -125,7 +131,7 @@ class Problem(Facts):
         return None if self.result is None else self.result.lower_bound
 
     @property
-    def declaration(self) -> rules.Declaration:
+    def declaration(self) -> Declaration:
         """The checked declaration, as a solve would take it now.
 
         :meta private:
@@ -150,7 +156,7 @@ class Problem(Facts):
         solver, shortcuts
             As for `solve`.
         verbose : bool
-            Print the account, as ``print(compiled)`` would.
+            Print the steps and the methods, as ``print(compiled)`` would.
 
         Returns
         -------
@@ -162,7 +168,8 @@ class Problem(Facts):
         >>> problem.compile().dimension
         2
         """
-        form, settings = lower(self._declaration), Settings(solver=solver, shortcuts=shortcuts)
+        form = lower(self._declaration)
+        settings = Settings(solver=solver, shortcuts=shortcuts)
         task = Task(with_slack_step(form, Budget(), solver, closed_form(form, settings)), settings)
         compiled = Compiled(task, self._declaration, self.details)
         if verbose:
@@ -240,7 +247,7 @@ class Problem(Facts):
         self.publish(result)
         if result.warning:
             notices.warn(result.warning)
-        return result.value
+        return result.depth
 
     def _current_direction(self) -> Array | None:
         """Return the directions' values as one flat vector, with zeros for those that have none."""
@@ -256,23 +263,22 @@ class Problem(Facts):
         """
         self.result = result
         for variable in self.directions + self.slacks:
-            value = None if result is None else np.array(result.value_of(variable))
-            if value is not None and variable.attributes["diag"]:
-                value = scipy.sparse.dia_array(value)
+            value = None
+            if result is not None:
+                value = np.array(result.value_of(variable))
+                if variable.attributes["diag"]:
+                    value = scipy.sparse.dia_array(value)
             assign([(variable, value)])
 
-    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
-        objective = self.objective
-        kind = "phi" if objective.statistic is None else "statistic"
-        facts = [(kind, name_of(getattr(objective, kind)))]
-        facts += [("term", str(term)) for term in objective.margin.summands]
-        facts += [("direction", f"{d.name()} in {d.manifold or d.shape}") for d in self.directions]
-        facts += [("slack", f"{s.name()} in {s.shape}, {objective.slack}imised") for s in self.slacks]
-        facts += [("subject to", describe(constraint)) for constraint in self._constraints[:8]]
-        if len(self._constraints) > 8:
-            facts.append(("", f"and {len(self._constraints) - 8} more"))
-        facts.append(("depth", "not solved" if self.result is None else f"{self.value:.6g} ({self.status})"))
-        return "Depth problem" + (" of order 2" if objective.curvature else ""), facts
+    def _facts(self) -> tuple[str, Rows]:
+        title = "Depth problem"
+        if self.objective.curvature:
+            title += " of order 2"
+        depth = "not solved"
+        if self.result is not None:
+            depth = f"{self.result.depth:.6g} ({self.result.status})"
+        rows = [*declaration_rows(self._declaration), ("depth", depth)]
+        return title, readable_rows(self._declaration, rows)
 
 
 #: A function ``(candidate, *data, **options)`` that returns an unsolved problem.

@@ -1,4 +1,8 @@
-"""The outcome of a solve."""
+"""`Result`, which holds the depth from one solve, its witness, and how both were obtained.
+
+All result classes share one vocabulary: ``depth``, ``status``, ``notes`` and ``details``. The older names
+``value``, ``warning`` and ``account`` still work, but the manual no longer teaches them.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +14,18 @@ import cvxpy as cp
 
 from depthmodel.compiler.declaration import Declaration
 from depthmodel.errors import InputError
+from depthmodel.language.printing import describe
+from depthmodel.problem.summary import Rows, readable_rows
 from depthmodel.solvers.incumbent import Progress
+from depthmodel.solvers.unproven import NOT_PROVEN
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import assign, borrowed
-from depthmodel.utilities.display import Facts, brief
+from depthmodel.utilities.display import Facts, brief, brief_with_labels
 from depthmodel.verifier.slack_step import Optimum, confirm_optimum
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
+
+_STOPPED = "the solve was stopped early. Give it more time."
+_SEARCHED_ONLY = 'only a search was run. Solve this problem with method="auto" to try a proof.'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,23 +36,23 @@ class Result(Facts):
 
     Attributes
     ----------
-    value : float
+    depth : float
         The depth that the witness attains, and so an upper bound. It can be too low where a defending slack
         is searched on a grid, or where a statistic's margins are mostly rounding.
     lower_bound : float
         A proven bound on the same scale. A set of directions that is thinner than the data's errors counts
         as a tie, so the bound can be above the depth of the stored numbers.
     status : {"exact", "upper_bound"}
-        ``"exact"`` if the two have met.
+        ``"exact"`` if `depth` and `lower_bound` have met.
     count, total : float
-        The numerator and the denominator of `value`. The total is n, the sum of the weights, or its
+        The numerator and the denominator of `depth`. The total is n, the sum of the weights, or its
         square for a product of counts. For a statistic it is 1.
     margins : ndarray
         Each sample's margin at the witness, with ties set to zero.
     counted : ndarray
         The positions of the samples that add to `count`. For a statistic, all that have a weight.
     history : list
-        ``(seconds, value, lower_bound, stage)`` each time a bound moved.
+        A tuple of the seconds, the depth, the lower bound and the stage, for each time that a bound moved.
     seconds : float
         The time of the solve, compilation included. In a batch that includes work on the other candidates.
     stopped : {None, "time_limit", "interrupted"}
@@ -50,18 +60,15 @@ class Result(Facts):
     details : dict
         What the notion reports, such as the support or the rank that it used.
     notes : list of str
-        What was adjusted in the input, what failed underneath, and why there is no proof.
-    warning : str or None
-        Why this is probably not the depth that was wanted, as when it is 0 whatever the candidate.
-    account : dict
-        What took the slack step and the direction step, and what proved the bound, in words.
+        What was adjusted in the input, what failed underneath, the text of any `DepthWarning`, and why
+        there is no proof.
     direction : ndarray
         The witness's directions as one flat vector, the form that `Compiled` takes.
     labels : sequence or None
         The samples' labels, in the order of `margins`.
     """
 
-    value: float
+    depth: float
     lower_bound: float
     status: str
     count: float
@@ -73,22 +80,33 @@ class Result(Facts):
     stopped: str | None
     details: dict[str, Any]
     notes: list[str]
-    warning: str | None
-    account: dict[str, str]
     direction: Array
     labels: Sequence[Hashable] | None
+    warning: str | None  # This is the note that is also raised as a `DepthWarning`.
+    account: dict[str, str]  # These are the printed rows on the two steps and on the bound.
     _declaration: Declaration
     _claim: Claim
-    _defence: Optimum | None
+    _defending_optimum: Optimum | None
+    _entry_labels: dict[int, Sequence[Hashable]]
+
+    @property
+    def value(self) -> float:
+        """Another name for `depth`.
+
+        :meta private:
+        """
+        return self.depth
 
     @property
     def witness(self) -> dict[str, Array]:
-        """The value of each direction and slack, by name."""
+        """The value of each direction and slack, under its CVXPY ``name()``."""
         names = [variable.name() for variable, _ in self._claim.variables]
-        return {
-            name if names.count(name) == 1 else f"{name}#{variable.id}": value
-            for name, (variable, value) in zip(names, self._claim.variables)
-        }
+        witness = {}
+        for name, (variable, value) in zip(names, self._claim.variables):
+            if names.count(name) > 1:
+                name = f"{name}#{variable.id}"
+            witness[name] = value
+        return witness
 
     def value_of(self, variable: cp.Variable) -> Array:
         """Return a direction's or a slack's value in this result, whatever was solved since.
@@ -101,10 +119,12 @@ class Result(Facts):
         -------
         ndarray
         """
-        for own, value in self._claim.variables:
-            if (own.id, own.shape) == (variable.id, variable.shape):
+        for known, value in self._claim.variables:
+            if (known.id, known.shape) == (variable.id, variable.shape):
                 return value
-        raise InputError(f"{variable.name()} is not in this problem. Pass one of its directions or slacks.")
+        raise InputError(
+            f"{describe(variable)} is not in this problem. Pass one of its directions or slacks."
+        )
 
     def verify(self) -> bool:
         """Repeat the check that the solve made, with the parameters at the values that they had then.
@@ -112,28 +132,39 @@ class Result(Facts):
         Returns
         -------
         bool
-            Whether the direction is admissible, the slack is feasible, they attain `value`, and CVXPY
-            finds no better defending slack. That last is asked only for a monotone objective, and a set
-            that the solve could check. The proof behind `lower_bound` is not repeated.
+            Whether the direction is admissible, the slack is feasible, they attain `depth`, and CVXPY
+            finds no better defending slack. The last test is made only for a monotone objective, and for a
+            set that the solve could check. The proof behind `lower_bound` is not repeated.
         """
-        declaration, parameters = self._declaration, self._claim.parameters
+        declaration = self._declaration
+        parameters = self._claim.parameters
         try:
             with borrowed(parameter for parameter, _ in parameters):
                 assign(parameters)
                 check_witness(declaration.objective, declaration.constraints, self._claim)
-                if self._defence is not None:
-                    confirm_optimum(declaration.slacks, declaration.slack_constraints, self._defence)
+                if self._defending_optimum is not None:
+                    confirm_optimum(
+                        declaration.slacks, declaration.slack_constraints, self._defending_optimum
+                    )
         except Rejected:
             return False
         return True
 
-    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
-        facts = [
-            ("count", f"{self.count:.10g} of {self.total:.10g}"),
-            ("lower bound", f"{self.lower_bound:.6g}"),
-            *((name, brief(value)) for name, value in [*self.witness.items(), *self.details.items()]),
-            *self.account.items(),
-            ("time", f"{self.seconds:.3g} s" + (f", stopped: {self.stopped}" if self.stopped else "")),
-            *(("note", note) for note in [*self.notes, self.warning] if note),
-        ]
-        return f"Depth {self.value:.6g} ({self.status})", facts
+    def _facts(self) -> tuple[str, Rows]:
+        rows = [("count", f"{self.count:.10g} of {self.total:.10g}")]
+        if self.status != "exact":
+            rows.append(("lower bound", f"{self.lower_bound:.6g}"))
+        for variable, value in self._claim.variables:
+            labels = self._entry_labels.get(variable.id)
+            text = brief(value) if labels is None else brief_with_labels(value, labels)
+            rows.append((variable.name(), text))
+        rows += [(name, brief(value)) for name, value in self.details.items()]
+        rows += self.account.items()
+        time = f"{self.seconds:.3g} s"
+        if self.stopped:
+            time += f", stopped: {self.stopped}"
+        rows.append(("time", time))
+        rows += [("note", note) for note in self.notes]
+        if self.status != "exact" and not any(note.startswith(NOT_PROVEN) for note in self.notes):
+            rows.append(("note", NOT_PROVEN + (_STOPPED if self.stopped else _SEARCHED_ONLY)))
+        return f"Depth {self.depth:.6g} ({self.status})", readable_rows(self._declaration, rows)

@@ -1,4 +1,10 @@
-"""Find out whether a guess about the input has changed a count, by solving again without the guess."""
+"""Warn if a depth rests on a guess about rounding in the input.
+
+A count changes when a margin of 1e-17 is read as 0. A plain array does not say how it was rounded, so the
+compiler sometimes has to guess, for example that 6e-17 and 0 in one column are the same value. Likewise
+`depthmodel.derive` may replace a solver's rough estimate by a precise one. Most guesses change nothing. To
+find out, this module solves the problem again without the guess, and compares the two counts.
+"""
 
 from dataclasses import replace
 
@@ -11,8 +17,8 @@ from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
 from depthmodel.solvers.task import Task
 
-# A depth that is no count moves with every digit of the data. A change below this is no news.
-_NOTABLE_CHANGE = 1e-4
+# A depth that is not a 0-1 count moves with every digit of the data, so a smaller change gives no warning.
+_MIN_DEPTH_CHANGE = 1e-4
 
 _MERGED_ENTRIES = (
     "Entries of one column that nearly agree, such as 6e-17 and 0, were read as one value. Round the data if "
@@ -23,8 +29,8 @@ _NOISY_DIRECTION = (
     "if that was meant. Otherwise pass them as dm.data(influences, rtol=0), or give dm.influences rtol=0."
 )
 _ROUNDED_FRAME = (
-    "The frame was rounded, and the small influences along its turns were read as zero. Compute the "
-    "influences at the direction's .point, or pass them as dm.data(influences) to keep them."
+    "The frame was rounded, and the small influences along moves within its span were read as zero. Compute "
+    "the influences at the direction's .point, or pass them as dm.data(influences) to keep them."
 )
 _UNKNOWN_ERROR = (
     "The influences are a plain array, so their rounding error is unknown. Near ties were read as ties, and "
@@ -33,12 +39,15 @@ _UNKNOWN_ERROR = (
 )
 
 
-def guess_warning(declaration: Declaration, task: Task) -> str | None:
+def rounding_warning(declaration: Declaration, task: Task) -> str | None:
     """Return a warning if the count of a finished solve rests on a guess."""
     form = task.declared.form
     if not form.objective.ignores_length and declaration.replacement is None:
         return None  # A smooth phi moves no more than the margins do.
-    explanation = declaration.replacement[0] if declaration.replacement else _explanation(form.guesses)
+    if declaration.replacement:
+        explanation = declaration.replacement[0]
+    else:
+        explanation = _explanation(form.guesses)
     if not explanation:
         return None
     try:
@@ -84,7 +93,13 @@ def _other_count(task: Task, form: CanonicalForm) -> float | None:
     assert theirs is not None
 
     # Each reading gets both witnesses, so that the luck of a search does not pass for a difference.
-    crossed = ours.witness(theirs.direction)
-    our_count = ours.count if crossed is None else min(ours.count, crossed.count)
-    allowed = ours.count_rounding if form.objective.ignores_scale else _NOTABLE_CHANGE * form.total
-    return theirs.count if abs(theirs.count - our_count) > allowed else None
+    our_count = ours.count
+    their_direction = ours.witness(theirs.direction)
+    if their_direction is not None:
+        our_count = min(our_count, their_direction.count)
+    tolerance = _MIN_DEPTH_CHANGE * form.total
+    if form.objective.depends_only_on_signs:
+        tolerance = ours.count_rounding
+    if abs(theirs.count - our_count) > tolerance:
+        return theirs.count
+    return None

@@ -178,7 +178,7 @@ class TrainingSample:
         """Tell whether every row has a depth of 1/n or more, while a point outside their hull has depth 0."""
         values = self.rows.value
         far_point = values.max(axis=0) + np.ptp(values, axis=0) + np.abs(values).max(axis=0) + 1
-        with notices.holding():
+        with notices.collecting():
             is_zero_outside = self._evaluate(data(far_point[None]))[0] <= NEGLIGIBLE
         return bool(is_zero_outside and self.row_depths.min() >= 1 / len(values) - NEGLIGIBLE)
 
@@ -192,14 +192,14 @@ class TrainingSample:
         # With no more rows than columns, the hull has no interior, and a solve warns of the depth 0. The
         # estimators deal with that depth themselves, so the warning is dropped.
         has_few_rows = len(rows) <= rows.shape[1]
-        with notices.holding() if has_few_rows else contextlib.nullcontext():
+        with notices.collecting() if has_few_rows else contextlib.nullcontext():
             return np.asarray(evaluate(self.notion, candidates, rows, progress=False, **self._options))
 
 
 def _accepts_data(notion: Notion, rows: Data) -> bool:
     """Tell whether a notion works on `Data`. A notion that a user wrote may need NumPy's arrays."""
     try:
-        with notices.holding():
+        with notices.collecting():
             notion(rows[0], rows)
     except Exception:
         return False

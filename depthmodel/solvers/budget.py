@@ -1,4 +1,9 @@
-"""Limits on a solve: the user's clock, and a repeatable measure of work."""
+"""The two limits on a solve: the user's time limit, and a limit on the work of a method.
+
+The time limit reads the clock. Work does not: a method counts the operations that it is about to do, and
+prices them in nominal seconds, about their time on one core. The schedule decides by work alone, so without
+a time limit a seed gives the same answer on a fast machine and on a slow one.
+"""
 
 import math
 import time
@@ -15,21 +20,22 @@ class OutOfWork(Exception):
 
 
 class Budget:
-    """Work is counted in nominal seconds, from the sizes of the operations and never from the clock."""
+    """The time and the work that one solve has used, and the limit on each."""
 
     def __init__(self, time_limit: float | None = None) -> None:
         self.started = time.perf_counter()
         self.time_limit = math.inf if time_limit is None else time_limit
-        self.work, self.work_limit = 0.0, math.inf
+        self.work = 0.0
+        self.work_limit = math.inf
 
     @property
     def elapsed(self) -> float:
-        """Seconds since the start."""
+        """The seconds since the start."""
         return time.perf_counter() - self.started
 
     @property
     def remaining(self) -> float:
-        """Seconds until the limit. They are negative once it has passed."""
+        """The seconds until the time limit. They are negative once it has passed."""
         return self.time_limit - self.elapsed
 
     @property
@@ -38,7 +44,7 @@ class Budget:
         return self.work_limit - self.work
 
     def check(self) -> None:
-        """Raise `OutOfTime` if the limit has passed."""
+        """Raise `OutOfTime` if the time limit has passed."""
         if self.remaining < 0:
             raise OutOfTime
 
@@ -51,9 +57,10 @@ class Budget:
 
     @contextmanager
     def allowing(self, work: float) -> Iterator[None]:
-        """Limit the work of a block, within any limit that already holds."""
-        outer, self.work_limit = self.work_limit, min(self.work_limit, self.work + work)
+        """Limit the work of a ``with`` block, within any limit that already holds."""
+        outer_limit = self.work_limit
+        self.work_limit = min(outer_limit, self.work + work)
         try:
             yield
         finally:
-            self.work_limit = outer
+            self.work_limit = outer_limit

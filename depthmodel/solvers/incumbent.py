@@ -1,4 +1,10 @@
-"""The only way a value is reported: recomputed in float64 from a feasible witness."""
+"""The best witness and the best proven bound of a solve, called the incumbent as in branch and bound.
+
+A method may work in other coordinates, in float32 or on a smooth surrogate, so its own counts are never
+reported. It offers a direction to the `Incumbent`, which makes the direction admissible, takes the slack
+step, and counts the margins again in float64 with their error bounds. A fault in a search can therefore
+make a depth too high, as an upper bound may be, but never too low.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,9 +18,10 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import SUM_ROUNDING
 
-# A proof compares sums of weights up to their rounding, in which a smaller share of the total is lost.
+# A weight below this share of the total can be lost in the rounding of the sums that a proof compares.
 _NEGLIGIBLE_WEIGHT = 1e-11
-_SMALL_DEPTH = 1e-6  # Only a bound below this could consist of such weights.
+# Only a bound on the depth that is below this value could consist of such lost weights alone.
+_SMALL_DEPTH = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +36,7 @@ class Witness:
 
 
 class Progress(NamedTuple):
-    """The two bounds on the depth after some seconds, and the stage that moved one."""
+    """The upper and the lower bound on the depth after some seconds, and the role of the running method."""
 
     seconds: float
     value: float
@@ -38,15 +45,34 @@ class Progress(NamedTuple):
 
 
 class Incumbent:
-    """Keeps the best witness and the best proven bound, both as counts."""
+    """Keeps the best witness and the best proven bound, both as counts.
+
+    Attributes
+    ----------
+    best : Witness or None
+    lower : float
+        No direction has a count below this.
+    count_rounding : float
+        Two counts that differ by less than this are equal up to the rounding of a sum of weights.
+    stage, method : str
+        The role and the description of the method that is running.
+    finder, prover : str
+        The descriptions of the methods that gave `best` and `lower`.
+    """
 
     def __init__(self, problem: Subproblem, verbose: bool = False) -> None:
-        self.form, self.step, self.budget, self.verbose = problem.form, problem.step, problem.budget, verbose
+        self.form = problem.form
+        self.step = problem.step
+        self.budget = problem.budget
+        self.verbose = verbose
         self.best: Witness | None = None
-        self.lower, self.count_rounding = self.form.objective.floor, SUM_ROUNDING * self.form.total
+        self.lower = self.form.objective.floor
+        self.count_rounding = SUM_ROUNDING * self.form.total
         self.history: list[Progress] = []
-        # The role and the name of the method that is running, and the names behind the two bounds.
-        self.stage, self.method, self.finder, self.prover = "start", "the warm start", "", ""
+        self.stage = "start"
+        self.method = "the warm start"
+        self.finder = ""
+        self.prover = ""
 
     @property
     def count(self) -> float:
@@ -56,7 +82,9 @@ class Incumbent:
     @property
     def is_solved(self) -> bool:
         """Whether the bounds have met, up to the rounding of a sum of weights."""
-        return self.count <= self.lower + (self.count_rounding if self.lower > 0 else 0)
+        if self.lower > 0:
+            return self.count <= self.lower + self.count_rounding
+        return self.count <= self.lower
 
     @property
     def is_unbounded(self) -> bool:
@@ -64,27 +92,29 @@ class Incumbent:
         return bool(self.best and self.best.slack and self.best.slack.unbounded)
 
     def witness(self, direction: Array) -> Witness | None:
-        """Evaluate a direction with its best slack. None if it cannot be made admissible."""
-        admitted = self.form.space.admit(direction)
+        """Evaluate a flat direction with its best slack, or return None if it cannot be made admissible."""
+        form = self.form
+        admitted = form.space.admit(direction)
         if admitted is None:
             return None
-        form, slack = self.form, None
-        margins, errors = form.influences.margins(admitted[None])[0], form.errors(admitted[None])[0]
+        margins = form.influences.margins(admitted[None])[0]
+        errors = form.errors(admitted[None])[0]
+        slack = None
         if self.step:
             slack = self.step(admitted)
             margins += self.step.slack.margins(admitted, slack.point)
             errors += self.step.slack.errors(admitted, slack.uncertainty)
         if not np.isfinite(errors).all():
             raise InputError("The margins overflow float64. Express the data in larger units.")
-        errors = form.objective.widened(margins, errors)
-        margins = form.objective.tied(margins, errors)
+        errors = form.objective.tie_tolerances(margins, errors)
+        margins = form.objective.with_exact_ties(margins, errors)
         count = form.objective.value(margins[None], admitted[None]).item()
         return Witness(admitted, slack, margins, errors, count)
 
     def offer(self, direction: Array) -> float:
-        """Return a direction's count, and keep it if it is the best.
+        """Return a flat direction's count, and keep the direction if it is the best so far.
 
-        A direction whose slack no solver can verify is passed over.
+        The count is infinite if no solver gives a slack for this direction that can be verified.
         """
         try:
             return self.keep(self.witness(direction))
@@ -92,32 +122,36 @@ class Incumbent:
             return math.inf
 
     def keep(self, witness: Witness | None) -> float:
-        """Return a witness's count, and keep it if it is the best."""
+        """Return a witness's count, and keep the witness if it is the best so far."""
         if witness is None:
             return math.inf
         if witness.count < self.count:
-            self.best, self.finder = witness, self.method
+            self.best = witness
+            self.finder = self.method
             self._record()
         return witness.count
 
     def prove(self, lower: float) -> None:
         """Take note that no direction has a count below `lower`."""
-        lower, weights = min(lower, self.count), self.form.weights
+        lower = min(lower, self.count)
+        weights = self.form.weights
         is_small = 0 < lower < _SMALL_DEPTH * self.form.total
         if is_small and weights[weights > 0].min() < _NEGLIGIBLE_WEIGHT * weights.sum():
             lower = 0.0
         if lower > self.lower:
-            self.lower, self.prover = lower, self.method
+            self.lower = lower
+            self.prover = self.method
             self._record()
 
     def _record(self) -> None:
+        """Keep the two bounds in order, and add them to the history."""
         if self.count < self.lower - self.count_rounding:
-            # A witness below a bound refutes it: the bound rested on reading a thin cell as a tie.
+            # A witness below a bound refutes it: the proof had read a very thin cell as a tie.
             self.lower = self.form.objective.floor
         self.lower = min(self.lower, self.count)
         total = self.form.total
-        step = Progress(self.budget.elapsed, self.count / total, self.lower / total, self.stage)
-        self.history.append(step)
+        progress = Progress(self.budget.elapsed, self.count / total, self.lower / total, self.stage)
+        self.history.append(progress)
         if self.verbose:
-            bounds = f"{step.lower_bound:.6g} <= depth <= {step.value:.6g}"
-            print(f"{step.seconds:8.3f} s  {step.stage:<12} {bounds}")
+            bounds = f"{progress.lower_bound:.6g} <= depth <= {progress.value:.6g}"
+            print(f"{progress.seconds:8.3f} s  {progress.stage:<12} {bounds}")

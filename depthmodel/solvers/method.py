@@ -1,4 +1,12 @@
-"""`Method`: what every search and every proof is."""
+"""`Method`, the base class of every search and every proof.
+
+A method is given a `Task`. It may refuse the task with a reason. Otherwise its `run` offers directions
+through `Task.offer` and, if it is a proof, lower bounds through `Task.prove`. Users subclass it in their own
+code, and the built-in methods are listed in ``methods.py``.
+
+The built-in methods have two more roles than a user's. A "structure" method settles a special case at once,
+and always runs first. A "bound" method proves lower bounds that may stop short of the depth.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +31,8 @@ class Method:
     handles : collection of str
         For a proof, the `Task.features` that its argument covers. It refuses all others, those of later
         releases too.
+    description : str
+        What printed results call the method, as in "proven by an angular sweep". By default its `name`.
 
     Examples
     --------
@@ -36,15 +46,16 @@ class Method:
 
     role = "search"
     handles: Collection[str] = ()
+    description = ""
 
     @property
     def name(self) -> str:
-        """What accounts and messages call the method. By default the name of its class."""
+        """What error messages and `Compiled.methods` call the method. By default the name of its class."""
         return type(self).__name__
 
     @property
     def finds_witness(self) -> bool:
-        """Whether this proof gains nothing from a search before it.
+        """Whether this proof finds the best direction itself, and so gains nothing from a search before it.
 
         :meta private:
         """
@@ -52,7 +63,7 @@ class Method:
 
     @property
     def speciality(self) -> str | None:
-        """The feature without which this method is beside the point, and is left out of a refusal.
+        """The feature that this proof is made for. Its refusal of other problems is not shown to users.
 
         :meta private:
         """
@@ -96,7 +107,7 @@ class Method:
         raise NotImplementedError(f"{self.name} does nothing. Define its run(self, task).")
 
     def steps(self, task: Task) -> Iterator[None]:
-        """Run, and pause wherever another proof may take a turn. By default that is nowhere.
+        """Run as a generator, which yields wherever another proof may take a turn. By default it never does.
 
         :meta private:
         """
@@ -105,7 +116,7 @@ class Method:
 
 
 def built_in(run: Callable[[Any, Task], None]) -> Callable[[Any, Task], None]:
-    """Decorate the run of one of our proofs, whose bounds need no challenge when a user's method calls it."""
+    """Decorate the run of a built-in proof, so that it is trusted even if a user's method calls it."""
 
     @functools.wraps(run)
     def trusted_run(method: Any, task: Task) -> None:
@@ -116,7 +127,7 @@ def built_in(run: Callable[[Any, Task], None]) -> Callable[[Any, Task], None]:
 
 
 def unhandled(method: Method, task: Task) -> str | None:
-    """Name a feature of the problem that a proof does not declare. A search is safe on any."""
+    """Return a refusal if the problem has a feature that a proof does not declare. A search handles any."""
     for feature, why in task.declared.features.items():
         if feature not in method.handles and method.role in ("bound", "proof"):
             return why
@@ -124,5 +135,10 @@ def unhandled(method: Method, task: Task) -> str | None:
 
 
 def refusal_of(method: Method, task: Task) -> str | None:
-    """Say why a method does not apply. Its own `refusal` need not repeat what it has declared."""
+    """Say why a method does not apply, from its `handles` and then from its own `refusal`, or return None."""
     return unhandled(method, task) or method.refusal(task)
+
+
+def description_of(method: Method) -> str:
+    """Return what printed results call a method."""
+    return method.description or method.name

@@ -1,4 +1,9 @@
-"""The built-in methods, in the order in which they are tried."""
+"""The list of the built-in methods.
+
+To add a search or a proof to the package, subclass `Method` and put an instance into `METHODS`. The schedule
+then runs it on every problem that it does not refuse. Searches run in the order of the list. The proofs are
+listed from the plain to the specialised, and take turns with the cheapest first.
+"""
 
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.proofs.convex_slack import CurvedCones
@@ -18,10 +23,10 @@ from depthmodel.solvers.search.per_sample import PerSampleAlternation
 from depthmodel.solvers.search.projection import ProjectionSearch
 from depthmodel.solvers.zero_depth import IndependentInfluences, UnboundedSlack
 
+# The schedule tries this proof before everything else, since it needs no change of coordinates.
 DIRECT_SWEEP = DirectSweep()
 
-# Beside searches and proofs there are two roles. A "structure" method settles a special case at once, and
-# always runs first. A "bound" method may stop short of the depth.
+# The docstring of ``method.py`` explains the four roles that occur here.
 METHODS: list[Method] = [
     DIRECT_SWEEP,
     UnboundedSlack(),
@@ -45,9 +50,6 @@ METHODS: list[Method] = [
 ]
 
 
-def summed(reasons: dict[str, str]) -> list[str]:
-    """Group the reasons of several methods, given by their names."""
-    names: dict[str, list[str]] = {}
-    for name, reason in reasons.items():
-        names.setdefault(reason, []).append(name)
-    return [f"{reason} ({', '.join(group)})" for reason, group in names.items()]
+def listed(role: str) -> list[Method]:
+    """Return the built-in methods of one role, in their order."""
+    return [method for method in METHODS if method.role == role]

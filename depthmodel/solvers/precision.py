@@ -1,8 +1,10 @@
-"""How much of a tolerance a proof may lean on.
+"""Keep the proofs from resting on more precision than the input has.
 
-A proof counts a row that is within its tolerance of a tie. That is harmless while the tolerance is
-small in the proof's own coordinates, and whitening can make it anything. So it is capped. The bound is
-then that of data which lie within their error bounds, and it may fall short of the witness.
+A proof counts a sample whose margin is within a tolerance of zero, since that may be a tie. This is harmless
+while the tolerance is small in the proof's own coordinates, but whitening can enlarge it without bound. So
+the proofs cap each tolerance, and leave out of their bound any sample that their coordinates or their slack
+do not determine well. The bound then holds for data within the error bounds of the user's, and it may fall
+short of the witness. The manual's page on guarantees states what "exact" means under these rules.
 """
 
 import numpy as np
@@ -14,53 +16,72 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import WIDEST_TIE
 
-# Before whitening, an entry within this many times its rounding error is zero.
-_ZERO_FACTOR = 8
+# Before whitening, an entry of an influence is read as zero if it is within this many times its error bound.
+_ZERO_ERROR_MULTIPLE = 8
 
-TOO_THIN = "its best cell is too thin to verify at the precision of the input or the solver"
+# These are the two reasons that a proof gives when precision stops it.
+TOO_THIN = "its best cell of directions is too thin to verify at the precision of the input or the solver"
 IMPRECISE_SLACK = "the error in its slack is large beside the influences"
 
 
 def capped_tolerance(tolerance: Array, norms: Array | float = 1.0) -> Array:
-    """Limit the tolerances of rows with these norms."""
+    """Cap the tolerances of rows with these norms at the widest angle that a proof may read as a tie."""
     return np.minimum(tolerance, WIDEST_TIE * norms)
 
 
 def unrepresented_samples(problem: Subproblem) -> Array:
-    """Return the samples that a problem's coordinates cannot represent, and a bound must not count."""
-    unsure = outlying_magnitudes(problem).rows if problem.ignored is None else np.flatnonzero(problem.ignored)
-    return np.concatenate([_false_zeros(problem), unsure])
+    """Return the samples that a problem's coordinates cannot represent, and that a bound must not count."""
+    if problem.ignored is None:
+        unresolved = outlying_magnitudes(problem).rows
+    else:
+        unresolved = np.flatnonzero(problem.ignored)
+    return np.concatenate([_false_zeros(problem), unresolved])
 
 
 def _false_zeros(problem: Subproblem) -> Array:
-    """Return the samples that a problem's coordinates have made zero up to their error."""
-    form, coordinates = problem.form, problem.coordinates
+    """Return the samples whose influence is zero in a problem's coordinates, but not as it was declared."""
+    form = problem.form
+    coordinates = problem.coordinates
     rows = np.flatnonzero(~coordinates.columns.any(axis=0) & (form.weights > 0))
     if not len(rows) or not coordinates.size:
         return rows[:0]
-    basis = form.space.unmixed(coordinates.basis) if form.space.basis is None else form.space.basis
-    # Entry by entry, since the error of one that cancelled can exceed another that is sure.
-    acts = np.abs(form.influences.margins(basis, rows)) > _ZERO_FACTOR * form.errors(basis, rows)
-    return rows[acts.any(axis=0) | np.isin(rows, form.unsure_rows)]
+    basis = form.space.basis
+    if basis is None:
+        basis = form.space.orthonormalise(coordinates.basis)
+    # Each entry is compared with its own error, since the error of an entry that has cancelled can exceed
+    # another entry that is clearly not zero.
+    is_nonzero = np.abs(form.influences.margins(basis, rows)) > _ZERO_ERROR_MULTIPLE * form.errors(
+        basis, rows
+    )
+    return rows[is_nonzero.any(axis=0) | np.isin(rows, form.uncertain_rows)]
 
 
 def samples_sensitive_to_slack_error(problem: Subproblem, point: Array) -> Array:
-    """Tell which samples the error of a slack point could turn by more than a proof may ignore.
+    """Mark the samples whose influence the error of a slack could turn by more than a proof may ignore.
 
-    Along the point's own shift the error matters less, since there it is measured against the shift.
+    The slack `point` adds one shift to every influence. Its error is split into a part along that shift and
+    a part across it. The first matters less, since it is measured against the length of the shift.
     """
-    influences, oracle = without_slack(problem.declared).coordinates, problem.oracle
-    if influences.basis is None or oracle is None:
-        return np.ones(len(influences.gain), dtype=bool)
-    shift, error = oracle.slack.shifts(point[None])[0], oracle.slack.shift_sizes(oracle.uncertainty(point))
-    swamped, acting = np.zeros(len(influences.gain), dtype=bool), influences.gain > 0
-    if acting.any():
-        sizes = np.sqrt(influences.size) / influences.gain[acting]
-        shift, errors = influences.lower(shift), influences.basis.T * error[:, None]
-        along = errors @ unit_rows(shift)
-        across = row_norms(np.abs(errors - np.outer(along, unit_rows(shift))).sum(axis=0))
-        lengths = np.hypot(sizes, row_norms(shift))
-        # A row that is shorter than the shift is turned by an error of the same size as a typical one.
-        widths = np.maximum(sizes, np.minimum(row_norms(shift), np.median(sizes)))
-        swamped[acting] = np.maximum(np.abs(along).sum() / lengths, across / widths) > WIDEST_TIE
-    return swamped
+    coordinates = without_slack(problem.declared).coordinates
+    oracle = problem.oracle
+    if coordinates.basis is None or oracle is None:
+        return np.ones(len(coordinates.gain), dtype=bool)
+    shift = oracle.slack.shifts(point[None])[0]
+    shift_error = oracle.slack.shift_sizes(oracle.uncertainty(point))
+    is_sensitive = np.zeros(len(coordinates.gain), dtype=bool)
+    has_influence = coordinates.gain > 0
+    if not has_influence.any():
+        return is_sensitive
+
+    # From here on everything is in the whitened coordinates of the influences.
+    influence_lengths = np.sqrt(coordinates.size) / coordinates.gain[has_influence]
+    shift = coordinates.lower(shift)
+    errors = coordinates.basis.T * shift_error[:, None]
+    along = errors @ unit_rows(shift)
+    across = row_norms(np.abs(errors - np.outer(along, unit_rows(shift))).sum(axis=0))
+    shifted_lengths = np.hypot(influence_lengths, row_norms(shift))
+    # An influence that is shorter than the shift is turned no more than one of a typical length.
+    lever_arms = np.maximum(influence_lengths, np.minimum(row_norms(shift), np.median(influence_lengths)))
+    angles = np.maximum(np.abs(along).sum() / shifted_lengths, across / lever_arms)
+    is_sensitive[has_influence] = angles > WIDEST_TIE
+    return is_sensitive

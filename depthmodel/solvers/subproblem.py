@@ -1,4 +1,9 @@
-"""What reductions take and give: a canonical form with its slack step and its coordinates."""
+"""`Subproblem`: a canonical form together with its slack step and its coordinates.
+
+The driver makes the first subproblem from the compiled declaration, with `with_slack_step`. The reductions
+in ``reductions/`` then turn it into simpler ones, for example with the slack fixed at a vertex or in whitened
+coordinates. Each remembers the declared problem, so that its directions can be mapped back.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
 from depthmodel.compiler.canonical_form import CanonicalForm
-from depthmodel.compiler.simple_sets import SimpleSet, recognise
+from depthmodel.compiler.simple_sets import SimpleSet, recognise_simple_set
 from depthmodel.compiler.slack_budget import SlackBudget, read_slack_budget
 from depthmodel.inputs.settings import Settings
 from depthmodel.solvers.budget import Budget
@@ -19,12 +24,12 @@ from depthmodel.solvers.slack.shared import SharedStep, SlackStep
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.utilities.array_types import Array
 
-Outcome = TypeVar("Outcome")
+_Value = TypeVar("_Value")
 ClosedForm = SimpleSet | SlackBudget
 
 
 class _Itself:
-    """Stands for a problem in its own cache. That cycle would keep its arrays until a garbage collection."""
+    """Stands for a problem in its own cache. A reference to itself would delay the release of its arrays."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +39,17 @@ class Subproblem:
     Attributes
     ----------
     step : SlackStep or None
-        None once the slack is fixed, or if there is none.
+        The slack step. It is None once the slack is fixed, or if there is no slack.
     root : Subproblem or None
-        The declared problem, unless this is it.
+        The declared problem, or None if this is the declared problem.
     preconditioner : Coordinates or None
-        None until it has been preconditioned.
+        The coordinates in which methods work. They are None until the problem is preconditioned.
     known_rays : int
-        How many rays of a defending slack its directions avoid.
+        How many rays of a defending slack's set were known when this problem's directions were restricted.
     inequalities : pair of ndarray, or None
-        Only directions with ``inequalities[0] @ u < 0`` matter, up to the errors ``inequalities[1]``.
+        Some rows ``A`` and their error bounds. Only the directions with ``A @ u < 0`` matter to this problem.
     ignored : ndarray or None
-        The samples that a bound must not count, if a reduction has said which.
+        Marks the samples that a bound must not count, if a reduction has decided that.
     """
 
     form: CanonicalForm
@@ -78,12 +83,12 @@ class Subproblem:
 
     @property
     def oracle(self) -> Oracle | None:
-        """The extreme points of a shared slack's set."""
+        """The oracle of a shared slack's set, or None without a shared slack."""
         return self.step.oracle if self.step else None
 
     @property
     def defends(self) -> bool:
-        """Whether a shared slack works for the candidate."""
+        """Whether the problem has a shared slack under ``slack="max"``."""
         return self.oracle is not None and self.form.sense == "max"
 
     @property
@@ -93,22 +98,28 @@ class Subproblem:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether a defending slack has shown new rays since this problem was made."""
+        """Whether the oracle has found more rays of a defending slack's set since this problem was made."""
         return self.oracle is not None and self.defends and len(self.oracle.rays) != self.known_rays
 
     @functools.cached_property
     def features(self) -> dict[str, str]:
-        """What a proof must handle beyond a plain count, each with the words that refuse it."""
+        """What a proof must handle beyond a plain count. Each feature maps to a refusal that names it."""
         features = self.form.objective.features | self.form.space.features
-        return features | self.step.features if self.step else features
+        if self.step:
+            features |= self.step.features
+        return features
 
     def margins(self, directions: Array) -> Array:
-        """Return the margins of admissible directions under the slack's best answer, with ties at zero."""
-        margins, errors = self.form.influences.margins(directions), self.form.errors(directions)
+        """Return the margins of admissible directions, each under its best slack and with ties at zero."""
+        margins = self.form.influences.margins(directions)
+        errors = self.form.errors(directions)
         if self.step:
-            added, error = self.step.added(directions, margins)
-            margins, errors = margins + added, errors + error
-        return self.form.objective.tied(margins, self.form.objective.widened(margins, errors))
+            slack_margins, slack_errors = self.step.added_margins(directions, margins)
+            margins = margins + slack_margins
+            errors = errors + slack_errors
+        return self.form.objective.with_exact_ties(
+            margins, self.form.objective.tie_tolerances(margins, errors)
+        )
 
     def counts(self, directions: Array) -> Array:
         """Return the count of each flat direction, once it is admissible."""
@@ -116,18 +127,19 @@ class Subproblem:
         return self.form.objective.value(self.margins(directions), directions)
 
 
-def cached_on_problem(function: Callable[[Subproblem], Outcome]) -> Callable[[Subproblem], Outcome]:
-    """Decorate a function of a problem, so that all methods share one result."""
+def cached_on_problem(function: Callable[[Subproblem], _Value]) -> Callable[[Subproblem], _Value]:
+    """Decorate a function of a problem, so that it runs once and all methods share its value."""
 
     @functools.wraps(function)
-    def shared(problem: Subproblem) -> Outcome:
+    def cached(problem: Subproblem) -> _Value:
         if function not in problem.cache:
-            outcome = function(problem)
-            problem.cache[function] = _Itself if outcome is problem else outcome
-        outcome = problem.cache[function]
-        return cast(Outcome, problem) if outcome is _Itself else outcome
+            value = function(problem)
+            problem.cache[function] = _Itself if value is problem else value
+        if problem.cache[function] is _Itself:
+            return cast(_Value, problem)
+        return problem.cache[function]
 
-    return shared
+    return cached
 
 
 def closed_form(form: CanonicalForm, settings: Settings) -> ClosedForm | None:
@@ -135,25 +147,27 @@ def closed_form(form: CanonicalForm, settings: Settings) -> ClosedForm | None:
     if form.slack is None or not settings.shortcuts or settings.solver:
         return None
     if form.slack.per_sample is None:
-        return recognise(form.slack)
-    return (
-        read_slack_budget(form.slack)
-        if form.objective.ignores_scale and form.space.basis is not None
-        else None
-    )
+        return recognise_simple_set(form.slack)
+    if form.objective.depends_only_on_signs and form.space.basis is not None:
+        return read_slack_budget(form.slack)
+    return None
 
 
 def with_slack_step(
     form: CanonicalForm, budget: Budget, solver: str | None, simple: ClosedForm | None, rescale: bool = True
 ) -> Subproblem:
-    """Return the declared problem. Its slack step is in closed form if one is given, and else by CVXPY."""
+    """Return the declared problem with its slack step.
+
+    The step uses the closed form `simple` if that is given. Otherwise it calls CVXPY, with `solver` first,
+    and if `rescale` is true in units in which the slack's entries are about 1.
+    """
     if form.slack is None:
         return Subproblem(form, None, budget)
     if isinstance(simple, SlackBudget):
         return Subproblem(form, SlackBudgetStep(form, simple), budget)
     if simple:
-        kind = SemidefiniteOracle if simple.cones else ClosedFormOracle
-        return Subproblem(form, SharedStep(form, kind(form.slack, simple), None, budget), budget)
+        oracle_class = SemidefiniteOracle if simple.cones else ClosedFormOracle
+        return Subproblem(form, SharedStep(form, oracle_class(form.slack, simple), None, budget), budget)
     convex = ConvexSet(form.slack, solver, rescale=rescale)
     if form.slack.per_sample is None:
         return Subproblem(form, SharedStep(form, CvxpyOracle(convex, budget), convex, budget), budget)

@@ -1,4 +1,10 @@
-"""`Task`: a problem as a method sees it."""
+"""`Task`, which is what a search or a proof is given.
+
+A task hides the user's manifolds, equalities and slack behind plain coordinates, in which a direction is any
+nonzero vector. It passes whatever a method offers or proves on to the incumbent. Its documented members are
+the public interface for a user's own methods. The built-in methods also use the members that are marked as
+private, such as `reduced`.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +27,11 @@ from depthmodel.solvers.reductions.reduction import reduce
 from depthmodel.solvers.reductions.unbounded_rays import AvoidRays, look_for_rays
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.utilities.array_types import Array, ArrayLike
-from depthmodel.utilities.linear_algebra import runs
+from depthmodel.utilities.linear_algebra import block_slices
 
-_BLOCK_ENTRIES = 2**21  # Margins held at once, which keeps a large batch within about 100 MB.
+_MAX_MARGINS_AT_ONCE = (
+    2**21
+)  # Many directions are counted in blocks of this many margins, within about 100 MB.
 
 
 class Task:
@@ -44,10 +52,12 @@ class Task:
 
     def __init__(self, declared: Subproblem, settings: Settings) -> None:
         self.effort = settings.effort
-        # The rest is for the package's own methods, which work in the declared coordinates.
-        self.declared, self.settings, self.budget = declared, settings, declared.budget
+        # The other attributes are for the built-in methods.
+        self.declared = declared
+        self.settings = settings
+        self.budget = declared.budget
         self.incumbent = Incumbent(declared, settings.verbose)
-        self.claimed = -math.inf
+        self.claimed = -math.inf  # This is the highest bound that a user's proof has claimed.
         self.warning: str | None = None
         self.has_annealed = False
         self._reduced: Subproblem | None = None
@@ -135,8 +145,13 @@ class Task:
         float
             The least of their counts.
         """
-        rows = self._rows(directions, self.declared.form.space.size if flat else self.dimension)
-        lift: Callable[[Array], Array] = np.asarray if flat else self.view.lift
+        lift: Callable[[Array], Array]
+        if flat:
+            rows = self._rows(directions, self.declared.form.space.size)
+            lift = np.asarray
+        else:
+            rows = self._rows(directions, self.dimension)
+            lift = self.view.lift
         count = self.incumbent.offer(lift(rows[:1])[0])
         if len(rows) > 1:
             best = self._counts(rows, lift).argmin()
@@ -162,17 +177,20 @@ class Task:
         self.incumbent.prove(self.claimed)
         self.budget.check()
 
-    def credit_to(self, name: str, role: str) -> None:
+    def credit_to(self, description: str, role: str) -> None:
         """Credit a method with whatever is offered and proven next.
 
         :meta private:
         """
         self.incumbent.stage = role
-        self.incumbent.method = name
+        self.incumbent.method = description
 
     @contextmanager
     def trusting(self, is_trusted: bool) -> Iterator[None]:
-        """Say whether a method is built in. Those watch the time themselves, and tests check their bounds.
+        """Say, for a ``with`` block, whether the running method is built in.
+
+        A built-in method watches the time itself, and the tests check its bounds. Any other method has its
+        input checked, is stopped at the time limit, and has its bounds recorded in `claimed`.
 
         :meta private:
         """
@@ -185,34 +203,44 @@ class Task:
 
     @property
     def reduced(self) -> Subproblem:
-        """The problem to search, in coordinates of its own. New rays of a defending slack renew it.
+        """The problem to search, without its null directions and in whitened coordinates.
+
+        It leaves out the directions along which a defending slack is known to be unbounded, so it is made
+        again whenever the oracle has found another ray of the slack set.
 
         :meta private:
         """
         if self._reduced is None:
             look_for_rays(self.declared)
         if self._reduced is None or self._reduced.is_outdated:
-            start = self.declared if self.declared.oracle else with_central_slack(self.declared)
+            start = self.declared
+            if not start.oracle:
+                start = with_central_slack(start)
             self._reduced = preconditioned(reduce(start, AvoidRays())[0])
         return self._reduced
 
     @cached_property
     def view(self) -> Subproblem:
-        """The problem in the public coordinates, which must not change under a running method.
+        """The first value of `reduced`. A user's method works in its coordinates, which so never change.
 
         :meta private:
         """
         return self.reduced
 
     def _counts(self, rows: Array, lift: Callable[[Array], Array]) -> Array:
+        block_size = 1  # Where each direction costs a CVXPY solve, the time is checked after each.
+        if self.declared.is_cheap:
+            block_size = _MAX_MARGINS_AT_ONCE // len(self.weights)
         counts = []
-        for run in runs(len(rows), _BLOCK_ENTRIES // len(self.weights) if self.declared.is_cheap else 1):
-            counts.append(self.declared.counts(lift(rows[run])))
+        for block in block_slices(len(rows), block_size):
+            counts.append(self.declared.counts(lift(rows[block])))
             self.budget.check()
         return np.where(rows.any(axis=1), np.concatenate(counts), np.inf)
 
     def _rows(self, directions: ArrayLike, length: int) -> Array:
-        rows = np.atleast_2d(directions if self._is_trusted else convert(directions, "directions").value)
+        if not self._is_trusted:
+            directions = convert(directions, "directions").value
+        rows = np.atleast_2d(directions)
         if rows.shape[1:] != (length,) or np.iscomplexobj(rows):
             raise InputError(f"directions has shape {rows.shape}. Pass real rows of length {length}.")
         return rows

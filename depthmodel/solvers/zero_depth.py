@@ -1,4 +1,10 @@
-"""Depths that are 0 for a structural reason, found without a search."""
+"""Two special cases in which the depth is as low as it can be whatever the candidate.
+
+If a slack that works against the candidate is unbounded, it can make every margin negative. If there are no
+more samples than dimensions, the influences are usually linearly independent, and one direction makes every
+margin negative. Both are found here by linear algebra, before any search. Both usually mean that the problem
+is not the one that was meant, so each leaves a warning.
+"""
 
 import numpy as np
 import scipy.optimize
@@ -7,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
+from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
@@ -22,25 +28,24 @@ _INDEPENDENT = (
     "so one direction makes every margin negative. Any generic candidate has depth 0 here. Use more "
     "samples, fewer parameters, or a smooth phi."
 )
-_LSQR_STEPS = 500  # Whitened influences need far fewer.
-_TIE_SAMPLE = 64  # Rows that are looked at for ties.
-_TIED_SHARE = 0.5  # A coordinate is discrete if this share of its values repeat another.
+_MAX_LSQR_ITERATIONS = 500  # This only ends a hopeless solve, since whitened influences need far fewer.
 
 
 class UnboundedSlack(Method):
     """Finds a direction along which a slack against the candidate lowers every margin without end."""
 
     role = "structure"
+    description = "a check for an unbounded slack"
 
     def refusal(self, task: Task) -> str | None:
         """Require a shared slack under ``"min"``."""
         oracle = task.declared.oracle
-        if oracle is None or task.declared.defends or oracle.is_surely_bounded:
+        if oracle is None or task.declared.defends or oracle.is_known_bounded:
             return 'it has no unbounded, shared slack under "min"'
         return None if task.declared.form.objective.monotone else "its phi is not monotone"
 
     def run(self, task: Task) -> None:
-        """Offer the directions that meet a ray."""
+        """Offer the directions along which the slack may be unbounded."""
         for direction in _unbounded_directions(task.declared):
             task.offer(direction, flat=True)
             if task.is_solved or task.incumbent.is_unbounded:
@@ -52,49 +57,47 @@ class IndependentInfluences(Method):
     """Solves ``margins = -1``, which has a solution if the influences are linearly independent."""
 
     role = "structure"
+    description = "a check for linearly independent influences"
 
     def refusal(self, task: Task) -> str | None:
-        """Require a count of no more samples than dimensions."""
+        """Require a 0-1 depth with no more samples than dimensions."""
         form = task.declared.form
         if np.count_nonzero(form.weights) > form.space.dimension:
             return "it has more samples than dimensions"
         if form.space.limits:
-            return "its direction is limited"
-        return None if form.objective.ignores_scale else "it is not a 0-1 count"
+            return "its direction must be sparse or of a low rank"
+        return None if form.objective.depends_only_on_signs else "it is not a 0-1 count"
 
     def run(self, task: Task) -> None:
         """Offer the solution, among the directions on which a defending slack cannot act."""
-        declared, count = task.declared, np.count_nonzero(task.declared.form.weights)
+        declared = task.declared
+        count = np.count_nonzero(declared.form.weights)
         if declared.defends:
             problem = slack_free_problem(declared)
+        elif declared.oracle:
+            problem = preconditioned(with_central_slack(declared))
         else:
-            problem = preconditioned(with_central_slack(declared)) if declared.oracle else task.reduced
+            problem = task.reduced
         if not problem or np.count_nonzero(problem.coordinates.gain) < count:
             return
         if count <= problem.coordinates.dimension and task.offer(_all_negative(problem), flat=True) == 0:
             task.warning = _INDEPENDENT.format(count=count, size=declared.form.space.dimension)
 
 
-@cached_on_problem
-def has_ties(problem: Subproblem) -> bool:
-    """Tell whether some entry of the influences is discrete, which spoils their general position."""
-    influences = problem.form.influences
-    if problem.coordinates.basis is None:
-        return False
-    rows = np.sort(influences.dense(slice(None, None, 1 + influences.count // _TIE_SAMPLE)), axis=0)
-    repeats = (rows[1:] == rows[:-1]).sum(axis=0)
-    return bool(((repeats >= _TIED_SHARE * len(rows)) & rows.any(axis=0)).any())
-
-
 def _unbounded_directions(problem: Subproblem) -> list[Array]:
-    oracle, space = problem.oracle, problem.form.space
+    """Return admissible directions along which a ray of the slack set may lower the margins without end."""
+    oracle = problem.oracle
+    space = problem.form.space
     assert oracle is not None
-    probe = space.project(space.probes(1))
-    probes = np.vstack([probe, -probe])
-    unbounded = oracle.explore(oracle.slack.costs(probes))[1].any(axis=1)
-    if not (len(space.cone) or space.limits) or not unbounded.any():
-        return list(probes[unbounded])
-    # The member that is nearest to the opposite of a ray meets the ray, if any member does.
+    # A generic direction or its opposite has a negative inner product with any given ray.
+    generic = space.project(space.random_vectors(1))
+    trials = np.vstack([generic, -generic])
+    _, rays = oracle.explore(oracle.slack.costs(trials))
+    is_unbounded = rays.any(axis=1)
+    if not (len(space.cone) or space.limits) or not is_unbounded.any():
+        return list(trials[is_unbounded])
+    # Not every direction is admissible here. If any has a negative inner product with a ray, then so has
+    # the projection of the opposite of that ray onto the cone.
     cone = unit_rows(space.project_scaled(space.cone * space.scale))
     targets = -unit_rows(space.project_scaled(oracle.slack.shifts(oracle.rays) * space.scale))
     if len(cone):
@@ -103,7 +106,7 @@ def _unbounded_directions(problem: Subproblem) -> list[Array]:
 
 
 def _all_negative(problem: Subproblem) -> Array:
-    """Solve ``margins(u) = -1`` by least squares."""
+    """Solve ``margins(u) = -1`` by least squares, iteratively if the influences are not written out."""
     coordinates = problem.coordinates
     target = np.where(coordinates.gain > 0, -1.0, 0.0)
     if coordinates.basis is not None:
@@ -119,5 +122,5 @@ def _all_negative(problem: Subproblem) -> Array:
     operator = LinearOperator((len(target), coordinates.size), margins, adjoint, dtype=float)
     # A residual below 1 in norm leaves every margin negative.
     limit = 0.5 / np.linalg.norm(target)
-    solution = lsqr(operator, target, atol=0, btol=limit, iter_lim=_LSQR_STEPS)[0]
+    solution = lsqr(operator, target, atol=0, btol=limit, iter_lim=_MAX_LSQR_ITERATIONS)[0]
     return problem.lift(solution[None])[0]

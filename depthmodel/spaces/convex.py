@@ -149,7 +149,7 @@ class Convex(Space):
                 raise InputError(f"variable is {variable!r:.60}. Pass a cp.Variable.")
             if variable.attributes["integer"] or variable.attributes["boolean"]:
                 raise DeclarationError(
-                    f"{variable.name()} is integer, so its set is not convex. List the candidates."
+                    f"{describe(variable)} is integer, so its set is not convex. List the candidates."
                 )
 
     def _check_constraints(self) -> None:
@@ -162,7 +162,7 @@ class Convex(Space):
                 and constraint.is_dcp()
             )
             if not is_valid:
-                names = ", ".join(variable.name() for variable in self._variables)
+                names = ", ".join(describe(variable) for variable in self._variables)
                 raise DeclarationError(
                     f"The constraint {describe(constraint)} is not convex in {names} alone. "
                     "Restate it by the DCP rules."

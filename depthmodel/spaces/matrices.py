@@ -19,7 +19,7 @@ from depthmodel.inputs.data import data
 from depthmodel.spaces.base import Chart, Space, add_step
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
-from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, ROUNDING, SCATTER_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, PRODUCT_ROUNDING, ROUNDING, SCATTER_ROUNDING
 
 # A singular value counts as zero if it is below this many times the norm of the rows' rounding errors.
 _RANK_ERROR_FACTOR = 4
@@ -120,7 +120,7 @@ class Semidefinite(Space[Array]):
             return None
         independent = np.sort(scipy.linalg.qr(rows, mode="r", pivoting=True)[1][:rank])
         coefficients = np.linalg.lstsq(rows[:, independent], rows)[0]
-        coefficients[np.abs(coefficients) < AGREEMENT] = 0
+        coefficients[np.abs(coefficients) < AGREEMENT_RTOL] = 0
         coefficients[:, independent] = np.eye(rank)
         return independent, coefficients * column_scales / column_scales[independent, None]
 
@@ -208,6 +208,6 @@ class UnitDeterminant(Space[Array]):
         scales = np.sqrt(symmetric.diagonal())
         if not np.abs((candidate - symmetric) / scales / scales[:, None]).max() <= SCATTER_ROUNDING:
             raise error
-        if abs(mean_log_eigenvalue) <= AGREEMENT:
+        if abs(mean_log_eigenvalue) <= AGREEMENT_RTOL:
             return symmetric
         return symmetric / np.exp(mean_log_eigenvalue)

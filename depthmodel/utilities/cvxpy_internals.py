@@ -49,17 +49,17 @@ def is_nonpositivity(constraint: cp.Constraint) -> bool:
     return type(constraint).__name__ == "NonPos"
 
 
-def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
+def atom_domain(atom: cp.Expression) -> list[cp.Constraint]:
     """Return the constraints of one atom's domain, without the domains of its arguments."""
     return atom._domain()
 
 
-def own_gradient(atom: cp.Expression, values: list) -> list:
+def atom_gradient(atom: cp.Expression, values: list) -> list:
     """Return an atom's gradient in each of its arguments, with all entries in Fortran order."""
     return atom._grad(values)
 
 
-def own_settings(atom: cp.Expression) -> list:
+def atom_settings(atom: cp.Expression) -> list:
     """Return the settings that define an atom beside its arguments, such as an axis or an exponent."""
     return atom.get_data() or []
 
@@ -103,9 +103,17 @@ def blank_node(kind: type) -> Any:
     return node
 
 
-def rename(leaf: cp.Variable | cp.Parameter, name: str) -> None:
-    """Change the name of a variable or a parameter that this package has made."""
-    leaf._name = name
+def has_automatic_name(leaf: cp.Variable | cp.Parameter) -> bool:
+    """Tell whether CVXPY has named a variable or a parameter after its id, as in ``var2308``."""
+    # Comparing with the id keeps a name such as "var1" that a user has chosen.
+    named_after = getattr(leaf, "_named_after_id", leaf.id)
+    return leaf.name() in (f"var{named_after}", f"param{named_after}")
+
+
+def copy_name(source: cp.Variable | cp.Parameter, target: cp.Variable | cp.Parameter) -> None:
+    """Give one of this package's own variables or parameters the name of another."""
+    target._name = source.name()
+    target._named_after_id = getattr(source, "_named_after_id", source.id)
 
 
 def forget_compiled_forms(roots: list[Any]) -> None:

@@ -16,7 +16,7 @@ import scipy.optimize
 
 from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import DEPENDENCE
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL
 
 # Norms between this number and its inverse have squares that are well within the range of float64.
 _MAX_SAFE_NORM = np.float64(1e140)
@@ -61,7 +61,7 @@ def consecutive_slices(sizes: list[int]) -> list[slice]:
     return [slice(end - size, end) for size, end in zip(sizes, ends)]
 
 
-def runs(count: int, length: int) -> Iterator[slice]:
+def block_slices(count: int, length: int) -> Iterator[slice]:
     """Yield slices that cut `count` items into consecutive blocks of `length` items, or of at least 1."""
     length = max(length, 1)
     return (slice(start, start + length) for start in range(0, count, length))
@@ -99,7 +99,7 @@ def _are_safe(norms: Array) -> bool:
     return norms.item(norms.argmin()) > 1 / _MAX_SAFE_NORM and norms.item(norms.argmax()) < _MAX_SAFE_NORM
 
 
-def span_and_complement(rows: Array, tolerance: float = DEPENDENCE) -> tuple[Array, Array]:
+def span_and_complement(rows: Array, tolerance: float = DEPENDENCE_RTOL) -> tuple[Array, Array]:
     """Return orthonormal bases, as rows, of the span of `rows` and of its orthogonal complement.
 
     A singular value of at most `tolerance` is taken to be zero, so the rows should have norms of about 1.
@@ -139,7 +139,7 @@ def nearest_in_hull(rows: Array) -> tuple[Array, Array] | None:
 
 
 def chebyshev_centre(
-    normals: Array, limits: Array, is_cleared: Array | bool = True, reach: float | None = None
+    normals: Array, limits: Array, needs_clearance: Array | bool = True, reach: float | None = None
 ) -> tuple[Array, float, Array]:
     """Find the point that maximises the least *clearance* ``limits - normals @ point`` of some inequalities.
 
@@ -150,7 +150,7 @@ def chebyshev_centre(
     ----------
     normals : ndarray of shape (inequalities, size)
     limits : ndarray of shape (inequalities,)
-    is_cleared : ndarray of bool, or bool
+    needs_clearance : ndarray of bool, or bool
         Whether each inequality's clearance is to be maximised. The other inequalities only have to hold.
     reach : float, optional
         A bound on the absolute value of each entry of the point.
@@ -165,7 +165,7 @@ def chebyshev_centre(
     count, size = normals.shape
     # The unknowns are the point and then its least clearance.
     cost = np.r_[np.zeros(size), -1]
-    rows = np.c_[normals, np.ones(count) * is_cleared]
+    rows = np.c_[normals, np.ones(count) * needs_clearance]
     bounds: list[tuple[float | None, float | None]] = [(None, None)] * (size + 1)
     if reach is not None:
         bounds[:size] = [(-reach, reach)] * size

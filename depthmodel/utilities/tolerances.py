@@ -18,9 +18,9 @@ PRODUCT_ROUNDING = 1e-14
 # The rounding error of a long sum, such as the sum of the weights.
 SUM_ROUNDING = 1e-13
 # Two ways to compute one number, both exact apart from rounding, agree to within this.
-AGREEMENT = 1e-12
+AGREEMENT_RTOL = 1e-12
 # A unit row that is nearer than this to the span of other rows is taken to be linearly dependent on them.
-DEPENDENCE = 1e-11
+DEPENDENCE_RTOL = 1e-11
 # A difference of this size is far above any rounding in float64, and below any difference that was meant.
 NEGLIGIBLE = 1e-9
 # A correlation that should be zero can be this large, if it was stored in float32 or came from an inverse.

@@ -83,10 +83,10 @@ def spread_whitener(rows: Array) -> Array:
 def inverse_root(gram: Array) -> Array:
     """Return ``W`` with ``W @ gram @ W.T = I``, except that axes of mere rounding are not stretched."""
     eigenvalues, axes = np.linalg.eigh(gram)
-    return axes.T / np.sqrt(above_rounding(eigenvalues))[:, None]
+    return axes.T / np.sqrt(safe_divisors(eigenvalues))[:, None]
 
 
-def above_rounding(squares: Array) -> Array:
+def safe_divisors(squares: Array) -> Array:
     """Return squared sizes that are safe to divide by.
 
     Each that is only rounding beside the largest is replaced by the largest, or by 1 if none is positive.

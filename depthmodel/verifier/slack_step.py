@@ -35,21 +35,21 @@ class Optimum:
         One array for each slack variable, in its shape.
     is_unbounded : bool
         Whether the cost has no minimum, so that `values` only stand in for a point at infinity.
-    leeway : float
+    cost_atol : float
         The absolute tolerance on the cost. A smaller difference has no noticeable effect on any margin.
     """
 
     costs: list[Array]
     values: list[Array]
     is_unbounded: bool
-    leeway: float
+    cost_atol: float
 
     def cost_saving(self, others: Sequence[Array]) -> float:
         """Return how much less some other values cost, or 0 if the two costs agree within the tolerances."""
         triples = list(zip(self.costs, self.values, others))
         saving = sum(np.vdot(cost, claimed - other).real for cost, claimed, other in triples)
         size = sum(np.vdot(np.abs(cost), np.abs(claimed) + np.abs(other)) for cost, claimed, other in triples)
-        if abs(saving) <= OPTIMUM_RTOL * size + self.leeway:
+        if abs(saving) <= OPTIMUM_RTOL * size + self.cost_atol:
             return 0.0
         return float(saving)
 
@@ -79,7 +79,7 @@ def confirm_optimum(
             # A solver fails if the cost keeps falling along a curved boundary. A lower bound on the cost, far
             # below the claimed optimum, makes the minimum attained.
             claimed_cost = sum(np.vdot(cost, value).real for cost, value in zip(claim.costs, claim.values))
-            lower_bound = objective >= (claimed_cost - claim.leeway / OPTIMUM_RTOL) / unit
+            lower_bound = objective >= (claimed_cost - claim.cost_atol / OPTIMUM_RTOL) / unit
             bounded_problem = cp.Problem(problem.objective, [*problem.constraints, lower_bound])
             status = solve_quietly(bounded_problem, solver=cp.CLARABEL, ignore_dpp=True)
         if status not in SOLUTION_PRESENT:

@@ -116,7 +116,7 @@ def check_flips(objective: Depth, constraints: Sequence[cp.Constraint], claim: C
         _check_depth(_depth_of_margins(objective, claim, labels), claim)
 
 
-def unverified(reason: Exception) -> SolverError:
+def verification_error(reason: Exception) -> SolverError:
     """Return the error that a user gets in place of a depth which did not pass these checks."""
     return SolverError(
         f"No depth is reported, because the answer could not be verified: {reason}. Restate that part of "
@@ -171,16 +171,16 @@ def _check_structure(direction: Direction) -> None:
     value = np.asarray(direction.value)
     nonzeros, rank, symmetric = direction.structure
     if symmetric and not np.array_equal(value, value.T):
-        raise Rejected(f"{direction.name()} is not symmetric")
+        raise Rejected(f"{describe(direction)} is not symmetric")
     if nonzeros is not None and np.count_nonzero(value) > nonzeros:
-        raise Rejected(f"{direction.name()} has more than {nonzeros} nonzeros")
+        raise Rejected(f"{describe(direction)} has more than {nonzeros} nonzeros")
     if rank is not None and value.any():
         value = value[value.any(axis=1)][:, value.any(axis=0)]
         # Scale the columns and the rows to size 1, so that small units cannot hide a singular value.
         for axis in (0, 1):
             value = value / np.abs(value).max(axis=axis, keepdims=True)
         if np.linalg.matrix_rank(value, rtol=_RANK_RTOL) > rank:
-            raise Rejected(f"{direction.name()} has a rank above {rank}")
+            raise Rejected(f"{describe(direction)} has a rank above {rank}")
 
 
 def _direction_value(term: Term) -> Array:

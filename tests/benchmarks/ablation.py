@@ -89,7 +89,7 @@ HEURISTICS = {
         "fast",
     ),
     "projection: the data's own coordinates": (
-        patch.object(InfluenceSpace, "unmixed", lambda _, basis: basis),
+        patch.object(InfluenceSpace, "orthonormalise", lambda _, basis: basis),
         ["projection"],
         "normal",
     ),
@@ -129,16 +129,16 @@ def count_of(problem, effort, seed):
 def summed_counts(family, effort):
     """Return the sum of n times the depths for each seed, and the seconds of one such sum."""
     started = time.process_time()
-    sums = [sum(count_of(problem, effort, seed) for problem in problems(family)) for seed in SEEDS]
-    return np.array(sums), (time.process_time() - started) / len(SEEDS)
+    summing_matrix = [sum(count_of(problem, effort, seed) for problem in problems(family)) for seed in SEEDS]
+    return np.array(summing_matrix), (time.process_time() - started) / len(SEEDS)
 
 
 with_everything = functools.cache(summed_counts)
 
 
 def totals(run, families, effort):
-    sums, seconds = zip(*(run(family, effort) for family in families))
-    return np.sum(sums, axis=0), sum(seconds)
+    summing_matrix, seconds = zip(*(run(family, effort) for family in families))
+    return np.sum(summing_matrix, axis=0), sum(seconds)
 
 
 if __name__ == "__main__":
@@ -149,9 +149,9 @@ if __name__ == "__main__":
     )
     for name, (switch, families, effort) in HEURISTICS.items():
         if all(word in name for word in sys.argv[1:]):
-            sums, seconds = totals(with_everything, families, effort)
+            summing_matrix, seconds = totals(with_everything, families, effort)
             with switch:
                 sums_without, seconds_without = totals(summed_counts, families, effort)
-            rise = sums_without.mean() - sums.mean()
-            cells = [f"{sums.mean():.1f}", f"{sums.std(ddof=1):.2g}", f"{rise:.3g}"]
+            rise = sums_without.mean() - summing_matrix.mean()
+            cells = [f"{summing_matrix.mean():.1f}", f"{summing_matrix.std(ddof=1):.2g}", f"{rise:.3g}"]
             row(name, effort, *cells, f"{seconds_without / seconds:.2f}")

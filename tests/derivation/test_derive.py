@@ -38,7 +38,7 @@ class TestTheCatalogue:
         ours = dm.derive(cp.square(X @ b - y) / 2, penalty, at=BETA, slack=sense)
         grouped = dm.penalties.GroupLasso(3, [0, 0, 1, 1])
         assert outcome(ours) == outcome(dm.catalog.penalized_regression(BETA, X, y, grouped, slack=sense))
-        assert ours.status == "exact" and "1 ball(s) of the 2 norm" in ours.result.account["slack step"]
+        assert ours.status == "exact" and "1 ball of the 2 norm" in ours.result.account["slack step"]
 
     @pytest.mark.filterwarnings("ignore:The slack is unbounded")
     def test_a_nonnegative_fit_has_the_depth_of_the_catalogues_notion(self, sense):
@@ -215,7 +215,7 @@ def test_the_details_list_the_kinks_and_the_active_constraints():
         assert all(part in text for part in ("(50, 4)", "== 5.0", "line (1), ray (1), interval (1)", "moved"))
 
 
-def test_a_direction_is_named_after_its_variable_or_else_after_its_place():
+def test_a_direction_is_named_after_its_variable():
     X, y = regression(np.random.default_rng(0), beta=(1.5, 0))
 
     def witness_names(*variables):
@@ -227,8 +227,8 @@ def test_a_direction_is_named_after_its_variable_or_else_after_its_place():
         return set(problem.result.witness)
 
     assert witness_names(cp.Variable(2, name="beta")) == {"v_beta", "multipliers"}
-    assert witness_names(cp.Variable(2)) == {"v", "multipliers"}
-    assert witness_names(cp.Variable(2, name="beta"), cp.Variable(2)) == {"v_beta", "v_2", "multipliers"}
+    unnamed = cp.Variable(2)
+    assert witness_names(unnamed) == {f"v_{unnamed.name()}", "multipliers"}
 
 
 @pytest.mark.filterwarnings("ignore:The slack has too many unbounded entries")

@@ -14,7 +14,7 @@ ROWS = np.random.default_rng(0).normal(size=(12, 8))
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_counts_and_margins_on_and_off_the_ties(kind):
+def test_counts_and_margins_equal_numpy_on_and_off_the_ties(kind):
     case = Case(kind, 3)
     compiled, directions = case.problem().compile(), case.whole_directions()
     margins = compiled.margins(directions)
@@ -67,7 +67,7 @@ def test_a_direction_outside_the_cone_counts_no_less_than_the_depth(kind, seed, 
     assert case.problem().compile().counts(directions).min() >= case.depth > case.counts(directions).min()
 
 
-def test_other_margins_are_counted_with_the_own_weights(rng):
+def test_other_margins_are_counted_with_the_weights_of_the_problem(rng):
     case, margins = Case("weights", 3), rng.normal(size=(4, 14))
     assert list(case.problem().compile().counts(np.ones((4, 3)), margins)) == list(
         (margins >= 0) @ case.weights
@@ -135,5 +135,5 @@ def test_each_method_applies_or_gives_its_reason(kind, dimension, proofs):
     methods, refusals, text = compiled.methods, compiled.refusals, " ".join(str(compiled).split())
     assert sorted([*methods, *refusals]) == sorted(method.name for method in METHODS)
     assert [name for name, method in methods.items() if method.role == "proof"] == proofs
-    assert all(f"{name} ({method.role})" in text for name, method in methods.items())
-    assert all(name in text and reason in text for name, reason in refusals.items())
+    assert all(method.description in text for method in methods.values())
+    assert ("proof none, since" in text) == (not proofs)

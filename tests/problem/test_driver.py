@@ -11,6 +11,7 @@ from oracles import count_of
 import depthmodel as dm
 from depthmodel.compiler import linear_maps
 from depthmodel.solvers import subproblem
+from depthmodel.solvers.methods import DIRECT_SWEEP
 from depthmodel.solvers.slack import convex_set
 
 
@@ -18,8 +19,8 @@ def test_the_account_says_what_pymanopt_did():
     problem = dm.catalog.halfspace([0, 0], T)
     problem.solve()
     assert problem.result.account == {
-        "direction step": "pymanopt took no step; the witness is from DirectSweep",
-        "bound": "proven by DirectSweep",
+        "direction step": f"pymanopt took no step; the witness is from {DIRECT_SWEEP.description}",
+        "bound": f"proven by {DIRECT_SWEEP.description}",
     }
     problem.solve("alternating")
     assert problem.result.account["direction step"].startswith("annealed on pymanopt's Oblique")
@@ -29,13 +30,13 @@ def test_the_account_says_what_pymanopt_did():
 @pytest.mark.parametrize("unit", [1, 1e-12, 1e12])
 @pytest.mark.parametrize("factor", [0.25, 2])
 def test_a_wrong_closed_form_is_switched_off(sense, unit, factor, monkeypatch):
-    recognise = subproblem.recognise
+    recognise_simple_set = subproblem.recognise_simple_set
 
     def misread(slack):
-        simple = recognise(slack)
+        simple = recognise_simple_set(slack)
         return replace(simple, lower=simple.lower * factor, upper=simple.upper * factor)
 
-    monkeypatch.setattr(subproblem, "recognise", misread)
+    monkeypatch.setattr(subproblem, "recognise_simple_set", misread)
     problem = boxed(sense, unit=unit)
     assert count_of(problem) == truth(sense) != truth(sense, int(4 * factor))
     assert "closed form was switched off" in problem.result.notes[0]
@@ -44,7 +45,9 @@ def test_a_wrong_closed_form_is_switched_off(sense, unit, factor, monkeypatch):
 @SENSES
 @pytest.mark.parametrize("factor", [0.25, 2])
 def test_a_wrong_rescaling_is_switched_off(sense, factor, monkeypatch):
-    monkeypatch.setattr(convex_set, "rescaled", lambda cones, _: replace(cones, target=cones.target * factor))
+    monkeypatch.setattr(
+        convex_set, "rescale_conic_set", lambda cones, _: replace(cones, target=cones.target * factor)
+    )
     problem = boxed(sense)
     assert count_of(problem, shortcuts=False) == truth(sense)
     assert "rescaled slack set was switched off" in problem.result.notes[0]

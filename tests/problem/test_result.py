@@ -15,8 +15,10 @@ def test_a_forged_result_does_not_verify():
     problem.solve()
     result, claim = problem.result, problem.result._claim
     assert not replace(result, _claim=replace(claim, depth=claim.depth - 1 / 24)).verify()
-    timid = replace(result._defence, values=[value / 2 for value in result._defence.values])
-    assert not replace(result, _defence=timid).verify()
+    timid = replace(
+        result._defending_optimum, values=[value / 2 for value in result._defending_optimum.values]
+    )
+    assert not replace(result, _defending_optimum=timid).verify()
 
 
 def test_a_result_keeps_its_parameters():

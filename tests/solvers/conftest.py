@@ -1,12 +1,12 @@
 import pytest
 
-from depthmodel.solvers import schedule
+from depthmodel.solvers import methods
 
 
 @pytest.fixture
 def unaided(monkeypatch):
     """Take the searches off the list, since a good one would hide a proof that wrongly closes a cone."""
-    monkeypatch.setattr(schedule, "METHODS", [one for one in schedule.METHODS if one.role != "search"])
+    monkeypatch.setattr(methods, "METHODS", [one for one in methods.METHODS if one.role != "search"])
 
 
 @pytest.fixture(params=["after a search", "alone"])

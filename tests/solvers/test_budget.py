@@ -16,7 +16,7 @@ def test_work_that_is_refused_is_not_counted():
     assert budget.work == 103
 
 
-def test_an_inner_allowance_ends_with_the_outer_one():
+def test_an_inner_work_limit_cannot_exceed_the_outer_one():
     budget = Budget()
     with budget.allowing(3):
         with pytest.raises(OutOfWork), budget.allowing(10):

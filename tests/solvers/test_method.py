@@ -33,7 +33,7 @@ def test_a_search_serves_every_kind_of_count(kind, shortcuts):
     assert case.depth > 0 and (problem.status, problem.lower_bound) == ("upper_bound", 0)
 
 
-def test_a_search_on_a_manifold():
+def test_a_users_search_stays_tangent_to_a_manifold():
     point = np.array([2, -1, 2])
     problem = dm.Problem(dm.Depth(dm.inner(v := dm.Direction(Sphere(3), at=point / 3), ROWS)))
     assert count_of(problem, method=ShrinkingSearch()) == least_count(np.cross(ROWS, point))
@@ -43,13 +43,13 @@ def test_a_search_on_a_manifold():
     }
 
 
-def test_a_search_under_a_smooth_phi():
+def test_a_users_search_finds_the_depth_under_a_smooth_phi():
     least = scipy.special.expit(sphere_grid(2) @ PLANAR.T).sum(axis=1).min()
     count = count_of(dm.catalog.halfspace([0, 0], PLANAR, phi="sigmoid"), method=ShrinkingSearch())
     assert least - 1e-5 <= count <= least + 1e-3
 
 
-def test_a_search_under_a_slack_per_sample():
+def test_a_users_search_gets_the_best_slack_per_sample():
     v, moves = dm.Direction(2), cp.Variable(PLANAR.shape)
     problem = dm.Problem(dm.Depth(dm.inner(v, PLANAR + moves)), [cp.abs(moves) <= 1.5])
     count = count_of(problem, method=Running(lambda task: task.offer(task.rng.normal(size=(4, 2)))))
@@ -70,14 +70,16 @@ def test_a_bound_short_of_the_depth_is_kept_as_a_bound():
     problem = dm.catalog.halfspace([0, 0], PLANAR)
     assert count_of(problem, method=PlanarProof(excess=-1)) == least_count(PLANAR)
     assert (problem.status, 16 * problem.lower_bound) == ("upper_bound", least_count(PLANAR) - 1)
-    assert problem.result.notes == ["not proven: its bound is below the best count"]
+    assert problem.result.notes == [
+        'not proven: the proof ended at a bound below the best count. Try method="auto".'
+    ]
 
 
 def test_a_bound_alone_gets_its_witness_from_our_search():
     problem = dm.catalog.halfspace([0, 0, 0], ROWS)
     count = count_of(problem, method=Running(lambda task: task.prove(least_count(ROWS)), "proof"))
     assert (count, problem.status) == (least_count(ROWS), "exact")
-    assert "Annealing" in problem.result.account["direction step"]
+    assert "the witness is from annealing" in problem.result.account["direction step"]
 
 
 OVERCLAIMS = {
@@ -147,7 +149,7 @@ def test_a_search_may_not_prove():
 
 
 @pytest.mark.parametrize("method", [ShrinkingSearch, lambda task: None, None])
-def test_what_is_no_method_is_refused(method):
+def test_an_object_that_is_not_a_method_is_refused(method):
     with pytest.raises(dm.InputError, match="an instance of a dm.Method"):
         dm.catalog.halfspace([0, 0], PLANAR).solve(method=method)
 

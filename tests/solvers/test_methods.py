@@ -12,7 +12,7 @@ from tied_problems import cases
 
 import depthmodel as dm
 from depthmodel.solvers.incumbent import Incumbent
-from depthmodel.solvers.methods import METHODS, summed
+from depthmodel.solvers.methods import METHODS
 from depthmodel.solvers.proofs import convex_slack as curved
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (depth is 0|slack is unbounded):depthmodel.DepthWarning")
@@ -82,7 +82,7 @@ def test_no_bound_is_above_the_depth(method, claims):
         claims.clear()
         with contextlib.suppress(dm.NotProvableError):
             assert case.depth <= count_of(problem := case.problem(), method=method), case
-            settled += problem.result.account["direction step"].endswith(f"from {method.name}")
+            settled += problem.result.account["direction step"].endswith(f"from {method.description}")
         assert max(claims, default=0) <= case.depth, case
         settled += max(claims, default=0) == case.depth > 0
     assert settled
@@ -141,8 +141,6 @@ def test_names_differ_and_roles_are_known():
     assert {method.role for method in METHODS} == {"structure", "search", "bound", "proof"}
 
 
-def test_equal_reasons_are_given_once():
-    assert summed({"A": "it is flat", "B": "it is big", "C": "it is flat"}) == [
-        "it is flat (A, C)",
-        "it is big (B)",
-    ]
+def test_each_built_in_method_has_a_description_of_its_own():
+    descriptions = [method.description for method in METHODS]
+    assert all(descriptions) and len(set(descriptions)) == len(METHODS)

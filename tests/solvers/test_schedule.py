@@ -7,7 +7,6 @@ from tied_problems import KINDS, Case, cases
 
 import depthmodel as dm
 from depthmodel.solvers.budget import Budget
-from depthmodel.solvers.methods import METHODS
 
 
 @pytest.mark.parametrize("stop", ["interrupted", "time_limit"])
@@ -116,22 +115,20 @@ def test_auto_brackets_the_depth_and_closes_where_a_proof_applies(kind):
         assert problem.status == "exact" or ("proof" not in roles and problem.result.notes), case
 
 
-def test_a_refusal_sums_the_reasons_of_all_proofs(rng):
+def test_a_refusal_and_a_note_give_only_the_reason_of_the_closest_proof(rng):
     problem = dm.catalog.halfspace(np.zeros(20), rng.normal(size=(500, 20)))
     with pytest.raises(dm.NotProvableError) as caught:
         problem.solve("exact", "fast")
     problem.solve(effort="fast")
-    refusals, proofs = problem.compile().refusals, ["Sweep", "LinearCones", "CurvedCones"]
+    refusals = problem.compile().refusals
     for message in (str(caught.value), problem.result.notes[-1]):
-        assert "order" not in message and "sparse" not in message
-        assert all(f"{refusals[name]} ({name})" in message for name in proofs)
+        assert {reason for reason in refusals.values() if reason in message} == {refusals["LinearCones"]}
 
 
 def test_a_reason_that_all_proofs_share_is_given_once():
     with pytest.raises(dm.NotProvableError) as caught:
         dm.catalog.halfspace([0, 0], np.eye(2), phi="sigmoid").solve("exact")
-    names = ", ".join(method.name for method in METHODS if method.role == "proof")
-    assert str(caught.value).count("Sigmoid") == 1 and f"({names})" in str(caught.value)
+    assert str(caught.value).count("Sigmoid") == 1
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def test_a_direction_opposite_to_the_cone_counts_as_it_is_offered():
 def test_counts_do_not_depend_on_their_blocks(rng, monkeypatch):
     task, directions = fresh_task(Case("min", 3).problem()), rng.normal(size=(20, 3))
     whole = task.counts(directions)
-    monkeypatch.setattr(task_module, "_BLOCK_ENTRIES", 50)
+    monkeypatch.setattr(task_module, "_MAX_MARGINS_AT_ONCE", 50)
     assert list(task.counts(directions)) == list(whole)
 
 

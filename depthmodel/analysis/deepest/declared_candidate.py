@@ -20,7 +20,7 @@ from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
 from depthmodel.spaces import Space
 from depthmodel.typing import Array
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # Only this many of the latest witnesses are tried on a candidate. Older ones belong to candidates far away.
 _MAX_RECENT_WITNESSES = 600
@@ -163,4 +163,4 @@ class DeclaredCandidate:
 def _is_unchanged(candidate: Any, cleaned: Any) -> bool:
     """Tell whether cleaning has changed a candidate by no more than rounding, and set no entry to zero."""
     has_same_nonzeros = np.count_nonzero(flattened(candidate)) == np.count_nonzero(flattened(cleaned))
-    return are_close(candidate, cleaned, AGREEMENT) and has_same_nonzeros
+    return are_close(candidate, cleaned, AGREEMENT_RTOL) and has_same_nonzeros

@@ -21,7 +21,7 @@ from depthmodel.analysis.final_solve import confirm_depth, seconds_until
 from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.inputs.data import Data
 from depthmodel.problem.result import Result
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # After this many candidates have had their final solve, only the start may still get one. Such a solve is
 # slow, but a single one would not do, since the first candidate's count may have been overstated.
@@ -107,7 +107,9 @@ class Shortlist:
 
         self.entries.append(ScoredCandidate(result.count, centre))
         self.witnesses = np.vstack([self.witnesses, result.direction])
-        is_maximum = median is not None and median.is_maximum and abs(result.value - median.depth) < AGREEMENT
+        is_maximum = (
+            median is not None and median.is_maximum and abs(result.value - median.depth) < AGREEMENT_RTOL
+        )
         self.is_complete = is_maximum or self.stopped is not None
         return context
 

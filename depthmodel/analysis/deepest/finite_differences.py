@@ -16,7 +16,7 @@ from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.spaces import Chart
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import DEPENDENCE, TINY
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, TINY
 
 # A step should change the influences by about this share: far above rounding, and yet nearly linear.
 TARGET_CHANGE = 1e-4
@@ -118,7 +118,9 @@ class Differences:
                 continue
             latest = difference
             change = self._relative_change(difference)
-            has_no_effect = not self.chart.is_flat and abs(length) > _LONG_CURVED_STEP and change < DEPENDENCE
+            has_no_effect = (
+                not self.chart.is_flat and abs(length) > _LONG_CURVED_STEP and change < DEPENDENCE_RTOL
+            )
             if has_no_effect or TARGET_CHANGE / max_ratio < change < max_ratio * TARGET_CHANGE:
                 break
             if change > TARGET_CHANGE and abs(length) <= min_length:

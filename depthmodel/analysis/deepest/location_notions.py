@@ -24,7 +24,7 @@ from depthmodel.analysis.tukey.snapping import snap_to_planes
 from depthmodel.estimates import spread
 from depthmodel.inputs.data import Data, data
 from depthmodel.typing import Array
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, ROUNDING
 
 # Up to this dimension even a fast search can afford the normal effort for the median and its proof.
 _MAX_CHEAP_MEDIAN_DIMENSION = 4
@@ -115,7 +115,7 @@ def _zeros_of_influences(base: DeclaredCandidate) -> Data | None:
     if test_changes is None:
         return None
     sign = np.sign(test_changes[0, 0])
-    if np.allclose(test_changes, sign * test_steps, rtol=AGREEMENT, atol=0):
+    if np.allclose(test_changes, sign * test_steps, rtol=AGREEMENT_RTOL, atol=0):
         changes = sign * np.diag(lengths)
     else:
         changes = _common_changes(base, np.diag(lengths))

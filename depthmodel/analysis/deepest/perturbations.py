@@ -106,7 +106,7 @@ def _rows_like(array: Any, candidate: Array) -> Array:
 
     Rows that are near the candidate, or often repeated, come first.
     """
-    with contextlib.suppress(DepthError), notices.holding():
+    with contextlib.suppress(DepthError), notices.collecting():
         values = data(array).value
         if values.ndim and values[0].size == candidate.size and np.isrealobj(values):
             rows, repeats = np.unique(values.reshape(len(values), -1), axis=0, return_counts=True)

@@ -92,7 +92,7 @@ def cutting_plane_step(
     # The step keeps its distance from the cuts, but it may touch the boundary of the space.
     is_cut = np.arange(len(normals)) < len(cut_normals)
     try:
-        step, distance, _ = chebyshev_centre(normals, limits, is_cleared=is_cut, reach=1.0)
+        step, distance, _ = chebyshev_centre(normals, limits, needs_clearance=is_cut, reach=1.0)
     except SolverError:
         return None, 0.0
     return step * half_width, distance * half_width

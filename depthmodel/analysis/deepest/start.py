@@ -26,7 +26,7 @@ from depthmodel.errors import DepthError
 from depthmodel.inputs import notices
 from depthmodel.inputs.arrays import convert
 from depthmodel.problem.problem import Problem
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # Cleaning a candidate that is already clean may change it, and the numbers of its problem, by this share.
 _CLEANING_RTOL = 1e-6
@@ -73,7 +73,7 @@ def read_start(depth: DepthFunction, start: Any, space: Any) -> SearchContext:
 def _try_declare(depth: DepthFunction, candidate: Any, template: Any = None) -> Problem | None:
     """Declare a candidate that the user did not give. Return None if the notion fails on it in any way."""
     try:
-        with notices.holding(), np.errstate(all="ignore"):
+        with notices.collecting(), np.errstate(all="ignore"):
             return depth.declare(with_labels_of(candidate, template))
     except Exception:
         return None
@@ -118,7 +118,7 @@ def _is_fixed_point(depth: DepthFunction, problem: Problem, template: Any) -> bo
         return False
     if not _are_alike(problem, second):
         return False
-    if are_close(second.candidate, problem.candidate, AGREEMENT):
+    if are_close(second.candidate, problem.candidate, AGREEMENT_RTOL):
         return True
 
     # The candidate has changed slightly. Cleaning leaves only noise, whereas a wrapper repeats its change.

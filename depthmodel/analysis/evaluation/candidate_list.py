@@ -36,7 +36,7 @@ from depthmodel.inputs import notices
 from depthmodel.inputs.data import Data, data, stored_data
 from depthmodel.inputs.stored_values import as_stored, is_guessed
 from depthmodel.typing import Array
-from depthmodel.utilities.linear_algebra import runs
+from depthmodel.utilities.linear_algebra import block_slices
 from depthmodel.utilities.tolerances import TINY
 
 # A worker declares this many candidates, and solves them together. Memory grows with the number.
@@ -119,7 +119,7 @@ class CandidateList:
         if any(map(is_guessed, self.depth.data)) and any(self.outcomes):
             self._check_rounding_guess()
         self._solve_remaining()
-        if self.depth.together == "joint":
+        if self.depth.joint_method == "joint":
             self._share_witnesses()
         return self.outcomes
 
@@ -129,7 +129,7 @@ class CandidateList:
             return
         settings = self.depth.settings
         try:
-            if self.depth.together and not (settings.optimizer or settings.bound):
+            if self.depth.joint_method and not (settings.optimizer or settings.bound):
                 self._prove_or_search_batches(self._table)
             elif settings.method in ("auto", "exact") and not self.full:
                 self._prove_batches(self._table)
@@ -165,7 +165,7 @@ class CandidateList:
             self._record_depths(0, np.concatenate(proven))
             return
 
-        shares_witnesses = self.depth.together == "joint"
+        shares_witnesses = self.depth.joint_method == "joint"
         tasks = [(block, settings.effort, settings.seed, shares_witnesses) for block in blocks]
         depths, witnesses = map(np.concatenate, zip(*self._run_in_workers("search", tasks)))
         if not self._agrees_with_declarations(depths, witnesses, first.samples):
@@ -205,7 +205,7 @@ class CandidateList:
         depth = copy.copy(self.depth)
         depth.data = tuple(map(as_stored, depth.data))
         repeated = CandidateList(depth, self._table, self.candidates, False, self.n_jobs, False)
-        with notices.holding():
+        with notices.collecting():
             repeated.solve_without_declaring()
 
         changes = np.zeros(len(self.candidates))
@@ -229,7 +229,7 @@ class CandidateList:
         if not groups:
             return
         began = time.perf_counter()
-        may_advise = self.depth.settings.method == "auto" and not self.depth.together
+        may_advise = self.depth.settings.method == "auto" and not self.depth.joint_method
         for done, (first, outcome) in enumerate(self._declare_and_solve(list(groups)), 1):
             for index in groups[first]:
                 self.outcomes[index] = outcome
@@ -257,7 +257,7 @@ class CandidateList:
         unsolved = [index for index in indices if index not in self._witnesses]
         blocks = [
             {index: self.candidates[index] for index in unsolved[run]}
-            for run in runs(len(unsolved), _BLOCK_SIZE)
+            for run in block_slices(len(unsolved), _BLOCK_SIZE)
         ]
         if blocks and is_serial(self.n_jobs):
             with progress_bar(len(unsolved), "depths", self.progress) as bar:
@@ -280,16 +280,16 @@ class CandidateList:
     def _advise_joint_search(self, seconds_left: float) -> None:
         """Time a fast joint search on a few candidates, and warn if it would finish much sooner."""
         depth = copy.copy(self.depth)
-        depth.together = "joint"
+        depth.joint_method = "joint"
         depth.settings = replace(depth.settings, effort="fast", verbose=False)
-        with notices.holding():
+        with notices.collecting():
             if self._table is not None or solve_batchable(depth, {0: self.candidates[0]}, False):
                 timed = self.candidates[:_TIMED_TOGETHER]
             else:
                 timed = self.candidates[:_TIMED_ALONE]
 
         began = time.perf_counter()
-        with notices.holding():
+        with notices.collecting():
             container: Any = timed
             if self._table is not None:
                 container = self._table[: len(timed)]

@@ -14,7 +14,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from depthmodel.analysis.candidates import labelled_like, listed
+from depthmodel.analysis.candidates import labelled_like, names_and_candidates
 from depthmodel.analysis.depth_function import DepthFunction
 from depthmodel.analysis.evaluation.candidate_list import CandidateList
 from depthmodel.analysis.keywords import takes_notion
@@ -25,7 +25,7 @@ from depthmodel.problem.result import Result
 from depthmodel.typing import Array, Candidate, Notion
 
 # These keywords belong to `evaluate`. A function that passes its options on must keep them from the notion.
-OWN_KEYWORDS: tuple[str, ...] = ("full", "n_jobs", "progress", "errors")
+EVALUATE_KEYWORDS: tuple[str, ...] = ("full", "n_jobs", "progress", "errors")
 # An error message names at most this many failed candidates. The exception holds them all.
 _MAX_NAMED_FAILURES = 5
 
@@ -115,7 +115,7 @@ def evaluate(
     """
     one_of(errors, "errors", ("raise", "warn"))
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
-    names, members = listed(candidates)
+    names, members = names_and_candidates(candidates)
     outcomes = CandidateList(depth, candidates, members, full, n_jobs, progress).solve()
 
     failures: dict[int, Exception] = {}

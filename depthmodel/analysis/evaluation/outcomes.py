@@ -77,7 +77,7 @@ def solve_block(
     for index, candidate in candidates.items():
         try:
             problem = depth.declare(candidate)
-            member = member_of(problem, depth.settings, may_search=depth.together is not None)
+            member = member_of(problem, depth.settings, may_search=depth.joint_method is not None)
             if member:
                 batch[index] = member
             elif may_solve_alone:
@@ -102,7 +102,7 @@ def _solve_batch(
 ) -> Iterator[tuple[int, Any]]:
     """Solve a batch, and yield its indices and outcomes. A candidate without a result is solved alone."""
     try:
-        results = solve_together(list(batch.values()), shares=depth.together == "joint")
+        results = solve_together(list(batch.values()), shares=depth.joint_method == "joint")
     except (DepthError, np.linalg.LinAlgError):
         results = [None] * len(batch)  # The separate solves will show which candidate is at fault.
     for index, result in zip(batch, results):

@@ -1,10 +1,16 @@
-"""Compare estimators by the depth of their fits on held-out samples."""
+"""Compare estimators by the depth of their fits on held-out samples.
+
+This is cross-validation by repeated random splits, with the depth in place of a prediction error. The depth
+of a fit in the data that it was fitted to would favour overfitting, so each estimator is fitted on one part
+of the samples and scored on the rest. The rest of the module splits labelled tables without losing their
+labels.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,20 +31,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Facts):
-    """Held-out depths.
+    """The outcome of `compare`: the depth of each estimator's fit on the held-out samples of each split.
 
     Attributes
     ----------
     names : list
+        The names of the estimators.
     depths : ndarray
         One row per split, one column per estimator.
-    is_exact : ndarray
-        Which of them are proven. The others are upper bounds.
+    status : ndarray of str
+        For each depth, ``"exact"`` if it is proven, and otherwise ``"upper_bound"``.
+    notes : list of str
+        The distinct notes of the solves.
     """
 
     names: list[Hashable]
     depths: Array
-    is_exact: Array
+    status: Array
+    notes: list[str]
+
+    @property
+    def is_exact(self) -> Array:
+        """Where `status` is ``"exact"``.
+
+        :meta private:
+        """
+        return self.status == "exact"
 
     @property
     def medians(self) -> dict[Hashable, float]:
@@ -103,23 +121,31 @@ def compare(
             "compare needs fitting functions and data. Pass a dict such as {'ols': fit}, a notion, X, y."
         )
     weights = [] if options.get("weights") is None else [options["weights"]]
-    arrays = _aligned([*data, *weights])
+    arrays = _with_aligned_rows([*data, *weights])
     depth = DepthFunction(notion, tuple(arrays[: len(data)]), options, solve_options)
     if weights:
         depth.options["weights"] = arrays[-1]
     count = tables.row_count(arrays[0])
-    held_out = int(np.clip(round(number(test_size, "test_size", above=0, below=1) * count), 1, count - 1))
-    rng, tasks = np.random.default_rng(depth.settings.seed), []
+    test_size = number(test_size, "test_size", above=0, below=1)
+    n_held_out = int(np.clip(round(test_size * count), 1, count - 1))
+    rng = np.random.default_rng(depth.settings.seed)
+    tasks = []
     for split in range(whole_number(splits, "splits", 1)):
-        test, train = np.split(rng.permutation(count), [held_out])
+        test, train = np.split(rng.permutation(count), [n_held_out])
         tasks += [(depth, name, fit, split, train, test) for name, fit in fitters.items()]
-    depths, is_exact, reasons = zip(*in_parallel(_held_out, tasks, n_jobs, "fits", progress))
-    if any(reasons):
-        notices.warn(next(filter(None, reasons)))
-    return Comparison(list(fitters), np.reshape(depths, (splits, -1)), np.reshape(is_exact, (splits, -1)))
+    scores = list(in_parallel(_score_on_held_out, tasks, n_jobs, "fits", progress))
+    warnings = [score.warning for score in scores if score.warning]
+    if warnings:
+        notices.warn(warnings[0])
+    return Comparison(
+        names=list(fitters),
+        depths=np.reshape([score.depth for score in scores], (splits, -1)),
+        status=np.reshape([score.status for score in scores], (splits, -1)),
+        notes=list(dict.fromkeys(note for score in scores for note in score.notes)),
+    )
 
 
-def _aligned(arrays: list[Any]) -> list[Any]:
+def _with_aligned_rows(arrays: list[Any]) -> list[Any]:
     """Check the arrays, and put labelled rows in one order."""
     converted = [stored_data(array, f"data argument {index + 1}") for index, array in enumerate(arrays)]
     first = next((array for array in converted if array.labels[0] is not None), converted[0])
@@ -131,46 +157,65 @@ def _aligned(arrays: list[Any]) -> list[Any]:
             aligned.append(source if order is None else tables.take_rows(source, order))
         elif isinstance(source, Data):
             aligned.append(matched)
+        elif getattr(source, "dtype", None) in (np.float16, np.float32):
+            # The type is kept, since it tells a notion how much rounding to allow in a tie.
+            aligned.append(matched.value.astype(source.dtype))
         else:
-            # The ties of float32 data are lost once it passes for float64.
-            is_coarse = getattr(source, "dtype", None) in (np.float16, np.float32)
-            aligned.append(matched.value.astype(source.dtype) if is_coarse else matched.value)
+            aligned.append(matched.value)
     return aligned
 
 
-def _rows(array: Any, rows: Array) -> Any:
+def _take_rows(array: Any, rows: Array) -> Any:
+    """Return some rows of an array or a table, with their labels."""
     if isinstance(array, Data):
         names = array.labels[0]
-        if names is not None:
-            names = tuple(names[row] for row in rows) if isinstance(names, tuple) else names[rows]
+        if isinstance(names, tuple):
+            names = tuple(names[row] for row in rows)
+        elif names is not None:
+            names = names[rows]
         return with_labels(array[rows], (names, *array.labels[1:]))
     return tables.take_rows(array, rows) if tables.is_table(array) else array[rows]
 
 
-def _on_frames_or_arrays(function: Callable[..., Any], arrays: list[Any]) -> Any:
+def _call_on_frames_or_arrays(function: Callable[..., Any], arrays: list[Any]) -> Any:
     """Call a function on the user's containers, or on arrays if it was written for NumPy and fails."""
-    foreign = [is_labelled(array) and not tables.is_pandas(array) for array in arrays]
+    # NumPy code usually works on pandas objects, but not on those of polars, Arrow or xarray.
+    is_foreign = [is_labelled(array) and not tables.is_pandas(array) for array in arrays]
     try:
         return function(*arrays)
     except Exception as error:
-        # A refusal, such as of labels that do not match, must stand.
-        if isinstance(error, DepthError) or not any(foreign):
+        # One of our own errors, such as for labels that do not match, must reach the user.
+        if isinstance(error, DepthError) or not any(is_foreign):
             raise
-        return function(
-            *[stored_data(a).value if is_foreign else a for a, is_foreign in zip(arrays, foreign)]
-        )
+        plain = [stored_data(array).value if foreign else array for array, foreign in zip(arrays, is_foreign)]
+        return function(*plain)
 
 
-def _held_out(depth: DepthFunction, name: Any, fit: Any, split: int, train: Array, test: Array) -> tuple:
-    """Return one estimator's depth in one split, whether it is proven, and any warning."""
+class _Score(NamedTuple):
+    """The parts of a `Result` that a worker sends back for one estimator and one split."""
+
+    depth: float
+    status: str
+    notes: list[str]
+    warning: str | None
+
+
+def _score_on_held_out(
+    depth: DepthFunction, name: Any, fit: Any, split: int, train: Array, test: Array
+) -> _Score:
+    """Fit one estimator on the rows `train`, and solve for its depth in the rows `test`."""
     plain = [array if tables.is_table(array) else stored_data(array).value for array in depth.data]
-    testing, weights = [_rows(array, test) for array in depth.data], depth.options.get("weights")
-    options = {} if weights is None else {"weights": _rows(weights, test)}
+    held_out = [_take_rows(array, test) for array in depth.data]
+    options = {}
+    if depth.options.get("weights") is not None:
+        options["weights"] = _take_rows(depth.options["weights"], test)
     try:
-        candidate = _on_frames_or_arrays(fit, [_rows(array, train) for array in plain])
-        problem = _on_frames_or_arrays(lambda *arrays: depth.declare(candidate, arrays, **options), testing)
+        candidate = _call_on_frames_or_arrays(fit, [_take_rows(array, train) for array in plain])
+        problem = _call_on_frames_or_arrays(
+            lambda *arrays: depth.declare(candidate, arrays, **options), held_out
+        )
         result = depth.solve(problem)
     except Exception as error:
         error.add_note(f"This happened for the estimator {name!r} in split {split}.")
         raise
-    return result.value, result.status == "exact", result.warning
+    return _Score(result.depth, result.status, result.notes, result.warning)

@@ -1,23 +1,28 @@
-"""The candidates that a depth test does not reject."""
+"""A confidence region by inverting the depth test.
+
+Each candidate of a grid is tested as in ``depth_test.py``, and the region is the set of those that are not
+rejected. All candidates share the same random draws, so the boundary of the region is not frayed by Monte
+Carlo noise.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from depthmodel.analysis.candidates import labelled_like, listed, unlabelled
+from depthmodel.analysis.candidates import labelled_like, names_and_candidates, unlabelled
 from depthmodel.analysis.depth_function import DepthFunction, UnknownOptionError, in_parallel
-from depthmodel.analysis.inference.depth_test import assumption, tested
+from depthmodel.analysis.inference.depth_test import DepthTest, assumption, run_test
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs.options import number, whole_number
 from depthmodel.typing import Candidate, Notion
 from depthmodel.utilities.display import Facts
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +36,10 @@ class ConfidenceRegion(Facts):
     inside : ndarray of bool
         Whether each has a p-value above ``1 - level``.
     p_values, depths : ndarray
+    status : ndarray of str
+        For each depth, ``"exact"`` if it is proven, and otherwise ``"upper_bound"``.
+    notes : list of str
+        The distinct notes of the candidates' tests.
     level : float
     draws : int
     method : {"sign flips", "sampler"}
@@ -43,6 +52,8 @@ class ConfidenceRegion(Facts):
     level: float
     draws: int
     method: str
+    status: Collection
+    notes: list[str]
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         inside = unlabelled(self.inside)
@@ -102,38 +113,42 @@ def confidence_region(
     >>> medians[region.inside][[0, -1]]
     array([ 6.5, 14.5])
     """
-    level, draws = number(level, "level", above=0, below=1), whole_number(draws, "draws", 1)
-    rejected = 1 - level + AGREEMENT
-    if 1 / (draws + 1) > rejected:
+    level = number(level, "level", above=0, below=1)
+    draws = whole_number(draws, "draws", 1)
+    alpha = 1 - level + AGREEMENT_RTOL
+    if 1 / (draws + 1) > alpha:
         raise InputError(
             f"With draws={draws} no p-value can be as low as {1 - level:.3g}, so every candidate would be "
-            f"inside. Pass draws={math.ceil(1 / rejected) - 1} or more."
+            f"inside. Pass draws={math.ceil(1 / alpha) - 1} or more."
         )
-    labels, members = listed(candidates)
+    labels, members = names_and_candidates(candidates)
     if not members:
         raise InputError("candidates is empty. Pass at least one.")
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
     tasks = [(depth, label, member, sampler, draws) for label, member in zip(labels, members)]
-    p_values, depths = np.array(list(in_parallel(_p_value_and_depth, tasks, n_jobs, "tests", progress))).T
+    tests = list(in_parallel(_test_candidate, tasks, n_jobs, "tests", progress))
+    p_values = np.array([test.p_value for test in tests])
     return ConfidenceRegion(
-        candidates if isinstance(candidates, Sized) else members,
-        labelled_like(p_values > rejected, candidates, "inside"),
-        labelled_like(p_values, candidates, "p_value"),
-        labelled_like(depths, candidates, "depth"),
-        level,
-        draws,
-        "sign flips" if sampler is None else "sampler",
+        candidates=candidates if isinstance(candidates, Sized) else members,
+        inside=labelled_like(p_values > alpha, candidates, "inside"),
+        p_values=labelled_like(p_values, candidates, "p_value"),
+        depths=labelled_like(np.array([test.depth for test in tests]), candidates, "depth"),
+        level=level,
+        draws=draws,
+        method=tests[0].method,
+        status=labelled_like(np.array([test.status for test in tests]), candidates, "status"),
+        notes=list(dict.fromkeys(note for test in tests for note in test.notes)),
     )
 
 
-def _p_value_and_depth(
-    depth: DepthFunction, label: Any, candidate: Any, sampler: Any, draws: int
-) -> tuple[float, float]:
+def _test_candidate(depth: DepthFunction, label: Any, candidate: Any, sampler: Any, draws: int) -> DepthTest:
+    """Test one candidate in a worker, and name that candidate in any error."""
     try:
-        test = tested(depth, candidate, sampler, draws, n_jobs=1, progress=False)
+        test = run_test(depth, candidate, sampler, draws, n_jobs=1, progress=False)
     except UnknownOptionError:
         raise
     except DepthError as error:
         error.add_note(f"This was at candidate {label!r}.")
         raise
-    return test.p_value, test.depth
+    # A large grid would otherwise send back, and keep, every draw of every candidate.
+    return replace(test, candidate=(), null_depths=np.empty(0), details={})

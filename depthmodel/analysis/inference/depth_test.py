@@ -1,4 +1,10 @@
-"""A test of a candidate, or of a set of them, whose statistic is the depth."""
+"""A test of a candidate, or of a set of candidates, with the depth as its statistic.
+
+A true parameter tends to be deep, so a low depth speaks against the null. The null distribution of the depth
+is simulated in one of two ways. A user's sampler can draw new data. Otherwise the sign of each influence is
+flipped at random, which leaves their distribution unchanged if each is symmetric about zero. The p-value
+counts the observed depth among the draws, which makes the level exact (Hemerik and Goeman 2018).
+"""
 
 from __future__ import annotations
 
@@ -19,10 +25,14 @@ from depthmodel.inputs.options import whole_number
 from depthmodel.problem.problem import Problem
 from depthmodel.typing import Array, Candidate, Notion
 from depthmodel.utilities.display import Facts
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
-_SWEPT_DIMENSIONS = 3  # Up to here the flips of a plain count are proven in batches.
-_SIGNS_PER_BATCH, _DRAWS_PER_TASK = 2**21, 10  # Where they are, and where each has a solve of its own.
+# In up to this many dimensions, one angular sweep proves the depths of many sign flips at once.
+_MAX_SWEPT_DIMENSIONS = 3
+# Where sign flips are solved together, one batch has at most this many signs, which bounds its memory.
+_SIGNS_PER_BATCH = 2**21
+# Where each draw needs a solve of its own, a worker takes this many at a time, so the progress bar moves.
+_DRAWS_PER_TASK = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,9 +44,16 @@ class DepthTest(Facts):
     p_value : float
         The share of the draws, the observed one included, that are no deeper than the observed one.
     depth : float
+        The observed depth.
+    status : {"exact", "upper_bound"}
+        Whether that depth is proven.
+    notes : list of str
+    details : dict
+        Both are those of the `Result` for the observed data.
     candidate
         The member of the null set that decided the p-value.
     null_depths : ndarray
+        The depth of each draw under the null.
     method : {"sign flips", "sampler"}
     """
 
@@ -45,16 +62,23 @@ class DepthTest(Facts):
     candidate: Candidate
     null_depths: Array
     method: str
+    status: str
+    notes: list[str]
+    details: dict[str, Any]
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         null = f"median {np.median(self.null_depths):.4g} in {len(self.null_depths)} draws by {self.method}"
-        facts = [("depth", f"{self.depth:.4g}"), ("under the null", null), *assumption(self.method)]
+        facts = [("depth", f"{self.depth:.4g} ({self.status})"), ("under the null", null)]
+        facts += assumption(self.method)
+        facts += [("note", note) for note in self.notes]
         return f"Depth test: p = {self.p_value:.4g}", facts
 
 
 def assumption(method: str) -> list[tuple[str, str]]:
-    """Return the line of a printed result that says what its level rests on, if a user could miss that."""
-    return [("assumes", "that each influence is as likely as its negative")] if method == "sign flips" else []
+    """Return the printed row on what the level of a test rests on, unless the user's own sampler set that."""
+    if method == "sign flips":
+        return [("assumes", "that each influence is as likely as its negative")]
+    return []
 
 
 @takes_notion()
@@ -117,14 +141,14 @@ def depth_test(
     draws = whole_number(draws, "draws", 1)
     candidates = null.candidates if isinstance(null, NullSet) else [null]
     if isinstance(null, NullSet) and null.variable is not None:
-        ours = {"n_jobs": n_jobs, "progress": progress, "solve_options": solve_options}
-        candidates = [inspect.unwrap(composite_depth)(notion, null, *data, **ours, **options).estimate]
+        shared = {"n_jobs": n_jobs, "progress": progress, "solve_options": solve_options}
+        candidates = [inspect.unwrap(composite_depth)(notion, null, *data, **shared, **options).estimate]
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
-    tests = [tested(depth, candidate, sampler, draws, n_jobs, progress) for candidate in candidates]
+    tests = [run_test(depth, candidate, sampler, draws, n_jobs, progress) for candidate in candidates]
     return max(tests, key=lambda test: test.p_value)
 
 
-def tested(
+def run_test(
     depth: DepthFunction, candidate: Any, sampler: Any, draws: int, n_jobs: int | None, progress: bool | None
 ) -> DepthTest:
     """Test one candidate. Draw k depends on the seed and on k alone, so all candidates share their draws."""
@@ -133,22 +157,39 @@ def tested(
         _check_symmetry(problem)
     observed = depth.solve(problem)
     if observed.warning:
-        is_least = observed.value <= problem.objective.phi.infimum
+        is_least = observed.depth <= problem.objective.phi.infimum
         notices.warn(f"The test has no power. {observed.warning}" if is_least else observed.warning)
-    value, count = observed.value, len(observed.margins)
+    observed_depth = observed.depth
+    status = observed.status
+    n_samples = len(observed.margins)
     if sampler is None:
-        flips = _Flips(depth, candidate, problem)
-        depths = flips.depths(draws, n_jobs, progress)
-        if depth.together:  # A tighter search of the observed signs alone would reject too often.
-            value = float(flips.solve(np.ones((1, count)))[0])
+        method = "sign flips"
+        flips = _SignFlips(depth, candidate, problem)
+        null_depths = flips.depths(draws, n_jobs, progress)
+        if depth.joint_method:
+            # The observed signs get the same joint search as the draws. A tighter one would reject too often.
+            observed_depth = float(flips.solve(np.ones((1, n_samples)))[0])
+            if abs(observed_depth - observed.depth) > AGREEMENT_RTOL:
+                status = "upper_bound"
     else:
-        tasks = [(depth, candidate, sampler, count, draw) for draw in range(draws)]
-        depths = np.array(list(in_parallel(_sampled_depth, tasks, n_jobs, "draws", progress)))
-    p_value = (1 + np.count_nonzero(depths <= value + AGREEMENT)) / (1 + draws)
-    return DepthTest(float(p_value), value, candidate, depths, "sign flips" if sampler is None else "sampler")
+        method = "sampler"
+        tasks = [(depth, candidate, sampler, n_samples, draw) for draw in range(draws)]
+        null_depths = np.array(list(in_parallel(_sampled_depth, tasks, n_jobs, "draws", progress)))
+    p_value = (1 + np.count_nonzero(null_depths <= observed_depth + AGREEMENT_RTOL)) / (1 + draws)
+    return DepthTest(
+        float(p_value),
+        observed_depth,
+        candidate,
+        null_depths,
+        method,
+        status,
+        observed.notes,
+        observed.details,
+    )
 
 
 def _check_symmetry(problem: Problem) -> None:
+    """Refuse to flip signs if the influences are known not to be symmetric about zero."""
     reason = problem.asymmetry
     if problem.slacks:
         reason = "with a slack, the influences need not be centred at the true parameter"
@@ -160,47 +201,58 @@ def _check_symmetry(problem: Problem) -> None:
         )
 
 
-class _Flips:
-    """A candidate's problem, compiled once in each process that it is sent to."""
+class _SignFlips:
+    """The depths of one candidate under random signs. Its problem is compiled once in each process."""
 
     def __init__(self, depth: DepthFunction, candidate: Any, problem: Problem) -> None:
-        self.depth, self.candidate, self._compiled = depth, candidate, problem.compile()
+        self.depth = depth
+        self.candidate = candidate
+        self._compiled = problem.compile()
 
     def __getstate__(self) -> dict[str, Any]:
         # A problem can hold a user's local function, which not every backend can send.
         return {"depth": self.depth, "candidate": self.candidate, "_compiled": None}
 
     def depths(self, draws: int, n_jobs: int | None, progress: bool | None) -> Array:
+        """Return the depth of each draw, computed in blocks of draws."""
         compiled = self._compiled
-        count, step = len(compiled.weights()), _DRAWS_PER_TASK
-        if self.depth.together or (not compiled.features and compiled.dimension <= _SWEPT_DIMENSIONS):
-            step = max(_SIGNS_PER_BATCH // count, 1)
-        tasks = [(count, start, min(start + step, draws)) for start in range(0, draws, step)]
-        return np.concatenate(list(in_parallel(self._drawn, tasks, n_jobs, "draws", progress)))
+        n_samples = len(compiled.weights())
+        is_swept = not compiled.features and compiled.dimension <= _MAX_SWEPT_DIMENSIONS
+        block_size = _DRAWS_PER_TASK
+        if self.depth.joint_method or is_swept:
+            block_size = max(_SIGNS_PER_BATCH // n_samples, 1)
+        tasks = [(n_samples, start, min(start + block_size, draws)) for start in range(0, draws, block_size)]
+        return np.concatenate(list(in_parallel(self._solve_block, tasks, n_jobs, "draws", progress)))
 
     def solve(self, signs: Array) -> Array:
+        """Return the depth under each row of signs."""
         if self._compiled is None:
             self._compiled = self.depth.declare(self.candidate).compile()
-        method = self.depth.together or self.depth.settings.method
+        method = self.depth.joint_method or self.depth.settings.method
         return self._compiled.flipped_depths(signs, **vars(self.depth.settings) | {"method": method})
 
-    def _drawn(self, count: int, start: int, stop: int) -> Array:
-        return self.solve(_signs(self.depth.settings.seed, count, start, stop))
+    def _solve_block(self, n_samples: int, start: int, stop: int) -> Array:
+        return self.solve(_random_signs(self.depth.settings.seed, n_samples, start, stop))
 
 
 def _generator(seed: int, draw: int) -> np.random.Generator:
+    """Give each draw its own generator, so that the draws do not depend on the number of workers."""
     return np.random.default_rng([seed, draw, 1])
 
 
-@functools.lru_cache(maxsize=1)  # The candidates of a region ask for the same draws.
-def _signs(seed: int, count: int, start: int, stop: int) -> Array:
-    bits = [_generator(seed, draw).integers(2, size=count) for draw in range(start, stop)]
+@functools.lru_cache(maxsize=1)  # The candidates of a confidence region ask for the same draws.
+def _random_signs(seed: int, n_samples: int, start: int, stop: int) -> Array:
+    bits = [_generator(seed, draw).integers(2, size=n_samples) for draw in range(start, stop)]
     return 2 * np.array(bits, dtype=np.int8) - 1
 
 
-def _sampled_depth(depth: DepthFunction, candidate: Any, sampler: Any, count: int, draw: int) -> float:
+def _sampled_depth(depth: DepthFunction, candidate: Any, sampler: Any, n_samples: int, draw: int) -> float:
+    """Return the candidate's depth in one data set from the user's sampler."""
     drawn = sampler(candidate, _generator(depth.settings.seed, draw))
-    result = depth.solve(depth.declare(candidate, drawn if isinstance(drawn, tuple) else (drawn,)))
-    if (size := len(result.margins)) != count:
-        raise InputError(f"The sampler drew {size} samples. Draw as many as the data have, {count}.")
-    return result.value
+    if not isinstance(drawn, tuple):
+        drawn = (drawn,)
+    result = depth.solve(depth.declare(candidate, drawn))
+    n_drawn = len(result.margins)
+    if n_drawn != n_samples:
+        raise InputError(f"The sampler drew {n_drawn} samples. Draw as many as the data have, {n_samples}.")
+    return result.depth

@@ -1,4 +1,9 @@
-"""Sets of candidates, and the greatest depth within one."""
+"""Composite null hypotheses: a set of candidates, and the greatest depth within it.
+
+She, Tang and Liu (Part I) define the depth of a set as that of its deepest member. For a list, every member
+is solved. For a convex set, `depthmodel.deepest` searches it. `depthmodel.depth_test` takes such a set as its
+null.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +14,13 @@ from collections.abc import Iterable, Mapping
 import cvxpy as cp
 
 from depthmodel import spaces
-from depthmodel.analysis.candidates import in_column_order, is_labelled, listed
+from depthmodel.analysis.candidates import in_column_order, is_labelled, names_and_candidates
 from depthmodel.analysis.deepest.deepest import deepest
 from depthmodel.analysis.deepest_result import Deepest
-from depthmodel.analysis.evaluation.evaluate import OWN_KEYWORDS, evaluate
+from depthmodel.analysis.evaluation.evaluate import EVALUATE_KEYWORDS, evaluate
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
-from depthmodel.inputs.data import data as checked
+from depthmodel.inputs.data import data as read_data
 from depthmodel.inputs.settings import without_batching
 from depthmodel.typing import ArrayLike, Candidate, Notion
 
@@ -41,8 +46,12 @@ class NullSet:
     def __init__(
         self, members: cp.Variable | Iterable[Candidate], constraints: Iterable[cp.Constraint] = ()
     ) -> None:
-        self.variable = members if isinstance(members, cp.Variable) else None
-        self.candidates: list[Candidate] = listed(members)[1] if self.variable is None else []
+        self.variable: cp.Variable | None = None
+        self.candidates: list[Candidate] = []
+        if isinstance(members, cp.Variable):
+            self.variable = members
+        else:
+            _, self.candidates = names_and_candidates(members)
         self.constraints = list(constraints)
         if self.variable is not None:
             spaces.Convex(self.variable, self.constraints)  # It refuses a set that is not convex.
@@ -52,7 +61,7 @@ class NullSet:
             )
 
 
-@takes_notion(*OWN_KEYWORDS)
+@takes_notion(*EVALUATE_KEYWORDS)
 def composite_depth(
     notion: Notion,
     null: NullSet | Iterable[Candidate],
@@ -92,19 +101,24 @@ def composite_depth(
     >>> found.estimate, found.depth
     (4, 0.4)
     """
-    null = null if isinstance(null, NullSet) else NullSet(null)
-    # The keywords have been shared out. Doing so again would take ours for the user's.
+    if not isinstance(null, NullSet):
+        null = NullSet(null)
+    # The decorator has already divided the keywords between the notion and the solver. So the functions below
+    # are called without theirs, which would take our own keywords for the user's.
     options["solve_options"] = solve_options
     if null.variable is None:
         began = time.time()
         results = inspect.unwrap(evaluate)(notion, null.candidates, *data, full=True, **options)
-        best, estimate = max(zip(results, null.candidates), key=lambda pair: pair[0].value)
-        return Deepest(estimate, best, results[0].value, len(results), time.time() - began, best.value)
-    # The search solves one candidate after another, so a method for many at once leaves it as it is.
+        best, estimate = max(zip(results, null.candidates), key=lambda pair: pair[0].depth)
+        return Deepest(estimate, best, results[0].depth, len(results), time.time() - began, best.depth)
+    # The search solves one candidate after another, so a method for many at once is dropped.
     options = without_batching(options)[1]
     options["solve_options"] = without_batching(dict(solve_options or {}))[1]
     space = spaces.Convex(null.variable, null.constraints)
-    point = space.centre() if start is None else checked(in_column_order(start, data), "start").value
-    if is_labelled(start) and point.shape == (1, *null.variable.shape):  # a frame of one row
+    if start is None:
+        point = space.centre()
+    else:
+        point = read_data(in_column_order(start, data), "start").value
+    if is_labelled(start) and point.shape == (1, *null.variable.shape):  # The start is a frame of one row.
         point = point.ravel()
     return inspect.unwrap(deepest)(notion, space.admit(point), *data, space=space, **options)

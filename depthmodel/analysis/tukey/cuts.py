@@ -18,7 +18,7 @@ import scipy.spatial
 from depthmodel.analysis.tukey.point_cloud import REMOTE_TOLERANCE, PointCloud
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE
 
 # At most this many heights of points above planes are computed at once, so that the arrays stay in the cache.
 _MAX_BLOCK_ENTRIES = 200_000
@@ -111,7 +111,7 @@ def rotated_cuts(cloud: PointCloud, normals: Array, count: int, excluded: Array)
     is_spoilt = (rotated * excluded).sum(axis=1) <= cuts.offsets
     if is_spoilt.any():
         cuts = cuts.select(~is_spoilt).join(cuts_along(cloud, normals[is_spoilt], count))
-    repeats = scipy.spatial.KDTree(cuts.normals).query_pairs(AGREEMENT, output_type="ndarray")[:, 1]
+    repeats = scipy.spatial.KDTree(cuts.normals).query_pairs(AGREEMENT_RTOL, output_type="ndarray")[:, 1]
     return cuts.select(np.delete(np.arange(len(cuts.offsets)), repeats))
 
 

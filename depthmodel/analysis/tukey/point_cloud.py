@@ -21,7 +21,7 @@ from depthmodel.inputs.data import Data, central_row, stored_data
 from depthmodel.inputs.inherited_error import NOISE_FACTOR
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import AGREEMENT, ROUNDING, WIDEST_TIE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, ROUNDING, WIDEST_TIE
 from depthmodel.utilities.whitening import whitener
 
 # A sample may be off a plane by this many times its error, since the samples that fix the plane have errors.
@@ -129,7 +129,7 @@ class PointCloud:
         """Return how far each row may be off a plane that it is meant to lie on, in local coordinates."""
         errors = errors + self._origin_error + ROUNDING * np.abs(rows - self.origin)
         local_errors = row_norms(errors @ np.abs(self.to_local))
-        return _TIE_FACTOR * local_errors + AGREEMENT * (1 + row_norms(self.local_coordinates(rows)))
+        return _TIE_FACTOR * local_errors + AGREEMENT_RTOL * (1 + row_norms(self.local_coordinates(rows)))
 
     def kth_highest(self, heights: Array, k: int) -> Array:
         """Return the position of the k-th highest sample, repeats included, in each row of `heights`.
@@ -166,7 +166,7 @@ def _read_short_decimals(X: Data) -> tuple[Array, Array]:
     values = X.value.copy()
     errors = X.error.copy()
     for column, error in zip(values.T, errors.T):
-        if error.max() > AGREEMENT * np.abs(column).max():
+        if error.max() > AGREEMENT_RTOL * np.abs(column).max():
             decimals = np.round(column, -math.ceil(math.log10(_MIN_DECIMAL_SPACING * error.max())))
             if (np.abs(decimals - column) <= error).all():
                 column[:] = decimals

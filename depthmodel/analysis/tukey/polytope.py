@@ -22,7 +22,7 @@ from depthmodel.analysis.tukey.cuts import Cuts, no_cuts, row_blocks
 from depthmodel.errors import SolverError
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import chebyshev_centre, row_norms
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE
 
 # HiGHS is accurate to 1e-7. If the Chebyshev radius is below this share of the program's unit of length, the
 # program is solved again around the centre, in a unit that is smaller by the same factor.
@@ -30,7 +30,7 @@ _REFINEMENT_FACTOR = 1e-5
 # The program is solved at most this many times, which reaches below the precision of float64.
 _MAX_REFINEMENTS = 4
 # It is not solved again once its duality gap is below this.
-_MAX_DUALITY_GAP = AGREEMENT / 100
+_MAX_DUALITY_GAP = AGREEMENT_RTOL / 100
 # For the sake of HiGHS's scaling, a cut further off than this many units is moved in to that distance.
 # A polytope with a vertex further out than this is refused.
 _MAX_DISTANCE = 1e7
@@ -158,7 +158,7 @@ class Polytope:
             norms = row_norms(vertices[block])[:, None]
             # An acute vertex is less accurate than the planes that meet there.
             vertex_errors = np.minimum(NEGLIGIBLE * (1 + norms), _ACUTE_VERTEX_RTOL * from_centre)
-            tolerances = planes.tolerances + vertex_errors + AGREEMENT * norms
+            tolerances = planes.tolerances + vertex_errors + AGREEMENT_RTOL * norms
             blocks.append(scipy.sparse.csr_array(distances <= tolerances, dtype=int))
         return scipy.sparse.vstack(blocks, format="csr")
 

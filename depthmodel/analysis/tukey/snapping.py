@@ -18,7 +18,7 @@ from depthmodel.analysis.tukey.cuts import Cuts, row_blocks
 from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, ROUNDING
 
 # A point is corrected this many times. The second time removes what the first leaves at an acute vertex.
 _CORRECTIONS = 2
@@ -128,7 +128,7 @@ def _project_onto_hulls(
     # pair is ignored.
     max_moves = _MAX_CORRECTION + cloud.tolerances_of(rows, 0 * rows)
     distances = row_norms(offsets @ projectors)[:, 0]
-    projectors[distances > max_moves[pair_points] + AGREEMENT * row_norms(offsets)[:, 0]] = 0
+    projectors[distances > max_moves[pair_points] + AGREEMENT_RTOL * row_norms(offsets)[:, 0]] = 0
 
     # A row's move minimises the sum of its squared distances from its hulls. These are the normal equations.
     pair_count = len(pair_points)
@@ -136,7 +136,7 @@ def _project_onto_hulls(
         (np.ones(pair_count), (pair_points, np.arange(pair_count))), (len(rows), pair_count)
     )
     systems = (sum_by_point @ projectors.reshape(pair_count, -1)).reshape(-1, size, size)
-    inverse_systems = np.linalg.pinv(systems, AGREEMENT)
+    inverse_systems = np.linalg.pinv(systems, AGREEMENT_RTOL)
 
     # These barycentric coordinates give the point of each hull that is nearest to its row.
     shares = (offsets @ inverses[pair_sets])[:, 0]

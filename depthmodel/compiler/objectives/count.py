@@ -16,7 +16,7 @@ from depthmodel.utilities.array_types import Array
 class Count(Objective):
     """The weight of the samples whose margin is not negative. A tie has its weight times `tie`."""
 
-    ignores_scale = True
+    depends_only_on_signs = True
     ignores_length = True
 
     @property

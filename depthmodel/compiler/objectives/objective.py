@@ -4,7 +4,7 @@ An objective maps the margins along a direction to one number, the count. A sear
 of a step function, so an objective also has a smooth *surrogate*. The surrogate smooths over margins within a
 given *width*, and comes closer to the count as the search shrinks that width.
 
-To add an objective, subclass `Objective`, set `ignores_scale`, and define `features`, `surrogate` and
+To add an objective, subclass `Objective`, set `depends_only_on_signs`, and define `features`, `surrogate` and
 `slopes`. Override `value` unless the count is the weighted sum of `phi`. Then choose the new class in
 `_objective_class` and `_build_objective` of `depthmodel.compiler.lowering`. A new discrepancy needs none of
 this: see `depthmodel.phi`.
@@ -34,7 +34,7 @@ class Objective(ABC):
         How much a sample counts, given its margin.
     weights : ndarray
         The weight of each sample.
-    ignores_scale : bool
+    depends_only_on_signs : bool
         Whether only the signs of the margins matter. A solver may then scale each influence on its own, and
         whiten the influences.
     ignores_length : bool
@@ -46,7 +46,7 @@ class Objective(ABC):
 
     phi: Discrepancy
     weights: Array
-    ignores_scale: ClassVar[bool]
+    depends_only_on_signs: ClassVar[bool]
     ignores_length: ClassVar[bool] = False
     has_slopes: ClassVar[bool] = True
 
@@ -111,11 +111,11 @@ class Objective(ABC):
         """
         return None
 
-    def widened(self, margins: Array, errors: Array) -> Array:
-        """Return the tolerances that `tied` is to use. By default they are the margins' error bounds."""
+    def tie_tolerances(self, margins: Array, errors: Array) -> Array:
+        """Return the tolerances for `with_exact_ties`. By default they are the margins' error bounds."""
         return errors
 
-    def tied(self, margins: Array, errors: Array) -> Array:
+    def with_exact_ties(self, margins: Array, errors: Array) -> Array:
         """Return the margins with their ties made exact. By default, those within `errors` become zero."""
         return np.where(np.abs(margins) <= errors, 0.0, margins)
 

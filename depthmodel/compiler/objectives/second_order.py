@@ -32,7 +32,7 @@ class Hessians:
     errors: Array
 
     @cached_property
-    def ranges(self) -> Array:
+    def eigenvalue_ranges(self) -> Array:
         """The least and the greatest eigenvalue of each form, plus its error, in the shape ``(2, n)``."""
         return np.linalg.eigvalsh(self.forms).T[[0, -1]] + self.errors
 
@@ -69,7 +69,7 @@ class SecondOrderCount(Objective):
 
     hessians: Hessians
     is_product: bool
-    ignores_scale = True
+    depends_only_on_signs = True
     ignores_length = True
 
     @property

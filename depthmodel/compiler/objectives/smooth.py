@@ -17,7 +17,7 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 class SmoothSum(Objective):
     """The weighted sum of `phi` over the margins."""
 
-    ignores_scale = False
+    depends_only_on_signs = False
 
     @property
     def features(self) -> dict[str, str]:

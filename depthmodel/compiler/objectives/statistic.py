@@ -1,7 +1,8 @@
 """Objectives that are a function of all the margins together, from ``Depth(statistic=...)``.
 
-`Statistic` wraps any function that a user gives, and assumes nothing about it. The search then takes finite
-differences. Each of the three statistics in `depthmodel.statistics` has a subclass that also gives slopes.
+`StatisticObjective` wraps any function that a user gives, and assumes nothing about it. The search then takes
+finite differences. Each of the three statistics in `depthmodel.statistics` has a subclass that also gives
+slopes.
 
 Those three depend on the order or the signs of the margins, so their exact derivatives are zero for most
 samples, or jump. The slopes here are smoothed over `widths` times the spread of the margins. They are right
@@ -29,7 +30,7 @@ _MIN_DIVISOR = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
-class Statistic(Objective):
+class StatisticObjective(Objective):
     """A function of the margins of which nothing is assumed. Its value is the depth, so its `total` is 1.
 
     Attributes
@@ -42,7 +43,7 @@ class Statistic(Objective):
 
     function: Any
     is_weighted: bool
-    ignores_scale = False
+    depends_only_on_signs = False
     has_slopes = False
     total = 1.0
     floor = -np.inf
@@ -91,7 +92,7 @@ class Statistic(Objective):
         raise NotImplementedError
 
 
-class _BuiltInStatistic(Statistic):
+class _BuiltInStatistic(StatisticObjective):
     """A statistic of `depthmodel.statistics`. It is nonnegative, and ignores the length of the direction."""
 
     ignores_length = True
@@ -102,7 +103,7 @@ class _BuiltInStatistic(Statistic):
         """Return the statistic of each row of margins."""
         return self.function(margins, self.relative_weights)
 
-    def widened(self, margins: Array, errors: Array) -> Array:
+    def tie_tolerances(self, margins: Array, errors: Array) -> Array:
         """Return wider tolerances for a row of margins that is mostly noise, so that its margins tie.
 
         These statistics are ratios, and a ratio of rounding errors could have any value.
@@ -132,12 +133,12 @@ class ProjectionStatistic(_BuiltInStatistic):
         """Return the shift that brings the median of each row to zero."""
         return -statistics.median_and_mad(margins, self.relative_weights)[0]
 
-    def tied(self, margins: Array, errors: Array) -> Array:
+    def with_exact_ties(self, margins: Array, errors: Array) -> Array:
         """Also set the margins to their median where they differ from it only by rounding.
 
         Without that, the MAD could never be exactly 0.
         """
-        margins = super().tied(margins, errors)
+        margins = super().with_exact_ties(margins, errors)
         median = statistics.median_and_mad(margins, self.relative_weights)[0][..., None]
         is_median_large = np.abs(median) > _MIN_MEDIAN_OVER_ERROR * errors
         return np.where(is_median_large & (np.abs(margins - median) <= 2 * errors), median, margins)
@@ -200,7 +201,7 @@ def _smooth_step(margins: Array, widths: Array | float) -> Array:
     return (1 + np.tanh(margins / np.maximum(widths * spread, _MIN_DIVISOR))) / 2
 
 
-def class_for_statistic(function: Any) -> type[Statistic]:
+def class_for_statistic(function: Any) -> type[StatisticObjective]:
     """Return the class of objective that suits a statistic.
 
     A subclass of a built-in statistic may compute something else, so it is treated as any other function.
@@ -210,4 +211,4 @@ def class_for_statistic(function: Any) -> type[Statistic]:
         statistics.Expectile: ExpectileStatistic,
         statistics.Zonoid: ZonoidStatistic,
     }
-    return built_in.get(type(function), Statistic)
+    return built_in.get(type(function), StatisticObjective)

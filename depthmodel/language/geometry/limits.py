@@ -49,7 +49,7 @@ class Limit(ABC):
 
 
 @dataclass(frozen=True)
-class Sparse(Limit):
+class SparsityLimit(Limit):
     """The arrays in which at most `count` entries differ from zero."""
 
     count: int
@@ -80,7 +80,7 @@ class Sparse(Limit):
 
 
 @dataclass(frozen=True)
-class LowRank(Limit):
+class RankLimit(Limit):
     """The matrices of a given `shape` whose rank is at most `rank`, and which may have to be symmetric."""
 
     rank: int

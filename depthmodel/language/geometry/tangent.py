@@ -24,7 +24,7 @@ from depthmodel.language.geometry.limits import Limit
 from depthmodel.language.geometry.points import checked_point, labelled_point
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import ArrayLayout
-from depthmodel.utilities.tolerances import AGREEMENT
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # The most entries that a basis may have. It then takes 200 MB.
 MAX_BASIS_ENTRIES = 25 * 10**6
@@ -32,7 +32,7 @@ MAX_BASIS_ENTRIES = 25 * 10**6
 MAX_THIN_DIMENSION = 100
 # A basis that is found by projecting random vectors uses this many more than the dimension, so that their
 # projections are well conditioned.
-SPARE_PROBES = 8
+EXTRA_RANDOM_VECTORS = 8
 # With at most this many coordinates, a basis is found by projecting every coordinate vector.
 _MAX_PROJECTED_COORDINATES = 400
 # Up to this many inner products are computed one by one. For more, it can pay to find the metric's matrix.
@@ -150,7 +150,7 @@ class TangentSpace:
         if size <= _MAX_PROJECTED_COORDINATES:
             trials = np.eye(size)
         else:
-            trials = np.random.default_rng(0).normal(size=(self.dimension + SPARE_PROBES, size))
+            trials = np.random.default_rng(0).normal(size=(self.dimension + EXTRA_RANDOM_VECTORS, size))
         _, values, vectors = np.linalg.svd(self.project(trials), full_matrices=False)
         rank = int((values > _RANK_ATOL).sum())
         if rank != self.dimension:
@@ -166,7 +166,9 @@ class TangentSpace:
         if self.manifold is None or not self.dimension:
             return True
         trials = self.project(np.random.default_rng(0).normal(size=(2, self.layout.size)))
-        return bool(np.allclose(self.gram(trials), trials @ trials.T, rtol=_AMBIENT_RTOL, atol=AGREEMENT))
+        return bool(
+            np.allclose(self.gram(trials), trials @ trials.T, rtol=_AMBIENT_RTOL, atol=AGREEMENT_RTOL)
+        )
 
     @cached_property
     def projects_orthogonally(self) -> bool:
@@ -176,7 +178,7 @@ class TangentSpace:
         """
         trials = np.random.default_rng(0).normal(size=(2, self.layout.size))
         products = self.project(trials) @ trials.T
-        return bool(abs(products[0, 1] - products[1, 0]) <= AGREEMENT * np.abs(products).max())
+        return bool(abs(products[0, 1] - products[1, 0]) <= AGREEMENT_RTOL * np.abs(products).max())
 
     def gram(self, vectors: Array) -> Array:
         """Return the matrix of inner products between tangent vectors, in the manifold's metric."""

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from depthmodel.compiler.objectives.statistic import Statistic
+from depthmodel.compiler.objectives.statistic import StatisticObjective
 from depthmodel.inputs.data import Data
 from depthmodel.solvers.batching.family import (
     MAX_BATCH_ENTRIES,
@@ -100,7 +100,7 @@ class SignFamily(_ArrangementFamily):
     @property
     def search_batch_size(self) -> int:
         """How many such candidates to search at once, or 0 if each is solved alone, as a statistic is."""
-        if isinstance(self.task.declared.form.objective, Statistic):
+        if isinstance(self.task.declared.form.objective, StatisticObjective):
             return 0
         return super().search_batch_size
 
@@ -127,8 +127,8 @@ class SignFamily(_ArrangementFamily):
         """Return each candidate's margins along its own direction, with ties at zero, and their errors."""
         form = self.task.declared.form
         margins = form.influences.margins(directions) * self._signs[part]
-        errors = form.objective.widened(margins, form.errors(directions))
-        return form.objective.tied(margins, errors), errors
+        errors = form.objective.tie_tolerances(margins, form.errors(directions))
+        return form.objective.with_exact_ties(margins, errors), errors
 
     def _depths_along(self, directions: Array, part: slice) -> Array:
         form = self.task.declared.form

@@ -18,7 +18,7 @@ from depthmodel.solvers.batching.batch import Batch
 from depthmodel.solvers.batching.family import AttainedDepths, Family, SharedRowsFamily
 from depthmodel.solvers.batching.family_choice import family_of
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import runs
+from depthmodel.utilities.linear_algebra import block_slices
 
 _Decorated = TypeVar("_Decorated", bound=Callable[..., Any])
 # A block of proofs has at least this many candidates, which repays sending the data to a worker process.
@@ -56,7 +56,7 @@ class _BatchedNotion(NamedTuple):
         if len(candidates) == 1:
             yield first.exact_depths()
         else:
-            for part in runs(len(candidates), batch_size):
+            for part in block_slices(len(candidates), batch_size):
                 yield self.family(candidates[part], data).exact_depths()
 
     def takes(self, data: tuple) -> bool:
@@ -84,7 +84,7 @@ class _BatchedNotion(NamedTuple):
             size = first.search_batch_size
         if not size:
             return []
-        return list(runs(total, size))
+        return list(block_slices(total, size))
 
     def prove(self, candidates: Data, data: tuple) -> Array:
         """Return the exact depths of one block, with NaN where a candidate needs a solve of its own."""

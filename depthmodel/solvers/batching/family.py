@@ -31,7 +31,7 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.statistics import Projection
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import runs, unit_rows
+from depthmodel.utilities.linear_algebra import block_slices, unit_rows
 
 # This many margins in float64, or twice as many in float32, stay in the processor's cache.
 _CACHED_MARGINS = 2**16
@@ -158,7 +158,7 @@ class SharedRowsFamily(Family):
     def _evaluate(self, directions: Array) -> AttainedDepths:
         """Return the depth of each candidate along its row of directions, or infinity for a row of zeros."""
         directions = unit_rows(directions)
-        parts = runs(self.count, _CACHED_MARGINS // self.samples)
+        parts = block_slices(self.count, _CACHED_MARGINS // self.samples)
         values = np.concatenate([self._depths_along(directions[part], part) for part in parts])
         return AttainedDepths(np.where(directions.any(axis=1), values, np.inf), directions)
 

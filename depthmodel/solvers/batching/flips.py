@@ -22,8 +22,8 @@ from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import runs, unit_rows
-from depthmodel.verifier.witness import Claim, Rejected, check_flips, unverified
+from depthmodel.utilities.linear_algebra import block_slices, unit_rows
+from depthmodel.verifier.witness import Claim, Rejected, check_flips, verification_error
 
 # This many margins are verified at once, so that they stay in the processor's cache.
 _VERIFIED_MARGINS = 2**16
@@ -57,7 +57,7 @@ def flipped_depths(
         directions = _find_witnesses(task, signs, settings, together)
     layout = DirectionLayout(declaration.directions)
     depths = np.empty(len(signs))
-    for part in runs(len(signs), _VERIFIED_MARGINS // signs.shape[1]):
+    for part in block_slices(len(signs), _VERIFIED_MARGINS // signs.shape[1]):
         margins, errors = SignFamily(task, signs[part]).margins(directions[part])
         depths[part] = form.objective.value(margins) / form.total
         values = layout.split(directions[part])
@@ -66,7 +66,7 @@ def flipped_depths(
         try:
             check_flips(declaration.objective, declaration.constraints, claim, signs[part])
         except Rejected as error:
-            raise unverified(error) from None
+            raise verification_error(error) from None
     return depths
 
 
@@ -82,10 +82,10 @@ def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool
     if has_batched_proof:
         batch_size = first.proof_batch_size(len(signs))
         if batch_size:
-            for part in runs(len(signs), batch_size):
+            for part in block_slices(len(signs), batch_size):
                 depths[part], directions[part] = SignFamily(task, signs[part]).exact_depths_with_witnesses()
     elif allows_batches and together and not form.space.limits and first.search_batch_size:
-        for part in runs(len(signs), first.search_batch_size):
+        for part in block_slices(len(signs), first.search_batch_size):
             # Shared witnesses would make the depths depend on each other, and could change the test's level.
             found = SignFamily(task, signs[part]).search(settings.effort, settings.seed, shares=False)
             depths[part], directions[part] = found
@@ -97,7 +97,7 @@ def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool
         for row in np.flatnonzero(is_found):
             directions[row] = form.space.admit(directions[row])
 
-    if together and not has_batched_proof and form.objective.ignores_scale:
+    if together and not has_batched_proof and form.objective.depends_only_on_signs:
         # The caller asked for a search, so the remaining rows get no proof either.
         settings = replace(settings, method="alternating")
     for row in np.flatnonzero(~is_found):

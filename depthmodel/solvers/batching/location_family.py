@@ -146,7 +146,7 @@ class ProjectionFamily(LocationFamily):
     def _depths_along(self, directions: Array, part: slice) -> Array:
         objective = self.task.declared.form.objective
         margins, errors = self._margins(directions, part)
-        return objective.value(objective.tied(margins, objective.widened(margins, errors)))
+        return objective.value(objective.with_exact_ties(margins, objective.tie_tolerances(margins, errors)))
 
     def _extra_directions(self) -> list[Array]:
         """Add each candidate's best among the axes and the normals of some hyperplanes through rows.

@@ -23,7 +23,7 @@ import numpy as np
 from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.influence_space import MAX_BASIS_SIZE
 from depthmodel.compiler.objectives.second_order import SecondOrderCount
-from depthmodel.language.geometry.tangent import MAX_THIN_DIMENSION, SPARE_PROBES
+from depthmodel.language.geometry.tangent import EXTRA_RANDOM_VECTORS, MAX_THIN_DIMENSION
 from depthmodel.solvers.coordinates.maps import Coordinates, DenseCoordinates, FactoredCoordinates
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.utilities.array_types import Array
@@ -145,7 +145,7 @@ def slack_free_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any]
     basis = space.basis
     if basis is None:
         # The range of the projection is found from its images of random vectors, if it has few dimensions.
-        images = restrict(space.project(space.probes(MAX_THIN_DIMENSION + SPARE_PROBES)))
+        images = restrict(space.project(space.random_vectors(MAX_THIN_DIMENSION + EXTRA_RANDOM_VECTORS)))
         _, values, vectors = np.linalg.svd(images / space.scale, full_matrices=False)
         has_full_rank = values[-1] > NEGLIGIBLE * values[0] > 0
         if has_full_rank:
@@ -211,7 +211,7 @@ def whitened_coordinates(
         axes = whitener(rows @ axes.T, rounds) @ axes
     else:
         axes = whitener(rows, rounds)  # Without null directions the axes are those of the basis.
-    if not form.objective.ignores_scale:
+    if not form.objective.depends_only_on_signs:
         # A statistic depends on the spread of the margins, and not on the influences' angles at the origin.
         axes = spread_whitener(influence_rows @ axes.T) @ axes
     return DenseCoordinates(form, axes @ basis, _typical_shift_size(shifts, axes), null @ basis)

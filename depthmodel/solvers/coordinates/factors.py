@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from depthmodel.compiler.influences import OuterTerm
-from depthmodel.language.geometry.limits import LowRank, Sparse
+from depthmodel.language.geometry.limits import RankLimit, SparsityLimit
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.coordinates.stacks import multiply_stack
-from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
+from depthmodel.solvers.coordinates.structure_preserving import StructurePreservingCoordinates
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import consecutive_slices, row_norms, unit_rows
 
@@ -48,7 +48,7 @@ class _LowRankBlock(NamedTuple):
         right vectors, with one column per sample.
     """
 
-    limit: LowRank
+    limit: RankLimit
     where: slice
     values: slice
     left: slice
@@ -83,7 +83,7 @@ class FactorCoordinates(Coordinates):
         The floating-point type in which points should be held.
     """
 
-    def __init__(self, linear: KeptCoordinates, shifts: Array) -> None:
+    def __init__(self, linear: StructurePreservingCoordinates, shifts: Array) -> None:
         self.linear = linear
         self.form = linear.form
         self.gain = linear.gain
@@ -94,13 +94,13 @@ class FactorCoordinates(Coordinates):
         shift_size = row_norms(linear.lower(shifts) @ self.flat(points).T).mean()
         norms = np.hypot(row_norms(self.margins(points).T), shift_size)
         self.margin_sizes = norms / np.sqrt(_SIZE_ESTIMATE_POINTS)
-        if self.form.objective.ignores_scale:
+        if self.form.objective.depends_only_on_signs:
             self._normalise_margins()
 
     def _lay_out_points(self) -> None:
         """Assign each factor its place in a point, and so set `size` and `dimension`."""
         limits = self.form.space.limits
-        rank_limits = [(where, limit) for where, limit in limits if isinstance(limit, LowRank)]
+        rank_limits = [(where, limit) for where, limit in limits if isinstance(limit, RankLimit)]
         is_unfactored = np.ones(self.linear.size, dtype=bool)
         for where, _ in rank_limits:
             is_unfactored[where] = False
@@ -118,7 +118,9 @@ class FactorCoordinates(Coordinates):
         self.size = sum(self._sphere_sizes)
 
         # Each sphere after the first has one entry fewer that is free, and a sparse block has its zeros.
-        zeros = sum(at.stop - at.start - limit.count for at, limit in limits if isinstance(limit, Sparse))
+        zeros = sum(
+            at.stop - at.start - limit.count for at, limit in limits if isinstance(limit, SparsityLimit)
+        )
         self.dimension = self.size - len(self._sphere_sizes) + 1 - zeros
 
     def _add_spheres(self, count: int, size: int) -> slice:

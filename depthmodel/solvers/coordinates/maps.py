@@ -145,7 +145,7 @@ class DenseCoordinates(Coordinates):
         self.null = basis[:0] if null is None else null
         self.size = self.dimension = len(basis)
         count = form.influences.count
-        is_count = form.objective.ignores_scale
+        is_count = form.objective.depends_only_on_signs
         self.columns = np.empty((self.size, count), np.float32 if is_count else float)
         self.gain = np.ones(count)
         self.tolerance = np.zeros(count)
@@ -223,7 +223,7 @@ class FactoredCoordinates(Coordinates):
         self.dimension = form.space.dimension
         self.gain = np.ones(form.influences.count)
         self._whiteners = None
-        if form.objective.ignores_scale:
+        if form.objective.depends_only_on_signs:
             self._whiteners = _factor_whiteners(form)
             self.gain = self._estimate_gains(shifts)
 

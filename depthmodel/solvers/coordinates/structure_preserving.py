@@ -16,11 +16,11 @@ The search for a limited direction (through `factors`) and the proof for rank on
 import numpy as np
 
 from depthmodel.compiler.canonical_form import CanonicalForm
-from depthmodel.language.geometry.limits import LowRank
+from depthmodel.language.geometry.limits import RankLimit
 from depthmodel.solvers.coordinates.maps import Coordinates, multiply_both_sides
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.whitening import above_rounding, inverse_root
+from depthmodel.utilities.whitening import inverse_root, safe_divisors
 
 # The influences are normalised and whitened this many times.
 _WHITENING_ROUNDS = 3
@@ -36,7 +36,7 @@ _MAX_FREE_ENTRIES = 100
 _MIN_SAMPLES_PER_FREE_ENTRY = 4
 
 
-class KeptCoordinates(Coordinates):
+class StructurePreservingCoordinates(Coordinates):
     """Coordinates that whiten the influences as far as the limits allow.
 
     No null direction is removed, since a direction may need a part along one in order to be sparse or of low
@@ -63,7 +63,7 @@ class KeptCoordinates(Coordinates):
         is_free = np.ones(space.size, dtype=bool)
         for where, limit in space.limits:
             is_free[where] = False
-            if isinstance(limit, LowRank):
+            if isinstance(limit, RankLimit):
                 row_scales, column_scales = _row_and_column_scales(space.scale[where], limit)
                 self.block_maps.append((where, np.diag(row_scales), np.diag(column_scales)))
                 self._units[where] = 1
@@ -131,7 +131,7 @@ class KeptCoordinates(Coordinates):
             rows = self._whiten_free_entries(rows)
         low_rank_index = 0
         for where, limit in self.form.space.limits:
-            if isinstance(limit, LowRank):
+            if isinstance(limit, RankLimit):
                 matrices = rows[:, where].reshape(-1, *limit.shape)
                 left, right = _two_sided_whiteners(matrices, limit.is_symmetric)
                 _, old_left, old_right = self.block_maps[low_rank_index]
@@ -141,7 +141,7 @@ class KeptCoordinates(Coordinates):
                     column[where] = multiply_both_sides(left, column[None, where], right.T)[0]
             else:
                 spreads = row_norms(rows[:, where].T)
-                spreads = np.sqrt(above_rounding(spreads**2))
+                spreads = np.sqrt(safe_divisors(spreads**2))
                 self._units[where] /= spreads
                 self._shear[where] /= spreads[:, None]
 
@@ -170,7 +170,7 @@ def _two_sided_whiteners(matrices: Array, is_symmetric: bool) -> tuple[Array, Ar
     return left / divisor, right / divisor
 
 
-def _row_and_column_scales(scale: Array, limit: LowRank) -> tuple[Array, Array]:
+def _row_and_column_scales(scale: Array, limit: RankLimit) -> tuple[Array, Array]:
     """Return the two vectors whose outer product is the scale of a low-rank block."""
     scale = scale.reshape(limit.shape)
     corner = np.sqrt(scale[0, 0])

@@ -15,7 +15,7 @@ from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, DEPENDENCE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, DEPENDENCE_RTOL
 
 # An approximate projection takes this many gradient steps. Few will do, since it then moves inside anyway.
 _PROJECTION_STEPS = 12
@@ -32,7 +32,7 @@ def cone_inequalities(coordinates: Coordinates) -> Array:
     if coordinates.basis is None:
         return inequalities
     norms_without_cancellation = row_norms(np.abs(cone) @ np.abs(coordinates.basis).T)
-    return inequalities[row_norms(inequalities) > DEPENDENCE * norms_without_cancellation]
+    return inequalities[row_norms(inequalities) > DEPENDENCE_RTOL * norms_without_cancellation]
 
 
 def inequalities_and_interior(coordinates: Coordinates) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class ConeSection(DirectionSet):
         else:
             multipliers = self._approximate_multipliers(directions)
         moved = directions + multipliers @ self.inequalities
-        clearance = AGREEMENT if directions.dtype == float else _FLOAT32_CLEARANCE
+        clearance = AGREEMENT_RTOL if directions.dtype == float else _FLOAT32_CLEARANCE
         # Each inequality asks for a step along the interior direction, and the longest satisfies them all.
         needed_steps = (clearance - moved @ self.inequalities.mT) / self._interior_values
         moved += needed_steps.max(axis=-1, keepdims=True, initial=0) * self.interior

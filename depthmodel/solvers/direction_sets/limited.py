@@ -9,10 +9,10 @@ and afterwards only the largest entries are kept, as in iterative hard threshold
 import numpy as np
 
 from depthmodel.compiler.canonical_form import CanonicalForm
-from depthmodel.language.geometry.limits import Sparse
+from depthmodel.language.geometry.limits import SparsityLimit
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
 from depthmodel.solvers.coordinates.maps import Coordinates
-from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
+from depthmodel.solvers.coordinates.structure_preserving import StructurePreservingCoordinates
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.utilities.array_types import Array
@@ -29,14 +29,14 @@ class LimitedSet(DirectionSet):
         # This lists each sparse block with its place in a point, which can differ from that in a flat vector.
         self._sparse_blocks = []
         for where, limit in coordinates.form.space.limits:
-            if isinstance(limit, Sparse):
+            if isinstance(limit, SparsityLimit):
                 start, stop = np.searchsorted(coordinates.unfactored, [where.start, where.stop])
                 self._sparse_blocks.append((slice(start, stop), limit))
 
     @staticmethod
     def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
         """Return coordinates that whiten the influences only by maps which preserve the limits."""
-        return KeptCoordinates(form)
+        return StructurePreservingCoordinates(form)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Draw `count` normal vectors, which `admit` then brings into the set."""
@@ -58,7 +58,7 @@ class LimitedSet(DirectionSet):
         vectors = vectors - members * self.coordinates.sums_by_sphere(members * vectors)
         for where, _ in self._sparse_blocks:
             on_support = vectors[:, where] * (members[:, where] != 0)
-            vectors[:, where] = on_support + Sparse(1).nearest(vectors[:, where] - on_support)
+            vectors[:, where] = on_support + SparsityLimit(1).nearest(vectors[:, where] - on_support)
         return vectors
 
     def admit(self, directions: Array, dtype: type) -> Array:

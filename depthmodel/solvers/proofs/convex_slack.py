@@ -50,6 +50,7 @@ class CurvedCones(LinearCones):
     """Branch and bound over cones of directions, for a slack set that is curved or has too many vertices."""
 
     description = "branch and bound over cones of directions with a convex slack set"
+    speciality = "shared slack"
     handles = {"cone", "shared slack", "defending slack"}
     needs_vertices = False
 

@@ -22,7 +22,7 @@ from depthmodel.utilities.array_types import Array
 
 # The most samples that are swept in three dimensions. Each needs a sort of its own, so for more samples
 # branch and bound is faster.
-MOST_SPATIAL_SAMPLES = 200
+MAX_SAMPLES_IN_3D = 200
 
 
 class DirectSweep(Method):
@@ -40,14 +40,14 @@ class DirectSweep(Method):
         """Require at most three dimensions, and more samples than dimensions."""
         form = task.declared.form
         dimension = form.space.dimension
-        if dimension > 3 or (dimension == 3 and len(form.weights) > MOST_SPATIAL_SAMPLES):
+        if dimension > 3 or (dimension == 3 and len(form.weights) > MAX_SAMPLES_IN_3D):
             return (
                 "it is too large for an angular sweep, which handles two dimensions, "
-                f"or three with up to {MOST_SPATIAL_SAMPLES} samples"
+                f"or three with up to {MAX_SAMPLES_IN_3D} samples"
             )
         if np.count_nonzero(form.weights) <= dimension:
             return "it has no more samples than dimensions"
-        if form.unsure_rows:
+        if form.uncertain_rows:
             return "some of its influences are too small to tell from their rounding errors"
         return None
 

@@ -23,7 +23,7 @@ from depthmodel.solvers.slack.convex_set import precise_solvers
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, SUM_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, SUM_ROUNDING
 
 # The largest offset of the shares for expectile depth, which keeps the program bounded at the mean. The
 # program thus reads a sum of influences that is this many times smaller than a typical one as zero.
@@ -125,8 +125,8 @@ class _BalanceProgram:
         offset = multipliers[-1] / self._sum_length if self._is_expectile else 0.0
         residual = (shares + offset) @ self._rows - self._typical_norm * multipliers[:-1] @ self._normals
         errors = capped_tolerance(self._errors, row_norms(self._rows)[:, None])
-        tolerance = (shares + offset) @ (errors + AGREEMENT * np.abs(self._rows))
-        tolerance += AGREEMENT * self._typical_norm * multipliers[:-1] @ np.abs(self._normals)
+        tolerance = (shares + offset) @ (errors + AGREEMENT_RTOL * np.abs(self._rows))
+        tolerance += AGREEMENT_RTOL * self._typical_norm * multipliers[:-1] @ np.abs(self._normals)
         if (np.abs(residual) > tolerance).any():
             return 0.0
         if self._is_expectile:

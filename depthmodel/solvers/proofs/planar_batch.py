@@ -15,7 +15,7 @@ from depthmodel.inputs.arrays import column_sizes
 from depthmodel.inputs.data import Data
 from depthmodel.utilities.angular_sweep import Arcs, least_on_arcs, line_angles, sweep
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT, EPSILON, ROUNDING, SUM_ROUNDING, WIDEST_TIE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, EPSILON, ROUNDING, SUM_ROUNDING, WIDEST_TIE
 
 # The error of a computed angle, in radians. The sort overwrites its two lowest bits, which adds to its
 # ordinary rounding.
@@ -97,12 +97,12 @@ def _proven_counts(
         is_proven = np.abs(total - negative_weight - counts) <= SUM_ROUNDING * total
         is_proven[tied] &= tolerance.max(axis=1) <= WIDEST_TIE
 
-    with_equal_angles = (arcs.widths.min(axis=1) < AGREEMENT).nonzero()[0]
+    with_equal_angles = (arcs.widths.min(axis=1) < AGREEMENT_RTOL).nonzero()[0]
     if len(with_equal_angles):
         # An entry that is far smaller than the other entry of its point is lost in the angle. Two angles
         # that look equal may then have a cell between them.
         sizes = np.abs(points[with_equal_angles])
-        is_lost = (sizes > atol[with_equal_angles]) & (sizes < AGREEMENT * sizes[:, ::-1])
+        is_lost = (sizes > atol[with_equal_angles]) & (sizes < AGREEMENT_RTOL * sizes[:, ::-1])
         is_proven[with_equal_angles[is_lost.any(axis=(1, 2))]] = False
     return np.where(is_proven, counts, np.nan), witnesses
 

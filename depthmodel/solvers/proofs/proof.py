@@ -27,7 +27,7 @@ from depthmodel.solvers.reductions.curvature import DropCurvature
 from depthmodel.solvers.reductions.preconditioning import Precondition
 from depthmodel.solvers.reductions.reduction import reduce
 from depthmodel.solvers.reductions.scales import SplitByScale
-from depthmodel.solvers.reductions.unbounded_rays import has_sure_cone, is_curved_and_unbounded
+from depthmodel.solvers.reductions.unbounded_rays import has_reliable_cone, is_curved_and_unbounded
 from depthmodel.solvers.reductions.vertices import SplitByVertex, add_defending_point, vertices_of
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 from depthmodel.solvers.task import Task
@@ -120,7 +120,7 @@ class Proof(Method, ABC):
         """Attempt the proof, and repeat it whenever a defending slack has shown a new ray or a new point."""
         for _ in range(_MAX_ATTEMPTS):
             problem = task.reduced
-            if not has_sure_cone(problem):
+            if not has_reliable_cone(problem):
                 raise NotProvableError(_CURVED_AND_UNBOUNDED)
             directions: list[Array] = []
             if problem.coordinates.size <= 1:

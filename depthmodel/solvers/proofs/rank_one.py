@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from depthmodel.language.geometry.limits import LowRank
+from depthmodel.language.geometry.limits import RankLimit
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.arrangement import Target
@@ -35,14 +35,14 @@ class RankOneCones(Method):
 
     description = "branch and bound over the factors of a direction of rank 1"
     role = "proof"
-    speciality = LowRank.feature
-    handles = {LowRank.feature, "half-weight ties"}
+    speciality = RankLimit.feature
+    handles = {RankLimit.feature, "half-weight ties"}
 
     def refusal(self, task: Task) -> str | None:
         """Require exactly one direction with a limit, which is a rank of 1, and few entries in all."""
         space = task.declared.form.space
         limits = [limit for _, limit in space.limits]
-        if len(limits) != 1 or not isinstance(limits[0], LowRank) or limits[0].rank != 1:
+        if len(limits) != 1 or not isinstance(limits[0], RankLimit) or limits[0].rank != 1:
             return (
                 "a limit on the rank has a proof only for rank 1, and only if no other direction is limited"
             )

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.language.geometry.limits import LowRank
+from depthmodel.language.geometry.limits import RankLimit
 from depthmodel.language.geometry.subspaces import Support
 from depthmodel.solvers.coordinates.maps import DenseCoordinates
-from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
+from depthmodel.solvers.coordinates.structure_preserving import StructurePreservingCoordinates
 from depthmodel.solvers.precision import capped_tolerance, unrepresented_samples
 from depthmodel.solvers.proofs.arrangement import ROW_ROUNDING, row_span
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
@@ -82,7 +82,7 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
     """Return the margins of a preconditioned problem whose only limit is a rank of 1."""
     form = problem.form
     matrix_entries, limit = form.space.limits[0]
-    assert isinstance(limit, LowRank)
+    assert isinstance(limit, RankLimit)
     size = math.prod(limit.shape)
     basis = _matrix_first_basis(problem, matrix_entries.start, size)
 
@@ -136,7 +136,7 @@ def _matrix_first_basis(problem: Subproblem, start: int, size: int) -> Array:
     """
     space = problem.form.space
     coordinates = problem.coordinates
-    assert isinstance(coordinates, KeptCoordinates)
+    assert isinstance(coordinates, StructurePreservingCoordinates)
     # An empty support sets the matrix to zero, which leaves the space of the other directions.
     others = space.within([Support(tangent, np.zeros(0)) for _, tangent in space.blocks if tangent.limit])
     other_axes = np.zeros((0, coordinates.size))

@@ -29,7 +29,7 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
-from depthmodel.utilities.tolerances import DEPENDENCE, NEGLIGIBLE, WIDEST_TIE
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, NEGLIGIBLE, WIDEST_TIE
 
 # The estimate of the work assumes a depth of at most this, at which it takes half of the samples to count.
 _MAX_ASSUMED_DEPTH = 0.25
@@ -102,9 +102,11 @@ class _SecondOrderSearch(QuadraticConeSearch):
 
         forms = objective.hessians.in_basis(problem.coordinates.basis)
         # A positive semidefinite form counts everywhere, although it can have a negative coefficient.
-        least_eigenvalues = objective.hessians.ranges[0]
+        least_eigenvalues = objective.hessians.eigenvalue_ranges[0]
         forms[least_eigenvalues >= 0] = 0
-        self._products = ProductForms.of(forms, np.full(len(forms), DEPENDENCE * size), is_symmetric=True)
+        self._products = ProductForms.of(
+            forms, np.full(len(forms), DEPENDENCE_RTOL * size), is_symmetric=True
+        )
         flat_forms = forms.reshape(len(forms), -1)
         self._curvature_columns = np.vstack([flat_forms.T, np.full(len(forms), ROW_ROUNDING)])
 

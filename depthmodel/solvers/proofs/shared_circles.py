@@ -26,8 +26,8 @@ from depthmodel.inputs.arrays import column_sizes
 from depthmodel.inputs.data import Data
 from depthmodel.utilities.angular_sweep import Arcs, imbalances, line_angles
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import row_norms, runs, unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, ROUNDING, TINY
+from depthmodel.utilities.linear_algebra import block_slices, row_norms, unit_rows
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, ROUNDING, TINY
 
 # The least size of a nonzero entry of a unit row. The product of two smaller entries is lost in an angle.
 _MIN_ENTRY = 1e-7
@@ -160,7 +160,7 @@ def _circles_in_blocks(rows: _UnitRows, block_size: int) -> Iterator[_GreatCircl
     distinct = order[is_new & rows.rows[order].any(axis=1)]
     poles = rows.rows[distinct]
     frames = _ROTATION @ np.linalg.qr(poles[:, :, None], mode="complete").Q.mT[:, 1:]
-    for block in runs(len(poles), block_size):
+    for block in block_slices(len(poles), block_size):
         yield _GreatCircles(rows, poles[block], frames[block], rows.tolerance[distinct[block]])
 
 
@@ -223,7 +223,7 @@ def least_counts(
 
     # The witnesses step off the circle by half the distance to the nearest other circle or inequality.
     distances = np.abs(on_best_arc @ scaled.rows.T)
-    max_steps = distances.min(axis=1, where=distances > AGREEMENT, initial=1.0)
+    max_steps = distances.min(axis=1, where=distances > AGREEMENT_RTOL, initial=1.0)
     if normals is not None:
         max_steps = np.minimum(max_steps, np.abs(np.vecdot(on_best_arc, normals.rows)))
         bounds[normals.has_tiny_entry] = np.nan

@@ -27,7 +27,7 @@ from depthmodel.solvers.proofs.cone_search import (
     target_of,
 )
 from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, put_per_cone
-from depthmodel.solvers.reductions.budget_coordinates import movable, slack_budget_of
+from depthmodel.solvers.reductions.budget_coordinates import in_slack_budget_coordinates, slack_budget_of
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
@@ -48,10 +48,12 @@ class SpendingCones(Method):
 
     def refusal(self, task: Task) -> str | None:
         """Require a slack budget, equal weights, and at most 12 dimensions."""
+        if "slack per sample" not in task.features:
+            return "it has no slack that differs by sample"
         if not isinstance(task.declared.step, SlackBudgetStep):
             return (
-                "its slack was not recognised as one slack for each sample "
-                "with a single bound on the sum of their norms"
+                "its slack differs by sample, and the only such set with a proof "
+                "is a single bound on the sum of the samples' norms"
             )
         if np.ptp(task.weights[task.weights > 0]):
             return "it has both a slack that differs by sample and unequal weights"
@@ -70,7 +72,7 @@ class SpendingCones(Method):
     @built_in
     def run(self, task: Task) -> None:
         """Run the branch and bound, and report its bounds."""
-        problem = movable(task.declared)
+        problem = in_slack_budget_coordinates(task.declared)
         search = _SlackBudgetConeSearch(problem, target_of(task, problem.lift), task.budget)
         prove_bounds(task, search.run())
 
@@ -102,7 +104,7 @@ class _SlackBudgetConeSearch(ConeSearch):
 
     def _evaluate(self, directions: Array) -> Array:
         margins = directions @ self._columns - np.abs(directions) @ self._errors
-        dual_norms = self._slack_budget.reach(self._slack_budget.effects(directions))
+        dual_norms = self._slack_budget.largest_changes(self._slack_budget.effects(directions))
         costs = margins / (dual_norms + TINY)
         inequality_values = directions @ self._inequalities.T
         counts = np.where((inequality_values >= 0).all(axis=1), self._counts(costs), np.inf)

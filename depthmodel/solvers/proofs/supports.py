@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel.errors import NotProvableError
-from depthmodel.language.geometry.limits import Sparse
+from depthmodel.language.geometry.limits import SparsityLimit
 from depthmodel.language.geometry.subspaces import Support
 from depthmodel.language.geometry.tangent import TangentSpace
 from depthmodel.solvers.method import Method, built_in, refusal_of
@@ -38,15 +38,15 @@ class EachSupport(Method):
 
     description = "a separate proof for each choice of nonzero entries"
     role = "proof"
-    speciality = Sparse.feature
+    speciality = SparsityLimit.feature
 
     def __init__(self, inner: list[Method]) -> None:
         self._inner = inner
-        self.handles = {Sparse.feature}.union(*(method.handles for method in inner))
+        self.handles = {SparsityLimit.feature}.union(*(method.handles for method in inner))
 
     def refusal(self, task: Task) -> str | None:
         """Require a sparse direction, and a proof that applies on its supports."""
-        if Sparse.feature not in task.features:
+        if SparsityLimit.feature not in task.features:
             return "its direction is not sparse"
         part = _task_on_first_support(task)
         if not self._applicable_methods(part):
@@ -96,7 +96,7 @@ def _task_on_subspaces(task: Task, subspaces: list[TangentSpace]) -> Task:
     declared = task.declared
     if declared.oracle:
         # The defending slacks that earlier bounds used were chosen for other directions.
-        declared.oracle.defences.clear()
+        declared.oracle.defending_points.clear()
     form = replace(declared.form, space=declared.form.space.within(subspaces))
     part = Task(Subproblem(form, declared.step, declared.budget), replace(task.settings, verbose=False))
     part.rng = task.rng
@@ -125,7 +125,7 @@ def _subspaces_by_block(task: Task) -> Iterator[Iterable[TangentSpace]]:
 
 def _subspaces(tangent: TangentSpace) -> Iterable[TangentSpace]:
     """Return the supports of a sparse direction. A direction with a limit on its rank is left as it is."""
-    if not isinstance(tangent.limit, Sparse):
+    if not isinstance(tangent.limit, SparsityLimit):
         return [tangent]
     choices = itertools.combinations(range(tangent.layout.size), tangent.limit.count)
     return (Support(tangent, np.array(positions)) for positions in choices)
@@ -135,7 +135,7 @@ def _count_supports(task: Task) -> float:
     """Return the number of ways to choose a support for each sparse direction, up to a cap."""
     count = 1
     for entries, limit in task.declared.form.space.limits:
-        if isinstance(limit, Sparse):
+        if isinstance(limit, SparsityLimit):
             count *= math.comb(entries.stop - entries.start, limit.count)
     return min(count, _MAX_ESTIMATED_SUPPORTS)
 

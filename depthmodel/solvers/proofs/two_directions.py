@@ -8,7 +8,7 @@ error of a solver, leaves some sample's sign in doubt.
 
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import samples_sensitive_to_slack_error, unrepresented_samples
-from depthmodel.solvers.reductions.unbounded_rays import has_sure_cone
+from depthmodel.solvers.reductions.unbounded_rays import has_reliable_cone
 from depthmodel.solvers.task import Task
 
 
@@ -32,7 +32,7 @@ class BothDirections(Method):
         problem = task.reduced
         space = problem.form.space
         coordinates = problem.coordinates
-        is_count = problem.form.objective.ignores_scale
+        is_count = problem.form.objective.depends_only_on_signs
         task.offer(task.declared.form.space.any_direction(), flat=True)
         directions = []
         if space.dimension:
@@ -54,5 +54,5 @@ class BothDirections(Method):
                 is_reliable &= not problem.defends
             elif is_count:
                 is_reliable &= not samples_sensitive_to_slack_error(problem, witness.slack.point).any()
-        if is_reliable and not problem.is_outdated and has_sure_cone(problem):
+        if is_reliable and not problem.is_outdated and has_reliable_cone(problem):
             task.prove(task.count)

@@ -16,14 +16,14 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
 
 @cached_on_problem
-def movable(problem: Subproblem) -> Subproblem:
+def in_slack_budget_coordinates(problem: Subproblem) -> Subproblem:
     """Return a problem with a slack budget in coordinates that keep all directions. Its slack step stays."""
     form = with_central_slack(problem).form
     return problem.derive(preconditioner=DenseCoordinates(form, influence_coordinates(form).basis))
 
 
 def slack_budget_of(problem: Subproblem) -> SlackBudget:
-    """Return the slack budget of a problem from `movable`, with its maps in that problem's coordinates."""
+    """Return the slack budget of a problem from `in_slack_budget_coordinates`, in those coordinates."""
     assert isinstance(problem.step, SlackBudgetStep)
     slack_budget = problem.step.slack_budget
     return replace(slack_budget, maps=slack_budget.maps @ problem.coordinates.basis.T)

@@ -29,12 +29,12 @@ class DropCurvature(Reduction):
         if not has_fixed_signs(objective):
             size = problem.coordinates.size
             raise NotProvableError(f"it is of order 2, with indefinite curvatures in {size} dimensions")
-        least_curvatures = objective.hessians.ranges[0]
+        least_curvatures = objective.hessians.eigenvalue_ranges[0]
         count = Count(objective.phi, objective.weights_given(least_curvatures >= 0))
         return [problem.derive(form=replace(problem.form, objective=count), preconditioner=None)]
 
 
 def has_fixed_signs(objective: SecondOrderCount) -> bool:
     """Tell whether each sample's curvature is nonnegative along every direction, or along none."""
-    least, greatest = objective.hessians.ranges
+    least, greatest = objective.hessians.eigenvalue_ranges
     return bool(((least >= 0) | (greatest < 0)).all())

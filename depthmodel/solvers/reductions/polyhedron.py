@@ -22,7 +22,7 @@ from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement, unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, NEGLIGIBLE, TINY
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, TINY
 
 # This is the refusal of a proof that needs either a bounded slack set or its vertices.
 UNBOUNDED_AND_LARGE = "its slack set is both unbounded and not a small polyhedron"
@@ -76,7 +76,7 @@ def enumerate_polyhedron(slack: Shifts, budget: Budget) -> Polyhedron | None:
     unit = float(row_norms(slack.shifts(points)).max()) or 1 / slack.coordinates.gain.max(initial=TINY)
     checked_normals = np.zeros((0, size + 1))
     while True:
-        tolerance = max(float(slack.errors(points).max()) / unit, AGREEMENT)
+        tolerance = max(float(slack.errors(points).max()) / unit, AGREEMENT_RTOL)
         facet_tolerance = _FACET_ERROR_FACTOR * tolerance
         points = points[_is_first_occurrence(slack.shifts(points) / unit, tolerance)]
         rays = slack.shifts(oracle.rays)
@@ -91,7 +91,9 @@ def enumerate_polyhedron(slack: Shifts, budget: Budget) -> Polyhedron | None:
         # Skip the facet at infinity, which holds only rays, and the facets that were checked before.
         normals = normals[row_norms(normals[:, :-1]) > NEGLIGIBLE]
         if len(checked_normals):
-            normals = normals[scipy.spatial.distance.cdist(normals, checked_normals).min(axis=1) > AGREEMENT]
+            normals = normals[
+                scipy.spatial.distance.cdist(normals, checked_normals).min(axis=1) > AGREEMENT_RTOL
+            ]
         budget.spend(_HULL_WORK + len(normals) * oracle.solve_work)
         checked_normals = np.vstack([checked_normals, normals])
 

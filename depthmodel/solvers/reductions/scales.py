@@ -23,7 +23,7 @@ from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import AGREEMENT, WIDEST_TIE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, WIDEST_TIE
 
 # A problem is split into this many parts at most, since each part needs a proof of its own.
 _MAX_PARTS = 64
@@ -117,7 +117,7 @@ def _hidden_entries(sizes: Array, errors: Array) -> tuple[Array, Array]:
     its largest entry below which a proof cannot see another.
     """
     row_errors = _VISIBLE_ERROR_FACTOR * errors.max(axis=0)
-    resolution = np.clip(row_errors / sizes.max(axis=0), AGREEMENT, WIDEST_TIE)
+    resolution = np.clip(row_errors / sizes.max(axis=0), AGREEMENT_RTOL, WIDEST_TIE)
     is_visible = sizes >= resolution * sizes.max(axis=0)
     # The error of an entry that cancelled, such as a fill value less itself, can hide a precise entry too.
     is_visible &= (errors > WIDEST_TIE * sizes) | (sizes > row_errors)

@@ -58,7 +58,7 @@ def look_for_rays(problem: Subproblem) -> None:
     space = problem.form.space
     if oracle is None or problem.is_cheap or not problem.defends or not problem.form.objective.monotone:
         return
-    direction = space.probes(1)
+    direction = space.random_vectors(1)
     _, rays = oracle.explore(oracle.slack.costs(np.vstack([direction, -direction])))
     if rays.any() and space.size <= _MAX_EXPLORED_AXES:
         axes = np.eye(space.size)
@@ -75,7 +75,7 @@ def is_curved_and_unbounded(problem: Subproblem) -> bool:
     return len(oracle.rays) > 0 and not oracle.is_polyhedral
 
 
-def has_sure_cone(problem: Subproblem) -> bool:
+def has_reliable_cone(problem: Subproblem) -> bool:
     """Tell whether a proof may rely on the directions that `AvoidRays` has left.
 
     It may if all rays are exact. A ray from a conic solver is slightly off, and could cut away directions

@@ -25,7 +25,7 @@ from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import AGREEMENT, WIDEST_TIE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, WIDEST_TIE
 
 # Setting up one part is charged this many nominal seconds.
 _WORK_PER_PART = 1e-3
@@ -78,7 +78,7 @@ class SplitByVertex(Reduction):
         # A ray that lowers the margins makes all of them negative. So its part counts no sample, and only
         # asks whether there is a direction on which the ray acts in that way.
         all_samples = np.ones(len(problem.form.weights), dtype=bool)
-        errors = np.full(1, AGREEMENT)
+        errors = np.full(1, AGREEMENT_RTOL)
         for ray in rays:
             parts.append(problem.derive(step=None, inequalities=(ray[None], errors), ignored=all_samples))
         return parts
@@ -86,11 +86,11 @@ class SplitByVertex(Reduction):
 
 def _usable_defending_points(problem: Subproblem, oracle: Oracle, vertices: Array) -> Array:
     """Return the oracle's defending points that are precise enough. At first those are the vertices."""
-    if not oracle.defences:
-        oracle.defences.extend(vertices)
+    if not oracle.defending_points:
+        oracle.defending_points.extend(vertices)
     points = [
         point
-        for point in oracle.defences
+        for point in oracle.defending_points
         if samples_sensitive_to_slack_error(problem, point).mean() < _MAX_SENSITIVE_SHARE
     ]
     if not points:
@@ -137,10 +137,10 @@ def add_defending_point(oracle: Oracle, point: Array, uncertainty: Array) -> boo
     A proof calls this with the best slack of a direction against which the points so far defend too weakly.
     The slack is not added if no split has been made yet, or if it equals a known point up to its uncertainty.
     """
-    if not oracle.defences:
+    if not oracle.defending_points:
         return False
-    is_known = (np.abs(oracle.defences - point) <= 2 * uncertainty).all(axis=1).any()
+    is_known = (np.abs(oracle.defending_points - point) <= 2 * uncertainty).all(axis=1).any()
     if is_known:
         return False
-    oracle.defences.append(point)
+    oracle.defending_points.append(point)
     return True

@@ -231,7 +231,7 @@ class Annealer:
         samples = surrogate.objective.weights.shape[-1]
         scarcity = _REFERENCE_SAMPLES_PER_DIMENSION * coordinates.dimension / samples
         self._initial_offset = min(_INITIAL_OFFSET * scarcity**_OFFSET_GROWTH_EXPONENT, _MAX_OFFSET)
-        if surrogate.objective.ignores_scale:
+        if surrogate.objective.depends_only_on_signs:
             self._final_temperature = min(effort.final_temperature * scarcity**0.5, _MAX_FINAL_TEMPERATURE)
         else:
             self._final_temperature = _SMOOTH_FINAL_TEMPERATURE

@@ -42,7 +42,7 @@ class SlackBudgetSurrogate(Surrogate):
         """
         effects = self._slack_budget.effects(directions)
         margins = directions @ self._rows.T
-        reach = self._slack_budget.reach(effects) * self._gain + TINY
+        reach = self._slack_budget.largest_changes(effects) * self._gain + TINY
         return margins, reach, effects
 
     def score(self, directions: Array) -> Array:

@@ -34,7 +34,7 @@ from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import runs, unit_rows
+from depthmodel.utilities.linear_algebra import block_slices, unit_rows
 
 # The influences of one stack have at most this many entries, so that they stay in the processor's cache.
 _MAX_STACK_ENTRIES = 2**19
@@ -76,7 +76,7 @@ def can_be_stacked(problem: Subproblem) -> bool:
     oracle = problem.oracle
     if type(oracle) is not ClosedFormOracle or not form.objective.monotone:
         return False
-    return oracle.is_surely_bounded or (problem.defends and oracle.lists_rays)
+    return oracle.is_known_bounded or (problem.defends and oracle.lists_rays)
 
 
 def search_together(tasks: list[Task], shares: bool) -> list[bool]:
@@ -86,7 +86,7 @@ def search_together(tasks: list[Task], shares: bool) -> list[bool]:
     search of its own, because it got no witness or because its count disagrees with the search's score.
     """
     for task in tasks:
-        task.credit_to(Annealing.__name__, Annealing.role)
+        task.credit_to(Annealing.description, Annealing.role)
     unreliable: set[Task] = set()
     # The first passes of all tasks run together, then the second passes, and so on.
     for current_passes in itertools.zip_longest(*map(_passes_of, tasks)):
@@ -164,7 +164,7 @@ def _try_shared_witnesses(annealer: Annealer, witnesses: Array) -> None:
     nearest_first = (-annealer.best_directions[:, :1] @ trials.mT)[:, 0].argsort(axis=1)
     problem_indices = np.arange(len(nearest_first))[:, None]
     trials = np.broadcast_to(trials, (len(nearest_first), *trials.shape[-2:]))
-    for part in runs(len(witnesses), _WITNESSES_PER_ROUND):
+    for part in block_slices(len(witnesses), _WITNESSES_PER_ROUND):
         scores_before = annealer.scores[:, 0]
         annealer.consider(trials[problem_indices, nearest_first[:, part]])
         if np.mean(annealer.scores[:, 0] < scores_before) < _MIN_IMPROVED_SHARE:
@@ -229,7 +229,7 @@ def _search_group(entries: list[_StackEntry], effort: str, shares: bool) -> list
     """Anneal problems of one shape, and return the tasks whose count disagrees with the search's score."""
     form = entries[0].problem.form
     problems_per_stack = _MAX_STACK_ENTRIES // (len(form.weights) * form.space.dimension)
-    stacks = [_stacked_step(entries[part]) for part in runs(len(entries), problems_per_stack)]
+    stacks = [_stacked_step(entries[part]) for part in block_slices(len(entries), problems_per_stack)]
     *_, (directions, scores) = anneal_stacks(stacks, effort, entries[0].task.settings.seed, shares)
 
     unreliable = []

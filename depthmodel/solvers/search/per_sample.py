@@ -16,7 +16,7 @@ import numpy as np
 
 from depthmodel.solvers.incumbent import Witness
 from depthmodel.solvers.method import Method
-from depthmodel.solvers.reductions.budget_coordinates import movable
+from depthmodel.solvers.reductions.budget_coordinates import in_slack_budget_coordinates
 from depthmodel.solvers.reductions.fixed_slack import FixSlack
 from depthmodel.solvers.reductions.preconditioning import Precondition
 from depthmodel.solvers.reductions.reduction import reduce
@@ -65,7 +65,7 @@ class PerSampleAlternation(Method):
         effort = EFFORTS[task.effort]
         if not isinstance(step, PerSampleStep):
             # The step of a slack budget is in closed form, and so fast enough to take while annealing.
-            anneal(task, movable(task.declared), task.effort)
+            anneal(task, in_slack_budget_coordinates(task.declared), task.effort)
             return
 
         anneal(task, task.reduced, task.effort, max_offers=1)  # This has the slack at its centre.
@@ -77,7 +77,7 @@ class PerSampleAlternation(Method):
 
         # A count may fail once for each cooling of the effort, and another objective about half as often.
         retries = len(effort.initial_temperatures) - 1
-        if not form.objective.ignores_scale:
+        if not form.objective.depends_only_on_signs:
             retries //= 2
         failures = 0
         while failures <= retries and not task.is_solved and step.work < _WORK_FACTOR * effort.slack_work:
@@ -96,7 +96,7 @@ def _run_round(task: Task) -> None:
     assert incumbent.best is not None and incumbent.best.slack is not None
     (fixed,) = reduce(task.declared, FixSlack(incumbent.best.slack.point), Precondition())
     anneal(task, fixed, "fast", max_offers=1)
-    if task.reduced.form.objective.ignores_scale:
+    if task.reduced.form.objective.depends_only_on_signs:
         for direction in _screen_directions(task.reduced, incumbent.best, task.rng):
             task.budget.check()
             task.offer(direction, flat=True)

@@ -87,7 +87,7 @@ class ProjectionSearch(Method):
 
         global_problems = [problem]
         if task.effort != "fast":
-            data_basis = problem.form.space.unmixed(problem.coordinates.basis)
+            data_basis = problem.form.space.orthonormalise(problem.coordinates.basis)
             global_problems.append(_in_basis(problem, data_basis))
         for _ in range(_number_of_rounds(problem, task.effort)):
             if task.is_solved:

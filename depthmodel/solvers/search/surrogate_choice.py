@@ -9,9 +9,9 @@ import numpy as np
 
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.compiler.objectives.second_order import SecondOrderCount
-from depthmodel.compiler.objectives.statistic import Statistic
+from depthmodel.compiler.objectives.statistic import StatisticObjective
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
-from depthmodel.solvers.coordinates.structure_preserving import KeptCoordinates
+from depthmodel.solvers.coordinates.structure_preserving import StructurePreservingCoordinates
 from depthmodel.solvers.search import surrogates
 from depthmodel.solvers.search.budget_surrogate import SlackBudgetSurrogate
 from depthmodel.solvers.search.limited_surrogate import LimitedSurrogate
@@ -22,7 +22,7 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 _SURROGATES: dict[type, type[surrogates.Surrogate]] = {
     Count: surrogates.CountSurrogate,
     SecondOrderCount: surrogates.SecondOrderSurrogate,
-    Statistic: surrogates.StatisticSurrogate,
+    StatisticObjective: surrogates.StatisticSurrogate,
 }
 
 
@@ -33,14 +33,14 @@ def in_search_coordinates(problem: Subproblem) -> Subproblem:
     A problem with a limited direction gets `FactorCoordinates`. Any other is returned as it is.
     """
     coordinates = problem.coordinates
-    if not isinstance(coordinates, KeptCoordinates):
+    if not isinstance(coordinates, StructurePreservingCoordinates):
         return problem
     space = problem.form.space
     oracle = problem.oracle
     typical_shifts = np.zeros((1, space.size))
     if oracle:
         # The best slacks of two random directions show how much the slack adds to the margins' sizes.
-        costs = oracle.slack.costs(space.truncate(space.probes(2)))
+        costs = oracle.slack.costs(space.truncate(space.random_vectors(2)))
         typical_shifts = oracle.slack.shifts(oracle.estimate(costs))
     return problem.derive(preconditioner=FactorCoordinates(coordinates, typical_shifts))
 

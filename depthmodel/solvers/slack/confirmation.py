@@ -105,7 +105,7 @@ def confirm_slack_budget(step: SlackBudgetStep, direction: Array, time_limit: fl
         return _TOO_LARGE
     weights = np.random.default_rng(0).uniform(1, 2, (len(slack_budget.indices), 1))
     effects = weights * slack_budget.effects(direction[None])[0]
-    is_best_sample = np.arange(len(weights)) == slack_budget.reach(effects).argmax()
+    is_best_sample = np.arange(len(weights)) == slack_budget.largest_changes(effects).argmax()
     # `flat_slack` multiplies by the units, and a cost must be divided by them.
     cost = step.flat_slack(effects / slack_budget.units**2)
     point = step.flat_slack(-slack_budget.steepest(effects) * is_best_sample[:, None])

@@ -22,7 +22,7 @@ import numpy as np
 import scipy.sparse
 
 from depthmodel.compiler.conic_form import conic_set
-from depthmodel.compiler.scaling import rescaled
+from depthmodel.compiler.scaling import rescale_conic_set
 from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.inputs.settings import installed_solvers
@@ -32,7 +32,7 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import INFEASIBLE_OR_UNBOUNDED
 from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.tolerances import (
-    AGREEMENT,
+    AGREEMENT_RTOL,
     CONIC_ACCURACY,
     PRODUCT_ROUNDING,
     ROUNDING,
@@ -145,7 +145,7 @@ class ConvexSet:
 
         self.cones = conic_set(slack.layout, slack.constraints)
         if rescale:
-            self.cones = rescaled(self.cones, slack.natural_sizes())
+            self.cones = rescale_conic_set(self.cones, slack.natural_sizes())
         elif max(slack.natural_sizes().max(), np.abs(self.cones.target).max(initial=0)) > _MAX_UNSCALED_SIZE:
             raise SolverError("In units this large a solver can stop short of the best slack.")
         self.is_polyhedral = self.cones.is_polyhedral
@@ -286,7 +286,7 @@ class ConvexSet:
             self._pseudo_inverse: Any = self._equalities.T.copy()
             self._pseudo_inverse.data = 1 / self._pseudo_inverse.data
         else:
-            self._pseudo_inverse = np.linalg.pinv(self._equalities.toarray(), rcond=AGREEMENT)
+            self._pseudo_inverse = np.linalg.pinv(self._equalities.toarray(), rcond=AGREEMENT_RTOL)
 
         # An entry can vary if some random step within the equalities changes it.
         steps = np.random.default_rng(0).normal(size=(size, 3))
@@ -319,7 +319,7 @@ class ConvexSet:
         """Describe the first constraint that leaves no feasible point together with those before it."""
         for count, constraint in enumerate(self.slack.constraints, 1):
             cones = conic_set(self.slack.layout, self.slack.constraints[:count])
-            cones = rescaled(cones, self.slack.natural_sizes())
+            cones = rescale_conic_set(cones, self.slack.natural_sizes())
             variable = cp.Variable(cones.matrix.shape[1])
             feasibility_problem = cp.Problem(cp.Minimize(0), cones.constraints(variable))
             if self._run_solver(feasibility_problem, "CLARABEL") != cp.OPTIMAL:

@@ -26,14 +26,20 @@ from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import CONTRADICTION, ConvexSet, Infeasible, Unbounded
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, CONIC_ACCURACY, DEPENDENCE, SUM_ROUNDING, TINY
+from depthmodel.utilities.tolerances import (
+    AGREEMENT_RTOL,
+    CONIC_ACCURACY,
+    DEPENDENCE_RTOL,
+    SUM_ROUNDING,
+    TINY,
+)
 
 # The rays of a closed form are listed only if they have at most this many entries in all, to save memory.
 _MAX_RAY_ENTRIES = 10**6
 # The slack's linear map is written out only if it has at most this many entries, which take 240 MB.
 _MAX_WRITTEN_ENTRIES = 3 * 10**7
 # A map counts as a multiple of an isometry if a random vector confirms that up to this relative error.
-_ISOMETRY_RTOL = 10 * DEPENDENCE
+_ISOMETRY_RTOL = 10 * DEPENDENCE_RTOL
 
 # A closed form takes this many nominal seconds per cost.
 _CLOSED_FORM_WORK = 2e-7
@@ -106,7 +112,7 @@ class Oracle(ABC):
         The nominal seconds that `minimise` takes per cost.
     is_polyhedral : bool
         Whether the set is a polyhedron.
-    is_surely_bounded : bool
+    is_known_bounded : bool
         True if the set is known to have no rays. False means that it has some, or that this is unknown.
     lists_rays : bool
         False if there are too many rays to list. A search then cannot avoid the directions on which they act.
@@ -118,11 +124,11 @@ class Oracle(ABC):
     exact_rays: Array
     solve_work: float
     is_polyhedral: bool
-    is_surely_bounded = False
+    is_known_bounded = False
     lists_rays = True
 
     @cached_property
-    def defences(self) -> list[Array]:
+    def defending_points(self) -> list[Array]:
         """The points of a defending slack by which the proofs split the directions, in `SplitByVertex`."""
         return []
 
@@ -184,7 +190,7 @@ class ClosedFormOracle(Oracle):
         below = np.flatnonzero(self._is_unbounded_below)
         above = np.flatnonzero(self._is_unbounded_above)
         count = len(below) + len(above)
-        self.is_surely_bounded = not count
+        self.is_known_bounded = not count
         self.lists_rays = count * len(self.centre) <= _MAX_RAY_ENTRIES
         self.rays = np.zeros((0, len(self.centre)))
         if self.lists_rays:
@@ -311,14 +317,14 @@ class _ShiftSpan:
     rounding error there would let an unbounded slack act.
     """
 
-    def __init__(self, shifts: Array, tolerance: float = DEPENDENCE) -> None:
+    def __init__(self, shifts: Array, tolerance: float = DEPENDENCE_RTOL) -> None:
         # A shift along one axis needs no factorisation, and a box or an orthant often has only those.
         is_along_axis = np.count_nonzero(shifts, axis=1) == 1
         self._is_axis_in_span = shifts[is_along_axis].any(axis=0)
         others = unit_rows(shifts[~is_along_axis]) * ~self._is_axis_in_span
         _, values, vectors = np.linalg.svd(others, full_matrices=False)
         self._basis = vectors[values > tolerance] * others.any(axis=0)
-        self._is_axis_in_span |= (self._basis**2).sum(axis=0) > 1 - AGREEMENT
+        self._is_axis_in_span |= (self._basis**2).sum(axis=0) > 1 - AGREEMENT_RTOL
 
     def complement(self, directions: Array) -> Array:
         """Project directions onto the orthogonal complement of the span."""
@@ -529,7 +535,7 @@ class CvxpyOracle(Oracle):
     def _add_ray(self, step: Array, is_exact: bool) -> None:
         """Remember a scaled step as a ray, unless an equally good one in its direction is known."""
         known = self.exact_rays if is_exact else self.rays
-        if (unit_rows(known / self._units) @ unit_rows(step) > 1 - AGREEMENT).any():
+        if (unit_rows(known / self._units) @ unit_rows(step) > 1 - AGREEMENT_RTOL).any():
             return
         self.rays = np.vstack([self.rays, step * self._units])
         if is_exact:

@@ -136,7 +136,7 @@ class PerSampleStep(SlackStep):
         self._margin_unit = float(self.slack.errors(direction, self.convex.units).max()) or 1.0
         self._feasible_points = [self.centre, self._previous_choice]
         try:
-            if self.form.objective.ignores_scale:
+            if self.form.objective.depends_only_on_signs:
                 point = self._minimise_count()
             else:
                 point = self._minimise_smooth_sum()
@@ -197,7 +197,7 @@ class PerSampleStep(SlackStep):
         margins = self._margins_at(point)
         errors = self.form.errors(self._direction[None])[0]
         errors += self.slack.errors(self._direction, self.uncertainty(point))
-        return float(self.form.objective.value(self.form.objective.tied(margins, errors)))
+        return float(self.form.objective.value(self.form.objective.with_exact_ties(margins, errors)))
 
     def _minimise_count(self) -> Array:
         """Return a slack that makes many margins negative."""

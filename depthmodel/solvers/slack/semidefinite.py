@@ -15,7 +15,7 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.solvers.slack.oracles import ClosedFormOracle
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
-from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, PRODUCT_ROUNDING
 
 # For a matrix with at most this many rows, the initial rays also combine every two axes. The number of those
 # rays grows with the square of the number of rows.
@@ -32,7 +32,7 @@ class SemidefiniteOracle(ClosedFormOracle):
     def __init__(self, slack: Slack, simple: SimpleSet) -> None:
         super().__init__(slack, simple)
         self.is_polyhedral = False
-        self.is_surely_bounded = False
+        self.is_known_bounded = False
         for indices in simple.cones:
             vectors = list(np.eye(len(indices)))
             if len(indices) <= _MAX_ROWS_FOR_PAIRED_RAYS:
@@ -62,7 +62,7 @@ class SemidefiniteOracle(ClosedFormOracle):
             # A ray is remembered only for a single cost, as when a direction is offered. Many costs come from
             # directions that are merely counted, and their rays would add inequalities without end.
             if len(costs) == 1 and is_unbounded[0]:
-                is_new = (unit_rows(self.rays) @ unit_rows(cone_rays[0])).max() < 1 - AGREEMENT
+                is_new = (unit_rows(self.rays) @ unit_rows(cone_rays[0])).max() < 1 - AGREEMENT_RTOL
                 if is_new:
                     self._add_rays(cone_rays)
         return points, rays

@@ -100,7 +100,7 @@ class SlackStep(ABC):
     def uncertainty(self, point: Array) -> Array:
         """Bound the error of each entry of a flat slack."""
 
-    def added(self, directions: Array, margins: Array) -> tuple[Array, Array]:
+    def added_margins(self, directions: Array, margins: Array) -> tuple[Array, Array]:
         """Return what the best slack of each direction adds to its margins, and a bound on the error of that.
 
         `margins` are those without the slack. Both results have one row per direction. A row has one entry
@@ -136,10 +136,10 @@ class SharedStep(SlackStep):
         """Return the oracle's bound on the error of each entry."""
         return self.oracle.uncertainty(point)
 
-    def added(self, directions: Array, margins: Array) -> tuple[Array, Array]:
-        """Do as `SlackStep.added` does, but for all directions at once if `phi` is monotone."""
+    def added_margins(self, directions: Array, margins: Array) -> tuple[Array, Array]:
+        """Do as `SlackStep.added_margins` does, but for all directions at once if `phi` is monotone."""
         if not self.form.objective.monotone:
-            return super().added(directions, margins)
+            return super().added_margins(directions, margins)
         costs = self.slack.costs(directions)
         points, rays = self.oracle.minimise(self.form.sign * costs)
         added = np.vecdot(costs, points)
@@ -156,7 +156,7 @@ class SharedStep(SlackStep):
         objective = self.form.objective
         size = np.abs(margins).max(axis=-1) + np.abs(point_shift)
         distance = 2 * np.where(size > 0, size, np.abs(ray_shift))
-        if objective.ignores_scale:
+        if objective.depends_only_on_signs:
             return distance  # All margins then have one sign.
         # A statistic has no scale beyond which it is flat, so under "min" it can go on falling.
         has_tail = objective.monotone or (not objective.scale and self.form.sense == "min")

@@ -17,10 +17,10 @@ from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.slack_budget import SlackBudget
 from depthmodel.solvers.slack.shared import SlackChoice, SlackStep
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import AGREEMENT, PRODUCT_ROUNDING, SUM_ROUNDING, TINY
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, PRODUCT_ROUNDING, SUM_ROUNDING, TINY
 
 # A margin is moved below zero by this share of itself, so that the rounding of the move leaves no tie.
-_CLEARANCE_RTOL = 10 * AGREEMENT
+_CLEARANCE_RTOL = 10 * AGREEMENT_RTOL
 # A margin is also moved below zero by this multiple of its error bound.
 _CLEARANCE_ERROR_FACTOR = 3
 # Budget that is left over moves the chosen samples further from a tie, up to this multiple of the least move.
@@ -103,7 +103,7 @@ class SlackBudgetStep(SlackStep):
         errors = self.form.errors(direction[None])[0]
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = margins * (1 + _CLEARANCE_RTOL) + _CLEARANCE_ERROR_FACTOR * errors
-            costs = distances / self.slack_budget.reach(effects)
+            costs = distances / self.slack_budget.largest_changes(effects)
         # A margin that the slack cannot move costs infinitely much, and even an exact zero costs a little.
         costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf) + PRODUCT_ROUNDING
         return np.where(margins < -errors, -1.0, costs)

@@ -16,7 +16,7 @@ def sampler(point, rng):
 
 
 @pytest.mark.parametrize("options", [{"seed": 3}, {"sampler": sampler, "draws": 19}])
-def test_it_inverts_the_test(options):
+def test_the_region_inverts_the_test(options):
     region = dm.confidence_region(catalog.halfspace, GRID, CLOUD, progress=False, **options)
     tests = [dm.depth_test(catalog.halfspace, point, CLOUD, progress=False, **options) for point in GRID]
     assert region.p_values.tolist() == [test.p_value for test in tests]
@@ -38,7 +38,7 @@ def test_the_least_p_value_rejects(level, draws):
         dm.confidence_region(catalog.halfspace, [[9, 9]], CLOUD, level=level, draws=draws - 1)
 
 
-def test_labels_and_workers():
+def test_labels_are_kept_and_workers_give_the_same_region():
     plain = dm.confidence_region(catalog.halfspace, iter(GRID), CLOUD)
     frame = pd.DataFrame(GRID, columns=["a", "b"], index=list("rstuvwxyz"))
     with joblib.parallel_config("threading"):
@@ -51,7 +51,7 @@ def test_labels_and_workers():
     assert keyed.inside == {"near": True, "far": False} and "1 of 2" in str(keyed)
 
 
-def test_refusals():
+def test_bad_arguments_are_refused():
     with pytest.raises(dm.InputError, match="level=95"):
         dm.confidence_region(catalog.halfspace, GRID, CLOUD, level=95)
     with pytest.raises(dm.InputError, match="empty"):

@@ -18,7 +18,7 @@ def test_sign_flips_give_the_sign_test():
     assert test.depth == 0.3 and test.p_value == pytest.approx(scipy.stats.binomtest(6, 20).pvalue, abs=0.025)
 
 
-def test_a_sampler_and_a_composite_null():
+def test_a_sampler_serves_a_composite_null():
     def sampler(point, rng):
         return point + rng.normal(size=(60, 2))
 

@@ -7,10 +7,10 @@ import depthmodel as dm
 from depthmodel import catalog
 
 
-def test_composite_depth():
+def test_the_depth_of_a_set_is_that_of_its_deepest_member():
     cloud, theta = np.random.default_rng(1).integers(-9, 10, (15, 2)), cp.Variable(2)
-    listed = dm.composite_depth(catalog.halfspace, cloud, cloud)
-    assert listed.result.count == max(least_count(cloud - point) for point in cloud)
+    names_and_candidates = dm.composite_depth(catalog.halfspace, cloud, cloud)
+    assert names_and_candidates.result.count == max(least_count(cloud - point) for point in cloud)
 
     on_line = dm.composite_depth(
         catalog.halfspace, dm.NullSet(theta, [theta[0] == 2.5]), cloud, progress=False

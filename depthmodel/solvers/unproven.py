@@ -1,0 +1,40 @@
+"""Tell a user why a depth is not proven, and what to try.
+
+About ten proofs are listed, and each has a reason of its own for not applying or not finishing. Most of
+those reasons are beside the point, such as that the problem is not of order 2. This module picks the one
+that matters. `Compiled.refusals` still has them all.
+"""
+
+from depthmodel.solvers.method import Method, refusal_of
+from depthmodel.solvers.methods import listed
+from depthmodel.solvers.task import Task
+
+NOT_PROVEN = "not proven: "  # Every note that says why a depth is not proven starts with this.
+
+
+def why_no_proof_applies(task: Task) -> str:
+    """Return the refusal of the proof that comes closest to this problem."""
+    proofs = [proof for proof in listed("proof") if proof.speciality in (None, *task.features)]
+
+    def distance(proof: Method) -> int:
+        return len(task.features - set(proof.handles))
+
+    # The list runs from the plain proofs to the specialised ones, so the last of the closest is taken.
+    closest = min(reversed(proofs), key=distance)
+    reason = refusal_of(closest, task) or "no proof for it could be started"
+    missing = task.features - set(closest.handles)
+    if missing and all(any(feature in proof.handles for proof in listed("proof")) for feature in missing):
+        reason += f", and no proof covers these features together: {', '.join(sorted(task.features))}"
+    return reason
+
+
+def remedy(task: Task, needs_more_work: bool) -> str:
+    """Return a sentence on what to try. `needs_more_work` says that a proof applies but did not finish."""
+    settings = task.settings
+    if needs_more_work and settings.method != "exact":
+        return 'Try method="exact", with a time_limit if it takes too long.'
+    longer_search = "another seed" if settings.effort == "thorough" else 'effort="thorough"'
+    advice = f"Try {longer_search} for a lower depth"
+    if not settings.bound and any(refusal_of(method, task) is None for method in listed("bound")):
+        advice += ", or bound=True for a proven lower bound"
+    return f"{advice}."
