@@ -45,11 +45,12 @@ def test_the_tukey_median_has_the_four_names():
 def test_a_result_of_many_depths_has_a_status_for_each(method, status):
     points = pd.DataFrame([[0, 0], [1, 0]], index=["origin", "right"])
     region = dm.confidence_region(dm.catalog.halfspace, points, ROWS, draws=19, method=method, **QUIET)
-    assert region.status.to_dict() == {"origin": status, "right": status} and region.notes == []
+    assert region.status.to_dict() == {"origin": status, "right": status}
+    assert len(region.notes) == (status != "exact")
 
     fitters = {"origin": lambda rows: np.zeros(2)}
     table = dm.compare(fitters, dm.catalog.halfspace, np.r_[ROWS, -ROWS], splits=3, method=method, **QUIET)
-    assert table.status.tolist() == [[status]] * 3 and table.notes == []
+    assert table.status.tolist() == [[status]] * 3 and table.notes == region.notes
     assert table.is_exact.tolist() == [[status == "exact"]] * 3
 
 
@@ -69,3 +70,15 @@ def test_the_older_names_work_without_a_warning():
     result = solved(dm.catalog.halfspace([0, 0], ROWS))
     assert result.value == result.depth and result.warning is None
     assert set(result.account) == {"direction step", "bound"}
+
+
+def test_a_deepest_estimate_says_why_its_depth_is_not_proven():
+    found = dm.deepest(dm.catalog.halfspace, [0, 0], ROWS, phi="sigmoid", effort="fast", **QUIET)
+    (note,) = found.notes
+    assert found.status == "upper_bound" and note.startswith("not proven: its phi, Sigmoid")
+
+
+def test_a_warning_of_the_deepest_search_is_one_of_its_notes():
+    with pytest.warns(dm.DepthWarning) as caught:
+        found = dm.deepest(dm.catalog.halfspace, [50, 50], ROWS, space=dm.spaces.Fixed(), **QUIET)
+    assert found.notes == [str(caught[0].message)]

@@ -56,13 +56,16 @@ def confirm_depth(
         return cold_result
 
     best = min(warm_result, cold_result, key=lambda result: result.count)
-    if time.time() >= deadline:
-        return best
-    problem.compile().assign(best.direction)
-    effort = "thorough"
-    if settings.effort == "fast" and deadline == math.inf:
-        effort = "normal"
-    harder_result = solve_from_warm_start(
-        depth, problem, deadline, method="alternating", effort=effort, seed=settings.seed + 1
-    )
-    return min(best, harder_result, key=lambda result: result.count)
+    if time.time() < deadline:
+        problem.compile().assign(best.direction)
+        effort = "thorough"
+        if settings.effort == "fast" and deadline == math.inf:
+            effort = "normal"
+        harder_result = solve_from_warm_start(
+            depth, problem, deadline, method="alternating", effort=effort, seed=settings.seed + 1
+        )
+        best = min(best, harder_result, key=lambda result: result.count)
+    if best.status != "exact":
+        # The last note of an unproven result says why. Only the cold solve is sure to have tried the proofs.
+        best.notes[-1] = cold_result.notes[-1]
+    return best

@@ -65,7 +65,7 @@ class CanonicalForm:
     labels : sequence or None
         The labels of the samples.
     entry_labels : dict
-        The labels along the first axis of each direction that has any, by the direction's id.
+        The labels of each axis of each direction, by the direction's id.
     uncertain_rows : list of int
         The samples whose influence is not zero, but is too uncertain for a lower bound to count on it.
     notes : list of str
@@ -82,7 +82,7 @@ class CanonicalForm:
     sense: str
     objective: Objective
     labels: Any
-    entry_labels: dict[int, Any]
+    entry_labels: dict[int, list[Any]]
     uncertain_rows: list[int]
     notes: list[str]
     warnings: list[str]

@@ -20,7 +20,7 @@ from depthmodel.errors import DeclarationError
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Term
 from depthmodel.language.objective import Depth
-from depthmodel.language.printing import Leaf, describe, readable_names, with_readable_names
+from depthmodel.language.printing import describe, readable_names, with_readable_names
 from depthmodel.utilities.cvxpy_internals import nodes_of
 from depthmodel.utilities.cvxpy_objects import TakenIds, skip_cvxpy_ids
 from depthmodel.utilities.global_state import no_warnings
@@ -41,8 +41,9 @@ class Declaration:
     replacement : tuple or None
         This is set if `depthmodel.derive` has replaced the candidate. It holds an explanation for the user,
         and a function that returns the declaration at the candidate as it was given.
-    estimator_leaves : list
-        The variables and the parameters of the estimator that this was derived from. Its notes mention them.
+    printed_names : dict
+        What to print for each variable or parameter that the user has not named. This is recorded at once,
+        since a deep copy gives the variables new ids, after which an automatic name cannot be recognised.
     """
 
     objective: Depth
@@ -56,18 +57,12 @@ class Declaration:
     warnings: list[str] = field(default_factory=list)
     uncertain_rows: list[int] = field(default_factory=list)
     replacement: "tuple[str, Callable[[], Declaration]] | None" = None
-    estimator_leaves: list[Leaf] = field(default_factory=list)
+    printed_names: dict[str, str] = field(default_factory=dict)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """All the constraints."""
         return self.direction_constraints + self.slack_constraints
-
-    @property
-    def printed_names(self) -> dict[str, str]:
-        """What to print for each variable or parameter that the user has not named."""
-        leaves = [*self.directions, *self.slacks, *self.parameters, *self.estimator_leaves]
-        return readable_names(leaves, self.slacks)
 
     def readable(self, text: str) -> str:
         """Replace CVXPY's automatic names in a text by the `printed_names`."""
@@ -112,7 +107,10 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
     if objective.curvature:
         _check_order_two(directions, slacks)
     parameters = _unique_by_id([p for item in expressions + constraints + slacks for p in item.parameters()])
-    return Declaration(objective, directions, slacks, on_directions, on_slacks, parameters, taken_ids)
+    names = readable_names([*directions, *slacks, *parameters], slacks)
+    return Declaration(
+        objective, directions, slacks, on_directions, on_slacks, parameters, taken_ids, printed_names=names
+    )
 
 
 def check_ids(roots: list[Any]) -> TakenIds:

@@ -165,14 +165,15 @@ class MarginParts:
         columns = self.directions.slices[term.direction.id, term.part]
         return columns, term.direction.tangent_spaces[term.part].layout
 
-    def entry_labels(self) -> dict[int, Any]:
-        """Return the labels of each direction's first axis by the direction's id, where the data give any."""
+    def entry_labels(self) -> dict[int, list[Any]]:
+        """Return, by each direction's id, the labels of each of its axes, or None for an axis without any."""
         labels = {}
         for direction in self.directions.directions:
-            if direction.ndim and not direction.is_product:
+            if not direction.is_product:
                 columns = self.directions.slices[direction.id, 0]
-                labels[direction.id] = self.labels.labels_of(self._axis_key(columns, -direction.ndim))
-        return {key: names for key, names in labels.items() if names is not None}
+                keys = [self._axis_key(columns, axis) for axis in range(-direction.ndim, 0)]
+                labels[direction.id] = [self.labels.labels_of(key) for key in keys]
+        return labels
 
     def _axis_key(self, columns: slice, axis: int) -> tuple[int, int]:
         """Return the key under which `labels` records the order of one axis of a block."""

@@ -29,6 +29,7 @@ from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner
 from depthmodel.language.objective import Depth, DepthOptions
+from depthmodel.language.printing import readable_names
 from depthmodel.problem.problem import Problem
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.cvxpy_objects import borrowed, dense
@@ -143,6 +144,8 @@ class DerivedProblem(Problem):
         self._directions = [
             Direction(variable.shape, name=f"v_{variable.name()}") for variable in estimator.variables
         ]
+        leaves = [*estimator.variables, *estimator.auxiliary, *estimator.ignored, *estimator.parameters]
+        self._printed_names = readable_names(leaves)
         self._derive()
 
     def _derive(self) -> None:
@@ -177,12 +180,7 @@ class DerivedProblem(Problem):
             warnings=derivation.warnings,
             uncertain_rows=derivation.influences.unknown,
             replacement=replacement,
-            estimator_leaves=[
-                *estimator.variables,
-                *estimator.auxiliary,
-                *estimator.ignored,
-                *estimator.parameters,
-            ],
+            printed_names=self._declaration.printed_names | self._printed_names,
         )
         self._parameter_values = derivation.parameter_values
         self._kink_distances = derivation.influences.kink_distances

@@ -28,6 +28,7 @@ from depthmodel.inputs.options import number
 from depthmodel.language.geometry.limits import Limit
 from depthmodel.language.geometry.points import MAX_DIRECTION_ENTRIES, check_point_size
 from depthmodel.language.geometry.tangent import TangentSpace, as_array
+from depthmodel.language.printing import describe
 from depthmodel.language.structure import Structure, apply_structure
 from depthmodel.utilities.array_types import Array, Candidate
 from depthmodel.utilities.linear_algebra import ArrayLayout, consecutive_slices
@@ -212,8 +213,9 @@ def as_directions(directions: Any, caller: str) -> list[Direction]:
     else:
         result = [directions]
     if not result or not all(isinstance(direction, Direction) for direction in result):
+        given = ", ".join(map(describe, result)) or "an empty list"
         raise DeclarationError(
-            f"dm.{caller} needs a dm.Direction itself, not {directions!r:.80}. "
+            f"dm.{caller} needs a dm.Direction itself, not {given:.80}. "
             "Move any linear map of the direction onto the influences."
         )
     return result

@@ -26,6 +26,7 @@ from depthmodel.inputs.data import Data, data
 from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.printing import describe, readable_names
 from depthmodel.utilities.array_types import ArrayLike
+from depthmodel.utilities.display import brief
 
 # The message for a user who compares a margin in order to constrain a direction.
 _NOT_A_CONSTRAINT = (
@@ -185,24 +186,26 @@ class Term:
         return replace(self, summand=self.summand.times(multiplier))
 
     def __str__(self) -> str:
-        expressions = [
-            factor.content for factor in self.summand.factors if not isinstance(factor.content, Data)
-        ]
+        contents = [*(factor.content for factor in self.summand.factors), *self.summand.multipliers]
+        expressions = [content for content in contents if not isinstance(content, Data)]
         leaves = [leaf for item in expressions for leaf in (*item.variables(), *item.parameters())]
         return self.describe(readable_names([self.direction, *leaves]))
 
     def describe(self, printed_names: Mapping[str, str]) -> str:
         """Print the term, with these names for the variables that the user has not named."""
-        names = []
-        for factor in self.summand.factors:
-            if isinstance(factor.content, Data):
-                names.append(f"array{factor.content.shape}")
-            else:
-                names.append(describe(factor.content, printed_names))
-        influence = ", ".join(names)
-        if len(names) > 1:
+
+        def text_of(content: Data | cp.Expression) -> str:
+            if not isinstance(content, Data):
+                return describe(content, printed_names)
+            if content.ndim == 0:
+                return brief(content.value)
+            return f"array{content.shape}"
+
+        influence = ", ".join(text_of(factor.content) for factor in self.summand.factors)
+        if len(self.summand.factors) > 1:
             influence = f"outer({influence})"
-        return f"inner({describe(self.direction, printed_names)}, {influence})"
+        product = f"inner({describe(self.direction, printed_names)}, {influence})"
+        return " * ".join([product, *map(text_of, self.summand.multipliers)])
 
 
 class Margin(_LinearCombination):
@@ -220,7 +223,7 @@ class Margin(_LinearCombination):
     --------
     >>> v, T = dm.Direction(2, name="v"), np.ones((5, 2))
     >>> dm.inner(v, T) - dm.inner(v, [1, 0]) / 5
-    Margin(inner(v, array(5, 2)), inner(v, array(2,)))
+    Margin(inner(v, array(5, 2)), inner(v, array(2,)) * 0.2 * -1)
     """
 
     summands: tuple[Term, ...]

@@ -14,7 +14,10 @@ import cvxpy as cp
 from depthmodel.utilities.cvxpy_internals import has_automatic_name
 
 _MAX_LENGTH = 110  # A longer expression, in characters, is printed without its middle.
-_MAX_PRINTED_ENTRIES = 4  # A constant with more entries than this is printed as its shape.
+_MAX_PRINTED_ENTRIES = (
+    4  # A matrix, or a constant vector with more entries than this, is printed as its shape.
+)
+# This matches a name such as var2308, also inside the name v_var2308 of a derived direction.
 _AUTOMATIC_NAME = re.compile(r"(?<![A-Za-z0-9])(?:var|param)\d+\b")
 
 Leaf: TypeAlias = cp.Variable | cp.Parameter
@@ -33,7 +36,7 @@ def describe(item: cp.Expression | cp.Constraint, names: Mapping[str, str] | Non
         names = readable_names([*item.variables(), *item.parameters()])
     text = _on_one_line(item)
     for constant in item.constants():
-        if constant.size > _MAX_PRINTED_ENTRIES:
+        if constant.ndim > 1 or constant.size > _MAX_PRINTED_ENTRIES:
             text = text.replace(_on_one_line(constant), f"array{constant.shape}")
     text = re.sub(r"\bPnorm(Approx)?\(", "norm(", text)  # Users know this atom as cp.norm.
     return _shortened(with_readable_names(text, names))

@@ -71,7 +71,7 @@ def witness(
     ax.scatter(*others.T, s=18, facecolor="none", edgecolor=BLUE, label=f"{len(others)} do not count")
     ax.scatter(*counted.T, s=18, color=VERMILION, label=f"{len(counted)} count")
     ax.legend()
-    ax.set_title(f"depth {result.value:.3g} ({result.status.replace('_', ' ')})")
+    ax.set_title(f"depth {result.depth:.3g} ({result.status.replace('_', ' ')})")
     return label_axes(ax, *(labels or names))
 
 
@@ -98,7 +98,7 @@ def convergence(solved: Problem | Result, *, ax: Axes | None = None) -> Axes:
     result = _result_of(solved)
     ax = axes_of(ax)
     # Each step has a time, an upper bound and a lower bound. An infinite bound is left out of the picture.
-    steps = [step[:3] for step in result.history] + [(result.seconds, result.value, result.lower_bound)]
+    steps = [step[:3] for step in result.history] + [(result.seconds, result.depth, result.lower_bound)]
     seconds, upper, lower = np.nan_to_num(np.array(steps), posinf=np.nan, neginf=np.nan).T
     ax.fill_between(seconds, lower, upper, step="post", color="grey", alpha=0.15, linewidth=0)
     ax.step(seconds, upper, ".-", where="post", color=VERMILION, label="best witness")

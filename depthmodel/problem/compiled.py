@@ -265,8 +265,11 @@ class Compiled(Facts):
         space = self._form.space
         reduced = self._task.reduced
         searched = reduced.coordinates.dimension
+        normal = "fixed by symmetry"
+        if any(direction.manifold is not None for direction in self._declaration.directions):
+            normal = "normal to the manifold"
         removed = {
-            "normal to the manifold": space.size - space.tangent_dimension,
+            normal: space.size - space.tangent_dimension,
             "fixed by equalities": space.tangent_dimension - space.dimension,
             "barred by the unbounded slack": space.dimension - reduced.form.space.dimension,
             "without influence": reduced.form.space.dimension - searched,
@@ -312,6 +315,6 @@ class Compiled(Facts):
             descriptions = [description_of(method) for method in self.methods.values() if method.role == role]
             if descriptions:
                 rows.append((heading, ", or ".join(descriptions)))
-            elif role == "proof":
+            elif role == "proof" and self.dimension > 1:  # A line of directions is a special case.
                 rows.append((heading, f"none, since {why_no_proof_applies(self._task)}"))
         return rows

@@ -35,6 +35,7 @@ from depthmodel.solvers.slack.shared import SharedStep
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import ClosedForm, closed_form, with_slack_step
 from depthmodel.solvers.task import Task
+from depthmodel.solvers.unproven import SEARCHED_ONLY, STOPPED
 from depthmodel.utilities.array_types import Array
 from depthmodel.verifier.slack_step import Optimum
 from depthmodel.verifier.witness import Claim, Rejected, check_witness, verification_error
@@ -136,6 +137,9 @@ def verified_result(
     if warning:
         warning = declaration.readable(warning)
         notes.append(warning)
+    notes = [declaration.readable(note) for note in notes] + schedule.notes
+    if not incumbent.is_solved and not schedule.notes:
+        notes.append(STOPPED if schedule.stopped else SEARCHED_ONLY)
 
     return Result(
         depth=claim.depth,
@@ -149,7 +153,7 @@ def verified_result(
         seconds=task.budget.elapsed,
         stopped=schedule.stopped,
         details=details,
-        notes=[declaration.readable(note) for note in notes] + schedule.notes,
+        notes=notes,
         direction=best.direction,
         labels=form.labels,
         warning=warning or None,

@@ -17,15 +17,11 @@ from depthmodel.errors import InputError
 from depthmodel.language.printing import describe
 from depthmodel.problem.summary import Rows, readable_rows
 from depthmodel.solvers.incumbent import Progress
-from depthmodel.solvers.unproven import NOT_PROVEN
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import assign, borrowed
 from depthmodel.utilities.display import Facts, brief, brief_with_labels
 from depthmodel.verifier.slack_step import Optimum, confirm_optimum
 from depthmodel.verifier.witness import Claim, Rejected, check_witness
-
-_STOPPED = "the solve was stopped early. Give it more time."
-_SEARCHED_ONLY = 'only a search was run. Solve this problem with method="auto" to try a proof.'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,7 +83,7 @@ class Result(Facts):
     _declaration: Declaration
     _claim: Claim
     _defending_optimum: Optimum | None
-    _entry_labels: dict[int, Sequence[Hashable]]
+    _entry_labels: dict[int, list[Any]]
 
     @property
     def value(self) -> float:
@@ -151,20 +147,24 @@ class Result(Facts):
         return True
 
     def _facts(self) -> tuple[str, Rows]:
-        rows = [("count", f"{self.count:.10g} of {self.total:.10g}")]
+        """List the count, the witness, the notion's details, what each step did, and the notes."""
+        rows = []
+        if self._declaration.objective.statistic is None:
+            rows.append(("count", f"{self.count:.10g} of {self.total:.10g}"))
+        account = dict(self.account)
+        proof = account.pop("bound", None)
         if self.status != "exact":
-            rows.append(("lower bound", f"{self.lower_bound:.6g}"))
+            rows.append(("lower bound", ", ".join(filter(None, [f"{self.lower_bound:.6g}", proof]))))
+        elif proof:
+            rows.append(("exact", proof))
         for variable, value in self._claim.variables:
             labels = self._entry_labels.get(variable.id)
-            text = brief(value) if labels is None else brief_with_labels(value, labels)
-            rows.append((variable.name(), text))
+            rows.append((variable.name(), brief_with_labels(value, labels)))
         rows += [(name, brief(value)) for name, value in self.details.items()]
-        rows += self.account.items()
+        rows += account.items()
         time = f"{self.seconds:.3g} s"
         if self.stopped:
             time += f", stopped: {self.stopped}"
         rows.append(("time", time))
         rows += [("note", note) for note in self.notes]
-        if self.status != "exact" and not any(note.startswith(NOT_PROVEN) for note in self.notes):
-            rows.append(("note", NOT_PROVEN + (_STOPPED if self.stopped else _SEARCHED_ONLY)))
         return f"Depth {self.depth:.6g} ({self.status})", readable_rows(self._declaration, rows)

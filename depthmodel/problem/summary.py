@@ -3,10 +3,16 @@
 A `Problem` and its `Compiled` form both begin with these rows, so the two show a declaration in one way.
 """
 
+import inspect
+import numbers
+
+import cvxpy as cp
+
 from depthmodel.compiler.declaration import Declaration
 from depthmodel.language.direction import Direction
 from depthmodel.language.printing import describe, with_readable_names
 from depthmodel.statistics import name_of
+from depthmodel.utilities.display import brief
 
 _MAX_PRINTED_CONSTRAINTS = 8  # Further constraints are only counted.
 
@@ -18,14 +24,18 @@ def declaration_rows(declaration: Declaration) -> Rows:
     objective = declaration.objective
     names = declaration.printed_names
     if objective.statistic is None:
-        rows = [("phi", name_of(objective.phi))]
+        rows = [("phi", _describe_function(objective.phi))]
     else:
-        rows = [("statistic", name_of(objective.statistic))]
+        rows = [("statistic", _describe_function(objective.statistic))]
+    if objective.weights is not None:
+        rows.append(("weights", brief(objective.weights.value)))
     rows += [("term", term.describe(names)) for term in objective.margin.summands]
+    if objective.curvature:
+        rows.append(
+            ("curvature", f"its signs are counted too, and the two counts form a {objective.combine}")
+        )
     rows += [("direction", _describe_direction(direction)) for direction in declaration.directions]
-    aim = "lower" if objective.slack == "min" else "raise"
-    for slack in declaration.slacks:
-        rows.append(("slack", f"{slack.name()} of shape {slack.shape}, chosen to {aim} the depth"))
+    rows += [("slack", _describe_slack(slack, objective.slack)) for slack in declaration.slacks]
     constraints = declaration.constraints
     rows += [
         ("subject to", describe(constraint, names)) for constraint in constraints[:_MAX_PRINTED_CONSTRAINTS]
@@ -45,3 +55,29 @@ def _describe_direction(direction: Direction) -> str:
     if direction.manifold is None:
         return f"{direction.name()} of shape {direction.shape}"
     return f"{direction.name()}, tangent to the {direction.manifold}"
+
+
+def _describe_slack(slack: cp.Variable, sense: str) -> str:
+    parts = [f"{slack.name()} of shape {slack.shape}"]
+    for attribute, value in slack.attributes.items():
+        if value is True:
+            parts.append(attribute)
+        elif attribute == "bounds" and value is not None:
+            parts.append(f"between {brief(value[0])} and {brief(value[1])}")
+        elif attribute == "sparsity" and value is not False:
+            parts.append("sparse")
+    aim = "lower" if sense == "min" else "raise"
+    return ", ".join([*parts, f"chosen to {aim} the depth"])
+
+
+def _describe_function(function: object) -> str:
+    """Name a discrepancy or a statistic, with the numbers that it was built from."""
+    arguments = []
+    if not inspect.isroutine(function):
+        for name in inspect.signature(type(function).__init__).parameters:
+            value = getattr(function, name, None)
+            if isinstance(value, numbers.Real) and not isinstance(value, bool):
+                arguments.append(f"{name}={float(value):g}")
+    if not arguments:
+        return name_of(function)
+    return f"{name_of(function)}({', '.join(arguments)})"

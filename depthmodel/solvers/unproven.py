@@ -10,6 +10,13 @@ from depthmodel.solvers.methods import listed
 from depthmodel.solvers.task import Task
 
 NOT_PROVEN = "not proven: "  # Every note that says why a depth is not proven starts with this.
+# These two notes are for a solve in which the proofs did not get their turn.
+STOPPED = (
+    f"{NOT_PROVEN}the solve was stopped early. Given more time, it proves the depth or says why it cannot."
+)
+SEARCHED_ONLY = (
+    f'{NOT_PROVEN}only a search was run. A solve with method="auto" proves the depth or says why it cannot.'
+)
 
 
 def why_no_proof_applies(task: Task) -> str:

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 _MAX_ENTRIES = 16  # A longer array is printed without its middle.
+_MAX_NOTES = 3  # Of the notes of many solves only this many are printed, since they tend to repeat.
 
 
 def brief(value: object) -> str:
@@ -25,17 +26,40 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
 
-def brief_with_labels(value: np.ndarray, labels: Sequence[Hashable]) -> str:
-    """Print each entry of a vector, or each row of a matrix, after its label.
+def brief_with_labels(value: np.ndarray, labels: Sequence[Sequence[Hashable] | None] | None) -> str:
+    """Print each entry of an array after its label. The `labels` hold a sequence, or None, for each axis.
 
-    Of a long array only the entries of the largest size are printed.
+    Of a long array only the largest entries are printed, and so these get their positions if they have no
+    labels. A short array without labels is printed plainly.
     """
-    sizes = np.abs(value).reshape(len(value), -1).max(axis=1)
-    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MAX_ENTRIES])
-    text = ", ".join(f"{labels[row]}: {brief(np.asarray(value[row]))}" for row in shown)
-    if len(shown) < len(value):
-        text += f", and {len(value) - len(shown)} that are no larger"
-    return text
+    value = np.asarray(value)
+    labels = labels or [None] * value.ndim
+    is_long = value.size > _MAX_ENTRIES
+    if not is_long and all(names is None for names in labels):
+        return brief(value)
+    sizes = np.abs(value).ravel()
+    n_shown = value.size
+    if is_long:
+        n_shown = max(min(_MAX_ENTRIES, int(np.count_nonzero(sizes))), 1)
+    largest_first = np.argsort(-sizes, kind="stable")
+    entries = []
+    for place in np.sort(largest_first[:n_shown]):
+        index = np.unravel_index(place, value.shape)
+        parts = [str(at if names is None else names[at]) for at, names in zip(index, labels)]
+        label = parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
+        entries.append(f"{label}: {brief(np.asarray(value[index]))}")
+    if n_shown < value.size:
+        rest = "no larger" if sizes[largest_first[n_shown]] else "zero"
+        entries.append(f"and {value.size - n_shown} that are {rest}")
+    return ", ".join(entries)
+
+
+def note_rows(notes: Sequence[str]) -> list[tuple[str, str]]:
+    """Return the rows for the first few notes of many solves, and a row that counts the others."""
+    rows = [("note", note) for note in notes[:_MAX_NOTES]]
+    if len(notes) > _MAX_NOTES:
+        rows.append(("", f"and {len(notes) - _MAX_NOTES} more in .notes"))
+    return rows
 
 
 class Facts:

@@ -1,5 +1,6 @@
 """What a problem, its compiled form and its result print is meant for their user."""
 
+import copy
 import re
 
 import cvxpy as cp
@@ -50,7 +51,8 @@ UNNAMED = {
 
 @pytest.mark.parametrize("kind", UNNAMED)
 def test_neither_an_automatic_name_nor_an_internal_class_is_printed(kind):
-    for text in printed(UNNAMED[kind]()):
+    problem = UNNAMED[kind]()
+    for text in printed(problem) + printed(copy.deepcopy(problem)):
         assert not AUTOMATIC_NAME.search(text), text
         assert not [method.name for method in METHODS if method.name in text], text
 
@@ -75,6 +77,7 @@ def test_a_name_that_only_looks_automatic_is_kept():
     "mistake",
     [
         lambda v: dm.inner(v, np.ones((5, 2))),
+        lambda v: dm.inner(cp.Variable(3), ROWS),
         lambda v: dm.Problem(dm.Depth(dm.inner(v, ROWS + cp.Variable(3, integer=True)))),
         lambda v: dm.Problem(dm.Depth(dm.inner(v, ROWS) * cp.Parameter())).solve(),
         lambda v: dm.Problem(dm.Depth(dm.inner(v, ROWS)), [cp.norm(v + cp.Variable(3)) >= 1]),
@@ -143,12 +146,13 @@ def cloud(size):
 )
 def test_an_unproven_result_gives_one_reason_and_what_to_try(problem, options, reason, remedy):
     problem.solve(effort="fast", **options)
-    (note,) = re.findall(r"not proven: (.*)", str(problem.result))
+    (note,) = problem.result.notes
+    assert note.startswith("not proven: ") and note in str(problem.result)
     assert re.search(reason, note) and remedy in note and ";" not in note
 
 
 def test_the_remedy_for_a_proof_that_needs_more_work_proves_the_depth():
-    problem = dm.catalog.halfspace(np.zeros(5), cloud(5)[:200])
+    problem = dm.catalog.halfspace(np.zeros(5), cloud(5)[:300])
     problem.solve(effort="fast")
     assert 'Try method="exact"' in problem.result.notes[-1]
     problem.solve("exact")
@@ -160,3 +164,41 @@ def test_two_features_that_no_proof_covers_together_are_both_named():
     margin = dm.inner(v, cloud(4).reshape(-1, 2, 2)) + dm.inner(v, s)
     compiled = dm.Problem(dm.Depth(margin), [cp.abs(s) <= 0.1]).compile()
     assert re.search("^none, since .*together: low-rank direction, shared slack", row(compiled, "proof"))
+
+
+def test_declarations_that_differ_are_printed_differently():
+    v, factor = dm.Direction(3), cp.Parameter(value=2.0)
+    first, second = dm.inner(v, ROWS), dm.inner(v, [0.5, 0, 0])
+    objectives = [
+        dm.Depth(first + second),
+        dm.Depth(first - second),
+        dm.Depth(first - 3 * second),
+        dm.Depth(first + second * factor),
+        dm.Depth(first + second, weights=np.arange(40)),
+        dm.Depth(first + second, dm.phi.Sigmoid(0.01)),
+        dm.Depth(first + second, dm.phi.Sigmoid(100)),
+        dm.Depth(first + dm.inner(v, cp.Variable(3, bounds=[-1, 1]))),
+        dm.Depth(first + dm.inner(v, cp.Variable(3, bounds=[-1, 2]))),
+        dm.Depth(first + dm.inner(v, cp.Variable(3, nonneg=True))),
+        dm.Depth(first + dm.inner(v, cp.Variable(3))),
+    ]
+    assert len({str(dm.Problem(objective)) for objective in objectives}) == len(objectives)
+
+
+def test_every_nonzero_of_a_long_sparse_witness_is_printed_with_its_position():
+    problem = dm.catalog.halfspace(np.zeros(30), cloud(30), nonzeros=2)
+    problem.solve(method="alternating", effort="fast")
+    text = row(problem.result, "v")
+    assert list(map(int, re.findall(r"(\d+): ", text))) == list(np.flatnonzero(problem.result.direction))
+    assert text.endswith("and 28 that are zero")
+
+
+def test_a_matrix_witness_is_labelled_along_both_axes():
+    X, Y = FRAME[["age", "dose"]], pd.DataFrame(cloud(2)[:40], columns=["p", "q"])
+    B = pd.DataFrame([[0.1, 0.2], [0.3, -0.4]], index=["dose", "age"], columns=["q", "p"])
+    problem = dm.catalog.regression(B, X, Y)
+    problem.solve(method="alternating", effort="fast")
+    residuals = X @ B - Y
+    entries = re.findall(r"\((\w+), (\w+)\): ([-\d.e]+)", str(problem.result))
+    margins = sum(float(value) * X[x] * residuals[y] for x, y, value in entries)
+    assert len(entries) == 4 and margins.to_numpy() == pytest.approx(problem.result.margins, abs=5e-3)

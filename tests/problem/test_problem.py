@@ -93,7 +93,7 @@ def test_values_are_used_only_when_there_are_some_and_they_are_asked_for():
     cold = problem.result
     problem.solve("alternating", seed=1)
     problem.solve(**options)
-    assert np.array_equal(problem.result.direction, cold.direction) and not cold.notes
+    assert np.array_equal(problem.result.direction, cold.direction) and problem.result.notes == cold.notes
     assert cold.history[0].stage != "start" != problem.result.history[0].stage
 
 

@@ -79,7 +79,7 @@ def deepest(
     -------
     Deepest
         Its depth is never below that of the start, once that is in the space. For halfspace depth without
-        options or a `space`, the search also tries `tukey_median`. Its ``result.notes`` list
+        options or a `space`, the search also tries `tukey_median`. Its ``notes`` list
         the moves that were left out because of the problem's size.
 
     Warns
@@ -141,6 +141,8 @@ def deepest(
     message = result.warning or _search_warning(found, shortlist.has_moved)
     if message:
         notices.warn(message)
+        if message not in result.notes:
+            result.notes.append(message)
     return found
 
 

@@ -108,7 +108,7 @@ class Shortlist:
         self.entries.append(ScoredCandidate(result.count, centre))
         self.witnesses = np.vstack([self.witnesses, result.direction])
         is_maximum = (
-            median is not None and median.is_maximum and abs(result.value - median.depth) < AGREEMENT_RTOL
+            median is not None and median.is_maximum and abs(result.depth - median.depth) < AGREEMENT_RTOL
         )
         self.is_complete = is_maximum or self.stopped is not None
         return context

@@ -135,14 +135,14 @@ def improve_with_witnesses(
         result = depth.solve(problem, method="alternating", warm_start=True)
     except DepthError:  # The candidate has a depth already, so this is no failure.
         return None
-    if result.value < value:
+    if result.depth < value:
         return _depth_with_witness(result, full)
     return None
 
 
 def _depth_of(result: Result, full: bool) -> CandidateDepth:
     """Return the depth of a result, and keep the result itself only if `full` is true."""
-    return CandidateDepth(result.value, result if full else None, result.warning)
+    return CandidateDepth(result.depth, result if full else None, result.warning)
 
 
 def _depth_with_witness(result: Result, full: bool) -> CandidateDepth:

@@ -23,7 +23,7 @@ from depthmodel.inputs.data import Data, stored_data, with_labels
 from depthmodel.inputs.labels import order_of
 from depthmodel.inputs.options import number, optional_module, whole_number
 from depthmodel.typing import Array, ArrayLike, Candidate, Notion
-from depthmodel.utilities.display import Facts
+from depthmodel.utilities.display import Facts, note_rows
 
 if TYPE_CHECKING:
     import pandas
@@ -71,8 +71,9 @@ class Comparison(Facts):
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         quartiles = np.quantile(self.depths, [0.5, 0.25, 0.75], axis=0).T
         texts = [f"{median:.3f} ({low:.3f} to {high:.3f})" for median, low, high in quartiles]
+        rows = [*zip(map(str, self.names), texts), *note_rows(self.notes)]
         title = f"Held-out depth in {len(self.depths)} splits: median (quartiles)"
-        return f"{title}, {self.is_exact.mean():.0%} proven", list(zip(map(str, self.names), texts))
+        return f"{title}, {self.is_exact.mean():.0%} proven", rows
 
 
 @takes_notion()

@@ -21,7 +21,7 @@ from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs.options import number, whole_number
 from depthmodel.typing import Candidate, Notion
-from depthmodel.utilities.display import Facts
+from depthmodel.utilities.display import Facts, note_rows
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 
@@ -59,8 +59,10 @@ class ConfidenceRegion(Facts):
         inside = unlabelled(self.inside)
         facts = [
             ("inside", f"{np.sum(inside)} of {len(inside)} candidates"),
+            ("depths", f"{np.mean(unlabelled(self.status) == 'exact'):.0%} proven"),
             ("under the null", f"{self.draws} draws by {self.method}"),
             *assumption(self.method),
+            *note_rows(self.notes),
         ]
         return f"Confidence region of level {self.level:g}", facts
 

@@ -34,6 +34,8 @@ _SIGNS_PER_BATCH = 2**21
 # Where each draw needs a solve of its own, a worker takes this many at a time, so the progress bar moves.
 _DRAWS_PER_TASK = 10
 
+_JOINT_SEARCH_NOTE = "the depth is from the same joint search as the draws, so that the test keeps its level"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DepthTest(Facts):
@@ -161,6 +163,7 @@ def run_test(
         notices.warn(f"The test has no power. {observed.warning}" if is_least else observed.warning)
     observed_depth = observed.depth
     status = observed.status
+    notes = observed.notes
     n_samples = len(observed.margins)
     if sampler is None:
         method = "sign flips"
@@ -171,6 +174,7 @@ def run_test(
             observed_depth = float(flips.solve(np.ones((1, n_samples)))[0])
             if abs(observed_depth - observed.depth) > AGREEMENT_RTOL:
                 status = "upper_bound"
+                notes = [*notes, _JOINT_SEARCH_NOTE]
     else:
         method = "sampler"
         tasks = [(depth, candidate, sampler, n_samples, draw) for draw in range(draws)]
@@ -183,7 +187,7 @@ def run_test(
         null_depths,
         method,
         status,
-        observed.notes,
+        notes,
         observed.details,
     )
 
