@@ -5,7 +5,9 @@ The slack is one flat vector ``s``. Its shared part adds the shift ``A s`` to ev
 vector ``A^T z``. The slack step minimises or maximises this cost over the slack set.
 
 A small map ``A`` is stored as a dense matrix. A large one is applied as a function, and the sizes of its
-entries are then estimated by applying it to a few vectors of random signs.
+entries are then estimated by applying it to a few random vectors. A sum of ``k`` equal terms then comes out
+near ``sqrt(k)`` times one of them, and not ``k`` times. That is how independent errors add up, so for a large
+map the errors below are generous estimates, but not worst-case bounds.
 """
 
 from dataclasses import dataclass
@@ -22,9 +24,9 @@ from depthmodel.utilities.tolerances import PRODUCT_ROUNDING
 
 # Up to this many entries, one product with a dense matrix is faster than applying the map as a function.
 _MAX_MATRIX_ENTRIES = 200_000
-# The number of vectors of random signs. The terms of a sum can cancel for one of them, but hardly for all.
-_SIGN_VECTORS = 4
-# A sum with random signs is smaller than the sum of the absolute terms, so it is multiplied by this.
+# This many random vectors have entries of 1 or -1, and as many have entries anywhere between the two.
+_VECTORS_OF_EACH_KIND = 4
+# A sum with random factors is smaller than the sum of the absolute terms, so it is multiplied by this.
 _SAFETY_FACTOR = 4
 
 
@@ -86,30 +88,32 @@ class Slack:
         """Return the sum of the absolute terms in each cost, or an estimate of it for a large map."""
         if self.matrix is not None:
             return np.abs(directions) @ np.abs(self.matrix.T)
-        sizes = [np.abs(self.shared.adjoint(directions * signs)) for signs in _random_signs(self.size)]
+        sizes = [np.abs(self.shared.adjoint(directions * row)) for row in _random_factors(self.size)]
         return _SAFETY_FACTOR * np.max(sizes, axis=0)
 
     @cached_property
     def _largest_costs(self) -> Array:
-        """How large each cost can be for a direction whose entries are at most 1 in absolute value."""
+        """The `_cost_sizes` of the largest direction whose entries are at most 1 in absolute value."""
         return self._cost_sizes(np.ones((1, self.size)))
 
     def shift_sizes(self, sizes: Array) -> Array:
-        """Return how large each entry of a shift can be, given the sizes of the slack's entries."""
+        """Return ``|A| @ sizes``, the size of each entry of a shift, or an estimate of it for a large map."""
         if self.matrix is not None:
             return sizes @ np.abs(self.matrix)
-        return np.abs(self.shared.forward(_SAFETY_FACTOR * _random_signs(len(sizes)) * sizes)).max(axis=0)
+        return np.abs(self.shared.forward(_SAFETY_FACTOR * _random_factors(len(sizes)) * sizes)).max(axis=0)
 
     def natural_sizes(self) -> Array:
         """Return the size at which each entry of the slack changes some influence by its typical size.
 
         The result is 0 for an entry that changes no influence, and for all entries if all influences are 0.
         """
-        sizes = np.where(self.influence_sizes > 0, self.influence_sizes, self.influence_sizes.max() or np.inf)
+        # A coordinate without any influence is measured against the largest of the others.
+        fallback = self.influence_sizes.max() or np.inf
+        sizes = np.where(self.influence_sizes > 0, self.influence_sizes, fallback)
         if self.matrix is not None:
             effects = (np.abs(self.matrix) / sizes).max(axis=1)
         else:
-            effects = np.abs(self.shared.adjoint(_random_signs(self.size) / sizes)).max(axis=0)
+            effects = np.abs(self.shared.adjoint(_random_factors(self.size) / sizes)).max(axis=0)
         if self.per_sample is not None:
             entries = self.per_sample.tocoo()
             np.maximum.at(effects, entries.col, np.abs(entries.data) / sizes[entries.row % self.size])
@@ -123,13 +127,19 @@ class Slack:
         return total
 
     def errors(self, direction: Array, uncertainty: Array) -> Array:
-        """Bound the error of `margins`, given the uncertainty of each entry of the slack."""
+        """Return the error of `margins`, given the uncertainty of each entry of the slack."""
         total = self.shift_sizes(uncertainty) @ np.abs(direction)
         if self.per_sample is not None:
             total = total + (abs(self.per_sample) @ uncertainty).reshape(-1, self.size) @ np.abs(direction)
         return total
 
 
-def _random_signs(length: int) -> Array:
-    """Return a few rows of random signs, which are the same at every call."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], size=(_SIGN_VECTORS, length))
+def _random_factors(length: int) -> Array:
+    """Return a few rows of random numbers between -1 and 1, which are the same at every call.
+
+    The rows of signs give a single term its full size. But two equal terms, as in ``s[0] - s[1]``, cancel
+    exactly in half of all such rows. In the other rows they do not.
+    """
+    rng = np.random.default_rng(0)
+    shape = (_VECTORS_OF_EACH_KIND, length)
+    return np.vstack([rng.choice([-1.0, 1.0], size=shape), rng.uniform(-1, 1, size=shape)])

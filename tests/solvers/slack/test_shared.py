@@ -101,3 +101,12 @@ def test_a_slack_with_a_sample_axis_of_length_one_is_shared():
     s = cp.Variable((1, 3))
     expected = count_with_vertices(T, box_vertices([Fraction(5, 2)] * 3), "max")
     assert count_of(problem_of(T, s, [cp.abs(s) <= 2.5], "max"), method="exact") == expected
+
+
+def test_a_tie_is_kept_when_two_entries_of_a_long_slack_enter_with_opposite_signs():
+    """On the ball, s[0] - s[k] reaches 0.7 at most. So in either direction three samples are exactly tied."""
+    rows = 0.7 * np.array([[-1], [-1], [-1], [1], [1], [1], [5], [-5]])
+    v, s = dm.Direction(1), cp.Variable(460)
+    for k in range(1, 13):
+        depth = dm.Depth(dm.inner(v, rows) + dm.inner(v, s[:1] - s[k : k + 1]), slack="max")
+        assert count_of(dm.Problem(depth, [cp.norm(s) <= 0.7 / np.sqrt(2)]), shortcuts=False) == 7, k
