@@ -26,18 +26,21 @@ from depthmodel.solvers.zero_depth import IndependentInfluences, UnboundedSlack
 # The schedule tries this proof before everything else, since it needs no change of coordinates.
 DIRECT_SWEEP = DirectSweep()
 
-# The docstring of ``method.py`` explains the four roles that occur here.
 METHODS: list[Method] = [
     DIRECT_SWEEP,
+    # The special cases have the role "structure".
     UnboundedSlack(),
     IndependentInfluences(),
     BothDirections(),
+    # These are the searches.
     Annealing(specialist=ProjectionSearch()),
     ProjectionSearch(),
     LimitedAnnealing(),
     PerSampleAlternation(),
+    # These lower bounds have the role "bound", since they may stop short of the depth.
     Packing(),
     HittingSets(),
+    # The rest are proofs.
     Sweep(),
     SecondOrderSweep(),
     LinearCones(),

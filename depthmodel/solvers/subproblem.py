@@ -40,16 +40,20 @@ class Subproblem:
     ----------
     step : SlackStep or None
         The slack step. It is None once the slack is fixed, or if there is no slack.
+    budget : Budget
+        The limits on the time and the work of the solve. This has nothing to do with a slack budget.
     root : Subproblem or None
         The declared problem, or None if this is the declared problem.
     preconditioner : Coordinates or None
         The coordinates in which methods work. They are None until the problem is preconditioned.
     known_rays : int
-        How many rays of a defending slack's set were known when this problem's directions were restricted.
+        A defending slack makes every sample count along some directions, which `AvoidRays` cuts off. This is
+        how many rays of the slack set it knew at that time.
     inequalities : pair of ndarray, or None
-        Some rows ``A`` and their error bounds. Only the directions with ``A @ u < 0`` matter to this problem.
+        Some rows ``A`` and their error bounds. `SplitByVertex` sets them for a part in which only the
+        directions with ``A @ u < 0`` matter, such as those for which one vertex is the best slack.
     ignored : ndarray or None
-        Marks the samples that a bound must not count, if a reduction has decided that.
+        A reduction marks here the samples that it could not represent precisely. No bound may count them.
     """
 
     form: CanonicalForm
@@ -94,6 +98,7 @@ class Subproblem:
     @property
     def is_cheap(self) -> bool:
         """Whether a direction can be evaluated without CVXPY."""
+        # A step holds a CVXPY model of the slack set in `convex` only if it has no closed form.
         return self.step is None or self.step.convex is None
 
     @property
@@ -143,7 +148,10 @@ def cached_on_problem(function: Callable[[Subproblem], _Value]) -> Callable[[Sub
 
 
 def closed_form(form: CanonicalForm, settings: Settings) -> ClosedForm | None:
-    """Return the slack set in closed form, if it has one and the options allow it."""
+    """Return the slack set in closed form, if it has one.
+
+    The user can forbid that with ``shortcuts=False``, or by naming a CVXPY solver.
+    """
     if form.slack is None or not settings.shortcuts or settings.solver:
         return None
     if form.slack.per_sample is None:
@@ -166,6 +174,7 @@ def with_slack_step(
     if isinstance(simple, SlackBudget):
         return Subproblem(form, SlackBudgetStep(form, simple), budget)
     if simple:
+        # The only cones that a simple set can have are semidefinite ones.
         oracle_class = SemidefiniteOracle if simple.cones else ClosedFormOracle
         return Subproblem(form, SharedStep(form, oracle_class(form.slack, simple), None, budget), budget)
     convex = ConvexSet(form.slack, solver, rescale=rescale)

@@ -3,7 +3,8 @@
 A task hides the user's manifolds, equalities and slack behind plain coordinates, in which a direction is any
 nonzero vector. It passes whatever a method offers or proves on to the incumbent. Its documented members are
 the public interface for a user's own methods. The built-in methods also use the members that are marked as
-private, such as `reduced`.
+private. A task holds its problem in three states: `declared` is as it was compiled, `reduced` is simplified
+and whitened when a method first asks for it, and `view` is the reduced problem that a user's method sees.
 """
 
 from __future__ import annotations

@@ -20,7 +20,11 @@ SEARCHED_ONLY = (
 
 
 def why_no_proof_applies(task: Task) -> str:
-    """Return the refusal of the proof that comes closest to this problem."""
+    """Return the refusal of the proof that comes closest to this problem.
+
+    A problem's features, such as "cone" or "order 2", are what sets it apart from a plain count. Each proof
+    lists those that it `handles`, and a proof that is made for one feature has it as its `speciality`.
+    """
     proofs = [proof for proof in listed("proof") if proof.speciality in (None, *task.features)]
 
     def distance(proof: Method) -> int:
@@ -31,6 +35,7 @@ def why_no_proof_applies(task: Task) -> str:
     reason = refusal_of(closest, task) or "no proof for it could be started"
     missing = task.features - set(closest.handles)
     if missing and all(any(feature in proof.handles for proof in listed("proof")) for feature in missing):
+        # Each missing feature has some proof, but no proof handles them all.
         reason += f", and no proof covers these features together: {', '.join(sorted(task.features))}"
     return reason
 
@@ -42,6 +47,7 @@ def remedy(task: Task, needs_more_work: bool) -> str:
         return 'Try method="exact", with a time_limit if it takes too long.'
     longer_search = "another seed" if settings.effort == "thorough" else 'effort="thorough"'
     advice = f"Try {longer_search} for a lower depth"
+    # The methods with the role "bound" give lower bounds that may stop short of the depth.
     if not settings.bound and any(refusal_of(method, task) is None for method in listed("bound")):
         advice += ", or bound=True for a proven lower bound"
     return f"{advice}."

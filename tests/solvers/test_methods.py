@@ -127,7 +127,9 @@ def test_a_search_finds_the_depth(method):
     assert [count_of(problem, method=method) for problem, _ in pairs] == [depth for _, depth in pairs]
     # A limited direction has no exact search of the cells nearby, and so misses a thin one now and then.
     gaps = [count_of(case.problem(), method=method) - case.depth for case in limited_cases_of(method)]
-    assert min(gaps) > -1e-12 and np.mean(np.array(gaps) < 2e-4) >= 0.9
+    assert pairs or gaps, "This search refuses every test problem. Add one that it applies to."
+    assert all(gap > -1e-12 for gap in gaps)
+    assert sum(gap < 2e-4 for gap in gaps) >= 0.9 * len(gaps)
 
 
 def test_the_oracle_agrees_with_the_counts_of_a_grid():
