@@ -5,7 +5,8 @@ iterative solver leaves tiny numbers in their place, and an estimate copied from
 sparse and low-rank notions therefore clean their candidate with `drop_near_zeros` or `truncate_rank`.
 
 Both functions measure a coefficient by its effect on the fit, using the `spread` of the columns, so that the
-result does not depend on the units of the data. These rules are this package's own.
+result does not depend on the units of the data. Only the lost digits of a matrix are judged in the units in
+which it was written. These rules are this package's own.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ __all__ = ["RANK_TOL", "ZERO_TOL", "drop_near_zeros", "spread", "truncate_rank"]
 ZERO_TOL = 1e-6
 # A singular value below this fraction of the largest is taken for a solver's near-zero.
 RANK_TOL = 1e-6
-# A singular value above this fraction of the largest is never rounding, so ``rank=`` may not remove it.
+# ``rank=`` may not remove a singular value above this fraction of the largest, unless it counts as zero.
 _MAX_TRUNCATION = 1e-2
 # Rounding to at most this many digits is detected. With more digits, its error is below RANK_TOL.
 _MAX_TYPED_DIGITS = 7

@@ -43,7 +43,8 @@ class Loss:
     - Set the attributes below if they apply.
 
     Pass an instance as ``loss=``; it needs no registration. To add a loss to the package itself, define it in
-    this module and list it in ``__all__``. An entry in ``_BY_NAME`` lets users select it by a string.
+    this module and list it in ``__all__``. To let users select it by a string, enter it in ``_BY_NAME``, and
+    add that string to the list of names in the docstring of `as_loss`.
 
     Attributes
     ----------
@@ -275,7 +276,7 @@ class Custom(Loss):
         return optional_module("autograd", "autodiff").elementwise_grad(self._function)(eta, y)
 
 
-# The strings that ``loss=`` accepts.
+# The strings that ``loss=`` accepts. The docstring of `as_loss` lists them too.
 _BY_NAME = {"squared": Squared, "huber": Huber, "logistic": Logistic, "poisson": Poisson}
 
 

@@ -383,6 +383,7 @@ class Thresholding(Penalty):
 
     def slope(self, sizes: Array) -> Array:
         """Return the rule's inverse at each size, minus that size. A difference within rounding is zero."""
+        # The rule is the penalty's proximal map, so it maps ``size + slope(size)`` to ``size``.
         excess = np.array([self._inverse(size) - size for size in sizes])
         return np.where(excess <= ROUNDING * sizes, 0.0, excess)
 

@@ -102,6 +102,7 @@ class Zonoid:
         deficits, sorted_weights = _sort_with_weights(-np.asarray(margins, dtype=float), weights)
         weighted_deficits = deficits * sorted_weights
         sum_of_earlier_margins = weighted_deficits - weighted_deficits.cumsum(axis=-1)
+        # A weight w of a negative margin fits as long as ``sum_of_earlier_margins - w * deficit >= 0``.
         weights_that_fit = np.clip(_ratio(sum_of_earlier_margins, deficits, if_zero=0.0), 0, sorted_weights)
         taken_weights = np.where(deficits > 0, weights_that_fit, sorted_weights)
         return taken_weights.sum(axis=-1) / sorted_weights.sum(axis=-1)

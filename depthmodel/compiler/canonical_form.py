@@ -34,9 +34,9 @@ class Guesses(NamedTuple):
     has_noisy_rows : bool
         The whole influence of some sample was taken for noise, and set to zero.
     has_rounded_frame : bool
-        Directions were removed whose influence seemed due to a rounded point on a Stiefel manifold.
+        Directions were removed whose influence seemed due to a frame that was typed with few digits.
     plain_influences : list of Data
-        The arrays that came without an error bound, each with the bound that was estimated for it.
+        The per-sample arrays that came without an error bound, each with the bound that was estimated for it.
     """
 
     has_merged_entries: bool
@@ -67,7 +67,8 @@ class CanonicalForm:
     entry_labels : dict
         The labels of each axis of each direction, by the direction's id.
     uncertain_rows : list of int
-        The samples whose influence is not zero, but is too uncertain for a lower bound to count on it.
+        The samples on which no lower bound may count. Their influence is largely rounding noise, or
+        `depthmodel.derive` could not determine it.
     notes : list of str
         Messages for the user about what was adjusted in the input.
     warnings : list of str
@@ -107,6 +108,7 @@ class CanonicalForm:
         """Move each row of `directions` into the influence space.
 
         The rows get norm 1, except that this step may be skipped if only the signs of the margins matter.
+        With a cone or a manifold's own metric, a row that vanishes is replaced by some admissible direction.
         """
         space = self.space
         if len(space.cone) or not (self.objective.depends_only_on_signs or space.has_ambient_metric):
@@ -118,6 +120,7 @@ class CanonicalForm:
                     admissible = space.any_direction()
                 rows.append(admissible)
             return np.array(rows)
+        # `truncate` imposes the declared nonzeros, rank and symmetry.
         directions = space.truncate(space.project(directions))
         if self.objective.depends_only_on_signs:
             return directions

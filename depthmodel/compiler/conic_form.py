@@ -28,7 +28,8 @@ from depthmodel.utilities.cvxpy_workarounds import for_solving
 class ConicSet:
     """The flat slacks ``image @ z``, for all ``z`` that put ``target - matrix @ z`` in a product of cones.
 
-    The attributes below hold row numbers of `matrix`, and so say which rows belong to which cone.
+    `target` is the constant of each row, and has nothing to do with the target of a proof. The attributes
+    below, apart from `exponents`, hold row numbers of `matrix`, and so say which rows belong to which cone.
 
     Attributes
     ----------

@@ -27,8 +27,8 @@ def coordinate_scales(
 ) -> Array:
     """Return a power of two for each coordinate, which brings the influences there to about size 1.
 
-    Where the influences are zero, the sizes of the curvatures stand in for them. The constraints on the
-    direction are given as ``inequalities @ z >= 0``.
+    Where the influences are zero, the sizes of the curvatures stand in for them, converted by the median
+    ratio of the two. The constraints on the direction are given as ``inequalities @ z >= 0``.
     """
     sizes = influence_sizes.copy()
     if curvature_sizes.any():
@@ -39,6 +39,7 @@ def coordinate_scales(
         sizes = np.where(sizes > 0, sizes, ratio * curvature_sizes)
     if len(inequalities):
         sizes = _adjust_to_constraints(sizes, inequalities)
+    # Scaling must keep a direction in its space. On a sphere, for example, all entries must share one unit.
     for where, tangent in layout.blocks:
         sizes[where] = tangent.compatible_units(sizes[where])
     sizes[sizes == 0] = sizes.max() or 1.0

@@ -35,9 +35,9 @@ class Declaration:
     taken_ids : TakenIds
         The CVXPY ids that are in use, so that a process which unpickles the declaration does not reuse them.
     notes, warnings : list of str
-        Messages for the user, which are passed on to the result.
+        Messages for the user, which `depthmodel.derive` sets. They are passed on to the result.
     uncertain_rows : list of int
-        The samples whose influence is unknown. No lower bound may count them.
+        The samples whose influence `depthmodel.derive` could not determine. No lower bound may count them.
     replacement : tuple or None
         This is set if `depthmodel.derive` has replaced the candidate. It holds an explanation for the user,
         and a function that returns the declaration at the candidate as it was given.

@@ -87,5 +87,7 @@ class DirectionLayout:
         unit_arrays = np.eye(expression.size).reshape(expression.size, *expression.shape)
         if expression.is_complex():
             unit_arrays = np.concatenate([unit_arrays, 1j * unit_arrays])
+        # The adjoint maps each unit array to one row of the matrix. The row is then rearranged, since
+        # `variables` treats a complex ``Product`` as one array and not factor by factor.
         gradients = linear_map(expression, variables).adjoint(unit_arrays)
         return np.array([self.join(variables.split(row)) for row in gradients])

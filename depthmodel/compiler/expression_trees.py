@@ -168,6 +168,7 @@ def norm_bound(constraint: cp.Constraint) -> NormBound | None:
 
     radius = bound_value
     if divisor is not None:
+        # Solve ``norm**2 / divisor <= bound`` for the norm. A negative bound gives a negative radius.
         radius = np.sign(bound_value) * np.sqrt(np.abs(bound_value * divisor))
     guess = NormBound(kind, atom.args[0], axis, np.broadcast_to(radius.ravel(), atom.size))
     if guess.matches(atom, divisor):

@@ -80,9 +80,12 @@ def recover_hessians(curvatures: CurvatureFunction, space: InfluenceSpace, sizes
         )
     shape = (curvatures.count, len(basis), len(basis))
     check_size(shape, "The stack of Hessians", MAX_HESSIAN_ENTRIES)
+    # The rows of ``basis / scale`` are orthonormal, so a direction z has the coefficients
+    # ``(basis / scale) @ (z / scale)``.
     to_coefficients = basis / space.scale / space.scale
     if space.is_whole and sizes.all():
-        # In the curvature's own units, one error bound suits all the entries of a matrix.
+        # All vectors are admissible, so the basis can be the coordinate vectors in the curvature's own units.
+        # In those units, one error bound suits all the entries of a matrix.
         units = np.exp2(np.round(np.log2(sizes)))
         basis = np.diag(1 / units)
         to_coefficients = np.diag(units)

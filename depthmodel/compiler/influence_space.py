@@ -1,8 +1,12 @@
 """The influence space: the set of admissible directions.
 
-A flat direction is made of blocks, each of which must lie in its tangent space. The user's constraints cut
-that space further, by linear equalities and by the inequalities of a polyhedral cone. The tangent spaces and
-the equalities define a linear subspace, which is called the *linear hull*.
+A flat direction is made of *blocks*, one for each direction or factor of a ``Product``. Each block must lie
+in its tangent space. The user's constraints cut that space further, by linear equalities and by the
+inequalities of a polyhedral cone. The tangent spaces and the equalities define a linear subspace, which is
+called the *linear hull*.
+
+A tangent space `is_full` if every vector is tangent. It `has_exact_projection` if rounding cannot leave its
+projection outside it, as for a full space or for the symmetric matrices.
 
 `InfluenceSpace` projects onto the linear hull by projecting each block, and then removing the components
 along the normals of the equalities. To reach the cone, it moves a direction towards a fixed interior point.
@@ -29,7 +33,7 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, EPSILON, NEGLIGIBLE, ROUNDING
 
-# Above this many coordinates, a subspace is represented by its projection and not by a basis.
+# Above this many coordinates, the linear hull has a `basis` only if its dimension is low.
 MAX_BASIS_SIZE = 400
 # The rounding error of a projection, relative to the largest entry of its result.
 _PROJECTION_RTOL = 32 * EPSILON
@@ -44,7 +48,9 @@ _BALANCING_ROUNDS = 10
 class InfluenceSpace:
     """The admissible directions ``z``: tangent, with ``equalities @ z == 0`` and ``cone @ z >= 0``.
 
-    Projections are orthogonal in the *scaled coordinates* ``z / scale``, which even out the data's units.
+    Projections are made in the *scaled coordinates* ``z / scale``, which even out the data's units. The scale
+    maps each tangent space onto itself. A projection is orthogonal in those coordinates, except that a large
+    block in a problem without constraints uses its manifold's own projection, which may be oblique.
 
     Attributes
     ----------
@@ -170,6 +176,7 @@ class InfluenceSpace:
             return np.diag(self.scale)
         if not len(self._normals) and all(tangent.has_exact_projection for _, tangent in self.blocks):
             return scipy.linalg.block_diag(*(tangent.basis for _, tangent in self.blocks)) * self.scale
+        # Project enough trial vectors to span the hull, and take the leading singular vectors of the result.
         if self.size <= MAX_BASIS_SIZE:
             trials = np.eye(self.size)
         elif len(self.blocks) == 1 and not len(self._normals) and self.dimension > MAX_THIN_DIMENSION:
@@ -270,7 +277,10 @@ class InfluenceSpace:
         return occurs
 
     def _is_on_boundary(self, directions: Array) -> Array:
-        """Tell which directions meet some inequality of the cone with equality, up to rounding."""
+        """Tell which directions meet some inequality of the cone with equality, up to rounding.
+
+        An inequality whose terms are all zero does not count, since it has no rounding error.
+        """
         rounding = _PROJECTION_RTOL * (np.abs(directions) @ np.abs(self.cone).T)
         return (np.abs(directions @ self.cone.T) < rounding).any(axis=1)
 

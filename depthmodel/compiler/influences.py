@@ -5,7 +5,8 @@ direction. A `DenseTerm` stores its influences as a matrix. An `OuterTerm` store
 influences ``left[i] right[i]^T``, which saves memory and time in a regression with many responses.
 
 A margin within its error bound counts as a tie. That bound adds three parts: the error that the data already
-carry, the usual forward error of an inner product in floating point, and the error in the direction.
+carry, the usual forward error of an inner product in floating point, and the error in the direction. The
+data come as `Data`, in which each entry has an error of at most ``rtol * abs(value) + atol``.
 
 In all methods, `directions` has one flat direction per row, and the margins come back in the shape
 ``(directions, samples)``. The argument `rows` selects samples, and `direction_errors` bounds the error of
@@ -33,7 +34,7 @@ _MIN_CHUNK_SAMPLES = 256
 _MAX_DENSE_COORDINATES = 200
 # Influences with at most this many entries in all are small enough to be multiplied out.
 _MAX_DENSE_ENTRIES = 10**6
-# Larger influences stay factored if multiplying them out would take more than this many times the memory.
+# Larger influences stay as their terms if one dense matrix would take more than this many times the memory.
 _MAX_DENSE_GROWTH = 4
 
 

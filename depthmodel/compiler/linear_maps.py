@@ -3,14 +3,15 @@
 A slack enters the margins through an affine expression, and the solvers apply that map and its adjoint very
 often. There are two ways to obtain the map.
 
-- *Reading* walks the expression tree and composes the maps of its atoms. It is fast, and it keeps a matrix
-  product in factored form. But it relies on how CVXPY builds its trees.
+- *Reading* walks the expression tree and composes the maps of its atoms. It is fast, and it applies
+  ``A @ S`` as that product, without a matrix over all entries of ``S``. But it relies on how CVXPY builds its
+  trees.
 - *Probing* evaluates the expression at each coordinate vector, and collects the results as a sparse matrix.
   It works for any affine expression, but takes one evaluation per coordinate.
 
 `linear_map` reads first, compares the result with the expression's own value at a random point, and probes if
-the two differ. `selection` and `matrix_by_rows` find two common kinds of sparse matrix with a number of
-evaluations that is only logarithmic in the size.
+the two differ. `selection` and `matrix_by_rows` find two common kinds of sparse matrix with far fewer
+evaluations than probing takes.
 """
 
 import math
@@ -50,7 +51,7 @@ MAX_PROBED_ENTRIES = 10**10
 _MAX_DIRECT_PROBES = 40
 # A map that was read rounds differently from the expression, but by less than this relative error.
 _READING_RTOL = 1e-11
-# Points are scaled up to this many bits beyond an expression's constant, which then cannot affect the result.
+# In `linear_values`, points are scaled to this many bits above the expression's constant, to drown it out.
 _MAGNIFICATION_BITS = 120
 # Points are scaled by at most this many bits, so that their products with the coefficients do not overflow.
 _MAX_MAGNIFICATION_BITS = 900
@@ -195,6 +196,7 @@ def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
         return _probed_map(node, layout)
     if isinstance(node, cp.Variable):
         return block_map(layout.layouts[node.id], layout.slices[node.id], layout.size)
+    # An input is an argument that depends on a variable.
     inputs = [arg for arg in node.args if is_input(arg)]
     if not inputs or not is_affine_atom(node):
         return _probed_map(node, layout)
@@ -204,6 +206,7 @@ def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
     if terms and terms[0][1] is not node:
         return LinearMap.sum([_read_map(part, layout).times(factor) for factor, part in terms])
 
+    # `fixed` has the value of each argument that is not an input, and None for each input.
     fixed = fixed_arguments(node)
     fixed_matrices = [value for value in fixed if value is not None and value.ndim == 2]
     if type(node) is MulExpression and fixed_matrices and inputs[0].ndim in (1, 2):
@@ -264,6 +267,7 @@ def selection(expression: cp.Expression, layout: VariableLayout) -> tuple[Array,
         has_bit = [numbers & (1 << bit) > 0 for bit in range(max(len(used), 1).bit_length())]
         masks = [*has_bit, *map(np.logical_not, has_bit)]
     else:
+        # Without constants no coefficient is tiny, so one trial of all the coordinates is enough.
         masks = [np.ones(layout.size, dtype=bool)]
 
     point = trial_point(layout)

@@ -4,8 +4,10 @@
 
 1. It lays out the directions and the slacks as flat vectors.
 2. It sorts the terms of the margin into fixed influences and maps of the slack.
-3. It chooses a unit for each coordinate of the direction, and builds the influence space.
-4. It builds the slack and the objective.
+3. It chooses a unit for each coordinate of the direction.
+4. It removes *spurious* directions. A frame that was typed with few digits gives tiny false influences along
+   directions where they should be zero, and a 0-1 depth would count their signs like any others.
+5. It builds the influence space, the slack and the objective.
 
 Along the way it records what it took for rounding error, and writes notes about that for the user.
 """
@@ -76,6 +78,8 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
     warnings = list(declaration.warnings)
     has_rounded_frame = False
     has_only_influences = not (slacks or curvatures or declaration.direction_constraints)
+    # `plain_influences` is the list of the arrays that came without an error bound. Spurious directions are
+    # sought only if there is one, and are removed by equalities. There are no other equalities in this case.
     if parts.plain_influences and ignores_length and has_only_influences:
         equalities, is_doubtful = find_spurious_directions(influences, layout)
         has_rounded_frame = len(equalities) > 0
@@ -101,10 +105,12 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
         objective=_build_objective(depth, weights, hessians),
         labels=parts.labels.samples,
         entry_labels=parts.entry_labels(),
+        # No proof may count on these samples. Their influence is largely noise, or `derive` does not know it.
         uncertain_rows=parts.uncertain_rows + declaration.uncertain_rows,
         notes=notes,
         warnings=warnings,
         guesses=Guesses(
+            # This is true if entries of the data were made equal because they seemed to differ by rounding.
             has_merged_entries=parts.has_merged_entries,
             has_noisy_direction=parts.noise_dimensions > 0,
             has_noisy_rows=bool(parts.noise_rows),
@@ -195,6 +201,9 @@ def _check_constant_constraint(constraint: cp.Constraint) -> None:
 
 def _check_per_sample_slack(declaration: Declaration) -> None:
     """Refuse the options that no method can combine with a slack that differs by sample."""
+    # Under "max" the slack defends the candidate: it is chosen to raise the depth. Samples that each have a
+    # copy of one set would all choose the same point of it, so the message suggests sharing that point. A
+    # slack budget ties the samples' choices together, and cannot be restated in that way.
     if declaration.objective.slack == "max":
         raise DeclarationError(
             'slack="max" needs a slack that all samples share, and this one differs by sample. If each '

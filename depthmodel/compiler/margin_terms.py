@@ -2,13 +2,18 @@
 
 `MarginParts` goes through the terms that the user wrote, and puts each into one of four places:
 
-- Data that differ by sample become a `DenseTerm`, or an `OuterTerm` if they are an outer product.
-- Data that all samples share are added to the offset.
+- Data that differ by sample become a `DenseTerm`. A real outer product ``left[i] right[i]^T`` becomes an
+  `OuterTerm`, which stores only the two factors.
+- Data that all samples share are added to the *offset*, one vector that is added to every influence.
 - A slack that all samples share becomes a `LinearMap` from the flat slack to the shift.
 - A slack that differs by sample becomes a sparse matrix.
 
-It also puts labelled rows and columns in one order, and estimates the rounding error of arrays that came
-without a bound. `depthmodel.compiler.lowering` builds the canonical form from the result.
+A term acts on one *block* of the flat direction, which holds one direction or one factor of a ``Product``.
+Its `summand` has one array or CVXPY expression as its `factors`, or two for an outer product. The summand's
+`multipliers` are scalars, or have one number per sample.
+
+`MarginParts` also puts labelled rows and columns in one order, and estimates the rounding error of arrays
+that came without a bound. `depthmodel.compiler.lowering` builds the canonical form from the result.
 """
 
 from dataclasses import replace
@@ -75,8 +80,10 @@ class MarginParts:
         The map from the flat slack to what it adds to the influences, one sample after another.
     labels : LabelOrder
         The order of the labelled samples and coordinates.
-    has_merged_entries, plain_influences
-        What was guessed about rounding, as in `Guesses`.
+    has_merged_entries : bool
+        Whether `depthmodel.data` made some entries equal because they seemed to differ only by rounding.
+    plain_influences : list of Data
+        The per-sample arrays that came without an error bound, each with the bound that was estimated for it.
     noise_rows : set of int
         The samples whose whole influence was taken for rounding noise.
     noise_dimensions : int
@@ -110,6 +117,7 @@ class MarginParts:
         self.noise_dimensions = 0
         self.uncertain_rows: list[int] = []
 
+        # Projecting onto a curved manifold's tangent space mixes the coordinates, which widens the errors.
         self._has_inexact_projection = any(
             not tangent.has_exact_projection for _, tangent in directions.blocks
         )
@@ -129,11 +137,13 @@ class MarginParts:
 
     def influences(self) -> Influences:
         """Return the fixed part of the margin."""
+        # `Influences` needs at least one term, so a margin without per-sample data gets a column of zeros.
         terms = self.terms or [DenseTerm(slice(0, 1), data(np.zeros((self.count, 1))))]
         first = terms[0]
         is_whole_margin = len(terms) == 1 and not self.offset.any() and self.slacks is None
         if is_whole_margin and isinstance(first, OuterTerm) and first.right.shape[1] == 1:
-            # The right factor multiplies a sample's whole margin, so its error cannot change the sign.
+            # The right factor multiplies a sample's whole margin, so only its sign matters. That sign is
+            # trusted, since `Data` has already made a sum zero if it was within its error.
             terms = [replace(first, right=replace(first.right, rtol=0.0, atol=0.0))]
         return Influences(self.count, self.size, terms, self.offset, self.offset_error)
 
@@ -154,7 +164,7 @@ class MarginParts:
         return self.labels.match(array, 0)
 
     def _read(self, array: Data) -> Data:
-        """Return an array as it was stored if that is asked for. Otherwise record whether it has a guess."""
+        """Return an array as it was stored if that is asked for. Otherwise note any merged entries."""
         if self.reads_as_stored:
             return as_stored(array)
         self.has_merged_entries |= is_guessed(array)
@@ -247,7 +257,7 @@ class MarginParts:
             self.terms.append(DenseTerm(columns, array))
 
     def _add_outer(self, term: Term, multiplier: Data | None) -> None:
-        """Add an outer product. It stays factored unless it or its direction is complex."""
+        """Add an outer product as its two factors, or multiplied out if it or its direction is complex."""
         columns, layout = self._block_of(term)
         left_operand, right_operand = term.summand.factors
         left = self._read_factor(term, left_operand, self._axis_key(columns, -len(layout.shape)))
@@ -365,6 +375,7 @@ class MarginParts:
             return (flat[:, :, columns] * factors).reshape(len(flat), *expression.shape)
 
         linear = linear.then(put_into_block, take_from_block)
+        # Try first the fast way, which works if each entry of the slack affects one sample at most.
         matrix = None
         if not layout.is_complex and expression.size == self.count * layout.size:
             matrix = matrix_by_rows(linear, (self.count, self.size))
@@ -427,7 +438,7 @@ def _check_real(is_complex: bool, layout: ArrayLayout, term: Term) -> None:
 
 
 def _check_range(left: Data, right: Data, term: Term) -> None:
-    """Raise `InputError` if the products of two factors would underflow or overflow."""
+    """Raise `InputError` if the largest products of two factors, in a sample of rows, are out of range."""
     left_size = _largest_sampled_entry(left)
     right_size = _largest_sampled_entry(right)
     if left_size and right_size and not _MIN_PRODUCT < left_size * right_size < _MAX_PRODUCT:

@@ -52,6 +52,7 @@ def noise_coefficient_warning(slack: Slack, is_zero: Array) -> str | None:
         # In a row whose coefficients have one sign, slacks of one sign cannot cancel, so each must be zero.
         has_one_sign = np.abs(matrix.sum(axis=1)) >= abs(matrix).sum(axis=1)
         is_forced_to_zero = is_zero & (has_one_sign @ abs(matrix) > 0)
+        # Among the entries that are forced to zero, find the one whose coefficients are smallest.
         ratio = (column_sizes[is_forced_to_zero] / largest).min(initial=1)
         if ratio > ZERO_TOL and isinstance(constraint, cp.constraints.Equality):
             # The near-zero may be a singular value of the equalities, and not one of their coefficients.
@@ -78,6 +79,7 @@ def _coefficient_matrix(constraint: cp.Constraint, slack: Slack) -> scipy.sparse
         return None
     if not expression.is_affine():
         return _growth_by_coordinate(expression, slack.layout)
+    # A large constraint is cheap to examine if it is a `selection`: each entry has one coordinate at most.
     if len(slack.layout.indices(expression)) > _MAX_EXAMINED_SIZE and expression.size > 1:
         if selection(expression, slack.layout) is None:
             return None

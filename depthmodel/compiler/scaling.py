@@ -37,7 +37,8 @@ def rescale_conic_set(cones: ConicSet, natural_sizes: Array) -> ConicSet:
     """Return the same set of slacks, stated with variables and rows of size about 1.
 
     `natural_sizes` has the size at which each entry of the slack has as much effect on the margins as the
-    influences do, or 0 if it has no effect.
+    influences do, or 0 if it has no effect. The rows of the set are ``cones.target - cones.matrix @ z``, and
+    the slack is ``cones.image @ z``.
     """
     variable_natural_sizes = _natural_sizes_of_variables(cones, natural_sizes)
     if not len(cones.target):
@@ -58,9 +59,11 @@ def rescale_conic_set(cones: ConicSet, natural_sizes: Array) -> ConicSet:
     head_units = _nearest_power_of_two(np.maximum(abs(matrix).max(axis=1).toarray().ravel(), constants))
     row_units = np.exp2(powers @ np.log2(head_units))
 
-    # If y and z have different units in ``y * exp(x / y) <= z``, adding a multiple of y to x makes up for it.
+    # If y and z have different units in ``y * exp(x / y) <= z``, adding a multiple of y to x makes up for it:
+    # the multiple ``log(unit of y / unit of z)`` multiplies the left side by that ratio of the units.
     x, y, z = cones.exponential.T
     shear = scipy.sparse.csr_array((np.log(row_units[y] / row_units[z]), (x, y)), shape=rotation.shape)
+    # The rows of the rotation are orthogonal and it is symmetric, so it is its own inverse up to their norms.
     inverse_rotation = scipy.sparse.diags_array(1 / (rotation * rotation).sum(axis=1)) @ rotation
     identity = scipy.sparse.eye_array(len(row_units))
     row_map = inverse_rotation @ (identity + shear) @ scipy.sparse.diags_array(1 / row_units)

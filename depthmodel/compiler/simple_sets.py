@@ -209,6 +209,7 @@ def _add_intervals_or_balls(
         # Such a ball is a box, or a single point.
         radius = bound.radius[:, None]
         return all(_tighten(lower, upper, indices, s * slopes, radius - s * constants) for s in (1, -1))
+    # Any other ball must be centred at zero, and have one common slope that only changes its radius.
     if constants.any() or not slopes.all() or np.ptp(slopes):
         return False
     balls.append(Balls(bound.kind, indices, bound.radius / abs(slopes.flat[0])))

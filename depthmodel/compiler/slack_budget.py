@@ -104,6 +104,8 @@ def read_slack_budget(slack: Slack) -> SlackBudget | None:
         return None
 
     assert slack.per_sample is not None
+    # `per_sample` has a column for each entry of the slack, and `slack.size` consecutive rows for each
+    # sample. That size is the length of an influence, and `layout.size` is the length of the slack.
     entries = slack.per_sample.tocoo()
     maps = np.zeros((layout.size, slack.size))
     maps[entries.col, entries.row % slack.size] = entries.data * budget / prices[entries.col]

@@ -4,10 +4,12 @@ A *frame* is a matrix with orthonormal columns, and so a point of a Stiefel mani
 on the subspace that the frame spans. Such a loss has no influence along the rotations of the frame within its
 span, nor along the translations of a centre within that span.
 
-If the frame was typed with four decimals, it is moved onto the manifold, and those influences come out small
-instead of zero. A 0-1 depth sees only signs, so it would treat them like any other influence and come out too
-low. `find_spurious_directions` detects this case, and the lowering removes those directions by equality
-constraints. The test is a heuristic of this package.
+A *rounded* frame, such as one typed with four decimals, is not quite orthonormal, so `Direction` moves it
+onto the manifold. If the user computed the influences at the frame as typed, then along those rotations and
+translations they come out small instead of zero. Such directions are *spurious*. A 0-1 depth sees only signs,
+so it would treat those influences like any other and come out too low. `find_spurious_directions` detects
+this case, and the lowering removes the directions by equality constraints. The test is a heuristic of this
+package.
 """
 
 import itertools
@@ -50,6 +52,7 @@ def find_spurious_directions(influences: Influences, layout: DirectionLayout) ->
             continue
         if not isinstance(tangent.manifold, Stiefel) or tangent.point.ndim != 2:
             continue
+        # `point` is the frame after its move onto the manifold, and `given_point` is the frame as typed.
         frame = tangent.point
         rotations = _rotations_within_span(frame)
         # Each suspect is a block of the flat direction, with some vectors in that block.
@@ -61,7 +64,7 @@ def find_spurious_directions(influences: Influences, layout: DirectionLayout) ->
             given_rotations = _rotations_within_span(tangent.given_point)
             is_from_rounded_frame = _relative_influence(influences, where, given_rotations) <= SUM_ROUNDING
             suspects.append((where, rotations))
-        # Any free vector with the length of the frame's columns may be a centre.
+        # Any unrestricted vector (`is_full`) with the length of the frame's columns may be a centre.
         for columns, other in layout.blocks:
             if other.is_full and other.layout.shape == frame.shape[:1]:
                 suspects.append((columns, frame.T))

@@ -1,14 +1,25 @@
 """Estimate the size of each variable of a conic set, as a unit for `depthmodel.compiler.scaling`.
 
+The set requires the *rows* ``target - matrix @ z`` to lie in some cones. Here `target` is just the vector of
+the rows' constants, as in `ConicSet`, and has nothing to do with the target of a proof.
+
+Each cone is read as a bound on some rows, the *tails*, by a product of powers of nonnegative rows, the
+*heads*. In ``abs(x) <= sqrt(a * b)``, the rows ``a`` and ``b`` are heads with the power 1/2, and ``x`` is a
+tail. A linear inequality is a head without tails. A second-order cone ``t >= norm(u, rest)`` is given in
+*rotated form*, ``norm(rest) <= sqrt((t + u) * (t - u))``, so that its heads are ``t + u`` and ``t - u``.
+
 The method is bound propagation, as in the presolve of a linear program, but only to an order of magnitude. In
 an inequality, one term can be about as large as the constant, or as the largest term that can offset it. That
-bounds each variable, given the *extents* of the others, which say how far each can go up and how far down. A
-nonlinear cone takes part as a bound on its *tail* rows by a product of powers of its *head* rows, as
-`depthmodel.compiler.scaling` defines them.
+bounds each variable, given the *extents* of the others, which say how far each can go up and how far down.
+For example, add ``a <= 100`` and ``b <= 4`` to the cone above. The first round finds that ``a`` and ``b`` can
+go up by 100 and by 4, and cannot go down. The second finds that ``x`` can go ``sqrt(100 * 4) = 20`` each way.
 
-There are three stages. The first propagates extents from the constants. The second gives a size to the
-variables that have none yet. The third corrects sizes that are far from what their neighbours allow. The
-details are this package's own.
+The *natural size* of a variable is the size at which it has as much effect on the margins as the influences
+do. It is given as 0 if the variable has no effect.
+
+There are three stages. The first propagates extents from the constants. The second turns them into sizes, and
+guesses a size where they give none. The third corrects sizes that are far from what the other sizes allow.
+The details are this package's own.
 
 Too large an estimate costs precision, which the error bounds account for. Too small an estimate could let a
 solver stop early and call its point optimal. So the larger estimate is taken in case of doubt.
@@ -23,8 +34,8 @@ from depthmodel.utilities.array_types import Array
 # In a polyhedron, a size is at most this multiple of the natural size. The simplex method is exact even at
 # distant vertices, so it needs no larger unit.
 _MAX_LINEAR_SIZE = 100
-# A finite extent may change only in this many first rounds. Around a cycle of constraints it could otherwise
-# grow without end.
+# Extents change freely in this many first rounds. After that, a positive extent can only become infinite,
+# since around a cycle of constraints it could grow without end. An extent of zero can change in any round.
 _UNRESTRICTED_ROUNDS = 4
 # In the third stage, a size is corrected only if it is wrong by more than this factor.
 _MIN_CORRECTION_FACTOR = 30
@@ -43,11 +54,11 @@ def variable_sizes(
     ----------
     cones : ConicSet
     matrix, target
-        The rows of `cones`, with the second-order cones in rotated form.
+        The coefficients and the constants of the rows of `cones`, with second-order cones in rotated form.
     powers
         Entry ``(i, j)`` is the power of head ``j`` in the bound on row ``i``. A head has 1 on the diagonal.
     natural_sizes
-        The size at which each variable has as much effect on the margins as the influences do, or 0.
+        The natural size of each variable.
     """
     inequalities = _ConicInequalities(cones, matrix, target, powers)
     max_sizes = np.where((natural_sizes > 0) & cones.is_polyhedral, _MAX_LINEAR_SIZE * natural_sizes, np.inf)
@@ -79,9 +90,10 @@ def _complete_sizes(
 ) -> Array:
     """Return the larger extent of each variable as its size, and find a size for those that have none.
 
-    An infinite extent counts as the natural size. A variable that is still without a size is either fixed at
-    zero or has no effect on the margins. It takes a size from a variable that shares a constraint with it,
-    or else its natural size, or else 1.
+    An infinite extent counts as the natural size. That leaves two kinds of variable without a size: those
+    that no constant has reached, as when ``x == y`` is the only constraint, and unbounded ones that have no
+    effect on the margins. Each takes a size from a variable that shares a constraint with it, or else its
+    natural size, or else 1.
     """
     sizes = np.where(np.isinf(extents), natural_sizes, extents).max(axis=0)
     for fallback in (natural_sizes, 1.0):
@@ -102,9 +114,12 @@ def _correct_sizes(
 
     Any size may be raised. Only the size of a variable whose extents are both zero may be lowered.
     """
-    has_no_finite_extent = ~np.where(np.isinf(extents), 0, extents).any(axis=0)
+    # If each extent of a variable is zero or infinite, its size is only a guess of the second stage.
+    has_guessed_size = ~np.where(np.isinf(extents), 0, extents).any(axis=0)
     for round_number in range(_MAX_CORRECTION_ROUNDS):
-        bounds = inequalities.tightest_bounds(np.where((extents > 0) | has_no_finite_extent, sizes, 0))
+        # The sizes serve as extents, but a side whose extent was zero stays closed: a nonnegative variable
+        # cannot offset a term by going down. A guessed size is used on both sides, as the larger estimate.
+        bounds = inequalities.tightest_bounds(np.where((extents > 0) | has_guessed_size, sizes, 0))
         implied = np.minimum(np.where(np.isinf(bounds), 0, bounds).max(axis=0), max_sizes)
         is_wrong = implied > _MIN_CORRECTION_FACTOR * sizes
         if round_number < _MAX_CORRECTION_ROUNDS / 2:
@@ -128,6 +143,8 @@ class _ConicInequalities:
         The absolute value of each row's constant.
     is_tail : ndarray
         Whether each row is a tail.
+    exponential_rows : ndarray
+        The row numbers ``x, y, z`` of the exponential cones, in the shape ``(3, cones)``.
     row_of_inequality : ndarray
         The row that each inequality bounds.
     lower_bound_count : int
@@ -164,6 +181,7 @@ class _ConicInequalities:
         # A row is its constant minus its terms, so a variable with a positive slope raises it by going down.
         highest = self._row_maxima(np.abs(slopes) * np.where(slopes > 0, down, up))
         lowest = self._row_maxima(np.abs(slopes) * np.where(slopes < 0, down, up))
+        # A tail is bounded by the product of ``highest[head] ** power``. Zero times infinity is infinite.
         with np.errstate(all="ignore"):
             head_products = np.nan_to_num(np.exp2(self.powers @ np.log2(highest)), nan=np.inf, posinf=np.inf)
         row_bounds = np.where(self.is_tail, head_products, 0)[self.row_of_inequality]
@@ -182,12 +200,15 @@ class _ConicInequalities:
         """
         row_sizes = self._row_maxima(np.abs(self.entries.data) * sizes[self.entries.col])
         logs = np.log2(np.where(row_sizes > 0, row_sizes, 1))
-        # For each row, sum the logarithms of the heads that have a size, and the powers of the other heads.
+        # In logarithms, a tight cone reads ``log(tail) = sum(power * log(head))``. If the heads without a
+        # size all get one size h, this is ``log(tail) = known_logs + unknown_powers * log(h)``.
         known_logs = self.powers @ logs
         unknown_powers = self.powers @ np.where(row_sizes == 0, 1.0, 0.0)
+        # If all its heads have a size, that equation gives the size of the tail.
         row_bounds = np.where(self.is_tail & (unknown_powers == 0), np.exp2(known_logs), 0)
 
-        # A head without a size must be large enough to allow the sizes of its tails.
+        # If the tail has a size and some head has none, it gives h. In ``abs(x) <= sqrt(a * b)``, the sizes
+        # 20 of x and 100 of a give b the size 4. A head with several tails takes the largest h.
         links = self.powers.tocoo()
         is_unknown_head = (row_sizes[links.row] > 0) & (row_sizes[links.col] == 0)
         tails = links.row[is_unknown_head]
@@ -213,7 +234,8 @@ class _ConicInequalities:
         """
         terms = self.coefficients
         slopes = np.abs(terms.data)
-        # A positive coefficient bounds its variable upwards, and lets it offset other terms by going down.
+        # In ``2 * u - v <= c``, u is bounded upwards (side 0) and v downwards (side 1). On its other side a
+        # variable makes room for the rest: u can go up by about ``max(abs(c), how far v can go up) / 2``.
         bounded_side = np.where(terms.data < 0, 1, 0)
         offsets = slopes * extents[1 - bounded_side, terms.col]
         largest_offsets = _largest_other(offsets, terms.row, len(self.row_of_inequality))

@@ -88,6 +88,7 @@ class _SampleLosses:
                 self.labels.append((None,) * part.ndim)
             else:
                 self.labels.append(labelled.labels)
+        # For each axis of each part, the permutation into the order of the data's columns, or None.
         self._orders = [[_column_order(names, self._arrays) for names in axes] for axes in self.labels]
         self.point = np.concatenate([space.layout.flatten(part) for space, part in zip(self.spaces, parts)])
 
@@ -140,7 +141,7 @@ class _SampleLosses:
         ) from errors[-1]
 
     def _data_in_each_dtype(self) -> Iterator[list[Array]]:
-        """Yield the data arrays as floats, and then with more and more of them converted to indices.
+        """Yield the data arrays as floats, and then with each subset converted to indices, smallest first.
 
         Only arrays of whole numbers are converted. Integers overflow and refuse negative powers, so a loss
         gets them only where it fails on floats.

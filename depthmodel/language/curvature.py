@@ -24,7 +24,8 @@ from depthmodel.language.direction import Direction, as_directions
 from depthmodel.language.geometry.tangent import MAX_THIN_DIMENSION
 from depthmodel.utilities.array_types import Array, ArrayLike
 
-# The most entries that a direction of order 2 may have. The curvature is evaluated for each pair of entries.
+# The most entries that a direction of order 2 may have, unless its space has a low dimension. The curvature
+# is evaluated for each pair of basis vectors.
 MAX_ORDER_TWO_ENTRIES = 400
 # The most entries that the Hessians of all samples may have together. They then take 1.6 GB.
 MAX_HESSIAN_ENTRIES = 2 * 10**8

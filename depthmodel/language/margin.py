@@ -1,7 +1,7 @@
 """Margins: sums of inner products between directions and influences.
 
-`inner` and `outer` compute nothing. They record what the user wrote, so that the compiler can keep outer
-products in factored form and read CVXPY parameters at each solve. The record has these levels:
+`inner` and `outer` compute nothing. They record what the user wrote, so that the compiler can store an
+outer product as its two factors, and read CVXPY parameters at each solve. The record has these levels:
 
 - A `Margin` is a sum of `Term` objects. A term is the inner product of a direction with one `Summand`.
 - An `Influence` is a sum of `Summand` objects that has not been paired with a direction yet.
@@ -149,7 +149,7 @@ def _read_multiplier(value: Any) -> Any:
 
 
 class Influence(_LinearCombination):
-    """A sum of influences whose outer products stay factored. Made by `outer`."""
+    """A sum of influences in which each outer product is kept as its two factors. Made by `outer`."""
 
     summands: tuple[Summand, ...]
 

@@ -14,9 +14,8 @@ import cvxpy as cp
 from depthmodel.utilities.cvxpy_internals import has_automatic_name
 
 _MAX_LENGTH = 110  # A longer expression, in characters, is printed without its middle.
-_MAX_PRINTED_ENTRIES = (
-    4  # A matrix, or a constant vector with more entries than this, is printed as its shape.
-)
+# A constant matrix, or a constant vector with more entries than this, is printed as its shape.
+_MAX_PRINTED_ENTRIES = 4
 # This matches a name such as var2308, also inside the name v_var2308 of a derived direction.
 _AUTOMATIC_NAME = re.compile(r"(?<![A-Za-z0-9])(?:var|param)\d+\b")
 

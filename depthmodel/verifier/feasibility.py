@@ -4,7 +4,8 @@ A solver's point never meets its constraints exactly, and no absolute tolerance 
 units. So `FeasibleSet` takes the violation that CVXPY reports, and judges each entry of it by a relative
 error. A violation is accepted if it is small beside the two sides of the constraint. It is also accepted if a
 small relative change of the variables moves the constraint by as much, as happens when large terms cancel.
-That sensitivity is measured by a few random perturbations.
+That sensitivity is measured by a few random perturbations. A variable's attributes, and cones other than the
+linear and the second-order ones, are judged more simply: against the largest entry.
 
 The verifier uses this for a witness, and the slack solvers use it for the points that CVXPY returns.
 """

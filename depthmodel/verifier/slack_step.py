@@ -45,7 +45,7 @@ class Optimum:
     cost_atol: float
 
     def cost_saving(self, others: Sequence[Array]) -> float:
-        """Return how much less some other values cost, or 0 if the two costs agree within the tolerances."""
+        """Return the claimed cost minus that of some other values, or 0 if they agree within tolerance."""
         triples = list(zip(self.costs, self.values, others))
         saving = sum(np.vdot(cost, claimed - other).real for cost, claimed, other in triples)
         size = sum(np.vdot(np.abs(cost), np.abs(claimed) + np.abs(other)) for cost, claimed, other in triples)

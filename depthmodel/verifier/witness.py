@@ -95,6 +95,7 @@ def check_flips(objective: Depth, constraints: Sequence[cp.Constraint], claim: C
     terms = objective.margin.summands
     with borrowed(leaf for leaf, _ in claim.variables + claim.parameters):
         assign(claim.parameters)
+        # `structure` holds a direction's keywords ``nonzeros``, ``rank`` and ``symmetric``.
         is_whole_sphere = all(d.manifold is None and not any(d.structure) for d in directions)
         if is_whole_sphere and not constraints:
             # Only the norm needs a check, which can be made for all witnesses at once.
@@ -264,7 +265,11 @@ def _check_margins(margins: Any, claim: Claim) -> None:
 
 
 def _depth_of_margins(objective: Depth, claim: Claim, labels: LabelOrder) -> Any:
-    """Return the depth that the claimed margins give. For order 2, also check the signs of the curvatures."""
+    """Return the depth that the claimed margins give.
+
+    For order 2, also check that each curvature that was not counted is negative. The counted ones are not
+    checked, since counting one too many can only raise the depth.
+    """
     weights = np.ones(claim.margins.shape[-1])
     if objective.weights is not None:
         weights = labels.match(objective.weights, 0).value

@@ -14,7 +14,7 @@ from depthmodel.utilities.array_types import Array
 
 
 class Count(Objective):
-    """The weight of the samples whose margin is not negative. A tie has its weight times `tie`."""
+    """The weight of the samples whose margin is positive, plus `tie` times the weight of the ties."""
 
     depends_only_on_signs = True
     ignores_length = True

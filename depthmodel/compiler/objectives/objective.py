@@ -62,7 +62,7 @@ class Objective(ABC):
 
     @property
     def scale(self) -> float:
-        """The size of the margins over which the count changes, or 0 if there is no such size."""
+        """The size of the margins over which `phi` says that it changes. For a statistic it is 0."""
         return self.phi.scale
 
     @property

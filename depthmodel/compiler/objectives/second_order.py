@@ -107,4 +107,5 @@ class SecondOrderCount(Objective):
     def slopes(self, margins: Array, widths: Array | float) -> Array:
         """Return the derivatives of `surrogate` in the margins and in the curvatures, stacked."""
         steps = (1 + np.tanh(margins / widths)) / 2
+        # A step s has the derivative ``2 * s * (1 - s) / width``. Its weight comes from the other step.
         return 2 / widths * steps * (1 - steps) * self.weights_given(steps[::-1])

@@ -157,6 +157,7 @@ class ProjectionStatistic(_BuiltInStatistic):
         mad_slopes = self._kernel_weights(np.abs(deviations) - 1, widths) * np.sign(deviations)
         # The deviations are measured from the median, which moves too.
         mad_slopes -= mad_slopes.sum(axis=-1, keepdims=True) * median_slopes
+        # This is the quotient rule without its positive denominator, the square of the MAD.
         slopes = np.abs(median) * mad_slopes - np.copysign(mad, median) * median_slopes
         return slopes / (mad + np.abs(median) + _MIN_DIVISOR)
 

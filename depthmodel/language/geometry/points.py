@@ -3,8 +3,9 @@
 pymanopt does not check its points, and a point that was typed with a few digits lies slightly off its
 manifold. `checked_point` moves such a point onto the manifold by the usual formula for each kind: it
 normalises a vector for a sphere, takes the polar factor for orthonormal columns, symmetrises a definite
-matrix, and truncates the singular value decomposition for a fixed rank. For any other manifold it retracts a
-zero step. A point that would have to move by more than a tolerance is refused.
+matrix, and truncates the singular value decomposition for a fixed rank. For ``Positive`` and the Poincare
+ball it only checks the condition, and for a manifold without a formula here it retracts a zero step. A point
+that would have to move by more than a tolerance is refused.
 """
 
 import math
@@ -27,6 +28,7 @@ from depthmodel.utilities.tolerances import PRODUCT_ROUNDING
 # The most entries that a direction may have. A search holds many directions in memory at once.
 MAX_DIRECTION_ENTRIES = 10**7
 # A point within this relative distance of its manifold is not moved at all, because that could break ties.
+# A point of fixed rank is the exception, since it must be converted to pymanopt's factors.
 _ON_MANIFOLD_RTOL = 4e-16
 
 # pymanopt's manifolds, grouped by the condition that their points meet.
@@ -81,7 +83,7 @@ def labelled_point(at: Any, shape: tuple[int, ...]) -> Data | None:
 
 
 def checked_point(manifold: Manifold, at: Any, tolerance: float) -> tuple[Any, float]:
-    """Return the point of `manifold` nearest to `at` in pymanopt's form, and the relative distance to it.
+    """Move `at` onto `manifold`, and return the point in pymanopt's form with the relative distance moved.
 
     Raise `DeclarationError` if that distance is above `tolerance`.
     """
@@ -164,7 +166,7 @@ def _fixed_rank_point(manifold: Manifold, at: Any, example: Any) -> tuple[Array,
 
 
 def _nearest_point(manifold: Manifold, point: Array) -> tuple[Array | None, str]:
-    """Return the nearest point of the manifold, or None if none is near, and its requirement in words."""
+    """Return a nearby point of the manifold, or None if there is none, and its requirement in words."""
     if isinstance(manifold, _SPHERES):
         # For a sphere within a subspace, `projection` at the origin projects onto that subspace.
         inside = manifold.projection(0 * point, point)

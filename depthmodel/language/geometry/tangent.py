@@ -61,15 +61,17 @@ class TangentSpace:
     distance_moved : float
         The relative distance by which the user's point was moved to put it on the manifold.
     given_point
-        On a Stiefel manifold, the user's point before that move. Otherwise it is `point`.
+        On a Stiefel manifold, the user's point before that move, with which the compiler tests whether the
+        influences were computed there. Otherwise it is `point`.
     labelled_point : Data or None
-        An array whose labels fix the order of the entries.
+        An array whose labels fix the order of the entries. It is the user's point if that has labels. Without
+        a manifold, a curvature may set it.
     dimension : int
         The real dimension.
     is_full : bool
         Whether every ambient vector is tangent.
     limit : Limit or None
-        Confines a direction to the sparse or the low-rank members of the space.
+        Confines a direction to the sparse or the low-rank members of the space. `apply_structure` sets it.
     """
 
     limit: Limit | None = None
@@ -98,7 +100,10 @@ class TangentSpace:
 
     @property
     def has_exact_projection(self) -> bool:
-        """Whether `project` lands in the space without rounding, so that the entries may differ in unit."""
+        """Whether the result of `project` lies exactly in the space, in spite of rounding.
+
+        Otherwise the projection mixes the entries, which must then share one unit.
+        """
         return self.is_full
 
     def compatible_units(self, sizes: Array) -> Array:
@@ -222,6 +227,7 @@ class TangentSpace:
         velocity = self.to_manifold(vector)
         # These two manifolds need a formula of their own in place of pymanopt's Hessian.
         if isinstance(manifold, manifolds.FixedRankEmbedded):
+            # At the point ``U diag(s) V^T`` the velocity is ``U M V^T + Up V^T + U Vp^T``, and point[1] is s.
             return self.layout.flatten(2 * (velocity.Up / point[1]) @ velocity.Vp.T)
         if isinstance(manifold, manifolds.Elliptope):
             return self.layout.flatten(-point * (velocity**2).sum(axis=1, keepdims=True))
