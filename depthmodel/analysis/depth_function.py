@@ -44,7 +44,8 @@ class DepthFunction:
     data : tuple
         The notion's arguments after the candidate.
     keywords : dict
-        The user's keywords. Those of `Problem.solve` go to the solver, and the others to the notion.
+        The user's keywords. Those of `Problem.solve` go to the solver, but for ``warm_start``. The others go
+        to the notion.
     solve_options : mapping or None
         Further keywords for the solver.
     takes_many : bool
@@ -112,6 +113,8 @@ class DepthFunction:
         Ctrl-C is raised again, so that it ends the whole analysis and not only this solve. No warning is
         shown: it is up to the caller to report ``result.warning``.
         """
+        # Under "joint" or "batched" the user wants speed, so a problem that is solved alone gets no slow
+        # proof.
         if self.joint_method and not _is_quickly_proven(problem):
             settings.setdefault("method", "alternating")
         with notices.collecting():

@@ -3,7 +3,8 @@
 Unless it is proven, a solved depth is only an upper bound. A search for the deepest candidate therefore
 favours the candidates whose depth it overstates. `depthmodel.deepest` and `depthmodel.tukey_median` correct
 for that with `confirm_depth`, which solves the chosen candidate up to three times and keeps the least count.
-The two kinds of solve that it uses also serve those searches. Every deadline is a value of ``time.time``.
+A solve from a *warm* start begins at a known witness, and one from a *cold* start does not. The searches use
+both kinds too. Every deadline is a value of ``time.time``.
 """
 
 import math
@@ -58,6 +59,7 @@ def confirm_depth(
     best = min(warm_result, cold_result, key=lambda result: result.count)
     if time.time() < deadline:
         problem.compile().assign(best.direction)
+        # A time limit bounds this search anyway, so "fast" lowers its effort only if there is none.
         effort = "thorough"
         if settings.effort == "fast" and deadline == math.inf:
             effort = "normal"

@@ -32,12 +32,13 @@ SOLVER_KEYWORDS = [name for name in _SOLVE_OPTIONS if name != "warm_start"]
 def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
     """Decorate a function that has a parameter ``notion``, so that the notion gets the keywords it names.
 
-    A keyword that both the notion and the solver name is bound to the notion before the function sees it. A
-    keyword that both the notion and the function name is refused. `passed_on` lists further keywords that
-    count as the function's, because it hands them on to another analysis.
+    A keyword that both the notion and the solver name is bound to the notion before the function sees it. Any
+    other keyword that both the notion and the function name is refused, unless a ``functools.partial`` has
+    given the notion its own value. `passed_on` lists further keywords that count as the function's, because
+    it hands them on to another analysis.
 
     Each warning about an input is given once for the whole call. One decorated function should call another
-    through ``inspect.unwrap``.
+    through ``inspect.unwrap``, so that the keywords are not divided twice.
     """
 
     def decorate(function: Function) -> Function:

@@ -5,6 +5,14 @@ candidate from above. The search collects witnesses, predicts from them which ca
 the best so far, and solves only those. Each solve adds a witness. Here the *incumbent* is the deepest
 candidate so far. A *move* is a function that takes a `LocalSearch` and tries to improve its incumbent.
 
+To *declare* a candidate is to call the notion on it and compile the problem, without solving it. A *plain*
+candidate is an array or a tuple of arrays, without labels. A *step* is a vector of coordinates, and leads
+from one candidate, its *base*, to another. A chart is *flat* if a step has the same effect from all nearby
+candidates, as in a linear space, and otherwise *curved*. A problem is *large* if the derivatives of all its
+margins in all coordinates would take too much memory. A depth *counts signs* if it depends only on the signs
+of the margins, as a 0-1 depth does. A *fit through a sample* is a candidate at which that sample's influence
+is zero, such as a regression line through it. The sample then counts in every direction.
+
 Start with `deepest`, the public function. It reads the user's start (`start`), tries the Tukey median if the
 notion is one of location (`location_notions`), runs local searches (`rounds`), and solves the best candidates
 again (`final_selection`).
@@ -23,7 +31,8 @@ Linear models of the influences suggest where to go.
 The other modules hold the moves. `rounds` puts them in order, so a new move is added there.
 
 - `ascent`: the main move, a trust-region method.
-- `refits` and `low_depth_start`: solve the estimating equation, which needs no witnesses.
+- `refits` and `low_depth_start`: solve the estimating equation, which needs no witnesses. It says that a
+  weighted mean of the influences is zero. A *refit* solves a linearisation of it, with robust weights.
 - `random_steps` and `perturbations`: reach the candidates that a linearisation cannot predict.
 - `structure_exchange`: change the support of a sparse candidate, or the subspaces of a low-rank one.
 - `large_problems`: two more moves for large problems.

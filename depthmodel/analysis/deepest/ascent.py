@@ -2,7 +2,8 @@
 
 The margins along the known witnesses are linearised around the current candidate, which predicts an upper
 bound on the count after any step. Each *proposal* is the step with the highest predicted count among a batch
-of random steps, a cutting-plane step, and steps to fits through a few samples. Only that step is solved.
+of random steps, a cutting-plane step, and steps to fits through a few samples. Only that step is solved. The
+first proposal from each candidate is a robust fit instead, if that is predicted to be deeper.
 
 If the new candidate is deeper, the ascent moves there, linearises again, and widens the trust region. If it
 is not, its witness shows why. The witness joins the linearisation, so that the same mistake is not repeated,
@@ -66,6 +67,8 @@ def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patien
             return
         search.load_witnesses(linearisation)
         ties = None
+        # A fit through samples gains only if the count jumps at zero margins. A large problem's linearisation
+        # is restricted to a few steps, so `large_problems` looks for such fits there.
         if current.counts_signs and not linearisation.is_restricted:
             ties = TieEquations(linearisation)
 
@@ -86,6 +89,7 @@ def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patien
                     radius = min(2 * radius, _MAX_RADIUS)
                     break
                 linearisation.add_witnesses(witness[None])
+            # The radius stays at least 1 / n, about the spacing of n margins, over which a count changes.
             radius = max(_RADIUS_SHRINKAGE * radius, 1 / len(linearisation.influences))
         else:
             return  # Every proposal from this candidate has failed.
@@ -111,7 +115,7 @@ def _propose(
     radius: float,
     attempt: int,
 ) -> DeclaredCandidate | None:
-    """Declare the candidate with the highest predicted count, or return None if none is above `count`.
+    """Declare the next proposal. Return None if it is refused, or if no step is predicted to beat `count`.
 
     `attempt` is the number of proposals that have failed at this linearisation.
     """
@@ -126,6 +130,7 @@ def _propose(
     batch_size = int(np.clip(affordable, _MIN_BATCH_SIZE, _MAX_BATCH_SIZE))
     plain_steps = _trust_region_steps(linearisation, to_beat, radius, batch_size, search.rng)
     steps = plain_steps
+    # `ties.normals` has an entry for each sample that a step can fit exactly.
     if ties is not None and len(ties.normals):
         if attempt % _FAR_TIE_PERIOD == 0:
             radius = _far_tie_radius(linearisation.chart)

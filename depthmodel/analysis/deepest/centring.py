@@ -18,7 +18,8 @@ from depthmodel.typing import Array
 
 # The centre is computed at most this many times. Each failure adds at least one facet of the region.
 _MAX_ROUNDS = 12
-# No entry of the step to the centre exceeds this, in the linearisation's units. A bounded region is smaller.
+# No entry of the step to the centre exceeds this, in the linearisation's units. This keeps the linear program
+# bounded while facets are missing.
 _MAX_STEP = 1.0
 # A region whose largest ball has a smaller radius than this, in the same units, is taken to have no interior.
 _MIN_RADIUS = 1e-7
@@ -27,7 +28,7 @@ _TEST_AXES = 3
 
 
 def find_centred_candidate(search: LocalSearch) -> DeclaredCandidate | None:
-    """Return a candidate well inside a region that is as deep as the incumbent, if one is next to it."""
+    """Return the last centre that was as deep as the incumbent, or a deeper point around it, or else None."""
     base = search.best
     centred = None
     linearisation = None

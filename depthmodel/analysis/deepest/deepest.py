@@ -118,15 +118,18 @@ def deepest(
     points = location_notions.points_of(first)
     if points is not None:
         context = shortlist.add_median(first, points, progress)
+    # The list is complete if the median seems to be the maximum already, or if its search was stopped.
     if not shortlist.is_complete:
         report = search_in_rounds(context, shortlist.best(), shortlist.witnesses, first, n_jobs, progress)
         shortlist.add_report(report)
 
     deadline = began + limit
+    # After Ctrl-C the deadline is put in the past, so that the final solves do as little as they can.
     if shortlist.stopped == "interrupted":
         deadline = began
     result, estimate, start_count = shortlist.select_deepest(replace(first.context, deadline=deadline))
     result.notes.extend(sorted(shortlist.notes))
+    # If the notion records its candidate, the estimate is in that form. Otherwise it gets the start's labels.
     if not context.is_candidate_recorded:
         estimate = with_labels_of(estimate, context.label_template)
     found = Deepest(

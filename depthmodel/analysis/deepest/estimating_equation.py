@@ -1,7 +1,10 @@
 """The estimating equation of a large problem: its robust solution, and the steps that it suggests.
 
-The estimating equation says that a weighted mean of the influences is zero. Each weight is the inverse of the
-influence's norm, so that an outlier pulls no harder than any other sample.
+The estimating equation says that a weighted mean of the influences is zero. Each sample's weight is divided
+by the norm of its influence, so that an outlier pulls no harder than any other sample. To save time, that
+norm is estimated from a *sketch*: the influence's inner products with a few directions, called *axes*. The
+axes come from `Compiled.axes`, and are a basis of the solver's whitened coordinates, or random combinations
+of that basis.
 
 In a large problem, the derivative of every influence in every coordinate of the candidate would not fit in
 memory, so there is no full `Linearisation`. The derivative of the weighted mean does fit, and `LocalSearch`
@@ -20,7 +23,7 @@ from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY
 
 # The derivative of the mean, and the matrix that whitens it, each have at most this many entries (8 MB).
 _MAX_ENTRIES = 2**20
-# The norm of an influence is estimated from its projection onto this many random axes, called its sketch.
+# A sketch has at most this many axes.
 _SKETCH_AXES = 16
 # This many axes are enough to choose the length of a finite difference.
 _DIFFERENCE_AXES = 2
@@ -40,8 +43,8 @@ _MAX_NEWTON_STEPS = 150
 _MAX_LINE_SEARCH_STEPS = 8
 # A fit has converged when a step changes the influences by less than this share of their median norm.
 _CONVERGENCE_RTOL = 1e-3
-# A fit also stops when the median norm has fallen to this share of its first value. From there, a fit through
-# samples reaches the exact fit.
+# If `sample_rank` is known, a fit also stops when the median norm has fallen to this share of its first
+# value. From there, `large_problems.fit_through_samples` can reach the exact fit.
 _NEARLY_EXACT_RTOL = 1e-6
 # A fit that changes the influences by less than this share of their median norm needs no new derivative.
 _MIN_CHANGE_FOR_NEW_DERIVATIVE = 0.1
@@ -50,7 +53,8 @@ _MIN_CHANGE_FOR_NEW_DERIVATIVE = 0.1
 def robust_weights(declared: DeclaredCandidate, norms: Array, median_norm: float) -> Array:
     """Return the samples' weights divided by the `norms` of their influences, and scaled to a maximum of 1.
 
-    Under these weights, the mean of the influences is in proportion to the mean of their unit vectors.
+    Under these weights, the mean of the influences is in proportion to the mean of their unit vectors, except
+    that a norm far below the median is raised first.
     """
     weights = declared.compiled.weights() / np.maximum(norms, _MIN_NORM_SHARE * median_norm + TINY)
     return weights / weights.max()
@@ -67,7 +71,7 @@ class EstimatingEquation:
     coordinates : ndarray
         The coordinates in which the derivative is taken: all, or as many random ones as memory allows.
     sensitivities : ndarray
-        How much each coordinate of the chart changes the mean.
+        How much a unit of each coordinate of the chart changes the mean. It is 0 outside `coordinates`.
     sample_rank : int or None
         How many equations make a typical sample's influence vanish: in regression, one for each response.
         It is None if that number is unknown, or if the candidate has too few coordinates to meet the
@@ -156,6 +160,7 @@ class EstimatingEquation:
             mean = self._weighted_sums(fit, weights)
             step = -self._steps_for(mean)
             share, trial = self._line_search(position, step, weights, mean)
+            # If the full Newton step fails, the derivative at the base no longer describes this fit.
             is_outdated = share < 1
             if trial is None:
                 break
@@ -167,6 +172,8 @@ class EstimatingEquation:
                 break
             if self.sample_rank and median_norm < _NEARLY_EXACT_RTOL * first_norm:
                 return fit, False
+        # A new derivative helps only after a real move, and only if this one is outdated or lacks
+        # coordinates.
         is_partial = len(self.coordinates) < self.chart.dimension
         has_moved = np.median(row_norms(sketch - first_sketch)) > _MIN_CHANGE_FOR_NEW_DERIVATIVE * median_norm
         return fit, bool(has_moved and (is_outdated or is_partial))
@@ -204,6 +211,7 @@ class EstimatingEquation:
 
         combinations = []
         for bundle_size in 2 ** np.arange((len(gradients) - 1).bit_length() + 1):
+            # This gives the shares of the shortest convex combination and then the combination, or None.
             nearest = nearest_in_hull(gradients[:bundle_size])
             if nearest:
                 combinations.append(nearest[1])

@@ -38,11 +38,13 @@ class Shortlist:
     witnesses : ndarray
         All witnesses so far, one per row.
     solves : int
-        The number of depths that were computed.
+        About how many depths were computed. The final solve of an entry counts once, though it may take
+        three.
     upper_bound : float
         It is proven that no candidate has a greater depth.
     is_complete : bool
-        Whether no further search is wanted, because the maximum is attained or the search was stopped.
+        Whether no local search is wanted. `add_median` sets it if the Tukey median is proven to be deepest
+        among the points and has the same depth under the notion, or if the median's search was stopped.
     has_moved, stopped, notes
         As for `SearchReport`.
     """
@@ -97,6 +99,7 @@ class Shortlist:
             # The median was solved under this very notion, so its result and its bound carry over.
             result = median.result
             self.upper_bound = median.upper_bound
+            # The median was solved by the default method. Any other method still needs a final solve.
             if context.depth.settings.method == "auto":
                 self._final_results[len(self.entries)] = result
         else:
@@ -128,7 +131,7 @@ class Shortlist:
                 return results[index], self.entries[index].candidate, counts[0]
             is_exhausted = len(results) >= _MAX_FINAL_SOLVES or (len(results) > 0 and context.is_out_of_time)
             if is_exhausted and index > 0:
-                counts[index] = -math.inf
+                counts[index] = -math.inf  # The entry will get no final solve, so it cannot be chosen.
             else:
                 results[index] = self._solve_entry(context, index)
                 counts[index] = results[index].count
@@ -138,6 +141,7 @@ class Shortlist:
         declared = DeclaredCandidate(context, self.entries[index].candidate)
         declared.compiled.assign(declared.tightest_witnesses(self.witnesses, 1)[0])
         cold_result = None
+        # The start has had its solve from a cold start already, unless that was cut short.
         if index == 0 and not self._start_result.stopped:
             cold_result = self._start_result
         result = confirm_depth(context.depth, declared.problem, context.deadline, cold_result)

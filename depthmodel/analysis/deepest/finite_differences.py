@@ -23,9 +23,10 @@ TARGET_CHANGE = 1e-4
 # A difference that is less than this share of the largest may come from curvature, and not from a slope.
 DIFFERENCE_RTOL = 1e-3
 
-# A step is at least this share of the candidate's entry. A shorter step gives mostly rounding errors.
+# In a flat chart a step is at least this share of the candidate's entry. A shorter step gives mostly rounding
+# errors.
 _MIN_RELATIVE_STEP = 1e-10
-# A step is rescaled at most this many times, which is enough to reach the target in any units.
+# A step is rescaled at most this many times. It can then cross many orders of magnitude.
 _MAX_RESCALINGS = 8
 # One rescaling lengthens a step in a flat chart by at most this factor.
 _MAX_GROWTH_FLAT = 1e8
@@ -123,6 +124,7 @@ class Differences:
             )
             if has_no_effect or TARGET_CHANGE / max_ratio < change < max_ratio * TARGET_CHANGE:
                 break
+            # The change is too large, but a shorter step would be lost in the rounding of the candidate.
             if change > TARGET_CHANGE and abs(length) <= min_length:
                 break
             length *= np.clip(TARGET_CHANGE / max(change, TINY), _MIN_RESCALING, max_growth)
@@ -139,7 +141,10 @@ class Differences:
 
 
 def _candidate_sizes(base: DeclaredCandidate, chart: Chart) -> Array:
-    """Return the candidate's absolute entries if the chart moves them one by one, or else a typical entry."""
+    """Return the candidate's absolute entries if a flat chart has one coordinate for each.
+
+    Otherwise all coordinates get one size: the least nonzero entry in a flat chart, and else the median.
+    """
     entries = np.abs(flattened(base.candidate))
     if chart.is_flat and len(entries) == chart.dimension:
         return entries

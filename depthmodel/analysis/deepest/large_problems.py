@@ -2,8 +2,9 @@
 
 The ascent of a large problem moves along only a few steps at a time, so it misses two things that a full
 linearisation would find. Each of them needs only a small linearisation. `try_multiples` searches along the
-one step that scales the candidate. `fit_through_samples` linearises in all coordinates, but along so few axes
-of the influences that they just suffice to make some of them vanish.
+one step that scales the candidate. `fit_through_samples` linearises in all coordinates, but projects the
+influences onto very few directions, called *axes*. A sample's influence vanishes under a few equations, in
+regression one for each response, so one axis more than that is used.
 """
 
 import numpy as np
@@ -28,13 +29,15 @@ _MAX_JACOBIAN_ENTRIES = 4 * 10**6
 
 
 def try_multiples(search: LocalSearch, base: DeclaredCandidate) -> None:
-    """Try multiples of a candidate. The estimating equation of a scatter matrix gives it the wrong size."""
+    """Try multiples of a candidate, since a robust fit of a scatter matrix has the wrong overall scale."""
     basis = _doubling_step(search.context.space.chart(base.candidate), base)
     if not basis.any():
         return
     linearisation = Linearisation(base, basis)
     if not linearisation.dimension:
         return
+    # In the one coordinate of the basis, f times the candidate lies at f - 1. `to_chart` is the 1 by 1 matrix
+    # that takes a step of the linearisation to that coordinate.
     steps = (_FACTORS[:, None] - 1) / linearisation.to_chart
     witnesses = base.tightest_witnesses(search.witnesses, _INITIAL_WITNESSES)
     linearisation.add_witnesses(np.vstack([witnesses, -witnesses]))
@@ -75,6 +78,7 @@ def fit_through_samples(search: LocalSearch) -> None:
     sample_count = len(base.compiled.weights())
     max_entries = max(_MAX_JACOBIAN_ENTRIES, 2 * sample_count * base.compiled.size)
     max_axes = max_entries // (sample_count * equation.chart.dimension)
+    # `sample_rank` is the number of equations under which a typical sample's influence vanishes.
     if equation.sample_rank is None or equation.sample_rank >= max_axes:
         search.notes.add("the search did not try fits through single samples, since each sets many equations")
         return
@@ -82,7 +86,7 @@ def fit_through_samples(search: LocalSearch) -> None:
     if not linearisation.dimension:
         return
     tie_equations = ties.TieEquations(linearisation)
-    if not len(tie_equations.normals):
+    if not len(tie_equations.normals):  # No step makes any influence vanish.
         return
 
     exact = ties.exact_fit(tie_equations)

@@ -11,6 +11,9 @@ slopes are finite differences, so it works for any notion.
 A step has coordinates of its own, which are whitened: they change the influences by uncorrelated amounts, and
 a step of length 1 changes a typical influence by about its own size. So the moves of the search do not depend
 on the units of the candidate. Steps that change no influence are left out.
+
+The influences are held as their inner products with some directions, called *axes*. These are a basis of the
+solver's whitened coordinates, or random combinations of that basis if it is too large.
 """
 
 from typing import Any
@@ -31,16 +34,18 @@ from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, TINY
 
 # The change over a finite difference may be this many times larger or smaller than its target.
 _MAX_DIFFERENCE_RATIO = 10
-# A predicted margin below this share of its terms is a tie, up to the rounding of the finite differences.
+# A predicted margin is a tie if it is below this share of the size of the two terms in the formula above.
+# That allows for the rounding of the finite differences.
 _MIN_TIE_RTOL = 1e-8
-# That share is this large for a curved chart, and at most this large where the terms of a fit cancel.
+# That share is this large for a curved chart, and at most this large if the Jacobian is ill-conditioned.
 _MAX_TIE_RTOL = 1e-4
-# A sample's leverage is capped at this many times the median, so that a few samples do not scale the steps.
+# A sample's leverage is the norm of its relative changes along all coordinates. It is capped at this many
+# times the median, so that a few samples do not set the scale of the steps.
 _MAX_LEVERAGE = 5
 
-# Influences with more dimensions than this are projected onto random axes, to bound the Jacobian's size.
+# This many axes are asked for, or two for each coordinate if that is more. It bounds the Jacobian's size.
 MAX_AXES = 80
-# Fewer axes are used if the Jacobian would have more entries than this, but at least two per coordinate.
+# Fewer are asked for if the Jacobian would have more entries than this, but still two for each coordinate.
 _MAX_JACOBIAN_ENTRIES = 2**19
 # A problem is large if its linearisation would hold more numbers than this, which take 80 MB.
 _MAX_ENTRIES = 10**7
@@ -64,7 +69,7 @@ def is_large(declared: DeclaredCandidate) -> bool:
 def _restrict_chart(chart: Chart, basis: Array) -> Chart:
     """Return the chart whose coordinates move along the rows of `basis`."""
     restricted = Chart(len(basis), lambda step: chart.move(step @ basis), chart.is_flat)
-    excess = chart.excess
+    excess = chart.excess  # This maps a step to the values of the space's inequalities, or is None.
     if not excess:
         return restricted
     return restricted._replace(excess=lambda step: excess(step @ basis))
@@ -232,6 +237,7 @@ class Linearisation:
         else:
             noise = DIFFERENCE_RTOL * values[0]
         has_effect = values > max(noise, TINY)
+        # The weakest step is ill-determined if its effect is tiny beside the strongest, or is near the noise.
         self._is_ill_conditioned = values[-1] < max(TARGET_CHANGE * values[0], noise / TARGET_CHANGE)
 
         if not self.chart.is_flat:
@@ -262,7 +268,10 @@ class Linearisation:
         return relative.reshape(-1, self.chart.dimension) / len(relative) ** 0.5
 
     def _cancellation(self) -> float:
-        """Estimate how many times larger the terms of the fit are than the influences that they leave."""
+        """Estimate the factor by which cancellation magnifies the rounding errors of an influence.
+
+        For a residual ``y - x @ b``, it is about the size of the terms ``x[j] * b[j]`` over the residual's.
+        """
         return self._differences.candidate_sizes @ self.sensitivities
 
     def _long_differences(self, differences: list[Difference]) -> list[Difference] | None:
@@ -270,6 +279,7 @@ class Linearisation:
 
         That is valid only if the influences are linear in the candidate, so return None if they may not be.
         """
+        # A long step could leave a space that has inequalities, and the best slack is not linear in the step.
         if not self.chart.is_flat or self.chart.excess or self.base.problem.slacks:
             return None
         # The terms of a fit may cancel, as for timestamps. A step then has to be as large as those terms.

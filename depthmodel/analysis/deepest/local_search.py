@@ -22,7 +22,8 @@ from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
-# A linearisation starts with this many witnesses, which should be enough to surround its base with cuts.
+# A linearisation starts with up to this many witnesses, so that they limit the steps on all sides of its
+# base.
 _BASE_WITNESSES = 40
 # It gets this many more for each dimension of its steps.
 _WITNESSES_PER_DIMENSION = 6
@@ -71,7 +72,8 @@ class LocalSearch:
     min_gain : float
         A count is an improvement only if it is higher by more than this.
     has_moved : bool
-        Whether any other candidate was seen to have another problem.
+        Whether a change of the candidate was seen to change the problem. The moves set it too. If it stays
+        false, `deepest` warns that the search could not move.
     notes : set of str
         What the search left out because of the problem's size, for the user to read.
     """
@@ -131,8 +133,9 @@ class LocalSearch:
     def try_candidate(self, trial: DeclaredCandidate, to_beat: float) -> tuple[float, Array]:
         """Bound a candidate's count from above, and make it the incumbent if it is deeper.
 
-        The work stops once the bound is no better than `to_beat`. Return the bound and its witness. The bound
-        is minus infinity for a candidate that is not of the start's kind, as with too few nonzeros.
+        The work stops once the bound is no better than `to_beat`, or after one solve if it is no better than
+        the incumbent. Return the bound and its witness. The bound is minus infinity for a candidate that is
+        not of the start's kind, as with too few nonzeros.
         """
         witness = trial.tightest_witnesses(self.witnesses, 1)[0]
         if not self.context.space.keeps(trial.candidate, self.context.start):
@@ -162,7 +165,10 @@ class LocalSearch:
         return np.array_equal(flattened(self.incumbent.candidate), flattened(self.context.start))
 
     def _solve_stages(self, dimension: int) -> list[tuple[str, str]]:
-        """Return the method and the effort of each solve that a new incumbent has to pass."""
+        """Return the method and the effort of each solve that a new incumbent has to pass.
+
+        `dimension` is that of the directions. The method "auto" tries a proof, and "alternating" does not.
+        """
         fast_search = ("alternating", "fast")
         normal_search = ("alternating", "normal")
         proof = ("auto", "normal")

@@ -32,7 +32,8 @@ _MAX_CHEAP_MEDIAN_DIMENSION = 4
 _TEST_STEPS = 3
 # Each entry of such a step is doubled a random number of times, which is less than this.
 _TEST_STEP_DOUBLINGS = 4
-# The median needs whole weights. Other weights are scaled to this mean and rounded, as are larger weights.
+# The median needs whole weights. Weights that are not whole, or whose mean is above this, are scaled to this
+# mean and rounded.
 _MEAN_WHOLE_WEIGHT = 1000
 
 
@@ -70,17 +71,18 @@ def points_of(start: DeclaredCandidate) -> Data | None:
     compiled = start.compiled
     if is_halfspace_depth(context):
         return data(context.depth.data[0], "X", ndim=2)
+    # The problem may have no slack, cone or other feature, apart from the function of the margins.
     is_plain = type(context.space) is spaces.Euclidean and compiled.features <= {"smooth phi", "statistic"}
     if not is_plain or np.shape(start.candidate) != (compiled.size,):
         return None
-    if compiled.free_dimension < compiled.size:
+    if compiled.free_dimension < compiled.size:  # The directions are confined to a subspace.
         return None
     rough = _zeros_of_influences(start)
     if rough is None:
         return None
 
     # From a start that is far off, the differences have lost their last digits. So they are taken again from
-    # the middle of the points. The two results agree only if the influences are really linear.
+    # the middle of the points. If the two results disagree, the influences are not linear.
     central = start.declare_other(np.median(rough.value, axis=0))
     if central is None:
         return None
@@ -123,6 +125,7 @@ def _zeros_of_influences(base: DeclaredCandidate) -> Data | None:
             return None
 
     try:
+        # If a step adds ``step @ A`` to each influence g, then g vanishes at ``candidate - g @ inv(A)``.
         inverse = lengths * np.linalg.inv(changes)
     except np.linalg.LinAlgError:
         return None

@@ -181,8 +181,11 @@ def _wilks_lambda(declared: DeclaredCandidate) -> float:
     """Return Wilks' lambda for the hypothesis that the influences have mean zero."""
     by_coordinate = _coordinatewise_lambda(declared)
     if by_coordinate < _MIN_RELIABLE_LAMBDA:
-        return by_coordinate**2  # This falls as the joint lambda would, if rounding did not swamp that.
-    # Lambda is the mean squared residual of the regression of a constant 1 on the influences.
+        # Rounding would swamp the joint lambda, which is at most that of any one coordinate. The square
+        # stands in for it: it is smaller too, and it still ranks candidates that are far from the data.
+        return by_coordinate**2
+    # Lambda is the mean squared residual of the regression of a constant 1 on the influences. They are taken
+    # in whitened coordinates, and projected onto `MAX_AXES` random directions if they have more dimensions.
     influences = declared.compiled.fixed_margins(declared.compiled.axes(MAX_AXES)).T
     coefficients = np.linalg.lstsq(influences, np.ones(len(influences)))[0]
     return float(np.mean((1 - influences @ coefficients) ** 2))

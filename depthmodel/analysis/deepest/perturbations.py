@@ -52,7 +52,8 @@ _SPACES_THAT_CHECK_MEMBERS = (
 
 # An ascent after a jump allows this share of the usual number of failures, since most jumps lead nowhere.
 _JUMP_PATIENCE = 0.3
-# At depth 0 up to this many jumps are made. The depth stays 0 until all large entries of a support are right.
+# At depth 0 up to this many jumps are made. The depth can stay 0 until all large entries of a support are
+# right.
 _MAX_JUMPS_AT_ZERO = 30
 # The influences of a matrix are outer products. With more entries than this they are not written out.
 _MAX_DENSE_ENTRIES = 10**7
@@ -64,6 +65,8 @@ def refit_from_nearby(search: LocalSearch) -> None:
     if linearisation is None:
         return
     size = np.abs(flattened(search.best.candidate)).max()
+    # `max_chart_change` is how far a coordinate moves in a step that changes the influences by their own
+    # size.
     if linearisation.max_chart_change < _NEARLY_EXACT_RTOL * size:
         direction = linearisation.to_chart @ search.rng.normal(size=linearisation.dimension)
         step = _NEARBY_STEP_SHARE * size * direction / linearisation.max_chart_change
@@ -116,7 +119,7 @@ def _rows_like(array: Any, candidate: Array) -> Array:
 
 
 def jump_to_other_piece(search: LocalSearch) -> None:
-    """Jump from the incumbent and refit. Ascend from there if the count is within a standard error."""
+    """Jump from the incumbent and refit. Ascend from there unless the count is a standard error lower."""
     count_before = search.best_count
     statistics = _sign_statistics(search, search.best)
     candidate = search.context.space.jump(search.best.candidate, search.rng, statistics)

@@ -2,8 +2,9 @@
 
 There are three kinds. `robust_fit_step` solves the linearised estimating equation by iteratively reweighted
 least squares. `random_steps_around` draws steps of many lengths. `cutting_plane_step` solves a linear program
-for a step that raises the count along every known witness. The ascent uses all three, and other moves use
-one. Steps are in the coordinates of the `Linearisation`, and respect the linearised constraints of the space.
+for a step that should raise the count along every known witness. The ascent uses all three, and other moves
+use one. Steps are in the coordinates of the `Linearisation`. They meet the linearised constraints of the
+space, at least approximately.
 """
 
 import numpy as np
@@ -66,11 +67,13 @@ def _project_onto_constraints(linearisation: Linearisation, steps: Array) -> Arr
 def cutting_plane_step(
     linearisation: Linearisation, level: float, half_width: float
 ) -> tuple[Array | None, float]:
-    """Return the Chebyshev centre of the steps that raise the count along every witness above `level`.
+    """Return the Chebyshev centre of a set of steps that should raise each witness's count above `level`.
 
-    Along each witness, the samples that are nearest to counting are required to count, until their weight
-    exceeds `level`. Each such requirement is a linear inequality in the step, a *cut*. For a location the
-    cuts are exactly the halfspaces whose intersection holds all deeper points.
+    Along each witness, the samples are ranked from the one that counts most safely to the one that is
+    furthest from counting. The first of them are required to count, until their weight exceeds `level`. Each
+    such requirement is a linear inequality in the step, a *cut*, and only the tightest cuts are kept. For a
+    location, every point with a count above `level` meets all cuts. In general such a candidate may not,
+    because other samples may count for it.
 
     No entry of the step is larger in size than `half_width`. The second value returned is the step's distance
     from the nearest cut, which is negative if the cuts cannot all hold. The step is None if there are no cuts

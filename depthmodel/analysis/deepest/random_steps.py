@@ -69,6 +69,7 @@ def random_search(search: LocalSearch) -> None:
         count_before = search.best_count
         trial = random_neighbour(search, current, _LOG_LENGTH_RANGE)
         if trial is not None and _have_different_counts(search, trial, current):
+            # The count to beat is just below the incumbent's, so that an equally deep trial is solved too.
             count, _ = search.try_candidate(trial, count_before - 2 * search.min_gain)
             if count >= search.best_count:
                 current = trial

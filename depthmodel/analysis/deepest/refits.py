@@ -35,9 +35,10 @@ _REFUSED_STEP_DIVISOR = 4
 def refit_sequence(
     search: LocalSearch, current: DeclaredCandidate, max_refits: int
 ) -> Iterator[DeclaredCandidate]:
-    """Yield ever better solutions of the estimating equation, each from a linearisation at the one before."""
+    """Yield approximate solutions of the estimating equation, each from a linearisation at the one before."""
     previous_distance = np.inf
     for _ in range(max_refits):
+        # There is no memory for a full linearisation, so only the mean of the influences is linearised.
         if is_large(current):
             current, may_improve = search.robust_fit(search.new_equation(current))
             yield current
@@ -48,7 +49,8 @@ def refit_sequence(
         linearisation = search.linearise(current)
         if linearisation is None:
             return
-        # Refits would only creep up to an exact fit, until rounding errors spoil the linearisation.
+        # If half of the samples seem to lie on one fit, go straight to it. Refits would only creep up to it,
+        # until rounding errors spoil the linearisation.
         exact = None
         if current.counts_signs:
             exact = ties.exact_fit(ties.TieEquations(linearisation))

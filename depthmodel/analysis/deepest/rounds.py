@@ -3,8 +3,8 @@
 The first round is a single local search that tries every kind of move. Each later round runs several shorter
 local searches, perhaps in parallel, which differ only in their seeds. They all start from the best candidate
 and the witnesses of the earlier rounds, so the result does not depend on the number of workers. The rounds
-end when a later round gains nothing. Last, the best candidate is moved away from the edge of the set of
-equally deep candidates.
+end when a later round gains nothing, or when the effort or the time is used up. Last, if the depth counts
+signs, the best candidate is moved away from the edge of the set of equally deep candidates.
 
 To add a move, call it in `_first_round_moves` or `_later_round_moves`.
 """
@@ -36,10 +36,11 @@ from depthmodel.typing import Array
 _MAX_ROUNDS = {"fast": 1, "normal": 5, "thorough": 20}
 # Each round after the first has this many local searches.
 _SEARCHES_PER_ROUND = {"fast": 1, "normal": 4, "thorough": 8}
-# Each local search tries this many jumps to another piece of the space.
+# A local search tries this many jumps to another piece of the space, unless `structure_exchange` applies.
 _JUMPS_PER_SEARCH = {"fast": 4, "normal": 6, "thorough": 12}
 
-# Under a limited direction every solve is slow, so one local search counts as this many.
+# If `structure_exchange` applies, the direction is sparse or of low rank, and every solve is slow. The number
+# of local searches in a round is then divided by this.
 _LIMITED_SEARCH_COST = 4
 
 
@@ -53,7 +54,7 @@ class SearchReport(NamedTuple):
     witnesses : ndarray
         One flat direction per row.
     has_moved : bool
-        Whether any other candidate was seen to have another problem.
+        Whether a change of the candidate was seen to change the problem.
     stopped : {None, "time_limit", "interrupted"}
         Why the search ended early.
     notes : frozenset of str
@@ -87,7 +88,7 @@ def search_in_rounds(
 ) -> SearchReport:
     """Improve on an incumbent until a round gains nothing. The report lists the given witnesses first.
 
-    The `start` serves only to show whether the notion's direction is limited.
+    The `start` serves only to show whether `structure_exchange` applies.
     """
     settings = context.depth.settings
     max_rounds = _MAX_ROUNDS[settings.effort]
@@ -153,6 +154,7 @@ def _run_local_search(
 
 def _first_round_moves(search: LocalSearch) -> None:
     """Get near the data, make the moves of every round, and then those that are worth only one try."""
+    # A sparse or low-rank candidate with a direction of the same kind starts with exchanges instead.
     if not structure_exchange.applies(search.best):
         refits.try_refits(search, search.best)
         large_problems.fit_through_samples(search)
@@ -189,4 +191,5 @@ def _last_move(search: LocalSearch) -> None:
     if search.best.counts_signs and search.has_positive_depth:
         centred = centring.find_centred_candidate(search)
         if centred is not None:
+            # Of entries with equal counts, the final selection prefers the latest.
             search.improvements.append(ScoredCandidate(search.best_count, centred.candidate))

@@ -34,7 +34,8 @@ _CLEANING_RTOL = 1e-6
 _REPEATED_CHANGE_RTOL = 0.01
 # Two problems are compared along this many random directions.
 _COMPARED_DIRECTIONS = 3
-# The nearby point of the test for a wrapper is at most the start's size, divided by this, from the start.
+# In the test for a wrapper, each coordinate moves by up to 1 over this. In a flat chart that is multiplied by
+# the start's largest entry, if it is above 1.
 _NEARBY_DIVISOR = 10
 # A part of the start moves this far along each coordinate of a manifold, to see if a direction follows it.
 _MANIFOLD_TEST_STEP = 0.1
@@ -52,6 +53,7 @@ def read_start(depth: DepthFunction, start: Any, space: Any) -> SearchContext:
     ordered_problem: Problem | None = problem
     if ordered is not start:
         ordered_problem = _try_declare(depth, ordered)
+    # Later candidates need the start's labels only if the notion matches them to the data's columns by name.
     template = None
     if ordered_problem and any(direction.is_labelled for direction in ordered_problem.directions):
         template = ordered
@@ -87,7 +89,8 @@ def _records_its_candidate(depth: DepthFunction, problem: Problem, template: Any
     if problem.candidate is None or not _is_fixed_point(depth, problem, template):
         return False
 
-    # The start can be a fixed point of a wrapper, as the origin is of any scaling. So test a nearby point.
+    # The start can be a fixed point of a wrapper, as the origin is of any scaling. So test a nearby point. If
+    # no such point can be found or declared, the record is trusted.
     try:
         nearby = _nearby_candidate(problem)
     except (DepthError, TypeError, ValueError):

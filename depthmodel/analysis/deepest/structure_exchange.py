@@ -46,7 +46,10 @@ class _SpanOfArrays(spaces.Space[Array]):
 
 
 def applies(declared: DeclaredCandidate) -> bool:
-    """Tell whether the direction is limited as the candidate is, and the first direction has its size."""
+    """Tell whether the candidate and the direction are both sparse, or both of low rank.
+
+    The problem's first direction must also have as many entries as the candidate.
+    """
     space_type = type(declared.context.space)
     features = declared.compiled.features
     is_sparse = space_type in (spaces.Sparse, spaces.Nonnegative) and "sparse direction" in features
@@ -106,6 +109,7 @@ def _joint_subspace_basis(candidate: Array, witness: Array) -> Array:
     matrices = [unit_rows(flat).reshape(candidate.shape) for flat in (candidate.ravel(), witness)]
     column_space, _ = span_and_complement(np.hstack(matrices).T, NEGLIGIBLE)
     row_space, _ = span_and_complement(np.vstack(matrices), NEGLIGIBLE)
+    # Each row is the outer product of a basis vector of the columns and one of the rows, flattened.
     return np.kron(column_space, row_space)
 
 

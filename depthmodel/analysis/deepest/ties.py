@@ -67,6 +67,8 @@ class TieEquations:
         ranks = (values > DIFFERENCE_RTOL * values[:, :1]).sum(axis=1)
         rank = max(int(np.median(ranks)), 1)
         self._samples = np.flatnonzero(ranks >= rank)
+        # With a sample's Jacobian ``U @ S @ Vt``, its influence g becomes ``g + U @ S @ Vt @ step``.
+        # On the leading singular vectors that vanishes where ``Vt @ step + inv(S) @ U.T @ g = 0``.
         self._to_residuals = (left[self._samples, :, :rank] / values[self._samples, None, :rank]).mT
         self.normals = right[self._samples, :rank]
         self.residuals = self._residuals_from(linearisation.influences)
@@ -89,6 +91,8 @@ class TieEquations:
         nearest_first = row_norms(self.residuals).argsort()
         sets = nearest_first[keys.argpartition(set_size - 1, axis=1)[:, :set_size]]
 
+        # The shortest step with ``A @ step + r = 0`` is ``-A.T @ inv(A @ A.T) @ r``. A tiny ridge allows for
+        # dependent ties.
         systems = self.normals[sets].reshape(count, -1, dimension)
         gram = systems @ systems.mT + SUM_ROUNDING * np.eye(systems.shape[1])
         multipliers = np.linalg.solve(gram, self.residuals[sets].reshape(count, -1, 1))
@@ -124,9 +128,10 @@ class TieEquations:
         return np.array(chosen), step
 
     def declare_fit(self, tie_set: Array, step: Array) -> DeclaredCandidate | None:
-        """Declare the candidate at the end of a step, corrected until a set of ties holds to the last digit.
+        """Declare the candidate at the end of a step, corrected towards a set of ties by Newton's method.
 
-        Any other ties that nearly hold there are made to hold too. Return None if the step is refused.
+        Any other ties that nearly hold there join the set. The ties usually end up holding to the last digit,
+        but that is not certain. Return None if the step is refused.
         """
         fit = self.linearisation.declare_step(step)
         if fit is None:
@@ -138,6 +143,7 @@ class TieEquations:
         for _ in range(max_corrections):
             correction = self._newton_step(fit, tie_set)
             length = float(np.linalg.norm(correction))
+            # A correction that is not under half of the last shows that the iteration has stopped converging.
             if not 0 < length < previous_length / 2:
                 break
             fit, step = self._apply_correction(fit, step, correction)
@@ -210,6 +216,7 @@ def exact_fit(ties: TieEquations) -> DeclaredCandidate | None:
     samples would not always determine the fit: under a low rank they repeat each other's equations.
     """
     tie_count, _, dimension = ties.normals.shape
+    # A fit through so few samples may exist for any data, and so would show nothing.
     if tie_count // 2 <= dimension:
         return None
     residuals = ties.residuals

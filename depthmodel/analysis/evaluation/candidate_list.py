@@ -3,7 +3,8 @@
 `CandidateList.solve` fills in the outcomes in up to four stages.
 
 1. A notion that is decorated with `depthmodel.batched` gives the influences of many candidates at once,
-   through its attribute ``sweep``. These candidates are proven or searched without being declared.
+   through its attribute ``sweep``. Below, these are the notion's *batches*. Their depths are proven or
+   searched without declaring a problem for each candidate.
 2. `depthmodel.data` may have guessed that some entries differ only by rounding. If so, the first stage is
    repeated on the data as it was stored, to see whether the guess changes a depth.
 3. The remaining candidates are declared and solved in blocks, by the functions of `outcomes`.
@@ -106,10 +107,14 @@ class CandidateList:
         self._table: Data | None = None
         sweep: Any = getattr(depth.notion, "sweep", None)
         self._sweep = sweep
+        # A wrapper may have copied the attribute from another notion, whose batches do not describe the
+        # wrapper.
         if getattr(sweep, "notion", None) is depth.notion:
             # If the input is refused here, each candidate is declared, and the notion gives the reason.
             with contextlib.suppress(DepthError):
                 depth.data = tuple(map(data, depth.data))
+                # The batches describe the notion only when it is called without options, and they print no
+                # log.
                 if sweep.takes(depth.data) and not (depth.options or depth.settings.verbose):
                     self._table = _as_table(container, candidates)
 
@@ -129,6 +134,8 @@ class CandidateList:
             return
         settings = self.depth.settings
         try:
+            # The user's own optimiser, or a request for a lower bound, needs a separate solve of each
+            # candidate.
             if self.depth.joint_method and not (settings.optimizer or settings.bound):
                 self._prove_or_search_batches(self._table)
             elif settings.method in ("auto", "exact") and not self.full:
@@ -156,8 +163,11 @@ class CandidateList:
     def _prove_or_search_batches(self, table: Data) -> None:
         """Let the workers prove the notion's batches if that is possible, and else search them."""
         settings = self.depth.settings
+        # The problem of the first candidate shows whether a batched proof applies, and how large a block may
+        # be.
         first = self._sweep.family(table[:1], self.depth.data)
         blocks = [table[block] for block in self._sweep.blocks(first, len(table))]
+        # Without blocks, separate solves are better. A batched proof gives no witness for a full result.
         if not blocks or (first.is_provable and self.full):
             return
         if first.is_provable:
@@ -185,7 +195,7 @@ class CandidateList:
         return list(in_parallel(_call_sweep_method, tasks, self.n_jobs, "batches", self.progress))
 
     def _agrees_with_declarations(self, depths: Array, witnesses: Array, sample_count: int) -> bool:
-        """Tell whether the first, the last and the deepest candidate have their depths when declared."""
+        """Tell whether declaring the first, the last and the deepest candidate gives about these depths."""
         solved = np.flatnonzero(~np.isnan(depths))
         deepest = solved[np.argsort(depths[solved])[-1:]]
         max_excess = min(_MAX_EXCESS_SAMPLES / sample_count, _MAX_DEPTH_EXCESS)
@@ -200,7 +210,7 @@ class CandidateList:
     def _check_rounding_guess(self) -> None:
         """Repeat the batches on the data as it was stored, and warn if the guess changes a depth.
 
-        Only a full solve writes that warning, so the candidates that change most are solved alone.
+        Only a separate solve writes that warning, so the candidates that change most are solved alone.
         """
         depth = copy.copy(self.depth)
         depth.data = tuple(map(as_stored, depth.data))
@@ -251,7 +261,8 @@ class CandidateList:
         """Yield each index with its outcome, which the caller must record before it asks for the next.
 
         Workers first get whole blocks, of which they solve what can be solved together. The other candidates
-        then go out one by one, and so do those that only need their witness verified.
+        then go out one by one, and so do those that only need their witness verified. A single worker solves
+        the other candidates within their blocks.
         """
         depth = self.depth
         unsolved = [index for index in indices if index not in self._witnesses]

@@ -77,6 +77,7 @@ def solve_block(
     for index, candidate in candidates.items():
         try:
             problem = depth.declare(candidate)
+            # This is the compiled problem, ready for a batch, or None if the problem is better solved alone.
             member = member_of(problem, depth.settings, may_search=depth.joint_method is not None)
             if member:
                 batch[index] = member
@@ -86,7 +87,7 @@ def solve_block(
             raise
         except Exception as error:
             yield index, error
-        if batch and is_full(list(batch.values())):
+        if batch and is_full(list(batch.values())):  # The batch has reached its limit on memory.
             yield from _solve_batch(depth, candidates, batch, full)
             batch = {}
     yield from _solve_batch(depth, candidates, batch, full)

@@ -6,6 +6,12 @@ halfspace that contains the region, called a *cut*, and the region is the inters
 regions and the median are computed by adding cuts until no more are needed. The section "The method" of the
 manual's page on Tukey medians gives an overview.
 
+The *height* of a point along a direction is their inner product. A *cloud* is a `PointCloud`. It holds the
+distinct samples in *local coordinates*, which are whitened coordinates of their affine hull. Each sample has
+a *tolerance* for its rounding, and is taken to lie on any plane within that distance. It is *remote* if it is
+so far out that this tolerance is not small beside the data's spread. A polytope is *flat* if it has no
+interior, like a segment in the plane.
+
 The public functions are in `region`, `median` and `bagplot`. To follow the method, read in this order.
 
 - `point_cloud`: the distinct samples in whitened coordinates, with tolerances for ties.

@@ -3,7 +3,7 @@
 The *bag* is a polygon around the Tukey median that holds about half the samples. It is interpolated, along
 the rays from the median, between the deepest region that holds more than half the samples and the next deeper
 region. The *fence* is the bag inflated about the median, and the samples outside the fence are the outliers.
-The *loop* is the convex hull of the bag and the other samples.
+The *loop* is the convex hull of the bag and the samples that are not outliers.
 
 With many ties the bag can be so narrow that ordinary samples fall outside the fence. The last functions of
 this module detect that, and warn.
@@ -173,6 +173,8 @@ def _interpolate(rays: MedianRays, inner: Array, outer: Array, share: float) -> 
 
     Between two such rays the interpolated boundary bends inwards, so these points span its convex hull.
     """
+    # Take a vertex to be at distance 1 from the median, and let its ray leave the other polygon at e.
+    # An inner vertex moves to ``1 - share + share * e``, and an outer one to ``share + (1 - share) * e``.
     outer_exits = rays.exit_distances(outer, inner)
     outer_exits[np.isinf(outer_exits)] = 1  # A vertex at the median has no ray.
     growth = 1 - share + share * np.maximum(outer_exits, 1)
@@ -184,6 +186,7 @@ def _interpolate(rays: MedianRays, inner: Array, outer: Array, share: float) -> 
 def _warn_of_ties(cloud: PointCloud, rays: MedianRays, bag: Array, is_outlier: Array) -> None:
     """Warn if samples are outliers because ties make the bag narrow, and not because they are far away."""
     samples = cloud.samples
+    # For each outlier, this is the share of the way from the median to it that lies within the bag.
     exits = rays.exit_distances(bag, samples[is_outlier])
     if (exits == 0).any():
         notices.warn(

@@ -6,8 +6,8 @@ is below k. `cuts_along` returns these cuts.
 
 There are infinitely many normals, but each facet of a region lies on a plane that is fixed by samples. So
 `rotated_cuts` rotates a cut about its pivot until it meets another sample, then about both, and so on, as in
-gift wrapping. Only finitely many cuts come out of that, which is why the method of `cutting_planes` ends.
-Everything here is in the local coordinates of a `PointCloud`.
+gift wrapping. Apart from rounding, only finitely many planes are fixed in that way, which is why the method
+of `cutting_planes` ends. Everything here is in the local coordinates of a `PointCloud`.
 """
 
 from typing import NamedTuple
@@ -179,7 +179,8 @@ def _rotate_among(
         return (to_samples @ directions[:, :, None])[:, :, 0]
 
     is_below = sample_heights(normals) <= tolerances
-    axes: list[Array] = []  # Each later rotation of a plane leaves its row of these vectors in the plane.
+    # Each rotation adds an array here, with a vector in each plane. Later rotations keep those fixed.
+    axes: list[Array] = []
     angles_tried = np.zeros(len(normals))
     for _ in range(cloud.dimension - 1):
         # A rotation by the angle t gives the normal cos(t) * normal + sin(t) * tangent.

@@ -18,7 +18,7 @@ from depthmodel.analysis.tukey.vertex_depths import RegionTooCostly, RegionWorkL
 from depthmodel.errors import SolverError
 from depthmodel.typing import Array
 
-# A region may have this many dimensions. A box has two to this power vertices, and each cut multiplies them.
+# A region may have this many dimensions. The first box already has two to this power vertices.
 _MAX_DIMENSION = 10
 # A region may have this many vertices. Qhull takes about a gigabyte for the volume of such a polytope.
 _MAX_VERTICES = 200_000
@@ -46,6 +46,8 @@ def compute_region(
             "Two outliers lie on opposite sides of the data, so far away that rounding hides where the line "
             "between them passes. A region can rest on that line. Drop them if they stand for missing values."
         )
+    # A small planar cloud gets all cuts at once. The count 1 gives the convex hull, which is left to the
+    # loop.
     if cloud.dimension == 2 and count > 1 and len(cloud.points) <= MAX_PLANAR_POINTS:
         work_limit.spend(0)  # This only checks the deadline.
         cuts = planar_cuts(cloud, count).join(cuts_along(cloud, box_normals(cloud), count))
@@ -57,6 +59,7 @@ def compute_region(
     # On a line, the two cuts of the box are all there are.
     while polytope is not None and cloud.dimension > 1:
         _check_size(polytope)
+        # A vertex is listed once for each simplicial part of its cone of outward normals.
         vertices = polytope.vertex_cones.vertices
         work_limit.spend(_VERTEX_COST * cloud.dimension * len(vertices))
         keys = _cone_keys(polytope)
@@ -70,6 +73,8 @@ def compute_region(
         order = np.random.default_rng(0).permutation(len(shallow))
         chosen = order[:max_new_cuts]
         postponed = shallow[order[max_new_cuts:]]
+        # A vertex that gets its cut now is marked too, so that the loop ends even if rounding leaves it
+        # there.
         checked.update(keys[index] for index in np.setdiff1d(unchecked, postponed))
         cuts = cuts.join(rotated_cuts(cloud, witnesses[chosen], count, vertices[shallow[chosen]]))
         polytope = intersection(cuts, polytope.centre)

@@ -48,7 +48,8 @@ class DirectionGrid:
     Attributes
     ----------
     nodes : ndarray
-        One row for each node, with the shares of the generators in it. The interior nodes come first.
+        One row for each node, with its coefficients as a convex combination of the generators. The interior
+        nodes come first.
     simplices : ndarray
         One column for each simplex, with the positions of its nodes.
     """
@@ -74,7 +75,10 @@ class DirectionGrid:
         self._weight_digits = _pack_bits(whole_weights >> digits[:, None] & 1)
 
     def lightest_node(self) -> tuple[Array, float]:
-        """Return the interior node at which the samples that may count weigh least, and that weight."""
+        """Return the interior node at which the samples that may count weigh least, and that weight.
+
+        The cone's boundary is left out, because samples that the caller has dropped may count there.
+        """
         weights = self._total_weights(~self._negative[:, : self._interior_count])
         return self.nodes[weights.argmin()], weights.min()
 

@@ -31,7 +31,8 @@ from depthmodel.typing import Array, ArrayLike
 
 # The search tries at most this many centres of cuts, by effort. Each takes a solve.
 _MAX_TRIALS = {"fast": 60, "normal": 300, "thorough": 2000}
-# Beyond the plane, the deepest region may take this many margins, by effort. About 2 × 10⁷ take a second.
+# In more than two dimensions, the work on the deepest region may compute this many margins, by effort. About
+# 2 × 10⁷ take a second.
 _MAX_REGION_MARGINS = {"fast": 1e7, "normal": 1e8, "thorough": 3e9}
 # The search may take this share of a time limit. The rest is for the region and the final solve.
 _SEARCH_TIME_SHARE = 0.7
@@ -119,7 +120,7 @@ def median_of_cloud(
     region = None
     stopped = None
     try:
-        if cloud.dimension > 1:
+        if cloud.dimension > 1:  # On a line, the two cuts that the search starts with are all there are.
             search.run(_MAX_TRIALS[settings.effort], progress)
         region = _try_deepest_region(search, settings.effort, deadline)
     except KeyboardInterrupt:
@@ -148,6 +149,7 @@ def median_of_cloud(
     return TukeyMedian(
         estimate,
         result,
+        # The first point that the search tried is its start.
         start_depth=min(search.counts[0], result.count) / cloud.total,
         solves=search.solves + 1,
         seconds=time.time() - began,
@@ -158,7 +160,10 @@ def median_of_cloud(
 
 
 def _try_deepest_region(search: MedianSearch, effort: str, deadline: float) -> TukeyRegion | None:
-    """Return the deepest region, or None if it takes too much work or rounding prevents it."""
+    """Return the deepest region, or None if it takes too much work or rounding prevents it.
+
+    In more than two dimensions it is not even tried unless the count of the search's best point is proven.
+    """
     work_limit = RegionWorkLimit(deadline=deadline)
     if search.cloud.dimension > 2:
         if not search.is_best_exact:  # A region is much harder to prove than one depth.

@@ -84,10 +84,12 @@ class MedianSearch:
 
         spatial_median = _spatial_median(cloud)
         self._points = np.array([0 * spatial_median, spatial_median])
-        # Each point is the centre of its entry here, whose equalities it must keep. A sample has None.
+        # For each tried point, `_polytopes` has the polytope of which it is the centre, or None for a sample.
+        # If that polytope is flat, `best_point` keeps the point on its planes.
         no_planes = no_cuts(cloud.dimension)
         self._polytopes = [None, Polytope(spatial_median, np.eye(cloud.dimension), no_planes, no_planes)]
         self._normals = box_normals(cloud)
+        # These are upper bounds on the counts of the samples themselves, from the normals that are known.
         self._sample_counts = cloud.count_bounds(cloud.points, self._normals)
         self.counts = cloud.count_bounds(self._points, self._normals)
 
@@ -141,7 +143,10 @@ class MedianSearch:
         return True
 
     def _solve_point(self, index: int, **settings: str) -> Result:
-        """Solve the depth of a point that is listed. Add its witness, plain and rotated, to the normals."""
+        """Solve the depth of the tried point at `index`, and add two normals.
+
+        One is the witness. The other is that of the witness's cut, rotated until samples fix its plane.
+        """
         point = self._points[index]
         problem = self._depth.declare(point)
         problem.directions[0].value = self._tightest_normal(point)
@@ -169,7 +174,7 @@ class MedianSearch:
         return self._normals[np.argmin(counts)]
 
     def _outer_polytope(self, count: int) -> Polytope | None:
-        """Return the intersection of the known cuts for a count, which contains its region, or else None."""
+        """Return the intersection of the known cuts for a count, which holds its region, or None if empty."""
         if count > self.cloud.total:
             return None
         return intersection(cuts_along(self.cloud, self._normals, count).loosen_remote())
@@ -178,6 +183,7 @@ class MedianSearch:
         """Return the highest count that the known cuts do not rule out, and `best_count` at least."""
         if self._outer_polytope(self.best_count + 1) is None:
             return self.best_count
+        # The polytopes shrink as the count rises, so a bisection finds the first that is empty.
         higher = range(self.best_count + 1, self.cloud.total + 1)
         possible = bisect.bisect(higher, False, key=lambda count: self._outer_polytope(count) is None)
         return self.best_count + possible

@@ -55,7 +55,8 @@ def _weights_left_of_lines(table: bytes) -> tuple[Array, Array]:
         angle_errors = (tolerances[others] + tolerances[first]) / distances[others]
         left[first, others], right[first, others] = _weights_beside(angles, angle_errors, weights[others])
 
-    # Seen from a far outlier, all other points are nearly in line. So a line's more accurate end decides.
+    # Seen from a far outlier, all other points are nearly in line. So a line's more accurate end decides. The
+    # left of the line from i to j is the right of the line from j to i.
     is_first_better = tolerances[:, None] <= tolerances
     return np.where(is_first_better, left, right.T), total - np.where(is_first_better, right, left.T)
 
@@ -69,7 +70,7 @@ def _weights_beside(angles: Array, angle_errors: Array, weights: Array) -> tuple
     events = np.array([angles, *left_interval, *right_interval])
     events -= 2 * np.pi * np.floor(events / (2 * np.pi))
     arcs = Arcs(events.ravel(), 0.0, period=2 * np.pi)
-    is_ray = arcs.order < len(angles)
+    is_ray = arcs.order < len(angles)  # `order` sorts the events, of which the rays were the first row.
 
     sides = np.empty((2, len(angles)))
     for side, (entry_row, exit_row) in enumerate([(1, 2), (3, 4)]):

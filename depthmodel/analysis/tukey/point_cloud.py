@@ -90,6 +90,8 @@ class PointCloud:
         self.from_local = np.linalg.inv(axes) * self.units
         self.points = self.local_coordinates(self.rows)[:, : self.dimension]
 
+        # A tolerance is capped, so that coarse data does not become all ties. If the cap is far below what
+        # the errors of most samples call for, ties may be missed, and `warn_if_coarse` says so.
         from_errors = self.tolerances_of(self.rows, errors)
         widest = WIDEST_TIE * (1 + row_norms(self.points))
         self.tolerances = np.minimum(from_errors, widest)
@@ -197,6 +199,7 @@ def _spanning_axes(rows: Array, errors: Array) -> tuple[Array, int]:
     rows = rows / excess
     errors = errors / excess
     axes = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1]).Vh.T
+    # An axis lies outside the span if every row's coordinate along it is within the rounding noise.
     noise = errors @ np.abs(axes) + ROUNDING * row_norms(rows).max()
     is_null = (np.abs(rows @ axes) <= NOISE_FACTOR * np.maximum(noise, np.median(noise, axis=0))).all(axis=0)
     return axes[:, is_null.argsort(kind="stable")], int((~is_null).sum())

@@ -7,7 +7,8 @@ with equality throughout, and the step is repeated within their planes. If the r
 multipliers prove that the intersection is empty.
 
 Within its affine hull, a `Polytope` gets its vertices from Qhull, as the facets of its polar polytope. The
-facets, the volume and the centroid follow from the vertices. All coordinates are those of a `PointCloud`.
+facets, the volume and the centroid follow from the vertices. All points are in the local coordinates of a
+`PointCloud`.
 """
 
 from dataclasses import dataclass
@@ -34,14 +35,16 @@ _MAX_DUALITY_GAP = AGREEMENT_RTOL / 100
 # For the sake of HiGHS's scaling, a cut further off than this many units is moved in to that distance.
 # A polytope with a vertex further out than this is refused.
 _MAX_DISTANCE = 1e7
-# A cut holds with equality only if its multiplier exceeds this. One with less may be far from the polytope.
+# A cut is taken as an equality only if its multiplier exceeds this. One with less may be far from the
+# polytope.
 _MIN_MULTIPLIER = 1e-6
 # A cut is constant on an affine subspace if its slope there is less than this many times the least tolerance.
 # It then excludes the subspace if it is violated by this many times its own tolerance.
 _PARALLEL_FACTOR = 100
 # A guess serves as the centre if its distance from every cut is more than this share of the median distance.
 _MIN_CENTRE_DISTANCE_SHARE = 1e-2
-# An acute vertex may be off one of its planes by at most this share of the plane's distance from the centre.
+# A vertex is acute if its planes meet at small angles, which magnifies its error. It may be off one of them
+# by at most this share of the plane's distance from the centre.
 _ACUTE_VERTEX_RTOL = 1e-6
 
 # This is the error for a polytope whose shape is lost in rounding, whichever step notices it.
@@ -127,6 +130,7 @@ class Polytope:
             if not (hull.equations[:, -1] < 0).all():  # Up to rounding, the polytope is unbounded.
                 raise SolverError(_TOO_LONG_MESSAGE)
             inequalities = hull.simplices
+            # The polar's facet ``a @ p + b = 0`` belongs to the vertex at ``a / -b`` from the centre.
             steps = hull.equations[:, :-1] / -hull.equations[:, -1:]
         return VertexCones(self.centre + steps / values @ axes @ self.basis, np.sort(inequalities, axis=1))
 
@@ -184,6 +188,7 @@ class Polytope:
             # Only with its option QJ, which perturbs the input, is Qhull certain to triangulate the facets
             # without overlap. The volumes are computed from the unperturbed points.
             boundary = scipy.spatial.ConvexHull(whitened, qhull_options="QJ").simplices
+        # A simplex has the volume |det| / d!, and the product of the singular values undoes the whitening.
         determinants = np.abs(np.linalg.det(whitened[boundary]))
         volume = determinants.sum() * np.prod(values / np.arange(1, self.dimension + 1))
         # For each vertex, this is the share of the volume in the simplices that it belongs to.
@@ -221,7 +226,8 @@ def intersection(cuts: Cuts, guess: Array | None = None) -> Polytope | None:
         step, multipliers = _refined_chebyshev_centre(slopes, distances)
         centre = centre + step @ basis
         distances = distances - slopes @ step
-        # The multipliers combine the cuts into one that is constant, so no point is further inside them all.
+        # Under the multipliers, the weighted mean of the distances from the cuts is the same at every point.
+        # So it bounds the Chebyshev radius from above, even if the centre is inaccurate.
         radius = multipliers @ distances
         tolerance = multipliers @ cuts.tolerances
         if radius < -tolerance:

@@ -37,7 +37,7 @@ class TukeyRegion(Facts):
     Attributes
     ----------
     count : int
-        The fewest samples that a closed halfspace around one of its points holds.
+        Every closed halfspace that contains a point of the region holds at least this many samples.
     level : float
         That count over n.
     dimension : int
@@ -87,6 +87,7 @@ class TukeyRegion(Facts):
         """The normals and the offsets of the `halfspaces`, in all local coordinates of the cloud."""
         assert self._polytope is not None
         facets = self._polytope.faces.facets
+        # The zeros stand for the local coordinates that lead out of the data's affine hull.
         padding = [(0, 0), (0, self._column_count - self._cloud.dimension)]
         _, orthogonal = span_and_complement(np.pad(self._polytope.basis, padding))
         heights = orthogonal[:, : self._cloud.dimension] @ self._polytope.centre
@@ -123,6 +124,7 @@ class TukeyRegion(Facts):
             One entry per row, or a single one for a single point.
         """
         given = data(points, "points")
+        # If the data has one column, a vector is several points, and only a number is a single one.
         is_single = given.ndim < min(self._column_count, 2)
         rows = data(given, ndim=2)
         if is_single:

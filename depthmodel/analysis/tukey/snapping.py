@@ -4,9 +4,10 @@ A vertex of a Tukey region lies on planes through samples, and so does every poi
 samples are tied at the point, and count towards its depth. The map back from local coordinates rounds, which
 can move the point off the planes. A user who then solved its depth would get a lower one.
 
-`snap_to_planes` prevents that. It describes each plane by samples that span it, in the data's own numbers,
-and corrects the point by iterative refinement, with residuals in extended precision. A point that coincides
-with a sample, or shares a coordinate with one, then gets exactly that sample's numbers.
+`snap_to_planes` brings the point as near to the planes as float64 allows, if only rounding keeps it off them.
+It describes each plane by samples that span it, in the data's own numbers, and corrects the point by
+iterative refinement, with residuals in extended precision. A point that coincides with a sample, or shares a
+coordinate with one, then gets exactly that sample's numbers.
 """
 
 import numpy as np
@@ -34,8 +35,9 @@ def snap_to_planes(
 ) -> Array:
     """Return local `points` in the data's coordinates, on the data's affine hull and on all `equalities`.
 
-    If the points are vertices, pass the `facets` of their polytope too, with the sparse matrix `incidence`
-    that says which vertex lies on which facet.
+    The `equalities` are cuts on whose planes all the points should lie. If the points are vertices, pass the
+    `facets` of their polytope too, with the sparse matrix `incidence` that says which vertex lies on which
+    facet.
 
     A point of a region that is on the plane of a cut lies in the affine hull of the samples on that plane.
     So it is corrected towards that hull.

@@ -3,12 +3,14 @@
 A polytope lies within the region of count k if, along every direction, at least k samples are as high as the
 polytope's highest vertex. A vertex is the highest along the directions of its normal cone, which the normals
 of its facets generate. So each vertex needs to be checked only over that cone, and not over the whole sphere.
+Such a check can miss a shallow vertex, but if there are any, it finds at least one.
 
 The check is a branch and bound over simplicial cones. A sample's margin is its height above the vertex, which
-is linear in the direction. If it is not negative at any generator of a cone, the sample counts throughout the
-cone. If it has both signs at the generators, the sample is *undecided*. A normal cone is narrow, so few
-samples are. A cone is split until each part has k samples that count throughout, or until a direction with
-fewer than k is found. Where hundreds of samples are undecided, `direction_grid` settles most of a cone first.
+is linear in the direction. If it is negative at none of the generators of a cone, the sample counts
+throughout the cone. If it has both signs at the generators, the sample is *undecided*. A normal cone is
+narrow, so few samples are. A cone is split until each part has k samples that count throughout, or until a
+direction with fewer than k is found. Where hundreds of samples are undecided, `direction_grid` settles most
+of a cone first.
 
 `cutting_planes` calls `find_shallow_vertices` in each round. The cones of many vertices are processed
 together, in arrays.
@@ -176,7 +178,9 @@ class _VertexCheck:
     def initial_cones(self, vertices: Array, sector: Array, count: int) -> _SimplicialCones:
         """Return the whole cones of the vertices at some positions, each extended by one sector."""
         planes = np.c_[self._inequalities[vertices], np.tile(sector, (len(vertices), 1))]
-        # Neighbouring vertices share planes, so the heights above each plane are computed only once.
+        # A vertex lies on its planes, so a sample's height above such a plane is its margin at that
+        # generator. Neighbouring vertices share planes, so the heights above each plane are computed only
+        # once.
         distinct, places = np.unique(planes, return_inverse=True)
         places = places.reshape(planes.shape).T
         heights = self._normals[distinct] @ self._cloud.points.T - self._offsets[distinct, None]
@@ -188,6 +192,7 @@ class _VertexCheck:
         return _SimplicialCones(
             vertices=vertices,
             generators=self._normals[planes],
+            # This is the count less the weight of the samples that have no negative margin.
             missing=count - self._cloud.total + has_negative @ self._cloud.weights,
             sizes=np.bincount(cones, minlength=len(vertices)),
             parent_sizes=np.full(len(vertices), np.inf),
@@ -204,6 +209,7 @@ class _VertexCheck:
                 stack += cones.divide_batch()
                 continue
             self._work_limit.spend(cones.margins.size)
+            # If the last split decided no sample, the samples may be tied, and no grid would separate them.
             has_shrunk = cones.sizes < cones.parent_sizes
             uses_grid = direction_grid.is_faster(cones.sizes, self._cloud.dimension) & has_shrunk
             if uses_grid.any():
@@ -285,6 +291,7 @@ class _VertexCheck:
         width = len(cones.samples)
         order, shares = _choose_splits(cones)
         generators = cones.generators[np.arange(len(sizes))[:, None], order]
+        # Put the rows of each cone's margins in the same order as its generators.
         margins = cones.margins.take(np.repeat(order.T * width, sizes, axis=1) + np.arange(width))
 
         # The first two generators now span the edge. Each half has one of them, the ray, and all the others.
@@ -339,6 +346,7 @@ def _choose_splits(cones: _SimplicialCones) -> tuple[Array, Array]:
     first = edge_starts[longest]
     second = edge_ends[longest]
     every_cone = np.arange(cone_count)
+    # With these shares, the ray is the sum of the two unit generators, and so halves their angle.
     shares = np.array([lengths[every_cone, second], lengths[every_cone, first]])
 
     is_bisected = (cones.sizes > _MIN_SAMPLES_TO_BISECT * dimension) & (cones.sizes < cones.parent_sizes)
