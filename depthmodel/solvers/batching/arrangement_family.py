@@ -35,13 +35,13 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import EPSILON
 
-# A factor of this multiple of its error bound is no tie, in whatever order its terms were summed.
+# A factor of at least this multiple of its error bound is no tie, in whatever order its terms were summed.
 _NONZERO_ERROR_FACTOR = 2
 # In three dimensions the shared proof sorts one great circle per sample. This many sorts take as long as the
 # separate proof of one candidate.
 _SORTS_PER_SEPARATE_PROOF = 40
-# With more samples than this, a separate proof is faster even than one candidate's pass over the sorted
-# circles of a `SignFamily`.
+# In three dimensions, each candidate of a `SignFamily` still takes one pass over the sorted circles. With
+# more samples than this, that pass alone is slower than a separate proof.
 _MAX_SAMPLES_IN_THREE_DIMENSIONS = 2000
 
 
@@ -113,6 +113,8 @@ class SignFamily(_ArrangementFamily):
         problem = self.task.reduced
         form = problem.form
         coordinates = problem.coordinates
+        # If the coordinates distort some sample, such as one with a huge entry, each candidate is solved
+        # alone.
         if len(unrepresented_samples(problem)):
             return AttainedDepths(np.full(self.count, np.nan), np.zeros((self.count, form.space.size)))
         if self.dimension == 1:
@@ -202,5 +204,6 @@ class InequalityFamily(_ArrangementFamily):
         shared = self.task.reduced.coordinates
         coordinates = SharedRows(shared.basis, shared.columns, len(indices))
         inequalities = unit_rows(shared.lower(self._inequalities.value[indices]))[:, None].astype(np.float32)
+        # Each cone is a halfspace, so its own normal lies in its interior.
         directions = ConeSection(coordinates, inequalities, interior=inequalities)
         return DirectionStep(shared.form.objective, coordinates, directions)

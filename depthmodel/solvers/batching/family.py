@@ -126,7 +126,8 @@ class SharedRowsFamily(Family):
         """Anneal a direction for each candidate, and return the depth that it attains.
 
         If `shares` is true, the candidates also try each other's witnesses. Otherwise no depth depends on the
-        other candidates. A positive depth that disagrees with the search's own score is returned as NaN.
+        other candidates. If the depth in float64 is far from the annealer's own value in float32, its
+        *score*, the result is NaN unless some direction attains the depth 0.
         """
         steps = [self._direction_step(indices) for indices in self._stack_indices()]
         outcomes = anneal_stacks(steps, effort, seed, shares)
@@ -166,7 +167,7 @@ class SharedRowsFamily(Family):
         """Return the depths whose lower bound is attained by a witness, and NaN for the others.
 
         `bounds` are counts out of `total`. `witnesses` holds two directions per candidate, in the shape
-        ``(2, count, size)``, of which the plane needs only the first.
+        ``(2, count, size)``. In two dimensions only the first of them is needed.
         """
         found = self._evaluate(witnesses[0])
         if self.dimension > 2:

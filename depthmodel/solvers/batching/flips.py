@@ -91,6 +91,7 @@ def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool
             depths[part], directions[part] = found
 
     is_found = ~np.isnan(depths)
+    # If every direction is admissible and the norm is the Euclidean one, scaling to norm 1 is all it takes.
     if form.space.is_whole and form.space.has_ambient_metric and not len(form.space.cone):
         directions = unit_rows(directions)
     else:

@@ -1,16 +1,23 @@
 """Choose the coordinates of a problem whose directions have no limit.
 
-`choose_coordinates` is the entry point, which the reduction `Precondition` calls. It prefers an explicit
-basis, and keeps the influences factored only if the problem is too large for one. If the objective ignores a
-direction's length, the basis comes from `whitened_coordinates`, in two steps:
+`choose_coordinates` is the entry point, which the reduction `Precondition` calls. It prefers *dense*
+coordinates, which store a basis and every influence in it. If those would take too much memory or time, it
+returns *factored* coordinates, which store neither. An influence ``outer(x, y)``, for example, then stays as
+its two factors ``x`` and ``y``.
+
+If the objective ignores a direction's length, as a count does, the dense coordinates come from
+`whitened_coordinates`, in two steps:
 
 1. Remove the null directions. A direction is null if its inner product with every influence, every
    inequality of the cone, every row of a Hessian and every shift of the slack is within its error bound.
 2. Whiten the influences along the other directions, by alternately normalising and whitening them
    (`utilities.whitening.whitener`). The cells are then about equally wide in all directions.
 
-Any other objective gets a basis that is orthonormal in the user's metric. The remaining public functions make
-special coordinates for one pass of the search, or for a reduction.
+For any other objective, the dense coordinates have a basis that is orthonormal in the user's metric. The
+remaining public functions make special coordinates for one annealing run, or for a reduction.
+
+Below, ``space.size`` is the length of a flat direction, and ``space.scale`` holds the unit of each of its
+entries. ``space.basis`` spans the admissible directions, and is None if it would be too large.
 """
 
 from collections.abc import Callable
@@ -57,8 +64,9 @@ _WHITENING_ROUNDS_FOR_MANY_AXES = 2
 _ADDED_SAMPLES = 500
 # An inner product is clearly not zero if it exceeds this multiple of its error bound.
 _NONZERO_ERROR_FACTOR = 8
-# The slack is asked at most this often about null directions whose number stays the same. If it still seems
-# to act on them, that is only their rounding.
+# The search for shifts that act on the null directions is repeated at most this often while the number of
+# those directions stays the same. Shifts that seem to act, but never lower that number, are put down to
+# rounding.
 _MAX_SLACK_CHECKS = 3
 # An oracle that takes fewer nominal seconds per solve than this is in closed form, and can be asked often.
 _CHEAP_SOLVE_WORK = 1e-3
@@ -66,8 +74,8 @@ _CHEAP_SOLVE_WORK = 1e-3
 _CHEAP_SLACK_DIRECTIONS = 12
 # The typical shifts come from this many random directions if the oracle is costly or the space is large.
 _COSTLY_SLACK_DIRECTIONS = 2
-# Products with random vectors stand in for the rows of all Hessians. There are at most this many of them, or
-# else one per sample.
+# In place of all rows of all Hessians, the test for null directions uses products of the Hessians with random
+# vectors. It takes at most this many products, except that every sample gets at least one.
 _MAX_HESSIAN_ROWS = 2000
 # Each entry of an inequality is taken to be accurate to this share of its largest entry.
 _INEQUALITY_RTOL = 64 * EPSILON
@@ -93,10 +101,13 @@ def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: floa
     influences = form.influences
     if not space.dimension:
         return DenseCoordinates(form, np.zeros((0, space.size)))
+    # The search of order 2 writes the Hessians out in the basis, so it gets one even if time is short.
     needs_basis = isinstance(form.objective, SecondOrderCount)
     is_short_of_time = not needs_basis and _dense_work(form) > max(seconds / 2, _NEGLIGIBLE_WORK)
 
     if not form.objective.ignores_length:
+        # Factored coordinates measure a direction by the Euclidean norm of its entries. Unless time is short,
+        # they are used only if that is the user's norm too (`has_ambient_metric`).
         if is_short_of_time or (influences.is_better_factored and space.has_ambient_metric):
             return FactoredCoordinates(form)
         basis = space.orthonormal_basis()
@@ -105,10 +116,12 @@ def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: floa
         return DenseCoordinates(form, basis)
 
     basis = space.basis
+    # In up to `MAX_THIN_DIMENSION` dimensions, even very long influences are short once written in the basis.
     is_large = influences.is_better_factored and not needs_basis and space.dimension > MAX_THIN_DIMENSION
     if is_large or is_short_of_time:
         basis = None
     elif basis is None and space.is_whole and oracle is None and not len(space.cone):
+        # Without constraints or a slack, only the span of the influences matters, and it may be small.
         basis = _basis_around_influences(form)
     if basis is not None:
         return whitened_coordinates(form, basis, oracle)
@@ -124,6 +137,8 @@ def _dense_work(form: CanonicalForm) -> float:
     if form.objective.ignores_length:
         rank = min(rank, count)
     work_per_entry = count * (_PRODUCT_WORK * rank + _ENTRY_WORK) + _FACTORISATION_WORK * rank**2
+    # A term's `width` is the number of temporary values that one margin takes. It exceeds 1 only for an outer
+    # product, where the direction is a matrix that is multiplied by one factor first.
     intermediates = sum(term.width - 1 for term in form.influences.terms)
     return form.space.size * work_per_entry + _OUTER_PRODUCT_WORK * count * rank * intermediates
 
@@ -161,18 +176,21 @@ def slack_free_coordinates(form: CanonicalForm, restrict: Callable[[Array], Any]
 
 
 def tempered_coordinates(form: CanonicalForm, coordinates: Coordinates) -> DenseCoordinates | None:
-    """Return partly whitened coordinates for a smooth `phi`, or None if the given ones are good enough.
+    """Return partly whitened coordinates for a smooth `phi`, or None if the given ones are to be kept.
 
     Influences in unequal units make the objective ill-conditioned, with narrow valleys. Each principal axis
     of the influences is therefore divided by ``sqrt(1 + (spread / scale)**2)``, where `scale` is that of
     `phi`. That whitens the axes along which the margins exceed the scale, and leaves the others alone.
     """
+    # The principal axes need the influences written out. With fewer samples than coordinates they would not
+    # span all directions.
     if coordinates.basis is None or len(form.weights) < coordinates.size:
         return None
     rows = coordinates.rows()
     norms = row_norms(rows)
     rows = unit_rows(rows) * np.minimum(norms, np.quantile(norms, _CLIPPING_QUANTILE))[:, None]
     _, spreads, axes = np.linalg.svd(rows / np.sqrt(len(rows)), full_matrices=False)
+    # A statistic has no scale, which is given as 0.
     scale = form.objective.scale or _MIN_RELATIVE_SPREAD * spreads[0] or 1
     divisors = np.hypot(1, spreads / scale)
     if divisors[0] > _MAX_SPREAD_RATIO * divisors[-1]:
@@ -243,6 +261,10 @@ def _split_off_null_axes(
         subsample = np.arange(0, influences.count, stride)
 
     def errors_along(axes: Array) -> Array:
+        """Bound the error of each row along some axes.
+
+        It is called only inside the loop below, and reads that round's `rows` and `subsample`.
+        """
         directions = axes @ basis
         errors = np.hstack([form.errors(directions, subsample), np.abs(directions) @ others.errors.T])
         return errors + EPSILON * np.abs(axes) @ np.abs(rows).T
@@ -302,6 +324,8 @@ def influence_coordinates(form: CanonicalForm, left_out: Array | None = None) ->
     coordinates = whitened_coordinates(replace(form, space=form.space.without_cone()), basis, None, left_out)
     if not len(coordinates.null):
         return coordinates
+    # No influence sets the length of the null vectors. They get that of the shortest whitened vector, so that
+    # they do not dominate an inequality or a shift in these coordinates.
     length = 1.0
     if coordinates.size:
         length = row_norms(coordinates.basis / scale).min()
@@ -358,6 +382,7 @@ class _NonInfluenceRows:
 
     def _add_hessian_rows(self, objective: SecondOrderCount) -> None:
         """Add the product of each sample's Hessian with at least one random vector."""
+        # The `forms` are the Hessians in a basis of their own, into which `to_coefficients` maps a direction.
         hessians = objective.hessians
         count, size, _ = hessians.forms.shape
         samples = np.arange(max(count, min(count * size, _MAX_HESSIAN_ROWS))) % count
@@ -370,6 +395,8 @@ class _NonInfluenceRows:
         assert self.oracle is not None
         slack = self.oracle.slack
         costs = slack.costs(np.vstack([directions, -directions]))
+        # `explore` minimises each cost, and returns a nonzero ray where there is no minimum. Such a cost gets
+        # its point from `estimate`, which gives a good finite slack without a further solve.
         points, rays = self.oracle.explore(costs)
         is_unbounded = rays.any(axis=1)
         points[is_unbounded] = self.oracle.estimate(costs[is_unbounded])

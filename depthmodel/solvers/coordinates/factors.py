@@ -38,7 +38,7 @@ class _LowRankBlock(NamedTuple):
 
     Attributes
     ----------
-    limit : LowRank
+    limit : RankLimit
     where : slice
         Its place in a flat direction.
     values, left, right : slice
@@ -68,7 +68,7 @@ class FactorCoordinates(Coordinates):
 
     Parameters
     ----------
-    linear : KeptCoordinates
+    linear : StructurePreservingCoordinates
         The coordinates of the flat directions.
     shifts : ndarray
         Typical shifts of the slack, as rows in the user's coordinates.
@@ -117,7 +117,8 @@ class FactorCoordinates(Coordinates):
         self._sphere_starts = np.cumsum([0, *self._sphere_sizes[:-1]])
         self.size = sum(self._sphere_sizes)
 
-        # Each sphere after the first has one entry fewer that is free, and a sparse block has its zeros.
+        # The dimension leaves out the length of each left and right vector, which is fixed, and the entries
+        # of each sparse block that must be zero.
         zeros = sum(
             at.stop - at.start - limit.count for at, limit in limits if isinstance(limit, SparsityLimit)
         )
@@ -137,6 +138,7 @@ class FactorCoordinates(Coordinates):
             for term in list(other_terms):
                 if not isinstance(term, OuterTerm):
                     continue
+                # The term must begin at this block, and its matrix must have as many columns as the block.
                 if term.columns.start != where.start or term.right.shape[1] != len(right):
                     continue
                 lefts = left @ term.left.value[:, : len(left)].T
@@ -148,6 +150,8 @@ class FactorCoordinates(Coordinates):
                     beyond = slice(where.stop, term.columns.stop)
                     other_terms.append(OuterTerm(beyond, term.left[:, len(left) :], term.right))
 
+        # The offset is a vector that is part of every influence. The other influences include it, so it is
+        # used on its own only if there are none.
         self._offset = self.linear.lower(influences.offset[None])[0]
         self._other_influences = None
         self._other_columns = np.zeros(0)  # This stays empty unless the other influences are written out.
@@ -162,6 +166,7 @@ class FactorCoordinates(Coordinates):
         self.dtype = np.float32
         for block in self._blocks:
             for index, (lefts, rights) in enumerate(block.outer_products):
+                # The left vectors get norm 1, and the right ones take up their norms and the gains.
                 rights = rights * (row_norms(lefts.T) * gain)
                 lefts = unit_rows(lefts.T).T
                 block.outer_products[index] = lefts.astype(self.dtype), rights.astype(self.dtype)

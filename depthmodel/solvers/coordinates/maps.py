@@ -9,7 +9,10 @@ the rest, and each sample's margin is multiplied by a positive factor of its own
 influences the same norm. For an objective that depends on the margins' sizes, the gains are 1.
 
 `DenseCoordinates` store a basis and the influences in it. `FactoredCoordinates` store neither, and serve
-problems that are too large for that. The module `choice` decides between them.
+problems that are too large for that. They leave the influences *factored*: an influence ``outer(x, y)`` stays
+as the two vectors ``x`` and ``y``. The module `choice` decides between the two kinds.
+
+Below, ``space.scale`` holds the unit of each entry of the user's direction.
 """
 
 import math
@@ -177,6 +180,7 @@ class DenseCoordinates(Coordinates):
     def rows(self) -> Array:
         """Return the influences times their gains in float64. Each is within `tolerance` of the truth."""
         if self._float64_columns is None:
+            # An influence that was set to zero, because it is within its error, must be zero here too.
             gain = np.where(self.columns.any(axis=0), self.gain, 0.0)
             return (self.form.influences.margins(self.basis) * gain).T
         return self._float64_columns.T
@@ -235,6 +239,7 @@ class FactoredCoordinates(Coordinates):
         norms = row_norms(margins.T)
         if shifts is not None:
             norms = np.hypot(norms, row_norms(shifts @ directions.T).mean())
+        # Each squared norm is a sum over the random vectors, so the target is multiplied by their number.
         return _gains(norms, self.form.weights, _NORM_ESTIMATE_DIRECTIONS * self.size)
 
     def locate(self, direction: Array) -> Array:

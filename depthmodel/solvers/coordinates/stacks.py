@@ -21,7 +21,8 @@ from depthmodel.utilities.whitening import whitener
 _WHITENING_SAMPLES_PER_DIMENSION = 25
 # Float32 cannot tell a row from a centre if their distance is below this share of their norms.
 _FLOAT32_DISTANCE_RTOL = 1e-6
-# Longer rows are shortened to this norm, whose square still fits in float32. That changes no median.
+# Longer rows are shortened to this norm, whose square still fits in float32. A typical row has a norm near 1,
+# so they remain far outliers.
 _MAX_NORM = 1e12
 
 
@@ -115,6 +116,7 @@ class ShiftedRows(SharedRows):
         sums_of_squares = np.vecdot(centres, centres)[:, None] + np.vecdot(rows, rows)
         squared_distances = sums_of_squares - 2 * centres @ rows.T
         is_distinct = squared_distances > _FLOAT32_DISTANCE_RTOL**2 * sums_of_squares
+        # A row that coincides with the centre gets the factor 0, which makes it a tie in every direction.
         factors = is_distinct * np.sqrt(len(basis) / np.maximum(squared_distances, _MAX_NORM**-2))
         return cls(basis, _columns_with_ones(rows), centres, factors)
 

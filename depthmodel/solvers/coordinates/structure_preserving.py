@@ -9,7 +9,8 @@ flat direction that belongs to one declared `Direction`, gets only a map that pr
   limited blocks is also added to them. This *shear* regresses the influences of the limited blocks on those
   of the free entries, just as an intercept takes up the means of the predictors.
 
-The maps are fitted by alternately normalising the influences and whitening them as far as these maps can.
+The maps are fitted by alternately normalising the influences and whitening them as far as these maps can. If
+the objective depends on a direction's length, or the direction is very long, they only even out the units.
 The search for a limited direction (through `factors`) and the proof for rank one use these coordinates.
 """
 
@@ -137,6 +138,7 @@ class StructurePreservingCoordinates(Coordinates):
                 _, old_left, old_right = self.block_maps[low_rank_index]
                 self.block_maps[low_rank_index] = where, left @ old_left, right @ old_right
                 low_rank_index += 1
+                # The shear is a function of the block's coordinates, so it must follow their change.
                 for column in self._shear.T:
                     column[where] = multiply_both_sides(left, column[None, where], right.T)[0]
             else:

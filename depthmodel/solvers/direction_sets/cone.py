@@ -2,9 +2,9 @@
 
 The search projects into the cone after every step. The projection of ``u`` is ``u + m @ inequalities``, where
 the multipliers ``m >= 0`` minimise the norm of that sum. This is a nonnegative least-squares problem. A
-single direction gets its exact solution. Many directions at once get a few steps of accelerated projected
-gradient descent (Nesterov's method). Either way, a last move towards an interior point removes any violation
-that remains.
+search with a single start solves it exactly after each step. Otherwise all directions together get a few
+steps of accelerated projected gradient descent (Nesterov's method). Either way, a last move towards an
+interior point removes any violation that remains.
 """
 
 import numpy as np

@@ -42,6 +42,8 @@ class CurvedSection(ConeSection):
         self._matrix_maps = [
             matrix_map / np.abs(matrix_map).max() for matrix_map in oracle.matrices(costs) if matrix_map.any()
         ]
+        # `AvoidRays` has made an inequality of each known ray, such as ``M(u)[i, i] >= 0``. If none of them
+        # can hold strictly, the cone has no interior and so no centre.
         self._centre = None
         if len(self.inequalities):
             self._centre = self._find_centre()
@@ -80,7 +82,9 @@ class CurvedSection(ConeSection):
         moved = super().project(moved.astype(directions.dtype), precise).astype(float)
 
         for matrix_map, root in zip(self._matrix_maps, self._inverse_roots):
-            # Adding a multiple of the centre raises all eigenvalues of ``R.T @ M @ R`` by that multiple.
+            # Adding a multiple of the centre raises all eigenvalues of ``R.T @ M @ R`` by that multiple. Once
+            # they reach `_CLEARANCE` times the sum of the squares of ``R``, those of ``M`` reach
+            # `_CLEARANCE`.
             least = np.linalg.eigvalsh(root.T @ np.tensordot(moved, matrix_map, 1) @ root)[:, :1]
             moved += (_CLEARANCE * np.square(root).sum() - least).clip(0) * self._centre
         return unit_rows(moved).astype(directions.dtype)

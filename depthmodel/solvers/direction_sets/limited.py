@@ -1,9 +1,12 @@
 """`LimitedSet`: the directions that are sparse or of low rank.
 
-Its members are points of `FactorCoordinates`, whose module explains their layout. A low-rank block is held as
-its factors, so its rank needs no attention here: the set is a product of spheres, one for each factor and one
-for the amplitudes. The sparse vectors form no manifold. A step lets at most one new entry into the support,
-and afterwards only the largest entries are kept, as in iterative hard thresholding.
+Its members are the *points* of `FactorCoordinates`. A *block* is the part of a direction that belongs to one
+declared `Direction`. A point holds a low-rank block as a sum of terms ``value * outer(left, right)``, so the
+rank needs no attention here. The set is a product of spheres: one for each left or right vector, and one for
+the values together with the entries of all other blocks.
+
+The sparse vectors form no manifold. A gradient keeps at most one entry outside the support of each sparse
+block, and after a step only the largest entries are kept, as in iterative hard thresholding.
 """
 
 import numpy as np

@@ -3,7 +3,7 @@
 The annealer moves many directions at once. To pymanopt they are the columns of one point on the oblique
 manifold, the product of as many spheres. `DirectionSet.manifold` returns that manifold, with a retraction
 that projects each column back into the set. So a subclass for a part of the sphere mainly overrides
-`project`, and any pymanopt optimizer then stays within that part.
+`project`, and the steps of a pymanopt optimizer then stay within that part.
 """
 
 import math

@@ -8,6 +8,6 @@ Start with `reduction`, which has the interface. The arguments are in ``docs/mat
 - `vertices` splits a problem with a polyhedral slack set into one problem per vertex, and `polyhedron` finds
   those vertices.
 - `curvature` turns order 2 into order 1 if no curvature can change its sign.
-- `scales` splits a problem whose columns mix entries of very different sizes into one problem per unit.
+- `scales` repeats a problem in several units, if its columns mix entries of very different sizes.
 - `budget_coordinates` gives coordinates to a problem with a slack budget.
 """

@@ -42,6 +42,7 @@ class FixSlack(Reduction):
             rows = (slack.per_sample @ self.point).reshape(-1, slack.size)
             errors = (abs(slack.per_sample) @ uncertainty).reshape(-1, slack.size)
             terms.append(DenseTerm(slice(0, slack.size), Data(rows, 0.0, errors, (None, None), "the slack")))
+        # The offset is the vector that is added to every influence.
         offset = influences.offset + slack.shifts(self.point[None])[0]
         offset_error = influences.offset_error + slack.shift_sizes(uncertainty)
 
@@ -67,6 +68,7 @@ def slack_free_problem(problem: Subproblem) -> Subproblem | None:
     """
     oracle = problem.oracle
     space = problem.form.space
+    # The projection of any one vector tells whether the oracle can find those directions at all.
     if oracle is None or space.limits or oracle.project_off_slack(np.ones((1, space.size))) is None:
         return None
     fixed = with_central_slack(problem)

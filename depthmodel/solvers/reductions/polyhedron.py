@@ -32,7 +32,8 @@ _MAX_VERTICES = 300
 # A hull in more dimensions than this costs more than the proof for a curved set does. The hull has one
 # dimension more than the shifts.
 _MAX_HULL_DIMENSION = 8
-# A curved set is a polyhedron only if its shifts lie on a line, and their hull then has this dimension.
+# The shifts of a curved set are enumerated only if they lie on a line, where they form an interval. Their
+# hull then has this dimension.
 _MAX_CURVED_HULL_DIMENSION = 2
 # A point lies on a facet if it is within this multiple of a point's error. The factor allows for the errors
 # of the facet's own vertices.
@@ -82,6 +83,7 @@ def enumerate_polyhedron(slack: Shifts, budget: Budget) -> Polyhedron | None:
         rays = slack.shifts(oracle.rays)
         rays = unit_rows(rays[row_norms(rays) > slack.errors(oracle.rays)])
 
+        # Each normal is a row ``(a, b)``, and stands for the inequality ``a @ shift / unit + b >= 0``.
         generators = _homogenise(slack.shifts(points) / unit, rays)
         normals = _inward_normals(generators, _SPAN_ERROR_FACTOR * tolerance, oracle.is_polyhedral)
         if normals is None or len(generators) > _MAX_VERTICES:
@@ -122,7 +124,8 @@ def inner_polyhedron(slack: Shifts) -> Polyhedron:
 def enclosing_points(slack: Shifts) -> Array:
     """Return the vertices of a cross-polytope that contains all shifts, as rows in the solver's coordinates.
 
-    It is the one around the shifts' bounding box. An unbounded set raises `NotProvableError`.
+    In d dimensions, a box lies in the cross-polytope whose half-diagonals are d times its half-widths. This
+    takes the shifts' bounding box. An unbounded set raises `NotProvableError`.
     """
     axes = np.eye(slack.coordinates.size)
     points, rays = slack.oracle.minimise(slack.costs(np.vstack([axes, -axes])))

@@ -1,9 +1,10 @@
 """Handle influences that have entries of very different sizes in one column.
 
-Gross outliers and fill values such as 1e30 give such entries. So does a column of zeros less a candidate that
-is zero only up to rounding. A proof reads two rows as parallel or opposite if the angle between them is tiny.
-A huge entry therefore *hides* the other entries of its row, and a tiny entry is hidden by them. Two such rows
-can pass for opposite, although some direction makes both margins negative.
+Gross outliers and fill values such as 1e30 give huge entries. Tiny ones arise where the data are 0 and the
+candidate is 1e-17, for example. A proof reads two rows as parallel or opposite if their angle is within its
+tolerance of that, and the tolerance is at most `WIDEST_TIE`. A huge entry therefore *hides* the other entries
+of its row, and a tiny entry is hidden by them. The rows ``(1e30, 1)`` and ``(-1e30, 1)`` pass for opposite,
+although the direction ``(0, -1)`` makes both margins negative.
 
 No single unit for the column shows all its entries, but each entry shows in some unit. `outlying_magnitudes`
 finds the entries and the units. The search then tries one more set of coordinates (`in_units`), and the
@@ -101,7 +102,7 @@ def outlying_magnitudes(problem: Subproblem) -> OutlyingMagnitudes:
 
 
 def _samples_with_uneven_entries(form: CanonicalForm, basis: Array) -> Array:
-    """Return the indices of the samples with a nonzero entry far below their largest entry, or below 1."""
+    """Return the indices of the samples with a nonzero entry far below 1, or far below their largest one."""
     is_uneven = []
     for chunk in form.influences.chunks(len(basis)):
         sizes = np.abs(form.influences.margins(basis, chunk))
@@ -125,7 +126,7 @@ def _hidden_entries(sizes: Array, errors: Array) -> tuple[Array, Array]:
 
 
 def _covering_units(sizes: Array, ratio: float) -> list[float]:
-    """Return decreasing units such that each size lies between ``ratio * unit`` and one of them."""
+    """Return decreasing units such that each size has one with ``ratio * unit <= size <= unit``."""
     units = []
     while len(sizes):
         units.append(float(sizes.max()))
@@ -162,6 +163,7 @@ class SplitByScale(Reduction):
         parts = [problem]
         for combination in combinations:
             parts.append(in_units(problem, dict(zip(units_by_axis, combination))))
-        # Without the split, a bound would have to leave out the samples with outlying entries.
+        # A bound normally leaves out the samples with outlying entries. Here every entry shows in some part,
+        # so no sample is `ignored`.
         no_samples = np.zeros(len(problem.form.weights), dtype=bool)
         return [part.derive(ignored=no_samples) for part in parts]

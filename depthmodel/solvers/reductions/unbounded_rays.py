@@ -5,8 +5,9 @@ inner product with a direction, a defending slack raises all margins without bou
 Such a direction is never needed for the minimum. So each ray adds the inequality ``shift @ direction <= 0``
 to the influence space. See "A polyhedron" in ``docs/mathematics.md``.
 
-A set in closed form lists its rays. CVXPY reveals them one at a time, so `Task.reduced` applies this
-reduction again whenever new ones have been found.
+A product of intervals and balls lists its rays at the outset, unless they are too many. CVXPY and a
+semidefinite cone reveal theirs one at a time, so `Task.reduced` applies this reduction again whenever new
+ones have been found. Below, ``problem.is_cheap`` means that the slack step is in closed form.
 """
 
 from dataclasses import replace

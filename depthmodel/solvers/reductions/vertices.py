@@ -1,12 +1,17 @@
 """`SplitByVertex`: split a problem with a polyhedral slack set into one problem without a slack per vertex.
 
-The best shared slack minimises or maximises a linear function, so some vertex is always best. The directions
-for which a given vertex is best form a cone, with one inequality for each other vertex, and these cones cover
-all directions. Within one cone the slack can be fixed at its vertex. The least count is therefore the least
-over these parts. See "A polyhedron" in ``docs/mathematics.md``.
+The best shared slack minimises or maximises a linear function, so some vertex is best unless a ray makes that
+function unbounded. The directions for which a given vertex is best form a cone, with one inequality for each
+other vertex, and these cones cover all directions. Within one cone the slack can be fixed at its vertex. The
+least count is therefore the least over these parts, and over one more part for each ray that can lower the
+margins. See "A polyhedron" in ``docs/mathematics.md``.
 
-For a defending slack, any feasible points can take the place of the vertices and still give a lower bound. A
-proof uses that for a curved set: it starts from a few points, and adds more by `add_defending_point`.
+For a defending slack, any feasible points can take the place of the vertices and still give a lower bound.
+These are the *defending points*. A proof uses that for a curved set: it starts from a few points, and adds
+more by `add_defending_point`.
+
+A part states its cone in `inequalities`, as rows ``A`` with their error bounds. Only the directions with
+``A @ u < 0`` belong to it. Its bound does not count the samples that are marked in `ignored`.
 """
 
 import numpy as np
@@ -29,8 +34,8 @@ from depthmodel.utilities.tolerances import AGREEMENT_RTOL, WIDEST_TIE
 
 # Setting up one part is charged this many nominal seconds.
 _WORK_PER_PART = 1e-3
-# A bound must leave out the samples that a slack point's error could turn. A defending point is of no use,
-# and is dropped, if they are this share of all samples or more.
+# A bound must leave out the samples whose signs a slack point's error could change. A defending point is of
+# no use, and is dropped, if they are this share of all samples or more.
 _MAX_SENSITIVE_SHARE = 0.5
 
 
@@ -48,6 +53,9 @@ def vertices_of(problem: Subproblem) -> Polyhedron | None:
     polyhedron = enumerate_polyhedron(shifts, problem.budget)
     if polyhedron is None or problem.defends:
         return polyhedron
+    # A missed vertex must move a typical margin by less than a proof may read as a tie. That tolerance
+    # shrinks if a large slack has squeezed the influences in these coordinates, which `thinnest_spread`
+    # measures.
     scaled_resolution = polyhedron.resolution * np.median(problem.coordinates.gain)
     if scaled_resolution <= WIDEST_TIE * thinnest_spread(problem):
         return polyhedron
@@ -122,6 +130,7 @@ def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int)
     is_outlying = np.isin(np.arange(len(form.weights)), outlying_magnitudes(fixed).rows)
     coordinates = influence_coordinates(fixed.form, is_outlying)
     errors_from_points = entry_errors @ np.abs(coordinates.basis).T
+    # `noise` bounds how far rounding has moved each basis vector away from an admissible direction.
     errors_from_basis = np.abs(inequalities) @ form.space.noise(coordinates.basis).T
     errors = row_norms(errors_from_points + errors_from_basis)
     return fixed.derive(

@@ -8,9 +8,9 @@ describes it under "The direction step" in ``docs/solving.md``.
 
 Start with `annealing`, and then read `annealer`.
 
-- The methods. `annealing` is the general search. `limited` takes sparse and low-rank directions,
-  `per_sample` a slack that differs by sample, and `projection` projection depth. The three call
-  `annealing.anneal` for the descent itself. `joint_search` anneals many problems at once for `evaluate`.
+- The methods. `annealing` is the general search. `limited` takes sparse and low-rank directions, `per_sample`
+  a slack that differs by sample, and `projection` projection depth. These last three call `annealing.anneal`
+  for the descent itself. `joint_search` anneals many problems at once for `evaluate`.
 - The descent. `annealer` holds the starts and the schedule of temperatures. Its steps are taken by
   `heavy_ball`, or through `pymanopt_optimizers` by an optimizer that the user chose.
 - The surrogates. `surrogates` has their interface and the common kinds, `limited_surrogate` and
@@ -26,9 +26,12 @@ Adding a search
    stop once ``task.is_solved``. In a loop call ``task.budget.check()``, which enforces the time limit.
 3. If the search suits only some problems, define ``refusal(task)``. It returns None if the search applies,
    and otherwise a clause that can follow "because".
-4. Add an instance to `METHODS` in ``solvers/methods.py``. A solve runs every listed search that does not
-   refuse it, in the order of that list, until the depth is settled. ``task.best`` is the best direction that
-   the earlier ones found.
+4. Add an instance to `METHODS` in ``solvers/methods.py``. When a solve searches, it runs the listed searches
+   that do not refuse it, in the order of that list, until the depth is settled. ``task.best`` is the best
+   direction that the earlier ones found.
+5. Try it with ``problem.solve(method="alternating")``, which searches every problem but a few trivial ones. A
+   default solve may never reach your search, since it proves a small problem before any search runs.
+   ``evaluate(method="joint")`` runs only the annealing on the problems that it searches together.
 
 For example::
 
@@ -43,6 +46,6 @@ For example::
         def run(self, task):
             task.offer(task.rng.normal(size=(1000, task.dimension)))
 
-To try a search before listing it, call ``problem.solve(method=RandomSearch())``. To show what it gains, give
-it a switch in ``tests/benchmarks/ablation.py``. The shortest built-in example is `limited`.
+To run a search alone, even before it is listed, call ``problem.solve(method=RandomSearch())``. To show what
+it gains, give it a switch in ``tests/benchmarks/ablation.py``. The shortest built-in example is `limited`.
 """

@@ -6,6 +6,10 @@ are grouped into *stages*. After each stage the directions are scored by the obj
 few are remembered. The first cooling starts from random directions. Later ones begin at a lower temperature,
 and half of their starts are perturbations of the best directions so far.
 
+The surrogate of a count also has an *offset*. It centres each sample's smoothed step a little above zero, so
+that a margin just below zero costs little. The offset falls to 0 during each cooling. A surrogate may supply
+a *first guess*, such as the direction opposite to the mean influence, towards which the random starts lean.
+
 If CVXPY takes the slack step, that is too slow to do for every start at every step. The surrogate then picks
 each slack from the pool of points that CVXPY has returned, and a few solves before a stage add to that pool.
 
@@ -158,9 +162,10 @@ _GUESS_PERTURBATION = 1e-3
 
 # A problem with fewer samples than this gets more starts, since they cost little there.
 _FEW_SAMPLES = 700
-# A problem whose influences have more entries than this gets fewer starts, which still find the same basin.
+# A problem whose influences have more entries than this gets fewer starts, in inverse proportion to its size.
 _MANY_ENTRIES = 2e6
-# However large a problem is, it keeps this share of the starts. Beyond that it gets two coolings at most.
+# However large a problem is, it keeps this share of the starts. One whose size calls for a smaller share gets
+# at most two coolings instead.
 _MIN_START_SHARE = 0.25
 # Each run plans at least this many slack solves by CVXPY, however costly they are.
 _MIN_SLACK_SOLVES = 6
@@ -198,7 +203,8 @@ class Annealer:
     budget : Budget
         The time limit. Once it has passed, `run` raises `OutOfTime`, and the attributes below stay valid.
     optimizer : pymanopt optimizer, optional
-        Takes the place of the heavy-ball method, for a single problem.
+        Takes the place of the heavy-ball method, for a single problem. The temperature then falls only
+        between the stages.
 
     Attributes
     ----------
@@ -333,6 +339,7 @@ class Annealer:
         """
         count = self.effort.starts
         centres = self.best_directions[..., np.arange(count) % self.best_directions.shape[-2], :]
+        # The distances grow geometrically from half the temperature towards 1.
         distances = temperature / 2 * (2 / temperature) ** (np.arange(count) / count)
         is_perturbation = np.arange(count) < (count + 1) // 2
         return centres * is_perturbation[:, None] + distances[:, None] * self._random_directions()
@@ -348,6 +355,7 @@ class Annealer:
             return
         chosen = np.vstack([self.best_directions[:1], directions])[: int(self._solves_due)]
         self._solves_due -= len(chosen)
+        # The sign is -1 for a defending slack, which maximises what it adds to the margins.
         costs = slack.costs(self.surrogate.sign * chosen)
         if not self.surrogate.objective.monotone:
             # The best shift can then lie anywhere between the two extremes, so both are needed.

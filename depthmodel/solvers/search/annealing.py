@@ -100,6 +100,7 @@ def search_passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
             rescaled = _in_other_coordinates(problem, task.effort)
             if rescaled:
                 yield rescaled, task.effort
+        # `task.reduced` is outdated, and is made anew, once the oracle has found a further ray.
         if not problem.is_outdated:
             break
 
@@ -120,13 +121,15 @@ def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None
     units_by_axis = outlying_magnitudes(problem).units
     if not units_by_axis:
         return None
+    # An axis can need several further units. The search tries only the largest of each.
     return in_units(problem, {axis: units[0] for axis, units in units_by_axis.items()})
 
 
 def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: int | None = None) -> None:
     """Anneal one problem, and offer its best direction to the task.
 
-    The task's best direction so far competes with the random starts, and later coolings restart around it.
+    The task's best direction so far is scored first. As long as it stays among the annealer's best few, some
+    of the annealer's restarts are made around it.
 
     Parameters
     ----------

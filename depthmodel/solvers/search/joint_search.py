@@ -4,10 +4,15 @@ On a small problem, an annealing step spends most of its time in Python and not 
 one shape are put in a *stack*: their arrays get a leading axis that numbers the problems, and one `Annealer`
 moves the starts of all of them together.
 
-`search_together` does that for tasks that were declared one by one, and follows the same passes as a single
-search. `anneal_stacks` is the part that `batching.family` uses too. If the problems may *share witnesses*,
-each of them afterwards tries the best directions of the others, since nearby candidates often have similar
-witnesses. Its result then depends on which other problems were solved with it.
+`search_together` does that for tasks that were declared one by one. A *pass* is one annealing run on one
+version of a problem. A *plain count*, which has no slack and no cone, gets a single pass. Any other problem
+gets the passes of a single search (`annealing.search_passes`). `anneal_stacks` is the part that
+`batching.family` uses too. A *score* is the objective's value as the annealer computes it, for a count in
+float32.
+
+If the problems may *share witnesses*, each of them afterwards tries the best directions of the others, since
+nearby candidates often have similar witnesses. Its result then depends on which other problems were solved
+with it.
 """
 
 import itertools
@@ -51,7 +56,8 @@ _SCORE_ATOL_SAMPLES = 2.5
 class _StackEntry(NamedTuple):
     """One problem of a stack, with the task that it serves.
 
-    The `step` is None for a plain count, which gets its coordinates together with the rest of its stack.
+    `step` is its `DirectionStep`, whereas ``problem.step`` is its slack step. `step` is None for a plain
+    count, which gets its coordinates together with the rest of its stack.
     """
 
     task: Task
@@ -62,9 +68,10 @@ class _StackEntry(NamedTuple):
 def can_be_stacked(problem: Subproblem) -> bool:
     """Tell whether a declared problem can be annealed in a stack.
 
-    It must be a sum over the samples, with influences that can be written out, and with more samples than
-    dimensions. A slack must be shared and in closed form. It must also be bounded, or else be a defending
-    slack whose rays are all known.
+    It must be a sum over the samples, with no limit, with influences that can be written out, and with at
+    least two dimensions and more samples than dimensions. A slack needs a monotone `phi`, and must be shared
+    and lie in a product of intervals and balls. It must also be bounded, or else be a defending slack whose
+    rays are all known.
     """
     form = problem.form
     if not isinstance(form.objective, Count | SmoothSum) or form.space.limits or form.space.basis is None:

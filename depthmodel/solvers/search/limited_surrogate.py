@@ -97,6 +97,7 @@ class LimitedSurrogate(Surrogate):
         """Return the smoothed objective plus the penalty."""
         margins = self._margins(directions)[0]
         if self._is_count:
+            # The offset makes a margin just below zero cheap, as in `CountSurrogate`.
             values = self.objective.surrogate(margins / self.temperature - self.offset, 1) / 2
             return values + self._penalty(directions) / self._cost_unit
         return self.objective.surrogate(margins, self._widths) + self._penalty(directions)
@@ -119,6 +120,7 @@ class LimitedSurrogate(Surrogate):
         else:
             slopes = self.objective.slopes(margins.copy(), self._widths).astype(float)
             if not self.objective.ignores_length:
+                # The division by the norm adds ``-(slopes @ margins)`` times the gradient of its logarithm.
                 log_norm_gradient = self.coordinates.lower(self.coordinates.lift(directions)) / norms**2
                 flat_gradient = -np.vecdot(slopes, margins)[:, None] * log_norm_gradient
         slopes /= norms

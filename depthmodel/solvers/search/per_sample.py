@@ -75,7 +75,8 @@ class PerSampleAlternation(Method):
             incumbent.witness(direction)
             task.offer(direction, flat=True)
 
-        # A count may fail once for each cooling of the effort, and another objective about half as often.
+        # A count stops after as many failed rounds in a row as the effort has initial temperatures, and
+        # another objective after about half as many.
         retries = len(effort.initial_temperatures) - 1
         if not form.objective.depends_only_on_signs:
             retries //= 2

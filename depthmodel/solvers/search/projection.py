@@ -25,7 +25,7 @@ from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 from depthmodel.utilities.whitening import spread_whitener
 
-# A global pass starts from random directions. The annealer ignores `final_temperature` for a statistic.
+# A global run starts from random directions. The annealer ignores `final_temperature` for a statistic.
 _GLOBAL_EFFORT = Effort(
     starts=8,
     stages=4,
@@ -35,7 +35,7 @@ _GLOBAL_EFFORT = Effort(
     final_temperature=0,
     initial_temperatures=(MAX_TEMPERATURE,),
 )
-# A local pass begins below `MAX_TEMPERATURE`, so it restarts around the best direction so far.
+# A local run begins below `MAX_TEMPERATURE`, so it restarts around the best direction so far.
 _LOCAL_EFFORT = Effort(
     starts=4,
     stages=7,
@@ -47,7 +47,8 @@ _LOCAL_EFFORT = Effort(
 )
 # The search runs this many rounds, by the user's ``effort=``.
 _ROUNDS = {"fast": 1, "normal": 1, "thorough": 12}
-# A small problem has distinct peaks, so it gets this multiple of the rounds to find the highest.
+# A small problem has distinct peaks. Unless the effort is "fast", it gets this multiple of the rounds to find
+# the highest.
 _SMALL_PROBLEM_ROUND_FACTOR = 4
 # A small problem has at most this many dimensions.
 _SMALL_PROBLEM_DIMENSIONS = 6
@@ -55,8 +56,8 @@ _SMALL_PROBLEM_DIMENSIONS = 6
 _SMALL_PROBLEM_SAMPLES = 3000
 # The core holds this share of the weight. Those samples, nearest the median, determine the shape of a peak.
 _CORE_SHARE = 0.7
-# A depth below this means that the MAD is negligible beside the median. It then comes from a core that lies
-# in a hyperplane, and not from a ratio of two rounding errors.
+# The normal of a core that lies in a hyperplane is offered only if the depth along it is below this. The MAD
+# is then negligible beside the median, so the depth is not a ratio of two rounding errors.
 _MAX_FLAT_CORE_DEPTH = 1e-6
 
 
@@ -141,6 +142,7 @@ def _offer_normal_of_flat_core(task: Task, problem: Subproblem) -> None:
     normals = span_and_complement(unit_rows(core - core[0]), NEGLIGIBLE)[1]
     # Of all normals, take the one that points from the candidate to the core.
     normal = problem.lift(normals @ core[0] @ normals)
+    # Entries that are only rounding errors are set to zero, since they would keep the MAD from being zero.
     sizes = np.abs(normal / problem.form.space.scale)
     normal = np.where(sizes > PRODUCT_ROUNDING * sizes.max(), normal, 0)
     witness = task.incumbent.witness(normal)

@@ -1,8 +1,12 @@
 """Run the pymanopt optimizer that a user passed as ``optimizer=``, for one stage of the annealer.
 
-Those optimizers are made to run once and to convergence. They also print, warn, and draw from NumPy's global
-random generator. The annealer needs many short runs that are silent and repeatable. So the optimizer gets a
-wrapped problem that counts its evaluations, remembers the best point, and ends the run by an exception.
+A *stage* is a short descent from the current directions, after which the annealer scores them. With such an
+optimizer, the temperature stays fixed within a stage, and falls from one stage to the next.
+
+pymanopt's optimizers are made to run once and to convergence. They also print, warn, and draw from NumPy's
+global random generator. The annealer needs many short runs that are silent and repeatable. So the optimizer
+gets a wrapped problem that counts its evaluations, remembers the best point, and ends the run by an
+exception.
 """
 
 import contextlib
@@ -64,7 +68,8 @@ def run_pymanopt_optimizer(
     initial_point: Array | None = best_point
     if isinstance(optimizer, NelderMead | ParticleSwarm):
         initial_point = None  # These two start from a population, which they draw themselves.
-    # A seed taken from the point differs between the stages, and yet follows from the solve's seed.
+    # A seed taken from the point follows from the solve's seed. It changes between two stages only if the
+    # point's first entry has moved.
     seed = int(abs(point[0, 0]) * 2**31)
     with (
         private_global_generator(seed),

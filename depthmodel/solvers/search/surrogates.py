@@ -60,7 +60,7 @@ class DirectionStep:
         The shared slack in these coordinates, if there is one.
     gram : ndarray or None
         The inner products of the basis vectors in the user's metric. It is None if the objective ignores a
-        direction's length, and for coordinates without a basis, which are orthonormal in that metric.
+        direction's length, and for coordinates without a basis. The search then uses the Euclidean norm.
     problem : Subproblem or None
         The problem itself, or the first of the stack. A stack without a slack may leave it out.
     guess : ndarray or None
@@ -153,8 +153,8 @@ class Surrogate(ABC):
     def best_shifts(self, directions: Array, flat: Array, margins: Array) -> Array:
         """Return for each direction the shift of the influences that its best known slack gives.
 
-        `flat` holds the same directions as the vectors that a shift is multiplied with, which differ only for
-        a low-rank direction that is held as factors. `margins` are their margins without the slack.
+        A shift adds ``shift @ flat`` to the margins. `flat` equals `directions`, unless a low-rank direction
+        is held as its factors, which `flat` has multiplied out. `margins` are the margins without the slack.
         """
         problem = self.step.problem
         assert self.slack is not None and problem is not None
@@ -226,7 +226,10 @@ class CountSurrogate(Surrogate):
             self._relative_gain = (self.coordinates.gain / self._max_gain).astype(np.float32)
 
     def first_guess(self) -> Array:
-        """Return the direction opposite to the mean influence, which is the gradient at the origin."""
+        """Return the direction opposite to the mean of the scaled influences.
+
+        At the origin all margins have the same slope, so the gradient there is a multiple of that mean.
+        """
         origin = np.zeros((*self.coordinates.problems, 1, self.coordinates.size), dtype=self.dtype)
         return -unit_rows(self.gradient(origin).astype(float))
 
@@ -241,7 +244,7 @@ class CountSurrogate(Surrogate):
         return margins, shifts
 
     def score(self, directions: Array) -> Array:
-        """Return the count, in which a margin within its rounding error of zero is a tie."""
+        """Return the count, in which a margin within its rounding error of zero counts in full."""
         return self.objective.weigh(self._margins(directions)[0] >= -self._tie_tolerance)
 
     def cost(self, directions: Array) -> Array:

@@ -45,7 +45,7 @@ from depthmodel.verifier.feasibility import FEASIBILITY_RTOL, FeasibleSet
 # distance in turn, as long as they are within the solver's accuracy.
 _REPAIR_STEPS = (1e-9, 1e-8, 1e-7)
 # CVXPY replaces an irrational power by a rational one nearby, so a point of a curved set can lie further out.
-# These longer steps are the last resort, and lower the stated accuracy.
+# These longer steps are the last resort, and raise the error that `accuracy` states.
 _LONG_REPAIR_STEPS = (1e-6, 1e-5)
 # An answer is discarded if projecting it onto the equalities moves it by more than this share of its size.
 _EQUALITY_REPAIR_RTOL = CONIC_ACCURACY / 3
@@ -124,9 +124,11 @@ class ConvexSet:
     centre : ndarray
         A feasible scaled point, deep inside the set if the solver allows.
     is_movable : ndarray of bool
-        Which entries the equalities leave free to vary.
+        Which entries the equalities leave free to vary. A large set heeds only the equalities that fix a
+        single variable, so it may mark too many.
     accuracy : float
-        A bound on the relative error of the points that have been returned so far.
+        The relative error that is assumed for the points returned so far. It is that of the least precise
+        solver whose answer was used, or more after a long repair.
     solves : int
         The number of calls of a solver so far.
     failures : dict
@@ -143,6 +145,8 @@ class ConvexSet:
         self.solves = 0
         self.failures: dict[str, str] = {}
 
+        # The conic form describes the slacks as ``image @ z``, for all ``z`` that put ``target - matrix @ z``
+        # in a product of cones. Its attribute `zero` lists the rows that are equalities.
         self.cones = conic_set(slack.layout, slack.constraints)
         if rescale:
             self.cones = rescale_conic_set(self.cones, slack.natural_sizes())
@@ -190,7 +194,10 @@ class ConvexSet:
         return np.where(np.abs(ray) > SIMPLEX_ACCURACY / 10, ray, 0.0)
 
     def free_directions(self) -> Array:
-        """Return rows that span the steps which preserve the equalities, in the user's units."""
+        """Return rows that span the steps which preserve the equalities, in the user's units.
+
+        For a large set, that means only the equalities that fix a single variable.
+        """
         steps = np.eye(len(self._pseudo_inverse)) - self._pseudo_inverse @ self._equalities
         return (self._to_point @ steps * self.is_movable[:, None]).T * self.units
 
@@ -234,6 +241,7 @@ class ConvexSet:
         for name in names:
             status = self._run_solver(problem, name, seconds=clock.remaining)
             if status == cp.OPTIMAL_INACCURATE and name == "CLARABEL":
+                # Clarabel can miss the tight tolerances and still meet its default ones.
                 status = self._run_solver(problem, name, is_tight=False, seconds=clock.remaining)
             if status == cp.OPTIMAL:
                 accuracy = SIMPLEX_ACCURACY if name in ("HIGHS", "SCIPY") else CONIC_ACCURACY

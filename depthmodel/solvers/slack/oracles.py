@@ -8,6 +8,11 @@ falls.
 answers many costs at once, and the module `semidefinite` extends it to semidefinite cones. `CvxpyOracle`
 serves any other convex set, at one solve per cost. `SharedStep` uses an oracle for the slack step, and the
 searches and the proofs use one through `Shifts`.
+
+The *centre* is one feasible point, fixed at the outset. `CvxpyOracle` keeps the points that it has found in a
+*pool*, from which it can answer roughly without a solve. It measures distances *in units*, with each entry of
+the slack divided by its size in ``ConvexSet.units``. *CVXPY's check* is the solve by which `confirmation`
+tests a closed form at the witness. ``slack.size`` is the length of a direction, not of the slack.
 """
 
 import contextlib
@@ -54,7 +59,7 @@ _MAX_CHECK_WORK = 3.0
 CHECK_WORK_PER_ENTRY = 2.5e-5
 # CVXPY's check takes this many nominal seconds per constraint.
 _CHECK_WORK_PER_CONSTRAINT = 2e-3
-# A semidefinite cone adds this many nominal seconds to the check, times the sixth power of its matrix's rows.
+# A semidefinite cone of n by n matrices adds ``n**6`` times this many nominal seconds to the check.
 _CHECK_WORK_PER_SEMIDEFINITE_CONE = 5e-11
 
 # A solve by CVXPY takes this many nominal seconds, whatever its size.
@@ -136,8 +141,8 @@ class Oracle(ABC):
     def minimise(self, costs: Array) -> tuple[Array, Array]:
         """Return a feasible point and a ray for each cost.
 
-        If the ray is zero, the point minimises the cost. Otherwise the cost falls without bound along the
-        ray.
+        If the ray is zero, the point minimises the cost. Otherwise the cost is unbounded, and falls along the
+        ray. A curved set can bend away from that ray, so only `far_point` should follow it.
         """
 
     @abstractmethod
@@ -163,7 +168,7 @@ class Oracle(ABC):
         return self.minimise(costs)
 
     def far_point(self, cost: Array, point: Array, ray: Array, amount: float) -> Array:
-        """Return a feasible point whose cost is below that of `point` by about `amount` or more.
+        """Return a feasible point whose cost is below that of `point` by `amount`, or at worst half as much.
 
         `point` and `ray` are what `minimise` returned for an unbounded cost.
         """
@@ -183,6 +188,7 @@ class ClosedFormOracle(Oracle):
         self._lower = np.where(self._is_unbounded_below, self.centre, simple.lower)
         self._upper = np.where(self._is_unbounded_above, self.centre, simple.upper)
         self.is_polyhedral = all(balls.kind == "1" or balls.indices[0].size == 1 for balls in simple.balls)
+        # `indices` has one row per ball of vectors, and one matrix per ball of matrices.
         matrix_ball_kinds = sum(balls.indices.ndim == 3 for balls in simple.balls)
         self.solve_work = _CLOSED_FORM_WORK + _MATRIX_BALL_WORK * matrix_ball_kinds
 
@@ -253,6 +259,7 @@ class ClosedFormOracle(Oracle):
 
     def project_off_slack(self, directions: Array) -> Array | None:
         """Project flat directions onto the orthogonal complement of all that the slack can shift."""
+        # The slack has no `matrix` if its map is too large to write out.
         if self.slack.matrix is None and self._squared_stretch:
             # For a map with ``A.T @ A = c * I``, the projection onto its range is ``A @ A.T / c``.
             shared = self.slack.shared
@@ -334,8 +341,6 @@ class _ShiftSpan:
 class CvxpyOracle(Oracle):
     """The oracle of any convex set: one CVXPY problem whose cost is a parameter, so that it compiles once.
 
-    Distances "in units" are those between the scaled points of `ConvexSet`.
-
     Attributes
     ----------
     pool : ndarray
@@ -367,7 +372,7 @@ class CvxpyOracle(Oracle):
         return f"by CVXPY: one {kind} program in {len(self.centre)} variables, with the cost as parameter"
 
     def minimise(self, costs: Array) -> tuple[Array, Array]:
-        """Solve once per cost, and remember the points and the rays. The first cost ignores a time limit."""
+        """Solve once per cost, and remember the points and the rays. The time is checked between costs."""
         points = np.empty(costs.shape)
         rays = np.zeros(costs.shape)
         for row, cost in enumerate(costs):

@@ -7,7 +7,8 @@ solves a sequence of convex problems that stand in for it. Each pushes the margi
   zero. A first solve ranks the samples by how nearly they became negative. A search then finds the longest
   run at the top of that ranking whose margins can all be made negative together.
 - For a smooth `phi`, it starts from two such solves and runs projected gradient descent on the margins. Each
-  step minimises a quadratic majorant: the squared distance to the margins after a gradient step.
+  step finds the slack whose margins are nearest, in least squares, to those after a gradient step. The step
+  is kept only if it lowers the sum of `phi`.
 
 Both are heuristics, and can miss the best slack. A slack per sample always works against the candidate, so
 any feasible one still gives an upper bound on the depth.
@@ -98,6 +99,7 @@ class PerSampleStep(SlackStep):
         self.centre = convex.centre * convex.units
         self._previous_choice = self.centre
 
+        # CVXPY's variable `convex.flat` is the scaled slack, whose entries are divided by `convex.units`.
         # This expression has one row per sample: what the slack adds to that sample's influence alone.
         scaled_map = slack.per_sample @ scipy.sparse.diags_array(convex.units)
         self._added_influences = cp.reshape(scaled_map @ convex.flat, (count, slack.size), order="C")

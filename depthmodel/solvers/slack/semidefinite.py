@@ -33,6 +33,8 @@ class SemidefiniteOracle(ClosedFormOracle):
         super().__init__(slack, simple)
         self.is_polyhedral = False
         self.is_known_bounded = False
+        # Each cone is a square array, which says which entry of the flat slack is at each place of its
+        # matrix.
         for indices in simple.cones:
             vectors = list(np.eye(len(indices)))
             if len(indices) <= _MAX_ROWS_FOR_PAIRED_RAYS:
@@ -52,7 +54,7 @@ class SemidefiniteOracle(ClosedFormOracle):
         return matrices
 
     def minimise(self, costs: Array) -> tuple[Array, Array]:
-        """Return the best points, and rays that sum the steepest ray of each cone in which the cost falls."""
+        """Return the best points and the rays. Each cone in which a cost falls adds its steepest ray."""
         points, rays = super().minimise(costs)
         for indices, matrices in zip(self.simple.cones, self.matrices(costs)):
             values, vectors = np.linalg.eigh(matrices)

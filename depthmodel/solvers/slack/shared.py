@@ -6,7 +6,8 @@ under ``"max"``. That is one call of an `Oracle`. For any other objective the st
 then searches the interval between them on a grid that it refines a few times.
 
 If the set is unbounded in the favoured direction, no best slack exists. The step then returns a finite point
-that is so far out that going further would make no difference. See "Slacks" in ``docs/mathematics.md``.
+that is far out. For a count, going further would make no difference. For another objective the point only
+approximates the limit. See "Slacks" in ``docs/mathematics.md``.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +22,7 @@ from depthmodel.solvers.slack.convex_set import ConvexSet
 from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.utilities.array_types import Array
 
-# A smooth `phi` is taken to have reached its limit at this multiple of its scale plus the margins' size.
+# A smooth `phi` is taken to have reached its limit at this multiple of ``scale + 2 * size of the margins``.
 _TAIL_FACTOR = 1e3
 # The search for the best shift begins with a grid of this many evenly spaced points.
 _GRID_POINTS = 257
@@ -77,7 +78,8 @@ class SlackStep(ABC):
     features : dict
         The features of this slack that a proof must handle, each with the refusal of a proof that does not.
     has_witness : callable
-        Tells whether the solve already has a witness to report, so that a step may be abandoned.
+        Tells whether the solve already has a witness to report, so that a step may be abandoned. `Schedule`
+        sets it for the length of a solve.
     """
 
     oracle: Any = None
@@ -94,7 +96,7 @@ class SlackStep(ABC):
 
     @abstractmethod
     def __call__(self, direction: Array) -> SlackChoice:
-        """Return the best slack for one direction."""
+        """Return the best slack for one direction. A step that is a heuristic returns the best it finds."""
 
     @abstractmethod
     def uncertainty(self, point: Array) -> Array:
@@ -148,7 +150,7 @@ class SharedStep(SlackStep):
         return (added - self.form.sign * far_shifts)[:, None], errors[:, None]
 
     def _far_shift(self, margins: Array, point_shift: Array, ray_shift: Array) -> Array:
-        """Return how far a ray must move the margins to have the effect of moving them to infinity.
+        """Return how far a ray moves the margins, in place of moving them to infinity.
 
         `margins` are those without the slack. The other two arguments are what the oracle's point and its ray
         add to each margin.
@@ -158,9 +160,11 @@ class SharedStep(SlackStep):
         distance = 2 * np.where(size > 0, size, np.abs(ray_shift))
         if objective.depends_only_on_signs:
             return distance  # All margins then have one sign.
-        # A statistic has no scale beyond which it is flat, so under "min" it can go on falling.
-        has_tail = objective.monotone or (not objective.scale and self.form.sense == "min")
-        if has_tail:
+        # A monotone `phi` nears its limit only far out. A statistic has no scale beyond which it is flat, so
+        # under "min" it can go on falling. Otherwise the best shift is taken to lie among the margins, or
+        # within one scale of them.
+        is_best_far_out = objective.monotone or (not objective.scale and self.form.sense == "min")
+        if is_best_far_out:
             return (distance + objective.scale) * _TAIL_FACTOR
         return distance + objective.scale
 
@@ -187,6 +191,7 @@ class SharedStep(SlackStep):
         fraction = self._best_fraction(margins, ends[0], ends[1])
         point = low.point + fraction * (high.point - low.point)
         if form.sense == "max":
+            # Some objectives know the shift that maximises them. For projection depth it is minus the median.
             peak = form.objective.peak(margins)
             if peak is not None and ends[0, 0] < peak[0] < ends[1, 0]:
                 # The maximum can be at one exact shift, which the rounding in a wide interval would miss.

@@ -3,7 +3,7 @@
 A shared slack ``s`` adds the same vector ``shift(s)`` to every influence, and so adds ``u @ shift(s)`` to
 every margin along the direction ``u``. That number is linear in ``s`` too. Written as ``cost(u) @ s``, it is
 what an `Oracle` minimises. This class converts directions to costs and slacks to shifts, for directions in
-the solver's coordinates, so that the searches and the proofs never need the user's.
+the solver's coordinates.
 """
 
 import copy

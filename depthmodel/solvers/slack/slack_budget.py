@@ -37,7 +37,7 @@ class GreedySpending(NamedTuple):
     is_paid : ndarray of bool
         Which samples the budget pays for.
     price : ndarray
-        The cost per weight of the first sample that it cannot pay for.
+        The cost per weight of the first sample that it cannot pay for, or of the last if it pays for all.
     leftover_share : ndarray
         The share of that sample's cost that the rest of the budget would cover.
     """
@@ -87,12 +87,15 @@ class SlackBudgetStep(SlackStep):
     def __call__(self, direction: Array) -> SlackChoice:
         """Return a slack that moves the margins which it can pay for below zero, beyond their errors."""
         weights = self.form.weights
+        # The effects say what a unit of each entry of a sample's slack adds to that sample's margin.
         effects = self.slack_budget.effects(direction[None])[0]
         costs = self._costs(direction, effects)
         is_paid = spend_greedily(costs[None], weights).is_paid[0]
         if np.ptp(weights[weights > 0]):
             is_paid = _improve_by_knapsack(costs, weights, is_paid)
         costs = np.where(is_paid, costs, 0)
+        # Each chosen sample gets its cost, scaled up to use what is left of the budget. It is spent on the
+        # unit slack that moves the sample's margin most, which `steepest` gives.
         amounts = costs[:, None] / max(costs.sum(), 1 / _MAX_OVERSHOOT)
         point = self.flat_slack(-amounts * self.slack_budget.steepest(effects))
         return SlackChoice(point, self.uncertainty(point))
