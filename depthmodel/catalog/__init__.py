@@ -15,6 +15,21 @@ the problem with its candidate and its parameter space. The files are:
 - ``dispersion.py``: depths of a scatter matrix, of a shape, and of a location with a scale.
 - ``spherical.py``, ``fisher_bingham_family.py``, ``subspaces.py`` and ``general.py``: depths on manifolds.
 - ``sparse.py`` and ``low_rank.py``: depths with a slack, for constrained and penalised regression.
+
+These idioms recur in the files.
+
+- ``dm.data(X, "X", ndim=2)`` reads an input as a `depthmodel.Data`, which carries its labels and its rounding
+  error through arithmetic. Its ``.value`` is the plain array.
+- ``mu.match(0, Z, 1)`` checks that axis 0 of ``mu`` is as long as axis 1 of ``Z``. It returns ``mu``, put in
+  the order of the labels of ``Z`` if both axes have labels.
+- ``dm.inner(v, T)`` is the margin whose influences are the rows of ``T``, and ``dm.outer(A, B)`` stands for
+  the influences ``np.outer(A[i], B[i])``. ``dm.Margin(())`` is the margin with no terms, which starts a sum.
+- ``v, mu = dm.toolkit.tangent_direction(mu, "v", tolerance)`` moves a nearly unit vector onto the sphere, or
+  nearly orthonormal columns onto the Stiefel manifold, and makes a direction that is tangent there.
+- ``fit = dm.toolkit.LinearFit(beta, X, y, loss)`` reads a regression. ``fit.residuals()`` are the derivatives
+  of the loss in the fitted values, and ``fit.margin(v, residuals)`` is the margin of regression depth.
+- ``asymmetry=`` says why the influences are not symmetric about zero under the model, so that
+  `depthmodel.depth_test` does not flip their signs.
 """
 
 from depthmodel.catalog.classical import halfspace, regression

@@ -8,7 +8,8 @@ The decorator `depthmodel.batched` describes the same influences for many candid
 `depthmodel.evaluate` solve them together.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -124,6 +125,7 @@ def regression(
     fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept)
     v = dm.Direction(fit.beta.shape, name="v", nonzeros=nonzeros, rank=rank)
     depth = dm.Depth(fit.margin(v, fit.residuals()), **options)
+    # The deepest search keeps a fit sparse, or of low rank, if it is so within the limit on the direction.
     space: dm.spaces.Space = dm.spaces.Euclidean()
     if nonzeros and 0 < len(fit.support) <= min(nonzeros, v.size - 1):
         space = dm.spaces.Sparse()

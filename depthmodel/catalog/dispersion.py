@@ -5,7 +5,8 @@ symmetric about zero, even at the true parameter. The notions say so with ``asym
 `depthmodel.depth_test` does not flip their signs. Each function cites its source.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -120,6 +121,7 @@ def tyler_shape(
         [cp.trace(M) == 0],
         candidate=Sigma.value,
         space=dm.spaces.UnitDeterminant(),
+        # In the plane the influences are symmetric, since turning u by a right angle negates its influence.
         asymmetry="squared projections are skewed" if dimension > 2 else None,
     )
 

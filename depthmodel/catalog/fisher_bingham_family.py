@@ -6,7 +6,8 @@ the normalising constant is given by the distribution's first two moments, which
 `depthmodel.toolkit.fisher_bingham_moments` computes.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -47,7 +48,8 @@ def kent(
     of : collection of {"frame", "kappa", "beta"}
         The parameters that the depth is of. The others are taken as known.
     tolerance : float
-        How far from orthonormal a rounded frame may be.
+        How far `frame` may be from orthonormal, as when it was typed with few digits. The length of a row of
+        `Z` may be off by twice this.
     **options
         Passed to `Depth`.
 
@@ -83,17 +85,21 @@ def kent(
         )
     V, frame = dm.toolkit.tangent_direction(frame, "V", tolerance)
 
-    # The samples and the moments are both taken in the coordinates of the frame.
+    # The samples and the moments are both taken in the coordinates of the frame, padded to a full basis.
+    # There the log-density is linear_term @ z + z @ quadratic_term @ z, up to a constant.
     coordinates = Z @ frame
     padding = np.zeros(Z.shape[1] - 3)
     linear_term = np.r_[kappa, 0, 0, padding]
     quadratic_term = np.diag(np.r_[0, beta, -beta, padding])
     mean, second_moment = dm.toolkit.fisher_bingham_moments(linear_term, quadratic_term)
-    moment_error = 1e-14  # The moments come from a numerical integration, which has this absolute error.
+    moment_error = 1e-14  # This absolute error is allowed for the numerical integration of the moments.
     ovalness = coordinates[:, 1] * coordinates[:, 1] - coordinates[:, 2] * coordinates[:, 2]
     mean_ovalness = dm.data(second_moment[1, 1] - second_moment[2, 2], atol=moment_error)
     mean_cosine = dm.data(mean[0], atol=moment_error)
     margins = {
+        # With c = coordinates[i], the gradient in the frame's three columns is
+        #     outer(z, [-kappa, -2 * beta * c[1], 2 * beta * c[2]]).
+        # The derivative in kappa is E[c[0]] - c[0], and that in beta is E[ovalness] - ovalness.
         "frame": dm.inner(V, dm.outer(Z, coordinates * [0, -2 * beta, 2 * beta] - [kappa, 0, 0])),
         "kappa": dm.inner(dm.Direction(name="v_kappa"), mean_cosine - coordinates[:, 0]),
         "beta": dm.inner(dm.Direction(name="v_beta"), mean_ovalness - ovalness),
@@ -174,10 +180,12 @@ def fisher_bingham(
     A = dm.data(A, "A", ndim=2).match(0, Z, 1).match(1, Z, 1)
     V = dm.Direction(pymanopt.manifolds.Symmetric(len(A)), at=A.value, name="V", tolerance=tolerance)
 
+    # V.point is A made exactly symmetric.
     moments = dm.toolkit.fisher_bingham_moments(kappa * mu.value, V.point)
-    moment_error = 1e-14  # The moments come from a numerical integration, which has this absolute error.
+    moment_error = 1e-14  # This absolute error is allowed for the numerical integration of the moments.
     mean, second_moment = (dm.data(moment, atol=moment_error) for moment in moments)
     margins = {
+        # The gradient of log c is E[z] in the vector kappa * mu, and E[z z'] in A.
         "mu": dm.inner(v, kappa * (mean - Z)),
         "kappa": dm.inner(dm.Direction(name="v_kappa"), (mean - Z) @ mu),
         "A": dm.inner(V, second_moment) - dm.inner(V, dm.outer(Z, Z)),

@@ -5,7 +5,8 @@ derivative of its loss along a tangent direction, which automatic differentiatio
 `watson` and `principal_component` are special cases with the derivatives written out.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ def riemannian(
     manifold : pymanopt manifold
     order : {1, 2}
     tolerance : float
-        How far from the manifold a rounded point may be.
+        How far `point` may be from the manifold, as when it was typed with few digits.
     **options
         Passed to `Depth`.
 

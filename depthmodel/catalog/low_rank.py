@@ -6,7 +6,8 @@ variable that is shared out among the samples' influences. A sparse factor has a
 same way.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -154,7 +155,7 @@ def sparse_reduced_rank_regression(
     zero_tol : float
         Passed to `depthmodel.estimates.drop_near_zeros`.
     tolerance : float
-        How far from orthonormal a rounded `U` may be.
+        How far `U` may be from orthonormal, as when it was typed with few digits.
     X, Y, slack, intercept, **options
         As for `reduced_rank_regression`.
 

@@ -7,7 +7,8 @@ construction of She, Tang and Liu (2022, Part II, Section 3.1). That paper calls
 the Θ-depth, and that of a fit with a given number of nonzeros the Θ#-depth.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations

@@ -8,7 +8,8 @@ sphere at the candidate. Order 2 also counts the signs of the second derivatives
 `angular` is the older depth of Liu and Singh (1992), which counts the samples in hemispheres.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -41,7 +42,8 @@ def von_mises_fisher(
     order : {1, 2}
         Order 2 also counts the curvatures, and so tells `mu` from its antipode.
     tolerance : float
-        How far from the sphere a rounded vector may be.
+        How far `mu` may be from the sphere, as when it was typed with few digits. The length of a row of `Z`
+        may be off by twice this.
     **options
         Passed to `Depth`.
 
@@ -128,6 +130,7 @@ def watson(
     return dm.Problem(depth, candidate=mu.value, space=dm.spaces.Manifold(v.manifold))
 
 
+# `unit_samples` allows twice the tolerance that it is given, so the candidates get half of it.
 @dm.batched(
     lambda mus, Z: dm.Batch(
         dm.toolkit.unit_samples(Z), walls=dm.toolkit.unit_samples(mus, dm.toolkit.MANIFOLD_TOL / 2)

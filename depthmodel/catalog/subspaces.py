@@ -7,7 +7,8 @@ way ``U`` lies on the Stiefel manifold of matrices with orthonormal columns, and
 that.
 """
 
-# Some annotations are quoted, so that a pasted copy of a function runs without their imports.
+# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
+# further import there, such as that of `Unpack`.
 # ruff: noqa: UP037
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ def principal_component(
     order : {1, 2}
         Order 2 tells the leading subspace from the trailing one.
     tolerance : float
-        How far from orthonormal a rounded frame may be.
+        How far `U` may be from orthonormal, as when it was typed with few digits.
     **options
         Passed to `Depth`.
 
@@ -90,6 +91,8 @@ def principal_component(
         """Return the second derivative of each sample's loss along the geodesic of ``(V, v)``."""
         if v is None:
             v = np.zeros(len(U))
+        # The loss is (|d|^2 - |scores|^2) / 2. Along the geodesic d has the velocity v, and U has the
+        # velocity V and the acceleration -U V' V.
         scores = D.value @ U.value
         score_velocity = D.value @ V + v @ U.value
         score_acceleration = 2 * v @ V - scores @ V.T @ V
@@ -167,6 +170,7 @@ def orthogonal_complement(
 
     def second_derivatives(V: np.ndarray, v: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the second derivative of each sample's loss along the geodesic of ``(V, v)``."""
+        # The loss is |e|^2 / 2, and the residual e has the velocity V' z - v and the acceleration -V' V U' z.
         return ((Z.value @ V - v) ** 2 - residuals.value * (Z.value @ U.value @ V.T @ V)).sum(axis=1)
 
     curvature = None
@@ -229,6 +233,7 @@ def orthogonal_regression(
     mu = None
     if fit.intercept is not None:
         mu = np.ravel(fit.intercept.value) @ (right.T / singular_values) @ right
+    # X and Y are joined with their rounding errors, which decide what is a tie.
     rows = np.column_stack([fit.X.value, fit.y.value])
     rounding_errors = np.column_stack([fit.X.error, fit.y.error])
     Z = dm.Data(rows, rtol=0.0, atol=rounding_errors, labels=(fit.X.labels[0], None), name="Z")

@@ -28,7 +28,7 @@ stages below.
 
    - `chain_rule` runs backwards, and gives the subdifferential of the penalty and the constraints.
    - `gradients` runs forwards, and gives the gradient of every sample's loss. `least_norm` chooses a
-     subgradient for a sample on a kink, and `sample_influences` bounds the rounding errors.
+     subgradient for a sample on a kink, and `sample_influences` decides which tiny entries are zero.
 
 4. Clean the candidate. A solver returns 3e-9 for 0, so the candidate is moved onto the kinks and constraints
    that it nearly meets. Stages 2 and 3 run again after each move.
@@ -48,9 +48,16 @@ stages below.
 These words recur in the files.
 
 atom
-    A function in a CVXPY expression tree, such as ``abs`` or ``huber``.
+    A function in a CVXPY expression tree, such as ``abs`` or ``huber``. Its *inputs* are the entries of its
+    arguments that hold variables, and its *outputs* are the entries of its value.
+tape, state
+    A tape lists the atoms that are not affine as *steps*, in the order of their evaluation. Its state is one
+    vector that holds the point and then the outputs of all steps. See `tape`.
+auxiliary variable
+    A variable of the estimator that is not part of the candidate, and is minimised out.
 point
-    A value of the candidate, as one vector of the variables' free entries. See `unknowns`.
+    A value of the candidate, as one vector of the variables' *free entries*. These are all entries of an
+    ordinary variable, but only the upper triangle of a symmetric one. See `unknowns`.
 unit
     The size of a change that matters in a number. All distances and tolerances are in units. See `units`.
 face
@@ -58,5 +65,9 @@ face
     coefficients with the same signs and zeros. It corresponds to a face of an epigraph.
 free multipliers, free rows
     The subgradients at a point are ``gradient + f @ free_rows``, where the *free multipliers* ``f`` range
-    over a convex set. The *free rows* are normal to the face.
+    over a convex set. The *free rows* are normal to the face. For ``abs(x)`` at 0 the subgradients are
+    ``1 - 2 f``, with ``f`` between 0 and 1.
+shortfalls
+    How far a point is from its faces. A move reaches them, to first order, if
+    ``free_rows @ move == shortfalls``.
 """

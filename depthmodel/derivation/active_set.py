@@ -63,13 +63,14 @@ class PointOnFaces:
     influences : SampleInfluences or None
         None if the estimator has no losses.
     penalty_splits : list of pairs
-        The name of each atom of the penalty and of each constraint, and the `NoiseSplit` of its distances.
+        The name of each atom of the penalty and of each constraint, and the split of its distances into
+        noise and real ones.
     sample_splits : list of pairs
         The same for the samples: first for their distances from the kinks of their losses, and then for their
         distances from the minima. It is empty if the estimator has no losses.
     n_active : int
         The number of nonzero normals, plus the number of zeros in the influences. Of two nearby points, the
-        one with the larger number lies on more kinks, constraints and minima of losses.
+        one with the larger number is taken to lie on more kinks, constraints and minima of losses.
     """
 
     point: Array
@@ -86,8 +87,11 @@ def move_onto_faces(
 ) -> PointOnFaces:
     """Move from `start` onto the kinks and constraints within `tolerance`, and differentiate there.
 
-    `is_tolerance_fixed` is as for `split_sample_distances`. This raises `FaceNotFound` if the faces do not
-    meet near the start, and another `DerivationFailure` if a point is infeasible or has no subgradient.
+    With `is_tolerance_fixed`, the tolerance also decides which samples are on a kink or at a minimum of their
+    loss. Otherwise a wide gap in their distances decides that (see `noise_thresholds`).
+
+    This raises `FaceNotFound` if it finds no point on all the faces near the start, and another
+    `DerivationFailure` if a point is infeasible or has no subgradient.
     """
     point = start
     kink_split = None
@@ -97,6 +101,7 @@ def move_onto_faces(
         forward = ForwardPass(model.loss_tape, point, units, tolerance)
         if kink_split is None:  # The threshold for the samples' kinks is chosen once, at the start.
             kink_split = split_sample_distances(forward.distances, tolerance, is_tolerance_fixed)
+        # The equations are normals @ step == shortfalls. Samples on a kink of their loss add further rows.
         normals = penalty.free_rows
         shortfalls = penalty.shortfalls
         total_loss = None
@@ -143,7 +148,7 @@ def move_onto_faces(
 
 
 def _has_reached_faces(penalty: Subgradients, tolerance: float) -> bool:
-    """Tell whether every distance that was taken as zero has become zero.
+    """Tell whether the point is now on each of the penalty's kinks and constraints within the tolerance.
 
     That can fail. The centre of a tiny ball is within the tolerance of the boundary, but no step leads there.
     """
@@ -167,6 +172,7 @@ def minimum_norm_step(
     if not targets[nonzero].any():
         return np.zeros(size), True
 
+    # From here on the step is in units, and each equation has a largest coefficient of 1.
     targets = targets[nonzero] / row_sizes[nonzero]
     scaled: DenseOrSparse
     if rows.shape[0] + size <= _MAX_DENSE_EQUATIONS:

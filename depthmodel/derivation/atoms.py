@@ -1,7 +1,7 @@
 """Treat one CVXPY atom that is not affine as a numerical function: its values, kinks and gradient.
 
-`local_steps` uses an `Atom` wherever it has no closed form. CVXPY is asked only for the atom's values and for
-its gradient, so that any atom will do.
+`local_steps` takes the kinks and the gradient from here wherever it has no closed form. They need only what
+CVXPY offers for atoms in general: the values, the domain, the curvature and a gradient.
 
 Kinks are found from the second difference ``f(x + h) + f(x - h) - 2 f(x)`` at several lengths of ``h``. Where
 the atom is smooth, that grows as the square of the length. Across a kink, it grows only in proportion.
@@ -43,7 +43,7 @@ _MAX_KINK_GROWTH = 12
 # A kink shows only at a radius well beyond it, so its distance is estimated as that radius over this factor.
 _RADIUS_PER_DISTANCE = 15
 # Where a domain ends at zero, the gradient at zero is taken at the first of these two inputs. If it differs
-# at the second, the slope is infinite.
+# at the second, the slope is taken to be infinite.
 _NEAR_ZERO_INPUTS = (TINY, 1e-200)
 # Slopes that differ by less than this share are the same.
 _SLOPE_RTOL = 1e-9
@@ -244,13 +244,15 @@ class Atom:
         for perturbation in perturbations:
             differences = self._second_differences(inputs, np.outer(_RADII, perturbation), values)
             if self.is_piecewise_linear:
+                # Here a second difference is zero unless it crosses a kink.
                 crosses_kink = differences[1:] > 0
             else:
                 crosses_kink = differences[:-1] < _MAX_KINK_GROWTH * differences[1:]
             estimates = np.where(crosses_kink.T, _RADII[1:] / _RADIUS_PER_DISTANCE, np.inf)
             distances = np.minimum(distances, estimates.min(axis=1))
         if self._domain_ends_at_zero:
-            # At a corner of the domain the perturbations leave it and show nothing, so a kink is assumed.
+            # An output with several inputs at zero is at a corner of the domain. The perturbations leave the
+            # domain there and show nothing, so a kink is assumed.
             distances[self._count_per_output(inputs == 0) > 1] = 0
         return distances
 
@@ -338,7 +340,7 @@ def _copy_node(node: cp.Expression, new_arguments: list[cp.Expression]) -> cp.Ex
 
 
 def _excludes_negatives(node: cp.Expression) -> bool:
-    """Tell whether the domain of an elementwise atom ends at zero."""
+    """Tell whether the domain of an elementwise atom ends at zero, as that of ``log`` or ``sqrt`` does."""
     variable = cp.Variable()
     domain = atom_domain(node.copy([variable] * len(node.args)))
     return any(evaluate(constraint.expr, {variable.id: np.array(-TINY)}) > 0 for constraint in domain)

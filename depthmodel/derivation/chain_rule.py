@@ -1,9 +1,9 @@
 """The chain rule for subdifferentials, run backwards along a tape.
 
-`ForwardPass` evaluates a tape at a point. Its method `differentiate` then works as reverse-mode automatic
-differentiation does. It starts with one row of coefficients on the state for each function. It visits the
-steps from last to first, and uses each step's Jacobian to pass the coefficients on the step's outputs back to
-its inputs.
+`ForwardPass` evaluates a tape at a point, which gives the state: the point and the outputs of all steps. The
+functions to differentiate are linear in the state, so each starts as one row of coefficients. The method
+`differentiate` then works as reverse-mode automatic differentiation does. It visits the steps from last to
+first, and uses each step's Jacobian to pass the coefficients on the step's outputs back to its inputs.
 
 A kink or an active constraint has a whole set of subgradients, and not one gradient. It adds a free row for
 each of its free multipliers, and the remaining steps treat these rows like the others. The result,
@@ -126,6 +126,8 @@ class Subgradients:
         """
         n_rows = self.rows.shape[0] + face.free_rows.shape[0]
         first_multiplier = self.multiplier_map.shape[0]
+        # The face's multipliers are linear in the weights on its outputs and in its own free multipliers.
+        # Each existing row contributes to the former, and each new row is one of the latter.
         new_rows = selection_matrix(np.arange(self.rows.shape[0], n_rows), n_rows)
         new_multipliers = face.multiplier_map @ stack_rows([csr_array(weights.T), new_rows], n_rows)
         self.multiplier_map = stack_rows([self.multiplier_map, new_multipliers], n_rows)
@@ -138,7 +140,8 @@ class Subgradients:
 class ForwardPass:
     """A tape, evaluated at a point whose entries have these `units`.
 
-    It raises `NoSubgradient` if the point is outside the domain of an atom by more than the `tolerance`.
+    It raises `NoSubgradient` if an atom is undefined at the point. Where a domain ends at zero, an input that
+    is negative by at most the `tolerance` is first set to zero.
 
     Attributes
     ----------
@@ -213,6 +216,8 @@ class ForwardPass:
         part_and_face = local.face(threshold)
         if part_and_face is None:
             return
+        # `part` says which outputs and inputs the face covers. The face of a concave atom is that of its
+        # negative, hence the factor atom.sign, which is then -1.
         part, face = part_and_face
         weights = atom.sign * weights[:, part.outputs]
         # Once the inputs are on this face, each output has the value of its tangent. The faces that were
@@ -230,12 +235,15 @@ class ForwardPass:
         """Add the normal cone of a group's active constraints, and the subgradients of any output it has."""
         position, input_map, output_scales = self._locate(group, group.epigraph)
         self._check_feasible(group, position, threshold)
+        # These distances lead to warnings, which concern only constraints that the user wrote. A group of
+        # plain equalities and inequalities (`is_relation`) has one gap for each entry of each constraint.
         if not group.is_domain:
             if group.is_relation:
                 slices = consecutive_slices([part.size for part in group.inputs])
                 result.distances += zip(group.names, [position.gaps[where] for where in slices])
             else:
                 result.distances.append((group.names[0], position.distances))
+        # Inactive constraints add nothing, unless the group also stands for terms of the penalty.
         if not group.epigraph.n_outputs and not (position.distances <= threshold).any():
             return
 
@@ -249,6 +257,7 @@ class ForwardPass:
 
         entries = ActiveEntries(group.names, group.inputs, used_columns(face.free_rows))
         result.constraint_entries.append(entries)
+        # Record the multipliers of curved constraints, for the test of Slater's condition in `slack`.
         if group.is_curved and (names := _entries_by_name([entries])):
             positions = np.concatenate([face.nonnegative, *(cone.rows for cone in face.cones)])
             cone_weights = [cone.dual_interior_point() for cone in face.cones]
@@ -286,7 +295,7 @@ class ForwardPass:
         """Raise if the point violates a group's constraints by more than `threshold`."""
         if not position.is_found:
             raise InfeasibleCandidate(self._name_of_violated(group))
-        if group.epigraph.needs_solve:
+        if group.epigraph.needs_solve:  # The solver has found a point of the set within the tolerance.
             return
         worst = position.distances.min()
         if worst < -threshold:

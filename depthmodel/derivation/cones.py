@@ -5,9 +5,10 @@ constraint's residual (complementary slackness). So the multiplier is zero if th
 lies along the normals if it is on the boundary, and can be any point of the dual cone if it is at the apex.
 `faces` uses this to describe subgradients.
 
-To tell which face a point is on, each cone computes a few *levels*: a nondecreasing list of distances from
-ever smaller faces. For the semidefinite cone they are the eigenvalues. The number of levels that are zero,
-`n_zeros`, identifies the face: 0 is the interior, 1 is the smooth part of the boundary, and all is the apex.
+In this file a *point* is a vector of the cone's own space, such as that residual. To tell which face a point
+is on, each cone computes a few *levels*: a nondecreasing list of rough distances from ever smaller faces. For
+the semidefinite cone they are the eigenvalues. The number of levels that are zero, `n_zeros`, identifies the
+kind of face: 0 is the interior, 1 is the smooth part of the boundary, and all is the apex.
 """
 
 from abc import ABC, abstractmethod
@@ -38,7 +39,7 @@ class Cone(ABC):
 
     @abstractmethod
     def levels(self, point: Array) -> Array:
-        """Return the distances to ever smaller faces. The first is negative outside the cone."""
+        """Return rough distances to ever smaller faces. The first is negative outside the cone."""
 
     @abstractmethod
     def normals(self, point: Array, n_zeros: int) -> Array:
@@ -54,13 +55,14 @@ class Cone(ABC):
         return normals @ multiplier @ normals
 
     def has_constant_normals(self, n_zeros: int) -> bool:
-        """Tell whether the normals are the same at all points with `n_zeros` zero levels."""
+        """Tell whether the normals are the same at all nearby points with `n_zeros` zero levels."""
         return n_zeros != 1
 
     def has_conic_weights(self, n_zeros: int) -> bool:
         """Tell whether a multiplier's weights on the `normals` lie in a cone of this kind.
 
-        Otherwise they need only be nonnegative.
+        Otherwise they need only be nonnegative. By default they lie in such a cone only at the apex, where
+        all levels are zero.
         """
         return n_zeros == len(self.levels(self.dual_interior_point()))
 
@@ -79,7 +81,7 @@ class SecondOrderCone(Cone):
         return cp.norm(point[1:]) <= point[0]
 
     def levels(self, point: Array) -> Array:
-        """Return the distances to the boundary and to the apex."""
+        """Return ``point[0]`` minus and plus the norm, which vanish on the boundary and at the apex."""
         return point[0] + np.array([-1, 1]) * np.linalg.norm(point[1:])
 
     def normals(self, point: Array, n_zeros: int) -> Array:
@@ -136,6 +138,8 @@ class SemidefiniteCone(Cone):
             null = np.eye(n_zeros)
         i, j = triangle_indices(self.rows)
         k, m = np.triu_indices(n_zeros)
+        # Entry (i, j) of N Z N' has the coefficient N[i, k] N[j, m] + N[i, m] N[j, k] on Z[k, m], halved if k
+        # == m. The factors convert between entries of matrices and entries of points.
         products = null[i][:, k] * null[j][:, m] + null[i][:, m] * null[j][:, k]
         return products * np.outer(self.entry_factors, _entry_factors(k, m)) / 2
 
@@ -171,6 +175,8 @@ class ExponentialCone(Cone):
     def levels(self, point: Array) -> Array:
         """Return the distances to the boundary, to the flat side, to its edge ``z = 0``, and to the apex."""
         x, y, z = point
+        # A tangent plane of a cone passes through the apex, so the distance from it is normal @ point. Where
+        # there is no normal, the point is not inside the cone, and the level is at most zero.
         if y > 0 and (x < 0 or z > 0):
             to_boundary = self._boundary_normal(point) @ point
         else:
@@ -218,6 +224,7 @@ class PowerCone(Cone):
     def levels(self, point: Array) -> Array:
         """Return the distances to the boundary, to an edge along the x or y axis, and to the apex."""
         x, y, z = point
+        # The first level is found as for the exponential cone.
         if min(x, y) > 0:
             to_boundary = self._boundary_normal(point) @ point
         else:

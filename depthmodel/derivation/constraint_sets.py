@@ -37,7 +37,8 @@ class ConstraintGroup:
         Whether the domain of an atom implies the constraints, so that the user did not write them.
     is_curved : bool
         Whether the constraints are not polyhedral. Their multipliers then give the whole normal cone only if
-        some nearby point meets them strictly, which is Slater's condition.
+        some nearby point meets them strictly, which is Slater's condition. The group that `model` makes for
+        auxiliary variables and inner problems is never marked so, and that condition is not tested for it.
     auxiliary_constraints : tuple of cp.Constraint
         The constraints that hold auxiliary variables, if this is the group that stands for them.
     """

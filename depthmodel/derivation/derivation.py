@@ -42,8 +42,10 @@ class Derivation:
     parameter_values : list of ndarray
         The values that the estimator's parameters had.
     gradient_errors : ndarray
+        An allowance for the error in the penalty's gradient if the candidate is the optimum up to a solver's
+        noise, and otherwise zeros.
     is_replaced : bool
-        These two are as in `CleanedCandidate`.
+        Whether a precise optimum has replaced a candidate that had a derivation of its own.
     has_even_losses : bool
         Whether the losses are even functions of the residuals.
     details : dict

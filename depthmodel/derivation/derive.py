@@ -159,6 +159,7 @@ class DerivedProblem(Problem):
             # The direction of a symmetric, diagonal or sparse variable has the same structure.
             flat_direction = cp.hstack([cp.vec(v, order="C") for v in self._directions])
             constraints.append(unknowns.structure_rows @ flat_direction == 0)
+        # The influences are taken as symmetric only under even losses, and if the slack has no fixed part.
         asymmetry = None
         if not derivation.has_even_losses or derivation.slack.centre.any():
             asymmetry = _ASYMMETRY_REASON
@@ -172,6 +173,7 @@ class DerivedProblem(Problem):
         )
         replacement = None
         if derivation.is_replaced:
+            # The solve compares its count with that at the user's own candidate, and warns if they differ.
             as_given = functools.partial(_declaration_as_given, estimator, self._sense, self._options)
             replacement = (_REPLACEMENT_WARNING, as_given)
         self._declaration = replace(

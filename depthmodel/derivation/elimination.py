@@ -56,6 +56,8 @@ def general_solution(system: csr_array, n_given: int, priority_to_stay_free: Arr
             columns, pivot_rows = _qr_pivots(system, n_given)
             if not len(columns):
                 break
+        # Each pivot row reads x[column] + rest = 0. The substitution replaces x[column] by -rest, and leaves
+        # the other entries as they are.
         substitution = csr_array(diagonal(np.ones(size)) - selection_matrix(columns, size).T @ pivot_rows)
         is_eliminated[columns] = True
         substitution = substitution @ diagonal(~is_eliminated)

@@ -58,8 +58,9 @@ class Epigraph:
         layout = VariableLayout([*inputs, *outputs])
         with solving_with([v for constraint in constraints for v in constraint.variables()], []):
             conic = conic_set(layout, constraints)
-        # Put the columns in the order of z. CVXPY has one column for the two mirrored entries of a symmetric
-        # matrix, and that column is applied to their average.
+        # `conic.image` takes CVXPY's own variables to the inputs and outputs. Invert it, to put the columns
+        # in the order of z. CVXPY has one column for the two mirrored entries of a symmetric matrix, and that
+        # column is applied to their average.
         averaging = diagonal(1 / np.maximum(conic.image.sum(axis=0), 1)) @ conic.image.T
         further = selection_matrix(np.flatnonzero(~used_columns(conic.image)), conic.image.shape[1]).T
         matrix = csr_array(conic.matrix @ scipy.sparse.hstack([averaging, further]))
@@ -141,7 +142,7 @@ class Epigraph:
         else:
             near_inputs = [deviations == 0]
         problem = cp.Problem(cp.Minimize(cost @ z), [*conic.constraints(z), *near_inputs])
-        for options in (PRECISE_OPTIONS, {}):
+        for options in (PRECISE_OPTIONS, {}):  # If the precise solve fails, the default one may succeed.
             if solve_quietly(problem, solver=cp.CLARABEL, **options) in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                 return z.value
         return None

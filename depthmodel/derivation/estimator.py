@@ -37,8 +37,9 @@ class Estimator:
         A scalar. Any indicator in it has been moved to the constraints.
     constraints : list of cp.Constraint
     variables : list of cp.Variable
-        The variables of the candidate: those in the losses, or without losses those that `at` names, or else
-        all. They are in the order of `at`, and otherwise in the order of their creation.
+        The variables of the candidate, which are those in the losses. Without losses they are the keys of
+        `at` if that is a dict, and otherwise all variables. Those that `at` names come first, in its order,
+        and the others follow in the order of their creation.
     values : list of ndarray
         The candidate's value for each of the `variables`.
     auxiliary : list of cp.Variable

@@ -4,13 +4,18 @@ The subgradients of a convex function at ``x`` come from the optimal multipliers
 "minimise the function with its argument fixed at ``x``". By conic duality, the optimal multipliers are those
 that
 
-1. are complementary to the conic residual, so that they are combinations of the normals of the cones' faces
-   (see `cones`), and
+1. are complementary to the conic residual ``target - matrix @ z``, so that they are combinations of the
+   normals of the cones' faces (see `cones`), and
 2. meet the dual equations, of which there is one for each variable that is not an input.
 
-`EpigraphPosition` solves the program and measures how far the solution is from each face. Its method `face`
-takes the faces within a threshold as active, refines the solution on them, and eliminates the equations. The
-same steps give the normal cone of a constraint, whose epigraph has no outputs.
+Here ``z`` holds the inputs ``x``, then the *outputs*, which bound the function's values from above, and then
+any further variables of the conic form.
+
+`EpigraphPosition` solves the program and measures how far the solution is from each face. For a linear row
+that is its *gap*. A curved cone has several *levels* instead, such as the eigenvalues of a semidefinite
+matrix, of which more are zero on a smaller face. The method `face` takes the faces within a threshold as
+active, refines the solution on them, and eliminates the equations. The same steps give the normal cone of a
+constraint, whose epigraph has no outputs.
 
 `local_steps` calls this for the kinks of an atom, and `chain_rule` for the constraints.
 """
@@ -61,7 +66,7 @@ class ValuesWithUnits(NamedTuple):
     units : ndarray
         The size of a change that matters in each value.
     errors : ndarray
-        A bound on the rounding error of each value.
+        The size of each value's rounding error. Beyond an atom that is not affine, it is an estimate.
     """
 
     values: Array
@@ -124,8 +129,8 @@ class EpigraphPosition:
         conic = epigraph.conic
         self._on_inputs = conic.matrix[:, : epigraph.n_inputs]
 
-        # A cone is invariant under scaling. So each independent block of the program is brought to size 1
-        # by dividing its target and its variables by one number, and the matrix stays as it is.
+        # A cone is invariant under scaling. So each independent block of the program is scaled by dividing
+        # its target and its variables by one number, and the matrix stays as it is.
         row_blocks, column_blocks = epigraph.blocks
         block_units, block_scales = self._block_units_and_scales(inputs)
         input_scales = block_scales[column_blocks[: epigraph.n_inputs]]
@@ -158,6 +163,8 @@ class EpigraphPosition:
         units = np.full(n_blocks, np.inf)
         np.minimum.at(units, input_blocks, np.where(inputs.units > 0, inputs.units, np.inf))
         units = np.where(np.isfinite(units), units, np.where(largest > 0, largest, 1))
+        # A linear program is scaled to units of 1, so that its solver resolves small gaps. Any other program
+        # is scaled so that its largest number is at most about 1.
         if conic.is_polyhedral:
             return units, np.maximum(units, largest / _MAX_LINEAR_PROGRAM_ENTRY)
         return units, np.maximum(units, largest)
@@ -187,6 +194,7 @@ class EpigraphPosition:
         units = np.where(units > 0, units, largest_terms(conic.matrix) * default_units)
 
         gaps = relative_gaps(residual, errors, units)
+        # An equality is violated on either side.
         gaps[conic.zero] = -np.abs(gaps[conic.zero])
         levels = []
         for cone in self.epigraph.cones:
@@ -212,14 +220,17 @@ class EpigraphPosition:
         normals, kinds, cones = self._normals(self._target - conic.matrix @ z, active_rows, cone_faces)
         multiplier_map = self._solve_dual_equations(normals, kinds)
 
-        # Both matrices have a row for each output, and then a row for each free multiplier.
+        # Both matrices have a row for each output, and then a row for each free multiplier. A row of `duals`
+        # holds the dual variables of the conic rows, and its product with the inputs' columns is a gradient.
         duals = csr_array(pruned_product(normals, multiplier_map, DEPENDENCE_RTOL).T)
         gradients = pruned_product(duals, self._on_inputs, DEPENDENCE_RTOL)
 
         free = self._free_multipliers_on_kinks(duals, gradients)
         multiplier_map = multiplier_map[:, np.r_[np.arange(n_outputs), free]]
+        # A multiplier that depends on no free one needs no constraint.
         can_vary = used_columns(csr_array(multiplier_map[:, n_outputs:].T))
-        # The solver and the refinement may have moved the inputs. This residual is that of the given ones.
+        # The solver and the refinement may have moved the inputs. This residual is that of the given ones. On
+        # the face it would be orthogonal to every row of `duals`, so those products measure what is missing.
         z_beyond_inputs = z[epigraph.n_inputs :]
         residual = (self._target - conic.matrix @ np.r_[self._inputs, z_beyond_inputs]) * self._row_scales
         return Face(
@@ -320,6 +331,7 @@ class EpigraphPosition:
         """
         n_outputs = self.epigraph.n_outputs
         row_blocks = self.epigraph.blocks[0]
+        # Each free multiplier lies within one block, so its first nonzero entry tells which.
         first_rows = duals.indices[duals.indptr[n_outputs:-1]]
         blocks = row_blocks[first_rows]
         kinked_blocks = blocks[np.diff(gradients.indptr)[n_outputs:] > 0]

@@ -1,7 +1,7 @@
 """The reasons why a candidate can have no derivation at one tolerance.
 
 Another tolerance may still succeed, so these exceptions are internal. `tolerance_choice` catches them and
-tries other tolerances. If none works, it raises an `InputError` with the failure's `explanation`.
+may try other tolerances. If none works, it raises an `InputError` with the failure's `explanation`.
 """
 
 

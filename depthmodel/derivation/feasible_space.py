@@ -2,8 +2,8 @@
 
 The space is the estimator's feasible set. But the slack's set changes abruptly when the candidate leaves a
 kink of the penalty or an active constraint, and so can the depth. So, as for the zeros of a sparse fit, a
-chart stays on the candidate's current faces, and only a jump changes them. `derive` gives each problem such a
-space.
+chart moves only along the tangents of the candidate's current faces. A jump leaves them, by a short step or
+by a *refit*, which solves the estimator on part of the samples. `derive` gives each problem such a space.
 """
 
 import contextlib
@@ -27,7 +27,8 @@ from depthmodel.utilities.tolerances import NEGLIGIBLE, ROUNDING
 
 # A jump off a face goes this many units. The step is short, so that the local search decides how far to go.
 _STEP_OFF_FACE = 0.1
-# A jump is a refit with this probability. A refit can change many faces at once, so it is tried more often.
+# Where both kinds of jump are possible, a jump is a refit with this probability. A refit can change many
+# faces at once, so it is tried more often.
 _REFIT_PROBABILITY = 0.6
 # A refit uses the samples of least loss. Their share is drawn uniformly between this and 1.
 _MIN_REFIT_SHARE = 0.6
@@ -45,7 +46,7 @@ class FeasibleSpace(Convex):
         self._estimator = estimator
         self._candidate_units = units
         self._parameters = estimator.parameters
-        self._cached.append("_model")
+        self._cached.append("_model")  # `Convex` then drops the model when a parameter changes.
 
     @cached_property
     def _model(self) -> Model:
@@ -57,6 +58,7 @@ class FeasibleSpace(Convex):
 
         There are none if the penalty cannot be differentiated at the candidate.
         """
+        # `averaging` takes all entries to the free ones, and the rows of `_basis` are the axes of that chart.
         averaging = self._model.unknowns.averaging
         rows = np.zeros((0, self._layout.size))
         with contextlib.suppress(DerivationFailure), borrowed([]):

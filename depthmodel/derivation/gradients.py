@@ -3,9 +3,13 @@
 There are as many losses as samples, so this works as forward-mode automatic differentiation does. It starts
 with the Jacobian of the variables, and each step appends the Jacobian of its outputs.
 
-The same recursion on absolute values gives the sizes of the terms in each gradient, which bound its rounding
-error, and the change in each gradient if the atoms' inputs are slightly off. `sample_influences` uses these
-to decide which entries are zero.
+The same recursion on absolute values gives the sizes of the terms in each gradient, to which its rounding
+error is proportional. It also estimates the change in each gradient if the atoms' inputs are slightly off.
+`sample_influences` uses these to decide which entries are zero.
+
+Some atoms *saturate*: the slope of ``logistic(z)`` at a large ``z`` is the *limit* 1 plus the tiny
+*remainder* ``-expit(-z)``. The two are carried separately, so that limits which cancel leave the remainder
+intact (see `saturation`).
 """
 
 import numpy as np
@@ -23,15 +27,15 @@ _CANCELLATION_RTOL = 1e-3
 
 
 class LossGradients:
-    """The gradients of the `losses`, with a row for each sample and a column for each of all entries.
+    """The gradients of the `losses`, with a row for each sample and a column for each entry of the variables.
 
     A sample within `threshold` of a kink gets the subgradient whose free multipliers are zero.
 
     Attributes
     ----------
     has_remainders : bool
-        Whether any atom saturates (see `saturation`). Each gradient then has two *parts*, a limit and a
-        remainder. Otherwise its only part is the gradient itself.
+        Whether any atom saturates. Each gradient then has two *parts*, a limit and a remainder.
+        Otherwise its only part is the gradient itself.
     """
 
     def __init__(self, forward: ForwardPass, losses: AffineInState, threshold: float) -> None:
@@ -89,6 +93,8 @@ class LossGradients:
 
     def changes(self, input_changes: list[Array]) -> Array:
         """Estimate how much the gradients change if the inputs of each step are off by `input_changes`."""
+        # By the product rule, a step passes on the change in its inputs' Jacobian, which is zero unless they
+        # depend on an earlier step (`is_nested`), and adds the change in its own slopes.
         changes = 0 * self._forward.tape.initial_jacobian()
         for local, abs_slopes, input_change in zip(
             self._forward.local_steps, self._abs_slopes, input_changes
@@ -118,8 +124,8 @@ class LossGradients:
     def may_lose_digits(self) -> Array:
         """Return a mask of the samples whose gradient may have been lost to cancellation.
 
-        Their loss depends on an atom whose slope can come nearer to a limit than its rounding error. That is
-        assumed of every atom that is not piecewise quadratic and whose slopes are not split.
+        Their loss depends on an atom that may saturate, but whose slopes are not split into limits and
+        remainders. Every atom that is not piecewise quadratic is assumed to be able to saturate.
         """
         is_affected = np.zeros(self._forward.tape.size)
         for local, abs_slopes in zip(self._forward.local_steps, self._abs_slopes):
@@ -145,9 +151,10 @@ def _add_to_outputs(jacobian: DenseOrSparse, local: LocalStep, rows: DenseOrSpar
 def kink_distances(forward: ForwardPass, losses: AffineInState, threshold: float) -> Array | None:
     """Return how far each sample is from the nearest kink of its loss, for the deepest search to follow.
 
-    A distance is the gap between the two greatest pieces of a maximum, so its scale does not depend on the
-    point. It is 0 for a kink within `threshold`, and 1 for a loss that has no kink. The quadratic part of a
-    Huber loss is taken as a wide kink, and the distance is never below Huber's threshold.
+    A distance is the difference between the two greatest arguments of a maximum, such as ``2 * abs(r)`` for
+    ``abs(r) = max(r, -r)``. It is not divided by the units, which can change with the point. It is 0 for a
+    kink within `threshold`, and 1 for a loss that has no kink. The quadratic part of a Huber loss is taken as
+    a wide kink, whose distance is ``abs(r)`` but never below Huber's threshold.
 
     Return None if the losses are affine, or if some atom is not Huber's and has no known linear pieces.
     """
@@ -160,6 +167,7 @@ def kink_distances(forward: ForwardPass, losses: AffineInState, threshold: float
         of_inputs = _largest_used(local.step.inputs, inverse_distances)
         pieces = local.atom.pieces
         if isinstance(local, PiecewiseStep) and pieces is not None:
+            # The shortfalls say how far each argument is below the greatest, and the gaps say that in units.
             shortfalls = np.where(local.position.gaps <= threshold, 0, local.position.shortfalls)
             inherited = np.concatenate([of_inputs, np.zeros(len(pieces.constants))])[pieces.positions]
             of_pieces = np.maximum(1 / shortfalls.reshape(pieces.positions.shape), inherited)

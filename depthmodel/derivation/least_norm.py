@@ -4,8 +4,9 @@ A depth needs one influence for each sample, but a sample on a kink has a whole 
 element of least norm is unique, and it is zero exactly if the candidate minimises that sample's loss.
 
 Finding it is a constrained least-squares problem in the free multipliers. If their set is a polyhedron, it is
-solved for each sample by bounded-variable least squares. Otherwise Clarabel solves it for all samples at
-once. `sample_influences` calls this module.
+solved for each sample by bounded-variable least squares. A *joint* inequality, which holds several
+multipliers and so is no bound, needs the method of multipliers on top of that. Any other set goes to
+Clarabel, for all samples at once unless some of them share a kink. `sample_influences` calls this module.
 """
 
 import cvxpy as cp
@@ -52,12 +53,14 @@ def assign_least_norm_subgradients(
     influences : ndarray of shape (samples, entries)
         On entry, the subgradients whose free multipliers are zero.
     errors : ndarray of shape (samples, entries)
-        The error bounds of the influences, to which the errors of this step are added.
+        The sizes of the influences' errors, to which the errors of this step are added.
     """
     n_samples = subgradients.n_functions
     has_effect = np.diff(free_rows.indptr) > 0
     if not has_effect.any():
         return []
+    # With the weights w on the samples and the free multipliers f, the constraints apply to on_samples @ w +
+    # on_free @ f.
     on_samples = subgradients.multiplier_map[:, :n_samples]
     on_free = subgradients.multiplier_map[:, n_samples:]
 
@@ -76,6 +79,7 @@ def assign_least_norm_subgradients(
     else:
         batches = list(kinked[:, None])
     for samples in batches:
+        # Find the free multipliers that this batch uses, and the position in the batch of each one's sample.
         sample_of_block = np.full(uses_block.shape[1], -1)
         sample_of_block[uses_block[samples].indices] = row_of_entries(uses_block[samples])
         used = np.flatnonzero(sample_of_block[free_blocks] >= 0)
@@ -87,6 +91,8 @@ def assign_least_norm_subgradients(
             constant / scale, on_free[:, used], subgradients.nonnegative, subgradients.cones, has_effect[used]
         )
         rows = scale * free_rows[used]
+        # `multipliers` writes f as origin + g @ basis, and g[k] stands in the place of f[sources[k]]. Move
+        # each influence to that origin, and then minimise over g.
         origins = csr_array(selection_matrix(sample_of_free, len(samples), multipliers.origin).T)
         at_origin = influences[samples] + (origins @ rows).toarray()
         term_sizes = np.abs(influences[samples]) + (abs(origins) @ abs(rows)).toarray()
@@ -106,7 +112,7 @@ def _least_norm_in_polyhedron(
     """Add to each of the `influences` the combination of its `rows` that makes it shortest.
 
     The weights of the rows must lie in `multipliers`. Return the influences, which are changed in place, and
-    bounds on their errors.
+    estimates of their errors.
     """
     errors = np.zeros(influences.shape)
     constants, inequalities = multipliers.joint_inequalities
@@ -117,7 +123,7 @@ def _least_norm_in_polyhedron(
         lower = multipliers.lower[positions]
         upper = multipliers.upper[positions]
         scale = np.abs(steps).max() or 1.0
-        if len(positions) == 1:
+        if len(positions) == 1:  # With one weight, the answer is the clipped least-squares coefficient.
             weights = np.clip(-(steps / scale) @ influences[sample] / np.sum(steps**2 / scale), lower, upper)
         else:
             relevant = np.flatnonzero(sample_of_inequality == sample)

@@ -36,7 +36,7 @@ _DIFFERENCE_STEP = 1e-5
 # An estimated distance from a kink is rough. So an output goes to the conic part if its estimate is within
 # this many times the tolerance.
 _KINK_SAFETY_FACTOR = 10
-# The tolerance is taken as at least this many units there, so that kinks are also found under tolerance=0.
+# In that test the tolerance is at least this, so that kinks are also found under tolerance=0.
 _MIN_KINK_TOLERANCE = 1e-7
 # At most this many epigraphs are cached. With the limit below, they take a few megabytes.
 _MAX_CACHED_EPIGRAPHS = 200
@@ -84,7 +84,7 @@ class LocalStep(ABC):
     step : TapeStep
     atom : Atom
     tolerance : float
-        How far outside the atom's domain an input may be, in its units.
+        The tolerance of the derivation. An input may be this many units below a domain that ends at zero.
     inputs : ValuesWithUnits
     values : ndarray
         The outputs, with NaN where the atom is undefined.
@@ -126,7 +126,10 @@ class LocalStep(ABC):
 
     @property
     def split_slopes(self) -> SplitSlopes | None:
-        """The Jacobian as limits and remainders if the atom saturates, and otherwise None."""
+        """The Jacobian as limits of 0 or 1 plus remainders, or None if the atom does not *saturate*.
+
+        The atoms that saturate are ``logistic``, ``log_sum_exp`` and ``exp``. See `saturation`.
+        """
         return None
 
     @abstractmethod
@@ -228,7 +231,8 @@ class GeneralStep(LocalStep):
     def _smooth_part(self) -> _SmoothPart | None:
         """The outputs far from any kink. None if there are none, or their gradient is missing or wrong."""
         if self.atom.is_piecewise_linear:
-            # A linear program gives the distance from a kink exactly, so it gets every output near one.
+            # A linear program gives the distance from a kink exactly, so it gets every output for which a
+            # kink was seen at all. Every finite estimate is below 1.
             near_distance = 1.0
         else:
             near_distance = _KINK_SAFETY_FACTOR * max(self.tolerance, _MIN_KINK_TOLERANCE)
@@ -281,7 +285,7 @@ class GeneralStep(LocalStep):
 
     @property
     def distances(self) -> Array:
-        """The estimated distances of the smooth part, and the exact distances of the conic part."""
+        """The rough distances of the smooth part, and those that the epigraph gives for the conic part."""
         distances = [np.zeros(0)]
         if self._smooth_part is not None:
             distances.append(self._kink_distances[self._smooth_part.part.outputs])

@@ -150,10 +150,11 @@ class Model:
     def has_even_losses(self, point: Array) -> bool:
         """Tell whether the variables enter the losses only through atoms that ignore their inputs' sign.
 
-        Each atom is tested numerically, on its inputs at this point.
+        Each atom is tested numerically, on its inputs at this point. The answer is False where that test
+        cannot tell: if those inputs are all zero, or if they mix the variables with another atom's outputs.
         """
         for step in self.loss_tape.steps:
-            if step.on_unknowns.data.any():
+            if step.on_unknowns.data.any():  # The variables enter this atom directly.
                 inputs = np.outer(_EVENNESS_TEST_FACTORS, step.on_unknowns @ point + step.inputs.constant)
                 is_even = np.allclose(
                     step.atom.at_each(inputs), step.atom.at_each(-inputs), AGREEMENT_RTOL, 0

@@ -8,7 +8,8 @@ cones, but need a solver call for anything else. So `MultiplierSet` changes coor
 - a second-order cone whose first entry is constant as a Euclidean ball;
 - a matrix inequality as a semidefinite matrix, or as a ball of the spectral norm (see `spectral_ball`).
 
-Other constraints stay as they are. `slack` uses this for the penalty, and `least_norm` for the losses.
+Other constraints stay as they are. These are the *joint* inequalities, each of which holds several
+multipliers, and the *general* cones. `slack` uses this for the penalty, and `least_norm` for the losses.
 """
 
 from collections import Counter
@@ -82,6 +83,7 @@ class MultiplierSet:
         terms_per_row = np.diff(matrix.indptr)
         self._joint_rows = nonnegative[terms_per_row[nonnegative] > 1]
         lower, upper = _bounds(constant, matrix, nonnegative[terms_per_row[nonnegative] == 1])
+        # An interval is centred on zero, so that its midpoint goes to the fixed part of the subgradient.
         is_bounded = np.isfinite(lower) & np.isfinite(upper)
         self.origin = np.where(is_bounded, (lower + upper) / 2, 0.0)
         is_fixed = is_bounded & (upper - lower <= AGREEMENT_RTOL * np.abs(self.origin))
@@ -203,10 +205,13 @@ def _as_standard_set(cone: Cone, constant: Array, terms: Array) -> tuple[Array, 
     size = terms.shape[1]
     positions: Array = np.arange(size)
     identity = np.eye(size)
+    # The constraint reads norm(constant[1:] + f) <= constant[0].
     if isinstance(cone, SecondOrderCone) and np.array_equal(terms, np.vstack([np.zeros(size), identity])):
         return -constant[1:], identity, StandardSet(positions, float(constant[0]))
     if not isinstance(cone, SemidefiniteCone):
         return None
+    # Here constant + f is itself the triangle of a semidefinite matrix. The basis undoes the triangle's
+    # factors of sqrt(2), so that g holds the plain entries.
     if np.array_equal(terms, identity):
         symmetric_positions = np.rint(cone.matrices(positions * cone.entry_factors)).astype(int)
         return -constant, np.diag(cone.entry_factors), StandardSet(symmetric_positions, None)

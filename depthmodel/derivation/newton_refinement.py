@@ -47,7 +47,7 @@ def refine_on_face(
     active_rows: Array,
     cone_faces: list[ConeFace],
 ) -> Array | None:
-    """Return a ``z`` that lies exactly on a face and minimises the cost for its inputs, or None on failure.
+    """Return a ``z`` that meets the two equations nearly to rounding, or None if none was found.
 
     Parameters
     ----------
@@ -60,7 +60,8 @@ def refine_on_face(
     active_rows : ndarray
         The linear rows whose residual is zero on the face.
     cone_faces : list of pairs
-        Each cone whose residual is on its boundary, with the number of its levels that are zero.
+        Each cone whose residual is on its boundary, with the number that identifies the face. For a
+        semidefinite cone that is the number of zero eigenvalues. See `cones`.
     """
     given_inputs = z[:n_inputs]
     on_others = matrix[:, n_inputs:]
@@ -84,10 +85,12 @@ def refine_on_face(
         if not error > _TARGET_ERROR or has_stalled:  # The negation also stops at NaN.
             break
 
-        # The unknowns of a step are the change of z, and then the change of the weights on the normals.
+        # The unknowns of a step are the change dz of z, and then the change dw of the weights on the normals.
+        # The normals turn with z, so the multiplier changes by normals @ dw - rotation @ dz.
         rotation = _multiplier_derivative(residual, cone_faces, multiplier) @ matrix
         zeros = np.zeros((normals.shape[1],) * 2)
         jacobian = np.block([[-normals.T @ matrix, zeros], [-on_others.T @ rotation, on_others.T @ normals]])
+        # The step takes the inputs back to their given values, and only a departure from those is penalised.
         to_given_inputs = given_inputs - z[:n_inputs]
         right_side = -equations - jacobian[:, :n_inputs] @ to_given_inputs
         jacobian[:, :n_inputs] *= _INPUT_WEIGHT

@@ -2,8 +2,9 @@
 
 All distances are in the units of the candidate (see `units`). For the penalty and the constraints, a distance
 is noise if it is within the tolerance. That would not do for the samples: among many residuals, or in a close
-fit, some are tiny by chance. So the samples' distances are noise only if a wide gap separates them from all
-larger ones.
+fit, some are tiny by chance. So unless the user gives a tolerance, the samples' distances are noise only if a
+wide gap separates them from all larger ones. The *odds* against a gap are one over the chance that distances
+which are spread evenly would leave so wide a gap.
 
 The thresholds are this package's own. The manual's section "Noise from a solver" lists what they do.
 """
@@ -18,16 +19,17 @@ from depthmodel.utilities.array_types import Array
 DEFAULT_TOLERANCE = 1e-6
 # A distance up to this that was not taken as noise may still be noise, and gets a warning.
 WARNING_DISTANCE = 1e-4
-# A solver at its default settings stops within this distance of the optimum.
+# A solver at its default settings is assumed to stop within this distance of the optimum.
 MAX_SOLVER_ERROR = 2e-3
 
-# The samples' distances from this size on are not ranked, and this stands in for the least of them.
+# The search for a gap ignores the samples' distances from this size on, and ends the last gap here.
 _MAX_RANKED_DISTANCE = 1e-2
 # The distances below a gap are noise if the odds against so wide a gap are at least this.
 _MIN_ODDS_FOR_NOISE = 1e4
 # A gap with at least these odds against it, whose distances were not taken as noise, calls for a warning.
 _MIN_ODDS_FOR_WARNING = 1e3
-# The odds against a gap count at most this many of the distances below it.
+# The odds against a gap are the ratio of its ends to the power of the number of distances below it. That
+# power is capped at this.
 _MAX_ODDS_EXPONENT = 2
 # The threshold for the samples is at most this many times the tolerance.
 _MAX_THRESHOLD_RATIO = 10
@@ -41,7 +43,8 @@ class NoiseSplit(NamedTuple):
     threshold : float
         The distances up to this are noise.
     nearest : float
-        The least of the real distances, or infinity.
+        The least of the real distances, or infinity if there is none. A split at a gap counts only those
+        below `_MAX_RANKED_DISTANCE`.
     doubtful : float or None
         A distance that was taken as real but may be noise, if there is any.
     """
@@ -82,6 +85,7 @@ def split_sample_distances(distances: Array, tolerance: float, is_tolerance_fixe
         threshold = float(min(middle_of_gap, _MAX_THRESHOLD_RATIO * tolerance))
     nearest = float(distances[n_noise:].min(initial=np.inf))
 
+    # A small real distance is doubtful if a fairly wide gap lies above it too.
     odds_among_real = ratios ** np.clip(ranks - n_noise, 0, _MAX_ODDS_EXPONENT)
     doubtful = distances[(distances <= WARNING_DISTANCE) & (odds_among_real >= _MIN_ODDS_FOR_WARNING)]
     if len(doubtful):

@@ -5,7 +5,7 @@ a candidate, and to prepare the precise optimum that may replace it.
 
 A kink or a constraint is *weakly active* if the optimum lies on it, but would be the same without it. That
 happens in a lasso at the penalty where a coefficient enters. A multiplier is then at its bound, so strict
-complementarity fails, and an interior-point solver stays off the face by the square root of its tolerance.
+complementarity fails, and an interior-point solver misses the face by about the square root of its tolerance.
 """
 
 import contextlib
@@ -39,7 +39,8 @@ class ProjectedGradient(NamedTuple):
     entries : ndarray
         The gradient over all entries of the variables.
     relative_size : float
-        The largest ratio of an entry to the sum of the absolute values of its terms.
+        The largest ratio of an entry to its scale. That scale is at least the sum of the absolute values of
+        the entry's terms, and at least the typical change of the losses over one unit.
     """
 
     entries: Array
@@ -61,6 +62,7 @@ class OptimalityCheck:
         `optimum` is the solver's `solution`, moved onto the faces within the usual tolerance. Faces a little
         further off are weakly active if the best point on them has as low an objective.
         """
+        # The first of the samples' splits is for their kinks. The second, for their minima, concerns no face.
         splits_of_faces = optimum.penalty_splits + optimum.sample_splits[:1]
         nearest_other_face = min(split.nearest for _, split in splits_of_faces)
         value_to_match = self._objective(optimum.point, solution.value)
@@ -73,7 +75,7 @@ class OptimalityCheck:
                 trial = move_onto_faces(
                     self.model, optimum.point, self.units, tolerance, is_tolerance_fixed=True
                 )
-                if trial.normals.shape[0] == last_n_normals:
+                if trial.normals.shape[0] == last_n_normals:  # These are taken to be the faces just tried.
                     continue
                 last_n_normals = trial.normals.shape[0]
                 best = self._solve_on_faces(trial)

@@ -44,7 +44,8 @@ class LinearPieces(NamedTuple):
 def pieces_of(node: cp.Expression, fixed: list, n_inputs: int, sign: int) -> LinearPieces | None:
     """Return an atom's pieces, or None unless they are known and give CVXPY's values at a random point.
 
-    `fixed`, `n_inputs` and `sign` are those of the `Atom`.
+    `fixed` holds the value of each constant argument, and None for each other one. `sign` is 1 for a convex
+    atom, and -1 for a concave one.
     """
     pieces = _pieces_by_type(node, fixed, n_inputs, sign)
     if pieces is None or not np.isfinite(pieces.constants).all():
@@ -148,6 +149,7 @@ class PiecePosition:
             return None
         tied_slopes, tied_inputs = self._slopes_of(maxima, pieces)
         greatest_slopes, greatest_inputs = self._slopes_of(maxima, self._greatest[maxima])
+        # Moving weight to a tied piece adds its slope, and takes away that of the greatest piece.
         free_rows = summing_matrix(
             np.column_stack([tied_inputs, greatest_inputs]),
             self._n_inputs,

@@ -1,4 +1,4 @@
-"""The influence of each sample, with a bound on its error, at a point that lies on its faces.
+"""The influence of each sample, with the size of its error, at a point that lies on its faces.
 
 An influence is the gradient of the sample's loss, or on a kink the subgradient of least norm. A 0-1 depth
 counts a sample by a sign, however small its influence is. So most of this module decides what a tiny entry
@@ -41,7 +41,7 @@ class SampleInfluences(NamedTuple):
     Attributes
     ----------
     values, errors : ndarray of shape (samples, entries)
-        The influences over all entries of the variables, and bounds on their errors.
+        The influences over all entries of the variables, and estimates of the sizes of their errors.
     sensitivities : ndarray of shape (samples, entries)
         Numbers in proportion to how much noise in the candidate changes each entry.
     kinked : list of int
@@ -71,8 +71,8 @@ def sample_influences(
 ) -> SampleInfluences:
     """Differentiate each sample's loss, given the `forward` pass of the model's loss tape.
 
-    A sample within `threshold` of a kink is taken to be on it. `is_tolerance_fixed` is as for
-    `split_sample_distances`.
+    A sample within `threshold` of a kink is taken to be on it. With `is_tolerance_fixed`, the tolerance alone
+    decides which entries are a solver's noise. Otherwise they must lie below a wide gap.
     """
     check_size((model.losses.matrix.shape[0], model.unknowns.layout.size), "The array of influences")
     gradients = LossGradients(forward, model.losses, threshold)
@@ -97,6 +97,7 @@ def sample_influences(
     # Near the minimum of a loss, a short step changes the gradient by far more than its rounding error. If
     # the step does not, then a small gradient means only that the loss is nearly flat.
     is_flat = is_smooth & (sensitivities <= _MIN_CHANGE_OVER_ERROR * errors)
+    # A larger entry would be more than one unit from zero even at that sensitivity, and needs no care.
     is_flat &= np.abs(values) <= _MIN_CHANGE_OVER_ERROR / _SENSITIVITY_STEP * errors
     if is_flat.any():
         is_flat &= gradients.may_lose_digits()[:, None]
@@ -106,12 +107,13 @@ def sample_influences(
     noise_split = split_sample_distances(distances.min(axis=1), forward.tolerance, is_tolerance_fixed)
     is_noise = distances <= noise_split.threshold
     values[is_noise] = 0
-    errors[(values == 0) & ~is_lost] = 0
+    errors[(values == 0) & ~is_lost] = 0  # Such a zero is taken as exact.
     is_fitted = is_noise.any(axis=1)
 
     is_unknown = is_lost.any(axis=1) & (is_lost | (values == 0)).all(axis=1)
     if gradients.has_cancelled_input():
-        # A cancelled input can seem to be at a minimum or on a kink of its atom when it is only very near.
+        # Some atom acts on a difference whose slopes nearly cancel, such as logistic(z) - z at a large z.
+        # That input can seem to be at a minimum or on a kink of the atom when it is only very near.
         is_unknown |= is_fitted | ~is_smooth[:, 0] | ~values.any(axis=1)
     errors[is_unknown] += np.abs(values[is_unknown])
     values[is_unknown] = 0
@@ -130,7 +132,9 @@ def sample_influences(
 def _sum_of_parts(gradients: LossGradients) -> tuple[Array, Array]:
     """Return the gradients and their rounding errors.
 
-    A limit that has cancelled up to its rounding is dropped with its error, before the remainder is added.
+    A slope of ``logistic`` and the like comes in two parts: a limit of 0 or 1, and the remainder. Where the
+    limits in a gradient cancel up to rounding, they are dropped with their error, so that a tiny remainder
+    survives.
     """
     if not gradients.has_remainders:
         return gradients.parts()[0], PRODUCT_RTOL * gradients.term_sizes()[0]

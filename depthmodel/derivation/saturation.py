@@ -1,9 +1,12 @@
-"""Write the slopes of ``logistic``, ``log_sum_exp`` and ``exp`` as a limit plus a small remainder.
+"""Write the slopes of ``logistic``, ``log_sum_exp`` and ``exp`` as a limit, 0 or 1, plus a remainder.
 
-These atoms *saturate*: their slopes come exponentially near to a limit of 0 or 1. The slope of
-``logistic(z) - z`` is ``expit(z) - 1``, which float64 rounds to zero from ``z = 37`` on. Yet the influence of
-that sample still has a sign, and a 0-1 depth counts the sample by it. If the limit 1 is held apart from the
-remainder ``-expit(-z)``, then the limit cancels exactly and the remainder keeps all its digits.
+These atoms *saturate*: their slopes can come exponentially near to a limit of 0 or 1. CVXPY's ``logistic(z)``
+is ``log(1 + exp(z))``. So the slope of the loss ``logistic(z) - z`` is ``expit(z) - 1``, which float64 rounds
+to zero from ``z = 37`` on. Yet the influence of that sample still has a sign, and a 0-1 depth counts the
+sample by it. If the limit 1 is held apart from the remainder ``-expit(-z)``, then the limit cancels exactly
+and the remainder keeps all its digits.
+
+The remainder need not be small. The only limit of ``exp`` is 0, so its whole slope is the remainder.
 
 `gradients` carries the two parts through the chain rule, and `sample_influences` adds them at the end.
 """
@@ -19,7 +22,9 @@ from depthmodel.compiler.affine_atoms import entries_by_output, summing_matrix
 from depthmodel.derivation.sparse_arrays import diagonal
 from depthmodel.utilities.array_types import Array
 
-# A remainder below 1e-100 is raised to that, so that it keeps its sign and its square does not underflow.
+# A remainder of logistic or exp is raised to at least 1e-100 in size, so that it keeps its sign and its
+# square does not underflow. Of the remainders of one log_sum_exp, only the largest has that floor. The others
+# keep their ratios to it, and can underflow to zero.
 _MIN_LOG_REMAINDER = np.log(1e-100)
 
 

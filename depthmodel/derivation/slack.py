@@ -59,6 +59,8 @@ class DerivedSlack:
         self.free_rows = free_rows
         if not free_rows.shape[0]:
             return
+        # The first column of the map belongs to the penalty, whose weight is 1, and the others to the free
+        # multipliers. Those are then restated as origin + g @ basis.
         self.multipliers = MultiplierSet(
             constant=subgradients.multiplier_map[:, :1].toarray()[:, 0],
             matrix=subgradients.multiplier_map[:, 1:],
@@ -128,6 +130,7 @@ def check_constraint_qualification(subgradients: Subgradients, units: Array) -> 
     if inequalities.nnz:
         are_valid.append(inequalities @ free >= 0)
     are_valid += [cone.constraint(scaled_multipliers(cone.rows)) for cone in subgradients.cones]
+    # The weighted sum of a constraint's multipliers is positive unless they are all zero.
     for name, (rows, weights) in subgradients.curved_multipliers.items():
         objective = cp.Maximize(weights @ scaled_multipliers(rows))
         problem = cp.Problem(objective, [*are_valid, normals.T @ free == 0, cp.abs(free) <= 1])

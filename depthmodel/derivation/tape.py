@@ -109,8 +109,8 @@ class Tape:
     def initial_jacobian(self) -> DenseOrSparse:
         """Return the Jacobian of the state before any step has run, dense or sparse as is faster.
 
-        It has a row for each entry of the state, and a column for each of all entries of the variables. The
-        rows of the steps' outputs are zero.
+        It has a row for each entry of the state, and a column for each entry of the variables, whether it is
+        free or not. The rows of the steps' outputs are zero.
         """
         averaging = self.unknowns.averaging
         n_entries = averaging.shape[1]

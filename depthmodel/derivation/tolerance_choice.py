@@ -1,10 +1,12 @@
 """Clean a candidate: choose a tolerance, move the candidate onto its faces, and report what is in doubt.
 
 A solver returns 3e-9 for 0, and the depth at 3e-9 can differ greatly from the depth at 0. To *clean* a
-candidate is to remove such noise. If the user gives a tolerance, `active_set` does that in one call.
-Otherwise:
+candidate is to remove such noise. If the user gives a tolerance, `active_set` moves the candidate onto the
+faces within it. Smaller tolerances are tried if those faces do not meet or have no subgradient. If the user
+gives none:
 
-1. The candidate is moved onto the faces within `DEFAULT_TOLERANCE`.
+1. The candidate is moved onto the faces within `DEFAULT_TOLERANCE`, with the same fallback. If those faces do
+   not meet, ten times the tolerance is tried first.
 2. If that fails, or another face is near, or the candidate is almost but not quite stationary, then the
    estimator is solved again precisely. If the candidate turns out to be a rough copy of that optimum, and the
    difference can matter, the optimum replaces it.
@@ -45,7 +47,8 @@ _ERROR_SAFETY_FACTOR = 4
 _MAX_SILENT_MOVE = 0.02
 # A candidate that differs from the optimum by more than this share of the optimum's size is no noisy copy.
 _MAX_RELATIVE_NOISE = 0.3
-# A point fits perfectly if the candidate's residuals differ from its own by this many times their size.
+# A fit is taken as perfect if the move from the candidate changes its residuals by more than this many times
+# their size at the fit.
 _PERFECT_FIT_RATIO = 1e3
 # These tolerances, in units, are the last resort for a candidate such as one slightly outside a constraint.
 _LOOSE_TOLERANCES = (1e-5, WARNING_DISTANCE)
@@ -64,8 +67,8 @@ class CleanedCandidate:
     warning_distance : float
         The largest distance from a face that may still be a solver's noise.
     gradient_errors : ndarray
-        If the candidate is the optimum up to noise, how far each entry of the penalty's gradient may be from
-        its value at the exact optimum. Otherwise zeros.
+        If the candidate is the optimum up to noise, an estimate of how far each entry of the penalty's
+        gradient is from its value at the exact optimum. Otherwise zeros.
     is_replaced : bool
         Whether the estimator's optimum has replaced a candidate that had a derivation of its own.
     """
@@ -98,6 +101,8 @@ def _depends_on_exact_tie(on_faces: PointOnFaces) -> bool:
     assert on_faces.influences is not None
     influences = on_faces.influences.values
     rank = np.linalg.matrix_rank(unit_rows(unit_rows(influences.T).T), rtol=NEGLIGIBLE)
+    # Two cases are recognised. With dependent columns some direction gives every sample zero, and with
+    # independent rows a direction can give the samples any margins.
     has_common_margin = rank < len(on_faces.point) or rank == len(influences)
     return bool(on_faces.penalty.gradient.any()) and has_common_margin
 
@@ -164,6 +169,7 @@ class ToleranceChooser:
     def _replace_by_optimum_if_better(self, cleaned: CleanedCandidate) -> CleanedCandidate:
         """Return the optimum if it should replace the cleaned candidate, and otherwise that candidate."""
         on_faces = cleaned.on_faces
+        # This is 0 at the optimum, and of the order of 1 far from it.
         gradient_size = self.optimality.projected_gradient(on_faces).relative_size
         may_miss_tie = DEFAULT_TOLERANCE < gradient_size <= MAX_SOLVER_ERROR and _depends_on_exact_tie(
             on_faces
@@ -179,6 +185,8 @@ class ToleranceChooser:
 
         optimum = self._nearby_optimum()
         if optimum is not None:
+            # The optimum wins if it is on more kinks, constraints and minima of losses. On equally many, it
+            # must be more nearly stationary, and either decide a tie or be cheap and close.
             gained_faces = optimum.on_faces.n_active - on_faces.n_active
             is_more_precise = (
                 self.optimality.projected_gradient(optimum.on_faces).relative_size < gradient_size
@@ -191,6 +199,7 @@ class ToleranceChooser:
             cleaned.warning_distance = _PRECISE_WARNING_DISTANCE
         elif self._solution is not None:
             # The candidate is not a solver's estimate, so its samples are near a kink or a minimum by chance.
+            # Dropping their distances drops the warnings about them.
             on_faces.sample_splits.clear()
         elif may_miss_tie:
             cleaned.warnings.append(

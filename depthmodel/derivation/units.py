@@ -21,7 +21,7 @@ from depthmodel.utilities.tolerances import TINY
 
 # A column needs this many nonzero slopes to have a median slope and a spread of responses of its own.
 _MIN_ROWS_FOR_SPREAD = 8
-# A longer column is thinned to at most this many rows, which are enough for a median.
+# A long column is thinned to at most this many rows, which are enough for a median.
 _MAX_ROWS_FOR_MEDIAN = 500
 # A change of one unit moves no single residual by more than this many spreads, unless the entry's own value
 # does. Beside a sample of high leverage, a coefficient that is tiny for all other samples still matters.
@@ -47,6 +47,7 @@ class DataScales:
         self._leverage_caps = []
         for step in tape.steps:
             slopes, spreads = _typical_slopes_and_spreads(step.on_unknowns, step.inputs.constant)
+            # A loss such as logistic(X @ beta) has no responses, but its value at zero gives it a scale.
             spreads = np.maximum(spreads, step.atom.size_at_zero)
             spreads[spreads == 0] = np.inf
             largest_slopes = largest_terms(csr_array(step.on_unknowns.T))
@@ -57,8 +58,10 @@ class DataScales:
     def units(self, point: Array) -> Array:
         """Return the unit of each entry of a point.
 
-        An entry that meets no responses gets the change that has as much effect as the point's most
-        effective entry, but at most the largest entry of its variable. If that is zero, the unit is 1.
+        Usually that is the spread of the responses over the entry's typical slope, and the least such ratio
+        if the entry is in several atoms. Where the responses give no scale, as in ``abs(X @ beta)``, the unit
+        of entry ``j`` is ``max(abs(point * slopes)) / slopes[j]``, but at most the largest absolute entry of
+        its variable. If that is zero, the unit is 1.
         """
         from_responses = np.full(len(point), np.inf)
         for typical, cap in zip(self._typical_units, self._leverage_caps):

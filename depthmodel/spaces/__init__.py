@@ -1,7 +1,7 @@
 """Parameter spaces: the sets over which `depthmodel.deepest` moves a candidate.
 
 A notion names its space with ``Problem(space=...)``. The search then needs to know nothing else about the
-parameter: it asks the space for local coordinates around a candidate, and for the nearest member of the set.
+parameter: it asks the space for local coordinates around a candidate, and for a nearby member of the set.
 
 Start with ``base.py``, which defines `Space` and `Chart`, and the simplest spaces `Euclidean` and `Fixed`.
 The other files hold one family each:

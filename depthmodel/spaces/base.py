@@ -16,7 +16,7 @@ from depthmodel.utilities.array_types import Array
 
 Member = TypeVar("Member")
 
-# If a step leaves less than this share of itself in an entry, it was meant to bring that entry to zero.
+# A sum of an entry and its step that is below this share of the step is taken to be exactly zero.
 _CANCELLATION_RTOL = 1e-11
 
 
@@ -75,10 +75,10 @@ class Space(Generic[Member]):
         return None
 
     def admit(self, candidate: Member) -> Member:
-        """Return the member of the space that is nearest to a candidate.
+        """Return a member of the space that stands for a candidate, usually the nearest one.
 
-        The search calls this for its start, and for a step that may have left the space. It raises
-        `depthmodel.InputError` if no member is near.
+        The search calls this for its start, and for a step that may have left the space. A space may
+        refuse the candidate with `depthmodel.InputError`.
         """
         return candidate
 

@@ -1,8 +1,9 @@
 """Convex spaces: positive numbers, the simplex, and any set that CVXPY can state.
 
-The chart of each space is linear. It meets the set's equalities by construction, and reports the inequalities
-through its `excess`. If a step leaves the set all the same, `admit` projects it back: in closed form for the
-simplex, and by a conic program for a general set.
+Each chart adds a linear function of the step that keeps the set's equalities. Its `excess` tells by how much
+a step breaks the inequalities. If a step leaves the set all the same, `admit` projects it back: in closed
+form for the simplex, and by a conic program for a general set. The positive numbers are an open set, with no
+projection, so their chart shortens such a step itself.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from depthmodel.utilities.cvxpy_objects import current_values
 from depthmodel.utilities.linear_algebra import span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, ROUNDING
 
-# One step leaves at least this share of a positive number, which can so approach zero but never reach it.
+# One step leaves at least this share of a positive number. So the number can approach zero, but not reach it.
 _MIN_REMAINING_SHARE = 0.05
 
 
@@ -86,6 +87,8 @@ class Simplex(Space[Array]):
         """Project onto the simplex: subtract one number from all entries, and clip them at zero."""
         if np.min(candidate) >= 0 and abs(np.sum(candidate) - 1) <= PRODUCT_ROUNDING:
             return candidate
+        # If the k largest entries stay positive, the number to subtract is (their sum - 1) / k, and the right
+        # k makes that greatest. The shift changes no result, and keeps large entries from absorbing the 1.
         shifted = candidate - np.max(candidate)
         sums_of_largest = np.sort(shifted, axis=None)[::-1].cumsum()
         threshold = ((sums_of_largest - 1) / np.arange(1, len(sums_of_largest) + 1)).max()
@@ -185,6 +188,7 @@ class Convex(Space):
     def _set(self) -> ConvexSet:
         """The set of all variables, auxiliary ones too, in the form that the solvers use for a slack."""
         layout = VariableLayout(self._variables + self._auxiliary)
+        # Only the layout and the constraints of this slack matter, since it shifts no influence.
         identity = LinearMap(np.array, np.array)
         slack = Slack(layout, self.constraints, layout.size, identity, None, np.zeros(layout.size))
         return ConvexSet(slack, what="candidate")
@@ -209,6 +213,8 @@ class Convex(Space):
 
         The rank is decided in the scaled entries, so that it does not depend on the user's units.
         """
+        # The normals of the equalities are the complement of the allowed steps. They are found in the scaled
+        # entries and taken back to the user's, where their complement is the basis.
         steps = self._set.free_directions()[:, : self._layout.size]
         scaled_normals = span_and_complement(steps / self._entry_scales, NEGLIGIBLE)[1]
         basis = span_and_complement(unit_rows(scaled_normals / self._entry_scales))[1]
@@ -252,7 +258,8 @@ class Convex(Space):
     def chart(self, candidate: Array | tuple) -> Chart:
         """Return the chart that keeps the equalities.
 
-        Its `excess` covers the inequalities that hold no auxiliary variable.
+        Its `excess` covers the inequalities that hold no auxiliary variable. It leaves out cone constraints
+        such as ``S >> 0``.
         """
         self._follow_parameters()
         inequalities = self._explicit_inequalities()

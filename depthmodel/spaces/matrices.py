@@ -57,6 +57,7 @@ class FixedRank(Space[Array]):
 
         def move(step: Array) -> Array:
             left_factor = left[:, :rank] * singular_values[:rank] + step[: rows * rank].reshape(rows, rank)
+            # Dividing by the singular values gives both parts of the step the units of the matrix.
             tilt = step[rows * rank :].reshape(rank, columns - rank) / singular_values[:rank, None]
             return left_factor @ (right[:rank] + tilt @ right[rank:])
 
@@ -140,7 +141,11 @@ class Semidefinite(Space[Array]):
         return (matrix + matrix.T) / 2
 
     def chart(self, candidate: Array) -> Chart[Array]:
-        """Return the chart that adds the step to the lower triangle, and mirrors it."""
+        """Return the chart that adds the step to the lower triangle, and mirrors it.
+
+        Under `within`, only the block of the independent columns has coordinates. A step can give a negative
+        eigenvalue, which `admit` removes.
+        """
         block = self._free_block(candidate)
         rows, columns = np.tril_indices(len(block))
 
@@ -188,6 +193,7 @@ class UnitDeterminant(Space[Array]):
         def move(step: Array) -> Array:
             lower_triangle = np.zeros(cholesky.shape)
             lower_triangle[rows, columns] = step @ traceless_basis
+            # eigh reads only the lower triangle, so this is the decomposition of S.
             log_stretches, axes = np.linalg.eigh(lower_triangle)
             shortening = max(np.abs(log_stretches).max() / _MAX_LOG_STRETCH, 1)
             root = cholesky @ axes * np.exp(log_stretches / shortening / 2)

@@ -83,7 +83,7 @@ class Manifold(Space):
             return None
 
     def admit(self, candidate: Array | tuple) -> Array | tuple:
-        """Move a rounded point onto the manifold, and refuse a point that is further off."""
+        """Move a point that is within `MANIFOLD_TOL` of the manifold onto it, and refuse any other."""
         if self._is_product:
             return self._as_product().admit(tuple(candidate))
         return as_array(checked_point(self.manifold, candidate, MANIFOLD_TOL)[0])
@@ -145,7 +145,7 @@ class Product(Space):
         return None
 
     def admit(self, candidate: tuple) -> tuple:
-        """Return the tuple of the nearest members of each space."""
+        """Admit each part to its own space."""
         return tuple(space.admit(part) for space, part in self._spaces_and_parts(candidate))
 
     def keeps(self, candidate: tuple, start: tuple) -> bool:

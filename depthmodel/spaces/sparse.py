@@ -1,7 +1,7 @@
 """Spaces of arrays with zeros, whose places may change.
 
-A slacked depth changes abruptly when a coefficient becomes zero or stops being zero. So each support, which
-is the set of nonzero entries, is a separate piece of the space. A chart moves the nonzero entries, and a jump
+A depth with a slack can change abruptly when a coefficient becomes zero or stops being zero. So each support,
+or set of nonzero entries, is a separate piece of the space. A chart moves the nonzero entries, and a jump
 adds, drops or swaps one entry of the support, as stepwise variable selection does.
 """
 
@@ -17,7 +17,8 @@ from depthmodel.utilities.array_types import Array
 # An entry that joins the support starts at this share of the median absolute nonzero entry. It starts small,
 # so that a refit decides on its size.
 _NEW_ENTRY_SHARE = 0.1
-# A zero joins the support with a weight of its relative pull to this power, which favours strong pulls.
+# The *pull* of a zero says how strongly the data would move it. The zero that joins the support is drawn with
+# a weight of its pull over the strongest pull, to this power.
 _PULL_EXPONENT = 4
 # All zeros share this much further weight equally, so that each of them has some chance.
 _UNIFORM_WEIGHT = 0.1
@@ -40,7 +41,7 @@ class Sparse(Space[Array]):
     """
 
     fixed_size: bool = True
-    _lower_bound = -np.inf
+    _lower_bound = -np.inf  # The least value of an entry. `Nonnegative` sets it to 0.
 
     def chart(self, candidate: Array) -> Chart[Array]:
         """Return the chart that moves the nonzero entries."""
