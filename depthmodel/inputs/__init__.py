@@ -12,5 +12,5 @@ with `data`, which defines that class. The manual's page "Inputs, tolerances and
   and `inherited_error` estimates the error of influences. `stored_values` keeps the array without the guess,
   so that a solve can check whether the guess mattered.
 - Other arguments: `options` checks scalar options, `settings` holds those of a solve, and `notices` issues
-  each warning once.
+  warnings, without repeats during an analysis.
 """

@@ -34,6 +34,7 @@ MAX_ENTRIES = 10**9
 # This many rows are enough to show the size of a column's entries, or the grid that they lie on.
 INSPECTED_ROWS = 32
 # These are the names that pandas, polars and Arrow give the index of a frame that was saved and read again.
+# The last alternative is the empty name.
 _SAVED_INDEX_NAME = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|")
 
 
@@ -166,7 +167,7 @@ def _warn_of_saved_index(array: Array, columns: Any) -> None:
     for j, column in enumerate(columns):
         if not isinstance(column, str):
             continue
-        # A real variable may be called "index", but its values will not rise by 1 from row to row.
+        # A real variable may be called "index", but its values seldom rise by 1 from row to row.
         is_row_number = column == "index" and (np.diff(array[:, j]) == 1).all()
         if is_row_number or _SAVED_INDEX_NAME.fullmatch(column):
             notices.warn(

@@ -8,6 +8,10 @@ operation computes such a bound for its result, and a sum that is zero up to its
 A *fill value* is a huge number, such as 1e20, that a data file uses in place of a missing value. It is taken
 as data, but its rounding error must not hide the ordinary entries beside it.
 
+`data` may guess that some entries differ only by earlier rounding, and merge them. The `Data` then also keeps
+the *stored* array, which has the user's numbers unchanged. An operation marked `repeated_as_stored` is
+applied to both, so that a solve can check whether the guess mattered.
+
 This module has the four basic operations and indexing, and `numpy_functions` has the rest. See "Ties" on the
 manual's page "Inputs, tolerances and limits".
 """
@@ -185,7 +189,7 @@ class Data(NumPyFunctions):
 
     @repeated_as_stored
     def _product(self, other: Data) -> Data:
-        """Multiply entry by entry. Each factor's absolute error is scaled by the other's largest size."""
+        """Multiply entry by entry. Each factor's `atol` is scaled by the largest that the other may be."""
         other, labels = self._align(other)
         atol: Array | float = 0.0
         for a, b in ((self, other), (other, self)):
@@ -208,6 +212,7 @@ class Data(NumPyFunctions):
         least_size = size - other.error
         if (least_size <= 0).any():
             raise InputError(f"{self.name} is divided by zero, up to rounding. Check the divisor.")
+        # If b is off by e, then 1 / b is off by at most e / (|b| * (|b| - e)).
         rtol = other.rtol / (1 - other.rtol)
         atol: Array | float = 0.0
         if np.any(other.atol):
@@ -465,7 +470,7 @@ def read_weights(source: ArrayLike) -> Data:
 
 
 def _with_stated_error(source: ArrayLike, name: str, rtol: float | None, atol: float) -> Data:
-    """Read an input with the errors that the user has stated, in place of the default ones."""
+    """Read an input with the `rtol` or `atol` that the user has stated. Without `rtol`, its default stays."""
     result = stored_data(source, name)
     was_data = isinstance(source, Data)
     # A frame that was just read holds the rounding of its coarser columns as an absolute error. That stays,
@@ -497,6 +502,7 @@ def _with_stored_error(converted: Converted, name: str) -> Data:
 def _with_rounded_entries_merged(converted: Converted, name: str) -> Data:
     """Give an array its stored error, and merge the entries that seem to differ only by earlier rounding."""
     stored = _with_stored_error(converted, name)
+    # An `rtol` of 0 marks exact whole numbers, which hold no rounding.
     if not stored.rtol or stored.value.size < 2 or np.iscomplexobj(stored.value):
         return stored
     # A vector with several precisions is a row of a frame, whose entries share no unit.

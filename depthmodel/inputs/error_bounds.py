@@ -2,8 +2,9 @@
 
 This is interval arithmetic in a simple form: an argument lies between ``value - error`` and
 ``value + error``, and a function is evaluated at the ends of those intervals. Each function here takes values
-and their absolute errors, and returns the result and its absolute error. A result that may be zero within its
-error is mostly set to zero, so that a tie survives. `numpy_functions` applies these formulas to `Data`.
+and their absolute errors, and returns the result and its absolute error. The result of a sum, a sinusoid or a
+continuous monotone function of one argument is set to zero if it may be zero, so that a tie survives.
+`numpy_functions` applies these formulas to `Data`.
 """
 
 import itertools

@@ -62,7 +62,7 @@ _SIZE_RANGE = (1e-290, 1e290)
 
 
 def with_estimated_error(rows: Data, is_curved: bool) -> tuple[Data, Array]:
-    """Give a matrix of influences of unknown history an error bound.
+    """Give a matrix of influences of unknown history an estimate of its error, to serve as its bound.
 
     `is_curved` says whether the influences belong to a curved manifold. Return the rows with their new
     errors, and the indices of the rows that were taken for noise and set to zero.
@@ -81,6 +81,7 @@ def with_estimated_error(rows: Data, is_curved: bool) -> tuple[Data, Array]:
     # Measured against a column that is mostly a fill value, every ordinary row would look like noise.
     is_mostly_fill = units > 1 / COMPUTED_RTOL
     if np.count_nonzero(is_mostly_fill):
+        # A fill value is its column's largest entry, which tells it from data that are merely large.
         is_mostly_fill &= units >= (1 - NEGLIGIBLE) * np.abs(value).max(axis=0)
     units[is_mostly_fill | (units == 0)] = 1
     noise_rows = _rows_of_noise(np.abs(value) @ (1 / units))
@@ -107,7 +108,7 @@ def _decimal_cancellation_error(value: Array) -> Array:
     """Return for each column the error that a subtraction of larger decimals seems to have left, or 0.
 
     A difference such as ``1000.3 - 1000.1`` has two marks. It lies on the coarse binary grid of its operands,
-    and it is within a step or two of a short decimal. Other data has at most one of these marks.
+    and it is within a step or two of a short decimal. Other data seldom has both marks.
     """
     error = np.zeros(value.shape[1])
     first_rows = value[:INSPECTED_ROWS]
@@ -147,6 +148,7 @@ def may_have_rounded_ties(rows: Data) -> bool:
     first_rows = rows.value[:INSPECTED_ROWS]
     sizes = np.abs(first_rows).max(axis=0)
     sizes[sizes == 0] = 1
+    # This is the place value of the last digit that a typed number of each column's size may have.
     last_digit = 10.0 ** (np.floor(np.log10(np.clip(sizes, *_SIZE_RANGE))) + 1 - _MAX_TYPED_DIGITS)
     distances = np.abs(first_rows - np.rint(first_rows / last_digit) * last_digit)
     atol = rows.atol
@@ -193,7 +195,7 @@ def with_subspace_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[i
     rows : Data
         The same values, with wider errors if a subspace was found.
     n_noise_axes : int
-        The number of dimensions that hold only noise.
+        The number of dimensions that hold only noise. It is 0 if no error had to be widened.
     unreliable_rows : list of int
         The rows of which so large a share is noise that their direction is unknown.
     """
@@ -232,11 +234,12 @@ def with_subspace_noise(rows: Data, is_tracked: bool) -> tuple[Data, int, list[i
     # A row whose entries do not cancel points out of the subspace, as an ordinary row does among fill values.
     leaves_subspace = (uncancelled_share[:, is_noise_axis] > _CANCELLATION_RTOL).any(axis=1)
     if is_tracked:
-        # The error of such a row is known, so its direction is trusted.
+        # With known errors, the distance of such a row is taken to be real, and does not widen its error.
         distances = np.where(leaves_subspace, 0, distances)
     if not (distances > errors / 4).any():
         # The present errors already cover the distances several times over.
         return unchanged
+    # A row that is a distance d along the noise axes is off by at most d times this in each column.
     error_per_distance = np.linalg.norm(axes[is_noise_axis], axis=0) * units
     widened = replace(rows, atol=rows.atol + 2 * np.outer(distances, error_per_distance))
     unreliable_rows = np.flatnonzero(leaves_subspace & (distances > 0)).tolist()

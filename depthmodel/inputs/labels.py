@@ -1,8 +1,11 @@
 """Match the labels of two axes, and follow labels through indexing.
 
 Where two inputs both have labels, their rows or columns are matched by name and not by position, and a
-mismatch is an error. That keeps a shuffled frame from silently giving a wrong depth. The labels of one axis
-are a pandas index, a tuple of names, or None if the axis has no labels. `Data` calls these functions.
+mismatch is an error. That keeps a shuffled frame from silently giving a wrong depth. The exceptions are names
+that the user did not choose: `OptionalNames`, and a library's default names such as "column_0".
+
+The labels of one axis are a pandas index, a tuple of names, or None if the axis has no labels. `Data` calls
+these functions.
 """
 
 from types import EllipsisType

@@ -8,6 +8,9 @@
 - Otherwise it is applied to the plain numbers, and its result is a plain array.
 
 A comparison looks at the sign of the difference, so numbers that differ by less than their errors are equal.
+
+Where reading an array has merged entries that seemed to differ only by rounding, `repeated_as_stored` also
+applies an operation to the user's unchanged numbers, so that a solve can check whether that guess mattered.
 """
 
 from __future__ import annotations

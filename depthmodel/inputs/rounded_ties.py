@@ -21,7 +21,8 @@ from depthmodel.utilities.tolerances import EPSILON
 COMPUTED_RTOL = 5e-13
 # A short computation is off by at most this many units in the last place.
 _MAX_LAST_PLACE_UNITS = 16
-# An absolute difference above this is real, even in a column that also holds a huge value such as 1e20.
+# In float64, the rounding that an entry may inherit from larger entries of its column is capped at this. A
+# huge value such as 1e20 would otherwise make all ordinary entries look equal.
 _MAX_ABSOLUTE_ROUNDING = 1e-9
 # An entry below this share of its column's size is real. Even the product of two rounded zeros is larger.
 _MIN_RELATIVE_ROUNDING = 1e-40
@@ -70,7 +71,8 @@ def merge_rounded(value: Array, epsilon: Array | float) -> tuple[Array, Array] |
     if not widths.any():
         return None
 
-    # The clusters show that the array was computed, so its other entries are no more precise.
+    # The clusters show that the array was computed, so every entry also gets the error of a computed number.
+    # That is relative to the entry, or to its column's range if that is smaller.
     errors = _ERROR_IN_WIDTHS * widths + rtol * np.minimum(np.abs(merged), np.ptp(merged, axis=0))
     return merged.reshape(value.shape), errors.reshape(value.shape)
 
@@ -151,7 +153,8 @@ def _merge_column(column: Array, epsilon: float) -> tuple[Array, Array]:
     if (widths > tolerance[starts]).any() or gaps[is_wide].min() < _MIN_GAP_IN_WIDTHS * widths.max():
         return unchanged
 
-    # Weights and densities come in every size down to zero, but rounded zeros lie far below all else.
+    # Real weights and densities come in every size down to zero, and must not be merged with it. So the
+    # cluster around zero must lie far below all other entries, and yet hold nothing too small for rounding.
     zero_cluster = np.searchsorted(lows, 0, side="right") - 1
     is_in_zero_cluster = (distinct >= lows[zero_cluster]) & (distinct <= highs[zero_cluster])
     has_too_small_entry = ((sizes > 0) & (sizes < _MIN_RELATIVE_ROUNDING * largest)).any()

@@ -1,9 +1,9 @@
 """Keep an array as it was stored beside the array as it was read, so that a guess can be checked.
 
 `depthmodel.data` merges entries that seem to differ only by rounding, which is a guess. The `Data` that it
-returns then also holds the *stored* array, which has the user's numbers unchanged. Every operation on that
-`Data` is repeated on the stored array. A solve can therefore be run again on the stored influences, and warn
-if the guess changed its count.
+returns then also holds the *stored* array, which has the user's numbers unchanged. The operations of `Data`
+are repeated on the stored array, by the decorator `repeated_as_stored`. A solve can therefore be run again on
+the stored influences, and warn if the guess changed its count.
 """
 
 import contextlib

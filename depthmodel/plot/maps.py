@@ -1,8 +1,8 @@
 """Maps of the depth over a plane of candidates, or over the sphere.
 
 Both functions evaluate a notion on a grid of candidates, with `depthmodel.evaluate`, and draw filled contours
-of the result. So they work for any notion, and are as exact as the grid is fine. For the exact contours of
-halfspace depth in the plane, see `regions`.
+of the result. So they work for any notion, but only interpolate between the points of the grid. For the exact
+contours of halfspace depth in the plane, see `regions`.
 """
 
 from __future__ import annotations
@@ -131,7 +131,8 @@ def sphere(
     radius, angle = np.meshgrid(np.linspace(0, 2, rings), np.linspace(0, 2 * np.pi, 2 * rings + 1))
     x = radius * np.cos(angle)
     y = radius * np.sin(angle)
-    # The projection puts a direction at a radius that equals its straight-line distance from the pole.
+    # The projection puts a direction at a radius r that equals its straight-line distance from the pole. Its
+    # component along the pole is then 1 - r**2 / 2, and the rest has the length r * sqrt(1 - r**2 / 4).
     along_pole = 1 - radius**2 / 2
     factor = np.sqrt(1 - radius**2 / 4)
     directions = (np.stack([along_pole, factor * x, factor * y], axis=2) @ basis).reshape(-1, 3)

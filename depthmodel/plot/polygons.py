@@ -25,7 +25,7 @@ from depthmodel.typing import Array, ArrayLike
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The number of regions that are drawn by default. So few can be told apart by their colours.
+# The most regions that are drawn by default. More would be hard to tell apart by their colours.
 _DEFAULT_LEVELS = 8
 # With more samples than this their markers shrink, so that they do not hide the regions.
 _MAX_FULL_SIZE_MARKERS = 200
@@ -112,8 +112,8 @@ def regions(
     ----------
     X : array_like of shape (n, 2)
     levels : float or sequence of float, optional
-        The depths of the regions, as fractions of n. By default there are eight, from the convex hull to the
-        deepest region. A level above the deepest has an empty region, and so draws nothing.
+        The depths of the regions, as fractions of n. By default there are up to eight, from the convex hull
+        to the deepest region. A level above the deepest has an empty region, and so draws nothing.
     labels : pair of str, optional
         The labels of the two axes. By default they are the names of a frame's columns.
     ax : matplotlib axes, optional

@@ -147,6 +147,8 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         points = new_points(X, validated_input(self, X, dtype=FLOATS, reset=False), self._rows)
+        # A point that equals a training row gets that row's score. Any other has the match -1, and the score
+        # that this picks is overwritten below.
         matches = matching_rows(points, self._rows)
         scores = self._row_scores[matches]
         is_new = matches < 0

@@ -99,6 +99,7 @@ def _read(X: Any, validated: Array, reader: Callable[..., Data]) -> Data:
 
 def matching_rows(points: Data, rows: Data) -> Array:
     """Return the position of the row that each point equals up to rounding, or -1 if there is none."""
+    # A column's tolerance is its spread times a multiple of its typical relative error, within fixed limits.
     relative_errors = nonzero_median(as_stored(rows).error / np.maximum(np.abs(rows.value), TINY))
     column_tolerances = spread(rows) * np.clip(_PIPELINE_ROUNDINGS * relative_errors, NEGLIGIBLE, WIDEST_TIE)
     point_tolerances = column_tolerances + points.error
@@ -151,7 +152,7 @@ class TrainingSample:
     notion : callable
     rows : Data of shape (n, columns)
     row_depths : ndarray of shape (n,)
-        The depth of each row, without its own count.
+        The depth of each row, without its own count if the notion is of that kind.
     """
 
     def __init__(self, rows: Data, notion: str | Notion, **options: Any) -> None:
@@ -175,7 +176,7 @@ class TrainingSample:
         return depths
 
     def _rows_count_themselves(self) -> bool:
-        """Tell whether every row has a depth of 1/n or more, while a point outside their hull has depth 0."""
+        """Tell whether every row has a depth of 1/n or more, while one far point has depth 0."""
         values = self.rows.value
         far_point = values.max(axis=0) + np.ptp(values, axis=0) + np.abs(values).max(axis=0) + 1
         with notices.collecting():
@@ -207,7 +208,7 @@ def _accepts_data(notion: Notion, rows: Data) -> bool:
 
 
 def _as_array(rows: Data) -> Array:
-    """Return the plain numbers. If they are all coarser than float64, they are float32, which shows that."""
+    """Return the plain numbers, as float32 if all are less precise than float64, so that ties stay ties."""
     if rows.rtol > NEGLIGIBLE:
         return rows.value.astype(np.float32)
     return rows.value

@@ -2,8 +2,8 @@
 
 As a line turns about the origin, the weight on one of its sides changes only when it passes a point, and then
 by that point's weight. So one sort of the points' angles and a running sum give the weight for every position
-of the line, in time n log n. The method is that of Rousseeuw and Ruts (1996), "Bivariate location depth". All
-the proofs in two dimensions use it.
+of the line, in time n log n. The method is that of Rousseeuw and Ruts (1996), "Bivariate location depth". The
+proofs that sort by angle are built on it.
 
 A line is back in its place after half a turn, so the angles run from 0 to pi, and each point has a *side*
 that says on which half of its line it lies. The points of one circle lie along the last axis of each array.
@@ -128,6 +128,7 @@ def least_on_arcs(arcs: Arcs, total: Array) -> tuple[Array, Array]:
         threshold = threshold - PRODUCT_ROUNDING * total
     # Of the arcs that are equally good, the widest gives the direction that is furthest from a tie.
     best, line_angle = arcs.widest(sizes >= threshold[..., None])
+    # If the tolerances leave no arc with any width, every point is tied and counts.
     counts = np.where(arcs.widths.take(best) > 0, (total - sizes.take(best)) / 2, total)
     return counts, line_angle + np.copysign(np.pi / 2, imbalance.take(best))
 

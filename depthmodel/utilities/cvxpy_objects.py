@@ -20,7 +20,7 @@ import scipy.sparse
 from depthmodel.utilities.cvxpy_internals import forget_compiled_forms, store_value
 from depthmodel.utilities.global_state import LOCK, no_warnings
 
-# At most this many ids are skipped. No process uses more, so a larger id is one that the user chose.
+# If more ids than this would have to be skipped, none is. So large an id is taken to be the user's choice.
 _MAX_SKIPPED_IDS = 10**7
 
 
@@ -89,6 +89,7 @@ def assign(pairs: Iterable[tuple[Any, Any]]) -> None:
 @contextmanager
 def borrowed(leaves: Iterable[Any]) -> Iterator[None]:
     """Have sole use of a user's CVXPY variables or parameters, and put their values back afterwards."""
+    # `no_warnings` also takes the lock.
     with no_warnings(), np.errstate(all="ignore"):
         before = [(leaf, leaf.value) for leaf in leaves]
         try:

@@ -35,10 +35,10 @@ def with_replacements(root: Any, replace: Callable[[Any], Any]) -> Any:
 
 
 def for_solving(root: Any) -> Any:
-    """Write each quadratic form as a sum of squares, at the parameters' current values.
+    """Write each quadratic form whose matrix is fixed and semidefinite with a sum of squares.
 
     CVXPY's own factorisation drops every pivot under 2e-10 of the largest. In mixed units that can be a
-    whole coordinate.
+    whole coordinate. Any parameters in the matrix are taken at their current values.
     """
     return with_replacements(root, _as_sum_of_squares)
 

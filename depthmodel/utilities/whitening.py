@@ -55,6 +55,7 @@ def whitener(rows: Array, rounds: int = 5, may_be_flat: bool = False) -> Array:
     identity = np.eye(rows.shape[-1])
     matrix = identity
     if not may_be_flat:
+        # Scaling the columns first removes their units, which could otherwise hide an axis in the rounding.
         column_norms = row_norms(rows.mT)[..., None, :]
         column_norms[column_norms == 0] = 1
         matrix = identity / column_norms
@@ -130,6 +131,7 @@ def informative_axes(
     column_norms[column_norms == 0] = 1
     rows /= column_norms
     errors /= column_norms
+    # The usual case is settled without an SVD: even the least spread exceeds all the errors together.
     if np.linalg.eigvalsh(rows.T @ rows)[0] > max(_MIN_REAL_EIGENVALUE, np.square(errors).sum()):
         return np.eye(size), np.zeros((0, size))
 
@@ -144,5 +146,6 @@ def informative_axes(
     if is_informative.all():
         # The scaling below would all but remove the axis of a row that is exact, such as an inequality.
         return np.eye(size), np.zeros((0, size))
+    # Dividing each axis by its singular value makes the weighted rows spread equally along all of them.
     relative_values = singular_values[is_informative, None] / singular_values[0]
     return axes[is_informative] / relative_values, axes[~is_informative]

@@ -16,4 +16,15 @@ and `proof`, which reduces a declared problem to it.
   to them, for `rank_one` (with `rank_one_forms`) and `second_order`. `second_order_sweep` is for the plane.
 - Any dimension: `hull_bounds` bounds a count by covers, and `linear_programs` proves zonoid and expectile
   depth. `supports` splits the problem of a sparse direction into problems for the other proofs.
+
+These words recur:
+
+- A *row* is an influence in a proof's coordinates, or stands for an inequality on the direction. Its
+  *tolerance* is the error allowed for it: a margin that is negative by no more than that is a tie.
+- A tie normally counts in full. Under *half-weight ties* it counts half, and ``objective.tie`` is 0.5, not 1.
+- A *part* is one of several simpler problems, the least of whose least counts is that of the whole.
+- A cone consists of the nonnegative combinations of its *generators*. In branch and bound it is *open* while
+  its bound is below the target, and *stalled* while splitting it fails to raise that bound.
+- ``task.declared`` is the problem as it was compiled. ``task.reduced`` is the same problem in whitened
+  coordinates, without its null directions.
 """

@@ -47,7 +47,7 @@ class Arrangement:
     ----------
     rows : ndarray of shape (n, d)
     tolerance : ndarray of shape (n,)
-        A bound on the error of each row. A row counts along ``u`` if ``row @ u >= -tolerance``.
+        The error of each row, capped at `WIDEST_TIE`. A row counts along ``u`` if ``row @ u >= -tolerance``.
     weights : ndarray of shape (n,)
         A row that is heavier than all samples together stands for an inequality.
     base : float
@@ -87,7 +87,7 @@ class Arrangement:
 
 
 class Rows(NamedTuple):
-    """A problem's influences in float64 and in its own coordinates, followed by a row for each inequality.
+    """A problem's influences in float64 and in the solver's coordinates, and then a row for each inequality.
 
     Attributes
     ----------
@@ -113,17 +113,19 @@ class Rows(NamedTuple):
         weights = form.weights.copy()
         weights[unrepresented_samples(problem)] = 0
         rows = cls(coordinates.rows(), coordinates.tolerance, weights, coordinates.gain)
-        cone = form.space.cone
+        cone = form.space.cone  # The declared inequalities, as ``cone @ v >= 0``.
         if len(cone):
             basis_errors = ROUNDING * np.abs(coordinates.basis) + form.space.noise(coordinates.basis)
             errors = row_norms(np.abs(cone) @ basis_errors.T)
             rows = rows._with_inequalities(-coordinates.lower(cone), errors, form.total)
         if problem.inequalities:
+            # A reduction has confined this part to the directions with ``normals @ u < 0``.
             rows = rows._with_inequalities(*problem.inequalities, form.total)
         return rows
 
     def _with_inequalities(self, normals: Array, errors: Array, total: float) -> "Rows":
         """Add rows so heavy that only directions with ``normals @ u < 0`` can have the least count."""
+        # A normal that may be zero restricts nothing, and as a row it would count along every direction.
         is_nonzero = row_norms(normals) > errors
         count = is_nonzero.sum()
         added = Rows(normals[is_nonzero], errors[is_nonzero], np.full(count, 2 * total), np.zeros(count))
@@ -167,7 +169,8 @@ def row_span(rows: Array, tolerance: Array) -> tuple[Array, float]:
 
     The thickness is the largest size of any row along the last axis, on which the rows spread least.
     """
-    # In units of their tolerances the errors have norms up to 1, and so singular values up to sqrt(n).
+    # Once each row is divided by its tolerance, its error has a norm of at most 1. The matrix of the errors
+    # then has no singular value above sqrt(n), so an axis with a larger one is real.
     _, singular_values, axes = np.linalg.svd(rows / tolerance[:, None], full_matrices=False)
     axes = axes[singular_values > np.sqrt(len(rows))]
     return axes, float(np.abs(rows @ axes[-1:].T).max(initial=0))

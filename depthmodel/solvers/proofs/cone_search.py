@@ -1,15 +1,15 @@
 """Branch and bound over simplicial cones of directions.
 
 A simplicial cone in d dimensions consists of the nonnegative combinations of d generators. Let a margin be
-linear in the direction, or at least concave and positively homogeneous. If it is not negative at any
-generator, it is not negative anywhere in the cone. So the weight of the samples that count at all generators
+linear in the direction, or at least concave and positively homogeneous. If it is nonnegative at every
+generator, it is nonnegative throughout the cone. So the weight of the samples that count at all generators
 is a lower bound on the count throughout the cone.
 
 The search starts from the orthants. It discards a cone whose bound has reached the best known count, and
-splits any other in two at the midpoint of its longest edge, where an *edge* joins two generators. Each new
-generator is also tried as a witness. When no cone is left, the best known count is the least count. Until
-then, the least bound of the remaining cones is a proven bound. See "Cones" on the manual's page "The
-mathematics".
+splits any other in two at the midpoint of its longest edge, where an *edge* joins two generators. With each
+split it also tries a direction of the cone as a witness, usually that midpoint. When no cone is left, the
+best known count is the least count. Until then, the least bound of the remaining cones is a proven bound. See
+"Cones" on the manual's page "The mathematics".
 
 `ConeSearch` does the branching. Its subclasses, in `linear`, `convex_slack`, `slack_budget` and
 `quadratic_cone_search`, say how a cone is bounded.
@@ -148,6 +148,7 @@ class ConeSearch(ABC):
         # The axes are rotated at random, so that no generator lies on a tie of data from a grid.
         axes = np.linalg.qr(np.random.default_rng(0).normal(size=(self.size, self.size))).Q
         signed_axes = np.vstack([axes, -axes])
+        # Column c of `orthants` indexes the generators of one orthant: for each axis, it or its opposite.
         offsets = np.array(list(itertools.product((0, self.size), repeat=self.size))).T
         orthants = offsets + np.arange(self.size)[:, None]
         return signed_axes[orthants], self._evaluate(signed_axes)[orthants]
@@ -161,7 +162,10 @@ class ConeSearch(ABC):
         self.frontier.batch_size = max(self.frontier.batch_size // (4 * self.size), _MIN_BATCH_SIZE)
 
     def _give_up_if_stuck(self, cones: ConeBatch, max_splits: int, max_cones: int) -> None:
-        """Raise once more than `max_cones` cones in all have been stalled for more than `max_splits`."""
+        """Raise `NotProvableError` once the search has met more than `max_cones` stuck cones in all.
+
+        A cone is *stuck* if more than `max_splits` splits in a row have failed to raise its bound.
+        """
         self._n_stuck_cones += int(np.count_nonzero(cones.stalled_splits > max_splits))
         if self._n_stuck_cones > max_cones:
             raise NotProvableError(
@@ -177,6 +181,7 @@ class ConeSearch(ABC):
         if not is_open.all():
             cones = cones.take(np.flatnonzero(is_open))
         n_cones = len(cones.bounds)
+        # A sample that is heavier than the lightest takes a look-up in a table too, and so is priced twice.
         samples = self.bitsets.n_samples + self.bitsets.n_heavier
         self.budget.spend(_WORK_PER_STEP + n_cones * _work_per_cone(self.size, samples))
         if not n_cones:

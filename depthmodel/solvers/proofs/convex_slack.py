@@ -59,11 +59,16 @@ class CurvedCones(LinearCones):
         if task.declared.oracle is None:
             return "it has no slack that all samples share"
         if task.reduced.coordinates.size <= 2:
+            # `LinearCones` leaves the plane to a sweep, but no sweep handles a curved slack set.
             return Proof.refusal(self, task)
         return super().refusal(task)
 
     def bounds_by_part(self, task: Task, problem: Subproblem, target: Target) -> list[PartBounds]:
-        """Search the whole problem as one part. A small polyhedron is left to the proof by its vertices."""
+        """Search the whole problem as one part.
+
+        A slack set with few vertices is left to the proofs that take each vertex in turn, unless the user has
+        asked for this very method.
+        """
         if vertices_of(problem) is not None and task.settings.method is not self:
             raise NotProvableError("the proof that takes each vertex of its slack set in turn did not finish")
         assert problem.oracle is not None
@@ -96,7 +101,8 @@ class CurvedSearch(ConeSearch):
         self._max_tolerance = WIDEST_TIE * least_spread
         if self._max_tolerance < ROW_ROUNDING:
             raise NotProvableError(IMPRECISE_SLACK)
-        # The influences have been scaled already, but the row of an inequality can have any norm.
+        # A tolerance is capped in proportion to its row's size. The influences have been scaled to a common
+        # size already, but the row of an inequality, whose shift factor is 0, can have any norm.
         sizes = np.where(rows.shift_factors > 0, 1.0, row_norms(rows.vectors))
         rows = rows._replace(tolerance=np.minimum(rows.tolerance, self._max_tolerance * sizes))
         order = np.argsort(-rows.weights, kind="stable")
@@ -121,6 +127,7 @@ class CurvedSearch(ConeSearch):
 
     def _best_known_points(self, directions: Array) -> Array:
         """Return a good feasible slack for each direction, without a call to CVXPY."""
+        # The slack term is linear in the slack, and `costs` gives its coefficients.
         return self.slack.oracle.estimate(self.slack.costs(self.sign * directions))
 
     def _optimal_terms(self, directions: Array) -> Array:
@@ -160,8 +167,9 @@ class CurvedSearch(ConeSearch):
     def _evaluate(self, directions: Array, lower_bounds: Array | None = None) -> Array:
         """Return each direction's slack term, or a lower bound on it, and report the best direction.
 
-        Under ``slack="min"``, any `lower_bounds` must hold for the slack terms. Whenever they are given,
-        CVXPY is called only for the directions at which its answer could matter.
+        Without `lower_bounds` every term is solved for. With them, CVXPY is called only for the directions at
+        which its answer could matter. Under ``slack="min"`` they must be lower bounds on the slack terms.
+        Under ``slack="max"`` their values are not used.
         """
         if self._has_closed_form or lower_bounds is None:
             terms = self._optimal_terms(directions)
@@ -219,6 +227,7 @@ class CurvedSearch(ConeSearch):
     def _tighten_stalled_bounds(self, cones: ConeBatch) -> None:
         """Solve for the slack terms at the generators of stalled cones, which may have been only bounded."""
         self._give_up_if_stuck(cones, _STUCK_SPLITS_PER_DIMENSION * self.size, _MAX_STUCK_CONES)
+        # This is done once in a stall, after 2 * size splits without a gain.
         stalled = np.flatnonzero(cones.stalled_splits == 2 * self.size)
         if self._lowers_margins and not self._has_closed_form and len(stalled):
             generators = cones.generators[:, stalled].reshape(-1, self.size)

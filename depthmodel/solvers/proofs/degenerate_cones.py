@@ -60,7 +60,8 @@ def least_in_cone(
     The cone's `generators` have the shape (size, size). The direction lies on the boundary of a best cell.
     """
     size = len(generators)
-    # With twice the tolerance, a row that vanishes after the raise is negative beyond its tolerance.
+    # At the direction c @ generators, with c >= 0, the raised margin is the margin + 2 * tolerance * sum(c).
+    # The factor 2 ensures that where the raised margin is zero, the margin is negative beyond its tolerance.
     raised_rows = rows @ generators.T + 2 * tolerance[:, None]
     # In the coordinates of the generators the cone is an orthant. Its facets become rows so heavy that no
     # direction outside it can be the best.
@@ -75,6 +76,7 @@ def least_in_cone(
     while batch := list(itertools.islice(subsets, batch_size)):
         budget.spend(len(batch) * _work_per_plane(len(raised_rows), size))
         vanishing = np.array(batch)
+        # The last two columns of the complete Q span the plane on which a subset's rows all vanish.
         planes = np.linalg.qr(raised_rows[vanishing].swapaxes(1, 2), mode="complete").Q[:, :, -2:]
         other_weights = np.tile(weights, (len(batch), 1))
         np.put_along_axis(other_weights, vanishing, 0, axis=1)

@@ -5,8 +5,8 @@ those half circles, so one sort and a running sum give the count of every cell (
 dimensions every cell borders on the great circle orthogonal to some influence, so one such sort around each
 influence finds the least count (`shared_circles`).
 
-This proof needs no search and no change of coordinates, so it is the first method that a solve tries. See
-"The circle" and "One arrangement for many problems" on the manual's page "The mathematics".
+This proof needs no search and no change of coordinates, so by default a solve tries it before any other
+method. See "The circle" and "One arrangement for many problems" on the manual's page "The mathematics".
 """
 
 import numpy as np
@@ -37,7 +37,7 @@ class DirectSweep(Method):
     handles = {"half-weight ties"}
 
     def refusal(self, task: Task) -> str | None:
-        """Require at most three dimensions, and more samples than dimensions."""
+        """Require a small problem with more samples than dimensions, and no influence that is in doubt."""
         form = task.declared.form
         dimension = form.space.dimension
         if dimension > 3 or (dimension == 3 and len(form.weights) > MAX_SAMPLES_IN_3D):
@@ -89,7 +89,7 @@ def _columns_and_errors(form: CanonicalForm) -> tuple[Array, Array]:
 
 
 def _prove_if_attained(task: Task, columns: Array, count: float, witnesses: Array) -> None:
-    """Offer the best of a sweep's `witnesses`, and report the sweep's `count` as a bound if it attains that.
+    """Offer the best of a sweep's `witnesses`. If it attains the sweep's `count`, report that as a bound.
 
     The `count` is NaN if the sweep gave up. It includes each zero influence at its full weight.
     """
@@ -97,6 +97,7 @@ def _prove_if_attained(task: Task, columns: Array, count: float, witnesses: Arra
         return
     form = task.declared.form
     if form.objective.tie != 1:
+        # Under half-weight ties a zero influence, which is tied along every direction, counts only half.
         weight_of_zeros = form.weights @ ~columns.any(axis=0)
         count -= (1 - form.objective.tie) * weight_of_zeros
     witness_counts = (witnesses @ columns >= 0) @ form.weights

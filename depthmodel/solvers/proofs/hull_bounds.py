@@ -4,8 +4,8 @@ Some mixture of a cover's margins is zero, so they are not all negative, and eve
 of each cover. That gives two bounds.
 
 `Packing` finds disjoint covers. Under unit weights m of them prove a count of at least m. With other weights
-each cover gets a share, such that the shares of the covers that hold a row add up to its weight at most. The
-sum of the shares is then a bound.
+the covers may overlap. Each gets a share, such that the shares of the covers that hold a row add up to its
+weight at most. The sum of the shares is then a bound.
 
 `HittingSets` uses that the least count equals the least weight of a *hitting set*, which is a set of rows
 that meets every cover. It has HiGHS find the lightest set that meets the covers known so far, whose weight is
@@ -74,7 +74,11 @@ class HittingSets(Proof):
     role = "bound"
 
     def cost(self, task: Task) -> float:
-        """Estimate the work, which grows exponentially with the count."""
+        """Estimate the work, which grows exponentially with the count.
+
+        It is infinite in the plane, where a sweep is better, and for too many rows. For a small problem of
+        which any bound is wanted, it is only the work until a first useful bound.
+        """
         size = as_first_order(task.reduced).coordinates.size
         if size <= 2 or len(task.weights) > _MAX_ROWS:
             return math.inf
@@ -103,7 +107,11 @@ class Packing(Proof):
         return _FIRST_BOUND_WORK
 
     def bounds_by_part(self, task: Task, problem: Subproblem, target: Target) -> list[PartBounds]:
-        """Pack each part. If the slack set is not split into parts, pack for all its shifts at once."""
+        """Pack each part, which is one for each vertex if there is a slack set with few vertices.
+
+        A defending slack is instead fixed at the centre of its set. For any other set, one packing is made
+        that holds for all its shifts at once.
+        """
         oracle = problem.oracle
         if oracle is None or (not problem.defends and vertices_of(problem) is not None):
             return _hitting_bounds_by_part(problem, target, max_work=0.0)
@@ -118,6 +126,7 @@ class Packing(Proof):
             # The best defending slack counts at least as much as any one point of its set.
             shifts = slack.shifts(oracle.centre[None])
         else:
+            # Every shift is a mixture of these points.
             shifts = enclosing_points(slack)
         return [(problem, packing_bounds(rows, shifts, error, task.budget))]
 
@@ -199,8 +208,9 @@ def _pack_covers(finders: list[CoverFinder], weights: Array, order: Array) -> It
 def packing_bounds(rows: Rows, shifts: Array, error: float, budget: Budget) -> Iterator[float]:
     """Yield rising bounds that hold for every slack whose shift is a mixture of `shifts`, up to `error`.
 
-    Each packed set holds a cover under each of the shifts. Along any direction a mixture lowers the margins
-    no more than one of the shifts does, so a member of the set counts.
+    Each packed set holds a cover under each of the shifts. Along a given direction, one of the shifts lowers
+    all margins at least as much as the mixture does. A member of the set counts even under that shift, and so
+    also under the mixture.
     """
     finders = []
     for shift in shifts:
@@ -240,6 +250,7 @@ def hitting_bounds(
     while budget.work < work_limit and n_rows <= _MAX_ROWS:
         n_known = len(covers)
         _add_missed_covers(finder, covers, is_chosen, weights, rng)
+        # The last search found no cover among the rows that are not chosen, so it may have left a witness.
         target.improve(arrangement.count(finder.separator), finder.separator @ arrangement.basis)
         if not covers or (is_chosen.any() and len(covers) == n_known):
             # Without a new cover the bound cannot rise, but the target may have come down to it.
@@ -292,6 +303,7 @@ def _lightest_hitting_set(
     is_chosen, bound = _solve_integer_program(weights, [meets_every_cover], budget)
     divisor = _common_divisor(weights)
     if divisor:
+        # The weight of any set is a multiple of the divisor, so the bound may be rounded up to one.
         return is_chosen, divisor * math.ceil(bound / divisor)
     weight = float(weights[is_chosen].sum())
     if weight >= needed_weight > bound:

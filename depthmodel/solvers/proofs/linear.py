@@ -53,9 +53,10 @@ _BLOCK_ENTRIES = 2**15
 _MIN_BLOCK_DIRECTIONS = 4
 # A margin that is negative by this many times its tolerance is certainly not a tie.
 _CLEARLY_NEGATIVE_FACTOR = 1e3
-# A cone is enumerated if its undecided rows all vanish at one direction, up to this share of its width.
+# A stalled cone is due for enumeration if its undecided rows all vanish at one direction, up to this share of
+# its width.
 _NEAR_TIE_RTOL = 1e-3
-# A cone is also enumerated once this many splits for each dimension have not raised its bound.
+# A cone is also due for enumeration once this many splits for each dimension have not raised its bound.
 _MAX_STALLED_SPLITS_PER_DIMENSION = 10
 # Enumerating single cones may take at most this many times the work of the rest of the search.
 _MAX_ENUMERATION_WORK_RATIO = 20
@@ -101,7 +102,8 @@ def least_count(
 ) -> Iterator[float]:
     """Lower the target to the arrangement's least count, if that is below it, and yield bounds on the way.
 
-    Each bound holds for the lesser of the two counts, and the last bound is the target's final count.
+    Each bound is at most the lesser of the target's count and the arrangement's least count. The last bound
+    is that lesser count itself.
     """
     if target.is_above(arrangement.base):
         if len(arrangement.basis) > 2:
@@ -127,6 +129,7 @@ def _solve_in_plane(arrangement: Arrangement, target: Target) -> None:
     elif size == len(rows) == 1:
         target.improve(arrangement.base, -rows[0] @ basis)
     else:
+        # Several rows lie on one line within their tolerances, but were too far apart to be merged.
         for direction in np.vstack([np.ones(size), -np.ones(size)]):
             target.improve(arrangement.count(direction), direction @ basis)
 
@@ -260,7 +263,10 @@ class LinearSearch(ConeSearch):
         return self._enumerate(members, generators)
 
     def _finish_if_cheaper(self) -> bool:
-        """Enumerate all cells once the search has taken as long as that will, so that no tie can stall it."""
+        """Enumerate all cells, once the search has already done as much work as that enumeration needs.
+
+        So the proof ends even under ties that stall every split.
+        """
         if self.budget.work - self._work_at_start < self._full_enumeration_work:
             return False
         for generators in covering_cones(self.size):
@@ -295,12 +301,14 @@ class LinearSearch(ConeSearch):
         if found is None:
             return direction
         _, nearest = found
+        # The opposite of the hull's nearest point makes the largest margin of these rows as low as possible.
         return min(-unit_rows(nearest), direction, key=arrangement.count)
 
     def _examine_rows(self, bitset: Array) -> tuple[_TiedRows | None, float]:
         """Return a set of rows as `_TiedRows`, or None if it is empty or has full rank, and its thickness.
 
-        The thickness is that of `row_span`. The answer is cached, since many cones surround the same tie.
+        The thickness is the largest size of any row along the axis of their span on which they spread least.
+        The answer is cached, since many cones surround the same tie.
         """
         key = bitset.tobytes()
         if key in self._examined_sets:

@@ -1,9 +1,12 @@
 """Zonoid and expectile depth, each proven by one linear program in any dimension.
 
 Take equal weights, and let some *shares* ``u_i`` balance the influences ``t_i``, so that
-``sum_i u_i t_i = 0``. The margins ``m_i`` of any direction then have ``sum_i u_i m_i = 0``. It follows that
-zonoid depth is at least the mean of the shares if they lie between 0 and 1, and that expectile depth is at
-least ``a`` if they lie between ``a`` and ``1 - a``.
+``sum_i u_i t_i = 0``. The margins ``m_i`` of any direction then have ``sum_i u_i m_i = 0``.
+
+- If the shares lie between 0 and 1, zonoid depth is at least their mean. The largest margins of that total
+  share have a sum of at least ``sum_i u_i m_i``, which is zero.
+- If they lie between ``a`` and ``1 - a``, expectile depth is at least ``a``. Let the positive margins sum to
+  ``P``, and the negative ones to ``-N``. Then ``(1 - a) P >= a N``, and so ``P / (P + N) >= a``.
 
 The best shares solve a linear program. By its duality, the multipliers of the balance equation are a
 direction that attains the bound. The solver is not trusted: the shares are checked here, and the direction is
@@ -25,8 +28,9 @@ from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE, SUM_ROUNDING
 
-# The largest offset of the shares for expectile depth, which keeps the program bounded at the mean. The
-# program thus reads a sum of influences that is this many times smaller than a typical one as zero.
+# For expectile depth the program adds one offset to all shares, and maximises it. If the candidate is the
+# mean, the influences sum to zero and any offset balances them, so the offset is capped at this. The program
+# thus reads a sum of influences that is this many times smaller than a typical one as zero.
 _MAX_OFFSET = 1e13
 
 

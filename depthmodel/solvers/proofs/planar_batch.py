@@ -49,6 +49,7 @@ def planar_counts(influences: Data, weights: Array | None = None) -> tuple[Array
         total = np.full(n_problems, n_samples)
     else:
         total = weights.sum(axis=1)
+    # Each coordinate is put in units of its typical entry, so that neither is lost in the angles.
     units = column_sizes(influences.value.reshape(-1, n_samples).T).reshape(n_problems, 2, 1)
     units[units == 0] = 1
     with np.errstate(all="ignore"):
@@ -95,6 +96,7 @@ def _proven_counts(
         errors = np.abs(witnesses[tied, None]) @ errors
         negative_weight[tied] = _negative_weight(points[tied], weights[tied], witnesses[tied], errors)
         is_proven = np.abs(total - negative_weight - counts) <= SUM_ROUNDING * total
+        # A wider tolerance could have skipped a real cell.
         is_proven[tied] &= tolerance.max(axis=1) <= WIDEST_TIE
 
     with_equal_angles = (arcs.widths.min(axis=1) < AGREEMENT_RTOL).nonzero()[0]

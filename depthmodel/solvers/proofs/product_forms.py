@@ -1,8 +1,13 @@
 """Sharper conditions for forms that are a product of two linear factors, such as ``(x @ u) * (r @ w)``.
 
-The margins of a regression under ``rank=1`` are of this kind. Samples that share a factor are all tied on the
-whole hyperplane where it vanishes. The coefficients of `quadratic_cone_search` do not show that, so its bound
-stalls there. This module restates the condition that such a form is not negative on a cone:
+A *form* is a function ``u'Aw``, or ``u'Au``. Its *coefficients* on a cone are the numbers ``g_k'A g_l`` for
+the pairs of generators, and if none is negative then the form is nonnegative throughout the cone. A *cover*
+is here a set of forms of which some mixture passes that test, so that one of them is nonnegative at each
+point. `quadratic_cone_search` bounds a count in these two ways.
+
+The margins of a regression under ``rank=1`` are products. Samples that share a factor are all tied on the
+whole hyperplane where it vanishes. Their coefficients do not show that, so the bound stalls there. This
+module restates the condition that such a form is not negative on a cone:
 
 - If one factor keeps its sign on the cone, the other factor decides alone. Samples that share that other
   factor then have parallel coefficients, and two of opposite signs form a cover.
@@ -35,7 +40,7 @@ class ProductForms(NamedTuple):
     left, right : ndarray of shape (forms, size)
         Unit vectors. A form is a positive multiple of ``(left @ u) * (right @ w)``.
     errors : ndarray of shape (forms, 1)
-        A bound on the error of both factors.
+        The error allowed for each of the two factors, which is estimated from that of the form.
     is_symmetric : bool
         Whether the forms are quadratic, with ``w = u``, and not bilinear.
     """
@@ -66,6 +71,8 @@ class ProductForms(NamedTuple):
             right = right_vectors[:, 0]
             size = singular_values[:, :1]
             remainder = singular_values[:, 1:].sum(axis=1)
+        # The `remainder` is what the product leaves out of the form. The `size` is the singular value, or the
+        # smaller of the two eigenvalues in size, and the smaller it is the more an error turns the factors.
         factor_errors = _FACTOR_ERROR_RATIO * errors[:, None] / (size + TINY)
         is_product = (remainder <= errors)[:, None] & (factor_errors <= WIDEST_TIE)
         return cls(left * is_product, right * is_product, factor_errors * is_product, is_symmetric)
@@ -93,6 +100,8 @@ class ProductForms(NamedTuple):
         else:
             factor_coefficients = [values[:, positions] for values, positions in zip(at_generators, pairs)]
 
+        # Where a factor has one clear sign at all generators, the form's coefficients are replaced by those
+        # of the other factor, times that sign. A form that is no product has zero factors, and is left alone.
         both_change_sign = self.left.any(axis=1)
         for values, other_factor in zip(at_generators, factor_coefficients[::-1]):
             signs = np.sign(values) * (np.abs(values) > self.errors)
@@ -100,6 +109,7 @@ class ProductForms(NamedTuple):
             coefficients = np.where(fixed_sign != 0, fixed_sign * other_factor + self.errors, coefficients)
             both_change_sign &= fixed_sign[:, 0] == 0
 
+        # Each of these products gets four conditions: left >= 0, right >= 0, left <= 0 and right <= 0.
         split = np.flatnonzero(both_change_sign)[:_MAX_SPLIT_PRODUCTS]
         rows = np.vstack([side * factor[split] for side in (1, -1) for factor in factor_coefficients])
         errors = np.tile(self.errors[split], (4, 1))
@@ -121,7 +131,8 @@ class SignConditions(NamedTuple):
     coefficients : ndarray of shape (conditions, pairs)
         First comes a row for each of the original forms. The rest are for the signs of single factors.
     split : ndarray
-        The indices of the products in which neither factor keeps its sign on the cone.
+        The indices of the products in which neither factor keeps its sign on the cone, or of the first
+        `_MAX_SPLIT_PRODUCTS` of them.
     positions : ndarray of shape (2, 2, len(split))
         For each sign, each factor and each such product, the position of its condition among the rest.
     n_forms : int
@@ -134,7 +145,7 @@ class SignConditions(NamedTuple):
     n_forms: int
 
     def nonnegative_forms(self, holds: Array) -> Array:
-        """Return a mask of the original forms that are not negative, given one of the conditions met."""
+        """Return a mask of the original forms that are nonnegative, given the mask of conditions met."""
         is_nonnegative = holds[: self.n_forms].copy()
         factors_agree = holds[self.n_forms :][self.positions].all(axis=1).any(axis=0)
         is_nonnegative[self.split] |= factors_agree

@@ -5,9 +5,10 @@ is the least over its parts, so the lowest of the parts' bounds is a bound for t
 a rising sequence of bounds for each part. `Proof` always advances the part whose bound is lowest, reports the
 overall bound to the task, and offers any better direction that turns up on the way.
 
-A defending slack can make several attempts necessary. Its bound rests on the points and rays of the slack set
-that are known so far, and the directions that an attempt finds can reveal more of them. See "Slacks" on the
-manual's page "The mathematics".
+A defending slack can make several attempts necessary. A bound then rests on the points and rays of the slack
+set that are known so far, and the directions that an attempt finds can reveal more of them. A problem is
+*outdated* once a ray has been found that its reduction did not know. See "Slacks" on the manual's page "The
+mathematics".
 """
 
 import heapq
@@ -89,6 +90,7 @@ class Proof(Method, ABC):
         if coordinates.basis is None:
             return too_large_refusal(coordinates.dimension)
         if coordinates.size <= 1:
+            # `steps` hands a line to `BothDirections`, to which the limits below do not apply.
             return None
         if "half-weight ties" in features and features & {"cone", "defending slack"}:
             return (
@@ -121,6 +123,7 @@ class Proof(Method, ABC):
         for _ in range(_MAX_ATTEMPTS):
             problem = task.reduced
             if not has_reliable_cone(problem):
+                # Rays from a conic solver are inexact, and may have cut away directions that matter.
                 raise NotProvableError(_CURVED_AND_UNBOUNDED)
             directions: list[Array] = []
             if problem.coordinates.size <= 1:
@@ -133,6 +136,7 @@ class Proof(Method, ABC):
                 continue
             if not directions or not _add_best_defending_slack(task, directions[-1]):
                 break
+        # A subclass with the role "bound" may stop short of the witness, but for a proof that is a failure.
         if self.role == "proof":
             raise NotProvableError(_CURVED_AND_UNBOUNDED if is_curved_and_unbounded(problem) else TOO_THIN)
 
@@ -167,6 +171,7 @@ class Proof(Method, ABC):
             target.on_improve = partial(offer, part)
             next_bound = next(bounds, None)
             if next_bound is None:
+                # The part with the lowest bound can raise it no further, so neither can the whole.
                 return directions
             heapq.heapreplace(heap, (max(bound, next_bound), index))
             task.prove(min(heap[0][0], target.count))
@@ -180,7 +185,7 @@ class Proof(Method, ABC):
 
 
 def too_large_refusal(dimension: int) -> str:
-    """Return the refusal for a problem so large that its influences are kept in factored form."""
+    """Return the refusal for a problem so large that its influences are never written out as a matrix."""
     return f"it has {dimension} dimensions, too many to hold its influences as the matrix that a proof needs"
 
 
@@ -197,14 +202,15 @@ def _add_best_defending_slack(task: Task, direction: Array) -> bool:
 def arrangements(problem: Subproblem) -> list[tuple[Subproblem, Arrangement]]:
     """Split a problem into parts without a slack, and return each part with its arrangement.
 
-    This raises `NotProvableError` if the slack set is not a small polyhedron, or if the inequalities on the
-    direction leave too narrow a cone.
+    This raises `NotProvableError` if the slack set is not a small polyhedron, or if there is no slack and the
+    inequalities on the direction leave too narrow a cone.
     """
     parts = []
     for part in reduce(problem, SplitByVertex(), SplitByScale()):
         rows = Rows.of(part)
         parts.append((part, arrange(rows.vectors, rows.tolerance, rows.weights, part.form.objective.tie)))
     if not problem.oracle and len(problem.form.space.cone):
+        # Without a slack, any inequalities are the user's own, which may leave almost no direction.
         _, arrangement = parts[0]
         if not arrangement.has_wide_feasible_cone(problem.form.total):
             raise NotProvableError(TOO_THIN)

@@ -34,7 +34,8 @@ _BLOCK_ENTRIES = 2**16
 _WORK_PER_COEFFICIENT = 1.5e-9
 # The nominal seconds to look for one cover.
 _WORK_PER_COVER = 2e-4
-# Covers are sought only among this many undecided forms or fewer. A cone with more is split further.
+# A form is *undecided* on a cone if it is not known to count there, but has a coefficient that is not
+# negative. Covers are sought only among this many such forms or fewer. A cone with more is split further.
 _MAX_UNDECIDED = 60
 # At most this many covers are sought in one cone, since the cases that they lead to multiply.
 _MAX_COVERS = 200
@@ -73,6 +74,7 @@ class QuadraticConeSearch(ConeSearch):
         self.spaces = spaces
         self.weights = weights
         space_of_entry = np.repeat(np.arange(len(spaces)), [space.size for space in spaces])
+        # The base class's bitsets weigh nothing here, so they get unit weights, which need no order.
         super().__init__(len(space_of_entry), np.ones(len(weights)), target, budget, MAX_BYTES)
         is_within_space = space_of_entry[self._first_ends] == space_of_entry[self._second_ends]
         self._first_ends = self._first_ends[is_within_space]
@@ -137,7 +139,8 @@ class QuadraticConeSearch(ConeSearch):
         """
         rows = unit_rows(coefficients)
         may_count = coefficients.max(axis=1) >= 0
-        # With these rows added, a mixture is zero exactly if the forms' part of it has no negative entry.
+        # A mixture of forms has no negative coefficient exactly if adding multiples of the negative axes can
+        # make it zero. So a cover is found by looking for the origin in the hull of the forms and those axes.
         negative_axes = -np.eye(rows.shape[1])
         attempts = itertools.count()
 

@@ -3,10 +3,15 @@
 Such a direction is ``a * u w'``, or ``a * u u'`` if it is symmetric, with an *amplitude* ``a`` of either
 sign. With the other directions gathered in ``c``, sample ``i`` has the margin ``a * u'A_i w + f_i'c``.
 
-Let ``u``, ``w`` and ``(a, c)`` each range over a cone. The margin is then a nonnegative combination of its
-values at the choices of one generator from each cone. If none of those values is negative, the sample counts
-throughout. `quadratic_cone_search` runs branch and bound with that test, and `rank_one_forms` supplies the
-``A_i`` and ``f_i``. See "Rank one and order 2" on the manual's page "The mathematics".
+Let ``u``, ``w`` and ``(a, c)`` each range over a cone. The amplitude can absorb the lengths of ``u`` and
+``w``, so each of these is taken to be a mixture of its cone's generators. The margin is then a nonnegative
+combination of its *coefficients*, which are its values at the choices of one generator from each cone. (In
+the symmetric case ``u`` and ``w`` choose from the same cone.) If no coefficient is negative, the sample
+counts throughout.
+
+`quadratic_cone_search` runs branch and bound with that test. Where that stalls it looks for *covers*, which
+are here sets of samples of which some mixture passes the test. `rank_one_forms` supplies the ``A_i`` and
+``f_i``. See "Rank one and order 2" on the manual's page "The mathematics".
 """
 
 import math
@@ -49,6 +54,7 @@ class RankOneCones(Method):
         shape = limits[0].shape
         factor_entries = shape[0] if limits[0].is_symmetric else sum(shape[:2])
         limited_dimension = next(tangent.dimension for _, tangent in space.blocks if tangent.limit)
+        # This is the number of entries in u, w, a and c.
         size = factor_entries + 1 + space.dimension - limited_dimension
         if size <= _MAX_EXAMINED_ENTRIES:
             size = rank_one_forms(task.reduced).point_size
@@ -64,7 +70,7 @@ class RankOneCones(Method):
         forms = rank_one_forms(task.reduced)
         weights = task.weights
         n_factors = 1 if forms.is_symmetric else 2
-        size = forms.point_size - n_factors
+        size = forms.point_size - n_factors  # The length of each factor does not matter.
         counted = min(task.count / weights.mean(), len(weights) / 2)
         return math.prod(forms.matrices.shape[1:]) * expected_work(size, len(weights), counted)
 
@@ -140,6 +146,7 @@ class _RankOneSearch(QuadraticConeSearch):
         if forms.other_rows.size:
             # With other directions beside the matrix, a margin is no product.
             return self.covers_reach_target(coefficients, count_of)
+        # Without c, the last cone has the single generator a = 1 or a = -1.
         (left,), (right,), (amplitude,) = self._split_by_space(generators)
         conditions = self._products.conditions(coefficients, (left, right), self._pairs, amplitude.item())
         if forms.is_symmetric:

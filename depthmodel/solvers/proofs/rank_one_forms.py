@@ -23,7 +23,7 @@ from depthmodel.utilities.tolerances import WIDEST_TIE
 
 
 class RankOneForms(NamedTuple):
-    """The samples' margins ``a * u @ matrices[i] @ w + other_rows[i] @ c``, without those that are zero.
+    """The margins ``a * u @ matrices[i] @ w + other_rows[i] @ c`` of the samples with nonzero influences.
 
     A *point* holds ``u``, then ``w`` unless that is ``u``, then ``a`` and ``c``.
 
@@ -87,6 +87,8 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
     basis = _matrix_first_basis(problem, matrix_entries.start, size)
 
     dense = DenseCoordinates(form, basis)
+    # These coordinates give each nonzero row the norm sqrt(dense.size), and here it gets the norm 1. So each
+    # of the `row_factors` is the inverse of an influence's length.
     scale = np.sqrt(dense.size)
     row_factors = dense.gain / scale
     rows = dense.rows() / scale
@@ -109,8 +111,8 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
         other_axes = _spanning_axes(rows[:, None, size:], errors)
     matrices = left_axes @ matrices @ right_axes.T
 
-    # The error of a gross outlier can exceed a typical influence, or the term that all influences share.
-    # What looks like a tie of such a sample may be none, so the bound does not count it.
+    # The error of a gross outlier can exceed a typical influence, or the term `offset` that all influences
+    # share. What looks like a tie of such a sample may be none, so the bound does not count that tie.
     shared_size = float(row_norms(basis @ form.influences.offset)) or np.inf
     typical_size = np.median(1 / row_factors) if len(row_factors) else 0
     has_large_error = errors > WIDEST_TIE * row_factors * min(shared_size, typical_size)

@@ -1,13 +1,17 @@
 """The proof for a depth of order 2 in three or more dimensions, by branch and bound over cones.
 
 A sample's margin is linear in the direction, so it counts throughout a cone if it counts at every generator.
-Its curvature is a quadratic form, which is nonnegative throughout the cone if none of its coefficients is
-negative (see `quadratic_cone_search`). That gives two sets of samples for each cone. The product of their
-weights bounds the default objective, and the weight of their intersection bounds ``combine="sum"``.
+Its curvature is a quadratic form ``u'Au``. That is nonnegative throughout the cone if none of its
+*coefficients* is negative, which are the numbers ``g_k'A g_l`` for the pairs of generators. That gives two
+sets of samples for each cone. The product of their weights bounds the default objective, which multiplies the
+two counts. The weight of their intersection bounds that of ``combine="sum"``. Where these bounds stall,
+`quadratic_cone_search` looks for *covers*, which are here sets of forms of which some mixture has no negative
+coefficient.
 
 A tied margin has only half its weight, and yet the bound gives it the full weight unless its influence is
 zero. That is safe because the least value is attained where no other margin is tied: a small step off a tie,
-to one side or the other, lowers the count of the margins, and raises no negative curvature to zero.
+to the better of its two sides, does not raise the count of the margins, and raises no negative curvature to
+zero.
 
 See "Rank one and order 2" on the manual's page "The mathematics".
 """
@@ -31,7 +35,8 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
 from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, NEGLIGIBLE, WIDEST_TIE
 
-# The estimate of the work assumes a depth of at most this, at which it takes half of the samples to count.
+# The estimate of the work assumes that the share of the samples that count is twice the depth. It caps the
+# depth at this, so that the share is at most one half.
 _MAX_ASSUMED_DEPTH = 0.25
 
 
@@ -72,7 +77,7 @@ class SecondOrderCones(Method):
 
 
 def _has_fully_tied_direction(problem: Subproblem, objective: SecondOrderCount) -> bool:
-    """Tell whether the curvatures are all zero on the directions along which all margins are zero.
+    """Tell whether some directions make all margins zero, and all curvatures are zero on all of those.
 
     An example is a move of a principal subspace's centre within that subspace. Around such a direction no
     splitting would decide any sample.
@@ -100,6 +105,7 @@ class _SecondOrderSearch(QuadraticConeSearch):
         self._margin_columns = np.vstack([rows.vectors.T, tolerance])
         self._margin_weights = np.where(norms > 0, 1, objective.tie) * rows.weights
 
+        # Each form has its error added already, and is scaled to the norm `size`.
         forms = objective.hessians.in_basis(problem.coordinates.basis)
         # A positive semidefinite form counts everywhere, although it can have a negative coefficient.
         least_eigenvalues = objective.hessians.eigenvalue_ranges[0]
@@ -114,7 +120,7 @@ class _SecondOrderSearch(QuadraticConeSearch):
         return self._least_counts(self.generators_in_space(generators, 0), self._pairs)
 
     def _try_points(self, points: Array) -> None:
-        # A point is treated as a cone with one generator, for which the bound is the count itself.
+        # A point is treated as a cone with one generator. Unless a margin is tied, the bound is its count.
         generators = points[:, None] / np.abs(points).sum(axis=1)[:, None, None]
         counts = self._least_counts(generators, np.zeros((2, 1), dtype=int))
         self.target.improve(counts.min(), points[counts.argmin()])
@@ -131,8 +137,9 @@ class _SecondOrderSearch(QuadraticConeSearch):
         """Look for covers in one cone, among its margins and its curvatures together."""
         generators = self.generators_in_space(generators, 0)
         vectors = generators[0]
-        # To be mixed with curvatures, a margin must be a quadratic form too. Multiplied by the sum of a
-        # point's coordinates in the generators it is one, with its values at the midpoints as coefficients.
+        # To be mixed with curvatures, a margin must be a quadratic form too. At u = sum_k c_k g_k it is
+        # therefore multiplied by sum_k c_k, which keeps its sign. The coefficients of that product are the
+        # margin's values at the midpoints (g_k + g_l) / 2.
         midpoints = (vectors[self._pairs[0]] + vectors[self._pairs[1]]) / 2
         margins = (midpoints @ self._margin_columns[:-1] + self._margin_columns[-1]).T
         products = _outer_products(generators, self._pairs)[0]

@@ -62,7 +62,7 @@ class _UnitRows:
 
     @property
     def can_be_swept(self) -> bool:
-        """Whether angles in floating point show all the cells of these rows."""
+        """Whether angles in floating point can be trusted to show all the cells of these rows."""
         singular_values = np.linalg.svd(self.rows, compute_uv=False)
         if len(singular_values) < self.rows.shape[1]:
             return False
@@ -81,7 +81,8 @@ class _UnitRows:
         y = frames[:, 1] @ self.rows.T
         norms = np.sqrt(x * x + y * y)
         errors = self.tolerance + frame_errors[:, None]
-        # Capping the errors can only lower the bound, and the witness is counted with the full errors.
+        # A smaller tolerance leaves more arcs, so capping the errors can only lower the bound. The witness is
+        # later counted with the full errors.
         changes_sign = norms > np.minimum(errors, NEGLIGIBLE)
         tolerance = np.minimum(errors / np.maximum(norms, TINY), NEGLIGIBLE)
         angles, sides = line_angles(x, y)
@@ -126,6 +127,7 @@ class _GreatCircles:
         weights = signed_weights[:, polar_rows].astype(float)
         polar_signs = self._polar_signs[:, polar_rows].T
         polar_weight = np.abs(weights) @ np.abs(polar_signs)
+        # The greater of two weights is half their sum plus half the size of their difference.
         weight_left_out = (polar_weight + np.abs(weights @ polar_signs)) / 2
         # Each row that changes its sign counts on exactly one of two opposite arcs.
         changing_weight = np.abs(steps).sum(axis=2, dtype=np.promote_types(steps.dtype, np.int32))
@@ -292,6 +294,7 @@ def _better_feasible_arcs(
     every_circle = np.arange(n_circles)[:, None]
     least_after = least_from[half_after, every_circle, first_after]
     least = np.minimum(least_after, least_before[1 - half_after, every_circle, n_before])
+    # An inequality that vanishes on a whole circle holds strictly on none of its arcs.
     least[sides == 0] = np.inf
 
     problems = np.flatnonzero(least.min(axis=0) < bounds)

@@ -5,11 +5,13 @@ norms. Making a positive margin negative *costs* that margin divided by a dual n
 are measured here as shares of the budget. The best slack pays for the cheapest samples first, and the samples
 that it cannot pay for count.
 
-The directions at which a cost is at least some positive number form a convex cone. So if a sample's margin is
-positive at all generators of a cone, its least cost in the cone is at a generator. Spending the budget on
-those least costs bounds the count throughout the cone. If all samples have the same norm, the sum of the k
-least costs is also least at a generator, which gives a tighter bound. See "A budget across the samples" on
-the manual's page "The mathematics".
+A cost is at least ``t > 0`` where ``margin >= t * dual_norm``, and those directions form a convex cone. So if
+a sample's margin is positive at all generators of a cone, its least cost in the cone is at a generator.
+Spending the budget on those least costs bounds the count throughout the cone.
+
+If all samples have the same dual norm, the sum of the k least costs is a concave function divided by that
+norm. By the same argument it is least at a generator, which gives a tighter bound. See "A budget across the
+samples" on the manual's page "The mathematics".
 """
 
 import numpy as np
@@ -104,6 +106,7 @@ class _SlackBudgetConeSearch(ConeSearch):
 
     def _evaluate(self, directions: Array) -> Array:
         margins = directions @ self._columns - np.abs(directions) @ self._errors
+        # This is the most by which the whole slack budget can change each sample's margin.
         dual_norms = self._slack_budget.largest_changes(self._slack_budget.effects(directions))
         costs = margins / (dual_norms + TINY)
         inequality_values = directions @ self._inequalities.T
@@ -120,10 +123,12 @@ class _SlackBudgetConeSearch(ConeSearch):
         least_costs = costs.min(axis=0)
         is_infeasible = (inequality_values.max(axis=0) < 0).any(axis=1)
         if len(self._slack_budget.maps) > 1:
-            # The samples have different norms, so each is taken at its own cheapest generator.
+            # Each sample's slack acts through a matrix of its own, so their dual norms differ. Each sample is
+            # therefore taken at its own cheapest generator.
             bounds = self._counts(least_costs)
         else:
-            # A sample that is not positive at all generators is taken to cost nothing.
+            # The budget is spent at each generator, and the lowest of those counts is the bound. A sample is
+            # taken to cost nothing unless its margin is positive at every generator.
             bounds = self._counts(np.where(least_costs > 0, costs, 0)).min(axis=0)
         return np.where(is_infeasible, np.inf, bounds)
 

@@ -64,7 +64,8 @@ class EachSupport(Method):
     @built_in
     def run(self, task: Task) -> None:
         """Prove a bound on every support, and report the least of those bounds."""
-        # The work of setting up all supports is counted first, since a part of them would prove nothing.
+        # A bound needs every support. So the work of setting them all up is counted first, which stops the
+        # proof at once if the budget cannot cover it.
         task.budget.spend(_total_setup_work(task))
         least_bound = math.inf
         for subspaces in itertools.product(*_subspaces_by_block(task)):
@@ -100,7 +101,7 @@ def _task_on_subspaces(task: Task, subspaces: list[TangentSpace]) -> Task:
     form = replace(declared.form, space=declared.form.space.within(subspaces))
     part = Task(Subproblem(form, declared.step, declared.budget), replace(task.settings, verbose=False))
     part.rng = task.rng
-    part.incumbent.stage = task.incumbent.stage
+    part.incumbent.stage = task.incumbent.stage  # This is the role of the running method.
     # The best witness so far need not lie on this support. It only sets the count that a bound must reach.
     part.incumbent.keep(task.incumbent.best)
     return part

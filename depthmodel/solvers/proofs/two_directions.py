@@ -3,7 +3,12 @@
 Such a problem has only the two directions of that line, and perhaps directions along which every margin is
 zero. Trying each of them, with its best slack, gives the least value. That holds for any objective, so this
 also proves depths with a smooth `phi` or a statistic. The value is claimed as a bound unless rounding, or the
-error of a solver, leaves some sample's sign in doubt.
+error of a solver, leaves in doubt some sample's sign or the directions that a defending slack rules out.
+
+The module is among the proofs because it proves a bound, and because `Proof` and `EachSupport` use it for a
+problem of one dimension. But its role is "structure", that of a method which settles a special case at once.
+The schedule runs such a method before any search, since a few evaluations leave nothing to search for. It
+also does not hold the problem's features against its `handles`, so `refusal` makes all the checks.
 """
 
 from depthmodel.solvers.method import Method, built_in
@@ -24,6 +29,7 @@ class BothDirections(Method):
             return "it has a slack, and its phi is not monotone"
         if task.reduced.coordinates.size > 1 or task.reduced.coordinates.basis is None:
             return "it has more than one dimension"
+        # The value of a feature is the refusal that names it, and a problem without it gives None.
         return task.declared.features.get("slack per sample")
 
     @built_in
@@ -37,6 +43,7 @@ class BothDirections(Method):
         directions = []
         if space.dimension:
             axes = coordinates.basis
+            # There is one axis at most. All null directions have the same value, so one of them is enough.
             directions = [*axes, *-axes, *coordinates.null[:1], space.any_direction()]
         is_reliable = not (is_count and len(unrepresented_samples(problem)))
         for direction in map(space.admit, directions):
