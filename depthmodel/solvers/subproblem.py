@@ -66,7 +66,7 @@ class Subproblem:
     ignored: Array | None = None
     cache: dict[Any, Any] = field(init=False, default_factory=dict)
 
-    def derive(self, **changes: Any) -> "Subproblem":
+    def with_changes(self, **changes: Any) -> "Subproblem":
         """Return a changed copy, which remembers the declared problem."""
         return replace(self, root=self.declared, **changes)
 

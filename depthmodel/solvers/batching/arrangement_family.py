@@ -143,7 +143,7 @@ class SignFamily(_ArrangementFamily):
         problem = self.task.reduced
         if not problem.form.objective.ignores_length:
             tempered = tempered_coordinates(problem.form, problem.coordinates)
-            problem = problem.derive(preconditioner=tempered or problem.coordinates)
+            problem = problem.with_changes(preconditioner=tempered or problem.coordinates)
         return DirectionStep.of(problem)
 
     def _direction_step(self, indices: Array) -> DirectionStep:

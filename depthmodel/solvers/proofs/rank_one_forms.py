@@ -93,7 +93,7 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
     row_factors = dense.gain / scale
     rows = dense.rows() / scale
     errors = dense.tolerance / scale + ROW_ROUNDING
-    unrepresented = unrepresented_samples(problem.derive(preconditioner=dense))
+    unrepresented = unrepresented_samples(problem.with_changes(preconditioner=dense))
     is_unrepresented = np.isin(np.arange(len(rows)), unrepresented)
     is_nonzero = rows.any(axis=1)
     base = form.objective.tie * float(form.weights[~is_nonzero & ~is_unrepresented].sum())

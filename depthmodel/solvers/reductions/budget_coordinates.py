@@ -19,7 +19,7 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 def in_slack_budget_coordinates(problem: Subproblem) -> Subproblem:
     """Return a problem with a slack budget in coordinates that keep all directions. Its slack step stays."""
     form = with_central_slack(problem).form
-    return problem.derive(preconditioner=DenseCoordinates(form, influence_coordinates(form).basis))
+    return problem.with_changes(preconditioner=DenseCoordinates(form, influence_coordinates(form).basis))
 
 
 def slack_budget_of(problem: Subproblem) -> SlackBudget:

@@ -31,7 +31,7 @@ class DropCurvature(Reduction):
             raise NotProvableError(f"it is of order 2, with indefinite curvatures in {size} dimensions")
         least_curvatures = objective.hessians.eigenvalue_ranges[0]
         count = Count(objective.phi, objective.weights_given(least_curvatures >= 0))
-        return [problem.derive(form=replace(problem.form, objective=count), preconditioner=None)]
+        return [problem.with_changes(form=replace(problem.form, objective=count), preconditioner=None)]
 
 
 def has_fixed_signs(objective: SecondOrderCount) -> bool:

@@ -48,7 +48,7 @@ class FixSlack(Reduction):
 
         influences = replace(influences, terms=terms, offset=offset, offset_error=offset_error)
         form = replace(problem.form, influences=influences, slack=None)
-        return [problem.derive(form=form, step=None, preconditioner=None)]
+        return [problem.with_changes(form=form, step=None, preconditioner=None)]
 
 
 @cached_on_problem
@@ -75,4 +75,4 @@ def slack_free_problem(problem: Subproblem) -> Subproblem | None:
     coordinates = slack_free_coordinates(fixed.form, oracle.project_off_slack)
     if coordinates is None:
         return None
-    return fixed.derive(preconditioner=coordinates)
+    return fixed.with_changes(preconditioner=coordinates)

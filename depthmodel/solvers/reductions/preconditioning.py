@@ -46,7 +46,7 @@ class Precondition(Reduction):
         """Return the same problem with coordinates."""
         set_class = LimitedSet if problem.form.space.limits else DirectionSet
         coordinates = set_class.precondition(problem.form, problem.oracle, problem.budget.remaining)
-        return [problem.derive(preconditioner=coordinates)]
+        return [problem.with_changes(preconditioner=coordinates)]
 
 
 def preconditioned(problem: Subproblem) -> Subproblem:
@@ -60,7 +60,7 @@ def without_slack(problem: Subproblem) -> Subproblem:
 
     The size of a slack and its error are measured against those influences.
     """
-    return preconditioned(problem.derive(form=replace(problem.form, slack=None), step=None))
+    return preconditioned(problem.with_changes(form=replace(problem.form, slack=None), step=None))
 
 
 def thinnest_spread(problem: Subproblem) -> float:

@@ -139,7 +139,7 @@ def in_units(problem: Subproblem, units: dict[int, float]) -> Subproblem:
     basis = np.array(problem.form.space.basis)
     for axis, unit in units.items():
         basis[axis] /= unit
-    return problem.derive(preconditioner=whitened_coordinates(problem.form, basis, problem.oracle))
+    return problem.with_changes(preconditioner=whitened_coordinates(problem.form, basis, problem.oracle))
 
 
 class SplitByScale(Reduction):
@@ -166,4 +166,4 @@ class SplitByScale(Reduction):
         # A bound normally leaves out the samples with outlying entries. Here every entry shows in some part,
         # so no sample is `ignored`.
         no_samples = np.zeros(len(problem.form.weights), dtype=bool)
-        return [part.derive(ignored=no_samples) for part in parts]
+        return [part.with_changes(ignored=no_samples) for part in parts]

@@ -47,7 +47,7 @@ class AvoidRays(Reduction):
         assert oracle is not None
         if form.objective.monotone and not form.space.limits:
             form = replace(form, space=_space_avoiding(problem, oracle.rays))
-        return [problem.derive(form=form, known_rays=len(oracle.rays), preconditioner=None)]
+        return [problem.with_changes(form=form, known_rays=len(oracle.rays), preconditioner=None)]
 
 
 def look_for_rays(problem: Subproblem) -> None:

@@ -88,7 +88,9 @@ class SplitByVertex(Reduction):
         all_samples = np.ones(len(problem.form.weights), dtype=bool)
         errors = np.full(1, AGREEMENT_RTOL)
         for ray in rays:
-            parts.append(problem.derive(step=None, inequalities=(ray[None], errors), ignored=all_samples))
+            parts.append(
+                problem.with_changes(step=None, inequalities=(ray[None], errors), ignored=all_samples)
+            )
         return parts
 
 
@@ -133,7 +135,7 @@ def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int)
     # `noise` bounds how far rounding has moved each basis vector away from an admissible direction.
     errors_from_basis = np.abs(inequalities) @ form.space.noise(coordinates.basis).T
     errors = row_norms(errors_from_points + errors_from_basis)
-    return fixed.derive(
+    return fixed.with_changes(
         preconditioner=coordinates,
         inequalities=(coordinates.lower(inequalities), errors),
         ignored=samples_sensitive_to_slack_error(problem, point) | is_outlying,

@@ -90,7 +90,7 @@ def search_passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
         # The best direction of the 0-1 count is cheap to find, and is a good start for a smooth `phi`.
         fixed = with_central_slack(declared)
         count_form = replace(fixed.form, objective=Count(Indicator(), objective.weights))
-        yield fixed.derive(form=count_form), "fast"
+        yield fixed.with_changes(form=count_form), "fast"
 
     for _ in range(_MAX_ATTEMPTS):
         problem = task.reduced
@@ -115,7 +115,7 @@ def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None
         coordinates = tempered_coordinates(problem.form, problem.coordinates)
         if coordinates is None:
             return None
-        return problem.derive(preconditioner=coordinates)
+        return problem.with_changes(preconditioner=coordinates)
     if effort == "fast" or len(problem.form.weights) > _MAX_SAMPLES_FOR_SCALE_CHECK:
         return None
     units_by_axis = outlying_magnitudes(problem).units

@@ -108,7 +108,7 @@ def _number_of_rounds(problem: Subproblem, effort: str) -> int:
 
 
 def _in_basis(problem: Subproblem, basis: Array) -> Subproblem:
-    return problem.derive(preconditioner=DenseCoordinates(problem.form, basis))
+    return problem.with_changes(preconditioner=DenseCoordinates(problem.form, basis))
 
 
 def _core(task: Task, problem: Subproblem, share: float) -> Array:

@@ -42,7 +42,7 @@ def in_search_coordinates(problem: Subproblem) -> Subproblem:
         # The best slacks of two random directions show how much the slack adds to the margins' sizes.
         costs = oracle.slack.costs(space.truncate(space.random_vectors(2)))
         typical_shifts = oracle.slack.shifts(oracle.estimate(costs))
-    return problem.derive(preconditioner=FactorCoordinates(coordinates, typical_shifts))
+    return problem.with_changes(preconditioner=FactorCoordinates(coordinates, typical_shifts))
 
 
 def surrogate_of(problem: Subproblem) -> surrogates.Surrogate:

@@ -25,7 +25,7 @@ def reduced(kind):
         )
     problem = dm.Problem(dm.Depth(dm.inner(v, ROWS), "sigmoid")).compile()._task.reduced
     if sense == "tempered":
-        return problem.derive(preconditioner=tempered_coordinates(problem.form, problem.coordinates))
+        return problem.with_changes(preconditioner=tempered_coordinates(problem.form, problem.coordinates))
     return problem
 
 
