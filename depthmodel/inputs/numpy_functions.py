@@ -52,7 +52,7 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "positive": lambda x: x,
     "absolute": repeated_as_stored(lambda x: replace(x, value=np.abs(x.value), rtol=x.rtol + EPSILON)),
     "fabs": abs,
-    "conjugate": lambda x: replace(x, value=x.value.conj()),
+    "conjugate": repeated_as_stored(lambda x: replace(x, value=x.value.conj())),
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
     "tan": lambda x: np.sin(x) / np.cos(x),

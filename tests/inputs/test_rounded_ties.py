@@ -175,3 +175,11 @@ def test_a_row_at_the_origin_up_to_rounding_is_read_as_the_origin():
     X[2, 1] = np.cos(np.pi / 2)
     with pytest.warns(dm.DepthWarning, match="A guess decides"):
         assert count_of(catalog.halfspace([0, 0], X)) == truth
+
+
+@pytest.mark.parametrize("function", [np.negative, np.conj])
+def test_a_guess_that_decides_the_depth_still_warns_after_a_numpy_function(function):
+    angles = np.pi / 2 * np.arange(4)
+    influences = function(dm.data(np.c_[np.cos(angles), np.sin(angles)]))
+    with pytest.warns(dm.DepthWarning, match="A guess decides this depth"):
+        assert dm.Problem(dm.Depth(dm.inner(dm.Direction(2), influences))).solve() == 0.5
