@@ -64,6 +64,8 @@ def halfspace(
     return dm.Problem(depth, candidate=point.value, space=dm.spaces.Euclidean())
 
 
+# Under the squared loss each influence is a row of X times a residual, so many candidates share those rows.
+# With a loss or an intercept, `evaluate` declares each candidate instead.
 @dm.batched(
     lambda betas, X, y: dm.Batch(X, factors=betas @ dm.data(X, ndim=2).T - dm.data(y, ndim=1).match(0, X, 0))
 )

@@ -37,7 +37,7 @@ _MAX_PRICED_ENTRIES = 5000
 
 @dataclass(frozen=True, eq=False)
 class SlackBudget:
-    """A slack budget, in units in which the budget is 1.
+    """A slack budget, restated in a rescaled slack ``y`` whose budget is 1.
 
     The influence of sample ``i`` gains ``y[i] @ maps[i]``, and the norms of all ``y[i]`` add up to 1 at most.
 

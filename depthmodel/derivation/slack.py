@@ -4,8 +4,8 @@ The slack ranges over the penalty's subdifferential plus the normal cone of the 
 writes that set as a fixed vector plus a linear function of one CVXPY variable under constraints, which
 `derive` and `subdifferential` put into their results.
 
-Lagrange multipliers give the whole normal cone of curved constraints only under a constraint qualification.
-`check_constraint_qualification` refuses an estimator that fails it.
+Lagrange multipliers give the whole normal cone of constraints that are not polyhedral only under a constraint
+qualification. `check_constraint_qualification` refuses an estimator that fails it.
 """
 
 import cvxpy as cp
@@ -31,8 +31,8 @@ from depthmodel.utilities.tolerances import AGREEMENT_RTOL, DEPENDENCE_RTOL, NEG
 
 # Up to this many normals, a test of their linear independence is quicker than a conic solve.
 _MAX_NORMALS_FOR_SVD = 500
-# With the free multipliers bounded by 1, a sum of multipliers above this is not zero. That is far above a
-# solver's noise.
+# The test of the qualification maximises a sum of multipliers, with the free ones bounded by 1. A sum above
+# this is not zero, since it is far above a solver's noise.
 _MIN_NONZERO_MULTIPLIER = 1e-4
 
 
@@ -59,7 +59,8 @@ class DerivedSlack:
         self.free_rows = free_rows
         if not free_rows.shape[0]:
             return
-        # The first column of the map belongs to the penalty, whose weight is 1, and the others to the free
+        # `multiplier_map` gives the multipliers of the constraints and the kinks as a linear function.
+        # Its first column belongs to the penalty, whose weight is 1, and the others to the free
         # multipliers. Those are then restated as origin + g @ basis.
         self.multipliers = MultiplierSet(
             constant=subgradients.multiplier_map[:, :1].toarray()[:, 0],

@@ -12,8 +12,13 @@ gives none:
    difference can matter, the optimum replaces it.
 3. If the first step failed and no optimum replaced the candidate, looser tolerances are tried.
 
-Whatever stays in doubt becomes a warning. These rules are this package's own, and the manual's section "Noise
-from a solver" has them as a table. `derivation` calls `ToleranceChooser.clean`.
+For each atom or constraint, `noise_thresholds` divides the candidate's distances from its kinks into noise
+and real distances. That division is called a *split*. Its ``nearest`` is the least real distance, and its
+``doubtful`` is a real distance that is small enough to be noise after all. A doubtful distance gives a
+warning, unless the precise solve shows that it is not noise.
+
+These rules are this package's own, and the manual's section "Noise from a solver" has them as a table.
+`derivation` calls `ToleranceChooser.clean`.
 """
 
 import contextlib
@@ -52,7 +57,8 @@ _MAX_RELATIVE_NOISE = 0.3
 _PERFECT_FIT_RATIO = 1e3
 # These tolerances, in units, are the last resort for a candidate such as one slightly outside a constraint.
 _LOOSE_TOLERANCES = (1e-5, WARNING_DISTANCE)
-# If a tolerance gives no derivation, it is divided by each of these in turn, down to the level of rounding.
+# If the faces within a tolerance do not meet or have no subgradient, the tolerance is divided by each of
+# these in turn, down to the level of rounding.
 _TOLERANCE_DIVISORS = 10.0 ** np.arange(1, 15)
 
 
@@ -94,9 +100,11 @@ class CleanedCandidate:
 def _depends_on_exact_tie(on_faces: PointOnFaces) -> bool:
     """Tell whether the depth may rest on a tie that only the exact optimum has.
 
-    If some direction gives all samples the same margin, the penalty's gradient cancels that margin at the
-    optimum, and all samples tie. Any error then gives all margins one sign. Dummies beside an intercept have
-    such a direction, and so has a smoother with an entry for each sample.
+    Take a ridge fit with an intercept and a full set of dummies. Raising the intercept and lowering each
+    dummy's coefficient by as much changes no fitted value. So along that direction each margin consists of
+    the penalty's gradient alone, and is the same for all samples. At the optimum the margins add up to zero,
+    so each is zero and all samples count. With the slightest error they all have one sign, and none counts.
+    The same holds along any direction that gives all samples the same margin.
     """
     assert on_faces.influences is not None
     influences = on_faces.influences.values
@@ -185,8 +193,9 @@ class ToleranceChooser:
 
         optimum = self._nearby_optimum()
         if optimum is not None:
-            # The optimum wins if it is on more kinks, constraints and minima of losses. On equally many, it
-            # must be more nearly stationary, and either decide a tie or be cheap and close.
+            # The optimum replaces the candidate if it lies on more kinks, constraints and minima of losses.
+            # If both lie on equally many, it must have a smaller projected gradient. It must then also have a
+            # use: either a tie depends on it, or the problem is small and the two points are very close.
             gained_faces = optimum.on_faces.n_active - on_faces.n_active
             is_more_precise = (
                 self.optimality.projected_gradient(optimum.on_faces).relative_size < gradient_size
@@ -282,7 +291,8 @@ class ToleranceChooser:
             cleaned.gradient_errors = 0 * gradient
         influences = cleaned.on_faces.influences
         if influences is not None and relative_size <= min(tolerance, NEGLIGIBLE):
-            # The error is shared out among the influences in proportion to their sensitivities.
+            # The sensitivity of an entry of an influence is how much noise in the candidate changes it. The
+            # error is shared out among the entries in proportion to that.
             total_sensitivity = influences.sensitivities.sum()
             if total_sensitivity:
                 total_error = relative_size * np.abs(influences.values).sum()
@@ -359,6 +369,8 @@ class ToleranceChooser:
             return []
         warnings = []
         n_samples = len(influences.values)
+        # The fitted samples are those that were taken to be at their loss's minimum. A model can fit as many
+        # samples exactly as it has parameters, so only a larger number is suspicious.
         if len(influences.fitted) > max(len(on_faces.point), n_samples / 2):
             warnings.append(
                 "Most samples are within a solver's noise of their loss's minimum, and were taken to be at "

@@ -231,8 +231,8 @@ class Data(NumPyFunctions):
     def _matrix_product(self, other: Data) -> Data:
         """Multiply as matrices. The terms can cancel, so the whole error of the result is absolute."""
         other = other.match(max(other.ndim - 2, 0), self, -1)
-        are_both_stacks = self.ndim == other.ndim > 2 and len(self) == len(other)
-        if are_both_stacks:
+        are_both_batches = self.ndim == other.ndim > 2 and len(self) == len(other)
+        if are_both_batches:
             other = other.match(0, self, 0)
         left_sizes = np.abs(self.value)
         right_sizes = np.abs(other.value)
@@ -244,8 +244,8 @@ class Data(NumPyFunctions):
         value = np.asarray(self.value @ other.value)
         labels = self.labels[:-1] + other.labels[1:]
         if other.ndim > 2:
-            # The result is a stack of matrices, and only the axis that numbers them keeps its labels.
-            stack = self if are_both_stacks or self.ndim > other.ndim else other
+            # The result holds several matrices, and only the axis that numbers them keeps its labels.
+            stack = self if are_both_batches or self.ndim > other.ndim else other
             labels = (None,) * value.ndim
             if len(stack) == len(value):
                 labels = stack.labels[:1] + labels[1:]
@@ -269,6 +269,7 @@ class Data(NumPyFunctions):
         may_have_fill_value = np.maximum.reduce(atol, axis=None, initial=0) > _MIN_FILL_VALUE_ERROR
         if may_have_fill_value and not (np.any(large.atol) or np.any(small.atol)):
             # A fill value less itself is exactly zero. Its rounding would hide the rest of the row.
+            # A number is taken for a fill value if the rounding of a computation with it would exceed 1.
             is_fill_value = np.abs(small.value) > 1 / COMPUTED_RTOL
             atol = np.where(is_fill_value & (value == 0), 0.0, atol)
         return Data(value, large.rtol + EPSILON, atol, labels, large.name)._zero_entries_within_error()
@@ -409,8 +410,9 @@ def data(
     Influences computed from `Data` keep the ties that plain floating point would break.
 
     Entries of one column that seem to differ only by the rounding of an earlier computation get one value,
-    so that ``np.cos(np.pi / 2)`` becomes 0, for example. A solve warns if that guess changes its count. With
-    `rtol` or `atol` nothing is guessed.
+    so that ``np.cos(np.pi / 2)`` becomes 0, for example. A solve warns if that guess changes its count. Any
+    `rtol`, or a positive `atol`, turns that off. Only ``rtol=0`` also keeps a tiny entry of a point from
+    being read as zero when the point is subtracted from samples.
 
     Parameters
     ----------
@@ -422,7 +424,7 @@ def data(
         Require real numbers with this many axes. A vector becomes a one-column matrix, a single row
         or column becomes a vector, and a scalar becomes either.
     rtol : float, optional
-        The relative error of each entry. By default 0 for whole numbers that their type holds exactly,
+        The relative error of each entry. By default 0 if all entries are whole and stored exactly,
         half a unit in the last place for float32 and float16, and 4.4e-16 otherwise. Each column of a
         frame has the default of its own type.
     atol : float

@@ -8,7 +8,8 @@
 4. `verified_result` has `check_witness` test that witness against the user's own objects, and returns the
    `Result`.
 
-If the check fails, steps 2 to 4 are repeated with a slower slack step that rests on less of our own code.
+If the check fails and there is a slack, steps 2 to 4 are repeated with a slower slack step that rests on less
+of our own code. When no attempt is left, the solve raises `SolverError`.
 """
 
 import contextlib

@@ -70,7 +70,8 @@ class Space(Generic[Member]):
     def jump(self, candidate: Member, rng: np.random.Generator, pull: Array | None) -> Member | None:
         """Return a random candidate on a neighbouring piece, or None if there is none.
 
-        If `pull` is not None, it says for each entry how strongly and which way the data would move it.
+        If `pull` is not None, it says for each of the candidate's entries how strongly and which way the data
+        would move it.
         """
         return None
 

@@ -74,8 +74,10 @@ class QuadraticConeSearch(ConeSearch):
         self.spaces = spaces
         self.weights = weights
         space_of_entry = np.repeat(np.arange(len(spaces)), [space.size for space in spaces])
-        # The base class's bitsets weigh nothing here, so they get unit weights, which need no order.
+        # This search never uses the weighted counts of the base class, so it passes dummy weights.
         super().__init__(len(space_of_entry), np.ones(len(weights)), target, budget, MAX_BYTES)
+        # The base class lists each edge of a cone by the positions of the two generators at its ends. Only
+        # the edges whose ends lie in one space are kept.
         is_within_space = space_of_entry[self._first_ends] == space_of_entry[self._second_ends]
         self._first_ends = self._first_ends[is_within_space]
         self._second_ends = self._second_ends[is_within_space]
@@ -182,13 +184,14 @@ class QuadraticConeSearch(ConeSearch):
         return sums / 2
 
     def _evaluate(self, directions: Array) -> Array:
+        """Return a placeholder for each generator, since this search stores nothing there."""
         return np.zeros(len(directions), dtype=bool)
 
     def _bounds(self, cones: ConeBatch) -> Array:
         return self._bounds_from_generators(cones.generators)
 
     def _split(self, cones: ConeBatch, ends: EdgeEnds, midpoints: Array) -> tuple[Array, Array]:
-        # A generator lies in one space only, so the centre of each cone is tried as a witness instead.
+        # A generator is zero outside its own space, and so is no witness. The centre of each cone is tried.
         self._try_points(cones.generators.sum(axis=0))
         bounds = []
         for end in ends:

@@ -1,5 +1,8 @@
 """The proof for a depth of order 2 in two dimensions, by a sweep around the circle of directions.
 
+The objective counts the samples whose margin is not negative, and those whose curvature is not negative. It
+is the product of the two counts, or else the count of the samples that meet both conditions.
+
 As the direction turns, a sample's margin changes its sign at two angles. Its curvature is a quadratic form,
 which changes its sign at four angles at most. Between these *events* nothing changes. So one sort of the
 events of all samples, and running sums of the changes, give the objective on every arc. The least of those
@@ -41,6 +44,7 @@ class SecondOrderSweep(Method):
         problem = task.reduced
         objective = problem.form.objective
         assert isinstance(objective, SecondOrderCount)
+        # A sample that these coordinates cannot resolve would make the count on an arc uncertain.
         if not len(unrepresented_samples(problem)):
             count, direction = _best_on_circle(objective, problem.coordinates)
             task.offer(problem.lift(direction), flat=True)

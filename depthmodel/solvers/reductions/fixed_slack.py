@@ -6,6 +6,7 @@ much under ``slack="max"``. So a lower bound carries over to the directions for 
 under ``"max"`` to all directions.
 
 The searches fix the slack to take a direction step, and the proofs fix it at each vertex of a polyhedron.
+`slack_free_problem` goes further, and keeps only the directions on which the slack has no effect.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +32,7 @@ class FixSlack(Reduction):
         return problem.step is not None
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
-        """Return the problem without a slack. The point's uncertainty becomes an error of the influences."""
+        """Return the problem without a slack. The error of the point becomes an error of the influences."""
         slack = problem.form.slack
         influences = problem.form.influences
         assert slack is not None and problem.step is not None
@@ -53,7 +54,7 @@ class FixSlack(Reduction):
 
 @cached_on_problem
 def with_central_slack(problem: Subproblem) -> Subproblem:
-    """Return the problem with any slack fixed at the centre of its set."""
+    """Return the problem with any slack fixed at the `centre` of its step, which is one feasible point."""
     if problem.step is None:
         return problem
     return FixSlack(problem.step.centre).apply(problem)[0]
