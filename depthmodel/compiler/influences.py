@@ -5,8 +5,9 @@ direction. A `DenseTerm` stores its influences as a matrix. An `OuterTerm` store
 influences ``left[i] right[i]^T``, which saves memory and time in a regression with many responses.
 
 A margin within its error bound counts as a tie. That bound adds three parts: the error that the data already
-carry, the usual forward error of an inner product in floating point, and the error in the direction. The
-data come as `Data`, in which each entry has an error of at most ``rtol * abs(value) + atol``.
+carry, the usual forward error of an inner product in floating point, and the error that the direction has
+from its projection onto the influence space. The data come as `Data`, in which each entry has an error of at
+most ``rtol * abs(value) + atol``.
 
 In all methods, `directions` has one flat direction per row, and the margins come back in the shape
 ``(directions, samples)``. The argument `rows` selects samples, and `direction_errors` bounds the error of
@@ -40,6 +41,7 @@ _MAX_DENSE_GROWTH = 4
 
 def summation_rtol(length: int) -> float:
     """Bound the rounding error of an inner product of this length, relative to the summed absolute terms."""
+    # The textbook bound is `length` unit roundoffs. A few more allow for the operations around the product.
     return (length + 4) * EPSILON / 2
 
 

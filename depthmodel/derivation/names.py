@@ -21,5 +21,5 @@ class LazyName:
 
     @property
     def key(self) -> str:
-        """The name with CVXPY's own text, which tells all variables apart, as a key of ``details``."""
+        """A key for ``problem.details``. It is in CVXPY's own text, which tells all variables apart."""
         return self._template.format(*map(cvxpy_text, self._items))

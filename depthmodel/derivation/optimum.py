@@ -25,6 +25,7 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 # A precise solve can stay this many units from a weakly active face. These tolerances are tried in turn.
+# They lie around the distance from a face below which a user is warned that it may be noise.
 _WEAK_FACE_TOLERANCES = (10 * WARNING_DISTANCE, WARNING_DISTANCE, WARNING_DISTANCE / 10)
 # A solver may stop when the objective is this near its minimum, relative to its change over one unit. This
 # is ten times Clarabel's default tolerance.
@@ -39,8 +40,9 @@ class ProjectedGradient(NamedTuple):
     entries : ndarray
         The gradient over all entries of the variables.
     relative_size : float
-        The largest ratio of an entry to its scale. That scale is at least the sum of the absolute values of
-        the entry's terms, and at least the typical change of the losses over one unit.
+        The largest ratio of an entry to its scale. That scale is at least the sum of the absolute
+        contributions of the samples and the penalty to that entry, and at least the typical change of the
+        losses over one unit.
     """
 
     entries: Array
@@ -62,7 +64,9 @@ class OptimalityCheck:
         `optimum` is the solver's `solution`, moved onto the faces within the usual tolerance. Faces a little
         further off are weakly active if the best point on them has as low an objective.
         """
-        # The first of the samples' splits is for their kinks. The second, for their minima, concerns no face.
+        # A split divides the distances to some kinks into noise and real distances, of which `nearest` is the
+        # least. The samples have two splits. Only the first is about kinks, and so about faces. The second is
+        # about each sample's distance from the minimum of its loss.
         splits_of_faces = optimum.penalty_splits + optimum.sample_splits[:1]
         nearest_other_face = min(split.nearest for _, split in splits_of_faces)
         value_to_match = self._objective(optimum.point, solution.value)
@@ -92,6 +96,7 @@ class OptimalityCheck:
         """Solve the estimator within the tangent space of a point's faces. Return None on failure."""
         unknowns = self.model.unknowns
         normals = normalise_rows(on_faces.normals)
+        # `averaging` takes all entries of the variables to the free ones, in which the normals are stated.
         stays_on_faces = normals @ unknowns.averaging @ unknowns.layout.flat == normals @ on_faces.point
         return self.model.solve(self.weights, stays_on_faces)
 
@@ -117,6 +122,7 @@ class OptimalityCheck:
         """Return the objective at a point, or `default` if evaluating it would need a solve."""
         estimator = self.model.estimator
         unknowns = self.model.unknowns
+        # Auxiliary variables, and atoms such as ``partial_optimize``, have a value only after a minimisation.
         if estimator.auxiliary or has_inner_problem(estimator.penalty):
             return default
         values = unknowns.layout.split(unknowns.expansion @ point)
@@ -146,6 +152,7 @@ class OptimalityCheck:
         ) * units
 
         def normal_component(vector: Array) -> Array:
+            """Project onto the faces' normals. The argument and the result are measured in units."""
             normals = on_faces.normals
             return minimum_norm_step(normals, normals @ (vector * units), units, units)[0] / units
 

@@ -64,7 +64,8 @@ class Direction(cp.Variable):
     Raises
     ------
     DeclarationError
-        If `nonzeros` comes with `rank` or `symmetric`, or any of them with a manifold but ``Euclidean``.
+        If `nonzeros` comes with `rank` or `symmetric`, or any of them with a manifold other than
+        ``Euclidean``.
 
     Examples
     --------

@@ -127,7 +127,7 @@ def is_full(members: list[Member]) -> bool:
     return len(members) * members[-1].entries >= _MAX_BATCH_ENTRIES
 
 
-def solve_together(members: list[Member], shares: bool) -> list[Result | None]:
+def solve_together(members: list[Member], shares_witnesses: bool) -> list[Result | None]:
     """Return the result of each member, or None for one that needs a solve of its own."""
     is_done = dict.fromkeys(members, False)
     intact = [member for member in members if not member.has_changed]
@@ -142,6 +142,6 @@ def solve_together(members: list[Member], shares: bool) -> list[Result | None]:
             DIRECT_SWEEP.run_together([member.task for member in group])
             is_done |= {member: member.task.is_solved for member in group}
         searched = [member for member in intact if not member.is_swept]
-        is_doubtful = search_together([member.task for member in searched], shares)
+        is_doubtful = search_together([member.task for member in searched], shares_witnesses)
         is_done |= {member: not doubtful for member, doubtful in zip(searched, is_doubtful)}
     return [member.result() if is_done[member] else None for member in members]

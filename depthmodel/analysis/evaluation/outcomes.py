@@ -103,7 +103,7 @@ def _solve_batch(
 ) -> Iterator[tuple[int, Any]]:
     """Solve a batch, and yield its indices and outcomes. A candidate without a result is solved alone."""
     try:
-        results = solve_together(list(batch.values()), shares=depth.joint_method == "joint")
+        results = solve_together(list(batch.values()), shares_witnesses=depth.joint_method == "joint")
     except (DepthError, np.linalg.LinAlgError):
         results = [None] * len(batch)  # The separate solves will show which candidate is at fault.
     for index, result in zip(batch, results):

@@ -1,8 +1,9 @@
 """`batched`: a decorator by which a notion supplies the influences of many candidates at once.
 
-The decorator leaves the notion as it is, and attaches one object to it as ``notion.sweep``. `evaluate` looks
-for that attribute. Through it, it cuts the candidates into blocks, turns each block into a `Family`, and has
-the family prove or search all its depths together.
+The decorator leaves the notion as it is, and attaches one object to it as ``notion.sweep``. That public name
+refers to going through many candidates, and not to the angular sweep. `evaluate` looks for the attribute.
+Through it, it cuts the candidates into *blocks*, each of which is one job for a worker process. A block is
+searched as one `Family` of problems, or is proven in one or more smaller *batches* that fit into memory.
 """
 
 from __future__ import annotations
@@ -93,25 +94,34 @@ class _BatchedNotion(NamedTuple):
             return np.full(len(candidates), np.nan)
         return depths
 
-    def search(self, candidates: Data, data: tuple, effort: str, seed: int, shares: bool) -> AttainedDepths:
-        """Search the depths of one block, by `SharedRowsFamily.search`."""
+    def search(
+        self, candidates: Data, data: tuple, effort: str, seed: int, shares_witnesses: bool
+    ) -> AttainedDepths:
+        """Search the depths of one block.
+
+        With `shares_witnesses`, each candidate also tries the witnesses of the others.
+        """
         family = self.family(candidates, data)
         assert isinstance(family, SharedRowsFamily)
-        return family.search(effort, seed, shares)
+        return family.search(effort, seed, shares_witnesses)
 
 
 def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _Decorated]:
     """Decorate a notion so that `depthmodel.evaluate` need not declare a problem for each candidate.
 
-    `evaluate` can solve the candidates of any notion together, without this decorator. If `influences`
-    returns a `Batch`, it also skips their declarations, which makes ``method="joint"`` and ``"batched"`` a
-    few times faster. The default method then proves a 0-1 depth for all candidates together in the plane. It
-    does so in three dimensions too for a `Batch` with ``walls``, or with ``factors`` and up to 2,000 rows.
+    `evaluate` can solve the candidates of any notion together, without this decorator. It does so under
+    ``method="batched"``, and under ``"joint"``, where they also try each other's witnesses. If `influences`
+    returns a `Batch`, it skips their declarations as well, which makes both methods a few times faster.
+
+    With this decorator, the default method proves a 0-1 depth in the plane for all candidates together. It
+    does so in three dimensions too for two kinds of `Batch`: one with ``walls``, where each candidate adds an
+    inequality on the direction, and one of up to 2,000 rows with ``factors``, where each candidate
+    multiplies the same rows by numbers of its own.
 
     The notion gains one attribute. ``notion.sweep(candidates, *data)`` takes `Data`, and yields the exact
     depths in consecutive arrays, with NaN where a candidate needs a solve of its own. If no batched proof
-    applies, it yields nothing. It describes only the function ``sweep.notion``, and so not a wrapper to which
-    ``functools.wraps`` has copied it.
+    applies, it yields nothing. `evaluate` ignores a ``sweep`` that ``functools.wraps`` has copied onto a
+    wrapper, since it describes only the original function, ``sweep.notion``.
 
     Parameters
     ----------

@@ -122,15 +122,15 @@ class SharedRowsFamily(Family):
             return 0
         return _nearest_power_of_two(MAX_BATCH_ENTRIES / self.samples, _MIN_SEARCH_BATCH, _MAX_SEARCH_BATCH)
 
-    def search(self, effort: str, seed: int, shares: bool) -> AttainedDepths:
+    def search(self, effort: str, seed: int, shares_witnesses: bool) -> AttainedDepths:
         """Anneal a direction for each candidate, and return the depth that it attains.
 
-        If `shares` is true, the candidates also try each other's witnesses. Otherwise no depth depends on the
-        other candidates. If the depth in float64 is far from the annealer's own value in float32, its
-        *score*, the result is NaN unless some direction attains the depth 0.
+        If `shares_witnesses` is true, the candidates also try each other's witnesses. Otherwise no depth
+        depends on the other candidates. If the depth in float64 is far from the annealer's own value in
+        float32, its *score*, the result is NaN unless some direction attains the depth 0.
         """
         steps = [self._direction_step(indices) for indices in self._stack_indices()]
-        outcomes = anneal_stacks(steps, effort, seed, shares)
+        outcomes = anneal_stacks(steps, effort, seed, shares_witnesses)
         directions, scores = next(outcomes)
         found = self._evaluate(directions[: self.count])
 

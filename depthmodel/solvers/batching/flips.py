@@ -87,7 +87,9 @@ def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool
     elif allows_batches and together and not form.space.limits and first.search_batch_size:
         for part in block_slices(len(signs), first.search_batch_size):
             # Shared witnesses would make the depths depend on each other, and could change the test's level.
-            found = SignFamily(task, signs[part]).search(settings.effort, settings.seed, shares=False)
+            found = SignFamily(task, signs[part]).search(
+                settings.effort, settings.seed, shares_witnesses=False
+            )
             depths[part], directions[part] = found
 
     is_found = ~np.isnan(depths)

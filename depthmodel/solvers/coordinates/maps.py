@@ -5,8 +5,9 @@ influences the other way, so that ``lift(u) @ t == u @ lower(t)``. The *fixed* m
 influences alone, without any slack.
 
 For a 0-1 depth only the signs of the margins matter. The map may then leave out null directions and whiten
-the rest, and each sample's margin is multiplied by a positive factor of its own, its *gain*, which gives all
-influences the same norm. For an objective that depends on the margins' sizes, the gains are 1.
+the rest, and each sample's margin is multiplied by a positive factor of its own, its *gain*, which gives the
+influences about the same norm. A sample that cannot matter gets the gain 0. For an objective that depends on
+the margins' sizes, the gains are 1.
 
 `DenseCoordinates` store a basis and the influences in it. `FactoredCoordinates` store neither, and serve
 problems that are too large for that. They leave the influences *factored*: an influence ``outer(x, y)`` stays
@@ -55,8 +56,8 @@ class MarginMap(ABC):
     dimension : int
         The number of independent coordinates. It is below `size` if some vectors lift to zero.
     gain : ndarray
-        The factor on each sample's margin. For a count it is 0 if the sample's margin is always zero, or if
-        its weight is zero.
+        The factor on each sample's margin, which the stacks with shared rows do not store. For a count it is
+        0 if the sample's margin is always zero, or if its weight is zero.
     basis : ndarray or None
         The user's direction for each coordinate, as rows. None if that array would be too large.
     """
@@ -207,7 +208,8 @@ class FactoredCoordinates(Coordinates):
     """Coordinates for a large problem, in which the influences stay as they were declared.
 
     There is one coordinate per entry of the user's direction, and `lift` rescales them and projects onto the
-    influence space. If the influences of a count are a single outer product, its two factors are whitened.
+    influence space. If the influences of a count are a single outer product, its two factors are whitened
+    where they have enough rows and a full rank.
 
     Parameters
     ----------
@@ -239,7 +241,8 @@ class FactoredCoordinates(Coordinates):
         norms = row_norms(margins.T)
         if shifts is not None:
             norms = np.hypot(norms, row_norms(shifts @ directions.T).mean())
-        # Each squared norm is a sum over the random vectors, so the target is multiplied by their number.
+        # Each squared norm is a sum over the random vectors, so the desired one is multiplied by their
+        # number.
         return _gains(norms, self.form.weights, _NORM_ESTIMATE_DIRECTIONS * self.size)
 
     def locate(self, direction: Array) -> Array:

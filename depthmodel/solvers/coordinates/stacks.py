@@ -122,7 +122,7 @@ class ShiftedRows(SharedRows):
 
     @classmethod
     def for_statistic(cls, basis: Array, rows: Array, centres: Array) -> "ShiftedRows":
-        """Leave the differences at their lengths, on which a statistic depends."""
+        """Do not normalise the differences, since a statistic depends on their lengths. Only cap them."""
         return cls(basis, _columns_with_ones(_with_capped_norms(rows)), _with_capped_norms(centres))
 
     def margins(self, directions: Array) -> Array:

@@ -83,7 +83,7 @@ class _SlackBudgetConeSearch(ConeSearch):
     """Stores at each generator the samples' costs, followed by the values of the inequalities.
 
     An inequality on the direction is met where its value is not negative. Each margin is lowered by its
-    error bound, so a margin that may be tied costs nothing.
+    error bound, so a margin that may be tied costs nothing. Costs that are too low keep the bound valid.
     """
 
     def __init__(self, problem: Subproblem, target: Target, budget: Budget) -> None:

@@ -28,7 +28,7 @@ from depthmodel.utilities.tolerances import AGREEMENT_RTOL, WIDEST_TIE
 
 # A problem is split into this many parts at most, since each part needs a proof of its own.
 _MAX_PARTS = 64
-# A proof can tell an entry from zero if it is this multiple of the largest error in its row.
+# A proof can tell an entry from zero if it is this multiple of the largest error in its sample.
 _VISIBLE_ERROR_FACTOR = 32
 # No unit is smaller than this, since whitening the directions in a smaller one could overflow.
 _MIN_UNIT = 1e-200
@@ -78,16 +78,19 @@ def outlying_magnitudes(problem: Subproblem) -> OutlyingMagnitudes:
     is_huge = is_hidden.any(axis=0) & (sizes > 1 / threshold)
     is_tiny = is_hidden & (sizes < threshold)
     if is_huge.any() and not len(form.space.cone):
-        # With a slack fixed at a far vertex, all entries of an axis can be huge and of one sign. A step along
-        # that axis then makes all margins negative, so no other unit is needed.
+        # If the slack was fixed at a distant vertex of its set, all entries of an axis can be huge and of one
+        # sign. A direction along that axis then makes all margins negative, so no other unit is needed.
+        # Inequalities on the direction could forbid that direction, which is why there must be none.
         entries = form.influences.margins(basis) * threshold.max()
         is_huge[(entries > 1).all(axis=1) | (entries < -1).all(axis=1)] = False
     is_outlying = is_huge | is_tiny
 
     wanted_units = np.where(is_outlying, sizes, 0)
     if is_huge.any():
-        # Along an axis on which other samples are zero, a direction can go so far that a hidden entry rivals
-        # the huge one beside it, while those samples keep their signs. That takes a unit of its own.
+        # Take the samples (1e30, 1) and (1, 0), and the direction (1, t). The first margin changes its sign
+        # at t = -1e30, while the second does not depend on t. So that point divides two cells, and to show it
+        # the second axis needs the unit 1e-30, which is the hidden entry over the huge one. This arises only
+        # on an axis where some sample is zero, since otherwise such a large t decides every other sign.
         has_zeros = (form.influences.margins(basis) == 0).any(axis=1, keepdims=True)
         can_rival = is_hidden & ~is_outlying & has_zeros & is_huge.any(axis=0)
         wanted_units = np.where(can_rival, sizes / sizes.max(axis=0), wanted_units)
@@ -117,11 +120,14 @@ def _hidden_entries(sizes: Array, errors: Array) -> tuple[Array, Array]:
     The arguments have one column per sample. The second result is each sample's *resolution*: the share of
     its largest entry below which a proof cannot see another.
     """
-    row_errors = _VISIBLE_ERROR_FACTOR * errors.max(axis=0)
-    resolution = np.clip(row_errors / sizes.max(axis=0), AGREEMENT_RTOL, WIDEST_TIE)
+    sample_errors = _VISIBLE_ERROR_FACTOR * errors.max(axis=0)
+    # The resolution is no finer than rounding allows, and no coarser than the widest tie.
+    resolution = np.clip(sample_errors / sizes.max(axis=0), AGREEMENT_RTOL, WIDEST_TIE)
     is_visible = sizes >= resolution * sizes.max(axis=0)
-    # The error of an entry that cancelled, such as a fill value less itself, can hide a precise entry too.
-    is_visible &= (errors > WIDEST_TIE * sizes) | (sizes > row_errors)
+    # The error of an entry that cancelled, such as a fill value less itself, can hide a precise entry of the
+    # same sample too. An entry whose own relative error exceeds the widest tie is exempt from this second
+    # test, since no change of units would make it precise.
+    is_visible &= (errors > WIDEST_TIE * sizes) | (sizes > sample_errors)
     return (sizes > errors) & ~is_visible, resolution
 
 
@@ -164,6 +170,6 @@ class SplitByScale(Reduction):
         for combination in combinations:
             parts.append(in_units(problem, dict(zip(units_by_axis, combination))))
         # A bound normally leaves out the samples with outlying entries. Here every entry shows in some part,
-        # so no sample is `ignored`.
+        # so none is marked as left out.
         no_samples = np.zeros(len(problem.form.weights), dtype=bool)
         return [part.with_changes(ignored=no_samples) for part in parts]

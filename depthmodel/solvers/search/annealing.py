@@ -6,8 +6,8 @@ down the gradient of a smooth surrogate, whose temperature falls as the search g
 
 This module decides what is annealed. A *pass* is one annealing run on one version of the problem.
 `search_passes` lists them: simpler problems that often hold the best direction, then the problem itself, and
-then the problem in other coordinates if its own hide something. `anneal` runs one pass with an `Annealer`,
-and offers the outcome to the task.
+then the problem in rescaled coordinates if its entries differ hugely in size. `anneal` runs one pass with an
+`Annealer`, and offers the outcome to the task.
 """
 
 from collections.abc import Iterator
@@ -174,7 +174,8 @@ def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: in
 def _offer(task: Task, problem: Subproblem, direction: Array) -> float:
     """Offer a flat direction, and return its count.
 
-    The known rays of a curved slack set exclude too few directions. So the search can end at a direction
+    A slack set that is not a polyhedron can have infinitely many rays, and only those found so far are
+    avoided. So the search can end at a direction
     along which the slack is unbounded and every sample counts. Directions further inside the cone are then
     offered until one does better, and the last count is returned.
     """

@@ -86,11 +86,12 @@ def can_be_stacked(problem: Subproblem) -> bool:
     return oracle.is_known_bounded or (problem.defends and oracle.lists_rays)
 
 
-def search_together(tasks: list[Task], shares: bool) -> list[bool]:
+def search_together(tasks: list[Task], shares_witnesses: bool) -> list[bool]:
     """Anneal the problems of some tasks in stacks, and offer each task its best direction.
 
-    If `shares` is true, the problems share their witnesses. Return for each task whether it still needs a
-    search of its own, because it got no witness or because its count disagrees with the search's score.
+    If `shares_witnesses` is true, the problems share their witnesses. Return for each task whether it still
+    needs a search of its own, because it got no witness or because its count disagrees with the search's
+    score.
     """
     for task in tasks:
         task.credit_to(Annealing.description, Annealing.role)
@@ -109,17 +110,18 @@ def search_together(tasks: list[Task], shares: bool) -> list[bool]:
                 key = effort, task.incumbent.best is None, _stack_key(problem, step)
                 groups[key].append(_StackEntry(task, problem, step))
         for (effort, *_), entries in groups.items():
-            unreliable.update(_search_group(entries, effort, shares))
+            unreliable.update(_search_group(entries, effort, shares_witnesses))
     return [task in unreliable or task.incumbent.best is None for task in tasks]
 
 
 def anneal_stacks(
-    steps: list[DirectionStep], effort: str, seed: int, shares: bool
+    steps: list[DirectionStep], effort: str, seed: int, shares_witnesses: bool
 ) -> Iterator[tuple[Array, Array]]:
     """Anneal some stacks, each given as one `DirectionStep`, and yield the outcome once or twice.
 
     An outcome is a pair: the best direction of every problem, as a row in the user's coordinates, and its
-    score. If `shares` is true, a second outcome follows after each problem has tried the others' witnesses.
+    score. If `shares_witnesses` is true, a second outcome follows after each problem has tried the others'
+    witnesses.
     """
     annealers = []
     for step in steps:
@@ -131,7 +133,7 @@ def anneal_stacks(
         annealers.append(annealer)
     witnesses, scores = _best_directions_and_scores(annealers)
     yield witnesses, scores
-    if shares and len(witnesses) > 1:
+    if shares_witnesses and len(witnesses) > 1:
         for annealer in annealers:
             _try_shared_witnesses(annealer, witnesses)
         yield _best_directions_and_scores(annealers)
@@ -232,12 +234,12 @@ def _phi_key(phi: object) -> Any:
     return type(phi), *(id(field) if callable(field) else field for field in vars(phi).values())
 
 
-def _search_group(entries: list[_StackEntry], effort: str, shares: bool) -> list[Task]:
+def _search_group(entries: list[_StackEntry], effort: str, shares_witnesses: bool) -> list[Task]:
     """Anneal problems of one shape, and return the tasks whose count disagrees with the search's score."""
     form = entries[0].problem.form
     problems_per_stack = _MAX_STACK_ENTRIES // (len(form.weights) * form.space.dimension)
     stacks = [_stacked_step(entries[part]) for part in block_slices(len(entries), problems_per_stack)]
-    *_, (directions, scores) = anneal_stacks(stacks, effort, entries[0].task.settings.seed, shares)
+    *_, (directions, scores) = anneal_stacks(stacks, effort, entries[0].task.settings.seed, shares_witnesses)
 
     unreliable = []
     for (task, problem, _step), direction, score in zip(entries, directions, scores):
