@@ -1,10 +1,10 @@
 """How far the results of NumPy's functions can move when their arguments are known only up to an error.
 
 This is interval arithmetic in a simple form: an argument lies between ``value - error`` and
-``value + error``, and a function is evaluated at the ends of those intervals. Each function here takes values
-and their absolute errors, and returns the result and its absolute error. The result of a sum, a sinusoid or a
-continuous monotone function of one argument is set to zero if it may be zero, so that a tie survives.
-`numpy_functions` applies these formulas to `Data`.
+``value + error``, and most functions are evaluated at the ends of those intervals. Each function here takes
+values and their absolute errors, and returns the result and its absolute error. The result of a sum, a
+sinusoid or a continuous monotone function of one argument is set to zero if it may be zero, so that a tie
+survives. `numpy_functions` applies these formulas to `Data`.
 """
 
 import itertools
@@ -67,7 +67,7 @@ def _bounded_power(function: np.ufunc, values: list[Array], errors: list[Array])
     low, high = _interval_ends(base, base_error)
     is_whole = exponent == np.rint(exponent)
     low = np.where(is_whole, low, np.maximum(low, 0))
-    # A base that may be negative has only whole powers, so such an exponent is taken to be exact.
+    # A negative base has only whole powers. So where the base may be negative, a whole exponent is exact.
     exponents = _interval_ends(exponent, np.where(is_whole & (low <= 0), 0.0, exponent_error))
     bases = low, high, np.clip(0, low, high)
     result = base**exponent

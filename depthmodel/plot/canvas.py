@@ -52,7 +52,8 @@ def column_names(table: Data) -> Any:
 def row_order(ours: Any, theirs: Any, owners: str, count: int) -> Any:
     """Return the indices that put `count` rows with the labels `ours` in the order of the labels `theirs`.
 
-    If the two have no label in common, the rows are matched by position. An error names them as `owners`.
+    If the two have no label in common, the rows are matched by position. If they have only some in common,
+    that is an error, whose message calls the two tables `owners`.
     """
     if shared_names(ours, theirs):
         order = order_of(ours, theirs, owners)

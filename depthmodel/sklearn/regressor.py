@@ -135,13 +135,14 @@ class _LinearModel:
         self.X = X
         self.y = y
         self.has_intercept = has_intercept
-        # A constant column only repeats the intercept, so it is left out and gets the coefficient 0.
-        self.is_fitted = np.logical_or(distances_from_median(X).any(axis=0), not has_intercept)
+        # Beside an intercept, a constant column only repeats the intercept, so it is left out and gets the
+        # coefficient 0.
+        self.is_free_column = np.logical_or(distances_from_median(X).any(axis=0), not has_intercept)
 
     def split(self, parameters: Array) -> tuple[Array, float | None]:
         """Return a coefficient for every column, and the intercept or None."""
         coefficients = np.zeros(self.X.shape[1])
-        coefficients[self.is_fitted] = parameters[: self.is_fitted.sum()]
+        coefficients[self.is_free_column] = parameters[: self.is_free_column.sum()]
         if self.has_intercept:
             return coefficients, float(parameters[-1])
         return coefficients, None
@@ -149,11 +150,13 @@ class _LinearModel:
     def problem(self, parameters: Array) -> Problem:
         """Return the problem for the depth of one fit. This is the notion that the search maximises."""
         coefficients, intercept = self.split(parameters)
+        # The catalogue's problem records the coefficients alone as its candidate, and not `parameters`. So
+        # only its objective is kept.
         return Problem(catalog.regression(coefficients, self.X, self.y, intercept=intercept).objective)
 
     def least_squares(self) -> Array:
         """Return the parameters of the least-squares fit, which is computed on standardised columns."""
-        columns = self.X[:, self.is_fitted]
+        columns = self.X[:, self.is_free_column]
         units = spread(columns)
         if not self.has_intercept:
             return np.linalg.lstsq(columns.value / units, self.y.value)[0] / units

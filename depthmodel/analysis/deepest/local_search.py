@@ -3,7 +3,8 @@
 Every move takes a `LocalSearch`, and hands the candidates that it finds to `LocalSearch.try_candidate`. That
 method bounds a candidate's count by ever more costly means: first by the known witnesses, then by a fast
 solve, then by a fuller one. It stops as soon as the candidate is shown to be no improvement. The witness of
-each solve is kept, since it bounds the counts of all later candidates.
+each solve is kept, since it bounds the counts of all later candidates. The *tightest* witnesses at a
+candidate are the known ones along which its count is least.
 
 The class also builds the linear models that several moves use, and keeps the latest of each kind.
 """
@@ -135,7 +136,7 @@ class LocalSearch:
 
         The work stops once the bound is no better than `to_beat`, or after one solve if it is no better than
         the incumbent. Return the bound and its witness. The bound is minus infinity for a candidate that is
-        not of the start's kind, as with too few nonzeros.
+        not allowed by the space, as when it has fewer nonzeros than the start.
         """
         witness = trial.tightest_witnesses(self.witnesses, 1)[0]
         if not self.context.space.keeps(trial.candidate, self.context.start):
@@ -236,6 +237,7 @@ class LocalSearch:
         )
         equation = EstimatingEquation(base, self.rng)
         self._equation = equation
+        # The sensitivities are the equation's derivatives, which are zero if the problem never changes.
         self.has_moved |= bool(equation.sensitivities.any())
         if len(equation.coordinates) < equation.chart.dimension:
             self.notes.add(
@@ -251,5 +253,5 @@ class LocalSearch:
         return self.new_equation(base)
 
     def robust_fit(self, equation: EstimatingEquation) -> tuple[DeclaredCandidate, bool]:
-        """Solve an estimating equation. Return the fit, and whether a new derivative may improve it."""
+        """Return the fit that solves an equation, and whether linearising again there may improve it."""
         return equation.solve(equation.base.tightest_witnesses(self.witnesses, _WITNESSES_FOR_OUTLIERS))

@@ -84,7 +84,7 @@ def _try_declare(depth: DepthFunction, candidate: Any, template: Any = None) -> 
 def _records_its_candidate(depth: DepthFunction, problem: Problem, template: Any) -> bool:
     """Tell whether ``problem.candidate`` is the notion's argument, and not what a wrapper has made of it.
 
-    A wrapper that shifts or scales its argument by more than rounding fails this test.
+    This usually notices a wrapper that shifts or scales its argument by more than rounding.
     """
     if problem.candidate is None or not _is_fixed_point(depth, problem, template):
         return False

@@ -19,8 +19,8 @@ from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import NEGLIGIBLE, SUM_ROUNDING, TINY
 
-# A set of ties is chosen from a pool of the nearest ties, where the linearisation is most accurate. The pool
-# has up to this many ties.
+# A set of ties is chosen from a pool of the nearest ties, where the linearisation is most accurate. The size
+# of the largest pool starts from this number.
 _BASE_POOL_SIZE = 10
 # The pool has this many more for each tie in the set.
 _POOL_SIZE_PER_TIE = 8
@@ -50,7 +50,8 @@ class TieEquations:
 
     Tie ``i`` holds where ``normals[i] @ step + residuals[i] == 0``. Each tie has the same number ``rank`` of
     equations, which is the median rank of the samples' Jacobians: in regression, the number of responses. A
-    sample whose Jacobian has a lower rank gets no tie. A *set* of ties is an array of their positions.
+    sample whose Jacobian has a lower rank gets no tie, and for one of a higher rank only the leading
+    equations are solved. A *set* of ties is an array of their positions.
 
     Attributes
     ----------
@@ -130,8 +131,9 @@ class TieEquations:
     def declare_fit(self, tie_set: Array, step: Array) -> DeclaredCandidate | None:
         """Declare the candidate at the end of a step, corrected towards a set of ties by Newton's method.
 
-        Any other ties that nearly hold there join the set. The ties usually end up holding to the last digit,
-        but that is not certain. Return None if the step is refused.
+        If more ties than those nearly hold there, they take the place of the set. The ties usually end up
+        holding to the last digit, but that is not certain. Return None if the space or the notion refuses the
+        candidate.
         """
         fit = self.linearisation.declare_step(step)
         if fit is None:
@@ -213,7 +215,8 @@ def exact_fit(ties: TieEquations) -> DeclaredCandidate | None:
     """Declare a fit through half of the samples, or return None if there seems to be no such fit.
 
     As in least trimmed squares, each concentration step refits to the half with the least residuals. A few
-    samples would not always determine the fit: under a low rank they repeat each other's equations.
+    samples would not always determine the fit: for a matrix of coefficients of a low rank they repeat each
+    other's equations.
     """
     tie_count, _, dimension = ties.normals.shape
     # A fit through so few samples may exist for any data, and so would show nothing.
@@ -224,7 +227,8 @@ def exact_fit(ties: TieEquations) -> DeclaredCandidate | None:
         half = row_norms(residuals).argsort()[: tie_count // 2]
         step = -np.linalg.lstsq(ties.normals[half].reshape(-1, dimension), ties.residuals[half].ravel())[0]
         residuals = ties.residuals + ties.normals @ step
-    # Both sides are zero if half of the samples already lie on the fit. It may still miss others that should.
+    # Both sides are zero if half of the samples already lie on the fit. The fit is corrected even then, to
+    # catch further samples that almost lie on it.
     if row_norms(residuals[half]).max() <= _EXACT_FIT_RATIO * row_norms(ties.residuals[half]).max():
         return ties.declare_fit(half, step)
     return None

@@ -3,14 +3,14 @@
 A polytope lies within the region of count k if, along every direction, at least k samples are as high as the
 polytope's highest vertex. A vertex is the highest along the directions of its normal cone, which the normals
 of its facets generate. So each vertex needs to be checked only over that cone, and not over the whole sphere.
-Such a check can miss a shallow vertex, but if there are any, it finds at least one.
+A shallow vertex may pass the check over its own cone, but then some other vertex fails.
 
 The check is a branch and bound over simplicial cones. A sample's margin is its height above the vertex, which
 is linear in the direction. If it is negative at none of the generators of a cone, the sample counts
 throughout the cone. If it has both signs at the generators, the sample is *undecided*. A normal cone is
-narrow, so few samples are. A cone is split until each part has k samples that count throughout, or until a
-direction with fewer than k is found. Where hundreds of samples are undecided, `direction_grid` settles most
-of a cone first.
+narrow, so few samples are undecided. A cone is split until each part has k samples that count throughout, or
+until a direction with fewer than k is found. Where hundreds of samples are undecided, `direction_grid`
+settles most of a cone first.
 
 `cutting_planes` calls `find_shallow_vertices` in each round. The cones of many vertices are processed
 together, in arrays.
@@ -245,6 +245,7 @@ class _VertexCheck:
                 margins, self._tolerances[samples], self._cloud.weights[samples]
             )
 
+            # A node is one direction of the grid, and its weight is that of the undecided samples that count.
             node, weight = grid.lightest_node()
             if weight < cones.missing[cone]:
                 self.is_shallow[vertex] = True

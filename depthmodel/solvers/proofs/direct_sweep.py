@@ -1,4 +1,4 @@
-"""A proof by sorting the influences by angle as they were declared, in up to three dimensions.
+"""A proof by sorting the influences by angle, in their declared coordinates and in up to three dimensions.
 
 In the plane each influence counts on a half circle of directions. The count is constant between the ends of
 those half circles, so one sort and a running sum give the count of every cell (`planar_batch`). In three

@@ -4,14 +4,15 @@ A sample's margin is linear in the direction, so it counts throughout a cone if 
 Its curvature is a quadratic form ``u'Au``. That is nonnegative throughout the cone if none of its
 *coefficients* is negative, which are the numbers ``g_k'A g_l`` for the pairs of generators. That gives two
 sets of samples for each cone. The product of their weights bounds the default objective, which multiplies the
-two counts. The weight of their intersection bounds that of ``combine="sum"``. Where these bounds stall,
-`quadratic_cone_search` looks for *covers*, which are here sets of forms of which some mixture has no negative
-coefficient.
+two counts. Under ``combine="sum"`` the objective sums the weights of the samples that meet both conditions,
+so the weight of the intersection of the two sets bounds it. Where these bounds stall, `quadratic_cone_search`
+looks for *covers*, which are here sets of forms of which some mixture has no negative coefficient.
 
-A tied margin has only half its weight, and yet the bound gives it the full weight unless its influence is
-zero. That is safe because the least value is attained where no other margin is tied: a small step off a tie,
-to the better of its two sides, does not raise the count of the margins, and raises no negative curvature to
-zero.
+A curvature of zero counts in full, but a margin of zero counts only half. The bound nevertheless gives a tied
+margin its full weight, unless the whole influence is zero. That is safe, because some best direction has no
+such tie. To see it, step off the ties by a little, and then by the opposite step. Each tied margin is
+positive after exactly one of the two, so one of them has no higher count of the margins. A small enough step
+leaves every negative curvature negative, so the count of the curvatures does not rise either.
 
 See "Rank one and order 2" on the manual's page "The mathematics".
 """
@@ -77,7 +78,7 @@ class SecondOrderCones(Method):
 
 
 def _has_fully_tied_direction(problem: Subproblem, objective: SecondOrderCount) -> bool:
-    """Tell whether some directions make all margins zero, and all curvatures are zero on all of those.
+    """Tell whether the margins have a null space on which every curvature vanishes too.
 
     An example is a move of a principal subspace's centre within that subspace. Around such a direction no
     splitting would decide any sample.
@@ -88,7 +89,11 @@ def _has_fully_tied_direction(problem: Subproblem, objective: SecondOrderCount) 
 
 
 class _SecondOrderSearch(QuadraticConeSearch):
-    """The branch and bound for order 2, in the single space of the direction."""
+    """The branch and bound for order 2.
+
+    The base class can search over several vectors at once, each in a `FactorSpace` of its own, as the two
+    factors of a matrix of rank 1 need. Here there is only one such vector, the direction.
+    """
 
     def __init__(self, problem: Subproblem, target: Target, budget: Budget) -> None:
         objective = problem.form.objective
@@ -105,9 +110,11 @@ class _SecondOrderSearch(QuadraticConeSearch):
         self._margin_columns = np.vstack([rows.vectors.T, tolerance])
         self._margin_weights = np.where(norms > 0, 1, objective.tie) * rows.weights
 
-        # Each form has its error added already, and is scaled to the norm `size`.
+        # `in_basis` has allowed for each form's rounding error, and has scaled all forms to one norm, which
+        # changes no sign.
         forms = objective.hessians.in_basis(problem.coordinates.basis)
-        # A positive semidefinite form counts everywhere, although it can have a negative coefficient.
+        # A positive semidefinite form counts everywhere, although it can have a negative coefficient. So it
+        # is replaced by zero, which always counts.
         least_eigenvalues = objective.hessians.eigenvalue_ranges[0]
         forms[least_eigenvalues >= 0] = 0
         self._products = ProductForms.of(
@@ -144,6 +151,8 @@ class _SecondOrderSearch(QuadraticConeSearch):
         margins = (midpoints @ self._margin_columns[:-1] + self._margin_columns[-1]).T
         products = _outer_products(generators, self._pairs)[0]
         curvatures = (products @ self._curvature_columns[:-1] + self._curvature_columns[-1]).T
+        # A curvature that is a product of two linear forms is also decided by the signs of its factors. The
+        # conditions are the curvatures together with those further tests.
         conditions = self._products.conditions(curvatures, (vectors, vectors), self._pairs, 1)
         n_margins = len(margins)
 
