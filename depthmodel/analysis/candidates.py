@@ -199,7 +199,10 @@ def are_close(candidate: Any, other: Any, rtol: float) -> bool:
 
 
 def round_to_short_decimals(values: Array, sizes: Array) -> Array:
-    """Round away the last decimal digits, which rounding errors change in numbers of the given `sizes`."""
+    """Round away the last decimal digits, which rounding errors change in numbers of the given `sizes`.
+
+    At the size 1, for example, 0.30000000000000027 becomes 0.3.
+    """
     exponents = np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
     places = _SHORT_DECIMAL_DIGITS - exponents.clip(-_MAX_EXPONENT + _SHORT_DECIMAL_DIGITS)
     # A negative power of ten is not exact in binary, so the values are divided by a positive one instead.

@@ -5,6 +5,8 @@ favours the candidates whose depth it overstates. `depthmodel.deepest` and `dept
 for that with `confirm_depth`, which solves the chosen candidate up to three times and keeps the least count.
 A solve from a *warm* start begins at a known witness, and one from a *cold* start does not. The searches use
 both kinds too. Every deadline is a value of ``time.time``.
+
+The argument `depth` is a `DepthFunction`: a notion with its data and the user's settings for its solves.
 """
 
 import math

@@ -5,6 +5,9 @@ inequality there. A slack ``s`` turns that inequality into an equation. It is ze
 bounds elsewhere, and ``s / n`` is added to each of the ``n`` influences of regression depth. This is the
 construction of She, Tang and Liu (2022, Part II, Section 3.1). That paper calls the depth of a penalised fit
 the Θ-depth, and that of a fit with a given number of nonzeros the Θ#-depth.
+
+In the formulas, ``x_i`` is a row of ``X``, and ``r_i`` is the derivative of that sample's loss in its fitted
+value. So ``x_i r_i`` is the influence of regression depth. The product ``s ∘ β`` is taken entry by entry.
 """
 
 # A user may copy a function from here into a script of their own. An annotation is quoted if it would need a

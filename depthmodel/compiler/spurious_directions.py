@@ -2,7 +2,8 @@
 
 A *frame* is a matrix with orthonormal columns, and so a point of a Stiefel manifold. Many losses depend only
 on the subspace that the frame spans. Such a loss has no influence along the rotations of the frame within its
-span, nor along the translations of a centre within that span.
+span. If it measures the distances from an affine subspace through a *centre*, it also has none along the
+translations of that centre within the span.
 
 A *rounded* frame, such as one typed with four decimals, is not quite orthonormal, so `Direction` moves it
 onto the manifold. If the user computed the influences at the frame as typed, then along those rotations and
@@ -47,6 +48,7 @@ def find_spurious_directions(influences: Influences, layout: DirectionLayout) ->
     """
     spurious = [np.zeros((0, layout.size))]
     is_doubtful = False
+    # A block is the slice of the flat direction that belongs to one tangent space.
     for where, tangent in layout.blocks:
         if tangent.distance_moved < AGREEMENT_RTOL:
             continue

@@ -38,8 +38,9 @@ from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, PRODUCT_ROUNDING, S
 
 # Newton's method takes at most this many steps. A flat face needs one, a curved or nested one two or three.
 _MAX_NEWTON_STEPS = 8
-# The point may move by this many times the tolerance, or by `WARNING_DISTANCE` if that is more. Faces that
-# meet at a small angle do so further from the point than each of them is.
+# The point may move by this many times the tolerance, or by `WARNING_DISTANCE` if that is more, since a
+# distance up to that may still be noise. Faces that meet at a small angle do so further from the point than
+# each of them is.
 _MAX_MOVE_RATIO = 30
 # After the last step, a distance that was taken as zero may be at most this many units.
 _MAX_REMAINING_DISTANCE = 1e-10
@@ -98,6 +99,7 @@ def move_onto_faces(
     last_length = np.inf
     for _ in range(_MAX_NEWTON_STEPS):
         penalty = model.penalty_subgradients(point, units, tolerance)
+        # This evaluates the losses' tape at the point, and measures how far each atom is from its kinks.
         forward = ForwardPass(model.loss_tape, point, units, tolerance)
         if kink_split is None:  # The threshold for the samples' kinks is chosen once, at the start.
             kink_split = split_sample_distances(forward.distances, tolerance, is_tolerance_fixed)

@@ -11,6 +11,11 @@ that
 Here ``z`` holds the inputs ``x``, then the *outputs*, which bound the function's values from above, and then
 any further variables of the conic form.
 
+For ``abs(x)``, the program minimises the output ``t`` under ``t - x >= 0`` and ``t + x >= 0``. These rows
+have multipliers ``a, b >= 0``, the dual equation of ``t`` is ``a + b == 1``, and the subgradient is
+``a - b``. At ``x = 2`` the second row is not active, so ``b = 0`` and the slope is 1. At ``x = 0`` both are
+active. Eliminating ``a`` then leaves the free multiplier ``b``, and the subgradients ``1 - 2 b``.
+
 `EpigraphPosition` solves the program and measures how far the solution is from each face. For a linear row
 that is its *gap*. A curved cone has several *levels* instead, such as the eigenvalues of a semidefinite
 matrix, of which more are zero on a smaller face. The method `face` takes the faces within a threshold as
@@ -131,6 +136,7 @@ class EpigraphPosition:
 
         # A cone is invariant under scaling. So each independent block of the program is scaled by dividing
         # its target and its variables by one number, and the matrix stays as it is.
+        # A block is a set of rows and columns that shares no entry of the matrix and no cone with the rest.
         row_blocks, column_blocks = epigraph.blocks
         block_units, block_scales = self._block_units_and_scales(inputs)
         input_scales = block_scales[column_blocks[: epigraph.n_inputs]]

@@ -9,6 +9,12 @@ means. There are three cases.
   has no better entry, its sign is unknown.
 - Otherwise the entry is real, and stays.
 
+The *sensitivity* of an entry is how much it changes when the atoms' inputs move a little. The entry over its
+sensitivity gives its *distance* from zero: the move, in units, that would cancel it. For a squared loss that
+is about the size of the residual, in units. A small distance is taken for a solver's noise if it is within
+the user's tolerance. Without such a tolerance, a wide gap must also separate it from the larger distances of
+the other samples, since among many residuals some are tiny by chance.
+
 `active_set` calls `sample_influences` at the end of its move.
 """
 

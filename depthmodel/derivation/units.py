@@ -45,6 +45,8 @@ class DataScales:
         # Each step suggests a unit for each entry, and a cap on that unit for the sake of high leverage.
         self._typical_units = []
         self._leverage_caps = []
+        # In a step, `on_unknowns` is the matrix of the slopes, and ``inputs.constant`` holds the responses,
+        # up to their sign.
         for step in tape.steps:
             slopes, spreads = _typical_slopes_and_spreads(step.on_unknowns, step.inputs.constant)
             # A loss such as logistic(X @ beta) has no responses, but its value at zero gives it a scale.

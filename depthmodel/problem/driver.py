@@ -10,6 +10,10 @@
 
 If the check fails and there is a slack, steps 2 to 4 are repeated with a slower slack step that rests on less
 of our own code. When no attempt is left, the solve raises `SolverError`.
+
+There are up to three *attempts*. The first uses the *closed form*, the formulas for the extreme points of a
+simple slack set such as a box or a ball. The second has CVXPY solve over the set in better units, and the
+third over the set as the user wrote it.
 """
 
 import contextlib
@@ -120,6 +124,7 @@ def verified_result(
 
     notes = form.notes + notes
     warnings = [task.warning, *form.warnings]
+    # The account has a line of text for each part of the solve, which says how that part was done.
     account = {}
     optimum = None
     if step and best.slack:

@@ -4,6 +4,10 @@
 overhead of NumPy calls, so problems of one shape are stacked and share those calls. Only the search, or the
 sweep in the plane, is shared. Each problem is compiled by itself, and its witness is counted and verified
 exactly as in a solve of its own.
+
+A *batch* is a list of compiled problems, its *members*, that wait to be solved together. If they *share
+witnesses*, each searched member also tries the best directions of the others, and its result then depends on
+them.
 """
 
 import contextlib
@@ -142,6 +146,7 @@ def solve_together(members: list[Member], shares_witnesses: bool) -> list[Result
             DIRECT_SWEEP.run_together([member.task for member in group])
             is_done |= {member: member.task.is_solved for member in group}
         searched = [member for member in intact if not member.is_swept]
+        # A member is doubtful if it got no witness, or if its count disagrees with the search's own score.
         is_doubtful = search_together([member.task for member in searched], shares_witnesses)
         is_done |= {member: not doubtful for member, doubtful in zip(searched, is_doubtful)}
     return [member.result() if is_done[member] else None for member in members]

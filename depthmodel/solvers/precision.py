@@ -30,7 +30,12 @@ def capped_tolerance(tolerance: Array, norms: Array | float = 1.0) -> Array:
 
 
 def unrepresented_samples(problem: Subproblem) -> Array:
-    """Return the samples that a problem's coordinates cannot represent, and that a bound must not count."""
+    """Return the samples that a problem's coordinates cannot represent, and that a bound must not count.
+
+    These are the samples whose influence is wrongly zero there, and those that a reduction has marked as
+    `ignored`. Without such marks, the samples with a huge or a tiny entry take their place. Beside 1e30, for
+    example, the other entries of a row fall within any tolerance.
+    """
     if problem.ignored is None:
         unresolved = outlying_magnitudes(problem).rows
     else:
@@ -53,6 +58,7 @@ def _false_zeros(problem: Subproblem) -> Array:
     is_nonzero = np.abs(form.influences.margins(basis, rows)) > _ZERO_ERROR_MULTIPLE * form.errors(
         basis, rows
     )
+    # An uncertain row is a sample whose influence is largely rounding noise, or could not be derived.
     return rows[is_nonzero.any(axis=0) | np.isin(rows, form.uncertain_rows)]
 
 
@@ -60,7 +66,8 @@ def samples_sensitive_to_slack_error(problem: Subproblem, point: Array) -> Array
     """Mark the samples whose influence the error of a slack could turn by more than a proof may ignore.
 
     The slack `point` adds one shift to every influence. Its error is split into a part along that shift and
-    a part across it. The first matters less, since it is measured against the length of the shift.
+    a part across it. The first matters less, since it is measured against the length of the shift. Each part
+    over a length estimates the angle by which a shifted influence may turn, and `WIDEST_TIE` is its limit.
     """
     coordinates = without_slack(problem.declared).coordinates
     oracle = problem.oracle
@@ -74,6 +81,7 @@ def samples_sensitive_to_slack_error(problem: Subproblem, point: Array) -> Array
         return is_sensitive
 
     # From here on everything is in the whitened coordinates of the influences.
+    # A gain scales its influence to a length of about the root of the number of coordinates.
     influence_lengths = np.sqrt(coordinates.size) / coordinates.gain[has_influence]
     shift = coordinates.lower(shift)
     errors = coordinates.basis.T * shift_error[:, None]

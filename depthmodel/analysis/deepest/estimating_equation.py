@@ -197,8 +197,10 @@ class EstimatingEquation:
         """Return steps, as rows, that should raise the counts along the last 1, 2, 4, ... witnesses.
 
         A count has no gradient. In its place, each witness gets the weighted sum of the influences, each
-        times the centred sign of its margin. As in a bundle method, the shortest convex combination of these
-        vectors serves several witnesses at once. The step is the one that moves the mean along it.
+        times the sign of its margin less the mean of those signs. No term of that sum has a negative inner
+        product with the witness, so a move of the mean influence along the sum should raise the margins. As
+        in a bundle method, the shortest convex combination of these vectors serves several witnesses at once.
+        The step is the one that moves the mean along it.
         """
         sketch = self._sketch(declared)
         weights = self._weights(sketch, _median_norm(sketch) or self._base_norm)

@@ -5,6 +5,9 @@ linearisation would find. Each of them needs only a small linearisation. `try_mu
 one step that scales the candidate. `fit_through_samples` linearises in all coordinates, but projects the
 influences onto very few directions, called *axes*. A sample's influence vanishes under a few equations, in
 regression one for each response, so one axis more than that is used.
+
+A `Linearisation` gives the margins as linear functions of a step. So it *predicts* the count at the end of a
+step without a solve, as the least count along the known witnesses.
 """
 
 import numpy as np
@@ -21,7 +24,8 @@ from depthmodel.typing import Array
 _FACTORS = 2 ** np.sinh(np.linspace(-3, 3, 61))
 # At most this many multiples are solved. Each gives a witness that corrects the choice of the next.
 _MAX_MULTIPLES = 4
-# The counts of the multiples are first predicted from this many tight witnesses, and from their opposites.
+# The counts of the multiples are first predicted from this many witnesses, and from their opposites. They are
+# the *tightest* of the recent ones, which give the candidate the least counts.
 _INITIAL_WITNESSES = 4
 # The Jacobian of a fit through samples has at most this many entries (32 MB), or twice as many as the
 # influences if that is more.
@@ -85,6 +89,9 @@ def fit_through_samples(search: LocalSearch) -> None:
     linearisation = Linearisation(base, axis_count=equation.sample_rank + 1)
     if not linearisation.dimension:
         return
+    # These are the linear equations that a step must meet to make each sample's influence vanish. Two fits
+    # are tried: one through half of the samples, if there seems to be one, and then a greedy one, which moves
+    # to the nearest further sample until no more can be fitted with the earlier ones.
     tie_equations = ties.TieEquations(linearisation)
     if not len(tie_equations.normals):  # No step makes any influence vanish.
         return

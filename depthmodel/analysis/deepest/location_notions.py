@@ -7,6 +7,9 @@ maximum often lies on ties, which a general search may miss, whereas the method 
 A user's notion does not say that it is one of location, so `points_of` finds out by experiment. It moves the
 candidate, checks that all influences change by the same vector, and solves for the candidate at which each
 influence would vanish. `Shortlist.add_median` then tries the median of those points.
+
+A *cloud* is a `PointCloud`, which holds the distinct points in whitened *local* coordinates of their affine
+hull. A *short decimal* is a number with few digits, such as 0.3, as a person would type it.
 """
 
 import time
@@ -58,8 +61,8 @@ class AffineHull(spaces.Space[Array]):
 def is_halfspace_depth(context: SearchContext) -> bool:
     """Tell whether the notion is plain halfspace depth over all points.
 
-    Only then does the bound of the Tukey median prove anything. Any other notion is only tested at a few
-    candidates.
+    The search for the Tukey median also bounds the greatest depth from above. Only for this notion is that
+    bound a proof, since `points_of` tests any other at just a few candidates.
     """
     depth = context.depth
     return depth.notion is catalog.halfspace and not depth.options and type(context.space) is spaces.Euclidean

@@ -4,6 +4,10 @@ A true parameter tends to be deep, so a low depth speaks against the null. The n
 is simulated in one of two ways. A user's sampler can draw new data. Otherwise the sign of each influence is
 flipped at random, which leaves their distribution unchanged if each is symmetric about zero. The p-value
 counts the observed depth among the draws, which makes the level exact (Hemerik and Goeman 2018).
+
+Under ``method="joint"`` or ``"batched"``, which ``depth.joint_method`` then holds, the sign flips are
+searched together in one *joint search*. A search can overstate a depth. If the observed depth alone were
+solved more carefully, it would look too low beside the draws. So it gets the same search.
 """
 
 from __future__ import annotations

@@ -107,7 +107,11 @@ class PointCloud:
 
     @cached_property
     def has_opposite_outliers(self) -> bool:
-        """Whether the line between two remote samples passes the other data, at a place that is unknown."""
+        """Whether the line between two remote samples passes the other data, at a place that is unknown.
+
+        Two huge samples on opposite sides of the data give such a line. Their rounding leaves open which of
+        the other samples lie on each side of it.
+        """
         is_remote = self.tolerances > REMOTE_TOLERANCE
         if self.dimension < 2 or not is_remote.any():
             return False
@@ -163,7 +167,8 @@ def _read_short_decimals(X: Data) -> tuple[Array, Array]:
     """Return the values of `X` and the bounds on their errors, both corrected column by column.
 
     A column of low precision, such as float32, is replaced by short decimals if those fit it within its
-    errors. A column of whole numbers is exact, also beside a column that is not.
+    errors, so that 0.30000001 is read as 0.3. A column of whole numbers is exact, also beside a column that
+    is not.
     """
     values = X.value.copy()
     errors = X.error.copy()

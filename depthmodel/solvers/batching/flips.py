@@ -1,10 +1,12 @@
 """The depths of one compiled problem under many changes of its influences' signs.
 
 The sign-flip test compares the observed depth with those of influences whose signs were flipped at random
-(see "The test" in ``docs/mathematics.md``). A flip moves no hyperplane, so all flipped problems have the same
-cells and can use the same coordinates. `flipped_depths` therefore proves or searches them in batches, as a
-`SignFamily`. It solves a row of signs on its own only where no batch applies, or where the batch gave no
-answer. Every witness then goes through the verifier.
+(see "The test" in ``docs/mathematics.md``). A flip does not move the hyperplane on which a sample's margin is
+zero, so all flipped problems have the same cells and can use the same coordinates.
+
+`flipped_depths` therefore proves or searches them in batches. A batch is a `SignFamily`: one compiled
+problem, with a row of signs for each flip. A row is solved on its own only where no batch applies, or where
+the batch gave no answer. Every witness then goes through the verifier.
 """
 
 from dataclasses import replace
@@ -86,6 +88,7 @@ def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool
                 depths[part], directions[part] = SignFamily(task, signs[part]).exact_depths_with_witnesses()
     elif allows_batches and together and not form.space.limits and first.search_batch_size:
         for part in block_slices(len(signs), first.search_batch_size):
+            # The rows do not try each other's best directions.
             # Shared witnesses would make the depths depend on each other, and could change the test's level.
             found = SignFamily(task, signs[part]).search(
                 settings.effort, settings.seed, shares_witnesses=False
@@ -123,7 +126,9 @@ def _solve_alone(task: Task, signs: Array, settings: Settings) -> Array:
 def _with_signs(influences: Influences, signs: Array) -> Influences:
     """Return the influences times a column of signs, which adds no rounding error.
 
-    An offset that all samples share now differs by sample, and so becomes a term of its own.
+    The influences are a sum of *terms*, each an array or the outer product of a left and a right factor, and
+    of an *offset*, one vector for all samples. With the signs that offset differs by sample, and so becomes a
+    term of its own.
     """
     terms: list[DenseTerm | OuterTerm] = []
     for term in influences.terms:

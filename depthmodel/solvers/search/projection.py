@@ -76,6 +76,8 @@ class ProjectionSearch(Method):
 
     def run(self, task: Task) -> None:
         """Try the coordinate axes, run the rounds, and last look for a direction with a MAD of zero."""
+        # This is the problem without its null directions, in whitened coordinates. A direction that is
+        # offered with ``flat=True`` is in the declared coordinates instead.
         problem = task.reduced
         if problem.coordinates.size <= 1:
             anneal(task, problem, _GLOBAL_EFFORT)

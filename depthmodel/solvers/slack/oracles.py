@@ -134,7 +134,11 @@ class Oracle(ABC):
 
     @cached_property
     def defending_points(self) -> list[Array]:
-        """The points of a defending slack by which the proofs split the directions, in `SplitByVertex`."""
+        """The points of a defending slack by which the proofs split the directions, in `SplitByVertex`.
+
+        The best slack defends at least as well as any feasible point. So the count with the best of these
+        points is a lower bound, and a proof adds points to raise it.
+        """
         return []
 
     @abstractmethod
@@ -187,6 +191,7 @@ class ClosedFormOracle(Oracle):
         # In these two, the centre stands in for an infinite end of an interval.
         self._lower = np.where(self._is_unbounded_below, self.centre, simple.lower)
         self._upper = np.where(self._is_unbounded_above, self.centre, simple.upper)
+        # A `Balls` holds the balls of one shape and one norm, whose name is its `kind`, such as "1" or "2".
         self.is_polyhedral = all(balls.kind == "1" or balls.indices[0].size == 1 for balls in simple.balls)
         # `indices` has one row per ball of vectors, and one matrix per ball of matrices.
         matrix_ball_kinds = sum(balls.indices.ndim == 3 for balls in simple.balls)
