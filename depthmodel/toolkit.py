@@ -345,6 +345,7 @@ def fisher_bingham_moments(linear: ArrayLike, quadratic: ArrayLike) -> tuple[np.
         0.25,  # Here the pole at 0 alone makes the sum exceed 1.
         len(b) + np.linalg.norm(b),
     )
+    # The path is scaled by the width of the saddle: the inverse root of the second derivative of `logs`.
     width = (0.5 / (saddle + poles) ** 2 + b**2 / (2 * (saddle + poles) ** 3)).sum() ** -0.5
     path = saddle + width * (1j * np.sinh(_CONTOUR) - (np.cosh(_CONTOUR) - 1) / 2)
     shifted = path[:, None] + poles

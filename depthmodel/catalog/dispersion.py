@@ -79,8 +79,9 @@ def tyler_shape(
     .. math:: \min_{M = M^T} \frac1n \sum_i 1(\langle M, u_i u_i^T - I / d \rangle \ge 0),
         \qquad u_i = \frac{L^{-1} d_i}{\|L^{-1} d_i\|}, \quad LL^T = \Sigma
 
-    A sample at the centre has :math:`u_i = 0`, and so never counts. The witness holds :math:`M` as two
-    directions: ``M`` is its part of trace 0, and ``trace`` is its coordinate along :math:`I / \sqrt{d}`.
+    Here :math:`d_i` is sample :math:`i` minus the centre, and :math:`d` is the dimension. A sample at the
+    centre has :math:`u_i = 0`, and so never counts. The witness holds :math:`M` as two directions: ``M`` is
+    its part of trace 0, and ``trace`` is its coordinate along :math:`I / \sqrt{d}`.
 
     Parameters
     ----------

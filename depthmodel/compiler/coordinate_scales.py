@@ -6,7 +6,8 @@ about the reciprocal of the size of its influences. Units are powers of two, whi
 become the `scale` of the influence space.
 
 Constraints can keep a coordinate far below that unit. Such coordinates are found by bound propagation, as in
-the presolve of a linear program, and get a smaller unit.
+the presolve of a linear program, and get a smaller unit. For example, if both coordinates have the unit 1,
+then ``abs(z[0]) <= 1e-6 * z[1]`` gives ``z[0]`` a unit of about 1e-6.
 """
 
 import numpy as np

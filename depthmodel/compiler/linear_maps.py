@@ -12,6 +12,9 @@ often. There are two ways to obtain the map.
 `linear_map` reads first, compares the result with the expression's own value at a random point, and probes if
 the two differ. `selection` and `matrix_by_rows` find two common kinds of sparse matrix with far fewer
 evaluations than probing takes.
+
+A *flat* vector here holds the real coordinates of all variables end to end, and a `layout` says where each
+variable lies in it. Its `split` turns such a vector into the variables' values.
 """
 
 import math

@@ -8,6 +8,10 @@
 - A slack that all samples share becomes a `LinearMap` from the flat slack to the shift.
 - A slack that differs by sample becomes a sparse matrix.
 
+For example, ``inner(v, X) - inner(v, mu) + inner(v, s)`` gives a `DenseTerm` of the data ``X``, the offset
+``-mu``, and a map of the shared slack ``s``. The *flat slack* has the entries of all slack variables in one
+vector. Arrays are held as `Data`, with their labels and the error bound ``rtol * abs(value) + atol``.
+
 A term acts on one *block* of the flat direction, which holds one direction or one factor of a ``Product``.
 Its `summand` has one array or CVXPY expression as its `factors`, or two for an outer product. The summand's
 `multipliers` are scalars, or have one number per sample.
@@ -327,6 +331,7 @@ class MarginParts:
         """Widen the error bound of a matrix by the noise that its numbers show, and record those guesses."""
         if self.reads_as_stored:
             return rows
+        # Rows that lie in a subspace up to rounding hold only noise in the directions across it.
         rows, noise_dimensions, uncertain_rows = with_subspace_noise(rows, has_known_error)
         self.noise_dimensions += noise_dimensions
         self.uncertain_rows += uncertain_rows

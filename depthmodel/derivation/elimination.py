@@ -4,6 +4,9 @@
 solutions would mix the multipliers, and hide that their set is, say, a box. Elimination instead solves for
 some of the unknowns, and leaves the others free as they are.
 
+For example, take ``x[0] - x[1] - x[2] == 0`` with ``x[0]`` given. Solving for ``x[1]`` leaves ``x[2]`` free,
+and the general solution is the matrix that takes ``(x[0], x[2])`` to ``(x[0], x[0] - x[2], x[2])``.
+
 Each round first looks for pivots that can be read off the pattern of the nonzeros. If there are none, it
 factorises each independent block of the equations by a dense QR decomposition with column pivoting.
 """
@@ -29,7 +32,8 @@ from depthmodel.utilities.tolerances import DEPENDENCE_RTOL
 # The equations are scaled to entries of about 1, and the following thresholds are absolute.
 # A smaller entry than this is no safe pivot, and is left to the QR decomposition.
 _MIN_PIVOT = 1e-3
-# A smaller diagonal entry of the QR decomposition counts as zero. A refined face is far more accurate.
+# A smaller diagonal entry of the QR decomposition counts as zero. The coefficients are far more accurate,
+# since `faces` refines a solver's solution by Newton's method.
 _RANK_TOL = 1e-8
 # The equations have no solution if an entry larger than this is left after the elimination.
 _MAX_RESIDUAL = 10 * _RANK_TOL

@@ -30,9 +30,8 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.linear_algebra import block_slices
 
-_MAX_MARGINS_AT_ONCE = (
-    2**21
-)  # Many directions are counted in blocks of this many margins, within about 100 MB.
+# Many directions are counted in blocks of this many margins, within about 100 MB.
+_MAX_MARGINS_AT_ONCE = 2**21
 
 
 class Task:
@@ -215,6 +214,7 @@ class Task:
             look_for_rays(self.declared)
         if self._reduced is None or self._reduced.is_outdated:
             start = self.declared
+            # Only a shared slack has an oracle. A slack per sample is fixed here at one feasible point.
             if not start.oracle:
                 start = with_central_slack(start)
             self._reduced = preconditioned(reduce(start, AvoidRays())[0])

@@ -6,6 +6,11 @@ and the witnesses of the earlier rounds, so the result does not depend on the nu
 end when a later round gains nothing, or when the effort or the time is used up. Last, if the depth counts
 signs, the best candidate is moved away from the edge of the set of equally deep candidates.
 
+A *local search* has an incumbent and witnesses of its own, and makes its moves one after another. Candidates
+are compared by their `count_bound`, the least count that is known for each, which bounds the true count from
+above. An *exchange* changes the support of a sparse candidate or the subspaces of a low-rank one. It applies
+if the direction is sparse or of low rank in the same way.
+
 To add a move, call it in `_first_round_moves` or `_later_round_moves`.
 """
 
@@ -161,9 +166,11 @@ def _first_round_moves(search: LocalSearch) -> None:
         low_depth_start.leave_low_depth(search)
         perturbations.jump_while_depth_is_zero(search)
     _later_round_moves(search)
+    # This acts only if the influences are mere rounding errors, and so reveal no ties.
     perturbations.refit_from_nearby(search)
     perturbations.restart_in_other_component(search)
     count_before = search.best_count
+    # A sample that is itself the candidate usually counts in every direction, so the rows are tried too.
     perturbations.try_data_rows(search)
     if search.best_count > count_before:
         ascent.ascend(search, search.best, search.best_count)
@@ -179,6 +186,7 @@ def _later_round_moves(search: LocalSearch) -> None:
     ascent.ascend(search, search.best, search.best_count)
     if search.best is not best_before:
         large_problems.fit_through_samples(search)
+    # A linearisation of the margins cannot predict other effects of the candidate, as on the curvatures.
     if search.has_positive_depth and random_steps.acts_outside_margins(search):
         random_steps.random_search(search)
     if not is_limited:

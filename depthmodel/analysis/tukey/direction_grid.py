@@ -1,8 +1,13 @@
 """Count the samples over a regular grid of directions in a cone, with one bit for each sample.
 
-`vertex_depths` splits a cone of directions until enough samples count throughout each part. If the margins of
-hundreds of samples change sign within the cone, that takes hundreds of splits. A grid makes them all at once.
-It is Freudenthal's subdivision of the cone into small simplices, whose corners are the grid's *nodes*.
+To show that a vertex is deep enough, `vertex_depths` splits a cone of directions until enough samples count
+throughout each part. If the margins of hundreds of samples change sign within the cone, that takes hundreds
+of splits. A grid makes them all at once. It is Freudenthal's subdivision of the cone into small simplices,
+whose corners are the grid's *nodes*.
+
+The cone consists of the nonnegative combinations of its *generators*, of which there are as many as
+dimensions. Only signs matter, so the grid covers the simplex of their convex combinations. In three
+dimensions that is a triangle, and with k steps on each edge it falls into ``k**2`` small triangles.
 
 One matrix product gives the sign of every margin at every node. A sample counts throughout a simplex if its
 margin is positive at all the nodes of that simplex. With the signs packed into bits, that is a bitwise "and".

@@ -14,7 +14,10 @@ from depthmodel.utilities.array_types import Array
 
 
 class Count(Objective):
-    """The weight of the samples whose margin is positive, plus `tie` times the weight of the ties."""
+    """The weight of the samples whose margin is positive, plus `tie` times the weight of the ties.
+
+    `tie` is 1, or 0.5 under half-weight ties.
+    """
 
     depends_only_on_signs = True
     ignores_length = True
@@ -28,7 +31,7 @@ class Count(Objective):
 
     @cached_property
     def _float32_weights(self) -> Array | None:
-        """The `relative_weights` in float32, the precision of the searches, or None if they are equal."""
+        """The weights over their mean, in the searches' precision of float32, or None if they are equal."""
         if self.relative_weights is None:
             return None
         return self.relative_weights.astype(np.float32)

@@ -1,9 +1,13 @@
 """The families in which all candidates have the same hyperplanes, and so the same cells.
 
+A *family* holds the problems of many candidates, and solves them together. A sample's *hyperplane* consists
+of the directions along which its margin is zero, and the hyperplanes of all samples are an *arrangement*.
+
 Multiplying an influence by a number leaves its hyperplane where it is, and changes at most the side on which
 the sample counts. `SignFamily` covers that case: the fits of a regression, and the sign flips of a test. In
 `InequalityFamily` the influences are the same for all, and each candidate adds one inequality on the
-direction, as in angular depth.
+direction, as in angular depth. In a regression, for example, the influence is ``x[i]`` times a residual, and
+only the sign of that residual matters to the count.
 
 In up to three dimensions the sorts by angle are therefore done once, and serve all candidates. See "One
 arrangement for many problems" in ``docs/mathematics.md``.
@@ -142,6 +146,7 @@ class SignFamily(_ArrangementFamily):
         """The direction step of the task itself, without any signs."""
         problem = self.task.reduced
         if not problem.form.objective.ignores_length:
+            # A smooth `phi` depends on the direction's length, so its coordinates are only partly whitened.
             tempered = tempered_coordinates(problem.form, problem.coordinates)
             problem = problem.with_changes(preconditioner=tempered or problem.coordinates)
         return DirectionStep.of(problem)

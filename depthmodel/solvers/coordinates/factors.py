@@ -8,7 +8,8 @@ as ``sum(values[k] * outer(left[k], right[k]) for k in range(r))`` with unit vec
 
 The first two parts together are the *amplitudes*, and form one unit vector. So a point lies on a product of
 spheres, and has the right rank wherever it moves. A *flat* direction here is a point with its factors
-multiplied out, in the linear coordinates of `structure_preserving`.
+multiplied out, in the linear coordinates of `structure_preserving`. Those whiten the influences only by maps
+that keep the limits: a factor on each entry of a sparse block, and a matrix on each side of a low-rank one.
 
 The factors also save work. For an influence ``outer(x, y)`` the margin is a sum of terms
 ``value * (left @ x) * (right @ y)``, which cost ``len(x) + len(y)`` operations and not ``len(x) * len(y)``.
@@ -134,6 +135,7 @@ class FactorCoordinates(Coordinates):
         """Give each block the outer products that lie on it, and write out the other terms if they fit."""
         influences = self.form.influences
         other_terms = list(influences.terms)
+        # `left` and `right` are the matrices by which the linear coordinates multiply a block on each side.
         for block, (where, left, right) in zip(self._blocks, self.linear.block_maps):
             for term in list(other_terms):
                 if not isinstance(term, OuterTerm):

@@ -37,6 +37,7 @@ class CurvedSection(ConeSection):
 
     def __init__(self, coordinates: Coordinates, oracle: SemidefiniteOracle) -> None:
         super().__init__(coordinates, *inequalities_and_interior(coordinates))
+        # Row j is minus what each entry of the slack adds to the margins along coordinate j.
         costs = -oracle.slack.costs(coordinates.lift(np.eye(coordinates.size)))
         # Each map holds one matrix per coordinate, so that ``M(u) = np.tensordot(u, matrix_map, 1)``.
         self._matrix_maps = [

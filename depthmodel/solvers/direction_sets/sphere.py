@@ -4,6 +4,10 @@ The annealer moves many directions at once. To pymanopt they are the columns of 
 manifold, the product of as many spheres. `DirectionSet.manifold` returns that manifold, with a retraction
 that projects each column back into the set. So a subclass for a part of the sphere mainly overrides
 `project`, and the steps of a pymanopt optimizer then stay within that part.
+
+A *retraction* is pymanopt's map from a point and a tangent step back onto the manifold. The `coordinates` are
+the solver's, and map a direction to its margins. Their `problems` is the shape of the leading axes: ``()``
+for one problem, and ``(k,)`` for a stack of k.
 """
 
 import math
@@ -45,6 +49,7 @@ class DirectionSet:
         """Draw `count` normal vectors, which `admit` then brings into the set."""
         coordinates = self.coordinates
         directions = rng.normal(size=(count, coordinates.size))
+        # `size` counts the coordinates, and `dimension` the independent ones among them.
         if coordinates.size == coordinates.dimension:
             return directions
         assert isinstance(coordinates, Coordinates)

@@ -13,6 +13,9 @@ a bound. If the rows outside that set hold no cover, a hyperplane separates them
 normal is a witness. Otherwise the new cover joins the list. Bremner and Chen (2009), "A Branch and Cut
 Algorithm for the Halfspace Depth Problem", use the same sets as cuts in an integer program.
 
+The rows of a part come as an `Arrangement`, which also has a `base` weight that counts along every direction.
+Both proofs have the role "bound", which means that they may stop short of the depth.
+
 See "Covers" on the manual's page "The mathematics".
 """
 
@@ -120,6 +123,8 @@ class Packing(Proof):
         error = float(slack.errors(oracle.centre))
         if problem.form.objective.tie != 1:
             raise NotProvableError("it has half-weight ties and a slack set that is not a small polyhedron")
+        # A row takes the slack's shift times its entry of `shift_factors`. The error that this adds must be
+        # within the widest tie, which is narrower if a large slack has squeezed the influences.
         if error * rows.shift_factors.max() > WIDEST_TIE * thinnest_spread(problem):
             raise NotProvableError(IMPRECISE_SLACK)
         if problem.defends:

@@ -1,5 +1,9 @@
 """Zonoid and expectile depth, each proven by one linear program in any dimension.
 
+Both depths are the least value of a statistic over the directions. For zonoid depth it is the largest share
+of the top margins whose mean is not negative. For expectile depth it is the sum of the positive margins over
+the sum of the absolute values of all margins.
+
 Take equal weights, and let some *shares* ``u_i`` balance the influences ``t_i``, so that
 ``sum_i u_i t_i = 0``. The margins ``m_i`` of any direction then have ``sum_i u_i m_i = 0``.
 
@@ -96,6 +100,7 @@ class _BalanceProgram:
         self._is_expectile = isinstance(form.objective, ExpectileStatistic)
         self._weights = form.weights / form.weights.sum()
         self._rows = coordinates.rows() * self._weights[:, None]
+        # These bound the rounding error of each entry of the rows.
         self._errors = form.errors(coordinates.basis).T * self._weights[:, None]
         self._rows[np.abs(self._rows) <= self._errors] = 0
         norms = row_norms(self._rows)
@@ -128,6 +133,7 @@ class _BalanceProgram:
         multipliers = self._multipliers.value.clip(0)
         offset = multipliers[-1] / self._sum_length if self._is_expectile else 0.0
         residual = (shares + offset) @ self._rows - self._typical_norm * multipliers[:-1] @ self._normals
+        # An error is allowed for only up to a small share of its row's norm.
         errors = capped_tolerance(self._errors, row_norms(self._rows)[:, None])
         tolerance = (shares + offset) @ (errors + AGREEMENT_RTOL * np.abs(self._rows))
         tolerance += AGREEMENT_RTOL * self._typical_norm * multipliers[:-1] @ np.abs(self._normals)

@@ -1,8 +1,10 @@
 """The margins of a problem with a direction of rank one, written out as one small matrix for each sample.
 
-This prepares the input of the proof in `rank_one`. The direction is ``a * u w'``, and any other directions
-are gathered in ``c``. The cost of that proof grows steeply with the lengths of ``u``, ``w`` and ``c``, so
-each is confined to the subspace on which some influence acts. That changes no margin and keeps the rank.
+This prepares the input of the proof in `rank_one`. The direction is ``a * u w'``, for two vectors and a
+number ``a`` of either sign, and any other directions are gathered in ``c``. So each margin is a *form*,
+bilinear in ``u`` and ``w``, plus a linear function of ``c``. The cost of that proof grows steeply with the
+numbers of entries of ``u``, ``w`` and ``c``, so each is confined to the subspace on which some influence
+acts. That changes no margin and keeps the rank.
 """
 
 import math
@@ -93,6 +95,8 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
     row_factors = dense.gain / scale
     rows = dense.rows() / scale
     errors = dense.tolerance / scale + ROW_ROUNDING
+    # A sample is unrepresented if these coordinates distort it, as when it has a huge entry or has wrongly
+    # become zero. The bound counts no tie of such a sample.
     unrepresented = unrepresented_samples(problem.with_changes(preconditioner=dense))
     is_unrepresented = np.isin(np.arange(len(rows)), unrepresented)
     is_nonzero = rows.any(axis=1)

@@ -42,6 +42,7 @@ class EachSupport(Method):
 
     def __init__(self, inner: list[Method]) -> None:
         self._inner = inner
+        # `handles` lists the features that a proof covers.
         self.handles = {SparsityLimit.feature}.union(*(method.handles for method in inner))
 
     def refusal(self, task: Task) -> str | None:
@@ -96,7 +97,8 @@ def _task_on_subspaces(task: Task, subspaces: list[TangentSpace]) -> Task:
     """Return the task with a subspace in place of each of its directions that has a limit."""
     declared = task.declared
     if declared.oracle:
-        # The defending slacks that earlier bounds used were chosen for other directions.
+        # A proof bounds the count under a defending slack by means of a few feasible slacks, which the oracle
+        # keeps. Those that earlier bounds used were chosen for other directions.
         declared.oracle.defending_points.clear()
     form = replace(declared.form, space=declared.form.space.within(subspaces))
     part = Task(Subproblem(form, declared.step, declared.budget), replace(task.settings, verbose=False))

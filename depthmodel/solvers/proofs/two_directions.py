@@ -8,7 +8,8 @@ error of a solver, leaves in doubt some sample's sign or the directions that a d
 The module is among the proofs because it proves a bound, and because `Proof` and `EachSupport` use it for a
 problem of one dimension. But its role is "structure", that of a method which settles a special case at once.
 The schedule runs such a method before any search, since a few evaluations leave nothing to search for. It
-also does not hold the problem's features against its `handles`, so `refusal` makes all the checks.
+refuses a proof on any feature that the proof does not list as covered, but it has no such rule for this role.
+So `refusal` makes all the checks.
 """
 
 from depthmodel.solvers.method import Method, built_in
@@ -45,6 +46,8 @@ class BothDirections(Method):
             axes = coordinates.basis
             # There is one axis at most. All null directions have the same value, so one of them is enough.
             directions = [*axes, *-axes, *coordinates.null[:1], space.any_direction()]
+        # A sample is unrepresented if these coordinates distort it, as when it has a huge entry or has
+        # wrongly become zero.
         is_reliable = not (is_count and len(unrepresented_samples(problem)))
         for direction in map(space.admit, directions):
             if direction is None:
@@ -61,5 +64,8 @@ class BothDirections(Method):
                 is_reliable &= not problem.defends
             elif is_count:
                 is_reliable &= not samples_sensitive_to_slack_error(problem, witness.slack.point).any()
+        # The problem leaves out the directions along which known rays of a defending slack make every sample
+        # count. It is outdated if more rays have been found since. Its cone is reliable if the error of the
+        # rays cannot have cut off a direction that matters.
         if is_reliable and not problem.is_outdated and has_reliable_cone(problem):
             task.prove(task.count)

@@ -4,6 +4,10 @@ Order 2 also counts whether each sample's curvature is nonnegative along the dir
 either positive semidefinite or negative definite, the answer is the same for all directions. The signs of the
 curvatures are then fixed weights, and the proofs of order 1 apply. See "Rank one and order 2" in
 ``docs/mathematics.md``.
+
+Order 2 either counts the samples whose margin and curvature are both nonnegative, or multiplies the two
+separate counts. In the first case a sample with a negative curvature gets the weight 0. In the second, every
+weight is multiplied by the total weight of the samples whose curvature is nonnegative.
 """
 
 from dataclasses import replace

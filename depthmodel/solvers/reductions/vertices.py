@@ -48,14 +48,15 @@ def vertices_of(problem: Subproblem) -> Polyhedron | None:
     """
     assert problem.oracle is not None
     shifts = Shifts(problem.oracle, problem.coordinates)
+    # `inner_polyhedron` is the convex hull of a few feasible slacks, which serve as defending points.
     if is_curved_and_unbounded(problem):
         return inner_polyhedron(shifts)
     polyhedron = enumerate_polyhedron(shifts, problem.budget)
     if polyhedron is None or problem.defends:
         return polyhedron
-    # A missed vertex must move a typical margin by less than a proof may read as a tie. That tolerance
-    # shrinks if a large slack has squeezed the influences in these coordinates, which `thinnest_spread`
-    # measures.
+    # A vertex within `resolution` of another may have been missed. It must move a typical margin by less than
+    # a proof may read as a tie, which is `WIDEST_TIE`. That tolerance shrinks if a large slack has squeezed
+    # the influences in these coordinates, which `thinnest_spread` measures.
     scaled_resolution = polyhedron.resolution * np.median(problem.coordinates.gain)
     if scaled_resolution <= WIDEST_TIE * thinnest_spread(problem):
         return polyhedron
@@ -124,11 +125,15 @@ def _vertex_part(problem: Subproblem, oracle: Oracle, points: Array, index: int)
         # With half-weight ties the best direction could lie on the boundary between two cones, which a proof
         # would miss. So each part keeps all directions.
         others = points[:0]
+    # `sign` is 1 if the slack lowers the margins and -1 if it raises them. So a row is negative along the
+    # directions for which this point is a better slack than the other.
     inequalities = form.sign * (slack.shifts(point[None]) - slack.shifts(others))
     uncertainties = oracle.uncertainty(point) + oracle.uncertainty(others)
     entry_errors = np.reshape([slack.shift_sizes(one) for one in uncertainties], inequalities.shape)
 
-    # A sample that the bound leaves out must not shape the coordinates, in which it could hide the others.
+    # A sample is outlying if it has a huge or a tiny entry, so that some of its entries are lost beside the
+    # others. The bound leaves it out. It must not shape the coordinates either, in which it could hide the
+    # other samples.
     is_outlying = np.isin(np.arange(len(form.weights)), outlying_magnitudes(fixed).rows)
     coordinates = influence_coordinates(fixed.form, is_outlying)
     errors_from_points = entry_errors @ np.abs(coordinates.basis).T

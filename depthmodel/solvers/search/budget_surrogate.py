@@ -64,7 +64,8 @@ class SlackBudgetSurrogate(Surrogate):
         weights = self.objective.weights
         price = spend_greedily(margins / reach, weights).price[:, None].clip(max=1 / TINY)
 
-        # The widths of the ramps and the positions on them are in multiples of the temperature.
+        # The widths of the ramps and the positions on them are in multiples of the temperature. So is
+        # `offset`, which is subtracted so that a margin just below zero adds little to the smoothed count.
         widths = np.clip(price * weights * reach / self.temperature, _MIN_RAMP_WIDTH, _MAX_RAMP_WIDTH)
         positions = margins / self.temperature - self.offset
         slopes = weights * (np.tanh(positions) - np.tanh(positions - widths))
@@ -74,6 +75,8 @@ class SlackBudgetSurrogate(Surrogate):
         reach_slopes = slopes * np.clip(margins, 0, widths * self.temperature) / reach * self._gain
         if effects.shape[1] <= 1:  # All samples have the same map, and so the same reach.
             reach_slopes = reach_slopes.sum(axis=1, keepdims=True)
+        # `steepest` is the slack of norm 1 that raises a margin the most, and so the gradient of the unscaled
+        # reach in the effects. `maps` holds the matrices that take a direction to those effects.
         effect_slopes = reach_slopes[:, :, None] * self._slack_budget.steepest(effects)
         maps = self._slack_budget.maps
         through_reach = effect_slopes.reshape(len(effect_slopes), -1) @ maps.reshape(-1, maps.shape[2])

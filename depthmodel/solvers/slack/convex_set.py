@@ -149,6 +149,7 @@ class ConvexSet:
         # in a product of cones. Its attribute `zero` lists the rows that are equalities.
         self.cones = conic_set(slack.layout, slack.constraints)
         if rescale:
+            # An entry's natural size is that at which it changes some influence by its typical size.
             self.cones = rescale_conic_set(self.cones, slack.natural_sizes())
         elif max(slack.natural_sizes().max(), np.abs(self.cones.target).max(initial=0)) > _MAX_UNSCALED_SIZE:
             raise SolverError("In units this large a solver can stop short of the best slack.")
