@@ -260,8 +260,10 @@ _BY_NAME = {
 def counts_signs(phi: Discrepancy) -> bool:
     """Tell whether `phi` is a 0-1 indicator in which a tie counts between one half and 1.
 
-    The least count is then attained away from the ties, which every proof assumes. A subclass of `Indicator`
-    that overrides ``__call__`` may compute something else, so it is treated as any other function.
+    The least count is then attained away from the ties, which every proof assumes. The reason is that of two
+    small opposite steps off the ties, one counts at most half the weight of the ties that it breaks. A
+    subclass of `Indicator` that overrides ``__call__`` may compute something else, so it is treated as any
+    other function.
     """
     return isinstance(phi, Indicator) and type(phi).__call__ is Indicator.__call__ and 0.5 <= phi.tie <= 1
 

@@ -2,7 +2,8 @@
 
 Each has the margins of halfspace depth, which are the samples' deviations from the point along a direction.
 In place of counting the nonnegative margins, it applies a statistic from `depthmodel.statistics`, and takes
-the least value over all directions.
+the least value over all directions. Zonoid depth is usually defined as a maximum over weights, but by duality
+it has this form too. Its statistic is the largest share of the top margins whose mean is not negative.
 """
 
 from __future__ import annotations

@@ -29,8 +29,9 @@ class ConstraintGroup:
     names : list of LazyName
         For each input, the constraint that it comes from.
     epigraph : Epigraph
-        The set. It has an output only if it also stands for terms of the penalty, as when those terms hold
-        auxiliary variables. That output is added to the penalty.
+        The set, in conic form. If the group also stands for terms of the penalty, as when those terms hold
+        auxiliary variables, it is the epigraph of those terms. Only then does it have an *output*, the
+        variable that bounds their value from above, and that output is added to the penalty.
     is_relation : bool
         Whether the group only says of each input that it is ``== 0`` or ``<= 0``.
     is_domain : bool
@@ -39,6 +40,7 @@ class ConstraintGroup:
         Whether the constraints are not polyhedral. Their multipliers then give the whole normal cone only if
         some nearby point meets them strictly, which is Slater's condition. The group that `model` makes for
         auxiliary variables and inner problems is never marked so, and that condition is not tested for it.
+        An *inner problem* is an expression that CVXPY evaluates by a solve, such as ``partial_optimize``.
     auxiliary_constraints : tuple of cp.Constraint
         The constraints that hold auxiliary variables, if this is the group that stands for them.
     """

@@ -29,6 +29,9 @@ _CANCELLATION_RTOL = 1e-3
 class LossGradients:
     """The gradients of the `losses`, with a row for each sample and a column for each entry of the variables.
 
+    `forward` is the tape evaluated at the candidate. Its `local_steps` give the *slopes* of each step, which
+    are the Jacobian of its outputs in its inputs. `losses` is an affine function of the tape's state.
+
     A sample within `threshold` of a kink gets the subgradient whose free multipliers are zero.
 
     Attributes

@@ -2,6 +2,8 @@
 
 `Problem.solve` documents what each option means. The analyses that solve many problems accept two more values
 of ``method=``, which `without_batching` takes out before the rest of the options become `Settings`.
+Both search many problems together. Under ``"joint"`` the problems also share their witnesses, and under
+``"batched"`` they do not.
 """
 
 import math

@@ -4,6 +4,9 @@
 returns then also holds the *stored* array, which has the user's numbers unchanged. The operations of `Data`
 are repeated on the stored array, by the decorator `repeated_as_stored`. A solve can therefore be run again on
 the stored influences, and warn if the guess changed its count.
+
+For example, a column of differences of times can hold 0.30000000000000027 beside 0.3. If the two are merged,
+their difference is an exact zero and so a tie, whereas in the stored array it is about 3e-16.
 """
 
 import contextlib

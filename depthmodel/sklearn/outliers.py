@@ -50,7 +50,8 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
 
     A column that is mostly one value, such as a dummy, has a median absolute deviation (MAD) of 0, and would
     give every other value the projection depth 0. So each such column is judged by itself, by the distance
-    from its median.
+    from its median. The *spread* of a column is the median of its nonzero distances from its median, so it is
+    positive even then.
 
     Parameters
     ----------

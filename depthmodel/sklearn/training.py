@@ -1,7 +1,10 @@
 """What the estimators share: how they read their input, and how they take depths in a training sample.
 
 Input is read twice. Scikit-learn validates it and records the names of its features. It is then read as
-`Data`, which keeps the precision of each column, because that precision decides what is a tie.
+`Data`, which keeps the precision of each column, because that precision decides what is a tie. For training
+rows, that reading also guesses which entries of a column differ only by rounding, and merges them. The
+*stored* numbers are those without the guess. The *spread* of a column is the median of its nonzero distances
+from its median.
 
 `TrainingSample` makes the depths of training rows comparable with those of new points. Under halfspace or
 zonoid depth a row counts itself, and so looks deeper than a new point in the same place. That count is taken

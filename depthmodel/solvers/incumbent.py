@@ -52,10 +52,11 @@ class Incumbent:
     best : Witness or None
     lower : float
         No direction has a count below this.
+        It starts at the objective's `floor`, the bound that needs no proof, which is 0 for a 0-1 depth.
     count_rounding : float
         Two counts that differ by less than this are equal up to the rounding of a sum of weights.
     stage, method : str
-        The role and the description of the method that is running.
+        The role of the method that is running, such as ``"search"`` or ``"proof"``, and its description.
     finder, prover : str
         The descriptions of the methods that gave `best` and `lower`.
     """

@@ -5,6 +5,11 @@ bound on the count after any step. Each *proposal* is the step with the highest 
 of random steps, a cutting-plane step, and steps to fits through a few samples. Only that step is solved. The
 first proposal from each candidate is a robust fit instead, if that is predicted to be deeper.
 
+The *cutting-plane step* takes, along each witness, the samples that come nearest to counting or count
+already, until they outweigh the current count. It asks that their predicted margins be nonnegative, and goes
+to the Chebyshev centre of those inequalities. The *robust fit* is the step at which the influences, each
+divided by its norm, have a mean near zero. For a location that is about the spatial median.
+
 If the new candidate is deeper, the ascent moves there, linearises again, and widens the trust region. If it
 is not, its witness shows why. The witness joins the linearisation, so that the same mistake is not repeated,
 and the trust region shrinks. The ascent ends after a number of failures in a row.
@@ -66,7 +71,7 @@ def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patien
         if linearisation is None:
             return
         search.load_witnesses(linearisation)
-        ties = None
+        ties = None  # `TieEquations` draws sets of samples, and gives the step to a fit through each set.
         # A fit through samples gains only if the count jumps at zero margins. A large problem's linearisation
         # is restricted to a few steps, so `large_problems` looks for such fits there.
         if current.counts_signs and not linearisation.is_restricted:
@@ -119,7 +124,7 @@ def _propose(
 
     `attempt` is the number of proposals that have failed at this linearisation.
     """
-    to_beat = count + search.min_gain
+    to_beat = count + search.min_gain  # A rise of no more than `min_gain` is not taken for an improvement.
     if attempt == 0:
         # An ascent that opens with a robust fit stops short less often.
         robust_step = proposals.robust_fit_step(linearisation)

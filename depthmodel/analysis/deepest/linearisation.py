@@ -6,7 +6,8 @@ The manual calls this model the surrogate. For a known witness and a sample, it 
 
 The least count of such margins over all witnesses then predicts an upper bound on the count at the end of the
 step, without declaring that candidate. The model is exact for location and for least-squares regression. Its
-slopes are finite differences, so it works for any notion.
+slopes are finite differences, so it works for any notion. For each coordinate of the chart it declares one
+*neighbour*, the candidate at the end of a short step along that coordinate, and compares it with the base.
 
 A step has coordinates of its own, which are whitened: they change the influences by uncorrelated amounts, and
 a step of length 1 changes a typical influence by about its own size. So the moves of the search do not depend
@@ -32,7 +33,8 @@ from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement, unit_rows
 from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, TINY
 
-# The change over a finite difference may be this many times larger or smaller than its target.
+# A finite difference aims to change the influences by the share `TARGET_CHANGE` of their size. The actual
+# change may be this many times larger or smaller.
 _MAX_DIFFERENCE_RATIO = 10
 # A predicted margin is a tie if it is below this share of the size of the two terms in the formula above.
 # That allows for the rounding of the finite differences.
@@ -190,7 +192,7 @@ class Linearisation:
         counts = np.full(len(steps), np.inf)
         remaining = np.arange(len(steps))
         lengths = row_norms(steps)[:, None]
-        # The last witnesses are the tightest or the newest, so they rule out most steps.
+        # The last witnesses are the newest, or give the base its least counts, so they rule out most steps.
         for witness, margins, slopes in zip(self._witnesses[::-1], self.margins[::-1], self.slopes[::-1]):
             self.base.context.check_time()
             predicted = margins + steps[remaining] @ slopes.T

@@ -128,7 +128,7 @@ def jump_to_other_piece(search: LocalSearch) -> None:
     trial = search.best.declare_other(candidate)
     if trial is None:
         return
-    search.has_moved = True
+    search.has_moved = True  # Without this flag, `deepest` may warn that the search could not move.
     trial = refit_briefly(search, trial)
     to_beat = count_before - search.standard_error
     count, _ = search.try_candidate(trial, to_beat)

@@ -114,6 +114,8 @@ def _have_different_counts(
 ) -> bool:
     """Tell whether two candidates differ along the latest witnesses, and if so set ``search.has_moved``.
 
+    That flag records that the candidate affects the problem. `deepest` warns if it is never set.
+
     If `margins` are given, both candidates are counted at those, and not at their own.
     """
     witnesses = search.witnesses[-_COMPARED_WITNESSES:]

@@ -97,6 +97,7 @@ def _join_fit_and_prune(search: LocalSearch, candidate: Array, witness: Array) -
     fit = np.array(wide_fit.candidate)
     if isinstance(space, spaces.Sparse):
         # Entries are ranked by their effect on the influences, which does not depend on the columns' units.
+        # An entry's sensitivity is the relative change of the influences per unit of that entry.
         effects = np.abs(space.admit(fit).flat[support]) * sensitivities
         weakest = effects.argsort()[::-1][np.count_nonzero(candidate) :]
         fit.flat[support[weakest]] = 0

@@ -11,6 +11,11 @@
 4. Under ``method="joint"``, each candidate that was searched alone tries the witnesses of its neighbours in
    the list.
 
+An *outcome* is a candidate's depth, or the exception that it raised. By default each candidate gets the depth
+that a separate solve would give. Under ``method="joint"`` or ``"batched"``, which ``depth.joint_method``
+holds, the candidates are searched together where possible, and only ``"joint"`` lets them try each other's
+witnesses. With `full`, the user wants a whole `Result` for each, which needs a verified witness.
+
 The manual's page "Whole samples" says which problems take which path.
 """
 
@@ -73,6 +78,7 @@ class CandidateList:
     Parameters
     ----------
     depth : DepthFunction
+        The notion, with its data, its options and the settings of each solve.
     container
         The candidates as the user passed them.
     candidates : list

@@ -2,7 +2,8 @@
 
 Each candidate of a grid is tested as in ``depth_test.py``, and the region is the set of those that are not
 rejected. All candidates share the same random draws, so the boundary of the region is not frayed by Monte
-Carlo noise.
+Carlo noise. A *draw* is one simulation of the depth under the null hypothesis. It flips the signs of the
+influences at random, or takes new data from the user's `sampler`.
 """
 
 from __future__ import annotations

@@ -35,7 +35,7 @@ from depthmodel.inputs.options import number
 from depthmodel.inputs.settings import Settings
 from depthmodel.typing import Array, ArrayLike
 
-# The search for the bag starts at this level, whose region holds half of a bivariate normal distribution.
+# The search for the bag starts at this depth, whose region holds half of a bivariate normal distribution.
 _NORMAL_HALF_LEVEL = 0.12
 
 # Ties call for a warning if many samples lie on one line, and many outliers are at an ordinary distance.

@@ -2,8 +2,13 @@
 
 Any set of cuts gives a polytope that contains the region. The region is convex, so the two are equal if every
 vertex of the polytope is deep enough. `compute_region` therefore repeats three steps: intersect the cuts,
-find the vertices whose count is too low, and add a cut that excludes each of those. The cuts come from a
-finite set (see `cuts`), so the loop ends.
+find the vertices whose count is too low, and add a cut that excludes each of those. Each new cut is
+first rotated until it passes through enough samples to fix its plane. There are only finitely many such
+planes, so the loop ends.
+
+A vertex is checked only along the directions in which it is the polytope's highest point, which form its
+normal cone. That is enough, since these cones together hold all directions. A vertex that fails the check is
+called *shallow*, and the direction along which it fails gives its cut.
 
 `tukey_region` starts it from the cuts of a box, and the median from the cuts that its search has found.
 """
@@ -51,6 +56,7 @@ def compute_region(
     if cloud.dimension == 2 and count > 1 and len(cloud.points) <= MAX_PLANAR_POINTS:
         work_limit.spend(0)  # This only checks the deadline.
         cuts = planar_cuts(cloud, count).join(cuts_along(cloud, box_normals(cloud), count))
+        # A cut through a remote sample is moved outwards by its tolerance, so that it is certain to hold.
         return intersection(cuts.loosen_remote(), np.zeros(2)), normals
 
     cuts = cuts_along(cloud, normals, count)

@@ -3,6 +3,9 @@
 `tukey_region` turns each level into a count, and has `cutting_planes` compute the region of that count. The
 result is a `Polytope` in the local coordinates of a `PointCloud`. `TukeyRegion` presents that polytope in the
 coordinates of the data, and computes its vertices, facets, volume and centroid only when they are asked for.
+
+Rounding in that change of coordinates could move a vertex off the planes through samples on which it lies,
+and so lower its depth. `snap_to_planes` therefore corrects each vertex, and the centroid, towards its planes.
 """
 
 from __future__ import annotations

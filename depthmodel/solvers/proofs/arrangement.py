@@ -47,7 +47,8 @@ class Arrangement:
     ----------
     rows : ndarray of shape (n, d)
     tolerance : ndarray of shape (n,)
-        The error of each row, capped at `WIDEST_TIE`. A row counts along ``u`` if ``row @ u >= -tolerance``.
+        The error of each row, capped at `WIDEST_TIE`, the largest angle that a proof may take for a tie. A
+        row counts along ``u`` if ``row @ u >= -tolerance``.
     weights : ndarray of shape (n,)
         A row that is heavier than all samples together stands for an inequality.
     base : float
@@ -82,7 +83,7 @@ class Arrangement:
         found = nearest_in_hull(self.rows[is_inequality])
         if found is None:
             return False
-        shares, nearest = found
+        shares, nearest = found  # The shares are the coefficients by which the normals combine to that point.
         return bool(row_norms(nearest) > _MIN_CONE_WIDTH_IN_ERRORS * shares @ self.tolerance[is_inequality])
 
 

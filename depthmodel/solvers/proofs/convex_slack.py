@@ -8,7 +8,8 @@ sample that counts at all generators of a cone, each with its own best slack, co
 
 Under ``slack="max"`` the best slack counts at least as much as any fixed feasible slack, under which the
 margins are linear. A cone is therefore bounded with the best known slack for its centre, and also with the
-centre of the slack set. See "A curved set" on the manual's page "The mathematics".
+centre of the slack set, which is one fixed feasible point. See "A curved set" on the manual's page "The
+mathematics".
 """
 
 from typing import Any
@@ -79,14 +80,18 @@ class CurvedCones(LinearCones):
 
 
 class CurvedSearch(ConeSearch):
-    """The branch and bound for a convex slack set. It stores a lower bound on each generator's slack term.
+    """The branch and bound for a convex slack set. It stores a slack term for each generator of a cone.
+
+    These terms are a cone's `evaluations`. Under ``slack="min"`` each is the least term or a lower bound on
+    it. Under ``slack="max"`` the bounds of the cones do not use them. A sample's margin is its row times the
+    direction, plus the slack term times the row's *shift factor*, which is that sample's gain.
 
     Parameters
     ----------
     rows : Rows
         The influences without the slack, and the inequalities.
     slack : Shifts
-        The slack set, in the same coordinates.
+        The oracle of the slack set, with the linear map from a slack to its shift in the same coordinates.
     sign : {1, -1}
         It is 1 under ``slack="min"``, and -1 under ``slack="max"``.
     least_spread : float

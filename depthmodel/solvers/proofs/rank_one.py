@@ -9,6 +9,9 @@ combination of its *coefficients*, which are its values at the choices of one ge
 the symmetric case ``u`` and ``w`` choose from the same cone.) If no coefficient is negative, the sample
 counts throughout.
 
+A sample's *form* is its margin as a function of ``u``, ``w``, ``a`` and ``c``, and a *point* holds those four
+end to end. ``forms.base`` is what the samples whose influence is zero count along every direction.
+
 `quadratic_cone_search` runs branch and bound with that test. Where that stalls it looks for *covers*, which
 are here sets of samples of which some mixture passes the test. `rank_one_forms` supplies the ``A_i`` and
 ``f_i``. See "Rank one and order 2" on the manual's page "The mathematics".
@@ -95,7 +98,8 @@ class _RankOneSearch(QuadraticConeSearch):
         n_samples, height, width = forms.matrices.shape
         rows = np.hstack([forms.matrices.reshape(n_samples, height * width), forms.other_rows])
         self._columns = np.vstack([rows.T, forms.tolerance])
-        # The amplitude takes both signs, so the factors need not.
+        # A `FactorSpace` gives the length of one vector, and says whether it is enough to search one of each
+        # opposite pair. The amplitude takes both signs, so the factors need not.
         spaces = [FactorSpace(height, ignores_sign=True)]
         if forms.is_symmetric:
             self._pairs = np.array(np.triu_indices(height))
@@ -136,7 +140,12 @@ class _RankOneSearch(QuadraticConeSearch):
         self.target.improve(counts.min(), points[counts.argmin()])
 
     def _can_discard_by_covers(self, generators: Array) -> bool:
-        """Look for covers in one cone, with sharper conditions for the margins that are products."""
+        """Look for covers in one cone, with sharper conditions for the margins that are products.
+
+        If ``A_i`` has rank one, as in regression, then ``u'A_i w`` is a product ``(x @ u) * (r @ w)``. Its
+        sign follows from those of the two linear factors, so covers are sought among conditions on the
+        factors. That reveals the ties of samples which share a factor, as their coefficients do not.
+        """
         forms = self.forms
 
         def count_of(is_counted: Array) -> float:

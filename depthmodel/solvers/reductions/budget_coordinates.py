@@ -18,6 +18,7 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 @cached_on_problem
 def in_slack_budget_coordinates(problem: Subproblem) -> Subproblem:
     """Return a problem with a slack budget in coordinates that keep all directions. Its slack step stays."""
+    # The coordinates are chosen with the slack fixed at zero, so only the influences shape them.
     form = with_central_slack(problem).form
     return problem.with_changes(preconditioner=DenseCoordinates(form, influence_coordinates(form).basis))
 
@@ -26,4 +27,5 @@ def slack_budget_of(problem: Subproblem) -> SlackBudget:
     """Return the slack budget of a problem from `in_slack_budget_coordinates`, in those coordinates."""
     assert isinstance(problem.step, SlackBudgetStep)
     slack_budget = problem.step.slack_budget
+    # Sample i's slack y adds ``y @ maps[i]`` to its influence, so the maps transform as influences do.
     return replace(slack_budget, maps=slack_budget.maps @ problem.coordinates.basis.T)

@@ -22,7 +22,10 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 def directions_of(problem: Subproblem) -> DirectionSet:
     """Return the set of directions in which to search a preconditioned problem.
 
-    It leaves out the directions along which a defending semidefinite slack makes every sample count.
+    That is the sphere, its part within a polyhedral cone (`ConeSection`), or the sparse or low-rank
+    directions (`LimitedSet`). A defending slack that is unbounded, such as a semidefinite matrix, can make
+    every sample count along some directions. For a semidefinite slack the other directions form a curved
+    cone, and `CurvedSection` keeps the search within it.
     """
     oracle = problem.oracle
     avoids_rays = problem.defends and problem.form.objective.monotone

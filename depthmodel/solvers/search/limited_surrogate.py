@@ -1,7 +1,9 @@
 """The surrogate for a sparse or low-rank direction, under any objective of order 1.
 
-It takes *points* of `FactorCoordinates`, in which a low-rank direction is held as its factors. It differs
-from the surrogates on the whole sphere in two ways.
+It takes *points* of `FactorCoordinates`, in which a low-rank direction is held as its factors. There `flat`
+multiplies the factors out, and `lift` also returns to the declared coordinates. The search descends `cost`,
+which is smoothed, and compares its points by `score`, which is not. This surrogate differs from those on the
+whole sphere in two ways.
 
 First, the margins are divided by a norm. An objective that depends on the direction's length uses the norm
 that the user declared. A count uses the root mean square of the margins themselves: no change of coordinates
@@ -53,6 +55,7 @@ class LimitedSurrogate(Surrogate):
 
         inequalities = self.form.space.cone
         if problem.oracle and problem.defends and self.objective.monotone:
+            # A ray whose shift has a positive product with the direction would raise all margins without end.
             ray_shifts = problem.oracle.slack.shifts(problem.oracle.rays)
             inequalities = np.vstack([inequalities, -ray_shifts])
         max_inequalities = _MAX_INEQUALITY_ENTRIES // inequalities.shape[1]
@@ -97,7 +100,8 @@ class LimitedSurrogate(Surrogate):
         """Return the smoothed objective plus the penalty."""
         margins = self._margins(directions)[0]
         if self._is_count:
-            # The offset makes a margin just below zero cheap, as in `CountSurrogate`.
+            # The offset moves the smoothed step to the right of zero. The best directions have many margins
+            # just below zero, and without the offset each of them would cost almost a half.
             values = self.objective.surrogate(margins / self.temperature - self.offset, 1) / 2
             return values + self._penalty(directions) / self._cost_unit
         return self.objective.surrogate(margins, self._widths) + self._penalty(directions)

@@ -4,6 +4,10 @@ During a solve the slack step works on a closed form of the slack set, or on a r
 version were wrong, the reported slack might not be the best, and under ``slack="max"`` the depth would be too
 low. So `problem.driver` calls these functions once at the end. They return a sentence for the result's
 account, or raise `Rejected`, on which the driver solves again by a slower path.
+
+What a slack adds to a margin is linear in that slack. So each check states a *claim*, held in an `Optimum`:
+that a given slack minimises a given linear *cost* over the slack set, or that this cost has no minimum. CVXPY
+then minimises the same cost, and the sentence that says how that went is the *verdict*.
 """
 
 import contextlib

@@ -160,6 +160,7 @@ class SharedStep(SlackStep):
         distance = 2 * np.where(size > 0, size, np.abs(ray_shift))
         if objective.depends_only_on_signs:
             return distance  # All margins then have one sign.
+        # The objective's `scale` is the size of the margins over which a smooth `phi` changes.
         # A monotone `phi` nears its limit only far out. A statistic has no scale beyond which it is flat, so
         # under "min" it can go on falling. Otherwise the best shift is taken to lie among the margins, or
         # within one scale of them.
@@ -169,7 +170,11 @@ class SharedStep(SlackStep):
         return distance + objective.scale
 
     def costs(self, direction: Array) -> list[Array]:
-        """Return the linear costs that the step minimises: one for a monotone `phi`, and else both signs."""
+        """Return the linear costs that the step minimises: one for a monotone `phi`, and else both signs.
+
+        A flat slack ``s`` adds ``cost @ s`` to every margin. ``form.sign`` is 1 under ``"min"`` and -1 under
+        ``"max"``, so that the step always minimises.
+        """
         cost = self.slack.costs(direction[None])[0]
         if self.form.objective.monotone:
             return [self.form.sign * cost]
