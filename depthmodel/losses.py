@@ -81,6 +81,8 @@ class Loss:
         """
         return spread(y)
 
+    # If ties in the input were guessed, the decorator also computes the residuals without that guess, so that
+    # a solve can check whether it mattered.
     @repeated_as_stored
     def residuals(self, eta: Data, y: Data) -> Data:
         """Return `derivative` with a bound on its rounding error. A subclass need not override this.

@@ -1,5 +1,8 @@
 """Restate a conic set in units in which a solver's absolute tolerances make sense.
 
+A *conic set* is the form in which a solver takes a set: the vectors ``z`` for which an affine function
+``target - matrix @ z`` lies in a product of standard cones. Its *rows* are the entries of that function.
+
 A conic solver stops at fixed tolerances, so it can go wrong on a slack set whose entries are very small, very
 large, or in mixed units. `rescale_conic_set` divides each variable by its estimated size, from
 `depthmodel.compiler.variable_sizes`, and then scales the rows to about 1. The sizes are only estimates, but a
@@ -16,7 +19,8 @@ rows, the *heads*:
 - In an exponential cone ``y * exp(x / y) <= z``, the heads are ``y`` and ``z``, and ``x`` is scaled as ``y``.
 
 A linear row is a head without tails. Each head can be scaled freely, if its tails are scaled by the same
-product of powers. This construction is the package's own.
+product of powers. For example, ``a * b >= c**2`` is unchanged if the head ``a`` is divided by 100 and the
+tail ``c`` by 10. This construction is the package's own.
 """
 
 from dataclasses import replace

@@ -9,6 +9,13 @@ A kink or an active constraint has a whole set of subgradients, and not one grad
 each of its free multipliers, and the remaining steps treat these rows like the others. The result,
 `Subgradients`, holds all the rows, and the constraints that the free multipliers must meet.
 
+Constraints arrive in *groups*. A group is some expressions on the tape, with a convex set in which their
+entries must lie: for ``norm(beta) <= 1``, the expression ``norm(beta) - 1`` and the numbers that are at most
+zero. The set is held in conic form as an `Epigraph`. It has an *output*, a value that is added to the
+penalty, only if it also stands for terms of the penalty, such as those with auxiliary variables. A *position*
+in it records the point's distances from its faces, and its *gaps* are the residuals of the linear
+constraints.
+
 `model` uses this for the penalty and the constraints, and `active_set` and `sample_influences` for the kinks
 of the losses.
 """
@@ -208,6 +215,7 @@ class ForwardPass:
         is_used = used_columns(weights)
         if not is_used.any():
             return
+        # A steep output has an infinite slope here, as ``sqrt`` has at 0.
         if is_used[local.steep_outputs].any():
             raise NoSubgradient(atom.name)
         result.rows = result.rows + weights @ local.slopes(threshold) @ input_map

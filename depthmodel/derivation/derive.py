@@ -6,6 +6,10 @@ This is a slacked depth in the sense of She, Tang and Liu (2022, Part II), with 
 
 `derivation` computes the gradients and the set of ``s``. This module writes them as a `Problem` in the
 modeling language, and derives the problem again whenever a ``cp.Parameter`` has changed.
+
+A solver's answer lies near its kinks and not on them, so the derivation first cleans the candidate. If it is
+in doubt about which distances are noise, it solves the estimator, and that precise optimum may *replace* the
+candidate.
 """
 
 from __future__ import annotations
@@ -180,6 +184,7 @@ class DerivedProblem(Problem):
             self._declaration,
             notes=derivation.notes,
             warnings=derivation.warnings,
+            # No lower bound may count the samples whose influence could not be determined.
             uncertain_rows=derivation.influences.unknown,
             replacement=replacement,
             printed_names=self._declaration.printed_names | self._printed_names,

@@ -3,6 +3,11 @@
 It serves two readers. A user prints it to see what the compiler has made of a declaration: the slack step,
 the direction step, and the methods that will run. The analyses use it to count along many directions without
 a solve, since a witness of one candidate bounds the depth of the next.
+
+The view reads a `Task`, which holds the problem in three forms. ``declared`` is the problem as it was
+compiled. ``reduced`` is in the solver's coordinates, without the directions that have no influence or along
+which a defending slack is unbounded, and is made anew when the oracle finds a further ray. ``view`` is the
+first value of ``reduced``, so its coordinates never change.
 """
 
 from __future__ import annotations

@@ -9,6 +9,11 @@ factor of what the best proof needs alone. Every stage ends as soon as the two b
 ``method="exact"`` does the same, and then goes on with the rounds without a limit. A `Method` that a user
 passes runs alone, and any bound that it claims is checked against the built-in methods.
 
+Each method has a *role*. A "structure" method settles a special case, and a "search" finds witnesses. A
+"proof" aims to raise the lower bound until it meets the witness, whereas a "bound" may stop short of it.
+``method="alternating"`` leaves out the first sweep and the rounds of proofs. With ``bound=True`` those rounds
+run in any case, and with more work.
+
 All amounts of work in this module are in nominal seconds; see ``budget.py``.
 """
 
@@ -104,6 +109,7 @@ class Schedule:
         if incumbent.best is None:
             incumbent.method = "an arbitrary choice, since no method had offered one"
             incumbent.keep(incumbent.witness(task.declared.form.space.any_direction()))
+        # `claimed` is the highest bound from a user's proof, and `floor` is the trivial bound of any count.
         if task.claimed > task.declared.form.objective.floor:
             self._check_claimed_bound(method)
         if incumbent.is_solved:

@@ -4,6 +4,10 @@ If a slack that works against the candidate is unbounded, it can make every marg
 more samples than dimensions, the influences are usually linearly independent, and one direction makes every
 margin negative. Both are found here by linear algebra, before any search. Both usually mean that the problem
 is not the one that was meant, so each leaves a warning.
+
+Their role, "structure", marks a method that settles a special case and runs before the searches. The slack is
+unbounded along a direction if some ray of its set adds a shift whose inner product with that direction is
+negative.
 """
 
 import numpy as np
@@ -72,12 +76,15 @@ class IndependentInfluences(Method):
         """Offer the solution, among the directions on which a defending slack cannot act."""
         declared = task.declared
         count = np.count_nonzero(declared.form.weights)
+        # A defending slack is avoided by keeping to the directions along which all slacks give the same
+        # margins. Any other shared slack is fixed at one feasible point.
         if declared.defends:
             problem = slack_free_problem(declared)
         elif declared.oracle:
             problem = preconditioned(with_central_slack(declared))
         else:
             problem = task.reduced
+        # A sample that cannot matter in these coordinates has the gain 0, and its margin cannot be set to -1.
         if not problem or np.count_nonzero(problem.coordinates.gain) < count:
             return
         if count <= problem.coordinates.dimension and task.offer(_all_negative(problem), flat=True) == 0:
@@ -98,6 +105,7 @@ def _unbounded_directions(problem: Subproblem) -> list[Array]:
         return list(trials[is_unbounded])
     # Not every direction is admissible here. If any has a negative inner product with a ray, then so has
     # the projection of the opposite of that ray onto the cone.
+    # The projections are made in the coordinates ``direction / space.scale``, which even out the units.
     cone = unit_rows(space.project_scaled(space.cone * space.scale))
     targets = -unit_rows(space.project_scaled(oracle.slack.shifts(oracle.rays) * space.scale))
     if len(cone):

@@ -7,6 +7,11 @@ The driver of a solve calls `check_witness` before it reports a depth. There are
 2. The margins, computed afresh from the user's terms, must agree with the claimed margins.
 3. The claimed margins, in which the ties are exact, must give the claimed depth.
 
+A *term* of the margin is the inner product of one direction with an array, a CVXPY expression or an outer
+product of two *factors*, times any *multipliers*, which are scalars or have one number per sample. A
+`LabelOrder` puts all labelled axes that mean the same thing, such as the samples, in the order of the first
+that it sees.
+
 Some of this repeats code of the compiler on purpose, so that a mistake there is not made here as well.
 """
 

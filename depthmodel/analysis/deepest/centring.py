@@ -7,6 +7,11 @@ the search therefore looks for the region's Chebyshev centre, the centre of the 
 The witnesses so far give only some of the region's facets. So the centre is solved, and so are a few points
 around it. Any of them that is less deep yields a witness for a missing facet, and the centre is computed
 again. If the region has no interior, as for a fit through samples, the estimate stays where it is.
+
+A witness gives facets as follows. Along it, enough samples must count for the candidate to be as deep as the
+incumbent, and those that count most safely are chosen. A *linearisation* models each of their margins as a
+linear function of the step, so each gives a linear inequality. In its units, a step of length 1 changes a
+typical influence by about its own size.
 """
 
 import numpy as np
@@ -38,7 +43,8 @@ def find_centred_candidate(search: LocalSearch) -> DeclaredCandidate | None:
             if linearisation is None:
                 break
             search.load_witnesses(linearisation)
-        # A candidate that improves on this level is as deep as the incumbent.
+        # A count improves on another if it is higher by more than `min_gain`. So a candidate that improves on
+        # this level is as deep as the incumbent.
         level = search.best_count - 2 * search.min_gain
         centre, radius = proposals.cutting_plane_step(linearisation, level, _MAX_STEP)
         if centre is None or radius < _MIN_RADIUS:

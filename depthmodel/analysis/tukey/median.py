@@ -5,6 +5,11 @@ The median is the centroid of the deepest region of halfspace depth. It is compu
 the deepest region, if the effort allows. Last, the depth of the estimate is solved on the user's own data, so
 that the reported depth has a verified witness.
 
+The search is a cutting-plane method. If the best point has the count k, any deeper point lies within all cuts
+for the count k + 1, so the search solves the depth at the *centre* of those cuts. Either that point is
+deeper, or its witness gives a new cut that excludes it. The *tightest witness* at a point is the known
+direction along which that point has the least count.
+
 `tukey_median` is the public function. `depthmodel.deepest` and the bagplot call `median_of_cloud`.
 """
 
@@ -115,6 +120,7 @@ def median_of_cloud(
     if limit is None:
         limit = math.inf
     deadline = began + limit
+    # Data are coarse if their rounding is not small beside their spread, so that ties may be misread.
     cloud.warn_if_coarse()
     search = MedianSearch(cloud, settings, began + _SEARCH_TIME_SHARE * limit)
     region = None

@@ -32,6 +32,7 @@ def planar_cuts(cloud: PointCloud, count: int) -> Cuts:
     # Each normal points to the left of its line, and the more accurate of the two samples gives the offset.
     normals = unit_rows(cloud.points[second] - cloud.points[first])[:, ::-1] * [-1, 1]
     pivots = np.where(cloud.tolerances[first] <= cloud.tolerances[second], first, second)
+    # A cut is the side of its line on which ``normal @ x <= offset``, and has the tolerance of its pivot.
     return Cuts(normals, (normals * cloud.points[pivots]).sum(axis=1), cloud.tolerances[pivots])
 
 

@@ -7,6 +7,9 @@ in ambient coordinates alone.
 
 The basis, the metric and the acceleration of a geodesic are computed from the manifold's own methods, so a
 manifold that a user wrote works too. The manifolds of pymanopt that need special care are handled here.
+
+The compiler divides each entry of a direction by a *unit*, so that data of very different sizes become
+comparable. That must not take a vector out of the space, and `compatible_units` says which units are safe.
 """
 
 from functools import cached_property

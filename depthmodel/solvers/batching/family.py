@@ -1,5 +1,9 @@
 """`Family`: the interface for the problems of many candidates that are solved without their declarations.
 
+A *family* holds the problems of many candidates as arrays. The candidates *share their rows* if the
+influences of all come from one matrix with a row per sample. In halfspace depth, for example, candidate j has
+the influences ``rows - centres[j]``.
+
 In very few dimensions a family proves all its depths at once, by an angular sweep. In more dimensions a
 family whose candidates share their rows anneals them as a stack (`search.joint_search`). That search runs in
 float32, so the family counts each witness again in float64, with error bounds.

@@ -1,5 +1,15 @@
 """Choose the `Family` for the influences that a notion has supplied through `batched`.
 
+A family solves the depths of many candidates together. Those of a `Batch` *share their rows*: the influences
+of all come from one matrix, ``rows``, with a row per sample. The family depends on how candidate j uses it:
+
+- `LocationFamily` counts the influences ``rows - centres[j]``, and `ProjectionFamily` takes their projection
+  depth.
+- `SignFamily` multiplies each row by its entry of ``factors[j]``, of which only the sign matters to a count.
+- `InequalityFamily` keeps the rows, and admits only the directions with ``walls[j] @ v >= 0``.
+
+Influences that are written out in full get an `ExplicitFamily`.
+
 To add a kind of shared rows, subclass `SharedRowsFamily`, give its margins a class in `coordinates.stacks`,
 let `Batch` describe it, and return it from `family_of`.
 """

@@ -13,6 +13,10 @@ best known count is the least count. Until then, the least bound of the remainin
 
 `ConeSearch` does the branching. Its subclasses, in `linear`, `convex_slack`, `slack_budget` and
 `quadratic_cone_search`, say how a cone is bounded.
+
+The *frontier* is the queue of the open cones, which hands them out in batches, with the lowest bound first
+while memory allows. Each cone carries an *evaluation* for each generator. That is whatever the subclass
+computes there, such as the set of the samples that count, which `Bitsets` packs into bits.
 """
 
 import itertools

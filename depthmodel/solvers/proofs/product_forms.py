@@ -3,7 +3,9 @@
 A *form* is a function ``u'Aw``, or ``u'Au``. Its *coefficients* on a cone are the numbers ``g_k'A g_l`` for
 the pairs of generators, and if none is negative then the form is nonnegative throughout the cone. A *cover*
 is here a set of forms of which some mixture passes that test, so that one of them is nonnegative at each
-point. `quadratic_cone_search` bounds a count in these two ways.
+point. `quadratic_cone_search` bounds a count in these two ways. The test works because the form's value at
+``u = sum(a_k g_k)`` and ``w = sum(b_l g_l)`` is the sum of the coefficients times ``a_k b_l``, and within the
+cone no ``a_k`` or ``b_l`` is negative.
 
 The margins of a regression under ``rank=1`` are products. Samples that share a factor are all tied on the
 whole hyperplane where it vanishes. Their coefficients do not show that, so the bound stalls there. This

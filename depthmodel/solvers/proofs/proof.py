@@ -5,6 +5,11 @@ is the least over its parts, so the lowest of the parts' bounds is a bound for t
 a rising sequence of bounds for each part. `Proof` always advances the part whose bound is lowest, reports the
 overall bound to the task, and offers any better direction that turns up on the way.
 
+The parts for the vertices exist because the best shared slack optimises a linear function. Each vertex is
+best on a cone of directions, and within that cone the slack is a constant. A part without a slack is an
+*arrangement*: weighted rows, for which the least weight with ``row @ u >= 0`` is sought. To *precondition* a
+problem is to whiten its influences and leave out its null directions.
+
 A defending slack can make several attempts necessary. A bound then rests on the points and rays of the slack
 set that are known so far, and the directions that an attempt finds can reveal more of them. A problem is
 *outdated* once a ray has been found that its reduction did not know. See "Slacks" on the manual's page "The
@@ -137,6 +142,7 @@ class Proof(Method, ABC):
             if not directions or not _add_best_defending_slack(task, directions[-1]):
                 break
         # A subclass with the role "bound" may stop short of the witness, but for a proof that is a failure.
+        # `TOO_THIN` says that the best cell is too thin for a witness in it to be verified.
         if self.role == "proof":
             raise NotProvableError(_CURVED_AND_UNBOUNDED if is_curved_and_unbounded(problem) else TOO_THIN)
 
@@ -206,6 +212,7 @@ def arrangements(problem: Subproblem) -> list[tuple[Subproblem, Arrangement]]:
     inequalities on the direction leave too narrow a cone.
     """
     parts = []
+    # `SplitByScale` makes a part for each choice of units, if a column mixes entries of very different sizes.
     for part in reduce(problem, SplitByVertex(), SplitByScale()):
         rows = Rows.of(part)
         parts.append((part, arrange(rows.vectors, rows.tolerance, rows.weights, part.form.objective.tie)))

@@ -9,6 +9,11 @@ by angle once, and every problem reads its counts off that order. In two dimensi
 Only the angles from 0 to pi are sorted. The other half of a circle holds the *opposite* directions, at which
 every margin has the opposite sign.
 
+An *arc* is the part of a circle between two consecutive angles at which a margin changes its sign. Its
+*imbalance* is the count on it less the count on the opposite arc. The two counts have the same mean for all
+arcs of a circle, so the best arc is the one whose imbalance is largest in size, or its opposite. The
+imbalances are running sums of the signed weights, in the order of the angles.
+
 The problems may instead share their influences, and each have one inequality on the direction, as the
 candidates of an angular depth do. An inequality leaves half of each circle.
 

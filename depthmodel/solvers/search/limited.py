@@ -16,6 +16,7 @@ from depthmodel.solvers.task import Task
 
 # All factors share the length of one step, and an entry that joins a support must outgrow an old one to stay.
 # So the steps are longer than on the whole sphere, and a fast search takes more of them.
+# The annealer takes `steps` steps in each of its `stages`, and `step_size` is a multiple of the temperature.
 _EFFORTS = {
     "fast": replace(EFFORTS["fast"], stages=7, steps=5, step_size=1.2, momentum=0.55),
     "normal": replace(EFFORTS["normal"], step_size=0.8),

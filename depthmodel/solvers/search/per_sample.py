@@ -68,7 +68,7 @@ class PerSampleAlternation(Method):
             anneal(task, in_slack_budget_coordinates(task.declared), task.effort)
             return
 
-        anneal(task, task.reduced, task.effort, max_offers=1)  # This has the slack at its centre.
+        anneal(task, task.reduced, task.effort, max_offers=1)  # This fixes the slack at a central point.
         if incumbent.best is None:
             direction = form.space.any_direction()
             # `offer` ignores a failure of CVXPY. Evaluating the direction first lets that error be raised.
@@ -77,6 +77,7 @@ class PerSampleAlternation(Method):
 
         # A count stops after as many failed rounds in a row as the effort has initial temperatures, and
         # another objective after about half as many.
+        # The annealer cools once from each initial temperature, so their number measures the effort.
         retries = len(effort.initial_temperatures) - 1
         if not form.objective.depends_only_on_signs:
             retries //= 2

@@ -12,6 +12,10 @@ solves a sequence of convex problems that stand in for it. Each pushes the margi
 
 Both are heuristics, and can miss the best slack. A slack per sample always works against the candidate, so
 any feasible one still gives an upper bound on the depth.
+
+The *centre* is one feasible slack, deep inside the set if possible, and the *central margins* are those under
+it. A *clearance* is the distance of a target below zero, which keeps the margin negative in spite of rounding
+and the solver's error. The *scale* of a `phi` is the size of the margins over which it changes.
 """
 
 from typing import Any, NamedTuple
