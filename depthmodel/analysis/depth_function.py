@@ -4,6 +4,9 @@ Every analysis is given a notion, data and options, and needs the depths of cand
 `DepthFunction` binds the three together, so that only the candidate is left to pass. `in_parallel` runs many
 such tasks through joblib, and brings the workers' warnings back to the user's process. `ProgressBar` stays
 hidden during short calls.
+
+A caller that solves many problems may be given ``method="joint"`` or ``"batched"``. Both search the
+candidates together, and "joint" also lets them try each other's witnesses.
 """
 
 import contextlib

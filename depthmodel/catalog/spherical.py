@@ -131,6 +131,8 @@ def watson(
 
 
 # `unit_samples` allows twice the tolerance that it is given, so the candidates get half of it.
+# `dm.batched` lets `evaluate` solve many candidates at once. They share the samples as their influences, and
+# each has its own wall ``mu @ v >= 0``.
 @dm.batched(
     lambda mus, Z: dm.Batch(
         dm.toolkit.unit_samples(Z), walls=dm.toolkit.unit_samples(mus, dm.toolkit.MANIFOLD_TOL / 2)

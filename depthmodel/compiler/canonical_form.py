@@ -108,7 +108,8 @@ class CanonicalForm:
         """Move each row of `directions` into the influence space.
 
         The rows get norm 1, except that this step may be skipped if only the signs of the margins matter.
-        With a cone or a manifold's own metric, a row that vanishes is replaced by some admissible direction.
+        With inequalities on the direction (a cone) or a manifold's own metric, a row that vanishes is
+        replaced by some admissible direction.
         """
         space = self.space
         if len(space.cone) or not (self.objective.depends_only_on_signs or space.has_ambient_metric):

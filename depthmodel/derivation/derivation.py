@@ -3,6 +3,8 @@
 This is the part that `derive` and `subdifferential` share. It gets the estimator's model, chooses the units,
 cleans the candidate and simplifies the slack's set. It also writes the details, notes and warnings that tell
 the user what was decided.
+
+The *model* is the record of the estimator on tapes, which does not depend on the candidate.
 """
 
 from typing import Any
@@ -47,7 +49,8 @@ class Derivation:
     is_replaced : bool
         Whether a precise optimum has replaced a candidate that had a derivation of its own.
     has_even_losses : bool
-        Whether the losses are even functions of the residuals.
+        Whether the losses are even functions of the residuals. Only then may the influences be taken as
+        symmetric about zero.
     details : dict
         The account that becomes ``problem.details``.
     notes, warnings : list of str
@@ -71,6 +74,7 @@ class Derivation:
             else:
                 self.units = model.data_scales.units(unknowns.to_point(estimator.values))
             cleaned = ToleranceChooser(model, estimator.values, self.units, weights).clean(tolerance)
+            # This holds the cleaned point, with the influences and the penalty's subgradients there.
             on_faces = cleaned.on_faces
             check_constraint_qualification(on_faces.penalty, self.units)
             self.slack = DerivedSlack(on_faces.penalty, unknowns)
@@ -99,6 +103,7 @@ class Derivation:
         shapes = [(len(influences.values), *variable.shape) for variable in estimator.variables]
         self.details["influences"] = single_or_tuple(shapes)
         self.details["kinked samples"] = influences.kinked
+        # A fitted sample is so near its loss's minimum that entries of its influence were set to zero.
         self.details["fitted samples"] = influences.fitted
         if influences.kinked:
             self.notes.append(

@@ -57,6 +57,8 @@ class Estimator:
         if self.losses is not None:
             roots.append(self.losses)
 
+        # `at` gives the candidate. It is one value, a dict from variables to values, or None for the values
+        # that the variables hold.
         in_at = _variables_in_at(at)
         all_variables = _checked_variables(roots + in_at)
         nodes = nodes_of([*roots, *all_variables])

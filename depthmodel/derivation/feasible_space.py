@@ -85,6 +85,7 @@ class FeasibleSpace(Convex):
         def move(step: Array) -> Any:
             return whole_chart.move(step @ tangents)
 
+        # A chart's excess gives the constraints' values after a step. None is positive within the space.
         def excess(step: Array) -> Array:
             if whole_chart.excess is None:
                 return np.zeros(0)

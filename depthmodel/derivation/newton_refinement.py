@@ -12,6 +12,9 @@ equations::
 
 where ``A`` and ``c`` are the parts of the matrix and of the cost for the entries of ``z`` that are not
 inputs. The equations can be singular, so each Newton step is damped as in the Levenberg-Marquardt method.
+
+The program minimises an atom's value at given *inputs*, which are the first entries of ``z``. They may lie
+slightly off the face, so they too may move, but as little as possible.
 """
 
 import numpy as np

@@ -112,6 +112,7 @@ class Tape:
         It has a row for each entry of the state, and a column for each entry of the variables, whether it is
         free or not. The rows of the steps' outputs are zero.
         """
+        # This matrix takes all entries to the free ones, by averaging those that must be equal.
         averaging = self.unknowns.averaging
         n_entries = averaging.shape[1]
         most_rows = max([self.size, *(step.atom.n_inputs for step in self.steps)])
@@ -140,6 +141,7 @@ class Tape:
         if isinstance(node, cp.Variable):
             entries = self.unknowns.expansion[self.unknowns.layout.slices[node.id]]
             return AffineInState(stack_rows([entries], self.size), np.zeros(node.size))
+        # A node is an input if it holds a variable. Any other node is a constant.
         if not is_input(node):
             return AffineInState(csr_array((node.size, self.size)), evaluate(node).ravel().astype(float))
         inputs = self.affine_form([arg for arg in node.args if is_input(arg)])

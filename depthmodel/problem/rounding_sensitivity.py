@@ -4,6 +4,9 @@ A count changes when a margin of 1e-17 is read as 0. A plain array does not say 
 compiler sometimes has to guess, for example that 6e-17 and 0 in one column are the same value. Likewise
 `depthmodel.derive` may replace a solver's rough estimate by a precise one. Most guesses change nothing. To
 find out, this module solves the problem again without the guess, and compares the two counts.
+
+Each of the two problems is a *reading* of the input. If `derive` replaced the estimate, then
+``declaration.replacement`` holds an explanation, and a function that declares the estimate as it was given.
 """
 
 from dataclasses import replace

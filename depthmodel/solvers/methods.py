@@ -3,6 +3,9 @@
 To add a search or a proof to the package, subclass `Method` and put an instance into `METHODS`. The schedule
 then runs it on every problem that it does not refuse. Searches run in the order of the list. The proofs are
 listed from the plain to the specialised, and take turns with the cheapest first.
+
+Each method has a *role*. A "structure" method settles a special case before any search, and a "search" finds
+witnesses. A "proof" aims to raise the lower bound until it meets the witness, and a "bound" may stop short.
 """
 
 from depthmodel.solvers.method import Method
@@ -32,7 +35,7 @@ METHODS: list[Method] = [
     UnboundedSlack(),
     IndependentInfluences(),
     BothDirections(),
-    # These are the searches.
+    # These are the searches. `Annealing` refuses every problem that its specialist accepts.
     Annealing(specialist=ProjectionSearch()),
     ProjectionSearch(),
     LimitedAnnealing(),

@@ -5,6 +5,11 @@ overstates. So `deepest` keeps every candidate that was ever the incumbent in a 
 candidate with the highest bound is solved more carefully. If that lowers its count below the bound of another
 candidate, the other is solved too, and so on. The start always stays on the list, so the estimate is never
 less deep than the start.
+
+That careful solve is the *final solve*. It solves up to three times, from a known witness, from a *cold*
+start without one, and with a harder search, and keeps the least count. A *notion of location* has the
+influences ``x_i - candidate`` for some points ``x_i``, up to one invertible linear map. Their median then
+joins the list.
 """
 
 import math
@@ -45,8 +50,12 @@ class Shortlist:
     is_complete : bool
         Whether no local search is wanted. `add_median` sets it if the Tukey median is proven to be deepest
         among the points and has the same depth under the notion, or if the median's search was stopped.
-    has_moved, stopped, notes
-        As for `SearchReport`.
+    has_moved : bool
+        Whether a change of the candidate was seen to change the problem.
+    stopped : {None, "time_limit", "interrupted"}
+        Why the search ended early.
+    notes : frozenset of str
+        What was left out because of the problem's size, for the user to read.
     """
 
     def __init__(self, start: DeclaredCandidate, start_result: Result) -> None:
@@ -137,7 +146,7 @@ class Shortlist:
                 counts[index] = results[index].count
 
     def _solve_entry(self, context: SearchContext, index: int) -> Result:
-        """Give one entry its final solve, starting from the tightest of all witnesses."""
+        """Give one entry its final solve, starting from the recent witness that gives it the least count."""
         declared = DeclaredCandidate(context, self.entries[index].candidate)
         declared.compiled.assign(declared.tightest_witnesses(self.witnesses, 1)[0])
         cold_result = None

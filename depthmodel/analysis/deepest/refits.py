@@ -7,6 +7,9 @@ from the data, where the depth is 0 all around, and it needs no witnesses.
 A *refit* linearises the influences at the current candidate and solves the linear equation, so a sequence of
 refits is a form of Newton's method. The search starts with such a sequence, and other moves use one to
 improve a rough candidate.
+
+A *linearisation* gives the influences as linear functions of a step. In its units, a step of length 1 changes
+a typical influence by about its own size.
 """
 
 from collections.abc import Iterator
@@ -85,5 +88,6 @@ def try_refits(search: LocalSearch, start: DeclaredCandidate) -> None:
     """Try each candidate of a full sequence of refits as the incumbent."""
     for fit in refit_sequence(search, start, _MAX_REFITS):
         search.try_candidate(fit, search.best_count)
+        # A robust fit of a scatter matrix has the wrong overall scale, so its multiples are tried too.
         if is_large(fit):
             large_problems.try_multiples(search, fit)

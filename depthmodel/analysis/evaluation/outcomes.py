@@ -4,6 +4,10 @@ Each function here declares its candidates and solves them, alone or together. T
 a `CandidateDepth`, or else the exception that its declaration or its solve raised. An exception is returned
 and not raised, so that one failure does not lose the other depths. Only `UnknownOptionError` is raised at
 once, since it would be the same for every candidate.
+
+A *block* is the candidates that one worker gets at a time. A *batch* is those of their compiled problems that
+wait to be solved together, by one sweep or one *joint search*. Under ``method="joint"`` they also try each
+other's witnesses. `full` says whether the user wants each whole `Result`, and not only its depth.
 """
 
 from collections.abc import Iterator

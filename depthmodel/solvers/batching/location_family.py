@@ -3,6 +3,10 @@
 These are the depths of many points in one sample: halfspace depth in `LocationFamily`, and projection depth
 in `ProjectionFamily`. A margin is ``u @ row - u @ centre``, so the search never forms the differences. The
 rows are whitened once, about their own middle, and all candidates use those coordinates.
+
+A *family* holds the problems of many candidates, and proves or searches their depths without declaring them.
+Its *rows* are the samples, which all candidates share. The *central row* is the one nearest to the columns'
+medians.
 """
 
 from dataclasses import replace
@@ -151,7 +155,8 @@ class ProjectionFamily(LocationFamily):
     def _extra_directions(self) -> list[Array]:
         """Add each candidate's best among the axes and the normals of some hyperplanes through rows.
 
-        Along those the MAD can be near 0, in a peak of outlyingness that is too narrow for the search.
+        Along those the MAD can be near 0, in a peak of the outlyingness ``|centre - median| / MAD`` that is
+        too narrow for the search.
         """
         basis, whitened_rows, _ = self._whitened
         directions = np.eye(self.dimension)

@@ -58,7 +58,8 @@ class StructurePreservingCoordinates(Coordinates):
         self.dimension = space.dimension
         self.gain = np.ones(count)
 
-        # At first the maps only even out the units. A low-rank block does that through its two matrices.
+        # At first the maps only even out the units, which `space.scale` gives for each entry. A low-rank
+        # block does that through its two matrices.
         self._units = space.scale.copy()
         self.block_maps: list[tuple[slice, Array, Array]] = []
         is_free = np.ones(space.size, dtype=bool)

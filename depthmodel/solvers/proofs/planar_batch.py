@@ -75,6 +75,8 @@ def _proven_counts(
     weight_of_zeros = total - active_total
 
     # The first sweep takes the stored numbers as they are, so its count is a bound under any ties.
+    # Each point gives the angle of its line, from 0 to pi, and a side, which is 1 above the x-axis and -1
+    # below. As the sweep passes that angle, the count changes by the point's weight, signed by its side.
     angles, sides = line_angles(x, y)
     arcs = Arcs(angles, _ANGLE_ROUNDING, steps=sides * active_weights)
     counts, angles = least_on_arcs(arcs, active_total)

@@ -70,6 +70,7 @@ class SemidefiniteOracle(ClosedFormOracle):
         return points, rays
 
     def _add_rays(self, rays: Array) -> None:
+        # A ray is exact if it carries no error from a conic solver, and none of these does.
         self.rays = self.exact_rays = np.vstack([self.rays, rays])
 
     def _rank_one_rays(self, indices: Array, vectors: Array) -> Array:
