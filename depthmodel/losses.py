@@ -50,7 +50,7 @@ class Loss:
     ----------
     lipschitz : float or None
         A bound on the second derivative in ``eta``, if there is one. `catalog.sparse_regression` takes its
-        default ``rho`` from it.
+        default ``rho``, the inverse of a step size, from it.
     asymmetry : str or None
         The reason why the residuals are not symmetric about zero under the loss's model, or None if they
         are. If there is a reason, the sign-flip test refuses to run and quotes it.
@@ -77,12 +77,12 @@ class Loss:
     def predictor_size(self, y: Array) -> Array | float:
         """Return the size by which ``eta`` typically varies. The default is the spread of the responses.
 
-        A coefficient whose effect on ``eta`` is tiny beside this size is taken for a solver's near-zero.
+        A coefficient whose effect on ``eta`` is tiny beside this size is treated as zero.
         """
         return spread(y)
 
-    # If ties in the input were guessed, the decorator also computes the residuals without that guess, so that
-    # a solve can check whether it mattered.
+    # `dm.data` may guess that an entry such as 6e-17 stands for 0. The decorator then also computes the
+    # residuals from the numbers as they were stored, so that a solve can check whether the guess mattered.
     @repeated_as_stored
     def residuals(self, eta: Data, y: Data) -> Data:
         """Return `derivative` with a bound on its rounding error. A subclass need not override this.
@@ -151,7 +151,7 @@ class Huber(Loss):
     Parameters
     ----------
     delta : float
-        The size of the residual at which the loss turns linear, in the units of the response.
+        The value of ``|eta - y|`` at which the loss turns linear, in the units of the response.
 
     References
     ----------

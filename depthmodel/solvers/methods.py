@@ -1,7 +1,7 @@
 """The list of the built-in methods.
 
 To add a search or a proof to the package, subclass `Method` and put an instance into `METHODS`. The schedule
-then runs it on every problem that it does not refuse. Searches run in the order of the list. The proofs are
+may then run it on any problem that it does not refuse. Searches run in the order of the list. The proofs are
 listed from the plain to the specialised, and take turns with the cheapest first.
 
 Each method has a *role*. A "structure" method settles a special case before any search, and a "search" finds

@@ -105,7 +105,8 @@ def blank_node(kind: type) -> Any:
 
 def has_automatic_name(leaf: cp.Variable | cp.Parameter) -> bool:
     """Tell whether CVXPY has named a variable or a parameter after its id, as in ``var2308``."""
-    # Comparing with the id keeps a name such as "var1" that a user has chosen.
+    # Comparing with the id keeps a name such as "var1" that a user has chosen. `copy_name` sets the
+    # attribute below, which is ours and not CVXPY's.
     named_after = getattr(leaf, "_named_after_id", leaf.id)
     return leaf.name() in (f"var{named_after}", f"param{named_after}")
 

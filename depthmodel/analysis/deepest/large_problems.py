@@ -3,8 +3,9 @@
 The ascent of a large problem moves along only a few steps at a time, so it misses two things that a full
 linearisation would find. Each of them needs only a small linearisation. `try_multiples` searches along the
 one step that scales the candidate. `fit_through_samples` linearises in all coordinates, but projects the
-influences onto very few directions, called *axes*. A sample's influence vanishes under a few equations, in
-regression one for each response, so one axis more than that is used.
+influences onto very few directions, called *axes*. To make one sample's influence vanish, a step must
+meet some number ``r`` of equations, in regression one for each response. The projection onto ``r`` generic
+axes already vanishes only where the whole influence does, and one more axis is kept as a spare.
 
 A `Linearisation` gives the margins as linear functions of a step. So it *predicts* the count at the end of a
 step without a solve, as the least count along the known witnesses.
@@ -33,7 +34,7 @@ _MAX_JACOBIAN_ENTRIES = 4 * 10**6
 
 
 def try_multiples(search: LocalSearch, base: DeclaredCandidate) -> None:
-    """Try multiples of a candidate, since a robust fit of a scatter matrix has the wrong overall scale."""
+    """Try multiples of a candidate. A robust fit of a scatter matrix, for one, has the wrong scale."""
     basis = _doubling_step(search.context.space.chart(base.candidate), base)
     if not basis.any():
         return
@@ -46,7 +47,7 @@ def try_multiples(search: LocalSearch, base: DeclaredCandidate) -> None:
     witnesses = base.tightest_witnesses(search.witnesses, _INITIAL_WITNESSES)
     linearisation.add_witnesses(np.vstack([witnesses, -witnesses]))
     for _ in range(_MAX_MULTIPLES):
-        # A solve of a large problem is slow, so only a clear gain is worth one.
+        # A solve of a large problem is slow, so the count must gain more than its standard error.
         to_beat = search.best_count + search.standard_error
         counts = linearisation.predict_counts(steps, to_beat)
         if counts.max() <= to_beat:
@@ -90,8 +91,8 @@ def fit_through_samples(search: LocalSearch) -> None:
     if not linearisation.dimension:
         return
     # These are the linear equations that a step must meet to make each sample's influence vanish. Two fits
-    # are tried: one through half of the samples, if there seems to be one, and then a greedy one, which moves
-    # to the nearest further sample until no more can be fitted with the earlier ones.
+    # are tried: one through half of the samples, if they lie on one exact fit, and then a greedy one, which
+    # moves to the nearest further sample until no more can be fitted with the earlier ones.
     tie_equations = ties.TieEquations(linearisation)
     if not len(tie_equations.normals):  # No step makes any influence vanish.
         return

@@ -1,6 +1,6 @@
 """The families in which candidate ``j`` has the influences ``rows - centres[j]``.
 
-These are the depths of many points in one sample: halfspace depth in `LocationFamily`, and projection depth
+These are the depths of many points in one data set: halfspace depth in `LocationFamily`, and projection depth
 in `ProjectionFamily`. A margin is ``u @ row - u @ centre``, so the search never forms the differences. The
 rows are whitened once, about their own middle, and all candidates use those coordinates.
 
@@ -82,7 +82,7 @@ class LocationFamily(SharedRowsFamily):
 
     @cached_property
     def task(self) -> Task:  # type: ignore[override]
-        """The projection depth of the central row, whose coordinates whiten the rows about their middle."""
+        """A projection depth, compiled for its coordinates, which whiten the rows about their middle."""
         return compile_task(self._rows - self._rows[central_row(self._rows)], Projection())
 
     @cached_property

@@ -124,7 +124,8 @@ class Packing(Proof):
         if problem.form.objective.tie != 1:
             raise NotProvableError("it has half-weight ties and a slack set that is not a small polyhedron")
         # A row takes the slack's shift times its entry of `shift_factors`. The error that this adds must be
-        # within the widest tie, which is narrower if a large slack has squeezed the influences.
+        # within the largest angle that a proof may read as a tie. Whitening with a large slack shrinks the
+        # influences along some axis, so that angle is scaled by their least spread.
         if error * rows.shift_factors.max() > WIDEST_TIE * thinnest_spread(problem):
             raise NotProvableError(IMPRECISE_SLACK)
         if problem.defends:

@@ -1,13 +1,15 @@
 """The surrogate for a sparse or low-rank direction, under any objective of order 1.
 
 It takes *points* of `FactorCoordinates`, in which a low-rank direction is held as its factors. There `flat`
-multiplies the factors out, and `lift` also returns to the declared coordinates. The search descends `cost`,
-which is smoothed, and compares its points by `score`, which is not. This surrogate differs from those on the
-whole sphere in two ways.
+multiplies the factors out, and `lift` goes on to map the product to the declared coordinates. The
+`directions` that the methods below take are such points. The search descends `cost`, which is smoothed, and
+compares its points by `score`, which is not. This surrogate differs from those on the whole sphere in two
+ways.
 
-First, the margins are divided by a norm. An objective that depends on the direction's length uses the norm
-that the user declared. A count uses the root mean square of the margins themselves: no change of coordinates
-whitens all supports at once, and a direction whose margins are all small would look good to a smoothed count.
+First, the margins are usually divided by a norm. An objective that depends on the direction's length uses the
+norm that the user declared. A count uses the root mean square of the margins themselves: no change of
+coordinates whitens all supports at once, and a direction whose margins are all small would look good to a
+smoothed count.
 
 Second, there is no cheap projection onto the part of a limited set that lies in a cone. So the inequalities
 of the cone, and those that keep a defending slack bounded, enter as a penalty in proportion to their
@@ -50,6 +52,7 @@ class LimitedSurrogate(Surrogate):
         self._cost_unit = 1.0
         if self._is_count:
             self._cost_unit = self.form.weights.mean()
+        # These are the typical sizes of the samples' margins, which set the widths of a smooth objective.
         sizes = self.coordinates.margin_sizes
         self._margin_sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
@@ -97,7 +100,11 @@ class LimitedSurrogate(Surrogate):
         return self.objective.value(margins) + self._penalty(directions)
 
     def cost(self, directions: Array) -> Array:
-        """Return the smoothed objective plus the penalty."""
+        """Return the smoothed objective plus the penalty.
+
+        For a count, a sample with the normalised margin ``m`` adds ``(1 + tanh(m / temperature - offset)) /
+        2`` times its weight over the mean weight.
+        """
         margins = self._margins(directions)[0]
         if self._is_count:
             # The offset moves the smoothed step to the right of zero. The best directions have many margins
