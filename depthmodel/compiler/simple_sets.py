@@ -18,7 +18,7 @@ from depthmodel.compiler.linear_maps import selection
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.display import counted
+from depthmodel.utilities.display import number_with_noun
 
 # These attributes of a CVXPY variable need no special care, because its `domain` states them as constraints.
 _BOUNDING_ATTRIBUTES = {"nonneg", "pos", "nonpos", "neg", "bounds"}
@@ -69,11 +69,11 @@ class SimpleSet:
         if is_in_box.any():
             parts.append(f"a box of {is_in_box.sum()}")
         if not is_bounded.all():
-            parts.append(counted((~is_bounded).sum(), "unbounded interval"))
+            parts.append(number_with_noun((~is_bounded).sum(), "unbounded interval"))
         for balls in self.balls:
-            parts.append(f"{counted(len(balls.radii), 'ball')} of the {balls.kind} norm")
+            parts.append(f"{number_with_noun(len(balls.radii), 'ball')} of the {balls.kind} norm")
         if self.cones:
-            parts.append(counted(len(self.cones), "semidefinite cone"))
+            parts.append(number_with_noun(len(self.cones), "semidefinite cone"))
         return " and ".join(parts) or "a single point"
 
 

@@ -53,10 +53,10 @@ def readable_names(leaves: Iterable[Leaf], slacks: Iterable[cp.Variable] = ()) -
     """
     slack_ids = {slack.id for slack in slacks}
     names_by_kind: dict[str, list[str]] = defaultdict(list)
-    for leaf in leaves:
+    unnamed = {leaf.name(): leaf for leaf in leaves if has_automatic_name(leaf)}
+    for name, leaf in unnamed.items():
         kind = "slack" if leaf.id in slack_ids else _kind_of(leaf)
-        if has_automatic_name(leaf) and leaf.name() not in names_by_kind[kind]:
-            names_by_kind[kind].append(leaf.name())
+        names_by_kind[kind].append(name)
     readable = {}
     for kind, names in names_by_kind.items():
         for number, name in enumerate(names, start=1):

@@ -25,7 +25,7 @@ from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.inputs.settings import Settings, without_batching
-from depthmodel.problem.summary import Rows, declaration_rows, readable_rows
+from depthmodel.problem.summary import PrintedRows, declaration_rows, readable_rows
 from depthmodel.solvers.batching.flips import flipped_depths
 from depthmodel.solvers.method import Method, description_of, refusal_of
 from depthmodel.solvers.methods import METHODS
@@ -254,7 +254,7 @@ class Compiled(Facts):
             raise InputError("directions has NaN or an infinite value. Remove that row.")
         return rows
 
-    def _facts(self) -> tuple[str, Rows]:
+    def _facts(self) -> tuple[str, PrintedRows]:
         form = self._form
         rows = [("samples", str(form.influences.count)), *declaration_rows(self._declaration)]
         rows += [(name, brief(value)) for name, value in self._details.items()]
@@ -265,7 +265,7 @@ class Compiled(Facts):
             title += " of order 2"
         return title, readable_rows(self._declaration, rows)
 
-    def _dimension_rows(self) -> Rows:
+    def _dimension_rows(self) -> PrintedRows:
         """Say how many dimensions are left to search, why the others are gone, and what else limits them."""
         space = self._form.space
         reduced = self._task.reduced
@@ -289,7 +289,7 @@ class Compiled(Facts):
             rows.append(("cone", f"{len(reduced.form.space.cone)} inequalities"))
         return rows
 
-    def _step_rows(self) -> Rows:
+    def _step_rows(self) -> PrintedRows:
         """Describe the slack step and the direction step."""
         step = self._task.declared.step
         reduced = self._task.reduced
@@ -307,7 +307,7 @@ class Compiled(Facts):
         descent = f"descent on the unit sphere in {coordinates.size} dimensions by pymanopt, {coordinates}"
         return [*rows, ("direction step", descent)]
 
-    def _method_rows(self) -> Rows:
+    def _method_rows(self) -> PrintedRows:
         """List the methods that apply by their role, and say why there is no proof if none applies."""
         headings = {
             "structure": "special cases",

@@ -139,11 +139,12 @@ def verified_result(
     if incumbent.prover:
         account["bound"] = f"proven by {incumbent.prover}"
     warnings.append(rounding_warning(declaration, task))
-    warning = " ".join(filter(None, warnings))
+    notes = [declaration.readable(note) for note in notes]
+    warning = declaration.readable(" ".join(filter(None, warnings)))
     if warning:
-        warning = declaration.readable(warning)
         notes.append(warning)
-    notes = [declaration.readable(note) for note in notes] + schedule.notes
+    # The reason why a depth is not proven comes last, where `confirm_depth` in the analyses looks for it.
+    notes += schedule.notes
     if not incumbent.is_solved and not schedule.notes:
         notes.append(STOPPED if schedule.stopped else SEARCHED_ONLY)
 

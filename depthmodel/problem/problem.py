@@ -25,7 +25,7 @@ from depthmodel.language.objective import Depth
 from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.driver import solve_and_verify
 from depthmodel.problem.result import Result
-from depthmodel.problem.summary import Rows, declaration_rows, readable_rows
+from depthmodel.problem.summary import PrintedRows, declaration_rows, readable_rows
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
@@ -270,7 +270,7 @@ class Problem(Facts):
                     value = scipy.sparse.dia_array(value)
             assign([(variable, value)])
 
-    def _facts(self) -> tuple[str, Rows]:
+    def _facts(self) -> tuple[str, PrintedRows]:
         title = "Depth problem"
         if self.objective.curvature:
             title += " of order 2"

@@ -15,7 +15,7 @@ import cvxpy as cp
 from depthmodel.compiler.declaration import Declaration
 from depthmodel.errors import InputError
 from depthmodel.language.printing import describe
-from depthmodel.problem.summary import Rows, readable_rows
+from depthmodel.problem.summary import PrintedRows, readable_rows
 from depthmodel.solvers.incumbent import Progress
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import assign, borrowed
@@ -146,7 +146,7 @@ class Result(Facts):
             return False
         return True
 
-    def _facts(self) -> tuple[str, Rows]:
+    def _facts(self) -> tuple[str, PrintedRows]:
         """List the count, the witness, the notion's details, what each step did, and the notes."""
         rows = []
         if self._declaration.objective.statistic is None:

@@ -10,16 +10,21 @@ import cvxpy as cp
 
 from depthmodel.compiler.declaration import Declaration
 from depthmodel.language.direction import Direction
-from depthmodel.language.printing import describe, with_readable_names
+from depthmodel.language.printing import describe
 from depthmodel.statistics import name_of
 from depthmodel.utilities.display import brief
 
 _MAX_PRINTED_CONSTRAINTS = 8  # Further constraints are only counted.
+# This says how the curvatures enter the depth, for each value of ``combine=``.
+_CURVATURE_TEXT = {
+    "product": "the count of the margins is multiplied by that of the curvatures that are not negative",
+    "sum": "a sample counts only if its curvature is not negative either",
+}
 
-Rows = list[tuple[str, str]]
+PrintedRows = list[tuple[str, str]]
 
 
-def declaration_rows(declaration: Declaration) -> Rows:
+def declaration_rows(declaration: Declaration) -> PrintedRows:
     """Describe the objective, the terms of the margin, the variables and the constraints."""
     objective = declaration.objective
     names = declaration.printed_names
@@ -31,9 +36,7 @@ def declaration_rows(declaration: Declaration) -> Rows:
         rows.append(("weights", brief(objective.weights.value)))
     rows += [("term", term.describe(names)) for term in objective.margin.summands]
     if objective.curvature:
-        rows.append(
-            ("curvature", f"its signs are counted too, and the two counts form a {objective.combine}")
-        )
+        rows.append(("curvature", _CURVATURE_TEXT[objective.combine]))
     rows += [("direction", _describe_direction(direction)) for direction in declaration.directions]
     rows += [("slack", _describe_slack(slack, objective.slack)) for slack in declaration.slacks]
     constraints = declaration.constraints
@@ -45,10 +48,9 @@ def declaration_rows(declaration: Declaration) -> Rows:
     return rows
 
 
-def readable_rows(declaration: Declaration, rows: Rows) -> Rows:
+def readable_rows(declaration: Declaration, rows: PrintedRows) -> PrintedRows:
     """Replace CVXPY's automatic names of the declaration's variables in both columns."""
-    names = declaration.printed_names
-    return [(with_readable_names(name, names), with_readable_names(text, names)) for name, text in rows]
+    return [(declaration.readable(name), declaration.readable(text)) for name, text in rows]
 
 
 def _describe_direction(direction: Direction) -> str:

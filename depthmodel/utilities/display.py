@@ -21,7 +21,7 @@ def brief(value: object) -> str:
     return " ".join(str(value).split())
 
 
-def counted(number: int, noun: str) -> str:
+def number_with_noun(number: int, noun: str) -> str:
     """Return a phrase such as "1 ball" or "2 balls"."""
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
 
