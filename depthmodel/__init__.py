@@ -6,6 +6,7 @@ solve through the middle three. This module only gathers the public names.
 """
 
 from depthmodel import datasets, estimates, losses, penalties, phi, spaces, statistics, toolkit, typing
+from depthmodel.calibration import calibrated
 from depthmodel.derivation.derive import derive
 from depthmodel.derivation.subdifferential import Subdifferential, subdifferential
 from depthmodel.errors import (
@@ -23,6 +24,7 @@ from depthmodel.language.curvature import Curvature, quadratic
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.language.objective import Depth
+from depthmodel.language.scores import Scores
 from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
@@ -71,6 +73,7 @@ __all__ = [
     "NullSet",
     "Problem",
     "Result",
+    "Scores",
     "SolverError",
     "Subdifferential",
     "Task",
@@ -78,6 +81,7 @@ __all__ = [
     "TukeyRegion",
     "bagplot_outliers",
     "batched",
+    "calibrated",
     "catalog",
     "compare",
     "composite_depth",

@@ -1,8 +1,8 @@
 """Losses of a linear predictor ``eta`` and a response ``y``, for the regression notions.
 
 In a regression, ``eta = x @ beta``, and the influence of a sample is ``x`` times the derivative of its loss
-in ``eta``. That derivative is called the *residual* here, since for the squared loss it is ``eta - y``. A
-depth therefore needs only the derivative of a loss, and never its values.
+in ``eta``. That derivative is called the *score*, or the *residual*, since for the squared loss it is
+``eta - y``. A depth therefore needs only the derivative of a loss, and never its values.
 
 Pass a loss, or its name, as ``loss=`` to a regression notion. To write your own, wrap a function in `Custom`
 or subclass `Loss`.
@@ -22,15 +22,21 @@ from depthmodel.errors import InputError
 from depthmodel.estimates import spread
 from depthmodel.inputs.arrays import convert, position
 from depthmodel.inputs.data import Data
-from depthmodel.inputs.options import number, optional_module, resolve
+from depthmodel.inputs.options import flag, number, optional_module, resolve
 from depthmodel.inputs.stored_values import repeated_as_stored
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.tolerances import EPSILON
 
-__all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Squared", "as_loss"]
+__all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Quantile", "Squared", "as_loss"]
 
 # A fitted probability or rate is raised to at least this, so that neither it nor its square underflows to 0.
 _MIN_FITTED_MEAN = 1e-150
+# One-sided slopes are taken at least this far from the predictor, even if that has no rounding error.
+_MIN_STEP = 1e-300
+# A derivative that changes by less than this share of its size, within the rounding error, has no jump.
+_MIN_JUMP_RTOL = 1e-6
+# A jump is told from a steep slope by a step that is this many times longer. Over it, a jump does not grow.
+_LONG_STEP_FACTOR = 1000
 
 
 class Loss:
@@ -40,6 +46,7 @@ class Loss:
 
     - Override `check` if the loss is not defined for all responses.
     - Override `predictor_size` if ``eta`` is not in the units of ``y``, as under a logit or a log link.
+    - Override `distances` if the derivative levels off far from the response.
     - Set the attributes below if they apply.
 
     Pass an instance as ``loss=``; it needs no registration. To add a loss to the package itself, define it in
@@ -53,7 +60,8 @@ class Loss:
         default ``rho``, the inverse of a step size, from it.
     asymmetry : str or None
         The reason why the residuals are not symmetric about zero under the loss's model, or None if they
-        are. If there is a reason, the sign-flip test refuses to run and quotes it.
+        are. If there is a reason, a depth without score weights gets a note that quotes it, and the
+        sign-flip test refuses that depth.
 
     Examples
     --------
@@ -81,6 +89,13 @@ class Loss:
         """
         return spread(y)
 
+    def distances(self, eta: Array, y: Array) -> Array | None:
+        """Return how far each fit is from its response, or None if the size of `derivative` shows that.
+
+        They lead the search for the deepest score-weighted fit to the data. No depth depends on them.
+        """
+        return None
+
     # `dm.data` may guess that an entry such as 6e-17 stands for 0. The decorator then also computes the
     # residuals from the numbers as they were stored, so that a solve can check whether the guess mattered.
     @repeated_as_stored
@@ -91,14 +106,39 @@ class Loss:
         difference of the two is the error bound. Where the two differ in sign, the residual is set to zero.
         """
         self.check(y)
-        eta_error = eta.error + 2 * EPSILON * np.abs(eta.value)
-        middle, below, above = [
-            self._checked_derivative(eta.value + side * eta_error, y.value - side * y.error)
-            for side in (0, -1, 1)
-        ]
+        middle = self._checked_derivative(eta.value, y.value)
+        below, above = self._slopes_around(eta, y)
         error = np.abs(above - below)
         value = np.where(np.sign(below) != np.sign(above), 0.0, middle)
         return replace(eta, value=value, rtol=4 * EPSILON, atol=error, name="the residuals")
+
+    def one_sided_slopes(self, eta: Data, y: Data) -> tuple[Data, Data]:
+        """Return the derivatives from the left and from the right. Both are `residuals`, except on a kink.
+
+        A sample is on a kink if the derivative jumps within the rounding errors of ``eta`` and ``y``.
+
+        :meta private:
+        """
+        residuals = self.residuals(eta, y)
+        may_jump = (residuals.value == 0) | (residuals.error > _MIN_JUMP_RTOL * np.abs(residuals.value))
+        if not may_jump.any():
+            return residuals, residuals
+        below, above = self._slopes_around(eta, y, min_step=_MIN_STEP)
+        far_below, far_above = self._slopes_around(eta, y, _LONG_STEP_FACTOR, _MIN_STEP)
+        is_kink = may_jump & (2 * np.abs(above - below) > np.abs(far_above - far_below))
+        left = replace(residuals, value=np.where(is_kink, below, residuals.value))
+        right = replace(residuals, value=np.where(is_kink, above, residuals.value))
+        return left, right
+
+    def _slopes_around(
+        self, eta: Data, y: Data, factor: float = 1, min_step: float = 0
+    ) -> tuple[Array, Array]:
+        """Return the derivative with ``eta - y`` lowered, and then raised, by a multiple of its error."""
+        eta_step = factor * (eta.error + 2 * EPSILON * np.abs(eta.value) + min_step)
+        y_step = factor * y.error
+        below = self._checked_derivative(eta.value - eta_step, y.value + y_step)
+        above = self._checked_derivative(eta.value + eta_step, y.value - y_step)
+        return below, above
 
     def _checked_derivative(self, eta: Array, y: Array) -> Array:
         """Call `derivative`, and raise `InputError` unless it returns one finite number per response."""
@@ -174,6 +214,50 @@ class Huber(Loss):
         """Return ``eta - y``, clipped to ``delta``."""
         return np.clip(eta - y, -self.delta, self.delta)
 
+    def distances(self, eta: Array, y: Array) -> Array:
+        """Return ``abs(eta - y)``."""
+        return np.abs(eta - y)
+
+
+@dataclass(frozen=True)
+class Quantile(Loss):
+    """The check loss ``max((1 - level) * (eta - y), level * (y - eta))`` of quantile regression.
+
+    Use it with ``score_weighted=True``. A plain count sees only the signs of the residuals, and so prefers
+    the median fit at every level.
+
+    Parameters
+    ----------
+    level : float
+        Between 0 and 1.
+
+    References
+    ----------
+    Koenker, R. and Bassett, G. (1978). Regression quantiles. *Econometrica* 46, 33-50.
+
+    Examples
+    --------
+    >>> dm.losses.Quantile(0.75).derivative(np.array([0.5, 1.0, 3.0]), np.array([1.0, 1.0, 1.0]))
+    array([-0.75,  0.  ,  0.25])
+    """
+
+    level: float = 0.5
+
+    def __post_init__(self) -> None:
+        if number(self.level, "level", above=0, below=1) != 0.5:
+            # The class is frozen, so an ordinary assignment would fail.
+            object.__setattr__(
+                self, "asymmetry", "the residual of a quantile other than the median is skewed"
+            )
+
+    def derivative(self, eta: Array, y: Array) -> Array:
+        """Return ``1 - level`` where the fit is above the response, ``-level`` below it, and 0 on it."""
+        return (eta > y) * (1 - self.level) - (eta < y) * self.level
+
+    def distances(self, eta: Array, y: Array) -> Array:
+        """Return ``abs(eta - y)``."""
+        return np.abs(eta - y)
+
 
 @dataclass(frozen=True)
 class Logistic(Loss):
@@ -209,23 +293,50 @@ class Logistic(Loss):
 class Poisson(Loss):
     """The Poisson loss ``exp(eta) - y * eta``, for nonnegative responses.
 
+    Parameters
+    ----------
+    bounded : bool
+        Use the derivative ``(P(Y > y) - P(Y < y)) / 2`` instead, where ``Y`` is Poisson with the mean
+        ``exp(eta)``. It has mean zero under that model, and lies between -1/2 and 1/2. So one huge count
+        cannot take most of the weight in a score-weighted depth. The responses must be whole numbers.
+
     Examples
     --------
-    >>> dm.losses.Poisson().derivative(np.array([0.0, 0.0]), np.array([0.0, 3.0]))
-    array([ 1., -2.])
+    >>> eta, y = np.zeros(3), np.array([0.0, 3.0, 100.0])
+    >>> dm.losses.Poisson().derivative(eta, y)
+    array([  1.,  -2., -99.])
+    >>> dm.losses.Poisson(bounded=True).derivative(eta, y).round(3)
+    array([ 0.316, -0.45 , -0.5  ])
     """
 
+    bounded: bool = False
     asymmetry = "the residual of a count is skewed"
 
+    def __post_init__(self) -> None:
+        flag(self.bounded, "bounded")
+
     def derivative(self, eta: Array, y: Array) -> Array:
-        """Return ``exp(eta) - y``."""
-        return np.maximum(np.exp(eta), _MIN_FITTED_MEAN) - y
+        """Return ``exp(eta) - y``, or the bounded derivative."""
+        mean = np.maximum(np.exp(eta), _MIN_FITTED_MEAN)
+        if not self.bounded:
+            return mean - y
+        counts = np.rint(y)
+        above = scipy.special.pdtrc(counts, mean)
+        below = np.where(counts > 0, scipy.special.pdtr(np.maximum(counts - 1, 0), mean), 0.0)
+        return (above - below) / 2
+
+    def distances(self, eta: Array, y: Array) -> Array:
+        """Return the distance between ``log(1 + exp(eta))`` and ``log(1 + y)``."""
+        return np.abs(np.logaddexp(0, eta) - np.log1p(y))
 
     def check(self, y: Data) -> None:
-        """Refuse negative counts."""
+        """Refuse negative counts, and for the bounded derivative any that are not whole."""
         _refuse_responses(
             y, y.value < 0, "the Poisson loss needs counts. Remove the negative ones, or change the loss"
         )
+        if self.bounded:
+            requirement = "the bounded Poisson loss needs whole counts. For rates, use Poisson()"
+            _refuse_responses(y, np.abs(y.value - np.rint(y.value)) > y.error, requirement)
 
     def predictor_size(self, y: Array) -> Array | float:
         """Return 1, since log-rates have no unit."""

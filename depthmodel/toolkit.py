@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 import scipy.optimize
@@ -17,8 +18,12 @@ from pymanopt.manifolds import Sphere, Stiefel
 from depthmodel.errors import InputError
 from depthmodel.estimates import ZERO_TOL, drop_near_zeros
 from depthmodel.inputs.data import Data, data, read_weights, with_labels
+from depthmodel.inputs.options import flag
+from depthmodel.language.autodiff import predictor_scores
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
+from depthmodel.language.objective import Depth, DepthOptions
+from depthmodel.language.scores import Scores
 from depthmodel.losses import as_loss
 from depthmodel.typing import ArrayLike, Candidate, LossLike
 from depthmodel.utilities.tolerances import MANIFOLD_TOL, PRODUCT_ROUNDING, SCATTER_ROUNDING
@@ -28,6 +33,7 @@ __all__ = [
     "LinearFit",
     "fisher_bingham_moments",
     "is_second_order",
+    "predictor_scores",
     "scatter_and_deviations",
     "tangent_direction",
     "unit_samples",
@@ -60,6 +66,8 @@ class LinearFit:
         What messages call `beta` and `y`.
     matrix : bool
         Keep `beta` and `y` as matrices even if there is one response.
+    score_weighted : bool
+        Whether `depth` weights each sample by its absolute score, as `depthmodel.Scores` describes.
 
     Examples
     --------
@@ -78,6 +86,7 @@ class LinearFit:
         intercept: ArrayLike | None = None,
         names: tuple[str, str] = ("beta", "y"),
         matrix: bool = False,
+        score_weighted: bool = False,
     ) -> None:
         X = data(X, "X", ndim=2)
         y = data(y, names[1], ndim=2)
@@ -107,6 +116,14 @@ class LinearFit:
         self.y = y
         self.intercept = intercept
         self.loss = as_loss(loss)
+        self.score_weighted = flag(score_weighted, "score_weighted")
+
+    @property
+    def skewness(self) -> str | None:
+        """The reason why `depth` aims at another parameter than the loss does, if any, for `Problem`."""
+        if self.score_weighted:
+            return None
+        return self.loss.asymmetry
 
     @property
     def support(self) -> list:
@@ -129,12 +146,21 @@ class LinearFit:
         size = self.loss.predictor_size(self.y.value)
         return self.with_beta(drop_near_zeros(self.beta.value, self.X.value, size, zero_tol))
 
-    def residuals(self) -> Data:
-        """Return the loss's derivative at each sample."""
+    def _predictors(self) -> Data:
         eta = self.X @ self.beta
         if self.intercept is not None:
             eta = eta + self.intercept
-        return self.loss.residuals(eta, self.y)
+        return eta
+
+    def residuals(self) -> Data:
+        """Return the loss's derivative at each sample."""
+        return self.loss.residuals(self._predictors(), self.y)
+
+    def scores(self, weights: ArrayLike | None = None) -> Scores:
+        """Return the loss's derivatives as `depthmodel.Scores`, with these case `weights`."""
+        eta = self._predictors()
+        left, right = self.loss.one_sided_slopes(eta, self.y)
+        return Scores(left, right, weights=weights, distances=self.loss.distances(eta.value, self.y.value))
 
     def gradient(self, residuals: Data, weights: ArrayLike | None = None) -> np.ndarray:
         """Return ``X.T @ residuals``, the summed loss's gradient. Any `weights` are scaled to a mean of 1."""
@@ -145,10 +171,56 @@ class LinearFit:
 
     def margin(self, v: Direction, residuals: Data) -> Margin:
         """Return ``inner(v, outer(X, residuals))``, plus the term of a new direction for any intercept."""
-        margin = inner(v, outer(self.X, residuals))
+        return inner(v, outer(self.X, residuals)) + self._intercept_margin(residuals)
+
+    def _intercept_margin(self, influences: Data) -> Margin:
         if self.intercept is None:
-            return margin
-        return margin + inner(Direction(self.intercept.shape, name="v_intercept"), residuals)
+            return Margin(())
+        return inner(Direction(self.intercept.shape, name="v_intercept"), influences)
+
+    def depth(
+        self,
+        v: Direction,
+        shared: Margin | None = None,
+        *,
+        rho: float | None = None,
+        slack: str = "min",
+        **options: Unpack[DepthOptions],
+    ) -> Depth:
+        """Return the objective of regression depth, plain or score-weighted.
+
+        Parameters
+        ----------
+        v : Direction
+            Of the shape of `beta`.
+        shared : Margin, optional
+            A term that the samples share, such as the slope of a penalty along `v`. It is on the scale of the
+            summed losses, and so is divided by their number, or by the sum of their absolute scores.
+        rho : float, optional
+            The samples' own influences are divided by this.
+        slack, **options
+            Passed to `Depth`. Any ``weights`` are case weights.
+
+        Returns
+        -------
+        Depth
+        """
+        if self.score_weighted:
+            scores = self.scores(options.get("weights"))
+            options["weights"] = scores  # type: ignore[typeddict-item]
+            total = scores.total
+            margin = inner(v, scores.influences(self.X)) + self._intercept_margin(scores.signs)
+            if rho is not None:
+                margin = margin / rho
+        else:
+            total = len(self.X)
+            residuals = self.residuals()
+            if rho is not None:
+                residuals = residuals / rho
+            margin = self.margin(v, residuals)
+        if shared is not None:
+            margin = margin + shared / total
+        return Depth(margin, slack=slack, **options)
 
 
 def unpack(candidate: Candidate, *names: str) -> tuple:

@@ -28,8 +28,11 @@ These idioms recur in the files.
   nearly orthonormal columns onto the Stiefel manifold, and makes a direction that is tangent there.
 - ``fit = dm.toolkit.LinearFit(beta, X, y, loss)`` reads a regression. ``fit.residuals()`` are the derivatives
   of the loss in the fitted values, and ``fit.margin(v, residuals)`` is the margin of regression depth.
+  ``fit.depth(v, shared)`` is the objective of that margin, plus a term that the samples share in equal parts.
+  With ``score_weighted=True`` it is built from `depthmodel.Scores` instead.
 - ``asymmetry=`` says why the influences are not symmetric about zero under the model, so that
-  `depthmodel.depth_test` does not flip their signs.
+  `depthmodel.depth_test` does not flip their signs. ``skewness=`` says the same of a model's scores, and adds
+  a note that the depth aims at another parameter than the model's own.
 """
 
 from depthmodel.catalog.classical import halfspace, regression

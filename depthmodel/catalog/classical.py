@@ -78,6 +78,7 @@ def regression(
     intercept: dm.typing.ArrayLike | None = None,
     nonzeros: int | None = None,
     rank: int | None = None,
+    score_weighted: bool = False,
     **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the regression depth of a fit, with one response or many.
@@ -98,6 +99,10 @@ def regression(
         Limits on the direction, and not on the fit. With twice the fit's number of nonzeros, or twice its
         rank, the direction can point to any other such fit. If the fit is within the limit too, and is not
         zero, then `depthmodel.deepest` keeps its number of nonzeros or its rank.
+    score_weighted : bool
+        Count ``sign(r_i) x_i`` with the weight ``abs(r_i)``, as `depthmodel.Scores` describes. The deepest
+        fit then estimates the loss's own parameter even if the residuals are skewed, as they are in a
+        logistic, a Poisson or a quantile regression.
     **options
         Passed to `Depth`.
 
@@ -124,9 +129,9 @@ def regression(
     >>> round(47 * dm.catalog.regression(3.0, x, y, intercept=-8.2).solve())
     17
     """
-    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept, score_weighted=score_weighted)
     v = dm.Direction(fit.beta.shape, name="v", nonzeros=nonzeros, rank=rank)
-    depth = dm.Depth(fit.margin(v, fit.residuals()), **options)
+    depth = fit.depth(v, **options)
     # The deepest search keeps a fit sparse, or of low rank, if it is so within the limit on the direction.
     space: dm.spaces.Space = dm.spaces.Euclidean()
     if nonzeros and 0 < len(fit.support) <= min(nonzeros, v.size - 1):
@@ -135,4 +140,4 @@ def regression(
         rank_of_fit = int(np.linalg.matrix_rank(fit.beta.value))
         if 0 < rank_of_fit <= min(rank, min(v.shape) - 1):
             space = dm.spaces.FixedRank(rank_of_fit)
-    return dm.Problem(depth, candidate=fit.beta.value, space=space, asymmetry=fit.loss.asymmetry)
+    return dm.Problem(depth, candidate=fit.beta.value, space=space, skewness=fit.skewness)

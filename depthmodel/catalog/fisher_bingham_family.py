@@ -123,7 +123,7 @@ def kent(
         dm.Depth(margin, **options),
         candidate=(frame.value, kappa, beta),
         space=dm.spaces.Product(*spaces.values()),
-        asymmetry="the scores of this family are skewed",
+        skewness="the scores of this family are skewed",
     )
 
 
@@ -213,5 +213,5 @@ def fisher_bingham(
         constraints,
         candidate=(mu.value, kappa, V.point),
         space=dm.spaces.Product(*spaces.values()),
-        asymmetry="the scores of this family are skewed",
+        skewness="the scores of this family are skewed",
     )

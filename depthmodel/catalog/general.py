@@ -26,6 +26,8 @@ def riemannian(
     manifold: "pymanopt.manifolds.manifold.Manifold",
     order: int = 1,
     tolerance: float = dm.toolkit.MANIFOLD_TOL,
+    score_weighted: bool = False,
+    predictor: "Callable[..., float] | None" = None,
     **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a point of a manifold under a per-sample loss.
@@ -47,6 +49,12 @@ def riemannian(
     order : {1, 2}
     tolerance : float
         How far `point` may be from the manifold, as when it was typed with few digits.
+    score_weighted : bool
+        Weight each sample by the absolute derivative of its loss in its `predictor`, as `depthmodel.Scores`
+        describes. It is for order 1.
+    predictor : callable, optional
+        For `score_weighted`: ``predictor(point, *sample)``, the one number through which the loss depends on
+        the point.
     **options
         Passed to `Depth`.
 
@@ -77,5 +85,16 @@ def riemannian(
     curvature = None
     if dm.toolkit.is_second_order(order):
         curvature = dm.curvature(loss, v, *converted)
-    depth = dm.Depth(dm.influences(loss, v, *converted), curvature=curvature, **options)
+    if not score_weighted:
+        margin = dm.influences(loss, v, *converted)
+    elif predictor is None or curvature is not None:
+        raise dm.InputError(
+            "score_weighted=True needs order 1 and a predictor. Pass predictor=, a function like the loss "
+            "that returns the one number through which the loss depends on the point."
+        )
+    else:
+        scores = dm.toolkit.predictor_scores(loss, predictor, v, *converted, weights=options.get("weights"))
+        margin = dm.influences(predictor, v, *converted) * scores.signs
+        options["weights"] = scores  # type: ignore[typeddict-item]
+    depth = dm.Depth(margin, curvature=curvature, **options)
     return dm.Problem(depth, candidate=v.point, space=dm.spaces.Manifold(manifold))

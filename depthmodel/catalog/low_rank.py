@@ -31,6 +31,7 @@ def reduced_rank_regression(
     intercept: dm.typing.ArrayLike | None = None,
     rank: int | None = None,
     rank_tol: float | None = None,
+    score_weighted: bool = False,
     **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a coefficient matrix of low rank.
@@ -56,7 +57,7 @@ def reduced_rank_regression(
         A penalty that acts on the singular values, as ``Nuclear(lam)`` does.
     rank, rank_tol : optional
         Passed to `depthmodel.estimates.truncate_rank`.
-    loss, intercept, **options
+    loss, intercept, score_weighted, **options
         As for `regression`.
 
     Returns
@@ -84,10 +85,11 @@ def reduced_rank_regression(
         raise dm.InputError(
             f"penalty={penalty!r} does not act on singular values. Pass dm.penalties.Nuclear(lam)."
         )
-    fit = dm.toolkit.LinearFit(B, X, Y, loss, intercept=intercept, names=("B", "Y"), matrix=True)
+    fit = dm.toolkit.LinearFit(
+        B, X, Y, loss, intercept=intercept, names=("B", "Y"), matrix=True, score_weighted=score_weighted
+    )
     B, rank = dm.estimates.truncate_rank(fit.beta.value, fit.X.value, fit.y.value, rank, rank_tol)
     fit = fit.with_beta(B)
-    n = len(fit.X)
     has_slack = rank < min(B.shape)
     max_side = 10_000  # The slack needs a square matrix with as many rows as the longer side of B.
     if has_slack and max(B.shape) > max_side:
@@ -98,32 +100,32 @@ def reduced_rank_regression(
 
     left, singular_values, right = np.linalg.svd(B, full_matrices=has_slack)
     V = dm.Direction(B.shape, name="V")
-    residuals = fit.residuals()
-    margin = fit.margin(V, residuals)
-    asymmetry = fit.loss.asymmetry
+    shared = dm.Margin(())
+    asymmetry = None
     if penalty is not None:
         penalty_gradient = (left[:, :rank] * penalty.gradient(singular_values[:rank])) @ right[:rank]
-        margin += dm.inner(V, penalty_gradient) / n
+        shared += dm.inner(V, penalty_gradient)
         asymmetry = "the penalty shifts every influence"
     constraints = []
     if has_slack:
         P = left[:, rank:]
         Q = right[rank:].T
-        loss_gradient = fit.gradient(residuals, options.get("weights"))
+        loss_gradient = fit.gradient(fit.residuals(), options.get("weights"))
         if penalty is None:
             bound = float(np.linalg.norm(P.T @ loss_gradient @ Q, 2))
         else:
             bound = penalty.threshold
         L = cp.Variable((P.shape[1], Q.shape[1]), name="L")
-        margin += dm.inner(V, P @ L @ Q.T) / n
+        shared += dm.inner(V, P @ L @ Q.T)
         constraints.append(cp.sigma_max(L) <= bound)
     return dm.Problem(
-        dm.Depth(margin, slack=slack, **options),
+        fit.depth(V, shared, slack=slack, **options),
         constraints,
         details={"rank": rank},
         candidate=B,
         space=dm.spaces.FixedRank(rank),
         asymmetry=asymmetry,
+        skewness=fit.skewness,
     )
 
 

@@ -8,6 +8,8 @@ the Θ-depth, and that of a fit with a given number of nonzeros the Θ#-depth.
 
 In the formulas, ``x_i`` is a row of ``X``, and ``r_i`` is the derivative of that sample's loss in its fitted
 value. So ``x_i r_i`` is the influence of regression depth. The product ``s ∘ β`` is taken entry by entry.
+With ``score_weighted=True`` a sample has the weight ``abs(r_i)`` and the influence ``x_i sign(r_i)``, and the
+sum of those weights takes the place of ``n``.
 """
 
 # A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
@@ -33,6 +35,7 @@ def nonnegative_regression(
     *,
     intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
+    score_weighted: bool = False,
     **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the depth of a fit whose coefficients must not be negative.
@@ -44,7 +47,7 @@ def nonnegative_regression(
 
     Parameters
     ----------
-    beta, X, y, loss, intercept, **options
+    beta, X, y, loss, intercept, score_weighted, **options
         As for `regression`. The intercept is not constrained.
     slack : {"min", "max"}
         Whether the slack is chosen to lower or to raise the depth.
@@ -67,7 +70,8 @@ def nonnegative_regression(
     >>> round(40 * dm.catalog.nonnegative_regression([2, 0], X, y, slack="max").solve())
     16
     """
-    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept, score_weighted=score_weighted)
+    fit = fit.without_near_zeros(zero_tol)
     beta = fit.beta.value
     if (beta < 0).any():
         raise dm.InputError(
@@ -76,14 +80,14 @@ def nonnegative_regression(
         )
     v = dm.Direction(beta.shape, name="v")
     s = cp.Variable(beta.shape, name="s")
-    depth = dm.Depth(fit.margin(v, fit.residuals()) - dm.inner(v, s) / len(fit.X), slack=slack, **options)
+    depth = fit.depth(v, -dm.inner(v, s), slack=slack, **options)
     return dm.Problem(
         depth,
         [cp.multiply(s, np.sign(beta)) == 0, s >= 0],
         details={"support": fit.support},
         candidate=beta,
         space=dm.spaces.Nonnegative(),
-        asymmetry=fit.loss.asymmetry,
+        skewness=fit.skewness,
     )
 
 
@@ -97,6 +101,7 @@ def penalized_regression(
     *,
     intercept: dm.typing.ArrayLike | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
+    score_weighted: bool = False,
     **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the Θ-depth of a penalised fit.
@@ -110,7 +115,7 @@ def penalized_regression(
     ----------
     penalty : Penalty
         From `depthmodel.penalties`. A group penalty bounds each zero group's slack by a ball.
-    beta, X, y, loss, slack, intercept, zero_tol, **options
+    beta, X, y, loss, slack, intercept, zero_tol, score_weighted, **options
         As for `nonnegative_regression`. The intercept is not penalised.
 
     Returns
@@ -138,20 +143,20 @@ def penalized_regression(
             f"penalty={penalty!r} does not act on coefficients. Pass one such as dm.penalties.Lasso(lam); "
             "Nuclear goes to reduced_rank_regression."
         )
-    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept, score_weighted=score_weighted)
+    fit = fit.without_near_zeros(zero_tol)
     beta = fit.beta.value
     penalty = penalty.matched_to(fit.X)
     v = dm.Direction(beta.shape, name="v")
     s = cp.Variable(beta.shape, name="s")
-    margin = fit.margin(v, fit.residuals()) + dm.inner(v, penalty.gradient(beta) + s) / len(fit.X)
-    depth = dm.Depth(margin, slack=slack, **options)
+    depth = fit.depth(v, dm.inner(v, penalty.gradient(beta) + s), slack=slack, **options)
     return dm.Problem(
         depth,
         penalty.slack_set(s, beta),
         details={"support": fit.support},
         candidate=beta,
         space=dm.spaces.Sparse(fixed_size=False),
-        asymmetry=fit.loss.asymmetry,
+        skewness=fit.skewness,
     )
 
 
@@ -165,6 +170,7 @@ def sparse_regression(
     intercept: dm.typing.ArrayLike | None = None,
     rho: float | None = None,
     zero_tol: float = dm.estimates.ZERO_TOL,
+    score_weighted: bool = False,
     **options: "Unpack[dm.typing.DepthOptions]",
 ) -> dm.Problem:
     r"""Declare the Θ#-depth of a fit among those with as many nonzero coefficients.
@@ -178,7 +184,7 @@ def sparse_regression(
     rho : float, optional
         The influences are divided by this, which has no effect on a 0-1 depth. For another ``phi`` the
         default is the loss's Lipschitz constant times the squared spectral norm of `X`.
-    beta, X, y, loss, slack, intercept, zero_tol, **options
+    beta, X, y, loss, slack, intercept, zero_tol, score_weighted, **options
         As for `nonnegative_regression`.
 
     Returns
@@ -197,7 +203,8 @@ def sparse_regression(
     >>> [round(40 * dm.catalog.sparse_regression(beta, X, y).solve()) for beta in ([2, 0], [0, 2])]
     [15, 0]
     """
-    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept).without_near_zeros(zero_tol)
+    fit = dm.toolkit.LinearFit(beta, X, y, loss, intercept=intercept, score_weighted=score_weighted)
+    fit = fit.without_near_zeros(zero_tol)
     beta = fit.beta.value
     residuals = fit.residuals()
     v = dm.Direction(beta.shape, name="v")
@@ -212,12 +219,12 @@ def sparse_regression(
         raise dm.InputError(f"rho={rho} is not positive. Pass a positive number, or leave it out.")
     residuals = residuals / (1.0 if rho is None else rho)
     bound = np.abs(fit.gradient(residuals, without_slack.weights)[beta == 0]).max(initial=0)
-    depth = dm.Depth(fit.margin(v, residuals) + dm.inner(v, s) / len(fit.X), slack=slack, **options)
+    depth = fit.depth(v, dm.inner(v, s), rho=rho, slack=slack, **options)
     return dm.Problem(
         depth,
         [cp.multiply(s, np.sign(beta)) == 0, cp.abs(s) <= bound],
         details={"support": fit.support},
         candidate=beta,
         space=dm.spaces.Sparse(),
-        asymmetry=fit.loss.asymmetry,
+        skewness=fit.skewness,
     )

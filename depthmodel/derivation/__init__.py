@@ -27,8 +27,9 @@ stages below.
 3. Apply the chain rule.
 
    - `chain_rule` runs backwards, and gives the subdifferential of the penalty and the constraints.
-   - `gradients` runs forwards, and gives the gradient of every sample's loss. `least_norm` chooses a
-     subgradient for a sample on a kink, and `sample_influences` decides which tiny entries are zero.
+   - `gradients` runs forwards, and gives the gradient of every sample's loss. `kinks` has the subgradients
+     of a sample on a kink, `least_norm` chooses one, and `sample_influences` decides which tiny entries are
+     zero.
 
 4. Clean the candidate. A solver returns 3e-9 for 0, so the candidate is moved onto the kinks and constraints
    that it nearly meets. Stages 2 and 3 run again after each move.
@@ -41,6 +42,7 @@ stages below.
 
    - `multiplier_set` simplifies the set of the multipliers, with help from `spectral_ball`, and `slack`
      writes it in CVXPY.
+   - `predictor` turns the gradients into scores, for a score-weighted depth.
    - `feasible_space` is the space in which `depthmodel.deepest` moves the candidate.
 
 `failures`, `names` and `sparse_arrays` hold helpers for all stages.

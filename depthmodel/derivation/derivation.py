@@ -105,11 +105,6 @@ class Derivation:
         self.details["kinked samples"] = influences.kinked
         # A fitted sample is so near its loss's minimum that entries of its influence were set to zero.
         self.details["fitted samples"] = influences.fitted
-        if influences.kinked:
-            self.notes.append(
-                f"{len(influences.kinked)} sample(s) on a kink of the loss have one fixed subgradient, which "
-                "can make the depth low even at the optimum"
-            )
         if influences.unknown:
             self.warnings.append(
                 f"The gradients of {len(influences.unknown)} sample(s), such as {influences.unknown[:5]}, "

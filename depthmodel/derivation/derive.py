@@ -17,7 +17,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -27,19 +27,24 @@ from depthmodel.derivation.derivation import Derivation, single_or_tuple
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.feasible_space import FeasibleSpace
 from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
+from depthmodel.derivation.predictor import check_predictor, weighted_rows
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.data import PRODUCT_RTOL, Data, data
+from depthmodel.inputs.options import flag
 from depthmodel.inputs.rounded_ties import COMPUTED_RTOL
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner
 from depthmodel.language.objective import Depth, DepthOptions
 from depthmodel.language.printing import readable_names
+from depthmodel.language.scores import Scores
 from depthmodel.problem.problem import Problem
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.cvxpy_objects import borrowed, dense
 
 # A test by sign flips gives this reason when it refuses a derived problem.
-_ASYMMETRY_REASON = "the loss is not an even function of a residual, or a penalty shifts every influence"
+_ASYMMETRY_REASON = "a penalty shifts every influence"
+# A plain depth gives this reason in its note that it may aim at another parameter than the estimator does.
+_SKEWNESS_REASON = "the loss is not an even function of a residual, as it is written"
 # A solve gives this warning if the optimum has replaced the candidate, and their counts differ.
 _REPLACEMENT_WARNING = (
     "The candidate was taken for a rough solve of this estimator, and a precise optimum replaced it. If the "
@@ -61,6 +66,8 @@ def derive(
     at: ArrayLike | Mapping[cp.Variable, ArrayLike] | None = None,
     slack: str = "max",
     tolerance: float | None = None,
+    score_weighted: bool = False,
+    predictor: cp.Expression | None = None,
     **options: Unpack[DepthOptions],
 ) -> Problem:
     r"""Declare the depth of a candidate for the estimator that minimises ``sum(losses) + penalty``.
@@ -71,7 +78,8 @@ def derive(
     .. math:: \min_{\|v\| = 1} \operatorname*{opt}_{s \in S} \frac1n \sum_i
         \varphi(\langle v, g_i + s / n \rangle)
 
-    A sample on a kink of its loss gets its subgradient of least norm.
+    A sample on a kink of its loss gets its subgradient of least norm. With `score_weighted`, the samples are
+    replaced by the rows of `depthmodel.Scores`, and :math:`n` by the sum of their weights.
 
     Parameters
     ----------
@@ -91,6 +99,12 @@ def derive(
         The default is 1e-6 with further checks: a distance that may or may not be a solver's noise is
         decided by the estimator's optimum, or else gets a warning. If that optimum replaces the candidate
         and has another count, the solve warns.
+    score_weighted : bool
+        Weight each sample by the absolute derivative of its loss in its `predictor`. The deepest candidate
+        then estimates what the estimator does, even if those derivatives are skewed.
+    predictor : CVXPY expression, optional
+        For `score_weighted`: the affine expression, such as ``X @ beta``, through which the losses depend on
+        the candidate. It has one row per sample, and a column for each response or class.
     **options
         Passed to `Depth`.
 
@@ -104,7 +118,7 @@ def derive(
     Raises
     ------
     DeclarationError
-        If the estimator is not convex by the DCP rules.
+        If the estimator is not convex by the DCP rules, or its losses do not go through the `predictor`.
     InputError
         If the candidate breaks a constraint, or has no subgradient.
 
@@ -122,14 +136,19 @@ def derive(
     """
     if losses is None:
         raise DeclarationError("losses is None. Pass a CVXPY expression with one entry per sample.")
-    return DerivedProblem(Estimator(losses, penalty, constraints, at), at is None, slack, tolerance, options)
+    estimator = Estimator(losses, penalty, constraints, at)
+    if flag(score_weighted, "score_weighted"):
+        check_predictor(predictor, estimator)
+    else:
+        predictor = None
+    return DerivedProblem(estimator, at is None, slack, tolerance, predictor, options)
 
 
 class DerivedProblem(Problem):
     """A problem that is derived again, at the same candidate, when a parameter has changed.
 
     `is_at_variable_values` tells whether the candidate came from the variables' values, and not from ``at=``.
-    The arguments after it are those of `derive`.
+    The arguments after it are those of `derive`, with a `predictor` only if the depth is score-weighted.
     """
 
     def __init__(
@@ -138,12 +157,14 @@ class DerivedProblem(Problem):
         is_at_variable_values: bool,
         slack: str,
         tolerance: float | None,
+        predictor: cp.Expression | None,
         options: Any,
     ) -> None:
         self._estimator = estimator
         self._is_at_variable_values = is_at_variable_values
         self._sense = slack
         self._tolerance = tolerance
+        self._predictor = predictor
         self._options = options
         self._directions = [
             Direction(variable.shape, name=f"v_{variable.name()}") for variable in estimator.variables
@@ -155,42 +176,54 @@ class DerivedProblem(Problem):
     def _derive(self) -> None:
         """Derive at the parameters' current values, and make the result this problem's declaration."""
         estimator = self._estimator
-        derivation = Derivation(estimator, self._tolerance, self._sample_weights())
-        assert derivation.influences is not None
+        weights = self._sample_weights()
+        derivation = Derivation(estimator, self._tolerance, weights)
+        if self._predictor is None:
+            rows = _plain_rows(derivation)
+        else:
+            rows = _score_weighted_rows(estimator, derivation, self._predictor, weights)
+        options = self._options
+        if rows.scores is not None:
+            options = options | {"weights": rows.scores}
         slack_parts, constraints = derivation.slack.in_cvxpy(with_structure=False)
         unknowns = derivation.slack.unknowns
         if unknowns.has_structure:
             # The direction of a symmetric, diagonal or sparse variable has the same structure.
             flat_direction = cp.hstack([cp.vec(v, order="C") for v in self._directions])
             constraints.append(unknowns.structure_rows @ flat_direction == 0)
-        # The influences are taken as symmetric only under even losses, and if the slack has no fixed part.
         asymmetry = None
-        if not derivation.has_even_losses or derivation.slack.centre.any():
+        if derivation.slack.centre.any():
             asymmetry = _ASYMMETRY_REASON
+        skewness = None
+        if rows.scores is None and not derivation.has_even_losses:
+            skewness = _SKEWNESS_REASON
         super().__init__(
-            Depth(_margin(derivation, self._directions, slack_parts), slack=self._sense, **self._options),
+            Depth(_margin(derivation, rows, self._directions, slack_parts), slack=self._sense, **options),
             constraints,
             details=derivation.details,
             candidate=single_or_tuple(derivation.values),
             space=FeasibleSpace(estimator, derivation.units),
             asymmetry=asymmetry,
+            skewness=skewness,
         )
         replacement = None
         if derivation.is_replaced:
             # The solve compares its count with that at the user's own candidate, and warns if they differ.
-            as_given = functools.partial(_declaration_as_given, estimator, self._sense, self._options)
+            as_given = functools.partial(
+                _declaration_as_given, estimator, self._sense, self._predictor, self._options
+            )
             replacement = (_REPLACEMENT_WARNING, as_given)
         self._declaration = replace(
             self._declaration,
-            notes=derivation.notes,
+            notes=derivation.notes + rows.notes + self._declaration.notes,
             warnings=derivation.warnings,
             # No lower bound may count the samples whose influence could not be determined.
-            uncertain_rows=derivation.influences.unknown,
+            uncertain_rows=rows.unknown,
             replacement=replacement,
             printed_names=self._declaration.printed_names | self._printed_names,
         )
         self._parameter_values = derivation.parameter_values
-        self._kink_distances = derivation.influences.kink_distances
+        self._kink_distances = rows.kink_distances
 
     def _sample_weights(self) -> Array | None:
         """Check the options by declaring an empty depth, and return the samples' weights among them."""
@@ -238,24 +271,73 @@ class DerivedProblem(Problem):
         return super().solve(*arguments, **options)
 
 
-def _declaration_as_given(estimator: Estimator, slack: str, options: Any) -> Declaration:
+def _declaration_as_given(estimator: Estimator, slack: str, predictor: Any, options: Any) -> Declaration:
     """Derive at the user's own candidate. A given tolerance keeps the optimum from replacing it."""
-    return DerivedProblem(estimator, False, slack, DEFAULT_TOLERANCE, options)._declaration
+    return DerivedProblem(estimator, False, slack, DEFAULT_TOLERANCE, predictor, options)._declaration
 
 
-def _margin(derivation: Derivation, directions: list[Direction], slack_parts: list[cp.Expression]) -> Margin:
-    """Return ``<v, influence + (centre + s) / n>``, summed over the variables.
+class _CountedRows(NamedTuple):
+    """The rows that a derived depth counts: one for each sample, or else those of the `scores`.
+
+    Attributes
+    ----------
+    values, errors : ndarray of shape (rows, entries)
+        The influences, and the sizes of their errors.
+    total : float
+        What the slack is divided by, so that the rows share it.
+    unknown : list of int
+        The rows whose influence could not be determined.
+    notes : list of str
+    kink_distances : ndarray or None
+        As for `Problem`.
+    scores : Scores or None
+    """
+
+    values: Array
+    errors: Array
+    total: float
+    unknown: list[int]
+    notes: list[str]
+    kink_distances: Array | None = None
+    scores: Scores | None = None
+
+
+def _plain_rows(derivation: Derivation) -> _CountedRows:
+    influences = derivation.influences
+    assert influences is not None
+    notes = []
+    if influences.kinked:
+        notes.append(
+            f"{len(influences.kinked)} sample(s) on a kink of the loss have one fixed subgradient, which "
+            "can make the depth low even at the optimum"
+        )
+    n_samples = len(influences.values)
+    return _CountedRows(
+        influences.values, influences.errors, n_samples, influences.unknown, notes, influences.kink_distances
+    )
+
+
+def _score_weighted_rows(
+    estimator: Estimator, derivation: Derivation, predictor: cp.Expression, weights: Array | None
+) -> _CountedRows:
+    assert derivation.influences is not None
+    scores, values = weighted_rows(estimator, derivation, predictor, weights)
+    unknown = np.flatnonzero(np.isin(scores.samples, derivation.influences.unknown)).tolist()
+    return _CountedRows(values, PRODUCT_RTOL * np.abs(values), scores.total, unknown, [], scores=scores)
+
+
+def _margin(
+    derivation: Derivation, rows: _CountedRows, directions: list[Direction], slack_parts: list[cp.Expression]
+) -> Margin:
+    """Return ``<v, influence + (centre + s) / rows.total>``, summed over the variables.
 
     For each variable, ``centre`` is the fixed part of the slack, and ``s`` from `slack_parts` is the rest.
     """
-    influences = derivation.influences
-    assert influences is not None
-    n_samples = len(influences.values)
     margin = Margin(())
     for v, entries, s in zip(directions, derivation.slack.unknowns.layout.slices.values(), slack_parts):
-        shape = (n_samples, *v.shape)
-        values = influences.values[:, entries].reshape(shape)
-        errors = influences.errors[:, entries].reshape(shape)
+        shape = (len(rows.values), *v.shape)
+        values = rows.values[:, entries].reshape(shape)
+        errors = rows.errors[:, entries].reshape(shape)
         margin += inner(v, Data(values, 0.0, errors, labels=(None,) * len(shape), name="the influences"))
         centre = derivation.slack.centre[entries].reshape(v.shape)
         if centre.any():
@@ -263,9 +345,9 @@ def _margin(derivation: Derivation, directions: list[Direction], slack_parts: li
             gradient = Data(
                 centre, COMPUTED_RTOL, centre_errors, labels=(None,) * v.ndim, name="the gradient"
             )
-            margin += inner(v, gradient) / n_samples
+            margin += inner(v, gradient) / rows.total
         if s.variables():
-            margin += inner(v, s) / n_samples
+            margin += inner(v, s) / rows.total
     return margin
 
 

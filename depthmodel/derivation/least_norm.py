@@ -6,7 +6,7 @@ element of least norm is unique, and it is zero exactly if the candidate minimis
 Finding it is a constrained least-squares problem in the free multipliers. If their set is a polyhedron, it is
 solved for each sample by bounded-variable least squares. A *joint* inequality, which holds several
 multipliers and so is no bound, needs the method of multipliers on top of that. Any other set goes to
-Clarabel, for all samples at once unless some of them share a kink. `sample_influences` calls this module.
+Clarabel, for all samples of a `KinkGroup` at once. `sample_influences` calls this module.
 
 For example, the loss ``abs(x @ beta - y)`` at a zero residual has the subgradients ``(1 - 2 f) * x`` for
 ``f`` between 0 and 1. The shortest has ``f = 1/2``, and is zero.
@@ -17,20 +17,11 @@ import numpy as np
 import scipy.optimize
 from scipy.sparse import csr_array
 
-from depthmodel.derivation.chain_rule import Subgradients
-from depthmodel.derivation.epigraph import PRECISE_OPTIONS
-from depthmodel.derivation.multiplier_set import MultiplierSet
-from depthmodel.derivation.sparse_arrays import (
-    block_labels,
-    positions_by_label,
-    row_of_entries,
-    selection_matrix,
-)
-from depthmodel.errors import SolverError
+from depthmodel.derivation.kinks import KinkGroup
+from depthmodel.derivation.sparse_arrays import positions_by_label, row_of_entries, selection_matrix
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.linear_algebra import row_norms
-from depthmodel.utilities.tolerances import AGREEMENT_RTOL, CONIC_ACCURACY, ROUNDING, SUM_ROUNDING
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, CONIC_ACCURACY, ROUNDING
 
 # The method of multipliers adds each joint inequality to the least squares as a row with this weight. Each of
 # its rounds divides the error by about the square of the weight.
@@ -42,87 +33,24 @@ _N_MULTIPLIER_ROUNDS = 5
 _MAX_ACTIVE_SET_CHANGES = 1000
 
 
-def assign_least_norm_subgradients(
-    subgradients: Subgradients, free_rows: csr_array, influences: Array, errors: Array
-) -> list[int]:
-    """Give each sample on a kink its subgradient of least norm, in place, and return those samples.
-
-    Parameters
-    ----------
-    subgradients : Subgradients
-        With one function for each sample.
-    free_rows : csr_array
-        The free rows of `subgradients`, over all entries of the variables.
-    influences : ndarray of shape (samples, entries)
-        On entry, the subgradients whose free multipliers are zero.
-    errors : ndarray of shape (samples, entries)
-        The sizes of the influences' errors, to which the errors of this step are added.
-    """
-    n_samples = subgradients.n_functions
-    has_effect = np.diff(free_rows.indptr) > 0
-    if not has_effect.any():
-        return []
-    # With the weights w on the samples and the free multipliers f, the constraints apply to on_samples @ w +
-    # on_free @ f.
-    on_samples = subgradients.multiplier_map[:, :n_samples]
-    on_free = subgradients.multiplier_map[:, n_samples:]
-
-    # The free multipliers fall into independent blocks. Find the blocks with an effect that each sample uses.
-    row_blocks, free_blocks = block_labels(on_free, [cone.rows for cone in subgradients.cones])
-    is_in_effective_block = np.isin(row_blocks, free_blocks[has_effect])
-    block_of_row = selection_matrix(row_blocks, sum(on_free.shape), is_in_effective_block)
-    uses_block = csr_array(abs(on_samples).T @ block_of_row)
-    uses_block.eliminate_zeros()
-    kinked = np.flatnonzero(np.diff(uses_block.indptr))
-
-    # If no two samples share a block, all are solved together. Otherwise each is solved alone, so that each
-    # can choose its own multipliers on a shared kink.
-    if np.bincount(uses_block.indices, minlength=1).max() <= 1:
-        batches = [kinked]
-    else:
-        batches = list(kinked[:, None])
-    for samples in batches:
-        # Find the free multipliers that this batch uses, and the position in the batch of each one's sample.
-        sample_of_block = np.full(uses_block.shape[1], -1)
-        sample_of_block[uses_block[samples].indices] = row_of_entries(uses_block[samples])
-        used = np.flatnonzero(sample_of_block[free_blocks] >= 0)
-        sample_of_free = sample_of_block[free_blocks[used]]
-
-        constant = on_samples[:, samples].sum(axis=1)
-        scale = np.abs(constant).max(initial=0) or 1.0
-        multipliers = MultiplierSet(
-            constant / scale, on_free[:, used], subgradients.nonnegative, subgradients.cones, has_effect[used]
-        )
-        rows = scale * free_rows[used]
-        # `multipliers` writes f as origin + g @ basis, and g[k] stands in the place of f[sources[k]]. Move
-        # each influence to that origin, and then minimise over g.
-        origins = csr_array(selection_matrix(sample_of_free, len(samples), multipliers.origin).T)
-        at_origin = influences[samples] + (origins @ rows).toarray()
-        term_sizes = np.abs(influences[samples]) + (abs(origins) @ abs(rows)).toarray()
-        errors[samples] += SUM_ROUNDING * term_sizes
-
-        solve = _least_norm_in_polyhedron if multipliers.is_polyhedral else _least_norm_in_cones
-        influences[samples], solve_errors = solve(
-            multipliers, at_origin, csr_array(multipliers.basis @ rows), sample_of_free[multipliers.sources]
-        )
-        errors[samples] += solve_errors
-    return kinked.tolist()
+def least_norm_subgradients(group: KinkGroup) -> tuple[Array, Array]:
+    """Return each sample's subgradient of least norm, and the sizes of its errors."""
+    solve = _least_norm_in_polyhedron if group.multipliers.is_polyhedral else _least_norm_in_cones
+    subgradients, errors = solve(group)
+    return subgradients, group.origin_errors + errors
 
 
-def _least_norm_in_polyhedron(
-    multipliers: MultiplierSet, influences: Array, rows: csr_array, sample_of_row: Array
-) -> tuple[Array, Array]:
-    """Add to each of the `influences` the combination of its `rows` that makes it shortest.
-
-    The weights of the rows must lie in `multipliers`. Return the influences, which are changed in place, and
-    estimates of their errors.
-    """
+def _least_norm_in_polyhedron(group: KinkGroup) -> tuple[Array, Array]:
+    """Add to each origin the combination of its rows that makes it shortest. Also estimate the errors."""
+    multipliers = group.multipliers
+    sample_of_row = group.sample_of_row
+    influences = group.origins.copy()
     errors = np.zeros(influences.shape)
     constants, inequalities = multipliers.joint_inequalities
     sample_of_inequality = sample_of_row[inequalities.indices[inequalities.indptr[:-1]]]
     for positions in positions_by_label(sample_of_row):
         sample = sample_of_row[positions[0]]
-        steps = rows[positions].toarray()
+        steps = group.rows[positions].toarray()
         lower = multipliers.lower[positions]
         upper = multipliers.upper[positions]
         scale = np.abs(steps).max() or 1.0
@@ -167,14 +95,15 @@ def _constrained_least_squares(
     return fit.x[: len(lower)]
 
 
-def _least_norm_in_cones(
-    multipliers: MultiplierSet, influences: Array, rows: csr_array, sample_of_row: Array
-) -> tuple[Array, Array]:
+def _least_norm_in_cones(group: KinkGroup) -> tuple[Array, Array]:
     """Do what `_least_norm_in_polyhedron` does, for any set of multipliers, by conic programs.
 
     Minimising the norms finds precisely which samples can reach zero. Minimising their squares is more
     precise for the other samples, so both programs are solved.
     """
+    influences = group.origins
+    rows = group.rows
+    sample_of_row = group.sample_of_row
     n_samples, n_entries = influences.shape
     row_sizes = (selection_matrix(sample_of_row, n_samples).T @ abs(rows)).toarray()
     scales = np.maximum(row_norms(influences), row_norms(row_sizes))
@@ -187,11 +116,8 @@ def _least_norm_in_cones(
     scaled = influences / scales[:, None] + cp.reshape(additions, influences.shape, "C")
 
     def minimiser(objective: cp.Expression) -> Array:
-        problem = cp.Problem(cp.Minimize(objective), multipliers.constraints(weights))
-        for options in (PRECISE_OPTIONS, {}):
-            if solve_quietly(problem, solver=cp.CLARABEL, **options) == cp.OPTIMAL:
-                return scaled.value
-        raise SolverError("Clarabel found no least subgradient for a sample on a kink. Rescale the loss.")
+        group.minimise(objective, weights)
+        return scaled.value
 
     is_zero = row_norms(minimiser(cp.sum(cp.norm(scaled, 2, axis=1)))) <= CONIC_ACCURACY
     if is_zero.all():

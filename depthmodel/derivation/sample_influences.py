@@ -24,7 +24,8 @@ import numpy as np
 
 from depthmodel.derivation.chain_rule import ForwardPass
 from depthmodel.derivation.gradients import LossGradients, kink_distances
-from depthmodel.derivation.least_norm import assign_least_norm_subgradients
+from depthmodel.derivation.kinks import KinkGroup, kink_groups
+from depthmodel.derivation.least_norm import least_norm_subgradients
 from depthmodel.derivation.model import Model
 from depthmodel.derivation.noise_thresholds import NoiseSplit, split_sample_distances
 from depthmodel.inputs.arrays import check_size, nonzero_median
@@ -52,6 +53,8 @@ class SampleInfluences(NamedTuple):
         Numbers in proportion to how much noise in the candidate changes each entry.
     kinked : list of int
         The samples on a kink of their loss.
+    kink_groups : list of KinkGroup
+        All subgradients of those samples.
     fitted : list of int
         The samples that are so near their loss's minimum that some entries were set to zero.
     unknown : list of int
@@ -66,6 +69,7 @@ class SampleInfluences(NamedTuple):
     errors: Array
     sensitivities: Array
     kinked: list[int]
+    kink_groups: list[KinkGroup]
     fitted: list[int]
     unknown: list[int]
     noise_split: NoiseSplit
@@ -85,11 +89,15 @@ def sample_influences(
     errors_from_inputs = gradients.changes([local.inputs.errors for local in forward.local_steps])
     values, errors = _sum_of_parts(gradients)
     errors += errors_from_inputs
-    kinked = []
+    groups = []
     if not forward.is_smooth(threshold):
         subgradients = forward.differentiate(model.losses.matrix, threshold)
         free_rows = model.unknowns.in_all_entries(subgradients.free_rows)
-        kinked = assign_least_norm_subgradients(subgradients, free_rows, values, errors)
+        groups = kink_groups(subgradients, free_rows, values, errors)
+    kinked = []
+    for group in groups:
+        values[group.samples], errors[group.samples] = least_norm_subgradients(group)
+        kinked += group.samples.tolist()
     is_smooth = np.ones((len(values), 1), dtype=bool)
     is_smooth[kinked] = False
     values[np.abs(values) <= errors] = 0
@@ -128,6 +136,7 @@ def sample_influences(
         errors=errors,
         sensitivities=sensitivities,
         kinked=kinked,
+        kink_groups=groups,
         fitted=np.flatnonzero(is_fitted & ~is_unknown).tolist(),
         unknown=np.flatnonzero(is_unknown).tolist(),
         noise_split=noise_split,

@@ -359,6 +359,18 @@ def with_labels(array: Data, labels: Labels, name: str | None = None) -> Data:
     return replace(array, labels=labels, name=name or array.name)
 
 
+def take_rows(array: Data, rows: Array) -> Data:
+    """Return the rows at some positions, which may repeat. Unlike indexing, this keeps their labels."""
+    if np.array_equal(rows, np.arange(len(array))):
+        return array
+    names = array.labels[0]
+    if isinstance(names, tuple):
+        names = tuple(names[row] for row in rows)
+    elif names is not None:
+        names = names[rows]
+    return with_labels(array[rows], (names, *array.labels[1:]))
+
+
 def _with_rounded_zeros_restored(point: Data, rows: Data) -> Data:
     """Set the entries of a point that seem to be rounded zeros to zero, before it is compared with `rows`.
 
@@ -469,6 +481,17 @@ def stored_data(source: ArrayLike, name: str = "the array") -> Data:
 def read_weights(source: ArrayLike) -> Data:
     """Read a vector of weights. A tiny weight is not taken for a rounded zero."""
     return _with_ndim(stored_data(source, "weights"), 1)
+
+
+def read_sample_weights(source: ArrayLike) -> Data:
+    """Read a vector of weights, and refuse it unless they are nonnegative and not all zero."""
+    array = read_weights(source)
+    negative_rows = np.flatnonzero(array.value < 0)
+    if negative_rows.size:
+        raise InputError(f"weights is negative at row {negative_rows[0]}. Pass nonnegative weights.")
+    if not array.value.any():
+        raise InputError("All weights are zero. Give at least one sample a positive weight.")
+    return array
 
 
 def _with_stated_error(source: ArrayLike, name: str, rtol: float | None, atol: float) -> Data:

@@ -11,7 +11,16 @@ from collections.abc import Callable, Collection, Mapping
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from depthmodel.errors import InputError
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return an option that must be True or False. Python alone would read the text "no" as True."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}={value!r:.60} is unknown. Pass True or False.")
+    return bool(value)
 
 
 def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:

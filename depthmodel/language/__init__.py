@@ -8,6 +8,8 @@ out. Start with `direction`, then read `margin` and `objective`.
 - `margin` has `inner` and `outer`, which pair a direction with the influences of the samples.
 - `curvature` has the second derivatives that a depth of order 2 counts.
 - `autodiff` obtains influences and curvatures from a loss by automatic differentiation.
+- `scores` has `Scores`, the rows and the weights of a score-weighted depth. `score_projection` recovers
+  scores from gradients.
 - `objective` has `Depth`, which says what function of the margins is minimised.
 - `printing` prints CVXPY objects in messages.
 

@@ -32,6 +32,8 @@ from depthmodel.language.curvature import (
 from depthmodel.language.direction import Direction, as_directions, split_value
 from depthmodel.language.geometry.tangent import as_array
 from depthmodel.language.margin import Influence, Margin, Operand, Summand, inner
+from depthmodel.language.score_projection import PredictorGradients
+from depthmodel.language.scores import Scores
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.global_state import no_warnings
 from depthmodel.utilities.linear_algebra import consecutive_slices
@@ -109,6 +111,10 @@ class _SampleLosses:
                 "It must return one finite real number for one sample."
             )
         return value
+
+    def gradients(self) -> Array:
+        """Return the gradient of each sample's loss, as a row."""
+        return self.derivatives(self.autograd.grad, self.point.shape)
 
     def derivatives(self, operator: Callable[..., Any], shape: tuple[int, ...]) -> Array:
         """Return the derivative of each sample's loss, as an array of shape ``(count, *shape)``.
@@ -272,13 +278,67 @@ def influences(
     """
     (direction,) = as_directions([direction], "influences")
     losses = _SampleLosses(loss, direction, arrays, at)
-    gradients = losses.derivatives(losses.autograd.grad, losses.point.shape)
+    gradients = losses.gradients()
     parts = []
     for space, where, labels in zip(losses.spaces, losses.slices, losses.labels):
         part = data(space.layout.restore(gradients[:, where]), "the influence", rtol=rtol)
         operand = Operand(with_labels(part, (losses.row_labels, *labels)), has_known_error=rtol is not None)
         parts.append(Influence((Summand((operand,)),)))
     return inner(direction, direction._list_if_product(parts))
+
+
+def predictor_scores(
+    loss: Callable[..., float],
+    predictor: Callable[..., float],
+    direction: Direction,
+    *arrays: ArrayLike,
+    at: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Scores:
+    """Differentiate each sample's loss in its predictor, for a score-weighted depth.
+
+    The margin of that depth is ``dm.influences(predictor, direction, *arrays) * scores.signs``.
+
+    Parameters
+    ----------
+    loss, direction, *arrays, at
+        As for `depthmodel.influences`.
+    predictor : callable
+        ``predictor(point, *sample)``, the one number through which the loss depends on the point.
+    weights : array_like, optional
+        Case weights.
+
+    Returns
+    -------
+    Scores
+
+    Raises
+    ------
+    DeclarationError
+        If a loss does not go through its predictor, or a predictor has a gradient of zero.
+
+    Examples
+    --------
+    >>> def predictor(beta, x, y):
+    ...     return beta @ x
+    >>> def loss(beta, x, y):
+    ...     return (beta @ x - y) ** 2 / 2
+    >>> X, y = [[1, 0], [1, 2]], [3, 1]
+    >>> scores = dm.toolkit.predictor_scores(loss, predictor, dm.Direction(2), X, y, at=[1, 1])
+    >>> scores.signs.value, scores.weights.value.round(6)
+    (array([-1.,  1.]), array([2., 2.]))
+    """
+    (direction,) = as_directions([direction], "predictor_scores")
+    losses = _SampleLosses(loss, direction, arrays, at)
+    predictors = _SampleLosses(predictor, direction, arrays, at)
+    gradients = PredictorGradients(predictors.gradients()[:, None])
+    if len(gradients.dependent):
+        raise DeclarationError(
+            f"The predictor of sample {gradients.dependent[0]} has a gradient of zero, so its score cannot "
+            "be recovered. Drop that sample, or compute the scores and pass them to dm.Scores."
+        )
+    values = gradients.scores(losses.gradients(), np.arange(losses.count))[:, 0]
+    return Scores(with_labels(stored_data(values), (losses.row_labels,)), weights=weights)
 
 
 def curvature(

@@ -13,11 +13,12 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from depthmodel.errors import DeclarationError, InputError
-from depthmodel.inputs.data import Data, read_weights
+from depthmodel.errors import DeclarationError
+from depthmodel.inputs.data import Data, read_sample_weights
 from depthmodel.inputs.options import one_of
 from depthmodel.language.curvature import Curvature
 from depthmodel.language.margin import Margin
+from depthmodel.language.scores import Scores
 from depthmodel.phi import (
     Discrepancy,
     HalfIndicator,
@@ -51,8 +52,9 @@ class Depth:
     slack : {"min", "max"}
         Whether the slack is chosen to lower the depth or to raise it. ``"max"`` needs a slack that
         all samples share.
-    weights : array_like, optional
-        A nonnegative weight per sample. The depth is a fraction of their sum.
+    weights : array_like or Scores, optional
+        A nonnegative weight per sample. The depth is a fraction of their sum. `Scores` make the depth
+        score-weighted.
     curvature : Curvature, optional
         The second derivatives of the samples' losses. With them the depth is of order 2.
     combine : {"product", "sum"}
@@ -84,7 +86,7 @@ class Depth:
         phi: Phi | None = None,
         slack: str = "min",
         *,
-        weights: ArrayLike | None = None,
+        weights: ArrayLike | Scores | None = None,
         curvature: Curvature | None = None,
         combine: str = "product",
         statistic: Statistic | None = None,
@@ -104,7 +106,13 @@ class Depth:
         self.slack = one_of(slack, "slack", ("min", "max"))
         self.curvature = curvature
         self.combine = one_of(combine, "combine", ("product", "sum"))
-        self.weights = _read_sample_weights(weights)
+        self.weights: Data | None = None
+        self.scores: Scores | None = None
+        if isinstance(weights, Scores):
+            self.scores = weights
+            self.weights = weights.weights
+        elif weights is not None:
+            self.weights = read_sample_weights(weights)
 
 
 def _read_phi(phi: Phi | None, is_order_two: bool) -> Discrepancy:
@@ -116,16 +124,3 @@ def _read_phi(phi: Phi | None, is_order_two: bool) -> Discrepancy:
     if is_order_two and not (counts_signs(discrepancy) and discrepancy(np.zeros(1))[0] == 0.5):
         raise DeclarationError("Order 2 is defined with the half-weight indicator. Leave phi out.")
     return discrepancy
-
-
-def _read_sample_weights(weights: ArrayLike | None) -> Data | None:
-    """Return the argument ``weights`` as an array, if it is nonnegative and not all zero."""
-    if weights is None:
-        return None
-    array = read_weights(weights)
-    negative_rows = np.flatnonzero(array.value < 0)
-    if negative_rows.size:
-        raise InputError(f"weights is negative at row {negative_rows[0]}. Pass nonnegative weights.")
-    if not array.value.any():
-        raise InputError("All weights are zero. Give at least one sample a positive weight.")
-    return array

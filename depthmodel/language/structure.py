@@ -6,11 +6,10 @@ replaces the direction's space by a linear subspace. The other two keywords atta
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from pymanopt.manifolds import Euclidean
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.inputs.options import whole_number
+from depthmodel.inputs.options import flag, whole_number
 from depthmodel.language.geometry.limits import RankLimit, SparsityLimit
 from depthmodel.language.geometry.subspaces import Symmetric
 from depthmodel.language.geometry.tangent import TangentSpace
@@ -27,8 +26,7 @@ class Structure(NamedTuple):
 def apply_structure(space: TangentSpace, manifold: Any, structure: Structure) -> TangentSpace:
     """Return a direction's space with the given structure. A limit that excludes nothing is left out."""
     nonzeros, rank, symmetric = structure
-    if not isinstance(symmetric, bool | np.bool_):
-        raise InputError(f"symmetric={symmetric!r:.60} is unknown. Pass True or False.")
+    flag(symmetric, "symmetric")
     shape = space.layout.shape
     asked = {"nonzeros=": nonzeros is not None, "rank=": rank is not None, "symmetric=": symmetric}
     names = [name for name, is_asked in asked.items() if is_asked]

@@ -81,6 +81,7 @@ class Compiled(Facts):
         self._parameters = declaration.parameter_values()
         self._details = details
         self._factors: Array | float = 1.0  # Only `rescaled` changes these.
+        self._count_factor = 1.0  # Only `with_total` changes this.
         self.size = self._layout.size
         self.free_dimension = self._form.space.dimension
         self.total = self._form.total
@@ -148,6 +149,16 @@ class Compiled(Facts):
         view._factors = factors
         return view
 
+    def with_total(self, total: float) -> Compiled:
+        """Return a view whose `counts` are parts of this total, to compare them with another problem's.
+
+        :meta private:
+        """
+        view = copy.copy(self)
+        view.total = total
+        view._count_factor = total / self._form.total
+        return view
+
     def axes(self, limit: int) -> Array:
         """Return at most `limit` flat directions, from the span of those on which only the influences act.
 
@@ -197,11 +208,11 @@ class Compiled(Facts):
     def counts(self, directions: ArrayLike, margins: Array | None = None) -> Array:
         """Return the count along each of `directions`: at its own margins, or at the rows of `margins`."""
         if margins is None:
-            return self._task.declared.counts(self._rows(directions))
+            return self._count_factor * self._task.declared.counts(self._rows(directions))
         if np.shape(margins)[-1:] != self._form.weights.shape:
             raise InputError(f"margins has shape {np.shape(margins)}. Pass one column per sample.")
         admitted = self._form.admit(self._rows(directions)) if "order 2" in self.features else None
-        return self._form.objective.value(margins, admitted)
+        return self._count_factor * self._form.objective.value(margins, admitted)
 
     def flipped_depths(self, signs: ArrayLike, **options: object) -> Array:
         """Solve the problem with the signs of its influences changed, in many ways, without compiling again.

@@ -56,6 +56,9 @@ class Problem(Facts):
     asymmetry : str, optional
         Why the influences are not symmetric under the model, if they are not.
         `depthmodel.depth_test` then refuses to flip their signs.
+    skewness : str, optional
+        Why the deepest candidate is not the model's own parameter, if the influences are skewed scores. A
+        result then has a note, and the analyses warn. It also serves as the `asymmetry`.
 
     Attributes
     ----------
@@ -84,6 +87,7 @@ class Problem(Facts):
         candidate: Candidate | None = None,
         space: Space | Manifold | None = None,
         asymmetry: str | None = None,
+        skewness: str | None = None,
     ) -> None:
         if isinstance(constraints, cp.Constraint):
             constraints = [constraints]
@@ -91,7 +95,10 @@ class Problem(Facts):
         self._declaration = check(objective, self._constraints)
         self.details: dict[str, Any] = dict(details or {})
         self.candidate = candidate
-        self.asymmetry = asymmetry
+        self.asymmetry = asymmetry or skewness
+        self.skewness = skewness
+        if self.skewness_note:
+            self._declaration.notes.append(self.skewness_note)
         self.space = None if space is None else as_space(space)
         self.result: Result | None = None
 
@@ -137,6 +144,38 @@ class Problem(Facts):
         :meta private:
         """
         return self._declaration
+
+    @property
+    def skewness_note(self) -> str | None:
+        """The note for the user if the depth aims at another parameter than the model's own.
+
+        :meta private:
+        """
+        # A statistic, such as an expectile, need not aim at a median.
+        if not self.skewness or self.objective.statistic is not None:
+            return None
+        return (
+            f"This depth may not aim at the model's own parameter, since {self.skewness}. It is deepest "
+            "where the influences have median zero, and not mean zero. For a loss of a predictor, pass "
+            "score_weighted=True; for another model, see dm.calibrated."
+        )
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether some rows were drawn from a model at the candidate, by `depthmodel.calibrated`.
+
+        :meta private:
+        """
+        return False
+
+    def with_draws_of(self, other: Problem) -> Problem:
+        """Return this candidate's problem with the samples that were drawn for another candidate.
+
+        Without such samples there is nothing to keep apart, and the result is `other` itself.
+
+        :meta private:
+        """
+        return other
 
     @property
     def kink_distances(self) -> Array | None:

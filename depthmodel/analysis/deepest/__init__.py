@@ -27,12 +27,15 @@ Linear models of the influences suggest where to go.
 - `finite_differences` and `linearisation`: the influences and the margins as linear functions of a step.
 - `proposals` and `ties`: the steps that such a linearisation suggests.
 - `estimating_equation`: a smaller linear model, for a problem that is too large for a linearisation.
+- `secants`: the counts themselves as linear functions of a step. It serves in place of all these if the
+  weights move with the candidate, or if some rows are simulated at it.
 
 The other modules hold the moves. `rounds` puts them in order, so a new move is added there.
 
 - `ascent`: the main move, a trust-region method.
 - `refits` and `low_depth_start`: solve the estimating equation, which needs no witnesses. It says that a
   weighted mean of the influences is zero. A *refit* solves a linearisation of it, with robust weights.
+- `weighted_refits` and `secant_moves`: the refits and the ascent for a depth that needs secants.
 - `random_steps` and `perturbations`: reach the candidates that a linearisation cannot predict.
 - `structure_exchange`: change the support of a sparse candidate, or the subspaces of a low-rank one.
 - `large_problems`: two more moves for large problems.

@@ -20,20 +20,13 @@ length 1 changes a typical influence by about its own size.
 
 import numpy as np
 
-from depthmodel.analysis.deepest import proposals
+from depthmodel.analysis.deepest import proposals, secant_moves
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.linearisation import Linearisation
-from depthmodel.analysis.deepest.local_search import LocalSearch, ScoredCandidate
+from depthmodel.analysis.deepest.local_search import LocalSearch
 from depthmodel.analysis.deepest.ties import TieEquations
 from depthmodel.spaces import Chart
 from depthmodel.typing import Array
-
-# An ascent makes at most this many proposals, by effort, so that a long run of small gains comes to an end.
-_MAX_PROPOSALS = {"fast": 150, "normal": 500, "thorough": 3000}
-# An ascent ends after this many failed proposals in a row. A failure is useful too, since it adds a witness.
-_BASE_FAILURES = 12
-# It allows this many more failures for each dimension of the steps.
-_FAILURES_PER_DIMENSION = 2
 
 # The first trust region holds the steps that change a typical influence by half of its size.
 _INITIAL_RADIUS = 0.5
@@ -63,7 +56,11 @@ def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patien
     """Move from a candidate with the given `count` to ever deeper ones.
 
     The candidate need not be the incumbent. `patience` scales the number of failures that end the ascent.
+    If the margins cannot predict the counts, as under weights that move, `secant_moves` takes over.
     """
+    if search.context.needs_secants:
+        secant_moves.ascend(search, current, count, patience)
+        return
     radius = _INITIAL_RADIUS
     proposal_count = 0
     while not search.has_full_depth:
@@ -77,12 +74,11 @@ def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patien
         if current.counts_signs and not linearisation.is_restricted:
             ties = TieEquations(linearisation)
 
-        max_failures = int(patience * (_BASE_FAILURES + _FAILURES_PER_DIMENSION * linearisation.dimension))
-        for attempt in range(max_failures):
+        for attempt in range(search.max_failures(linearisation.dimension, patience)):
             search.check_time()
             proposal_count += 1
-            if proposal_count > _MAX_PROPOSALS[search.settings.effort]:
-                search.notes.add("an ascent of the search ended at the most proposals that its effort allows")
+            if proposal_count > search.max_proposals:
+                search.note_last_proposal()
                 return
             count = _tighten_base_count(search, linearisation, count)
             trial = _propose(search, linearisation, ties, count, radius, attempt)
@@ -106,10 +102,7 @@ def _tighten_base_count(search: LocalSearch, linearisation: Linearisation, count
     If the base is the incumbent, its count is corrected there too.
     """
     no_step = np.zeros((1, linearisation.dimension))
-    count = min(count, linearisation.predict_counts(no_step)[0])
-    if linearisation.base is search.best and count < search.best_count:
-        search.incumbent = ScoredCandidate(count, search.best.candidate)
-    return count
+    return search.tighten(linearisation.base, min(count, linearisation.predict_counts(no_step)[0]))
 
 
 def _propose(

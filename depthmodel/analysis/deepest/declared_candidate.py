@@ -51,6 +51,12 @@ class SearchContext:
     is_candidate_recorded : bool
         Whether ``Problem.candidate`` records the notion's argument, at most cleaned of rounding errors. That
         is not so if the notion transforms its argument and then calls another notion.
+    total : float
+        The start's total weight. Every count of the search is scaled to be a part of this total, so that
+        counts can be compared even if the weights move with the candidate.
+    needs_secants : bool
+        Whether the weights move with the candidate, or some rows are simulated at it. A linearisation of the
+        margins then cannot predict the counts, and `secant_moves` and `weighted_refits` take its place.
     deadline : float
         A value of ``time.time``.
     """
@@ -60,6 +66,8 @@ class SearchContext:
     start: Any
     label_template: Any
     is_candidate_recorded: bool
+    total: float
+    needs_secants: bool
     deadline: float
 
     @property
@@ -71,6 +79,10 @@ class SearchContext:
     def is_in_one_piece(self) -> bool:
         """Whether the space has no separate pieces to jump between, such as the supports of a sparse fit."""
         return type(self.space).jump is Space.jump
+
+    def count_of(self, result: Result) -> float:
+        """Return a result's count as a part of `total`."""
+        return result.count * (self.total / result.total)
 
     def check_time(self) -> None:
         """Raise `DeadlinePassed` if the deadline has passed."""
@@ -122,7 +134,8 @@ class DeclaredCandidate:
             self.problem = context.problem_of(self.candidate)
 
         settings = context.depth.settings
-        self.compiled = self.problem.compile(solver=settings.solver, shortcuts=settings.shortcuts)
+        compiled = self.problem.compile(solver=settings.solver, shortcuts=settings.shortcuts)
+        self.compiled = compiled.with_total(context.total)
         self.counts_signs = not {"smooth phi", "statistic"} & self.compiled.features
         distances = self.problem.kink_distances
         if self.counts_signs and distances is not None:

@@ -83,14 +83,14 @@ def deepest(
     Returns
     -------
     Deepest
-        Its depth is never below that of the start, once that is in the space. For halfspace depth without
-        options or a `space`, the search also tries `tukey_median`. Its ``notes`` list
-        the moves that were left out because of the problem's size.
+        Its depth is never below that of the start, once that is in the space. If nothing deeper is found,
+        the estimate is the start, except that a notion of location prefers an equally deep `tukey_median`.
+        Its ``notes`` list the moves that were left out because of the problem's size.
 
     Warns
     -----
     DepthWarning
-        If the search ends at depth 0, or could not move.
+        If the search ends at depth 0 or could not move, or if the notion's scores are known to be skewed.
 
     References
     ----------
@@ -140,12 +140,14 @@ def deepest(
     found = Deepest(
         estimate,
         result,
-        start_depth=start_count / start_result.total,
+        start_depth=start_count / context.total,
         solves=shortlist.solves,
         seconds=time.time() - began,
         upper_bound=shortlist.upper_bound,
         stopped=shortlist.stopped,
     )
+    if first.problem.skewness_note:
+        notices.warn(first.problem.skewness_note)
     message = result.warning or _search_warning(found, shortlist.has_moved)
     if message:
         notices.warn(message)

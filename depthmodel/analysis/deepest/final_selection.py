@@ -4,7 +4,7 @@ The counts that a search reports are upper bounds, and the search favours the ca
 overstates. So `deepest` keeps every candidate that was ever the incumbent in a `Shortlist`. At the end, the
 candidate with the highest bound is solved more carefully. If that lowers its count below the bound of another
 candidate, the other is solved too, and so on. The start always stays on the list, so the estimate is never
-less deep than the start.
+less deep than the start, and is the start itself if nothing is deeper.
 
 That careful solve is the *final solve*. It solves up to three times, from a known witness, from a *cold*
 start without one, and with a harder search, and keeps the least count. A *notion of location* has the
@@ -26,7 +26,7 @@ from depthmodel.analysis.final_solve import confirm_depth, seconds_until
 from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.inputs.data import Data
 from depthmodel.problem.result import Result
-from depthmodel.utilities.tolerances import AGREEMENT_RTOL
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE
 
 # After this many candidates have had their final solve, only the start may still get one. Such a solve is
 # slow, but a single one would not do, since the first candidate's count may have been overstated.
@@ -59,7 +59,7 @@ class Shortlist:
     """
 
     def __init__(self, start: DeclaredCandidate, start_result: Result) -> None:
-        self.entries = [ScoredCandidate(start_result.count, start.candidate)]
+        self.entries = [ScoredCandidate(start.context.count_of(start_result), start.candidate)]
         self.witnesses = start_result.direction[None]
         self.solves = 1
         self.upper_bound = 1.0 if start.counts_signs else math.inf
@@ -68,6 +68,7 @@ class Shortlist:
         self.stopped: str | None = None
         self.notes: frozenset[str] = frozenset()
         self._start_result = start_result
+        self._has_median = False
         # These entries, by position, have had their final solve already.
         self._final_results: dict[int, Result] = {}
 
@@ -117,7 +118,8 @@ class Shortlist:
                 return start.context
             result = declared.solve(self.witnesses[0], method="alternating", effort="normal")
 
-        self.entries.append(ScoredCandidate(result.count, centre))
+        self.entries.append(ScoredCandidate(context.count_of(result), centre))
+        self._has_median = median is not None
         self.witnesses = np.vstack([self.witnesses, result.direction])
         is_maximum = (
             median is not None and median.is_maximum and abs(result.depth - median.depth) < AGREEMENT_RTOL
@@ -133,9 +135,13 @@ class Shortlist:
         counts = [entry.count_bound for entry in self.entries]
         results = dict(self._final_results)
         for index, result in results.items():
-            counts[index] = result.count
+            counts[index] = context.count_of(result)
         while True:
             index = max(reversed(range(len(counts))), key=counts.__getitem__)
+            # Nothing justifies a move to a candidate that is no deeper, unless it is the median of the
+            # points.
+            if not self._has_median and counts[index] <= counts[0] + NEGLIGIBLE * context.total:
+                index = 0
             if index in results:
                 return results[index], self.entries[index].candidate, counts[0]
             is_exhausted = len(results) >= _MAX_FINAL_SOLVES or (len(results) > 0 and context.is_out_of_time)
@@ -143,7 +149,7 @@ class Shortlist:
                 counts[index] = -math.inf  # The entry will get no final solve, so it cannot be chosen.
             else:
                 results[index] = self._solve_entry(context, index)
-                counts[index] = results[index].count
+                counts[index] = context.count_of(results[index])
 
     def _solve_entry(self, context: SearchContext, index: int) -> Result:
         """Give one entry its final solve, starting from the recent witness that gives it the least count."""

@@ -82,7 +82,7 @@ class Differences:
         norms = row_norms(self.influences)
         median_norm = np.median(norms[norms > 0]) if norms.any() else 1.0
         self.influence_sizes = np.maximum(norms, median_norm)
-        self.candidate_sizes = _candidate_sizes(base, chart)
+        self.candidate_sizes = candidate_sizes(base, chart)
 
     def influences_of(self, declared: DeclaredCandidate) -> Array:
         """Return a candidate's influences along the axes, with one row per sample."""
@@ -95,7 +95,10 @@ class Differences:
         neighbour = self.base.declare_other(self.chart.move(step), admit=False)
         if neighbour is None:
             return None
-        return Difference(neighbour, length, self.influences_of(neighbour) - self.influences)
+        influences = self.influences_of(neighbour)
+        if influences.shape != self.influences.shape:  # The notion has other rows there.
+            return None
+        return Difference(neighbour, length, influences - self.influences)
 
     def along(self, index: int, max_ratio: float) -> Difference:
         """Take a difference along one coordinate, with a change within a factor `max_ratio` of the target.
@@ -140,7 +143,7 @@ class Differences:
         return np.median(noticeable)
 
 
-def _candidate_sizes(base: DeclaredCandidate, chart: Chart) -> Array:
+def candidate_sizes(base: DeclaredCandidate, chart: Chart) -> Array:
     """Return the candidate's absolute entries if a flat chart has one coordinate for each.
 
     Otherwise all coordinates get one size: the least nonzero entry in a flat chart, and else the median.

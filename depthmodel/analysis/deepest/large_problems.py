@@ -77,7 +77,7 @@ def _doubling_step(chart: Chart, base: DeclaredCandidate) -> Array:
 def fit_through_samples(search: LocalSearch) -> None:
     """Try a fit near the incumbent through as many samples as possible. Those count in every direction."""
     base = search.best
-    if not is_large(base) or not base.counts_signs or search.has_full_depth:
+    if not is_large(base) or not base.counts_signs or search.has_full_depth or search.context.needs_secants:
         return
     equation = search.equation_valid_at(base)
     sample_count = len(base.compiled.weights())

@@ -77,6 +77,15 @@ def _restrict_chart(chart: Chart, basis: Array) -> Chart:
     return restricted._replace(excess=lambda step: excess(step @ basis))
 
 
+def linearise_constraints(chart: Chart, basis: Array) -> tuple[Array, Array]:
+    """Return the space's inequalities as ``normals @ step <= limits``, in the rows of `basis`."""
+    if not chart.excess:
+        return np.zeros((0, len(basis))), np.zeros(0)
+    at_base = chart.excess(np.zeros(chart.dimension))
+    normals = np.reshape([chart.excess(step) - at_base for step in basis], (len(basis), len(at_base))).T
+    return normals, np.maximum(-at_base, 0)
+
+
 class Linearisation:
     """Predicts the influences, and the count along each known witness, after a step from a candidate.
 
@@ -146,7 +155,8 @@ class Linearisation:
             longer = self._long_differences(differences)
             if longer:
                 self._set_derivatives(longer)
-        self.constraint_normals, self.constraint_limits = self._linearise_constraints()
+        normals, self.constraint_limits = linearise_constraints(chart, np.diag(self._lengths))
+        self.constraint_normals = normals @ self._whitening
         self.clear_witnesses()
 
     @property
@@ -296,12 +306,3 @@ class Linearisation:
                 return None
             longer.append(self._drop_unneeded_neighbour(long))
         return longer
-
-    def _linearise_constraints(self) -> tuple[Array, Array]:
-        """Return the normals and the limits of the space's inequalities, in the coordinates of the steps."""
-        excess = self.chart.excess
-        if not excess:
-            return np.zeros((0, self.dimension)), np.zeros(0)
-        at_base = excess(np.zeros(self.chart.dimension))
-        changes = np.array([excess(step) - at_base for step in np.diag(self._lengths)]).T
-        return changes @ self._whitening, np.maximum(-at_base, 0)

@@ -23,7 +23,13 @@ from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
-# A linearisation starts with up to this many witnesses, so that they limit the steps on all sides of its
+# An ascent makes at most this many proposals, by effort, so that a long run of small gains comes to an end.
+_MAX_PROPOSALS = {"fast": 150, "normal": 500, "thorough": 3000}
+# An ascent ends after this many failed proposals in a row. A failure is useful too, since it adds a witness.
+_BASE_FAILURES = 12
+# It allows this many more failures for each dimension of the steps.
+_FAILURES_PER_DIMENSION = 2
+# A linear model starts with up to this many witnesses, so that they limit the steps on all sides of its
 # base.
 _BASE_WITNESSES = 40
 # It gets this many more for each dimension of its steps.
@@ -125,6 +131,19 @@ class LocalSearch:
         compiled = self.best.compiled
         return float(np.sqrt(self.best_count * compiled.total / len(compiled.weights())))
 
+    @property
+    def max_proposals(self) -> int:
+        """The most proposals that one ascent may make."""
+        return _MAX_PROPOSALS[self.settings.effort]
+
+    def note_last_proposal(self) -> None:
+        """Tell the user that an ascent has used up its proposals."""
+        self.notes.add("an ascent of the search ended at the most proposals that its effort allows")
+
+    def max_failures(self, dimension: int, patience: float) -> int:
+        """Return how many failed proposals in a row end an ascent whose steps have this dimension."""
+        return int(patience * (_BASE_FAILURES + _FAILURES_PER_DIMENSION * dimension))
+
     def check_time(self) -> None:
         """Keep the progress bar's clock running, and raise `DeadlinePassed` if the deadline has passed."""
         if self._refresh_bar:
@@ -150,7 +169,7 @@ class LocalSearch:
             # the final solves. The start is never pushed out, so there is no risk while it is the incumbent.
             if result.stopped and stage == 0 and not self._is_at_start():
                 raise DeadlinePassed
-            count = result.count
+            count = self.context.count_of(result)
             witness = result.direction
             self.witnesses = np.vstack([self.witnesses, witness])
             to_beat = max(to_beat, self.best_count)  # Only a new incumbent is worth a second solve.
@@ -161,6 +180,12 @@ class LocalSearch:
             self.improvements.append(self.incumbent)
             self.has_moved = True
         return count, witness
+
+    def tighten(self, declared: DeclaredCandidate, count: float) -> float:
+        """Record a lower count for a candidate if it is the incumbent, and return that count."""
+        if declared is self.best and count < self.best_count:
+            self.incumbent = ScoredCandidate(count, declared.candidate)
+        return count
 
     def _is_at_start(self) -> bool:
         return np.array_equal(flattened(self.incumbent.candidate), flattened(self.context.start))
@@ -198,10 +223,10 @@ class LocalSearch:
     def linearise(self, base: DeclaredCandidate) -> Linearisation | None:
         """Return a linearisation around a candidate, or None if no step changes its influences.
 
-        A large problem is linearised only along a few promising steps.
+        A large problem is linearised only along a few promising steps, and one that needs secants not at all.
         """
         self.check_time()
-        if not self.context.space.chart(base.candidate).dimension:
+        if self.context.needs_secants or not self.context.space.chart(base.candidate).dimension:
             return None
         if self._linearisation is None or self._linearisation.base is not base:
             self._linearisation = None  # This frees the memory for the next one.
@@ -224,10 +249,13 @@ class LocalSearch:
 
     def load_witnesses(self, linearisation: Linearisation) -> None:
         """Give a linearisation the witnesses that are tightest at its base, and no others."""
-        wanted = _BASE_WITNESSES + _WITNESSES_PER_DIMENSION * linearisation.dimension
-        limit = min(wanted, linearisation.max_witnesses)
+        witnesses = self.witnesses_for_model(linearisation.base, linearisation.dimension)
         linearisation.clear_witnesses()
-        linearisation.add_witnesses(linearisation.base.tightest_witnesses(self.witnesses, limit))
+        linearisation.add_witnesses(witnesses[-linearisation.max_witnesses :])
+
+    def witnesses_for_model(self, base: DeclaredCandidate, dimension: int) -> Array:
+        """Return the first witnesses of a linear model with steps of this dimension, the best last."""
+        return base.tightest_witnesses(self.witnesses, _BASE_WITNESSES + _WITNESSES_PER_DIMENSION * dimension)
 
     def new_equation(self, base: DeclaredCandidate) -> EstimatingEquation:
         """Linearise the estimating equation of a large problem around a candidate."""

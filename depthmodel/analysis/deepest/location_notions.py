@@ -76,7 +76,7 @@ def points_of(start: DeclaredCandidate) -> Data | None:
         return data(context.depth.data[0], "X", ndim=2)
     # The problem may have no slack, cone or other feature, apart from the function of the margins.
     is_plain = type(context.space) is spaces.Euclidean and compiled.features <= {"smooth phi", "statistic"}
-    if not is_plain or np.shape(start.candidate) != (compiled.size,):
+    if not is_plain or context.needs_secants or np.shape(start.candidate) != (compiled.size,):
         return None
     if compiled.free_dimension < compiled.size:  # The directions are confined to a subspace.
         return None

@@ -100,8 +100,7 @@ def _minimise_mean(
         )
         return None
 
-    weights = start.compiled.weights()
-    mean_of = partial(_mean_influence, shares=weights / weights.sum(), is_studentised=is_studentised)
+    mean_of = partial(_mean_influence, is_studentised=is_studentised)
     fit = start
     for _ in range(_MAX_LEAST_SQUARES_RUNS):
         norm_before = np.linalg.norm(mean_of(fit))
@@ -112,14 +111,15 @@ def _minimise_mean(
     return fit
 
 
-def _mean_influence(declared: DeclaredCandidate, shares: Array, is_studentised: bool) -> Array:
+def _mean_influence(declared: DeclaredCandidate, is_studentised: bool) -> Array:
     """Return the weighted mean of the influences. Studentising divides each entry by its deviation."""
     entries = declared.compiled.fixed_margins(np.eye(declared.compiled.size))  # It has a column per sample.
     if is_studentised:
         entries = unit_rows(entries)  # Otherwise the squares of tiny entries would underflow.
         deviations = np.where(np.ptp(entries, axis=1) > 0, entries.std(axis=1), np.inf)
         entries = entries / deviations[:, None]
-    return entries @ shares
+    weights = declared.compiled.weights()
+    return entries @ (weights / weights.sum())
 
 
 def _run_least_squares(

@@ -154,9 +154,17 @@ def jump_while_depth_is_zero(search: LocalSearch) -> None:
             continue
         trial = refit_briefly(search, trial)
         search.try_candidate(trial, search.best_count)
-        if np.median(row_norms(trial.compiled.influences) - row_norms(current.compiled.influences)) < 0:
+        if _has_smaller_influences(trial, current):
             current = trial
             statistics = _sign_statistics(search, current)
+
+
+def _has_smaller_influences(trial: DeclaredCandidate, current: DeclaredCandidate) -> bool:
+    """Tell whether most influences are smaller at the trial. Weights that move are part of their size."""
+    norms = [row_norms(declared.compiled.influences) for declared in (trial, current)]
+    if trial.context.needs_secants:
+        return bool(trial.compiled.weights() @ norms[0] < current.compiled.weights() @ norms[1])
+    return bool(np.median(norms[0] - norms[1]) < 0)
 
 
 def restart_in_other_component(search: LocalSearch) -> None:
@@ -202,4 +210,6 @@ def _sign_statistics(search: LocalSearch, declared: DeclaredCandidate) -> Array 
         search.notes.add("the influences are too many to write out, so they did not guide the search's jumps")
         return None
     signs = np.sign(compiled.influences[:, : candidate.size])
-    return -signs.sum(axis=0) / np.sqrt(np.abs(signs).sum(axis=0) + 1)
+    weights = compiled.weights()
+    signs *= (weights / weights.mean())[:, None]
+    return -signs.sum(axis=0) / np.sqrt(np.square(signs).sum(axis=0) + 1)

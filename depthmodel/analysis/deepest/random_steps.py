@@ -1,7 +1,7 @@
 """A random search, for the effects of a candidate that a linearisation cannot predict.
 
-A linearisation models only the margins. But a candidate may also enter a cone of directions, a curvature, a
-statistic or the weights. `acts_outside_margins` detects that, and `random_search` then tries steps of random
+A linearisation models only the margins. But a candidate may also enter a cone of directions, a curvature or a
+statistic. `acts_outside_margins` detects that, and `random_search` then tries steps of random
 direction and of widely varying length, without any model. `low_depth_start` draws its steps here too.
 """
 
@@ -86,6 +86,8 @@ def acts_outside_margins(search: LocalSearch) -> bool:
     Otherwise it is tested, along the steps that change no influence.
     """
     best = search.best
+    if search.context.needs_secants:  # Secants of the counts see every effect of the candidate.
+        return False
     if {"cone", "order 2"} & best.compiled.features:
         return True
     linearisation = search.linearise(best)

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.deepest import large_problems, proposals, ties
+from depthmodel.analysis.deepest import large_problems, proposals, ties, weighted_refits
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.linearisation import is_large
 from depthmodel.analysis.deepest.local_search import LocalSearch
@@ -33,12 +33,18 @@ _CONVERGED_LENGTH = 0.1
 _STALL_RATIO = 0.8
 # If the notion refuses the end of a step, the step is divided by this and tried once more.
 _REFUSED_STEP_DIVISOR = 4
+# A refit with moving weights reweights the samples only once, so this many are allowed in place of one.
+_WEIGHTED_REFITS_PER_REFIT = 4
 
 
 def refit_sequence(
     search: LocalSearch, current: DeclaredCandidate, max_refits: int
 ) -> Iterator[DeclaredCandidate]:
     """Yield approximate solutions of the estimating equation, each from a linearisation at the one before."""
+    if search.context.needs_secants:
+        fit, _ = weighted_refits.robust_fit(current, _WEIGHTED_REFITS_PER_REFIT * max_refits)
+        yield fit
+        return
     previous_distance = np.inf
     for _ in range(max_refits):
         # There is no memory for a full linearisation, so only the mean of the influences is linearised.
@@ -89,5 +95,5 @@ def try_refits(search: LocalSearch, start: DeclaredCandidate) -> None:
     for fit in refit_sequence(search, start, _MAX_REFITS):
         search.try_candidate(fit, search.best_count)
         # A robust fit of a scatter matrix has the wrong overall scale, so its multiples are tried too.
-        if is_large(fit):
+        if is_large(fit) and not search.context.needs_secants:
             large_problems.try_multiples(search, fit)

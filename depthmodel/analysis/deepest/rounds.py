@@ -29,6 +29,7 @@ from depthmodel.analysis.deepest import (
     perturbations,
     random_steps,
     refits,
+    secant_moves,
     structure_exchange,
 )
 from depthmodel.analysis.deepest.declared_candidate import DeadlinePassed, DeclaredCandidate, SearchContext
@@ -163,6 +164,8 @@ def _first_round_moves(search: LocalSearch) -> None:
     if not structure_exchange.applies(search.best):
         refits.try_refits(search, search.best)
         large_problems.fit_through_samples(search)
+        if search.context.needs_secants:
+            secant_moves.balance_halfspaces(search)
         low_depth_start.leave_low_depth(search)
         perturbations.jump_while_depth_is_zero(search)
     _later_round_moves(search)

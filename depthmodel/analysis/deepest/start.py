@@ -11,6 +11,7 @@ again, both at the start and at a point nearby. If the record cannot be used and
 the space is inferred from the manifolds of the problem's directions.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -39,6 +40,9 @@ _COMPARED_DIRECTIONS = 3
 _NEARBY_DIVISOR = 10
 # A part of the start moves this far along each coordinate of a manifold, to see if a direction follows it.
 _MANIFOLD_TEST_STEP = 0.1
+# The weights are compared at steps of these multiples of the start's size. A quantile's weights change only
+# where the fit passes a sample, which can be far from a poor start, and on either side.
+_WEIGHT_TEST_LENGTHS = (0.1, -1, 100, -100, 1e8, -1e8)
 
 
 def read_start(depth: DepthFunction, start: Any, space: Any) -> SearchContext:
@@ -69,7 +73,35 @@ def read_start(depth: DepthFunction, start: Any, space: Any) -> SearchContext:
     if space is None:
         space = _infer_space(depth, problem, plain_start, template)
     (space,) = spaces.Product(space).spaces  # This wraps a bare manifold, and refuses what is not a space.
-    return SearchContext(depth, space, space.admit(plain_start), template, is_recorded, math.inf)
+    plain_start = space.admit(plain_start)
+    first = depth.declare(with_labels_of(plain_start, template))
+    needs_secants = first.is_calibrated or _do_weights_move(depth, first, space, plain_start, template)
+    total = first.compile().total
+    return SearchContext(depth, space, plain_start, template, is_recorded, total, needs_secants, math.inf)
+
+
+def _do_weights_move(
+    depth: DepthFunction, first: Problem, space: spaces.Space, start: Any, template: Any
+) -> bool:
+    """Tell whether the weights of the start's problem, `first`, change at steps of many lengths."""
+    weights = first.objective.weights
+    if weights is None:
+        return False
+    if first.objective.scores is not None:
+        return True
+    chart = space.chart(start)
+    step = np.random.default_rng(0).normal(size=chart.dimension)
+    if chart.is_flat:
+        step *= np.abs(flattened(start)).max(initial=0) or 1
+    for length in _WEIGHT_TEST_LENGTHS:
+        other = None
+        with np.errstate(all="ignore"), contextlib.suppress(DepthError, np.linalg.LinAlgError):
+            other = _try_declare(depth, space.admit(chart.move(length * step)), template)
+        if other is None or other.objective.weights is None:
+            continue
+        if not np.array_equal(other.objective.weights.value, weights.value):
+            return True
+    return False
 
 
 def _try_declare(depth: DepthFunction, candidate: Any, template: Any = None) -> Problem | None:

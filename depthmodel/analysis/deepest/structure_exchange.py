@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel import spaces
-from depthmodel.analysis.deepest import proposals
+from depthmodel.analysis.deepest import proposals, weighted_refits
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.linearisation import Linearisation, is_large
 from depthmodel.analysis.deepest.local_search import LocalSearch
@@ -28,6 +28,8 @@ from depthmodel.utilities.tolerances import NEGLIGIBLE
 
 # The move ends after this many exchanges in a row that gain nothing, by effort. Each takes a slow solve.
 _MAX_FAILURES = {"fast": 2, "normal": 4, "thorough": 12}
+# If the weights move with the candidate, the fit on the joint support takes at most this many refits.
+_MAX_WEIGHTED_REFITS = 12
 
 
 class _SpanOfArrays(spaces.Space[Array]):
@@ -116,6 +118,8 @@ def _joint_subspace_basis(candidate: Array, witness: Array) -> Array:
 
 def _fit_robustly(search: LocalSearch, base: DeclaredCandidate) -> tuple[DeclaredCandidate | None, Array]:
     """Return a robust fit in the space of `base`, and how much each coordinate changes the influences."""
+    if search.context.needs_secants:
+        return weighted_refits.robust_fit(base, _MAX_WEIGHTED_REFITS)
     if is_large(base):
         equation = search.new_equation(base)
         fit, _ = search.robust_fit(equation)

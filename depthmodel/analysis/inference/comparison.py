@@ -19,7 +19,7 @@ from depthmodel.analysis.depth_function import DepthFunction, in_parallel
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs import notices, tables
-from depthmodel.inputs.data import Data, stored_data, with_labels
+from depthmodel.inputs.data import Data, stored_data, take_rows
 from depthmodel.inputs.labels import order_of
 from depthmodel.inputs.options import number, optional_module, whole_number
 from depthmodel.typing import Array, ArrayLike, Candidate, Notion
@@ -108,6 +108,11 @@ def compare(
     -------
     Comparison
 
+    Warns
+    -----
+    DepthWarning
+        If the notion's scores are known to be skewed, so that the deepest fit need not be the best.
+
     Examples
     --------
     Four giant stars drag the mean away from the others:
@@ -169,12 +174,7 @@ def _with_aligned_rows(arrays: list[Any]) -> list[Any]:
 def _take_rows(array: Any, rows: Array) -> Any:
     """Return some rows of an array or a table, with their labels."""
     if isinstance(array, Data):
-        names = array.labels[0]
-        if isinstance(names, tuple):
-            names = tuple(names[row] for row in rows)
-        elif names is not None:
-            names = names[rows]
-        return with_labels(array[rows], (names, *array.labels[1:]))
+        return take_rows(array, rows)
     return tables.take_rows(array, rows) if tables.is_table(array) else array[rows]
 
 
@@ -219,4 +219,6 @@ def _score_on_held_out(
     except Exception as error:
         error.add_note(f"This happened for the estimator {name!r} in split {split}.")
         raise
+    if problem.skewness_note:
+        notices.warn(problem.skewness_note)
     return _Score(result.depth, result.status, result.notes, result.warning)

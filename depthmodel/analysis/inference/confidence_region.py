@@ -17,7 +17,7 @@ import numpy as np
 
 from depthmodel.analysis.candidates import labelled_like, names_and_candidates, unlabelled
 from depthmodel.analysis.depth_function import DepthFunction, UnknownOptionError, in_parallel
-from depthmodel.analysis.inference.depth_test import DepthTest, assumption, run_test
+from depthmodel.analysis.inference.depth_test import DepthTest, run_test
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs.options import number, whole_number
@@ -44,6 +44,8 @@ class ConfidenceRegion(Facts):
     level : float
     draws : int
     method : {"sign flips", "sampler"}
+    assumption : str or None
+        As for `DepthTest`.
     """
 
     candidates: Sized
@@ -55,6 +57,7 @@ class ConfidenceRegion(Facts):
     method: str
     status: Collection
     notes: list[str]
+    assumption: str | None = None
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         inside = unlabelled(self.inside)
@@ -62,9 +65,10 @@ class ConfidenceRegion(Facts):
             ("inside", f"{np.sum(inside)} of {len(inside)} candidates"),
             ("depths", f"{np.mean(unlabelled(self.status) == 'exact'):.0%} proven"),
             ("under the null", f"{self.draws} draws by {self.method}"),
-            *assumption(self.method),
-            *note_rows(self.notes),
         ]
+        if self.assumption:
+            facts.append(("assumes", self.assumption))
+        facts += note_rows(self.notes)
         return f"Confidence region of level {self.level:g}", facts
 
 
@@ -107,6 +111,11 @@ def confidence_region(
     InputError
         If there are too few draws to reject at this level, or as for `depth_test`.
 
+    Warns
+    -----
+    DepthWarning
+        If the notion's scores are known to be skewed. The level holds, but the test may have no power.
+
     Examples
     --------
     In one dimension this inverts the sign test.
@@ -141,13 +150,14 @@ def confidence_region(
         method=tests[0].method,
         status=labelled_like(np.array([test.status for test in tests]), candidates, "status"),
         notes=list(dict.fromkeys(note for test in tests for note in test.notes)),
+        assumption=tests[0].assumption,
     )
 
 
 def _test_candidate(depth: DepthFunction, label: Any, candidate: Any, sampler: Any, draws: int) -> DepthTest:
     """Test one candidate in a worker, and name that candidate in any error."""
     try:
-        test = run_test(depth, candidate, sampler, draws, n_jobs=1, progress=False)
+        test = run_test(depth, candidate, sampler, draws, n_jobs=1, progress=False, warns_of_skewness=True)
     except UnknownOptionError:
         raise
     except DepthError as error:

@@ -5,6 +5,9 @@ is simulated in one of two ways. A user's sampler can draw new data. Otherwise t
 flipped at random, which leaves their distribution unchanged if each is symmetric about zero. The p-value
 counts the observed depth among the draws, which makes the level exact (Hemerik and Goeman 2018).
 
+Under score weights it is enough that each score has mean zero, but the level then holds only as the number of
+samples grows (Hemerik, Goeman and Finos 2020). All rows of one sample get the same sign.
+
 Under ``method="joint"`` or ``"batched"``, which ``depth.joint_method`` then holds, the sign flips are
 searched together in one *joint search*. A search can overstate a depth. If the observed depth alone were
 solved more carefully, it would look too low beside the draws. So it gets the same search.
@@ -26,7 +29,9 @@ from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.options import whole_number
+from depthmodel.inputs.samplers import draw_data
 from depthmodel.problem.problem import Problem
+from depthmodel.problem.result import Result
 from depthmodel.typing import Array, Candidate, Notion
 from depthmodel.utilities.display import Facts
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL
@@ -39,6 +44,9 @@ _SIGNS_PER_BATCH = 2**21
 _DRAWS_PER_TASK = 10
 
 _JOINT_SEARCH_NOTE = "the depth is from the same joint search as the draws, so that the test keeps its level"
+_SYMMETRY_ASSUMPTION = "that each influence is as likely as its negative"
+_SCORE_ASSUMPTION = "that each score has mean zero, and that none carries much of the weight"
+_APPROXIMATE_LEVEL_NOTE = "the level of sign flips under score weights is approximate, and holds as n grows"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +69,8 @@ class DepthTest(Facts):
     null_depths : ndarray
         The depth of each draw under the null.
     method : {"sign flips", "sampler"}
+    assumption : str or None
+        What the level of the sign flips rests on. It is None for a sampler.
     """
 
     p_value: float
@@ -71,20 +81,15 @@ class DepthTest(Facts):
     status: str
     notes: list[str]
     details: dict[str, Any]
+    assumption: str | None = None
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         null = f"median {np.median(self.null_depths):.4g} in {len(self.null_depths)} draws by {self.method}"
         facts = [("depth", f"{self.depth:.4g} ({self.status})"), ("under the null", null)]
-        facts += assumption(self.method)
+        if self.assumption:
+            facts.append(("assumes", self.assumption))
         facts += [("note", note) for note in self.notes]
         return f"Depth test: p = {self.p_value:.4g}", facts
-
-
-def assumption(method: str) -> list[tuple[str, str]]:
-    """Return the printed row on what the level of a test rests on, unless the user's own sampler set that."""
-    if method == "sign flips":
-        return [("assumes", "that each influence is as likely as its negative")]
-    return []
 
 
 @takes_notion()
@@ -102,7 +107,8 @@ def depth_test(
     """Test that the true parameter is a given candidate, or lies in a set. A low depth speaks against it.
 
     Without a sampler the signs of the influences are flipped. The level then holds at any sample size
-    if, under the null, the samples are independent and each influence is as likely as its negative. With a
+    if, under the null, the samples are independent and each influence is as likely as its negative. For a
+    score-weighted depth it is enough that each score has mean zero, and the level is then approximate. With a
     sampler it holds if that draws from the true null distribution. Either way the candidate must not have
     been fitted to these data. Since a count takes few values, the test is often conservative.
 
@@ -115,7 +121,8 @@ def depth_test(
     *data
         For the notion.
     sampler : callable, optional
-        ``sampler(candidate, rng)`` returns data drawn under the null: an array, or a tuple of them.
+        ``sampler(candidate, rng)`` returns data drawn under the null: an array, or a tuple of them. Any
+        arguments after the arrays, such as a loss, stay as they are.
     draws : int
     n_jobs, progress, solve_options, **options
         As for `evaluate`. The solver's ``seed`` also seeds the draws. ``method="joint"`` searches all sign
@@ -134,6 +141,9 @@ def depth_test(
     ----------
     Hemerik, J. and Goeman, J. (2018). Exact testing with random permutations. *TEST*, 27, 811-825.
     It shows that the level is exact for random draws from a group, if the observed one is counted.
+
+    Hemerik, J., Goeman, J. J. and Finos, L. (2020). Robust testing in generalized linear models by sign
+    flipping score contributions. *Journal of the Royal Statistical Society B*, 82, 841-864.
 
     Examples
     --------
@@ -155,12 +165,20 @@ def depth_test(
 
 
 def run_test(
-    depth: DepthFunction, candidate: Any, sampler: Any, draws: int, n_jobs: int | None, progress: bool | None
+    depth: DepthFunction,
+    candidate: Any,
+    sampler: Any,
+    draws: int,
+    n_jobs: int | None,
+    progress: bool | None,
+    warns_of_skewness: bool = False,
 ) -> DepthTest:
     """Test one candidate. Draw k depends on the seed and on k alone, so all candidates share their draws."""
     problem = depth.declare(candidate)
     if sampler is None:
         _check_symmetry(problem)
+    if warns_of_skewness and problem.skewness_note:
+        notices.warn(problem.skewness_note)
     observed = depth.solve(problem)
     if observed.warning:
         is_least = observed.depth <= problem.objective.phi.infimum
@@ -168,11 +186,16 @@ def run_test(
     observed_depth = observed.depth
     status = observed.status
     notes = observed.notes
-    n_samples = len(observed.margins)
+    n_samples = _sample_count(problem, observed)
+    assumption = None
     if sampler is None:
         method = "sign flips"
+        assumption = _SYMMETRY_ASSUMPTION
+        if problem.objective.scores is not None:
+            assumption = _SCORE_ASSUMPTION
+            notes = [*notes, _APPROXIMATE_LEVEL_NOTE]
         flips = _SignFlips(depth, candidate, problem)
-        null_depths = flips.depths(draws, n_jobs, progress)
+        null_depths = flips.depths(n_samples, draws, n_jobs, progress)
         if depth.joint_method:
             # The observed signs get the same joint search as the draws. A tighter one would reject too often.
             observed_depth = float(flips.solve(np.ones((1, n_samples)))[0])
@@ -193,7 +216,16 @@ def run_test(
         status,
         notes,
         observed.details,
+        assumption,
     )
+
+
+def _sample_count(problem: Problem, result: Result) -> int:
+    """Return the number of samples in a solved problem. Under score weights one can have several rows."""
+    scores = problem.objective.scores
+    if scores is None:
+        return len(result.margins)
+    return scores.n_samples
 
 
 def _check_symmetry(problem: Problem) -> None:
@@ -204,9 +236,10 @@ def _check_symmetry(problem: Problem) -> None:
     elif problem.objective.curvature is not None:
         reason = "the curvatures of order 2 do not follow the signs of the influences"
     if reason:
-        raise InputError(
-            f"Flipping signs is not valid here: {reason}. Pass a sampler that draws data under the null."
-        )
+        remedy = "Pass a sampler that draws data under the null"
+        if reason == problem.skewness:
+            remedy += ", or score_weighted=True for a loss of a predictor"
+        raise InputError(f"Flipping signs is not valid here: {reason}. {remedy}.")
 
 
 class _SignFlips:
@@ -216,28 +249,32 @@ class _SignFlips:
         self.depth = depth
         self.candidate = candidate
         self._compiled = problem.compile()
+        # This selects the sample of each row, so that the rows of a sample get its sign.
+        self._samples: Array | slice = slice(None)
+        if problem.objective.scores is not None:
+            self._samples = problem.objective.scores.samples
 
     def __getstate__(self) -> dict[str, Any]:
         # A problem can hold a user's local function, which not every backend can send.
-        return {"depth": self.depth, "candidate": self.candidate, "_compiled": None}
+        return vars(self) | {"_compiled": None}
 
-    def depths(self, draws: int, n_jobs: int | None, progress: bool | None) -> Array:
+    def depths(self, n_samples: int, draws: int, n_jobs: int | None, progress: bool | None) -> Array:
         """Return the depth of each draw, computed in blocks of draws."""
         compiled = self._compiled
-        n_samples = len(compiled.weights())
         is_swept = not compiled.features and compiled.dimension <= _MAX_SWEPT_DIMENSIONS
         block_size = _DRAWS_PER_TASK
         if self.depth.joint_method or is_swept:
-            block_size = max(_SIGNS_PER_BATCH // n_samples, 1)
+            block_size = max(_SIGNS_PER_BATCH // len(compiled.weights()), 1)
         tasks = [(n_samples, start, min(start + block_size, draws)) for start in range(0, draws, block_size)]
         return np.concatenate(list(in_parallel(self._solve_block, tasks, n_jobs, "draws", progress)))
 
     def solve(self, signs: Array) -> Array:
-        """Return the depth under each row of signs."""
+        """Return the depth under each row of signs, which has one for each sample."""
         if self._compiled is None:
             self._compiled = self.depth.declare(self.candidate).compile()
         method = self.depth.joint_method or self.depth.settings.method
-        return self._compiled.flipped_depths(signs, **vars(self.depth.settings) | {"method": method})
+        options = vars(self.depth.settings) | {"method": method}
+        return self._compiled.flipped_depths(signs[:, self._samples], **options)
 
     def _solve_block(self, n_samples: int, start: int, stop: int) -> Array:
         return self.solve(_random_signs(self.depth.settings.seed, n_samples, start, stop))
@@ -256,11 +293,10 @@ def _random_signs(seed: int, n_samples: int, start: int, stop: int) -> Array:
 
 def _sampled_depth(depth: DepthFunction, candidate: Any, sampler: Any, n_samples: int, draw: int) -> float:
     """Return the candidate's depth in one data set from the user's sampler."""
-    drawn = sampler(candidate, _generator(depth.settings.seed, draw))
-    if not isinstance(drawn, tuple):
-        drawn = (drawn,)
-    result = depth.solve(depth.declare(candidate, drawn))
-    n_drawn = len(result.margins)
+    drawn = draw_data(sampler, candidate, _generator(depth.settings.seed, draw), depth.data)
+    problem = depth.declare(candidate, drawn)
+    result = depth.solve(problem)
+    n_drawn = _sample_count(problem, result)
     if n_drawn != n_samples:
         raise InputError(f"The sampler drew {n_drawn} samples. Draw as many as the data have, {n_samples}.")
     return result.depth
