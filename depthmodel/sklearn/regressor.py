@@ -3,26 +3,28 @@
 The regression depth of a linear fit (Rousseeuw and Hubert, 1999) is the least share of the samples that must
 be removed for it to become a nonfit, which is a fit that can be tilted to the vertical without passing a
 sample. The deepest fit is to regression what the median is to location. `DeepestRegressor` searches for it
-with `depthmodel.deepest`, starting from the least-squares fit.
+with `depthmodel.deepest`, starting from the least-squares fit. For a quantile or a Poisson regression it
+maximises the score-weighted depth instead.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from depthmodel import catalog
-from depthmodel.analysis.deepest.deepest import deepest
-from depthmodel.estimates import spread
-from depthmodel.inputs.data import Data, data, distances_from_median
-from depthmodel.problem.problem import Problem
-from depthmodel.sklearn.training import FLOATS, in_row_order, seed_of, training_rows, validated_input
-from depthmodel.typing import Array, ArrayLike
+from depthmodel import losses
+from depthmodel.errors import InputError
+from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.options import number, one_of
+from depthmodel.sklearn.linear_model import LinearModel
+from depthmodel.sklearn.training import FLOATS, in_row_order, training_rows, validated_input
+from depthmodel.typing import ArrayLike
 
 
 class DeepestRegressor(RegressorMixin, BaseEstimator):
-    """The linear fit of greatest regression depth: a median for regression.
+    """The linear fit of greatest regression depth: a median for regression, a quantile, or a Poisson model.
 
     Parameters
     ----------
@@ -34,11 +36,20 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         `effort`, `time_limit` and `n_jobs` are passed to `depthmodel.deepest`.
     random_state : int, RandomState or None
         None stands for the seed 0, so that fits repeat by default.
+    loss : {"squared", "quantile", "poisson"} or Loss
+        ``"squared"`` gives the plain regression depth, and the others a score-weighted one. ``"poisson"``
+        fits the logarithm of the mean. It uses the bounded score if the responses are whole numbers, and
+        otherwise the usual score, which resists no outlier in `y`. To choose, pass a
+        `depthmodel.losses.Poisson`. A `depthmodel.losses.Quantile` is accepted too.
+    quantile : float
+        The level for ``loss="quantile"``, between 0 and 1.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,)
     intercept_ : float
+    loss_ : Loss
+        The loss that was used.
     depth_ : float
         The depth of the fit with `coef_` and `intercept_`, as `depthmodel.catalog.regression` declares it.
     status_ : {"exact", "upper_bound"}
@@ -61,6 +72,10 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
     ([2.0], 1.0)
     """
 
+    # An estimator that was pickled before these parameters existed takes them from the class.
+    loss: str | losses.Loss = "squared"
+    quantile = 0.5
+
     def __init__(
         self,
         fit_intercept: bool = True,
@@ -68,12 +83,24 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         time_limit: float | None = None,
         n_jobs: int | None = None,
         random_state: int | np.random.RandomState | None = None,
+        *,
+        loss: str | losses.Loss = "squared",
+        quantile: float = 0.5,
     ) -> None:
         self.fit_intercept = fit_intercept
         self.effort = effort
         self.time_limit = time_limit
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.loss = loss
+        self.quantile = quantile
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson" or isinstance(self.loss, losses.Poisson)
+        # Scikit-learn's checks expect a fit of the mean.
+        tags.regressor_tags.poor_score = self.loss != "squared"
+        return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> DeepestRegressor:
         """Search for the deepest fit, starting from least squares. Ctrl-C ends the search without a fit.
@@ -89,27 +116,29 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         self
         """
         features, response = validated_input(self, X, in_row_order(y, X), dtype=FLOATS, y_numeric=True)
-        rows = training_rows(X, features)
-        model = _LinearModel(rows, data(response, "y"), self.fit_intercept)
-        found = deepest(
-            model.problem,
-            model.least_squares(),
-            effort=self.effort,
-            time_limit=self.time_limit,
-            n_jobs=self.n_jobs,
-            seed=seed_of(self.random_state),
-            progress=False,
-        )
-        if found.stopped == "interrupted":
-            raise KeyboardInterrupt
-        self.coef_, intercept = model.split(np.array(found.estimate))
-        self.intercept_ = intercept or 0.0
-        self.depth_ = found.depth
-        self.status_ = found.status
+        responses = data(response, "y")
+        loss = self._loss_for(responses)
+        model = LinearModel(training_rows(X, features), responses, loss, self.fit_intercept)
+        self.coef_, self.intercept_, self.depth_, self.status_ = model.search(self)
+        self.loss_ = loss
         return self
 
+    def _loss_for(self, y: Data) -> losses.Loss:
+        """Return the loss that the parameters `loss` and `quantile` stand for."""
+        level = number(self.quantile, "quantile", above=0, below=1)
+        if level != 0.5 and self.loss != "quantile":
+            raise InputError(f'quantile={level:g} has no effect under this loss. Pass loss="quantile" too.')
+        if isinstance(self.loss, losses.Squared | losses.Quantile | losses.Poisson):
+            return self.loss
+        name = one_of(self.loss, "loss", ("squared", "quantile", "poisson"))
+        if name == "quantile":
+            return losses.Quantile(level)
+        if name == "poisson":
+            return losses.Poisson(bounded=np.array_equal(y.value, np.rint(y.value)))
+        return losses.Squared()
+
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Return the fitted value for each row.
+        """Return the fitted value for each row. For a Poisson model that is the mean, and not its logarithm.
 
         Parameters
         ----------
@@ -120,48 +149,7 @@ class DeepestRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return validated_input(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
-
-
-class _LinearModel:
-    """Regression depth as a function of one vector: the coefficients, and then any intercept.
-
-    The search works on the very numbers that the estimator reports, and not on centred columns. Moving an
-    intercept back from centred columns would round it, and so take the fit off the samples that it passes
-    through.
-    """
-
-    def __init__(self, X: Data, y: Data, has_intercept: bool) -> None:
-        self.X = X
-        self.y = y
-        self.has_intercept = has_intercept
-        # Beside an intercept, a constant column only repeats the intercept, so it is left out and gets the
-        # coefficient 0.
-        self.is_free_column = np.logical_or(distances_from_median(X).any(axis=0), not has_intercept)
-
-    def split(self, parameters: Array) -> tuple[Array, float | None]:
-        """Return a coefficient for every column, and the intercept or None."""
-        coefficients = np.zeros(self.X.shape[1])
-        coefficients[self.is_free_column] = parameters[: self.is_free_column.sum()]
-        if self.has_intercept:
-            return coefficients, float(parameters[-1])
-        return coefficients, None
-
-    def problem(self, parameters: Array) -> Problem:
-        """Return the problem for the depth of one fit. This is the notion that the search maximises."""
-        coefficients, intercept = self.split(parameters)
-        # The catalogue's problem records the coefficients alone as its candidate, and not `parameters`. So
-        # only its objective is kept.
-        return Problem(catalog.regression(coefficients, self.X, self.y, intercept=intercept).objective)
-
-    def least_squares(self) -> Array:
-        """Return the parameters of the least-squares fit, which is computed on standardised columns."""
-        columns = self.X[:, self.is_free_column]
-        units = spread(columns)
-        if not self.has_intercept:
-            return np.linalg.lstsq(columns.value / units, self.y.value)[0] / units
-        centre = np.median(columns.value, axis=0)
-        design = np.column_stack([(columns.value - centre) / units, np.ones(len(columns))])
-        solution = np.linalg.lstsq(design, self.y.value)[0]
-        slopes = solution[:-1] / units
-        return np.append(slopes, solution[-1] - centre @ slopes)
+        eta = validated_input(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        if isinstance(getattr(self, "loss_", None), losses.Poisson):
+            return np.exp(eta)
+        return eta

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from oracles import deepest_line
 from rounded_samples import mostly_one_value
+from score_samples import regression_sample
 from sklearn.utils.estimator_checks import check_estimator
 
 import depthmodel as dm
@@ -11,9 +12,49 @@ from depthmodel.sklearn import DeepestRegressor
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.slow
-def test_it_passes_the_checks_of_scikit_learn_and_resists_outliers():
-    check_estimator(DeepestRegressor(effort="fast"))
+@pytest.mark.conformance
+@pytest.mark.parametrize("options", [{}, {"loss": "quantile", "quantile": 0.8}, {"loss": "poisson"}], ids=str)
+def test_it_passes_the_checks_of_scikit_learn(options):
+    check_estimator(DeepestRegressor(effort="fast", **options))
+
+
+def test_a_quantile_fit_has_its_share_of_the_responses_below_it():
+    X, y, truth = regression_sample("quantile", 0, 400)
+    fit = DeepestRegressor(effort="fast", loss="quantile", quantile=0.75).fit(X[:, 1:], y)
+    assert np.mean(y < fit.predict(X[:, 1:])) == pytest.approx(0.75, abs=0.03)
+    assert fit.coef_ == pytest.approx(truth[1:], abs=0.2)
+
+
+def test_a_poisson_fit_predicts_means_and_resists_huge_counts():
+    X, y, truth = regression_sample("poisson", 1, 400)
+    y[:12] = 500
+    fit = DeepestRegressor(effort="fast", loss="poisson").fit(X[:, 1:], y)
+    assert fit.predict([[0], [1]]) == pytest.approx(np.exp(truth.cumsum()), rel=0.15)
+    rates = DeepestRegressor(effort="fast", loss="poisson").fit(X[12:, 1:], y[12:] / 7)
+    assert rates.loss_ == dm.losses.Poisson() and rates.coef_ == pytest.approx(truth[1:], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"loss": "logistic"}, "loss"),
+        ({"loss": "quantile", "quantile": 1}, "quantile"),
+        ({"quantile": 0.9}, 'Pass loss="quantile"'),
+        ({"loss": "poisson"}, "needs counts"),
+    ],
+)
+def test_a_wrong_loss_is_refused(options, message):
+    with pytest.raises(dm.InputError, match=message):
+        DeepestRegressor(**options).fit([[0], [1], [2]], [1, -1, 2])
+
+
+def test_an_estimator_from_before_the_losses_still_predicts():
+    fit = DeepestRegressor(effort="fast").fit([[0], [1], [2]], [1, 3, 5])
+    del fit.loss, fit.quantile, fit.loss_
+    assert fit.predict([[3]]) == pytest.approx(7) and fit.get_params()["loss"] == "squared"
+
+
+def test_it_resists_outliers():
     stars = dm.datasets.stars()
     fit = DeepestRegressor().fit(stars[["log.Te"]], stars["log.light"])
     assert fit.coef_[0] > 0 > np.polyfit(*stars.values.T, 1)[0]
