@@ -137,7 +137,8 @@ def _matrix_of_product(atom: cp.Expression, left: Array | None, right: Array | N
         factor = factor.reshape(1, -1)
     matrix = csr_array(factor)
     copies = atom.size // matrix.shape[0]
-    check_size((matrix.nnz, copies), f"The matrix of {describe(atom)}", MAX_COEFFICIENTS)
+    if matrix.nnz * copies > MAX_COEFFICIENTS:  # Printing the atom is slow, so it waits for an error.
+        check_size((matrix.nnz, copies), f"The matrix of {describe(atom)}", MAX_COEFFICIENTS)
     if copies == 1:
         return matrix
     identity = scipy.sparse.eye_array(copies)

@@ -283,6 +283,11 @@ class Influences:
             total += (np.abs(directions) @ shared_error + direction_errors @ offset_size)[:, None]
         return total
 
+    def entry_errors(self, rows: Any = None, columns: Any = EVERY_ROW) -> Array:
+        """Bound the error of some entries of `dense`, which are the margins along the coordinate axes."""
+        axes = 1.0 * (np.arange(self.size)[columns, None] == np.arange(self.size))
+        return self.errors(axes, 0 * axes, rows).T
+
     def adjoint(self, weights: Array) -> Array:
         """Return the weighted sum of the influences for each row of `weights`: the adjoint of `margins`."""
         total = np.outer(weights.sum(axis=1), self.offset)

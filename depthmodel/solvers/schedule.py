@@ -1,10 +1,11 @@
 """Decide which methods run in a solve, in which order, and for how much work.
 
 Under ``method="auto"`` the order is as follows. A small problem is swept by angle at once. The special
-cases with depth 0 come next. Then a search finds a good witness, which lets branch and bound discard more.
-Last, the proofs that apply take turns. Nobody knows in advance which of them will finish first, so each gets
-the same work in a round, and that work doubles from round to round. The total is then within a constant
-factor of what the best proof needs alone. Every stage ends as soon as the two bounds meet.
+cases with depth 0 come next, and a count that falls into separate blocks is solved block by block. Then a
+search finds a good witness, which lets branch and bound discard more. Last, the proofs that apply take turns.
+Nobody knows in advance which of them will finish first, so each gets the same work in a round, and that work
+doubles from round to round. The total is then within a constant factor of what the best proof needs alone.
+Every stage ends as soon as the two bounds meet.
 
 ``method="exact"`` does the same, and then goes on with the rounds without a limit. A `Method` that a user
 passes runs alone, and any bound that it claims is checked against the built-in methods.
@@ -25,6 +26,7 @@ import numpy as np
 
 from depthmodel.errors import InputError, NotProvableError, SolverError
 from depthmodel.inputs.options import one_of
+from depthmodel.solvers.blocks import blocks_of
 from depthmodel.solvers.budget import OutOfTime, OutOfWork
 from depthmodel.solvers.method import Method, description_of, refusal_of, unhandled
 from depthmodel.solvers.methods import DIRECT_SWEEP, METHODS, listed
@@ -60,6 +62,8 @@ _MIN_REPEATED_SHARE = 0.5
 class Schedule:
     """The run of the methods on one task. After `run`, the task's incumbent has a witness.
 
+    The proofs get `work_share` of the usual work. It is below 1 for one block of a larger task.
+
     Attributes
     ----------
     stopped : {None, "time_limit", "interrupted"}
@@ -70,8 +74,9 @@ class Schedule:
         What became of a method that the user passed, for the printed result.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, work_share: float = 1.0) -> None:
         self.task = task
+        self._work_share = work_share
         self.incumbent = task.incumbent
         self.settings = task.settings
         self.stopped: str | None = None
@@ -125,10 +130,10 @@ class Schedule:
             self._advance(DIRECT_SWEEP, DIRECT_SWEEP.steps(task), math.inf)
             self._reasons.clear()  # Where this sweep gives up, the other proofs have more to say.
         self._run_all("structure")
-        if task.is_solved:
+        if task.is_solved or self._solve_by_blocks():
             return
 
-        allowed_work = _AUTO_WORK[settings.effort]
+        allowed_work = self._work_share * _AUTO_WORK[settings.effort]
         max_cost = _COST_ESTIMATE_FACTOR * allowed_work
         if settings.bound:
             allowed_work *= _BOUND_WORK_FACTOR
@@ -155,6 +160,30 @@ class Schedule:
                 "with bound=True for a proven lower bound where there is one."
             )
         self.notes.append(f"{NOT_PROVEN}{reason}. {remedy(task, needs_more_work)}")
+
+    def _solve_by_blocks(self) -> bool:
+        """Solve each block of the count on its own, and tell whether that has left nothing else to try."""
+        task = self.task
+        blocks = blocks_of(task)
+        if blocks is None:
+            return False
+        if math.isfinite(task.budget.time_limit):
+            self._run_all("search")  # The time may run out before the last block has had a search.
+        blocks.start_from_best()
+        notes = []
+        for part in blocks.tasks:
+            schedule = Schedule(part, work_share=1 / len(blocks.tasks))
+            schedule.run()
+            notes += schedule.notes
+            self.stopped = schedule.stopped
+            if self.stopped:
+                break
+        role = "proof" if any(part.incumbent.prover for part in blocks.tasks) else "search"
+        task.credit_to(f"a separate solve for each of {len(blocks.tasks)} blocks of coordinates", role)
+        blocks.report()
+        self.notes += notes[:1]
+        # Together the blocks' directions can have a tie by rounding, and so miss the sum of their counts.
+        return task.is_solved or not all(part.is_solved for part in blocks.tasks)
 
     def _search_before_proofs(self) -> bool:
         """Search as much as the proofs need, and tell whether that was the whole search."""
