@@ -35,7 +35,6 @@ from depthmodel.language.margin import Margin, inner
 from depthmodel.language.objective import Depth
 from depthmodel.phi import HalfIndicator, counts_signs
 from depthmodel.problem.problem import Notion, Problem
-from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import ArrayLayout
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
@@ -282,8 +281,7 @@ def _stacked(forms: list[CanonicalForm]) -> Data:
     size = forms[0].influences.size
     check_size((max(sum(len(form.weights) for form in forms), size), size), "The array of pooled influences")
     values = [form.influences.dense() for form in forms]
-    # The margins along the coordinate axes are the entries of the influences, and so have their errors.
-    errors: list[Array] = [form.influences.errors(np.eye(size), np.zeros((size, size))).T for form in forms]
+    errors = [form.influences.entry_errors() for form in forms]
     signed = np.vstack([values[0], -np.vstack(values[1:])])
     return Data(signed, 0.0, np.vstack(errors), (None, None), "the pooled influences")
 

@@ -25,6 +25,7 @@ from depthmodel.inputs.data import Data
 from depthmodel.inputs.options import flag, number, optional_module, resolve
 from depthmodel.inputs.stored_values import repeated_as_stored
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.jumps import has_jump
 from depthmodel.utilities.tolerances import EPSILON
 
 __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Quantile", "Squared", "as_loss"]
@@ -33,10 +34,6 @@ __all__ = ["Custom", "Huber", "Logistic", "Loss", "Poisson", "Quantile", "Square
 _MIN_FITTED_MEAN = 1e-150
 # One-sided slopes are taken at least this far from the predictor, even if that has no rounding error.
 _MIN_STEP = 1e-300
-# A derivative that changes by less than this share of its size, within the rounding error, has no jump.
-_MIN_JUMP_RTOL = 1e-6
-# A jump is told from a steep slope by a step that is this many times longer. Over it, a jump does not grow.
-_LONG_STEP_FACTOR = 1000
 
 
 class Loss:
@@ -104,11 +101,12 @@ class Loss:
 
         The derivative is also evaluated with ``eta`` and ``y`` moved by their errors, once each way. The
         difference of the two is the error bound. Where the two differ in sign, the residual is set to zero.
+        A jump at a kink of the loss is no error, and so is left out of the bound.
         """
         self.check(y)
         middle = self._checked_derivative(eta.value, y.value)
         below, above = self._slopes_around(eta, y)
-        error = np.abs(above - below)
+        error = np.where(self._is_on_kink(eta, y, below, above), 0.0, np.abs(above - below))
         value = np.where(np.sign(below) != np.sign(above), 0.0, middle)
         return replace(eta, value=value, rtol=4 * EPSILON, atol=error, name="the residuals")
 
@@ -120,15 +118,15 @@ class Loss:
         :meta private:
         """
         residuals = self.residuals(eta, y)
-        may_jump = (residuals.value == 0) | (residuals.error > _MIN_JUMP_RTOL * np.abs(residuals.value))
-        if not may_jump.any():
-            return residuals, residuals
         below, above = self._slopes_around(eta, y, min_step=_MIN_STEP)
-        far_below, far_above = self._slopes_around(eta, y, _LONG_STEP_FACTOR, _MIN_STEP)
-        is_kink = may_jump & (2 * np.abs(above - below) > np.abs(far_above - far_below))
+        is_kink = self._is_on_kink(eta, y, below, above)
         left = replace(residuals, value=np.where(is_kink, below, residuals.value))
         right = replace(residuals, value=np.where(is_kink, above, residuals.value))
         return left, right
+
+    def _is_on_kink(self, eta: Data, y: Data, below: Array, above: Array) -> Array:
+        """Tell where the derivative jumps between the slopes `below` and `above` from `_slopes_around`."""
+        return has_jump(below, above, lambda factor: self._slopes_around(eta, y, factor, _MIN_STEP))
 
     def _slopes_around(
         self, eta: Data, y: Data, factor: float = 1, min_step: float = 0
@@ -415,6 +413,8 @@ def as_loss(loss: LossLike | None) -> Loss:
     >>> dm.losses.as_loss("huber")
     Huber(delta=1.345)
     """
+    if isinstance(loss, str) and loss == "quantile":
+        raise InputError('loss="quantile" lacks its level. Pass dm.losses.Quantile(level).')
     if loss is None:
         loss = "squared"
     return resolve(loss, "loss", Loss, _BY_NAME, Custom)

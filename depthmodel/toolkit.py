@@ -19,12 +19,12 @@ from depthmodel.errors import InputError
 from depthmodel.estimates import ZERO_TOL, drop_near_zeros
 from depthmodel.inputs.data import Data, data, read_weights, with_labels
 from depthmodel.inputs.options import flag
-from depthmodel.language.autodiff import predictor_scores
+from depthmodel.language.autodiff import score_weighted_margin
 from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.language.objective import Depth, DepthOptions
 from depthmodel.language.scores import Scores
-from depthmodel.losses import as_loss
+from depthmodel.losses import Quantile, as_loss
 from depthmodel.typing import ArrayLike, Candidate, LossLike
 from depthmodel.utilities.tolerances import MANIFOLD_TOL, PRODUCT_ROUNDING, SCATTER_ROUNDING
 
@@ -33,8 +33,8 @@ __all__ = [
     "LinearFit",
     "fisher_bingham_moments",
     "is_second_order",
-    "predictor_scores",
     "scatter_and_deviations",
+    "score_weighted_margin",
     "tangent_direction",
     "unit_samples",
     "unpack",
@@ -220,7 +220,12 @@ class LinearFit:
             margin = self.margin(v, residuals)
         if shared is not None:
             margin = margin + shared / total
-        return Depth(margin, slack=slack, **options)
+        depth = Depth(margin, slack=slack, **options)
+        if isinstance(self.loss, Quantile) and not self.score_weighted and self.y.ndim == 1:
+            # These turn the influences into those of the squared loss, which the deepest search can follow.
+            differences = (self._predictors() - self.y).value
+            depth.kink_distances = np.abs(differences / np.where(residuals.value, residuals.value, 1))
+        return depth
 
 
 def unpack(candidate: Candidate, *names: str) -> tuple:

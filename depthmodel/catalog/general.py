@@ -93,8 +93,8 @@ def riemannian(
             "that returns the one number through which the loss depends on the point."
         )
     else:
-        scores = dm.toolkit.predictor_scores(loss, predictor, v, *converted, weights=options.get("weights"))
-        margin = dm.influences(predictor, v, *converted) * scores.signs
+        cases = options.get("weights")
+        margin, scores = dm.toolkit.score_weighted_margin(loss, predictor, v, *converted, weights=cases)
         options["weights"] = scores  # type: ignore[typeddict-item]
     depth = dm.Depth(margin, curvature=curvature, **options)
     return dm.Problem(depth, candidate=v.point, space=dm.spaces.Manifold(manifold))

@@ -25,7 +25,6 @@ from depthmodel.derivation.tape import Tape
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import check_size
-from depthmodel.language.printing import describe
 from depthmodel.language.score_projection import PredictorGradients
 from depthmodel.language.scores import Scores
 from depthmodel.utilities.array_types import Array
@@ -43,19 +42,23 @@ def check_predictor(predictor: Any, estimator: Estimator) -> None:
             f"score_weighted=True needs the predictor, and predictor={predictor!r:.60}. Pass the CVXPY "
             "expression through which the losses depend on the candidate, as in predictor=X @ beta."
         )
-    name = f"The predictor {describe(predictor)}"
     if not predictor.is_affine() or predictor.is_complex():
-        raise DeclarationError(f"{name} is not real and affine. Pass the linear predictor, before any link.")
-    if predictor.shape[:1] != estimator.losses.shape:
         raise DeclarationError(
-            f"{name} has shape {predictor.shape}. Pass one row per sample, {estimator.losses.size} in all."
+            "The predictor is not real and affine. Pass the linear predictor, before any link."
+        )
+    n_samples = estimator.losses.size
+    if predictor.shape[:1] != (n_samples,):
+        raise DeclarationError(
+            f"The predictor has shape {predictor.shape}. Pass one row per sample, {n_samples} in all."
         )
     candidate_ids = {variable.id for variable in estimator.variables}
     predictor_ids = {variable.id for variable in predictor.variables()}
     if not predictor_ids or not predictor_ids <= candidate_ids:
-        raise DeclarationError(f"{name} is not in the variables of the losses. Use those very variables.")
+        raise DeclarationError(
+            "The predictor is not in the variables of the losses. Use those very variables."
+        )
     if any(parameter.value is None for parameter in predictor.parameters()):
-        raise DeclarationError(f"{name} has a parameter without a value. Set its .value first.")
+        raise DeclarationError("The predictor has a parameter without a value. Set its .value first.")
 
 
 def weighted_rows(
@@ -72,7 +75,11 @@ def weighted_rows(
     # A sample has only one distance from a kink, which says little if it has several predictors.
     distances = None
     if derivation.influences.kink_distances is not None and left.shape[1] == 1:
-        distances = np.abs(left) * derivation.influences.kink_distances[:, None]
+        distances = derivation.influences.kink_distances[:, None]
+        if estimator.losses is not None and not estimator.losses.is_pwl():
+            # Within the quadratic part of Huber's loss that distance is constant, and the score has the
+            # slope.
+            distances = distances * np.abs(left)
     scores = Scores(left, right, weights=weights, distances=distances)
     signs = scores.signs.value  # Each row has its sign in the column of its predictor, and zeros elsewhere.
     row_gradients = gradients.values[scores.samples, np.abs(signs).argmax(axis=1)]

@@ -33,7 +33,7 @@ def check_draw(drawn: tuple, data: tuple) -> None:
     if len(drawn) != len(data):
         raise InputError(
             f"The sampler returned {len(drawn)} array(s), but the notion got {sum(map(_is_array, data))}. "
-            "Return a tuple with a draw for each, in their order."
+            "Return a tuple, and not a list, with a draw for each. Pass the data by position."
         )
     for place, (simulated, observed) in enumerate(zip(drawn, data), 1):
         observed_shape = _numeric_shape(observed)

@@ -36,9 +36,12 @@ from depthmodel.language.score_projection import PredictorGradients
 from depthmodel.language.scores import Scores
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.global_state import no_warnings
+from depthmodel.utilities.jumps import has_jump
 from depthmodel.utilities.linear_algebra import consecutive_slices
 
 _MAX_EXACT_INTEGER = 2**53  # Above this size, float64 cannot represent every integer.
+# A sample is on a kink if its score jumps within a step of this share of the point, a little above rounding.
+_KINK_STEP = 1e-12
 
 
 class _SampleLosses:
@@ -58,7 +61,9 @@ class _SampleLosses:
         For each part: its tangent space, its place in the flat point, and the labels of its axes.
     """
 
-    def __init__(self, loss: Callable[..., Any], direction: Direction, arrays: tuple, at: Any) -> None:
+    def __init__(
+        self, loss: Callable[..., Any], direction: Direction, arrays: tuple, at: Any, role: str = "loss"
+    ) -> None:
         if at is None and direction.manifold is None:
             raise DeclarationError("The point at which to differentiate is missing. Pass it as at=.")
         if at is not None and direction.manifold is not None:
@@ -67,6 +72,7 @@ class _SampleLosses:
             raise InputError("The loss has no data. Pass at least one array with a row per sample.")
         self.autograd = optional_module("autograd", "autodiff")
         self.loss = loss
+        self.role = role  # This is what messages call the function.
         self.name = getattr(loss, "__name__", "loss")
         self.direction = direction
         self.spaces = direction.tangent_spaces
@@ -107,14 +113,19 @@ class _SampleLosses:
         untraced = self.autograd.tracer.getval(value)
         if np.size(untraced) != 1 or np.iscomplexobj(untraced) or not np.isfinite(untraced).all():
             raise InputError(
-                f"The loss {self.name} returned {untraced!r:.60} at row {row}. "
+                f"The {self.role} {self.name} returned {untraced!r:.60} at row {row}. "
                 "It must return one finite real number for one sample."
             )
         return value
 
-    def gradients(self) -> Array:
-        """Return the gradient of each sample's loss, as a row."""
-        return self.derivatives(self.autograd.grad, self.point.shape)
+    def gradients(self, step: Array | float = 0.0) -> Array:
+        """Return the gradient of each sample's loss as a row, at the point or at the end of a flat step."""
+
+        def gradient_after_step(function: Callable[..., Any]) -> Callable[..., Any]:
+            gradient = self.autograd.grad(function)
+            return lambda point, *rest: gradient(point + step, *rest)
+
+        return self.derivatives(gradient_after_step, self.point.shape)
 
     def derivatives(self, operator: Callable[..., Any], shape: tuple[int, ...]) -> Array:
         """Return the derivative of each sample's loss, as an array of shape ``(count, *shape)``.
@@ -278,26 +289,28 @@ def influences(
     """
     (direction,) = as_directions([direction], "influences")
     losses = _SampleLosses(loss, direction, arrays, at)
-    gradients = losses.gradients()
+    return _margin_of(losses, losses.gradients(), losses.row_labels, rtol)
+
+
+def _margin_of(losses: _SampleLosses, gradients: Array, row_labels: Any, rtol: float | None) -> Margin:
+    """Return the margin whose influences are these flat rows, in the direction of the `losses`."""
     parts = []
     for space, where, labels in zip(losses.spaces, losses.slices, losses.labels):
         part = data(space.layout.restore(gradients[:, where]), "the influence", rtol=rtol)
-        operand = Operand(with_labels(part, (losses.row_labels, *labels)), has_known_error=rtol is not None)
+        operand = Operand(with_labels(part, (row_labels, *labels)), has_known_error=rtol is not None)
         parts.append(Influence((Summand((operand,)),)))
-    return inner(direction, direction._list_if_product(parts))
+    return inner(losses.direction, losses.direction._list_if_product(parts))
 
 
-def predictor_scores(
+def score_weighted_margin(
     loss: Callable[..., float],
     predictor: Callable[..., float],
     direction: Direction,
     *arrays: ArrayLike,
     at: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-) -> Scores:
+) -> tuple[Margin, Scores]:
     """Differentiate each sample's loss in its predictor, for a score-weighted depth.
-
-    The margin of that depth is ``dm.influences(predictor, direction, *arrays) * scores.signs``.
 
     Parameters
     ----------
@@ -310,7 +323,10 @@ def predictor_scores(
 
     Returns
     -------
-    Scores
+    margin : Margin
+        The gradient of each row's predictor, times the sign of its score.
+    scores : Scores
+        The ``weights`` for `depthmodel.Depth`.
 
     Raises
     ------
@@ -324,21 +340,47 @@ def predictor_scores(
     >>> def loss(beta, x, y):
     ...     return (beta @ x - y) ** 2 / 2
     >>> X, y = [[1, 0], [1, 2]], [3, 1]
-    >>> scores = dm.toolkit.predictor_scores(loss, predictor, dm.Direction(2), X, y, at=[1, 1])
+    >>> _, scores = dm.toolkit.score_weighted_margin(loss, predictor, dm.Direction(2), X, y, at=[1, 1])
     >>> scores.signs.value, scores.weights.value.round(6)
     (array([-1.,  1.]), array([2., 2.]))
     """
-    (direction,) = as_directions([direction], "predictor_scores")
+    (direction,) = as_directions([direction], "score_weighted_margin")
     losses = _SampleLosses(loss, direction, arrays, at)
-    predictors = _SampleLosses(predictor, direction, arrays, at)
+    predictors = _SampleLosses(predictor, direction, arrays, at, role="predictor")
     gradients = PredictorGradients(predictors.gradients()[:, None])
     if len(gradients.dependent):
         raise DeclarationError(
             f"The predictor of sample {gradients.dependent[0]} has a gradient of zero, so its score cannot "
             "be recovered. Drop that sample, or compute the scores and pass them to dm.Scores."
         )
-    values = gradients.scores(losses.gradients(), np.arange(losses.count))[:, 0]
-    return Scores(with_labels(stored_data(values), (losses.row_labels,)), weights=weights)
+    left, right = _one_sided_scores(losses, gradients)
+    scores = Scores(with_labels(stored_data(left), (losses.row_labels,)), right, weights=weights)
+    rows = scores.signs.value[:, None] * gradients.values[scores.samples, 0]
+    return _margin_of(losses, rows, scores.signs.labels[0], rtol=None), scores
+
+
+def _one_sided_scores(losses: _SampleLosses, gradients: PredictorGradients) -> tuple[Array, Array]:
+    """Return the scores from the left and from the right, which differ only on a kink of the loss.
+
+    On a kink, automatic differentiation gives an arbitrary slope. So the scores are also taken after a tiny
+    random step each way.
+    """
+    samples = np.arange(losses.count)
+    sizes = np.abs(losses.point)
+    sizes[sizes == 0] = sizes.max() or 1
+    step = _KINK_STEP * sizes * np.random.default_rng(0).normal(size=len(sizes))
+
+    def scores_after(factor: float) -> Array:
+        return gradients.scores(losses.gradients(factor * step), samples)[:, 0]
+
+    scores = scores_after(0)
+    ahead = scores_after(1)
+    behind = scores_after(-1)
+    is_kink = has_jump(behind, ahead, lambda factor: (scores_after(-factor), scores_after(factor)))
+    is_rising = gradients.values[:, 0] @ step > 0
+    left = np.where(is_rising, behind, ahead)
+    right = np.where(is_rising, ahead, behind)
+    return np.where(is_kink, left, scores), np.where(is_kink, right, scores)
 
 
 def curvature(

@@ -28,7 +28,7 @@ from depthmodel.phi import (
     counts_signs,
 )
 from depthmodel.statistics import Statistic, as_statistic
-from depthmodel.utilities.array_types import ArrayLike
+from depthmodel.utilities.array_types import Array, ArrayLike
 
 
 class DepthOptions(TypedDict, total=False):
@@ -108,6 +108,8 @@ class Depth:
         self.combine = one_of(combine, "combine", ("product", "sum"))
         self.weights: Data | None = None
         self.scores: Scores | None = None
+        # `toolkit.LinearFit` sets this for `Problem.kink_distances`. It changes no depth.
+        self.kink_distances: Array | None = None
         if isinstance(weights, Scores):
             self.scores = weights
             self.weights = weights.weights

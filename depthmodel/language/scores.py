@@ -18,6 +18,7 @@ import numpy as np
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import Data, data, read_sample_weights, stored_data, take_rows
+from depthmodel.inputs.labels import order_of
 from depthmodel.language.margin import Influence, outer
 from depthmodel.utilities.array_types import Array, ArrayLike
 
@@ -95,9 +96,11 @@ class Scores:
         self.samples, predictors = np.divmod(entries, left.value[0].size)
 
         case_weights = np.ones(len(left))
+        self._case_labels = None
         if weights is not None:
-            case_weights = read_sample_weights(weights).match(0, left, 0).value
-            case_weights = case_weights / case_weights.mean()
+            cases = read_sample_weights(weights).match(0, left, 0)
+            self._case_labels = cases.labels[0]
+            case_weights = cases.value / cases.value.mean()
         with np.errstate(over="ignore"):
             row_weights = case_weights[self.samples] * np.abs(slopes)
             is_finite = np.isfinite(row_weights.sum())
@@ -156,6 +159,11 @@ class Scores:
             For `inner`, with a direction of shape ``(p,)``, or ``(p, m)`` if the scores have ``m`` columns.
         """
         X = data(X, "X", ndim=2).match(0, self._left, 0)
+        if order_of(self._case_labels, X.labels[0], "weights and X") is not None:
+            raise InputError(
+                "weights and X have their labels in different orders, and the scores have no labels to say "
+                "which order is theirs. Put all three in one order, or give the scores labels."
+            )
         return outer(take_rows(X, self.samples), self.signs)
 
     def __repr__(self) -> str:

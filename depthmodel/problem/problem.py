@@ -179,11 +179,11 @@ class Problem(Facts):
 
     @property
     def kink_distances(self) -> Array | None:
-        """How far each sample is from a kink, if its influence changes only by a jump there; else None.
+        """Factors that give the influences a slope in the candidate, if they only jump at kinks; else None.
 
         :meta private:
         """
-        return None
+        return self.objective.kink_distances
 
     def compile(
         self, *, solver: str | None = None, shortcuts: bool = True, verbose: bool = False

@@ -23,8 +23,8 @@ from depthmodel.typing import Array
 
 # For the start, a label is taken as a probability that is this far from it, which keeps its log-odds finite.
 _LABEL_SHRINKAGE = 0.25
-# For the start, this is added to a count, which keeps its logarithm finite.
-_COUNT_OFFSET = 0.5
+# For the start, a count of zero is taken as this share of the least other, or of 1 if that is less.
+_FOR_ZERO_COUNT = 0.5
 
 
 class LinearEstimate(NamedTuple):
@@ -99,7 +99,8 @@ class LinearModel:
         if isinstance(self.loss, losses.Logistic):
             targets = scipy.special.logit(np.clip(targets, _LABEL_SHRINKAGE, 1 - _LABEL_SHRINKAGE))
         elif isinstance(self.loss, losses.Poisson):
-            targets = np.log(targets + _COUNT_OFFSET)
+            for_zero = _FOR_ZERO_COUNT * targets[targets > 0].min(initial=1)
+            targets = np.log(np.maximum(targets, for_zero))
         columns = self.X[:, self.is_free_column]
         units = spread(columns)
         if not self.has_intercept:

@@ -6,7 +6,7 @@ import autograd.numpy as anp
 import numpy as np
 import pandas as pd
 import pytest
-from pymanopt.manifolds import Sphere
+from pymanopt.manifolds import Euclidean, Sphere
 from scipy import stats
 from score_samples import (
     LOSSES,
@@ -198,3 +198,41 @@ def test_the_bounded_poisson_score_has_mean_zero(mean):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(dm.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "check_loss",
+    [
+        lambda r: anp.maximum(0.2 * r, -0.8 * r),
+        lambda r: anp.where(r > 0, 0.2 * r, -0.8 * r),
+        lambda r: anp.where(r >= 0, 0.2 * r, -0.8 * r),
+    ],
+)
+@pytest.mark.parametrize("fit", [0.0, 1.0])
+def test_a_riemannian_depth_has_both_slopes_however_its_kink_is_written(check_loss, fit):
+    y = fit + np.array([-1.0, 0, 0, 0, 1])
+    options = {"loss": lambda q, y: check_loss(q[0] - y), "predictor": lambda q, y: q[0]}
+    problem = catalog.riemannian([fit], y, manifold=Euclidean(1), score_weighted=True, **options)
+    assert solved(problem) == weighted_depth(np.ones((8, 1)), np.repeat([0.2, -0.8], 4))
+
+
+@pytest.mark.parametrize("score_weighted", [False, True])
+def test_the_jump_at_a_kink_is_not_taken_for_a_rounding_error(score_weighted):
+    """Such an error would hide the gradient off the support, which bounds the slack."""
+    X = np.array([[1, 1], [1, 2], [1, -1], [1, 3], [1, -2]])
+    problem = catalog.sparse_regression(
+        [1, 0], X, [2, 1, 1, 1, 1], LOSSES["quantile"], score_weighted=score_weighted
+    )
+    assert problem.constraints[1].args[1].value == 0.75
+
+
+def test_a_plain_sample_on_a_kink_has_the_margin_of_the_penalty():
+    penalty = dm.penalties.Lasso(0.5)
+    problem = catalog.penalized_regression(1, np.ones(4), [1, 1, 0, 2], penalty, dm.losses.Quantile())
+    assert solved(problem) == 0.25
+
+
+def test_labelled_weights_in_another_order_than_unlabelled_scores_are_refused():
+    X = pd.DataFrame({"x": [1.0, 2, 3]}, list("abc"))
+    with pytest.raises(dm.InputError, match="different orders"):
+        dm.Scores([1, -1, 1], weights=pd.Series([1, 2, 3], list("cba"))).influences(X)

@@ -35,7 +35,8 @@ The other modules hold the moves. `rounds` puts them in order, so a new move is 
 - `ascent`: the main move, a trust-region method.
 - `refits` and `low_depth_start`: solve the estimating equation, which needs no witnesses. It says that a
   weighted mean of the influences is zero. A *refit* solves a linearisation of it, with robust weights.
-- `weighted_refits` and `secant_moves`: the refits and the ascent for a depth that needs secants.
+- `weighted_refits`, `secant_moves` and `kink_fits`: the refits, the ascent and the fits through samples,
+  for a depth that needs secants.
 - `random_steps` and `perturbations`: reach the candidates that a linearisation cannot predict.
 - `structure_exchange`: change the support of a sparse candidate, or the subspaces of a low-rank one.
 - `large_problems`: two more moves for large problems.

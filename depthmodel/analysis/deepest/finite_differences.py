@@ -85,8 +85,15 @@ class Differences:
         self.candidate_sizes = candidate_sizes(base, chart)
 
     def influences_of(self, declared: DeclaredCandidate) -> Array:
-        """Return a candidate's influences along the axes, with one row per sample."""
-        return declared.compiled.fixed_margins(self._axes).T
+        """Return a candidate's influences along the axes, with one row per sample.
+
+        If the weights move with the candidate, each influence is multiplied by its size from `_row_sizes`.
+        """
+        influences = declared.compiled.fixed_margins(self._axes).T
+        if not declared.context.needs_secants:
+            return influences
+        sizes = _row_sizes(declared)
+        return sizes[:, None] * influences[: len(sizes)]
 
     def over(self, index: int, length: float) -> Difference | None:
         """Take the difference over a given step along one coordinate. Return None if the step is refused."""
@@ -141,6 +148,20 @@ class Differences:
         if not len(noticeable):
             return 0.0
         return np.median(noticeable)
+
+
+def _row_sizes(declared: DeclaredCandidate) -> Array:
+    """Return factors that give the influences a slope, which under score weights they lack.
+
+    They are the rows' weights, or their distances from their responses if the scores have those. The rows
+    that kinks add are left out, since they come and go.
+    """
+    scores = declared.problem.objective.scores
+    if scores is None:
+        return declared.compiled.weights()
+    if scores.distances is None:
+        return declared.compiled.weights()[: scores.n_scores]
+    return scores.distances
 
 
 def candidate_sizes(base: DeclaredCandidate, chart: Chart) -> Array:

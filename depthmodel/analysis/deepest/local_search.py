@@ -18,6 +18,7 @@ from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.deepest.declared_candidate import DeadlinePassed, DeclaredCandidate, SearchContext
 from depthmodel.analysis.deepest.estimating_equation import EstimatingEquation
 from depthmodel.analysis.deepest.linearisation import Linearisation, is_large
+from depthmodel.analysis.deepest.secants import SecantModel
 from depthmodel.analysis.final_solve import seconds_until
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import unit_rows
@@ -105,6 +106,7 @@ class LocalSearch:
         self._refresh_bar = refresh_bar
         self._linearisation: Linearisation | None = None
         self._equation: EstimatingEquation | None = None
+        self._secants: SecantModel | None = None
         if self.best.counts_signs:
             self.min_gain = NEGLIGIBLE * self.best.compiled.total
         else:
@@ -256,6 +258,20 @@ class LocalSearch:
     def witnesses_for_model(self, base: DeclaredCandidate, dimension: int) -> Array:
         """Return the first witnesses of a linear model with steps of this dimension, the best last."""
         return base.tightest_witnesses(self.witnesses, _BASE_WITNESSES + _WITNESSES_PER_DIMENSION * dimension)
+
+    def take_secants(self, base: DeclaredCandidate, moves_only_draws: bool = False) -> SecantModel | None:
+        """Return a secant model around a candidate, or None if no step changes its counts."""
+        if not self.context.space.chart(base.candidate).dimension:
+            return None
+        model = SecantModel(base, self.rng, self._secants, moves_only_draws)
+        if self._secants is not None and model.dimension < self._secants.dimension:
+            # The last model's axes may be far too short here, so they are chosen afresh.
+            model = SecantModel(base, self.rng, None, moves_only_draws)
+        if not model.dimension:
+            return None
+        self._secants = model
+        self.has_moved = True
+        return model
 
     def new_equation(self, base: DeclaredCandidate) -> EstimatingEquation:
         """Linearise the estimating equation of a large problem around a candidate."""

@@ -24,6 +24,7 @@ import numpy as np
 from depthmodel.analysis.deepest import (
     ascent,
     centring,
+    kink_fits,
     large_problems,
     low_depth_start,
     perturbations,
@@ -187,6 +188,7 @@ def _later_round_moves(search: LocalSearch) -> None:
         refits.try_refits(search, search.best)
     best_before = search.best
     ascent.ascend(search, search.best, search.best_count)
+    kink_fits.try_fits_through_samples(search)
     if search.best is not best_before:
         large_problems.fit_through_samples(search)
     # A linearisation of the margins cannot predict other effects of the candidate, as on the curvatures.

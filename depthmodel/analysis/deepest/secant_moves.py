@@ -62,11 +62,10 @@ _MAX_RANDOM_FAILURES = 100
 def balance_halfspaces(search: LocalSearch) -> None:
     """Move from the incumbent towards a candidate at which random halfspaces hold half of the weight."""
     current = search.best
-    if not search.context.space.chart(current.candidate).dimension:
-        return
-    model = None
     for _ in range(_MAX_BALANCING_STEPS):
-        model = SecantModel(current, search.rng, model, moves_only_draws=True)
+        model = search.take_secants(current, moves_only_draws=True)
+        if model is None:
+            return
         step = np.linalg.lstsq(model.share_slopes, 0.5 - model.shares)[0]
         length = np.linalg.norm(step)
         if length < _MIN_BALANCING_LENGTH:
@@ -75,7 +74,6 @@ def balance_halfspaces(search: LocalSearch) -> None:
         moved = model.declare_step(step) or model.declare_step(step / _REFUSED_STEP_DIVISOR)
         if moved is None:
             return
-        search.has_moved = True
         # The move goes on even from a candidate that is less deep.
         current = moved
         search.try_candidate(current, search.best_count)
@@ -83,17 +81,15 @@ def balance_halfspaces(search: LocalSearch) -> None:
 
 def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patience: float) -> None:
     """Move from a candidate with the given `count` to ever deeper ones, as `ascent.ascend` does."""
-    if not search.context.space.chart(current.candidate).dimension:
-        return
     region = None
     radius = 1.0
     failures = 0
     for _ in range(search.max_proposals):
         if region is None or region.distance_from_base > _MAX_DISTANCE_FROM_BASE:
-            region = _TrustRegion(search, current, region)
-        if not region.model.dimension:
-            return
-        search.has_moved = True
+            model = search.take_secants(current)
+            if model is None:
+                return
+            region = _TrustRegion(model, current, search.witnesses_for_model(current, model.dimension))
         counts = current.compiled.counts(region.witnesses)
         count = search.tighten(current, min(count, counts.min()))
         step, gain = region.best_step(counts - count, radius)
@@ -153,10 +149,10 @@ def try_nearby_jumps(search: LocalSearch, region: "_TrustRegion") -> None:
 class _TrustRegion:
     """A secant model with the witnesses that it follows, and where the ascent is in its coordinates."""
 
-    def __init__(self, search: LocalSearch, base: DeclaredCandidate, previous: "_TrustRegion | None") -> None:
-        self.model: SecantModel = SecantModel(base, search.rng, previous.model if previous else None)
-        self.position = np.zeros(self.model.dimension)
-        self.witnesses = search.witnesses_for_model(base, self.model.dimension)
+    def __init__(self, model: SecantModel, base: DeclaredCandidate, witnesses: Array) -> None:
+        self.model = model
+        self.position = np.zeros(model.dimension)
+        self.witnesses = witnesses
         self._slopes = self.model.count_slopes(self.witnesses)
         self._sample_weight = base.compiled.total / len(base.compiled.weights())
 

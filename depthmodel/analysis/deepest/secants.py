@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.finite_differences import candidate_sizes
 from depthmodel.analysis.deepest.linearisation import linearise_constraints
@@ -55,12 +56,17 @@ _MAX_CURVED_LENGTH = 1.0
 
 
 class _Secant(NamedTuple):
-    """Two neighbours of the base along one axis, and the change of the shares per `length` of that axis."""
+    """Two neighbours of the base along one axis, and the change of the shares per `length` of that axis.
+
+    `bend` is how far the mean of the neighbours' shares is from those of the base. It is 0 if they are
+    linear.
+    """
 
     length: float
     ahead: DeclaredCandidate
     behind: DeclaredCandidate
     change: Array
+    bend: Array
 
 
 class SecantModel:
@@ -71,7 +77,7 @@ class SecantModel:
     base : DeclaredCandidate
     rng : Generator
     previous : SecantModel, optional
-        A model at a nearby candidate, whose axes are the first guess.
+        A model at another candidate. Its axes are the first guess, if it has the same coordinates.
     moves_only_draws : bool
         For a calibrated notion, keep the influence function of the base, and move only the model from which
         the samples are drawn. Each probe then stands for one fixed set of observations.
@@ -110,7 +116,7 @@ class SecantModel:
         change = max(_MIN_CHANGE, _CHANGE_TIMES_ROOT_N / len(base.compiled.weights()) ** 0.5)
         self._target_norm = change * n_probes**0.5
 
-        if previous is not None and len(previous.axes) == size:
+        if previous is not None and previous.has_coordinates_of(base):
             self.units: Array = previous.units
             self.axes: Array = previous.axes
             secants = self._secants(previous.lengths)
@@ -129,6 +135,13 @@ class SecantModel:
         self.dimension = len(kept)
         self.share_slopes = np.reshape([secant.change for secant in self._secants_kept], (-1, n_probes)).T
         self.constraint_normals, self.constraint_limits = linearise_constraints(self._chart, self._to_chart)
+
+    def has_coordinates_of(self, other: DeclaredCandidate) -> bool:
+        """Tell whether a coordinate of another candidate's chart means about what it does at the base."""
+        # The coordinates of a sparse candidate are those of its support.
+        supports = [flattened(declared.candidate) != 0 for declared in (self._base, other)]
+        is_same_piece = other.context.is_in_one_piece or np.array_equal(*supports)
+        return is_same_piece and other.context.space.chart(other.candidate).dimension == self._chart.dimension
 
     def count_slopes(self, witnesses: Array) -> Array:
         """Return the slopes of the counts along some witnesses, with one row for each."""
@@ -176,6 +189,10 @@ class SecantModel:
                 kept.append(index)
         return kept
 
+    def _relative_effect(self, secant: _Secant) -> float:
+        """Return a secant's effect over the target. Along a curved ridge, only the bend shows its length."""
+        return max(self._relative_norm(secant.change), self._relative_norm(secant.bend))
+
     def _relative_norm(self, change: Array) -> float:
         return float(np.linalg.norm(change) / self._target_norm)
 
@@ -190,8 +207,8 @@ class SecantModel:
         return secants
 
     def _secant_near_target(self, axis: Array, length: float, max_length: float) -> _Secant:
-        """Rescale and then bisect a length, and return the secant whose change is nearest the target."""
-        best = _Secant(length, self._base, self._base, 0 * self.shares)
+        """Rescale and then bisect a length, and return the secant whose effect is nearest the target."""
+        best = _Secant(length, self._base, self._base, 0 * self.shares, 0 * self.shares)
         best_ratio = TINY
         too_short = 0.0
         too_long = np.inf
@@ -199,7 +216,7 @@ class SecantModel:
             secant = self._secant_over(axis, length)
             ratio = np.inf  # A step that is refused on both sides is too long.
             if secant is not None:
-                ratio = self._relative_norm(secant.change)
+                ratio = self._relative_effect(secant)
                 if ratio > 0 and abs(np.log(ratio)) < abs(np.log(best_ratio)):
                     best = secant
                     best_ratio = ratio
@@ -228,7 +245,9 @@ class SecantModel:
         ahead = ahead or self._base
         behind = behind or self._base
         try:
-            change = (self._shares_of(ahead) - self._shares_of(behind)) / 2
+            shares_ahead = self._shares_of(ahead)
+            shares_behind = self._shares_of(behind)
         except DepthError:  # The notion at the base refuses the samples that were drawn at a neighbour.
             return None
-        return _Secant(length, ahead, behind, change)
+        change = (shares_ahead - shares_behind) / 2
+        return _Secant(length, ahead, behind, change, bend=(shares_ahead + shares_behind) / 2 - self.shares)

@@ -36,6 +36,8 @@ _MAX_CORRECTIONS_CURVED = 8
 _MAX_JOINT_CORRECTIONS = 6
 # An entry of a candidate that is smaller than this, in the linearisation's units, may be meant to be zero.
 _ZERO_ENTRY_TOLERANCE = 1e-8
+# A tie is predicted to hold if it is this near, in the same units. Finite differences give no more digits.
+_MET_TOLERANCE = 1e-5
 # Equations that are dependent to this precision count as one, since they come from finite differences.
 _DEPENDENCE_RTOL = 1e-7
 
@@ -103,6 +105,10 @@ class TieEquations:
         is_allowed = (heights <= self.linearisation.constraint_limits + NEGLIGIBLE).all(axis=1)
         is_allowed &= np.linalg.norm(steps, axis=1) <= radius
         return sets[is_allowed], steps[is_allowed]
+
+    def count_met(self, step: Array) -> int:
+        """Return how many ties are predicted to hold at the end of a step."""
+        return int((row_norms(self.residuals + self.normals @ step) <= _MET_TOLERANCE).sum())
 
     def greedy_set(self) -> tuple[Array, Array]:
         """Move again and again to the nearest tie that can hold with the earlier ones, until none can.

@@ -4,17 +4,17 @@ The equation says that the influences, each divided by its norm, have a weighted
 weights that is a score equation in which no sample has more leverage than another. Its solution is usually
 deep, and unlike a count the equation has a slope far from the data.
 
-The influences alone may have no slope, since under score weights they only jump. So each is multiplied by a
-*size* that does move: its weight, or its distance from its response if `depthmodel.Scores` has those. A refit
-holds fixed the factors that turn these products back into the terms of the equation, and takes one step of
-Newton's method. For a smooth score that is Newton's method itself. For a quantile it is iteratively
-reweighted least squares.
+The influences alone may have no slope, since under score weights they only jump. So `Differences` multiplies
+each by a *size* that does move: its weight, or its distance from its response if `depthmodel.Scores` has
+those. A refit holds fixed the factors that turn these products back into the terms of the equation, and takes
+one step of Newton's method. For a smooth score that is Newton's method itself. For a quantile it is
+iteratively reweighted least squares.
 """
 
 import numpy as np
 
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
-from depthmodel.analysis.deepest.finite_differences import Differences
+from depthmodel.analysis.deepest.finite_differences import DIFFERENCE_RTOL, Differences
 from depthmodel.analysis.deepest.linearisation import MAX_AXES
 from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.typing import Array
@@ -30,6 +30,8 @@ _MIN_SHARE_OF_MEDIAN = 0.2
 # A Newton step is halved at most this many times. From afar, a step in a log-rate can be 1,000 times too
 # long.
 _MAX_HALVINGS = 12
+# The weakest steps are taken only if they leave less than this share of the mean that is left without them.
+_MIN_SHRINKAGE_BY_WEAK_STEPS = 0.5
 # A refit that changes the influences by less than this share of their size ends the sequence.
 _CONVERGED_CHANGE = 0.02
 
@@ -49,25 +51,6 @@ def robust_fit(start: DeclaredCandidate, max_refits: int) -> tuple[DeclaredCandi
     return fit, sensitivities
 
 
-class _SizedDifferences(Differences):
-    """Finite differences of the influences times their sizes."""
-
-    def influences_of(self, declared: DeclaredCandidate) -> Array:
-        """Return each row's influence along the axes, times its size."""
-        sizes = _sizes(declared)
-        return sizes[:, None] * super().influences_of(declared)[: len(sizes)]
-
-
-def _sizes(declared: DeclaredCandidate) -> Array:
-    """Return the sizes of the rows. Those that a kink adds are left out, since they come and go."""
-    scores = declared.problem.objective.scores
-    if scores is None:
-        return declared.compiled.weights()
-    if scores.distances is None:
-        return declared.compiled.weights()[: scores.n_scores]
-    return scores.distances
-
-
 class _WeightedEquation:
     """The estimating equation, linearised at a `base`.
 
@@ -81,7 +64,7 @@ class _WeightedEquation:
         self._base = base
         self._chart = base.context.space.chart(base.candidate)
         axes = base.compiled.axes(max(MAX_AXES, 2 * self._chart.dimension))
-        self._differences = _SizedDifferences(base, self._chart, axes)
+        self._differences = Differences(base, self._chart, axes)
 
         # These factors turn the sized influences into the terms of the equation.
         n_rows = len(self._differences.influences)
@@ -101,25 +84,43 @@ class _WeightedEquation:
         self.sensitivities = row_norms(self._changes) / np.abs(self._lengths)
 
     def newton_step(self) -> tuple[DeclaredCandidate, float]:
-        """Take Newton's step, halved until it shrinks the weighted mean.
+        """Take Newton's step. Return the new candidate and the relative change of its influences.
 
-        Return the new candidate and the relative change of its influences, or else the base and 0.
+        The errors of the finite differences can give a slope to a step that changes nothing, such as a shift
+        of all classes. So the weakest steps are left out, unless they shrink the mean much further, as they
+        do for strongly correlated columns.
         """
+        cautious_step = self._step(DIFFERENCE_RTOL)
+        fit, mean_norm = self._line_search(cautious_step)
+        full_step = self._step(NEGLIGIBLE)
+        if not np.array_equal(full_step, cautious_step):
+            full_fit, full_mean_norm = self._line_search(full_step)
+            if full_mean_norm < _MIN_SHRINKAGE_BY_WEAK_STEPS * mean_norm:
+                fit = full_fit
         before = self._differences.influences
-        mean = self._factors @ before
+        changes = row_norms(self._differences.influences_of(fit) - before)
+        return fit, float(self._factors @ changes / (self._factors @ row_norms(before) + TINY))
+
+    def _step(self, rtol: float) -> Array:
+        """Solve the linearised equation, without the steps whose effect is under `rtol` of the strongest."""
+        mean = self._factors @ self._differences.influences
         # Each coordinate is scaled to a unit change first, so that least squares ignores their units.
-        scaled_step = np.linalg.lstsq(unit_rows(self._changes).T, -mean, rcond=NEGLIGIBLE)[0]
-        step = scaled_step * self._lengths / (row_norms(self._changes) + TINY)
+        scaled_step = np.linalg.lstsq(unit_rows(self._changes).T, -mean, rcond=rtol)[0]
+        return scaled_step * self._lengths / (row_norms(self._changes) + TINY)
+
+    def _line_search(self, step: Array) -> tuple[DeclaredCandidate, float]:
+        """Halve a step until it shrinks the weighted mean. Return its end, or the base, with that norm."""
+        before = self._differences.influences
+        base_norm = float(row_norms(self._factors @ before))
         for share in 0.5 ** np.arange(_MAX_HALVINGS):
             self._base.context.check_time()
             trial = self._base.declare_other(self._chart.move(share * step))
             if trial is None:
                 continue
             after = self._differences.influences_of(trial)
-            if after.shape == before.shape and row_norms(self._factors @ after) < row_norms(mean):
-                change = self._factors @ row_norms(after - before) / (self._factors @ row_norms(before))
-                return trial, float(change)
-        return self._base, 0.0
+            if after.shape == before.shape and row_norms(self._factors @ after) < base_norm:
+                return trial, float(row_norms(self._factors @ after))
+        return self._base, base_norm
 
 
 def _raised(numbers: Array) -> Array:

@@ -30,6 +30,7 @@ from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.options import whole_number
 from depthmodel.inputs.samplers import draw_data
+from depthmodel.language.scores import Scores
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
 from depthmodel.typing import Array, Candidate, Notion
@@ -46,7 +47,14 @@ _DRAWS_PER_TASK = 10
 _JOINT_SEARCH_NOTE = "the depth is from the same joint search as the draws, so that the test keeps its level"
 _SYMMETRY_ASSUMPTION = "that each influence is as likely as its negative"
 _SCORE_ASSUMPTION = "that each score has mean zero, and that none carries much of the weight"
-_APPROXIMATE_LEVEL_NOTE = "the level of sign flips under score weights is approximate, and holds as n grows"
+_APPROXIMATE_LEVEL_NOTE = (
+    "the level of sign flips under score weights is approximate, and too high if the null expects fewer than "
+    "about ten scores of either sign"
+)
+_KINK_WARNING = (
+    "Many samples lie on a kink of the loss, as when a quantile is one of a few possible responses. Their "
+    "scores need not have mean zero even at the truth, so sign flips can reject it. Pass a sampler."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,6 +202,9 @@ def run_test(
         if problem.objective.scores is not None:
             assumption = _SCORE_ASSUMPTION
             notes = [*notes, _APPROXIMATE_LEVEL_NOTE]
+            if _has_many_kinks(problem.objective.scores):
+                notices.warn(_KINK_WARNING)
+                notes.append(_KINK_WARNING)
         flips = _SignFlips(depth, candidate, problem)
         null_depths = flips.depths(n_samples, draws, n_jobs, progress)
         if depth.joint_method:
@@ -218,6 +229,11 @@ def run_test(
         observed.details,
         assumption,
     )
+
+
+def _has_many_kinks(scores: Scores) -> bool:
+    """Tell whether the kinks could shift a count by more than its standard error, half the root of n."""
+    return len(scores.samples) - scores.n_scores > scores.n_scores**0.5 / 2
 
 
 def _sample_count(problem: Problem, result: Result) -> int:

@@ -65,9 +65,9 @@ def test_sign_flips_hold_their_level_and_have_power(model):
 
 
 def test_the_rows_of_a_sample_are_flipped_together():
-    """With a response given twice, that is the test of the one response. Some samples are on the kink."""
+    """With a response given twice, that is the test of the one response. One sample is on the kink."""
     X, y, truth = regression_sample("quantile", 4, 15)
-    y[:3] = X[:3] @ truth
+    y[:1] = X[:1] @ truth
     options = {"loss": LOSSES["quantile"], "score_weighted": True, "draws": 9}
     once = dm.depth_test(catalog.regression, truth, X, y, **options)
     twice = dm.depth_test(catalog.regression, np.c_[truth, truth], X, np.c_[y, y], **options)
@@ -91,3 +91,11 @@ def test_a_sampler_may_draw_other_samples_onto_a_kink():
 
     options = {"score_weighted": True, "sampler": sampler, "draws": 19}
     assert dm.depth_test(catalog.regression, 2, np.ones(20), y, LOSSES["quantile"], **options).p_value > 0.1
+
+
+def test_flips_warn_where_a_discrete_response_puts_many_samples_on_the_kink():
+    y = np.random.default_rng(6).poisson(0.75, 100)
+    with pytest.warns(dm.DepthWarning, match="Pass a sampler"):
+        dm.depth_test(
+            catalog.regression, 1, np.ones(100), y, dm.losses.Quantile(), score_weighted=True, draws=9
+        )
