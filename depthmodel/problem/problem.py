@@ -171,11 +171,11 @@ class Problem(Facts):
     def with_draws_of(self, other: Problem) -> Problem:
         """Return this candidate's problem with the samples that were drawn for another candidate.
 
-        Without such samples there is nothing to keep apart, and the result is `other` itself.
+        Both problems must be calibrated.
 
         :meta private:
         """
-        return other
+        raise NotImplementedError
 
     @property
     def kink_distances(self) -> Array | None:

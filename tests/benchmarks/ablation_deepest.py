@@ -22,6 +22,7 @@ from depthmodel.analysis.deepest import (
     ascent,
     centring,
     estimating_equation,
+    kink_fits,
     large_problems,
     linearisation,
     location_notions,
@@ -30,13 +31,17 @@ from depthmodel.analysis.deepest import (
     proposals,
     random_steps,
     refits,
+    secant_moves,
+    secants,
     structure_exchange,
     ties,
+    weighted_refits,
 )
 from depthmodel.analysis.deepest.declared_candidate import SearchContext
 from depthmodel.analysis.deepest.estimating_equation import EstimatingEquation
 from depthmodel.analysis.deepest.linearisation import Linearisation
 from depthmodel.analysis.deepest.ties import TieEquations
+from depthmodel.calibration import CalibratedProblem
 
 SEEDS = (0, 1, 2)
 CASES = all_cases()
@@ -101,6 +106,14 @@ def unchanged(owner, value, *others):
     return value
 
 
+def only_change(model, secant):
+    return model._relative_norm(secant.change)
+
+
+def not_refitted(start, max_refits):
+    return start, None
+
+
 def without_opening_fit(search, model, equations, count, radius, attempt):
     """Treat the first attempt like the fourth, which differs only by that fit."""
     return PROPOSE(search, model, equations, count, radius, attempt or 3)
@@ -157,6 +170,21 @@ SWITCHES = [
     common("weights along witnesses", "large", estimating_equation, "_outlyingness", lambda *_: 0.0),
     common("a large ascent", "large", EstimatingEquation, "steps_raising_counts", no_steps),
     common("multiples of the candidate", "hurried", large_problems, "try_multiples", nothing),
+    common("the ascent by secants", "score weights", secant_moves, "ascend", nothing),
+    Switch("random steps after that ascent", "score weights", secant_moves, "try_nearby_jumps", nothing),
+    Switch("fits on kinks", "discrete quantiles", kink_fits, "try_fits_through_samples", nothing),
+    common("refits under moving weights", "score weights, far", weighted_refits, "robust_fit", not_refitted),
+    common("whitening the secants", "score weights, far", secants, "_MAX_ROTATIONS", 0),
+    common(
+        "short secants where the counts bend",
+        "calibrated",
+        secants.SecantModel,
+        "_relative_effect",
+        only_change,
+    ),
+    common("balancing halfspaces", "calibrated", secant_moves, "balance_halfspaces", nothing),
+    common("shortening its steps", "calibrated", secant_moves, "_STEP_SHARES", (1,)),
+    common("moving only the draws in that", "calibrated", CalibratedProblem, "with_draws_of", unchanged),
 ]
 
 

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 from pymanopt.manifolds import Positive, Stiefel
+from scipy import special, stats
+from skewed_models import gamma_depth
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import deepest_problems  # noqa: E402
@@ -57,6 +59,11 @@ def users_student(candidate, y):
 def local(centre, X):
     """A notion whose candidate enters only the weights."""
     return catalog.halfspace([1, 1], X, weights=np.exp(-((X - centre) ** 2).sum(axis=1) / 2))
+
+
+def in_statistic(level, y):
+    margin = dm.inner(dm.Direction(), y)
+    return dm.Problem(dm.Depth(margin, statistic=lambda m: 1 / (1 + np.abs(np.abs(m) - level).mean(-1))))
 
 
 def in_curvature(scale, X):
@@ -241,6 +248,7 @@ def beyond_margins(rng):
     yield Case(catalog.projection, [3, 3], (X,))
     parts = X[:15].round(1)
     yield Case(catalog.expectile, [0, 0, 5], (np.c_[parts, parts.sum(axis=1)],))
+    yield Case(in_statistic, 30.0, (X[:, 0],))
 
 
 def cells(rng):
@@ -272,6 +280,93 @@ def hurried(rng):
     yield Case(catalog.scatter, np.cov(cloud.T), (cloud,), {"time_limit": 3})
 
 
+def glm_sample(rng, model, X, truth, outliers=0.0):
+    """Return responses and their loss. The outliers are wrong labels, huge counts, or low responses."""
+    eta = X @ truth
+    n_bad = int(outliers * len(X))
+    if model == "logistic":
+        y = (rng.random(len(X)) < special.expit(eta)).astype(float)
+        y[:n_bad] = eta[:n_bad] < 0
+        return y, "logistic"
+    if model == "quantile":
+        return with_outliers(eta + rng.normal(size=len(X)), outliers, -15), dm.losses.Quantile(0.8)
+    y = with_outliers(rng.poisson(np.exp(eta)), outliers, 100)
+    return y, dm.losses.Poisson(bounded=model == "bounded")
+
+
+def own_quantile(beta, X, y):
+    """A user's notion, which has nothing but moving weights."""
+    scores = np.where(X @ beta > y, 0.2, -0.8)
+    margin = dm.inner(dm.Direction(len(beta)), dm.outer(X, np.sign(scores)))
+    return dm.Problem(dm.Depth(margin, weights=np.abs(scores)))
+
+
+WEIGHTED = {"score_weighted": True}
+
+
+def score_weighted(rng):
+    """The start is a little off, and the weights move with the candidate."""
+    for model in ("logistic", "quantile", "poisson", "bounded"):
+        for count, size, outliers in [(40, 2, 0), (200, 3, 0), (200, 3, 0.1), (300, 6, 0.05)]:
+            X = design(rng, count, size)
+            truth = np.r_[0.5, 1, -0.5, 0, 0, 0.3][:size]
+            y, loss = glm_sample(rng, model, X, truth, outliers)
+            start = truth + 0.4 * rng.normal(size=size)
+            yield Case(catalog.regression, start, (X, y, loss), WEIGHTED)
+            if model == "quantile":
+                yield Case(own_quantile, start, (X, y))
+    X = design(rng, 150, 4)
+    y, loss = glm_sample(rng, "logistic", X, np.array([0, 2, -1, 0]))
+    start = np.array([0, 1, -0.5, 0])
+    yield Case(catalog.penalized_regression, start, (X, y, dm.penalties.Lasso(3), loss, "max"), WEIGHTED)
+    yield Case(catalog.nonnegative_regression, np.array([0.2, 1, 0.3, 0.2]), (X, y, loss, "max"), WEIGHTED)
+    yield Case(catalog.regression, np.array([1.0, 0, 0, 1]), (X, y, loss), WEIGHTED | {"nonzeros": 3})
+
+
+def discrete_quantiles(rng):
+    """The deepest fit lies on the kinks of many samples."""
+    for count, size in [(30, 2), (30, 2), (60, 2), (60, 3), (200, 2), (200, 3)]:
+        X = np.c_[np.ones(count), rng.integers(4, size=(count, size - 1))]
+        y = rng.poisson(X.sum(axis=1))
+        yield Case(catalog.regression, np.zeros(size), (X, y, dm.losses.Quantile(0.75)), WEIGHTED)
+
+
+def score_weighted_far(rng):
+    """The start is far from the data, or the columns are nearly dependent and in very different units."""
+    X = design(rng, 200, 3)
+    for model, truth in [("quantile", [1000, 300, -50]), ("poisson", [7, 1, 0]), ("bounded", [7, 1, 0])]:
+        y, loss = glm_sample(rng, model, X, np.array(truth))
+        yield Case(catalog.regression, np.zeros(3), (X, y, loss), WEIGHTED)
+        yield Case(catalog.regression, np.array([40.0, -9, 9]), (X, y, loss), WEIGHTED)
+    years = X * [1, 3, 1e-5] + [0, 2000, 0]
+    for model in ("logistic", "quantile", "bounded"):
+        y, loss = glm_sample(rng, model, X, np.array([0.5, 1, -0.5]))
+        yield Case(catalog.regression, np.zeros(3), (years, y, loss), WEIGHTED)
+        yield Case(catalog.regression, np.array([30.0, -100, 200]), (X, y, loss), WEIGHTED)
+        if model == "quantile":
+            yield Case(own_quantile, np.zeros(3), (years, y))
+            yield Case(own_quantile, np.zeros(3), (X, y + 50))
+
+
+def calibrated(rng):
+    """Each search starts from a fit that outliers have spoilt, or from far away."""
+    by_inversion = dm.calibrated(
+        gamma_depth, lambda theta, rng: theta[1] * special.gammaincinv(theta[0], rng.random(300)), draws=2
+    )
+    # This sampler rejects some of its random numbers, so its draws jump as the shape changes.
+    by_rejection = dm.calibrated(gamma_depth, lambda theta, rng: rng.gamma(*theta, 300), draws=2)
+    for notion in (by_inversion, by_rejection):
+        for shape in (0.7, 2, 8, 30, 100):
+            x = with_outliers(rng.gamma(shape, 3, 300), 0.02, max(2000, 250 * shape))
+            yield Case(notion, np.array(stats.gamma.fit(x, floc=0))[[0, 2]], (x,))
+    X = design(rng, 200, 3)
+    y, loss = glm_sample(rng, "poisson", X, np.array([1, 0.5, -0.5]), 0.05)
+    counts = dm.calibrated(catalog.regression, lambda beta, rng: (X, rng.poisson(np.exp(X @ beta))))
+    yield Case(counts, np.array([2.0, 0, 0]), (X, y, loss))
+    skewed = dm.calibrated(catalog.halfspace, lambda point, rng: point + rng.exponential(size=(200, 3)))
+    yield Case(skewed, np.array([100.0, 0, -50]), (rng.exponential(size=(200, 3)),))
+
+
 FAMILIES = {
     "tied": tied,
     "location": location,
@@ -288,6 +383,10 @@ FAMILIES = {
     "constrained": constrained,
     "smooth": smooth,
     "hurried": hurried,
+    "score weights": score_weighted,
+    "score weights, far": score_weighted_far,
+    "calibrated": calibrated,
+    "discrete quantiles": discrete_quantiles,
 }
 
 

@@ -1,6 +1,7 @@
 """The depth test's level and power, its regions' coverage, and the deepest estimates' error under outliers.
 
-Prints the tables of docs/inference.md and docs/deepest.md, or those that are named. Every draw is seeded.
+Prints the tables of docs/inference.md, docs/deepest.md and docs/skewed.md, or those that are named. Every
+draw is seeded.
 """
 
 import itertools
@@ -9,6 +10,7 @@ import time
 import warnings
 
 import numpy as np
+import skewed_models
 from joblib import Parallel, delayed
 from scipy.linalg import eigvalsh
 from scipy.stats import chi2
@@ -67,10 +69,22 @@ def sparse_test(slack):
     return case
 
 
+def score_weighted_test(model, name="deepest"):
+    def case(rng, shift):
+        X, y, truth = skewed_models.draw_sample(model, rng, 50)
+        options = {"loss": skewed_models.LOSSES[model][name], "score_weighted": True}
+        return catalog.regression, truth - [0, shift, 0], (X, y), options
+
+    return case
+
+
 TESTS = {
     "location, Cauchy; sign flips": location_test,
     "regression, unequal t3 errors; sign flips": regression_test,
     "Watson axis; sign flips": axis_test,
+    "logistic, score-weighted; sign flips": score_weighted_test("logistic"),
+    "0.8 quantile, score-weighted; sign flips": score_weighted_test("quantile"),
+    "Poisson, score-weighted; sign flips": score_weighted_test("Poisson"),
     'sparse regression, `"min"`; sampler': sparse_test("min"),
     'sparse regression, `"max"`; sampler': sparse_test("max"),
 }
@@ -280,6 +294,10 @@ if __name__ == "__main__":
         "coverage": coverage,
         "errors": estimation_errors,
         "structured": structured_errors,
+        "skewed": skewed_models.errors_under_outliers,
+        "growth": skewed_models.errors_as_n_grows,
+        "levels": skewed_models.levels,
+        "costs": skewed_models.costs,
     }
     for name in sys.argv[1:] or tables:
         tables[name](REPEATS, Parallel(n_jobs=-1))

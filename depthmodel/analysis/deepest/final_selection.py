@@ -138,8 +138,7 @@ class Shortlist:
             counts[index] = context.count_of(result)
         while True:
             index = max(reversed(range(len(counts))), key=counts.__getitem__)
-            # Nothing justifies a move to a candidate that is no deeper, unless it is the median of the
-            # points.
+            # Nothing justifies a move to a candidate that is no deeper, unless that is the Tukey median.
             if not self._has_median and counts[index] <= counts[0] + NEGLIGIBLE * context.total:
                 index = 0
             if index in results:
@@ -161,4 +160,6 @@ class Shortlist:
             cold_result = self._start_result
         result = confirm_depth(context.depth, declared.problem, context.deadline, cold_result)
         self.solves += 1
+        # Without this witness, an entry that is only as deep could pass for deeper.
+        self.witnesses = np.vstack([self.witnesses, result.direction])
         return result

@@ -30,8 +30,7 @@ _MAX_PROPOSALS = {"fast": 150, "normal": 500, "thorough": 3000}
 _BASE_FAILURES = 12
 # It allows this many more failures for each dimension of the steps.
 _FAILURES_PER_DIMENSION = 2
-# A linear model starts with up to this many witnesses, so that they limit the steps on all sides of its
-# base.
+# A linear model starts with up to this many witnesses, to limit the steps on all sides of its base.
 _BASE_WITNESSES = 40
 # It gets this many more for each dimension of its steps.
 _WITNESSES_PER_DIMENSION = 6

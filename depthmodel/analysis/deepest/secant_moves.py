@@ -26,15 +26,14 @@ from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import chebyshev_centre, row_norms, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY
 
-# Balancing takes at most this many Gauss-Newton steps, which can cross several orders of magnitude of a
-# scale.
-_MAX_BALANCING_STEPS = 30
+# Balancing takes at most this many Gauss-Newton steps, in which a scale can change by several powers of ten.
+_MAX_BALANCING_STEPS = 60
 # None of them is longer than this, since the secants say little about what lies further off.
 _MAX_BALANCING_LENGTH = 2
 # A step that is shorter than this ends the balancing. It is within the noise of the secants.
 _MIN_BALANCING_LENGTH = 0.5
-# If the notion refuses the end of such a step, the step is divided by this and tried once more.
-_REFUSED_STEP_DIVISOR = 4
+# A step that does not bring the shares nearer to 1/2 is shortened to these parts of itself, in turn.
+_STEP_SHARES = (1, 1 / 2, 1 / 4)
 
 # The ascent takes new secants once it has moved further than this, which is where the old ones end.
 _MAX_DISTANCE_FROM_BASE = 1.0
@@ -71,12 +70,25 @@ def balance_halfspaces(search: LocalSearch) -> None:
         if length < _MIN_BALANCING_LENGTH:
             return
         step *= min(_MAX_BALANCING_LENGTH / length, 1)
-        moved = model.declare_step(step) or model.declare_step(step / _REFUSED_STEP_DIVISOR)
+        moved = _first_better_balanced(model, step)
         if moved is None:
             return
         # The move goes on even from a candidate that is less deep.
         current = moved
         search.try_candidate(current, search.best_count)
+
+
+def _first_better_balanced(model: SecantModel, step: Array) -> DeclaredCandidate | None:
+    """Shorten a step until the shares at its end are nearer to 1/2. A long step can leave a curved ridge.
+
+    If none are, the shares may only be noisy, so the shortest step is taken all the same.
+    """
+    for share in _STEP_SHARES:
+        trial = model.declare_step(share * step)
+        shares = model.shares_of(trial)
+        if shares is not None and np.linalg.norm(shares - 0.5) < np.linalg.norm(model.shares - 0.5):
+            break
+    return trial
 
 
 def ascend(search: LocalSearch, current: DeclaredCandidate, count: float, patience: float) -> None:
@@ -167,7 +179,7 @@ class _TrustRegion:
         self._slopes = np.vstack([self._slopes, self.model.count_slopes(witness[None])])
 
     def random_step(self, surpluses: Array, rng: np.random.Generator) -> Array:
-        """Return a random step that should lower the least count little. The arguments are as below."""
+        """Return a random step that should lower the least count little, given its `surpluses`."""
         directions = unit_rows(rng.normal(size=(len(_RANDOM_STEP_LENGTHS), self.model.dimension)))
         steps = _RANDOM_STEP_LENGTHS[:, None] * directions
         losses = -(surpluses + steps @ self._slopes.T).min(axis=1) / self._sample_weight

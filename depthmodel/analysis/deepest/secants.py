@@ -23,6 +23,7 @@ from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.finite_differences import candidate_sizes
 from depthmodel.analysis.deepest.linearisation import linearise_constraints
 from depthmodel.errors import DepthError
+from depthmodel.problem.compiled import Compiled
 from depthmodel.typing import Array
 from depthmodel.utilities.tolerances import TINY
 
@@ -58,8 +59,7 @@ _MAX_CURVED_LENGTH = 1.0
 class _Secant(NamedTuple):
     """Two neighbours of the base along one axis, and the change of the shares per `length` of that axis.
 
-    `bend` is how far the mean of the neighbours' shares is from those of the base. It is 0 if they are
-    linear.
+    `bend` is the mean of the neighbours' shares less those of the base, and so is 0 if they are linear.
     """
 
     length: float
@@ -112,7 +112,7 @@ class SecantModel:
         n_probes = _BASE_PROBES + _PROBES_PER_DIMENSION * size
         directions = base.compiled.axes(n_probes)
         self._probes = rng.normal(size=(n_probes, len(directions))) @ directions
-        self.shares = self._shares_of(base)
+        self.shares = self._shares(base.compiled)
         change = max(_MIN_CHANGE, _CHANGE_TIMES_ROOT_N / len(base.compiled.weights()) ** 0.5)
         self._target_norm = change * n_probes**0.5
 
@@ -148,20 +148,27 @@ class SecantModel:
         slopes = np.empty((len(witnesses), self.dimension))
         for index, secant in enumerate(self._secants_kept):
             self._base.context.check_time()
-            slopes[:, index] = secant.ahead.compiled.counts(witnesses) - secant.behind.compiled.counts(
-                witnesses
-            )
+            ahead = secant.ahead.compiled.counts(witnesses)
+            slopes[:, index] = ahead - secant.behind.compiled.counts(witnesses)
         return slopes / 2
 
     def declare_step(self, step: Array) -> DeclaredCandidate | None:
         """Declare the candidate at the end of a step from the base, or return None if it is refused."""
         return self._base.declare_other(self._chart.move(step @ self._to_chart))
 
-    def _shares_of(self, declared: DeclaredCandidate) -> Array:
-        """Return a candidate's share along each probe, without any slack and with a tie as one half."""
-        compiled = declared.compiled
-        if self._moves_only_draws and declared is not self._base:
-            compiled = self._base.problem.with_draws_of(declared.problem).compile()
+    def shares_of(self, declared: DeclaredCandidate | None) -> Array | None:
+        """Return a candidate's share along each probe, or None if there is no candidate or it is refused."""
+        if declared is None:
+            return None
+        if not (self._moves_only_draws and declared.problem.is_calibrated):
+            return self._shares(declared.compiled)
+        try:
+            return self._shares(self._base.problem.with_draws_of(declared.problem).compile())
+        except DepthError:  # The notion at the base refuses the samples that were drawn at the candidate.
+            return None
+
+    def _shares(self, compiled: Compiled) -> Array:
+        """Return the share along each probe, without any slack and with a tie as one half."""
         weights = compiled.weights()
         return (1 + np.sign(compiled.fixed_margins(self._probes)) @ weights / weights.sum()) / 2
 
@@ -238,16 +245,17 @@ class SecantModel:
         self._base.context.check_time()
         ahead = self._base.declare_other(self._chart.move(length * axis))
         behind = self._base.declare_other(self._chart.move(-length * axis))
-        if ahead is None and behind is None:
+        shares_ahead = self.shares_of(ahead)
+        shares_behind = self.shares_of(behind)
+        if shares_ahead is None and shares_behind is None:
             return None
-        if ahead is None or behind is None:
+        if shares_ahead is None or shares_behind is None:
             length = length / 2
-        ahead = ahead or self._base
-        behind = behind or self._base
-        try:
-            shares_ahead = self._shares_of(ahead)
-            shares_behind = self._shares_of(behind)
-        except DepthError:  # The notion at the base refuses the samples that were drawn at a neighbour.
-            return None
+        if ahead is None or shares_ahead is None:
+            ahead = self._base
+            shares_ahead = self.shares
+        if behind is None or shares_behind is None:
+            behind = self._base
+            shares_behind = self.shares
         change = (shares_ahead - shares_behind) / 2
         return _Secant(length, ahead, behind, change, bend=(shares_ahead + shares_behind) / 2 - self.shares)

@@ -49,7 +49,7 @@ _SYMMETRY_ASSUMPTION = "that each influence is as likely as its negative"
 _SCORE_ASSUMPTION = "that each score has mean zero, and that none carries much of the weight"
 _APPROXIMATE_LEVEL_NOTE = (
     "the level of sign flips under score weights is approximate, and too high if the null expects fewer than "
-    "about ten scores of either sign"
+    "about twenty scores of either sign"
 )
 _KINK_WARNING = (
     "Many samples lie on a kink of the loss, as when a quantile is one of a few possible responses. Their "
