@@ -61,7 +61,9 @@ def local(centre, X):
     return catalog.halfspace([1, 1], X, weights=np.exp(-((X - centre) ** 2).sum(axis=1) / 2))
 
 
-def in_statistic(level, y):
+def in_statistic(factors, y):
+    """A notion whose candidate enters only a statistic, and is like no row of the data."""
+    level = np.prod(factors)
     margin = dm.inner(dm.Direction(), y)
     return dm.Problem(dm.Depth(margin, statistic=lambda m: 1 / (1 + np.abs(np.abs(m) - level).mean(-1))))
 
@@ -248,7 +250,7 @@ def beyond_margins(rng):
     yield Case(catalog.projection, [3, 3], (X,))
     parts = X[:15].round(1)
     yield Case(catalog.expectile, [0, 0, 5], (np.c_[parts, parts.sum(axis=1)],))
-    yield Case(in_statistic, 30.0, (X[:, 0],))
+    yield Case(in_statistic, np.array([3.0, 2]), (X[:, 0],))
 
 
 def cells(rng):
