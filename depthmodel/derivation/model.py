@@ -154,16 +154,19 @@ class Model:
     def has_even_losses(self, point: Array) -> bool:
         """Tell whether the variables enter the losses only through atoms that ignore their inputs' sign.
 
-        Each atom is tested numerically, on its inputs at this point. The answer is False where that test
-        cannot tell: if those inputs are all zero, or if they mix the variables with another atom's outputs.
+        Each atom is tested numerically, on its inputs at this point, or on random ones at an exact fit. The
+        answer is False if the inputs mix the variables with another atom's outputs, where that cannot tell.
         """
         for step in self.loss_tape.steps:
             if step.on_unknowns.data.any():  # The variables enter this atom directly.
-                inputs = np.outer(_EVENNESS_TEST_FACTORS, step.on_unknowns @ point + step.inputs.constant)
+                at_point = step.on_unknowns @ point + step.inputs.constant
+                if not at_point.any():  # Any function passes for even at zero.
+                    at_point = np.random.default_rng(0).normal(size=len(at_point))
+                inputs = np.outer(_EVENNESS_TEST_FACTORS, at_point)
                 is_even = np.allclose(
                     step.atom.at_each(inputs), step.atom.at_each(-inputs), AGREEMENT_RTOL, 0
                 )
-                if step.is_nested or not (is_even and inputs.any()):
+                if step.is_nested or not is_even:
                     return False
         has_linear_term = used_columns(self.losses.matrix)[: len(point)].any()
         return not has_linear_term

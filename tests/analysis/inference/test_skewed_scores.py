@@ -26,6 +26,8 @@ def test_a_plain_result_has_a_note_only_if_the_score_is_skewed():
     for model in ("logistic", "quantile", "poisson"):
         assert has_note(dm.derive(losses_in_cvxpy(model, X @ beta, y), at=truth))
     assert not has_note(dm.derive(cp.abs(X @ beta - y), cp.sum_squares(beta), at=truth))
+    assert not has_note(dm.derive(cp.square(X @ beta), at=[0, 0]))
+    assert has_note(dm.derive(cp.square(cp.pos(X @ beta)), at=[0, 0]))
 
 
 def test_comparisons_and_regions_warn_once():
