@@ -54,17 +54,16 @@ class KinkGroup(NamedTuple):
         if multipliers.is_polyhedral and not len(multipliers.joint_inequalities[0]):
             best = np.select([costs > 0, costs < 0], [multipliers.lower, multipliers.upper], 0.0)
         else:
-            best = self._minimiser(np.sign(costs) * self._relative_sizes(costs))
+            best = self._cheapest_multipliers(costs)
         return np.bincount(self.sample_of_row, costs * best, minlength=len(self.samples))
 
-    def _relative_sizes(self, costs: Array) -> Array:
-        """Divide each sample's costs by their sum, so that a solver treats all samples with equal care."""
+    def _cheapest_multipliers(self, costs: Array) -> Array:
+        """Return the multipliers ``g`` that minimise ``costs @ g``, as a solver finds them."""
+        # Each sample's costs are scaled to an absolute sum of 1, so that all are solved equally precisely.
         sums = np.bincount(self.sample_of_row, np.abs(costs))[self.sample_of_row]
-        return np.abs(costs) / np.where(sums > 0, sums, 1.0)
-
-    def _minimiser(self, costs: Array) -> Array:
+        scaled_costs = costs / np.where(sums > 0, sums, 1.0)
         g = cp.Variable(len(costs))
-        self.minimise(costs @ g, g)
+        self.minimise(scaled_costs @ g, g)
         return g.value
 
     def minimise(self, objective: cp.Expression, g: cp.Variable) -> None:

@@ -105,7 +105,8 @@ def _gradients_of(predictor: cp.Expression, variables: list[cp.Variable]) -> Pre
 def _one_sided_slopes(influences: SampleInfluences, gradients: PredictorGradients) -> tuple[Array, Array]:
     """Return the losses' slopes in the predictors, from the left and from the right, one row per sample."""
     errors = influences.errors.copy()
-    # In a fitted sample some tiny entries were set to zero and others may be left, which proves nothing.
+    # Near the minimum of a sample's loss, some tiny entries of its gradient were set to zero and others not.
+    # What is left need be no multiple of the predictor's gradient, so such a sample is not checked.
     errors[influences.fitted] = np.inf
     left = gradients.scores(influences.values, np.arange(len(errors)), errors)
     right = left.copy()
@@ -138,17 +139,17 @@ def _slopes_by_intercept(
 ) -> tuple[Array, Array]:
     """Return the one-sided slopes from a second derivation, in which the predictor has a new intercept."""
     assert estimator.losses is not None
-    n_samples = predictor.shape[0]
-    intercept = cp.Variable((1, predictor.size // n_samples))
-    shift = cp.reshape(np.ones((n_samples, 1)) @ intercept, predictor.shape, order="C")
     copies = _copies_of(predictor, estimator)
-    losses = with_replacements(estimator.losses, lambda node: node + shift if id(node) in copies else node)
     if not copies:
         raise DeclarationError(
             f"The predictor of sample {dependent_sample} has a gradient of zero, or several that are "
             "dependent. Its scores can then be found only if the losses are written in the predictor itself. "
             "Write them so, or check that this is the right predictor."
         )
+    n_samples = predictor.shape[0]
+    intercept = cp.Variable((1, predictor.size // n_samples))
+    shift = cp.reshape(np.ones((n_samples, 1)) @ intercept, predictor.shape, order="C")
+    losses = with_replacements(estimator.losses, lambda node: node + shift if id(node) in copies else node)
     at = dict(zip(estimator.variables, derivation.values)) | {intercept: np.zeros(intercept.shape)}
     shifted = Estimator(losses, 0, [], at)
     influences = Derivation(shifted, DEFAULT_TOLERANCE).influences

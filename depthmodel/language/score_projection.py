@@ -36,8 +36,9 @@ class PredictorGradients:
         # Each entry is measured in its typical size, so that the residuals do not depend on the units.
         sizes = column_sizes(values.reshape(-1, values.shape[2]))
         self._units = np.where(sizes > 0, sizes, 1.0)
-        self._norms = row_norms(values / self._units)
-        self._unit_gradients = unit_rows(values / self._units)
+        scaled = values / self._units
+        self._norms = row_norms(scaled)
+        self._unit_gradients = unit_rows(scaled)
         self._gram = self._unit_gradients @ self._unit_gradients.mT
         self.dependent = np.flatnonzero(np.linalg.eigvalsh(self._gram)[:, 0] < DEPENDENCE_RTOL)
 
@@ -50,7 +51,8 @@ class PredictorGradients:
         unit_gradients = self._unit_gradients[samples]
         coefficients = np.linalg.solve(self._gram[samples], unit_gradients @ scaled[:, :, None])
         residuals = scaled - (coefficients.mT @ unit_gradients)[:, 0]
-        allowed = _MAX_RESIDUAL_RTOL * row_norms(scaled) + row_norms(errors / self._units + 0 * scaled)
+        scaled_errors = np.broadcast_to(errors / self._units, scaled.shape)
+        allowed = _MAX_RESIDUAL_RTOL * row_norms(scaled) + row_norms(scaled_errors)
         is_left_over = row_norms(residuals) > allowed + TINY
         if is_left_over.any():
             raise DeclarationError(

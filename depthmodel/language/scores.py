@@ -146,6 +146,14 @@ class Scores:
         """
         return self._left.value.size
 
+    @property
+    def n_kinks(self) -> int:
+        """The number of scores that lie on a kink, each of which has added a row.
+
+        :meta private:
+        """
+        return len(self.samples) - self.n_scores
+
     def influences(self, X: ArrayLike) -> Influence:
         """Return the influences of the rows, for the predictors ``X @ beta``.
 

@@ -60,4 +60,4 @@ def try_fits_through_samples(search: LocalSearch) -> None:
 
 def _is_on_kink(declared: DeclaredCandidate) -> bool:
     scores = declared.problem.objective.scores
-    return scores is not None and len(scores.samples) > scores.n_scores
+    return scores is not None and scores.n_kinks > 0

@@ -233,7 +233,7 @@ def run_test(
 
 def _has_many_kinks(scores: Scores) -> bool:
     """Tell whether the kinks could shift a count by more than its standard error, half the root of n."""
-    return len(scores.samples) - scores.n_scores > scores.n_scores**0.5 / 2
+    return scores.n_kinks > scores.n_scores**0.5 / 2
 
 
 def _sample_count(problem: Problem, result: Result) -> int:
