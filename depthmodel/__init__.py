@@ -26,6 +26,7 @@ from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.language.objective import Depth
 from depthmodel.language.scores import Scores
 from depthmodel.problem.compiled import Compiled
+from depthmodel.problem.explanation import Explanation
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
 from depthmodel.solvers.batching.batch import Batch
@@ -41,6 +42,8 @@ from depthmodel import plot
 from depthmodel.analysis.deepest.deepest import deepest
 from depthmodel.analysis.deepest_result import Deepest
 from depthmodel.analysis.evaluation.evaluate import evaluate
+from depthmodel.analysis.inference.bootstrap import bootstrap
+from depthmodel.analysis.inference.bootstrap_result import Bootstrap
 from depthmodel.analysis.inference.comparison import Comparison, compare
 from depthmodel.analysis.inference.confidence_region import ConfidenceRegion, confidence_region
 from depthmodel.analysis.inference.depth_test import DepthTest, depth_test
@@ -53,6 +56,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Batch",
+    "Bootstrap",
     "Comparison",
     "Compiled",
     "ConfidenceRegion",
@@ -66,6 +70,7 @@ __all__ = [
     "DepthWarning",
     "Direction",
     "EvaluationError",
+    "Explanation",
     "InputError",
     "Margin",
     "Method",
@@ -81,6 +86,7 @@ __all__ = [
     "TukeyRegion",
     "bagplot_outliers",
     "batched",
+    "bootstrap",
     "calibrated",
     "catalog",
     "compare",

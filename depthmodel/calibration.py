@@ -35,6 +35,7 @@ from depthmodel.language.margin import Margin, inner
 from depthmodel.language.objective import Depth
 from depthmodel.phi import HalfIndicator, counts_signs
 from depthmodel.problem.problem import Notion, Problem
+from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import ArrayLayout
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
@@ -153,6 +154,7 @@ class CalibratedProblem(Problem):
         for side in simulated:
             _check_same_directions(observed, side)
         sides = [observed, *simulated]
+        self._simulated = simulated
         problem, form = observed
 
         # The data keep the weight that they have in the plain depth, and the draws share as much again.
@@ -194,6 +196,27 @@ class CalibratedProblem(Problem):
         """Return this candidate's problem with the samples that were drawn for another candidate."""
         assert isinstance(other, CalibratedProblem)
         return CalibratedProblem(self._observed, other._draws, self._declare)
+
+    @property
+    def observed(self) -> Problem:
+        """The problem of the data alone."""
+        return self._observed.problem
+
+    def resampled_weights(self, weights: Array, multiplicities: Array) -> Array:
+        """Resample the simulated rows with the data, and leave each side its half of the weight.
+
+        Sample i of each draw goes with sample i of the data, since a sampler may keep the data's covariates.
+        This also puts the noise of the simulation into a bootstrap.
+        """
+        problem, form = self._observed
+        parts = [problem.resampled_weights(form.weights, multiplicities) / 2]
+        for problem, form in self._simulated:
+            scores = problem.objective.scores
+            n_drawn = len(form.weights) if scores is None else scores.n_samples
+            partners = np.arange(n_drawn) % multiplicities.shape[1]
+            part = problem.resampled_weights(form.weights, multiplicities[:, partners])
+            parts.append(part / (2 * len(self._simulated)))
+        return np.hstack(parts)
 
 
 def _refuse(cause: str) -> DeclarationError:

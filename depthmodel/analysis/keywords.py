@@ -29,13 +29,14 @@ _SOLVE_OPTIONS = list(inspect.signature(Settings).parameters)
 SOLVER_KEYWORDS = [name for name in _SOLVE_OPTIONS if name != "warm_start"]
 
 
-def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
+def takes_notion(*passed_on: str, notion_first: tuple[str, ...] = ()) -> Callable[[Function], Function]:
     """Decorate a function that has a parameter ``notion``, so that the notion gets the keywords it names.
 
     A keyword that both the notion and the solver name is bound to the notion before the function sees it. Any
     other keyword that both the notion and the function name is refused, unless a ``functools.partial`` has
     given the notion its own value. `passed_on` lists further keywords that count as the function's, because
-    it hands them on to another analysis.
+    it hands them on to another analysis. The function's keywords in `notion_first` go to a notion that names
+    them, unless a partial has set them. They were added after programs could pass them on to a notion.
 
     Each warning about an input is given once for the whole call. One decorated function should call another
     through ``inspect.unwrap``, so that the keywords are not divided twice.
@@ -55,7 +56,8 @@ def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
                     f"The notion is {notion!r:.60}. Pass a function, such as dm.catalog.halfspace."
                 )
             named, preset = _keyword_names(notion, _positional_count(given))
-            clashes = sorted((named - preset) & function_keywords & set(keywords))
+            both = (named - preset) & function_keywords & set(keywords)
+            clashes = sorted(both - set(notion_first))
             if clashes:
                 raise InputError(
                     f"Both {function.__name__} and the notion have a keyword {clashes[0]}. Give the notion "
@@ -64,6 +66,7 @@ def takes_notion(*passed_on: str) -> Callable[[Function], Function]:
                 )
 
             shared = {key: keywords.pop(key) for key in SOLVER_KEYWORDS if key in named and key in keywords}
+            shared |= {key: keywords.pop(key) for key in both}
             _check_solver_keywords(keywords)
             if shared:
                 rebound = signature.bind(*arguments, **keywords)

@@ -40,6 +40,8 @@ from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # A note lists at most this many row numbers.
 _MAX_LISTED_ROWS = 10
+# This opens the error for a problem without any admissible direction, so that a caller can recognise it.
+EMPTY_SPACE = "The influence space is empty"
 
 
 def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
@@ -127,7 +129,7 @@ def _check_not_empty(space: InfluenceSpace, constraints: list[cp.Constraint]) ->
     cause = "its manifold has dimension 0"
     if constraints:
         cause = f"the constraints {', '.join(map(describe, constraints))} leave only 0. Remove one"
-    raise DeclarationError(f"The influence space is empty: {cause}. A depth needs a unit direction.")
+    raise DeclarationError(f"{EMPTY_SPACE}: {cause}. A depth needs a unit direction.")
 
 
 def _rounding_notes(parts: MarginParts, layout: DirectionLayout) -> list[str]:

@@ -28,7 +28,7 @@ import numpy as np
 
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import Converted, Labels, convert, nonzero_median
-from depthmodel.inputs.labels import after_indexing, order_of
+from depthmodel.inputs.labels import after_indexing, order_of, take_labels
 from depthmodel.inputs.numpy_functions import NumPyFunctions
 from depthmodel.inputs.options import number
 from depthmodel.inputs.rounded_ties import COMPUTED_RTOL, has_tiny_entry, merge_rounded, rounded_zeros
@@ -363,12 +363,7 @@ def take_rows(array: Data, rows: Array) -> Data:
     """Return the rows at some positions, which may repeat. Unlike indexing, this keeps their labels."""
     if np.array_equal(rows, np.arange(len(array))):
         return array
-    names = array.labels[0]
-    if isinstance(names, tuple):
-        names = tuple(names[row] for row in rows)
-    elif names is not None:
-        names = names[rows]
-    return with_labels(array[rows], (names, *array.labels[1:]))
+    return with_labels(array[rows], (take_labels(array.labels[0], rows), *array.labels[1:]))
 
 
 def _with_rounded_zeros_restored(point: Data, rows: Data) -> Data:

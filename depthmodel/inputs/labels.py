@@ -90,6 +90,15 @@ def shared_names(ours: Any, theirs: Any) -> list[Any]:
     return [label for label in ours if label in their_labels]
 
 
+def take_labels(labels: Any, positions: Any) -> Any:
+    """Return the labels of one axis at some positions, which may repeat."""
+    if labels is None:
+        return None
+    if isinstance(labels, tuple):
+        return tuple(labels[position] for position in positions)
+    return labels[positions]
+
+
 def after_indexing(labels: tuple[Any, ...], key: Any, ndim: int) -> tuple[Any, ...]:
     """Return the labels of each of the `ndim` axes of ``array[key]``, given the `labels` of the array.
 

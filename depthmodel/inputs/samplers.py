@@ -23,7 +23,7 @@ def draw_data(sampler: Callable[..., Any], candidate: Any, rng: np.random.Genera
     if not isinstance(drawn, tuple):
         drawn = (drawn,)
     remaining = data[len(drawn) :]
-    if any(map(_is_array, remaining)):
+    if any(map(is_array, remaining)):
         return drawn
     return drawn + remaining
 
@@ -32,7 +32,7 @@ def check_draw(drawn: tuple, data: tuple) -> None:
     """Refuse a draw unless its arrays are finite and are shaped like the data, apart from their rows."""
     if len(drawn) != len(data):
         raise InputError(
-            f"The sampler returned {len(drawn)} array(s), but the notion got {sum(map(_is_array, data))}. "
+            f"The sampler returned {len(drawn)} array(s), but the notion got {sum(map(is_array, data))}. "
             "Return a tuple, and not a list, with a draw for each. Pass the data by position."
         )
     for place, (simulated, observed) in enumerate(zip(drawn, data), 1):
@@ -48,13 +48,14 @@ def check_draw(drawn: tuple, data: tuple) -> None:
             )
 
 
-def _is_array(argument: Any) -> bool:
+def is_array(argument: Any) -> bool:
+    """Tell whether an argument of a notion has rows, unlike a loss or a number."""
     return isinstance(argument, list | tuple) or len(getattr(argument, "shape", ())) > 0
 
 
 def _numeric_shape(argument: Any) -> tuple[int, ...] | None:
     """Return the shape of an array of numbers, or None for anything else that a notion may take."""
-    if not _is_array(argument):
+    if not is_array(argument):
         return None
     try:
         with notices.collecting():

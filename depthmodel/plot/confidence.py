@@ -1,4 +1,4 @@
-"""The picture of a confidence region: the candidates that a depth test does not reject, and those it does.
+"""Pictures of uncertainty: a confidence region, and the intervals of a bootstrap.
 
 `depthmodel.confidence_region` tests a finite list of candidates, so the picture is a scatter plot of them. It
 shows one or two of their entries. With more entries than that, it shows the region's projection.
@@ -6,11 +6,13 @@ shows one or two of their entries. With more entries than that, it shows the reg
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened, names_and_candidates, unlabelled
+from depthmodel.analysis.inference.bootstrap_result import Bootstrap
 from depthmodel.analysis.inference.confidence_region import ConfidenceRegion
 from depthmodel.errors import InputError
 from depthmodel.inputs import tables
@@ -92,6 +94,68 @@ def confidence_region(
     texts = [f"inside at {100 * region.level:g} %", "rejected"]
     add_legend(ax, [inside, rejected], texts, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return label_axes(ax, *(labels or names))
+
+
+def intervals(
+    draws: Bootstrap,
+    *,
+    level: float = 0.95,
+    entries: Sequence[Hashable] | None = None,
+    standardise: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each entry of an estimate as a dot, on a line that is its percentile interval.
+
+    Parameters
+    ----------
+    draws : Bootstrap
+    level : float
+    entries : sequence, optional
+        The entries to draw, from the top down, by their names in ``draws.names``. By default all are drawn.
+    standardise : bool
+        Divide each entry by its standard error, so that entries in different units can share the axis.
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
+
+    Examples
+    --------
+    >>> stars = dm.datasets.stars()
+    >>> draws = dm.bootstrap(dm.catalog.halfspace, dm.tukey_median(stars).estimate, stars, progress=False)
+    >>> len(dm.plot.intervals(draws).get_yticklabels())
+    2
+    """
+    if not isinstance(draws, Bootstrap):
+        raise InputError(f"draws is {draws!r:.60}. Pass what dm.bootstrap returned.")
+    columns = draws.columns(level)
+    if np.iscomplexobj(columns["estimate"]):
+        raise InputError(
+            "The estimate is complex. Draw the intervals of its parts from draws.interval(of=...)."
+        )
+    rows = list(range(len(draws.names)))
+    if entries is not None:
+        names = [entries] if isinstance(entries, str) or not np.iterable(entries) else entries
+        rows = [draws.names.index(one_of(name, "entries", draws.names)) for name in names]
+    units = np.ones(len(rows))
+    axis_name = f"estimate, with its {100 * level:g} % interval"
+    if standardise:
+        errors = columns["standard_error"][rows]
+        units = np.where(errors > 0, errors, 1)
+        axis_name += ", in standard errors"
+    estimates, lows, highs = (columns[name][rows] / units for name in ("estimate", "low", "high"))
+
+    ax = axes_of(ax)
+    places = np.arange(len(rows))
+    ax.hlines(places, lows, highs, color=BLUE, linewidth=2)
+    ax.plot(estimates, places, "o", color=VERMILION)
+    # Zero is marked only if it is in view, since the line would otherwise squeeze the intervals together.
+    if lows.min(initial=np.inf) <= 0 <= highs.max(initial=-np.inf):
+        ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
+    ax.set_yticks(places, [str(draws.names[row]) for row in rows], parse_math=False, usetex=False)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    return label_axes(ax, axis_name, "")
 
 
 def _entries_to_draw(entries: tuple[int, ...] | None, size: int) -> list[int]:

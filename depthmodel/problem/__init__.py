@@ -2,5 +2,5 @@
 
 To follow one solve, start at `Problem.solve` in ``problem.py`` and go on to ``driver.py``. That returns the
 `Result` of ``result.py``. `Problem.compile` stops before the solvers, and returns the view in
-``compiled.py``.
+``compiled.py``. `Problem.explain` solves restricted problems, in ``explanation.py``.
 """

@@ -15,6 +15,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,6 +25,7 @@ from depthmodel.compiler.declaration import Declaration
 from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import check_size
+from depthmodel.inputs.labels import take_labels
 from depthmodel.inputs.settings import Settings, without_batching
 from depthmodel.problem.summary import PrintedRows, declaration_rows, readable_rows
 from depthmodel.solvers.batching.flips import flipped_depths
@@ -92,6 +94,41 @@ class Compiled(Facts):
     def dimension(self) -> int:
         """The dimension that is left to search."""
         return self._task.reduced.coordinates.dimension
+
+    @property
+    def entry_labels(self) -> list[list[Any] | None]:
+        """For each direction, the labels of each of its axes, or None if it has none.
+
+        :meta private:
+        """
+        return [self._form.entry_labels.get(direction.id) for direction in self._declaration.directions]
+
+    @property
+    def row_samples(self) -> Array:
+        """The sample of each row. Under score weights a sample can have several rows.
+
+        :meta private:
+        """
+        scores = self._declaration.objective.scores
+        if scores is None:
+            return np.arange(len(self._form.weights))
+        return scores.samples
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples.
+
+        :meta private:
+        """
+        return int(self.row_samples.max()) + 1
+
+    @property
+    def sample_labels(self) -> Any:
+        """The labels of the samples, or None.
+
+        :meta private:
+        """
+        return take_labels(self._form.labels, np.unique(self.row_samples, return_index=True)[1])
 
     @cached_property
     def refusals(self) -> dict[str, str]:

@@ -24,6 +24,7 @@ from depthmodel.inputs.settings import Settings
 from depthmodel.language.objective import Depth
 from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.driver import solve_and_verify
+from depthmodel.problem.explanation import Explanation, explain
 from depthmodel.problem.result import Result
 from depthmodel.problem.summary import PrintedRows, declaration_rows, readable_rows
 from depthmodel.solvers.budget import Budget
@@ -178,6 +179,29 @@ class Problem(Facts):
         raise NotImplementedError
 
     @property
+    def observed(self) -> Problem:
+        """The problem of the data alone. It is this one, unless this is calibrated.
+
+        :meta private:
+        """
+        return self
+
+    def resampled_weights(self, weights: Array, multiplicities: Array) -> Array:
+        """Return each row's part of the total weight in each resample, with one row for each resample.
+
+        `weights` are those of the problem's rows. Each row of `multiplicities` says how often one resample
+        holds each sample, and its type is that of the result.
+
+        :meta private:
+        """
+        scores = self.objective.scores
+        if scores is not None:
+            multiplicities = multiplicities[:, scores.samples]
+        resampled = multiplicities * (weights / weights.sum()).astype(multiplicities.dtype)
+        totals = resampled.sum(axis=1, keepdims=True)
+        return resampled / np.where(totals > 0, totals, 1)
+
+    @property
     def kink_distances(self) -> Array | None:
         """Factors that give the influences a slope in the candidate, if they only jump at kinks; else None.
 
@@ -287,6 +311,42 @@ class Problem(Facts):
         if result.warning:
             notices.warn(result.warning)
         return result.depth
+
+    def explain(
+        self, method: str = "auto", effort: str = "normal", seed: int = 0, solver: str | None = None
+    ) -> Explanation:
+        """Say which entries of the candidate, and which samples, make the depth as low as it is.
+
+        This solves the problem, and then twice more for each entry of its directions. It leaves `result` and
+        the variables as they were.
+
+        Parameters
+        ----------
+        method, effort, seed, solver
+            As for `solve`.
+
+        Returns
+        -------
+        Explanation
+
+        Examples
+        --------
+        This star is too hot for the sample, and its light is typical:
+
+        >>> account = dm.catalog.halfspace([4.55, 5.1], dm.datasets.stars()).explain()
+        >>> account.alone.round(2).tolist()
+        [0.06, 0.51]
+        """
+        settings = Settings(method, effort, seed, solver=solver)
+        start = None if self.result is None else self.result.direction
+        result = solve_and_verify(self._declaration, settings, start, self.details)
+        if result.stopped == "interrupted":
+            raise KeyboardInterrupt
+        if result.warning:
+            notices.warn(result.warning)
+        return explain(
+            self.compile(solver=solver), self.observed.compile(), self._declaration, result, settings
+        )
 
     def _current_direction(self) -> Array | None:
         """Return the directions' values as one flat vector, with zeros for those that have none."""

@@ -6,11 +6,13 @@ keeps a user's labels from being read as HTML, are then written once.
 
 import html
 from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _MAX_ENTRIES = 16  # A longer array is printed without its middle.
 _MAX_NOTES = 3  # Of the notes of many solves only this many are printed, since they tend to repeat.
+_MAX_TABLE_ROWS = 60  # A longer table of entries is printed without its last rows.
 
 
 def brief(value: object) -> str:
@@ -62,6 +64,33 @@ def note_rows(notes: Sequence[str]) -> list[tuple[str, str]]:
     return rows
 
 
+def names_of_entries(shape: tuple[int, ...], labels: Sequence[Any] | None) -> list[Any]:
+    """Name each entry of an array, in C order. The `labels` hold a sequence, or None, for each axis.
+
+    An entry of a vector is named by its label or its position, and one of a matrix by a text with both.
+    """
+    axes = [
+        range(size) if names is None else names for size, names in zip(shape, labels or [None] * len(shape))
+    ]
+    if len(shape) <= 1:
+        return list(axes[0]) if axes else [0]
+    return [", ".join(str(names[at]) for names, at in zip(axes, index)) for index in np.ndindex(shape)]
+
+
+class Columns(NamedTuple):
+    """A table with one named row for each entry of a parameter, and columns of text under their headings."""
+
+    names: Sequence[Any]
+    texts: dict[str, list[str]]
+
+    def rows(self) -> list[list[str]]:
+        """Return the row of headings, and then the rows that are printed."""
+        rows = [[str(name), *cells] for name, *cells in zip(self.names, *self.texts.values())]
+        if len(rows) > _MAX_TABLE_ROWS:
+            rows[_MAX_TABLE_ROWS:] = [[f"and {len(rows) - _MAX_TABLE_ROWS} more", *[""] * len(self.texts)]]
+        return [["", *self.texts], *rows]
+
+
 class Facts:
     """The base of a class that prints as a table. It provides ``str``, ``repr`` and a Jupyter display."""
 
@@ -69,20 +98,41 @@ class Facts:
         """Return the title, and the name and the text of each row."""
         raise NotImplementedError
 
+    def _columns(self) -> Columns | None:
+        """Return a table of entries to print between the title and the rows, if there is one."""
+        return None
+
     def __repr__(self) -> str:
         title, facts = self._facts()
-        width = max(len(name) for name, _ in facts)
-        return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in facts)])
+        lines = [title]
+        if columns := self._columns():
+            rows = columns.rows()
+            widths = [max(map(len, column)) for column in zip(*rows)]
+            for name, *cells in rows:
+                padded = [cell.rjust(width) for cell, width in zip(cells, widths[1:])]
+                lines.append("  ".join(["", name.ljust(widths[0]), *padded]).rstrip())
+        width = max((len(name) for name, _ in facts), default=0)
+        return "\n".join([*lines, *(f"  {name:<{width}}  {text}" for name, text in facts)])
 
     def _repr_html_(self) -> str:
         title, facts = self._facts()
         left = 'style="text-align:left"'
-        rows = "".join(
-            f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
-            for name, text in facts
-        )
+        rows = ""
+        span = ""
+        n_columns = 2
+        if columns := self._columns():
+            n_columns = 1 + len(columns.texts)
+            span = f' colspan="{len(columns.texts)}"'
+            for index, (name, *cells) in enumerate(columns.rows()):
+                tag = "td" if index else "th"
+                texts = "".join(
+                    f'<{tag} style="text-align:right">{html.escape(cell)}</{tag}>' for cell in cells
+                )
+                rows += f"<tr><th {left}>{html.escape(name)}</th>{texts}</tr>"
+        for name, text in facts:
+            rows += f"<tr><th {left}>{html.escape(name)}</th><td{span} {left}>{html.escape(text)}</td></tr>"
         # The classes stop MathJax from reading a label's dollar signs as a formula.
         return (
-            f'<table class="tex2jax_ignore mathjax_ignore"><thead><tr><th colspan="2" {left}>'
+            f'<table class="tex2jax_ignore mathjax_ignore"><thead><tr><th colspan="{n_columns}" {left}>'
             f"{html.escape(title)}</th></tr></thead><tbody>{rows}</tbody></table>"
         )

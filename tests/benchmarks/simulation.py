@@ -1,7 +1,7 @@
 """The depth test's level and power, its regions' coverage, and the deepest estimates' error under outliers.
 
-Prints the tables of docs/inference.md, docs/deepest.md and docs/skewed.md, or those that are named. Every
-draw is seeded.
+Prints the tables of docs/inference.md, docs/intervals.md, docs/deepest.md and docs/skewed.md, or those that
+are named. Every draw is seeded.
 """
 
 import itertools
@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 
+import intervals
 import numpy as np
 import skewed_models
 from joblib import Parallel, delayed
@@ -298,6 +299,8 @@ if __name__ == "__main__":
         "growth": skewed_models.errors_as_n_grows,
         "levels": skewed_models.levels,
         "costs": skewed_models.costs,
+        "intervals": intervals.coverage,
+        "interval-costs": intervals.costs,
     }
     for name in sys.argv[1:] or tables:
         tables[name](REPEATS, Parallel(n_jobs=-1))

@@ -2,8 +2,7 @@
 
 This is cross-validation by repeated random splits, with the depth in place of a prediction error. The depth
 of a fit in the data that it was fitted to would favour overfitting, so each estimator is fitted on one part
-of the samples and scored on the rest. The rest of the module splits labelled tables without losing their
-labels.
+of the samples and scored on the rest. Groups of samples are held out as a whole.
 """
 
 from __future__ import annotations
@@ -16,11 +15,12 @@ import numpy as np
 
 from depthmodel.analysis.candidates import Name, is_labelled
 from depthmodel.analysis.depth_function import DepthFunction, in_parallel
+from depthmodel.analysis.inference.groups import count_groups, read_groups
+from depthmodel.analysis.inference.samples import count_rows, in_common_order, row_labels, rows_of
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs import notices, tables
-from depthmodel.inputs.data import Data, stored_data, take_rows
-from depthmodel.inputs.labels import order_of
+from depthmodel.inputs.data import stored_data
 from depthmodel.inputs.options import number, optional_module, whole_number
 from depthmodel.typing import Array, ArrayLike, Candidate, Notion
 from depthmodel.utilities.display import Facts, note_rows
@@ -76,13 +76,14 @@ class Comparison(Facts):
         return f"{title}, {self.is_exact.mean():.0%} proven", rows
 
 
-@takes_notion()
+@takes_notion(notion_first=("groups",))
 def compare(
     fitters: Mapping[Name, Callable[..., Candidate]],
     notion: Notion,
     *data: ArrayLike,
     splits: int = 20,
     test_size: float = 0.5,
+    groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     solve_options: Mapping[str, object] | None = None,
@@ -100,7 +101,9 @@ def compare(
         With samples along the first axis. A ``weights`` option is split with them.
     splits : int
     test_size : float
-        The share of the samples that is held out.
+        The share of the samples, or of the groups, that is held out.
+    groups : array_like, optional
+        One label per sample. No group is then divided between the two parts.
     n_jobs, progress, solve_options, **options
         As for `evaluate`. The solver's ``seed`` also seeds the splits.
 
@@ -131,13 +134,16 @@ def compare(
     depth = DepthFunction(notion, tuple(arrays[: len(data)]), options, solve_options)
     if weights:
         depth.options["weights"] = arrays[-1]
-    count = tables.row_count(arrays[0])
+    codes = read_groups(groups, count_rows(arrays[0]), row_labels(arrays))
+    n_groups = count_groups(codes)
     test_size = number(test_size, "test_size", above=0, below=1)
-    n_held_out = int(np.clip(round(test_size * count), 1, count - 1))
+    n_held_out = int(np.clip(round(test_size * n_groups), 1, n_groups - 1))
     rng = np.random.default_rng(depth.settings.seed)
     tasks = []
     for split in range(whole_number(splits, "splits", 1)):
-        test, train = np.split(rng.permutation(count), [n_held_out])
+        # Each sample gets the place of its group in a random order.
+        places = rng.permutation(n_groups).argsort()[codes]
+        test, train = np.split(places.argsort(kind="stable"), [np.count_nonzero(places < n_held_out)])
         tasks += [(depth, name, fit, split, train, test) for name, fit in fitters.items()]
     scores = list(in_parallel(_score_on_held_out, tasks, n_jobs, "fits", progress))
     warnings = [score.warning for score in scores if score.warning]
@@ -152,30 +158,19 @@ def compare(
 
 
 def _with_aligned_rows(arrays: list[Any]) -> list[Any]:
-    """Check the arrays, and put labelled rows in one order."""
+    """Check the arrays, convert those that have no labels, and put labelled rows in one order."""
     converted = [stored_data(array, f"data argument {index + 1}") for index, array in enumerate(arrays)]
-    first = next((array for array in converted if array.labels[0] is not None), converted[0])
-    aligned = []
+    checked = []
     for source, array in zip(arrays, converted):
-        matched = array.match(0, first, 0)
-        if tables.is_table(source):
-            order = order_of(array.labels[0], first.labels[0], "the data")
-            aligned.append(source if order is None else tables.take_rows(source, order))
-        elif isinstance(source, Data):
-            aligned.append(matched)
+        array.match(0, converted[0], 0)  # This refuses unequal numbers of rows.
+        if is_labelled(source):
+            checked.append(source)
         elif getattr(source, "dtype", None) in (np.float16, np.float32):
             # The type is kept, since it tells a notion how much rounding to allow in a tie.
-            aligned.append(matched.value.astype(source.dtype))
+            checked.append(array.value.astype(source.dtype))
         else:
-            aligned.append(matched.value)
-    return aligned
-
-
-def _take_rows(array: Any, rows: Array) -> Any:
-    """Return some rows of an array or a table, with their labels."""
-    if isinstance(array, Data):
-        return take_rows(array, rows)
-    return tables.take_rows(array, rows) if tables.is_table(array) else array[rows]
+            checked.append(array.value)
+    return in_common_order(checked)
 
 
 def _call_on_frames_or_arrays(function: Callable[..., Any], arrays: list[Any]) -> Any:
@@ -206,12 +201,12 @@ def _score_on_held_out(
 ) -> _Score:
     """Fit one estimator on the rows `train`, and solve for its depth in the rows `test`."""
     plain = [array if tables.is_table(array) else stored_data(array).value for array in depth.data]
-    held_out = [_take_rows(array, test) for array in depth.data]
+    held_out = [rows_of(array, test) for array in depth.data]
     options = {}
     if depth.options.get("weights") is not None:
-        options["weights"] = _take_rows(depth.options["weights"], test)
+        options["weights"] = rows_of(depth.options["weights"], test)
     try:
-        candidate = _call_on_frames_or_arrays(fit, [_take_rows(array, train) for array in plain])
+        candidate = _call_on_frames_or_arrays(fit, [rows_of(array, train) for array in plain])
         problem = _call_on_frames_or_arrays(
             lambda *arrays: depth.declare(candidate, arrays, **options), held_out
         )

@@ -21,7 +21,7 @@ from depthmodel.analysis.inference.depth_test import DepthTest, run_test
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs.options import number, whole_number
-from depthmodel.typing import Candidate, Notion
+from depthmodel.typing import ArrayLike, Candidate, Notion
 from depthmodel.utilities.display import Facts, note_rows
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
@@ -44,7 +44,7 @@ class ConfidenceRegion(Facts):
     level : float
     draws : int
     method : {"sign flips", "sampler"}
-    assumption : str or None
+    assumption : str
         As for `DepthTest`.
     """
 
@@ -57,7 +57,7 @@ class ConfidenceRegion(Facts):
     method: str
     status: Collection
     notes: list[str]
-    assumption: str | None = None
+    assumption: str = ""
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         inside = unlabelled(self.inside)
@@ -65,14 +65,13 @@ class ConfidenceRegion(Facts):
             ("inside", f"{np.sum(inside)} of {len(inside)} candidates"),
             ("depths", f"{np.mean(unlabelled(self.status) == 'exact'):.0%} proven"),
             ("under the null", f"{self.draws} draws by {self.method}"),
+            ("assumes", self.assumption),
         ]
-        if self.assumption:
-            facts.append(("assumes", self.assumption))
         facts += note_rows(self.notes)
         return f"Confidence region of level {self.level:g}", facts
 
 
-@takes_notion()
+@takes_notion(notion_first=("groups",))
 def confidence_region(
     notion: Notion,
     candidates: Iterable[Candidate] | Mapping,
@@ -80,6 +79,7 @@ def confidence_region(
     level: float = 0.95,
     sampler: Callable[..., object] | None = None,
     draws: int = 199,
+    groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     solve_options: Mapping[str, object] | None = None,
@@ -99,7 +99,7 @@ def confidence_region(
         For the notion.
     level : float
         Between 0 and 1.
-    sampler, draws, n_jobs, progress, solve_options, **options
+    sampler, draws, groups, n_jobs, progress, solve_options, **options
         As for `depth_test`.
 
     Returns
@@ -109,7 +109,7 @@ def confidence_region(
     Raises
     ------
     InputError
-        If there are too few draws to reject at this level, or as for `depth_test`.
+        If there are too few draws or groups to reject at this level, or as for `depth_test`.
 
     Warns
     -----
@@ -137,7 +137,7 @@ def confidence_region(
     if not members:
         raise InputError("candidates is empty. Pass at least one.")
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
-    tasks = [(depth, label, member, sampler, draws) for label, member in zip(labels, members)]
+    tasks = [(depth, label, member, sampler, groups, draws, level) for label, member in zip(labels, members)]
     tests = list(in_parallel(_test_candidate, tasks, n_jobs, "tests", progress))
     p_values = np.array([test.p_value for test in tests])
     return ConfidenceRegion(
@@ -154,10 +154,14 @@ def confidence_region(
     )
 
 
-def _test_candidate(depth: DepthFunction, label: Any, candidate: Any, sampler: Any, draws: int) -> DepthTest:
+def _test_candidate(
+    depth: DepthFunction, label: Any, candidate: Any, sampler: Any, groups: Any, draws: int, level: float
+) -> DepthTest:
     """Test one candidate in a worker, and name that candidate in any error."""
     try:
-        test = run_test(depth, candidate, sampler, draws, n_jobs=1, progress=False, warns_of_skewness=True)
+        test = run_test(
+            depth, candidate, sampler, groups, draws, n_jobs=1, progress=False, region_level=level
+        )
     except UnknownOptionError:
         raise
     except DepthError as error:

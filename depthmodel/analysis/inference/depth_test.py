@@ -6,7 +6,8 @@ flipped at random, which leaves their distribution unchanged if each is symmetri
 counts the observed depth among the draws, which makes the level exact (Hemerik and Goeman 2018).
 
 Under score weights it is enough that each score has mean zero, but the level then holds only as the number of
-samples grows (Hemerik, Goeman and Finos 2020). All rows of one sample get the same sign.
+samples grows (Hemerik, Goeman and Finos 2020). All rows of one sample get the same sign, and so
+do all samples of one group.
 
 Under ``method="joint"`` or ``"batched"``, which ``depth.joint_method`` then holds, the sign flips are
 searched together in one *joint search*. A search can overstate a depth. If the observed depth alone were
@@ -22,8 +23,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from depthmodel.analysis.depth_function import DepthFunction, in_parallel
+from depthmodel.analysis.inference.groups import count_groups, read_groups, too_few_groups
 from depthmodel.analysis.inference.null_sets import NullSet, composite_depth
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import InputError
@@ -33,7 +36,7 @@ from depthmodel.inputs.samplers import draw_data
 from depthmodel.language.scores import Scores
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
-from depthmodel.typing import Array, Candidate, Notion
+from depthmodel.typing import Array, ArrayLike, Candidate, Notion
 from depthmodel.utilities.display import Facts
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
@@ -43,10 +46,18 @@ _MAX_SWEPT_DIMENSIONS = 3
 _SIGNS_PER_BATCH = 2**21
 # Where each draw needs a solve of its own, a worker takes this many at a time, so the progress bar moves.
 _DRAWS_PER_TASK = 10
+# A test has no level of its own. For its notes and warnings, it rejects at this p-value or below.
+_USUAL_ALPHA = 0.05
+# The mean of the influences is tested along at most this many directions.
+_MAX_MEAN_AXES = 50
 
 _JOINT_SEARCH_NOTE = "the depth is from the same joint search as the draws, so that the test keeps its level"
-_SYMMETRY_ASSUMPTION = "that each influence is as likely as its negative"
-_SCORE_ASSUMPTION = "that each score has mean zero, and that none carries much of the weight"
+_SAMPLER_ASSUMPTION = "that the sampler draws from the distribution that the data have under the null"
+_SKEWNESS_NOTE = (
+    "the mean of the influences is compatible with zero, so skewness may be why the test rejects: the "
+    "candidate can be the right mean and not the median. Pass a sampler, use score_weighted=True for a loss "
+    "of a predictor, or take an interval from dm.bootstrap"
+)
 _APPROXIMATE_LEVEL_NOTE = (
     "the level of sign flips under score weights is approximate, and too high if the null expects fewer than "
     "about twenty scores of either sign"
@@ -77,8 +88,8 @@ class DepthTest(Facts):
     null_depths : ndarray
         The depth of each draw under the null.
     method : {"sign flips", "sampler"}
-    assumption : str or None
-        What the level of the sign flips rests on. It is None for a sampler.
+    assumption : str
+        What the level rests on.
     """
 
     p_value: float
@@ -89,24 +100,24 @@ class DepthTest(Facts):
     status: str
     notes: list[str]
     details: dict[str, Any]
-    assumption: str | None = None
+    assumption: str = ""
 
     def _facts(self) -> tuple[str, list[tuple[str, str]]]:
         null = f"median {np.median(self.null_depths):.4g} in {len(self.null_depths)} draws by {self.method}"
         facts = [("depth", f"{self.depth:.4g} ({self.status})"), ("under the null", null)]
-        if self.assumption:
-            facts.append(("assumes", self.assumption))
+        facts.append(("assumes", self.assumption))
         facts += [("note", note) for note in self.notes]
         return f"Depth test: p = {self.p_value:.4g}", facts
 
 
-@takes_notion()
+@takes_notion(notion_first=("groups",))
 def depth_test(
     notion: Notion,
     null: Candidate | NullSet,
     *data: object,
     sampler: Callable[..., object] | None = None,
     draws: int = 199,
+    groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     solve_options: Mapping[str, object] | None = None,
@@ -132,6 +143,9 @@ def depth_test(
         ``sampler(candidate, rng)`` returns data drawn under the null: an array, or a tuple of them. Any
         arguments after the arrays, such as a loss, stay as they are.
     draws : int
+    groups : array_like, optional
+        One label per sample. All samples of a group get the same sign, so only the groups need be
+        independent.
     n_jobs, progress, solve_options, **options
         As for `evaluate`. The solver's ``seed`` also seeds the draws. ``method="joint"`` searches all sign
         flips in one batch, and the observed signs in the same way, so the level still holds.
@@ -168,24 +182,40 @@ def depth_test(
         shared = {"n_jobs": n_jobs, "progress": progress, "solve_options": solve_options}
         candidates = [inspect.unwrap(composite_depth)(notion, null, *data, **shared, **options).estimate]
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
-    tests = [run_test(depth, candidate, sampler, draws, n_jobs, progress) for candidate in candidates]
-    return max(tests, key=lambda test: test.p_value)
+    tests = [run_test(depth, candidate, sampler, groups, draws, n_jobs, progress) for candidate in candidates]
+    test = max(tests, key=lambda test: test.p_value)
+    if (
+        sampler is None
+        and test.p_value <= _USUAL_ALPHA
+        and _may_be_skewed(depth.declare(test.candidate), groups)
+    ):
+        # The reason why a depth is not proven stays the last note.
+        test.notes.insert(0, _SKEWNESS_NOTE)
+    return test
 
 
 def run_test(
     depth: DepthFunction,
     candidate: Any,
     sampler: Any,
+    groups: Any,
     draws: int,
     n_jobs: int | None,
     progress: bool | None,
-    warns_of_skewness: bool = False,
+    region_level: float | None = None,
 ) -> DepthTest:
-    """Test one candidate. Draw k depends on the seed and on k alone, so all candidates share their draws."""
+    """Test one candidate. Draw k depends on the seed and on k alone, so all candidates share their draws.
+
+    `region_level` is the level of the confidence region that the test serves, if any.
+    """
     problem = depth.declare(candidate)
     if sampler is None:
         _check_symmetry(problem)
-    if warns_of_skewness and problem.skewness_note:
+    elif groups is not None:
+        raise InputError(
+            "groups has no effect beside a sampler. Let the sampler draw whole groups, and leave it out."
+        )
+    if region_level and problem.skewness_note:
         notices.warn(problem.skewness_note)
     observed = depth.solve(problem)
     if observed.warning:
@@ -194,27 +224,30 @@ def run_test(
     observed_depth = observed.depth
     status = observed.status
     notes = observed.notes
-    n_samples = _sample_count(problem, observed)
-    assumption = None
     if sampler is None:
         method = "sign flips"
-        assumption = _SYMMETRY_ASSUMPTION
+        flips = _SignFlips(depth, candidate, problem, groups)
+        assumption = _assumption_of_flips(problem, groups is not None)
+        if groups is not None and (
+            message := too_few_groups(flips.n_groups, region_level or 1 - _USUAL_ALPHA)
+        ):
+            raise InputError(message)
         if problem.objective.scores is not None:
-            assumption = _SCORE_ASSUMPTION
             notes = [*notes, _APPROXIMATE_LEVEL_NOTE]
             if _has_many_kinks(problem.objective.scores):
                 notices.warn(_KINK_WARNING)
                 notes.append(_KINK_WARNING)
-        flips = _SignFlips(depth, candidate, problem)
-        null_depths = flips.depths(n_samples, draws, n_jobs, progress)
+        null_depths = flips.depths(draws, n_jobs, progress)
         if depth.joint_method:
             # The observed signs get the same joint search as the draws. A tighter one would reject too often.
-            observed_depth = float(flips.solve(np.ones((1, n_samples)))[0])
+            observed_depth = float(flips.solve(np.ones((1, flips.n_groups)))[0])
             if abs(observed_depth - observed.depth) > AGREEMENT_RTOL:
                 status = "upper_bound"
                 notes = [*notes, _JOINT_SEARCH_NOTE]
     else:
         method = "sampler"
+        assumption = _SAMPLER_ASSUMPTION
+        n_samples = _sample_count(problem, observed)
         tasks = [(depth, candidate, sampler, n_samples, draw) for draw in range(draws)]
         null_depths = np.array(list(in_parallel(_sampled_depth, tasks, n_jobs, "draws", progress)))
     p_value = (1 + np.count_nonzero(null_depths <= observed_depth + AGREEMENT_RTOL)) / (1 + draws)
@@ -229,6 +262,37 @@ def run_test(
         observed.details,
         assumption,
     )
+
+
+def _assumption_of_flips(problem: Problem, has_groups: bool) -> str:
+    """Say what the level of the sign flips rests on."""
+    if problem.objective.scores is not None:
+        unit = "group" if has_groups else "sample"
+        return (
+            f"that the {unit}s are independent, that each score has mean zero, and that no {unit} carries "
+            "much of the weight"
+        )
+    if has_groups:
+        return (
+            "that the groups are independent, and that a group's influences are as likely as their negatives"
+        )
+    return "that the samples are independent, and that each influence is as likely as its negative"
+
+
+def _may_be_skewed(problem: Problem, groups: Any) -> bool:
+    """Tell whether Rao's score test accepts that the influences of a plain depth have mean zero."""
+    if problem.objective.scores is not None:  # That test needs no symmetry.
+        return False
+    compiled = problem.compile()
+    codes = read_groups(groups, compiled.n_samples, compiled.sample_labels)
+    influences = compiled.weights() * compiled.fixed_margins(compiled.axes(_MAX_MEAN_AXES))
+    sums = np.array([np.bincount(codes, along_axis) for along_axis in influences]).T
+    # The statistic is the explained sum of squares in a regression of ones on the groups' sums.
+    coefficients, _, rank, _ = np.linalg.lstsq(sums, np.ones(len(sums)))
+    statistic = (sums @ coefficients).sum()
+    # It cannot exceed the number of groups, so with few of them it accepts whatever the mean is.
+    has_power = scipy.special.chdtrc(rank, len(sums)) < _USUAL_ALPHA
+    return bool(has_power and scipy.special.chdtrc(rank, statistic) > _USUAL_ALPHA)
 
 
 def _has_many_kinks(scores: Scores) -> bool:
@@ -261,39 +325,38 @@ def _check_symmetry(problem: Problem) -> None:
 class _SignFlips:
     """The depths of one candidate under random signs. Its problem is compiled once in each process."""
 
-    def __init__(self, depth: DepthFunction, candidate: Any, problem: Problem) -> None:
+    def __init__(self, depth: DepthFunction, candidate: Any, problem: Problem, groups: Any) -> None:
         self.depth = depth
         self.candidate = candidate
         self._compiled = problem.compile()
-        # This selects the sample of each row, so that the rows of a sample get its sign.
-        self._samples: Array | slice = slice(None)
-        if problem.objective.scores is not None:
-            self._samples = problem.objective.scores.samples
+        codes = read_groups(groups, self._compiled.n_samples, self._compiled.sample_labels)
+        self.n_groups = count_groups(codes)
+        self._group_of_row = codes[self._compiled.row_samples]
 
     def __getstate__(self) -> dict[str, Any]:
         # A problem can hold a user's local function, which not every backend can send.
         return vars(self) | {"_compiled": None}
 
-    def depths(self, n_samples: int, draws: int, n_jobs: int | None, progress: bool | None) -> Array:
+    def depths(self, draws: int, n_jobs: int | None, progress: bool | None) -> Array:
         """Return the depth of each draw, computed in blocks of draws."""
         compiled = self._compiled
         is_swept = not compiled.features and compiled.dimension <= _MAX_SWEPT_DIMENSIONS
         block_size = _DRAWS_PER_TASK
         if self.depth.joint_method or is_swept:
             block_size = max(_SIGNS_PER_BATCH // len(compiled.weights()), 1)
-        tasks = [(n_samples, start, min(start + block_size, draws)) for start in range(0, draws, block_size)]
+        tasks = [(start, min(start + block_size, draws)) for start in range(0, draws, block_size)]
         return np.concatenate(list(in_parallel(self._solve_block, tasks, n_jobs, "draws", progress)))
 
     def solve(self, signs: Array) -> Array:
-        """Return the depth under each row of signs, which has one for each sample."""
+        """Return the depth under each row of signs, which has one for each group."""
         if self._compiled is None:
             self._compiled = self.depth.declare(self.candidate).compile()
         method = self.depth.joint_method or self.depth.settings.method
         options = vars(self.depth.settings) | {"method": method}
-        return self._compiled.flipped_depths(signs[:, self._samples], **options)
+        return self._compiled.flipped_depths(signs[:, self._group_of_row], **options)
 
-    def _solve_block(self, n_samples: int, start: int, stop: int) -> Array:
-        return self.solve(_random_signs(self.depth.settings.seed, n_samples, start, stop))
+    def _solve_block(self, start: int, stop: int) -> Array:
+        return self.solve(_random_signs(self.depth.settings.seed, self.n_groups, start, stop))
 
 
 def _generator(seed: int, draw: int) -> np.random.Generator:
@@ -302,8 +365,8 @@ def _generator(seed: int, draw: int) -> np.random.Generator:
 
 
 @functools.lru_cache(maxsize=1)  # The candidates of a confidence region ask for the same draws.
-def _random_signs(seed: int, n_samples: int, start: int, stop: int) -> Array:
-    bits = [_generator(seed, draw).integers(2, size=n_samples) for draw in range(start, stop)]
+def _random_signs(seed: int, n_groups: int, start: int, stop: int) -> Array:
+    bits = [_generator(seed, draw).integers(2, size=n_groups) for draw in range(start, stop)]
     return 2 * np.array(bits, dtype=np.int8) - 1
 
 

@@ -1,0 +1,242 @@
+"""`Bootstrap`, which holds the estimates of the resamples and gives intervals from them.
+
+Inside, a candidate is plain: an array, or a tuple of them. What the user gets has the structure of the
+estimate that they passed, and its labels if it had any.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from depthmodel.analysis.candidates import flattened, is_labelled, map_parts, with_labels_of
+from depthmodel.analysis.inference.groups import too_few_groups
+from depthmodel.errors import InputError
+from depthmodel.inputs import notices
+from depthmodel.inputs.data import data
+from depthmodel.inputs.options import number, optional_module
+from depthmodel.problem.compiled import Compiled
+from depthmodel.problem.problem import Problem
+from depthmodel.typing import Array, ArrayLike, Candidate
+from depthmodel.utilities.display import Columns, Facts, names_of_entries
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL
+
+if TYPE_CHECKING:
+    import pandas
+
+DEFAULT_LEVEL = 0.95
+
+
+class Bootstrap(Facts):
+    """The outcome of `bootstrap`. It prints a table with one row for each entry of the estimate.
+
+    Attributes
+    ----------
+    estimate
+        The estimate of the whole sample.
+    estimates : ndarray, or tuple of them
+        The estimates of the resamples, along a new first axis. Failed draws are left out.
+    names : list
+        The name of each entry of the estimate, in C order and part by part.
+    method : {"pool", "search"}
+        Whether one pool of candidates served all resamples, or each was searched on its own.
+    failures : dict
+        The reason why a draw has no estimate, by the number of the draw.
+    notes : list of str
+    """
+
+    def __init__(
+        self,
+        estimate: Candidate,
+        estimates: list[Candidate],
+        template: Candidate,
+        names: list[object],
+        n_groups: int | None,
+        method: str,
+        failures: dict[int, str],
+        notes: list[str],
+    ) -> None:
+        self._plain_estimate = estimate
+        self._draws = estimates
+        self._template = template
+        self._n_groups = n_groups
+        self.estimate = self._labelled(estimate)
+        self.estimates = _stacked(estimates)
+        self.names = names
+        self.method = method
+        self.failures = failures
+        self.notes = list(notes)
+        for message in self._warnings():
+            notices.warn(message)
+            self.notes.append(message)
+
+    def _warnings(self) -> list[str]:
+        messages = []
+        if self.failures:
+            n_failed = len(self.failures)
+            messages.append(
+                f"{n_failed} of {n_failed + len(self._draws)} draws failed and are left out, which can make "
+                f"the intervals too narrow. The first: {self.failures[min(self.failures)]}"
+            )
+        if _fewest_draws(DEFAULT_LEVEL) <= len(self._draws):
+            columns = self.columns()
+            margin = AGREEMENT_RTOL * np.abs(columns["estimate"])
+            is_below = columns["estimate"].real < columns["low"].real - margin
+            is_above = columns["estimate"].real > columns["high"].real + margin
+            for index in np.flatnonzero(is_below | is_above)[:1]:
+                messages.append(
+                    f"The estimate lies outside its own interval at the entry {self.names[index]}. The draws "
+                    "are deepest estimates, and so say nothing about another estimator. Pass the estimate "
+                    "of dm.deepest."
+                )
+        return messages
+
+    def _labelled(self, candidate: Any) -> Any:
+        return with_labels_of(candidate, self._template)
+
+    @property
+    def standard_errors(self) -> Candidate:
+        """The standard deviation of each entry over the draws, in the shape of the estimate."""
+        return self._labelled(map_parts(lambda part: part.std(axis=0, ddof=1), self.estimates))
+
+    def interval(
+        self, level: float = DEFAULT_LEVEL, of: Callable[..., ArrayLike] | None = None
+    ) -> tuple[Candidate, Candidate]:
+        """Return the lower and the upper ends of the percentile intervals. Each holds for one entry alone.
+
+        The lower end is the value of rank ``(draws + 1) * (1 - level) / 2``, interpolated, or the least value
+        if that rank is below 1. The upper end is its mirror image.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1.
+        of : callable, optional
+            A function from a candidate to a number or an array. The intervals are then for its value.
+
+        Returns
+        -------
+        low, high
+            Each has the shape of the estimate, or of the value of `of`.
+
+        Raises
+        ------
+        InputError
+            If there are too few draws or groups for the level.
+        """
+        if of is not None:
+            return self._ends(np.array([self._value_of(of, draw) for draw in self._draws]), level)
+        low = map_parts(lambda part: self._ends(part, level)[0], self.estimates)
+        high = map_parts(lambda part: self._ends(part, level)[1], self.estimates)
+        return self._labelled(low), self._labelled(high)
+
+    def _value_of(self, function: Callable[..., Any], candidate: Any) -> Array:
+        if not callable(function):
+            raise InputError(f"of is {function!r:.60}. Pass a function, such as lambda beta: beta[1].")
+        # The function gets a copy, since it might change its argument.
+        value = np.asarray(function(self._labelled(map_parts(np.array, candidate))))
+        if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
+            raise InputError(f"of returned {value!r:.60} for a draw. It must return finite numbers for each.")
+        return value * 1.0
+
+    def _ends(self, values: Array, level: float) -> tuple[Array, Array]:
+        """Return the percentile interval along the first axis. That of a complex number is a rectangle."""
+        level = number(level, "level", above=0, below=1)
+        if len(values) < _fewest_draws(level):
+            raise InputError(
+                f"{len(values)} draws are too few for the level {level:g}. "
+                f"Pass draws={_fewest_draws(level)} or more."
+            )
+        if self._n_groups and (message := too_few_groups(self._n_groups, level)):
+            raise InputError(message)
+        probabilities = [(1 - level) / 2, (1 + level) / 2]
+        ends = np.quantile(values.real, probabilities, axis=0, method="weibull")
+        if np.iscomplexobj(values):
+            ends = ends + 1j * np.quantile(values.imag, probabilities, axis=0, method="weibull")
+        return ends[0], ends[1]
+
+    def columns(self, level: float | None = DEFAULT_LEVEL) -> dict[str, Array]:
+        """Return the columns of the table by name, without the interval if the level is None.
+
+        :meta private:
+        """
+        values = np.array([flattened(draw) for draw in self._draws])
+        columns = {"estimate": flattened(self._plain_estimate), "standard_error": values.std(axis=0, ddof=1)}
+        if level is not None:
+            columns["low"], columns["high"] = self._ends(values, level)
+        return columns
+
+    def to_frame(self, level: float = DEFAULT_LEVEL) -> pandas.DataFrame:
+        """Return a pandas DataFrame with a row for each entry of the estimate.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            Its columns are ``estimate``, ``standard_error``, ``low`` and ``high``.
+        """
+        return optional_module("pandas", "tutorials").DataFrame(self.columns(level), index=self.names)
+
+    def _columns(self) -> Columns:
+        has_intervals = len(self._draws) >= _fewest_draws(DEFAULT_LEVEL)
+        columns = self.columns(DEFAULT_LEVEL if has_intervals else None)
+        headings = ["estimate", "standard error", "2.5 %", "97.5 %"]
+        texts = [[f"{value + 0:.4g}" for value in column] for column in columns.values()]
+        return Columns(self.names, dict(zip(headings, texts)))
+
+    def _facts(self) -> tuple[str, list[tuple[str, str]]]:
+        title = f"Bootstrap of a deepest estimate, with {len(self._draws)} draws"
+        if self._n_groups:
+            title += f" of {self._n_groups} groups"
+        return title, [("note", note) for note in self.notes]
+
+
+def _fewest_draws(level: float) -> int:
+    """Return the fewest draws that give the least of them a tail probability of at most 1 - level."""
+    return math.ceil(1 / (1 - level + AGREEMENT_RTOL)) - 1
+
+
+def _stacked(candidates: list[Any]) -> Any:
+    """Stack plain candidates along a new first axis, part by part."""
+    if isinstance(candidates[0], tuple):
+        return tuple(_stacked(list(parts)) for parts in zip(*candidates))
+    if candidates[0] is None:
+        return None
+    return np.array(candidates)
+
+
+def entry_names(estimate: Any, template: Any, problem: Problem, compiled: Compiled) -> list[Any]:
+    """Name the entries of a plain estimate by the labels of its `template`, or else by the directions'."""
+    if isinstance(estimate, tuple):
+        if not isinstance(template, tuple | list) or len(template) != len(estimate):
+            template = [None] * len(estimate)
+        names = []
+        for index, (part, labelled) in enumerate(zip(estimate, template)):
+            prefix = f"part {index}"
+            if part is not None and np.size(part) == 1 and not is_labelled(labelled):
+                names.append(prefix)
+            elif part is not None:
+                names += [f"{prefix}: {name}" for name in _names_in_part(part, labelled, problem, compiled)]
+        return names
+    if is_labelled(template) and data(template).shape == np.shape(estimate):
+        return names_of_entries(np.shape(estimate), data(template).labels)
+    shape = np.shape(estimate)
+    if len(problem.directions) == 1 and (labels := compiled.entry_labels[0]):
+        if problem.directions[0].shape == shape:
+            return names_of_entries(shape, labels)
+        if len(labels) == 1 and 2 * problem.directions[0].shape == shape:  # This is a scatter matrix.
+            return names_of_entries(shape, [labels[0], labels[0]])
+    return names_of_entries(shape, None)
+
+
+def _names_in_part(part: Any, template: Any, problem: Problem, compiled: Compiled) -> list[Any]:
+    """Name the entries of one part of a tuple, whose labels can come only from its own template."""
+    if isinstance(part, tuple) or is_labelled(template):
+        return entry_names(part, template, problem, compiled)
+    return names_of_entries(np.shape(part), None)
