@@ -132,7 +132,18 @@ def confidence():
     dm.plot.confidence_region(region, entries=(1,), labels=(NAMES[1], "p-value"), ax=right)
 
 
-for draw in (depths, halfspaces, influences, tangents, slacks, bagplot, confidence):
+def intervals():
+    """Draw the bootstrap intervals of two slopes."""
+    boston = dm.datasets.boston()
+    X = np.c_[np.ones(506), boston[["rm", "lstat"]]]
+    y = np.log(boston["medv"])
+    fit = dm.deepest(dm.catalog.regression, np.linalg.lstsq(X, y)[0], X, y, effort="fast", progress=False)
+    draws = dm.bootstrap(dm.catalog.regression, fit.estimate, X, y, progress=False)
+    _, ax = plt.subplots(figsize=(6, 1.8), layout="constrained")
+    dm.plot.intervals(draws, entries=[1, 2], ax=ax).set_yticklabels(["rooms", "lstat"])
+
+
+for draw in (depths, halfspaces, influences, tangents, slacks, bagplot, confidence, intervals):
     draw()
     plt.savefig(Path(__file__).with_name("figures") / f"{draw.__name__}.png", dpi=100)
     plt.close()

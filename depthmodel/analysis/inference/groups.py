@@ -58,7 +58,7 @@ def _is_missing(label: Any) -> bool:
     if label is None or label is np.ma.masked:
         return True
     try:
-        return bool(np.any(label != label))
+        return np.ndim(label) == 0 and bool(label != label)
     except TypeError:  # The missing value of pandas refuses to be true or false.
         return True
 
