@@ -29,12 +29,14 @@ METHODS = {
 }
 # Users build these. The constructors of what functions return are internal.
 RETURNED = {
+    "Bootstrap",
     "Comparison",
     "Compiled",
     "Curvature",
     "Data",
     "Deepest",
     "DepthTest",
+    "Explanation",
     "ConfidenceRegion",
     "Margin",
     "Result",

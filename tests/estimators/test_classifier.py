@@ -18,7 +18,7 @@ LABELS = np.repeat(["b", "a", "c"], 20)
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.slow
+@pytest.mark.conformance
 def test_it_passes_the_checks_of_scikit_learn():
     check_estimator(DDClassifier())
 

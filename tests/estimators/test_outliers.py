@@ -13,7 +13,7 @@ from depthmodel.sklearn import DepthOutlierDetector
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.slow
+@pytest.mark.conformance
 @pytest.mark.parametrize("notion", ["projection", "halfspace"])
 def test_it_passes_the_checks_of_scikit_learn(notion):
     check_estimator(DepthOutlierDetector(notion))

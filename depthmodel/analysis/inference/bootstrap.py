@@ -20,6 +20,7 @@ from depthmodel.analysis.candidates import flattened, in_column_order, map_parts
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, SearchContext
 from depthmodel.analysis.deepest.deepest import deepest
 from depthmodel.analysis.deepest.start import read_start
+from depthmodel.analysis.deepest_result import Deepest
 from depthmodel.analysis.depth_function import DepthFunction, in_parallel, progress_bar
 from depthmodel.analysis.inference.alignment import aligned
 from depthmodel.analysis.inference.bootstrap_result import DEFAULT_LEVEL, Bootstrap, entry_names
@@ -111,6 +112,8 @@ def bootstrap(
     True
     """
     draws = whole_number(draws, "draws", 2)
+    if isinstance(estimate, Deepest):
+        raise InputError("estimate is the whole result of a search. Pass its attribute .estimate.")
     keywords = options | {"seed": seed}
     if "effort" not in (solve_options or {}):
         keywords.setdefault("effort", "fast")
@@ -166,9 +169,47 @@ def bootstrap(
     template = context.label_template
     if template is None:
         template = in_column_order(estimate, data)
-    estimates = [aligned(context, draw) for draw in estimates]
+    plain_estimate = _in_shapes_of(context.start, estimate)
+    estimates = [_in_shapes_of(aligned(context, draw), estimate) for draw in estimates]
     names = entry_names(context.start, template, base.problem, base.compiled)
-    return Bootstrap(context.start, estimates, template, names, n_groups, method, failures, notes)
+    result = Bootstrap(names, method, failures, notes, plain_estimate, estimates, template, n_groups)
+    for message in _warnings_about(result, draws):
+        notices.warn(message)
+        notes.append(message)
+    return result
+
+
+def _in_shapes_of(candidate: Any, given: Any) -> Any:
+    """Give a plain candidate the shapes of the user's own, since a notion may read a number as a vector."""
+    if isinstance(candidate, tuple):
+        if not isinstance(given, tuple | list) or len(given) != len(candidate):
+            return candidate
+        return tuple(map(_in_shapes_of, candidate, given))
+    if isinstance(given, int | float | np.number | np.ndarray) and np.size(given) == np.size(candidate):
+        return np.reshape(candidate, np.shape(given))
+    return candidate
+
+
+def _warnings_about(result: Bootstrap, draws: int) -> list[str]:
+    """Return the messages for failed draws, and for an estimate that cannot be the deepest."""
+    messages = []
+    if result.failures:
+        messages.append(
+            f"{len(result.failures)} of {draws} draws failed and are left out, which can make the intervals "
+            f"too narrow. The first: {result.failures[min(result.failures)]}"
+        )
+    if result.has_intervals:
+        columns = result.columns()
+        estimate = columns["estimate"].real
+        margin = NEGLIGIBLE * np.abs(estimate)
+        is_outside = (estimate < columns["low"].real - margin) | (estimate > columns["high"].real + margin)
+        if is_outside.any():
+            name = result.names[is_outside.argmax()]
+            messages.append(
+                f"The estimate lies outside its own interval at the entry {name}. The draws are deepest "
+                "estimates, and so say nothing about another estimator. Pass the estimate of dm.deepest."
+            )
+    return messages
 
 
 def _pooled_estimates(
@@ -179,8 +220,8 @@ def _pooled_estimates(
     with progress_bar(draws, "draws", progress) as bar, notices.collecting(), np.errstate(all="ignore"):
         search = PoolSearch(base, n_jobs, bar)
         for first in range(0, draws, _DRAWS_PER_POOL):
-            numbers = range(first, first + _DRAWS_PER_POOL)
-            multiplicities = np.array([resampler.multiplicities(draw) for draw in numbers], dtype=np.float32)
+            block = range(first, first + _DRAWS_PER_POOL)
+            multiplicities = np.array([resampler.multiplicities(draw) for draw in block], dtype=np.float32)
             estimates += search.estimates(multiplicities)
             bar.update(min(_DRAWS_PER_POOL, draws - first))
     return estimates[:draws]
@@ -257,11 +298,17 @@ def _boundary_notes(base: DeclaredCandidate, estimates: list[Any]) -> list[str]:
 
 
 def _is_on_boundary(declared: DeclaredCandidate | None) -> bool:
-    """Tell whether a candidate has a restricted slack or a cone, or meets an inequality of its space."""
+    """Tell whether a candidate has an active slack or a cone, or meets an inequality of its space."""
     if declared is None:
         return False
-    if has_restricted_slack(declared.problem) or "cone" in declared.compiled.features:
+    compiled = declared.compiled
+    if "cone" in compiled.features:
         return True
+    if has_restricted_slack(declared.problem):
+        # The slack may be held at zero. If it is active, it turns the sign of a margin along some axis.
+        directions = np.vstack([np.eye(compiled.size), -np.eye(compiled.size)])
+        if (np.sign(compiled.margins(directions)) * np.sign(compiled.fixed_margins(directions)) < 0).any():
+            return True
     space = declared.context.space
     entries = flattened(declared.candidate)
     if isinstance(space, spaces.Sparse):

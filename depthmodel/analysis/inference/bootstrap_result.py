@@ -7,7 +7,8 @@ estimate that they passed, and its labels if it had any.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,6 @@ import numpy as np
 from depthmodel.analysis.candidates import flattened, is_labelled, map_parts, with_labels_of
 from depthmodel.analysis.inference.groups import too_few_groups
 from depthmodel.errors import InputError
-from depthmodel.inputs import notices
 from depthmodel.inputs.data import data
 from depthmodel.inputs.options import number, optional_module
 from depthmodel.problem.compiled import Compiled
@@ -30,15 +30,12 @@ if TYPE_CHECKING:
 DEFAULT_LEVEL = 0.95
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Facts):
     """The outcome of `bootstrap`. It prints a table with one row for each entry of the estimate.
 
     Attributes
     ----------
-    estimate
-        The estimate of the whole sample.
-    estimates : ndarray, or tuple of them
-        The estimates of the resamples, along a new first axis. Failed draws are left out.
     names : list
         The name of each entry of the estimate, in C order and part by part.
     method : {"pool", "search"}
@@ -48,51 +45,35 @@ class Bootstrap(Facts):
     notes : list of str
     """
 
-    def __init__(
-        self,
-        estimate: Candidate,
-        estimates: list[Candidate],
-        template: Candidate,
-        names: list[object],
-        n_groups: int | None,
-        method: str,
-        failures: dict[int, str],
-        notes: list[str],
-    ) -> None:
-        self._plain_estimate = estimate
-        self._draws = estimates
-        self._template = template
-        self._n_groups = n_groups
-        self.estimate = self._labelled(estimate)
-        self.estimates = _stacked(estimates)
-        self.names = names
-        self.method = method
-        self.failures = failures
-        self.notes = list(notes)
-        for message in self._warnings():
-            notices.warn(message)
-            self.notes.append(message)
+    names: list[Hashable]
+    method: str
+    failures: dict[int, str]
+    notes: list[str]
+    _plain_estimate: Candidate
+    _draws: list[Candidate]
+    _template: Candidate | None
+    _n_groups: int | None
 
-    def _warnings(self) -> list[str]:
-        messages = []
-        if self.failures:
-            n_failed = len(self.failures)
-            messages.append(
-                f"{n_failed} of {n_failed + len(self._draws)} draws failed and are left out, which can make "
-                f"the intervals too narrow. The first: {self.failures[min(self.failures)]}"
-            )
-        if _fewest_draws(DEFAULT_LEVEL) <= len(self._draws):
-            columns = self.columns()
-            margin = AGREEMENT_RTOL * np.abs(columns["estimate"])
-            is_below = columns["estimate"].real < columns["low"].real - margin
-            is_above = columns["estimate"].real > columns["high"].real + margin
-            for index in np.flatnonzero(is_below | is_above)[:1]:
-                messages.append(
-                    f"The estimate lies outside its own interval at the entry {self.names[index]}. The draws "
-                    "are deepest estimates, and so say nothing about another estimator. Pass the estimate "
-                    "of dm.deepest."
-                )
-        return messages
+    @property
+    def estimate(self) -> Candidate:
+        """The estimate of the whole sample."""
+        return self._labelled(self._plain_estimate)
+
+    @property
+    def estimates(self) -> Array | tuple:
+        """The estimates of the resamples along a new first axis, or a tuple of such arrays for a tuple.
+
+        Failed draws are left out.
+        """
+        return _stacked(self._draws)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether there are enough draws for the default level.
+
+        :meta private:
+        """
+        return len(self._draws) >= _fewest_draws(DEFAULT_LEVEL)
 
     def _labelled(self, candidate: Any) -> Any:
         return with_labels_of(candidate, self._template)
@@ -137,9 +118,13 @@ class Bootstrap(Facts):
         if not callable(function):
             raise InputError(f"of is {function!r:.60}. Pass a function, such as lambda beta: beta[1].")
         # The function gets a copy, since it might change its argument.
-        value = np.asarray(function(self._labelled(map_parts(np.array, candidate))))
+        returned = function(self._labelled(map_parts(np.array, candidate)))
+        try:
+            value = np.asarray(returned)
+        except ValueError:  # The parts of a tuple have different shapes.
+            value = np.asarray(None)
         if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
-            raise InputError(f"of returned {value!r:.60} for a draw. It must return finite numbers for each.")
+            raise InputError(f"of returned {returned!r:.60} for a draw. Return one array of finite numbers.")
         return value * 1.0
 
     def _ends(self, values: Array, level: float) -> tuple[Array, Array]:
@@ -184,8 +169,7 @@ class Bootstrap(Facts):
         return optional_module("pandas", "tutorials").DataFrame(self.columns(level), index=self.names)
 
     def _columns(self) -> Columns:
-        has_intervals = len(self._draws) >= _fewest_draws(DEFAULT_LEVEL)
-        columns = self.columns(DEFAULT_LEVEL if has_intervals else None)
+        columns = self.columns(DEFAULT_LEVEL if self.has_intervals else None)
         headings = ["estimate", "standard error", "2.5 %", "97.5 %"]
         texts = [[f"{value + 0:.4g}" for value in column] for column in columns.values()]
         return Columns(self.names, dict(zip(headings, texts)))
@@ -227,11 +211,15 @@ def entry_names(estimate: Any, template: Any, problem: Problem, compiled: Compil
     if is_labelled(template) and data(template).shape == np.shape(estimate):
         return names_of_entries(np.shape(estimate), data(template).labels)
     shape = np.shape(estimate)
-    if len(problem.directions) == 1 and (labels := compiled.entry_labels[0]):
-        if problem.directions[0].shape == shape:
-            return names_of_entries(shape, labels)
-        if len(labels) == 1 and 2 * problem.directions[0].shape == shape:  # This is a scatter matrix.
-            return names_of_entries(shape, [labels[0], labels[0]])
+    # A direction of the candidate's shape, or a vector beside a scatter matrix, has the same entries.
+    matches = []
+    for direction, labels in zip(problem.directions, compiled.entry_labels):
+        if labels and direction.shape == shape:
+            matches.append(labels)
+        elif labels and len(labels) == 1 and 2 * direction.shape == shape:
+            matches.append([labels[0], labels[0]])
+    if len(matches) == 1:
+        return names_of_entries(shape, matches[0])
     return names_of_entries(shape, None)
 
 

@@ -8,7 +8,8 @@ The deepest candidate of a pool is too coarse an answer beyond a few dimensions,
 of the pool. So each resample takes a Newton step from it, to where its least share would be greatest if the
 shares were linear. Their slopes come from a regression on the pool. The ends of these steps are the next
 pool, and each such round adds witnesses. The rounds end when new candidates and new witnesses no longer move
-the ends of the intervals, and the last steps are the answer.
+the ends of the intervals, and the last steps are the answer. They are not evaluated themselves, so they are
+accepted only if the linear model fits the last pool.
 
 A *step* is a vector of coordinates that leads from the estimate to a candidate. The coordinates are those of
 a `Linearisation`, so nothing here depends on the units of the candidate.
@@ -41,7 +42,13 @@ _SOLVES_PER_DIMENSION = 2
 # square. That is about their Monte Carlo error with 199 draws.
 _SETTLED_MOVE = 0.25
 # If the ends still move after this many rounds, the pool has failed.
-_MAX_ROUNDS = 10
+_MAX_ROUNDS = 8
+# Across a pool, the linear model must move the shares by at least this many standard errors, whichever way
+# one goes. The estimates of a regular problem move them by about 0.8, and those of a rare dummy far less.
+_MIN_LINEAR_CHANGE = 0.4
+# What the model leaves unexplained may be at most this part of that change. It is below 0.45 in nearly all
+# regular samples of 100, and above 0.6 if the data have a gap.
+_MAX_UNEXPLAINED = 0.55
 # A Newton step maximises a soft minimum of the shares, which at first smooths over this many of their
 # standard errors.
 _SMOOTHING = 0.4
@@ -94,9 +101,26 @@ class _Pool(NamedTuple):
             np.where(is_deeper[:, None], later.best_shares, self.best_shares),
         )
 
+    def slopes(self) -> Array:
+        """Return the least-squares slopes of the mean shares in the step, with one column per witness."""
+        return np.linalg.lstsq(self.steps - self.steps.mean(axis=0), self.mean_shares)[0]
+
+    def is_linear(self, standard_error: float) -> bool:
+        """Tell whether the slopes explain the shares, along each principal axis of the fitted shares."""
+        dimension = self.steps.shape[1]
+        fitted = (self.steps - self.steps.mean(axis=0)) @ self.slopes()
+        axes = np.linalg.svd(fitted, full_matrices=False).Vh[:dimension].T
+        explained = (fitted @ axes).std(axis=0)
+        unexplained = ((self.mean_shares - fitted) @ axes).std(axis=0)
+        # The random part of the shares is spread over all witnesses, and over about `dimension` axes.
+        noise = standard_error * np.sqrt(len(axes) / dimension)
+        return bool(
+            ((explained > _MIN_LINEAR_CHANGE * noise) & (unexplained < _MAX_UNEXPLAINED * explained)).all()
+        )
+
     def newton_steps(self, smoothing: float) -> Array:
         """Return the step at which each resample would be deepest, if its shares were linear in the step."""
-        slopes = np.linalg.lstsq(self.steps - self.steps.mean(axis=0), self.mean_shares)[0]
+        slopes = self.slopes()
         # The curvature of the soft minimum is about the slopes' second moment over the smoothing.
         gain = slopes.shape[1] * np.linalg.pinv(slopes)
         moves = np.zeros((len(self.best_shares), len(slopes)))
@@ -142,6 +166,9 @@ class PoolSearch:
 
     def estimates(self, multiplicities: Array) -> list[Any]:
         """Return the deepest candidate of each resample."""
+        weights = self._base.problem.resampled_weights(self._base.compiled.weights(), multiplicities)
+        if not weights.any(axis=1).all():
+            raise PoolFailure("some resamples have no weight")
         witnesses = self._random_directions()
         standard_error = float(shares_in_resamples(self._base, witnesses, multiplicities).std(axis=1).mean())
         if standard_error <= SHARE_ATOL:
@@ -157,9 +184,12 @@ class PoolSearch:
             pool = self._evaluate(steps, witnesses, multiplicities, _MAX_REFUSED_SHARE)
             previous = steps
             steps = pool.newton_steps(_SMOOTHING * standard_error)
-            if self._move_of_ends(previous, steps) <= _SETTLED_MOVE:
+            if self._move_of_ends(previous, steps) <= _SETTLED_MOVE and pool.is_linear(standard_error):
                 return [self._context.space.admit(self._candidate_at(step)) for step in steps]
-        raise PoolFailure(f"the intervals from a shared pool of candidates did not settle; {_UNIDENTIFIED}")
+        raise PoolFailure(
+            "a shared pool of candidates did not settle, as happens if the data have a gap or if few samples "
+            f"determine an entry; {_UNIDENTIFIED}"
+        )
 
     def _candidate_at(self, step: Array) -> Any:
         return self._chart.move(self._to_chart @ step)

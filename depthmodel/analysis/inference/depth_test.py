@@ -55,8 +55,8 @@ _JOINT_SEARCH_NOTE = "the depth is from the same joint search as the draws, so t
 _SAMPLER_ASSUMPTION = "that the sampler draws from the distribution that the data have under the null"
 _SKEWNESS_NOTE = (
     "the mean of the influences is compatible with zero, so skewness may be why the test rejects: the "
-    "candidate can be the right mean and not the median. Pass a sampler, use score_weighted=True for a loss "
-    "of a predictor, or take an interval from dm.bootstrap"
+    "candidate can be the right mean and not the median (under very heavy tails, though, any mean fits). "
+    "Pass a sampler, use score_weighted=True for a loss of a predictor, or take an interval from dm.bootstrap"
 )
 _APPROXIMATE_LEVEL_NOTE = (
     "the level of sign flips under score weights is approximate, and too high if the null expects fewer than "

@@ -229,3 +229,32 @@ def test_too_few_draws_or_a_bad_function_are_refused(labelled):
         draws.interval(0.999)
     with pytest.raises(dm.InputError, match="finite numbers"):
         draws.interval(of=lambda beta: np.nan)
+
+
+def test_a_start_far_from_the_data_still_gives_their_medians():
+    x = np.r_[np.full(10, 100.0), np.random.default_rng(0).normal(size=91)]
+    draws = bootstrap(catalog.halfspace, x.mean(), x, draws=5)
+    medians = [np.median(x[rows]) for rows in resamples(np.arange(101), 5)]
+    assert draws.estimates == pytest.approx(medians, abs=0.1)
+
+
+def test_no_median_falls_into_a_gap_of_the_data():
+    x = np.random.default_rng(0).normal(size=101) + 20 * (np.arange(101) < 49)
+    draws = bootstrap(catalog.halfspace, np.median(x), x, draws=10)
+    assert draws.estimates == pytest.approx([np.median(x[rows]) for rows in resamples(np.arange(101), 10)])
+
+
+def test_a_rare_dummy_is_searched():
+    X, y = line(n=120)
+    X[:, 1] = np.arange(120) < 3
+    draws = bootstrap(catalog.regression, deepest(catalog.regression, [1, 0], X, y), X, y, draws=2)
+    assert draws.method == "search" and "few samples" in draws.notes[0]
+
+
+@pytest.mark.parametrize(("slope", "is_noted"), [(2, False), (-2, True)])
+def test_only_an_active_constraint_is_noted(slope, is_noted):
+    X, y = line(n=40)
+    arguments = X * [1, slope / 2], y
+    notion = catalog.nonnegative_regression
+    draws = bootstrap(notion, deepest(notion, [1, max(slope, 0)], *arguments), *arguments, draws=2)
+    assert ("boundary" in str(draws)) == is_noted
