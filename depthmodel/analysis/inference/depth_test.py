@@ -46,7 +46,7 @@ _MAX_SWEPT_DIMENSIONS = 3
 _SIGNS_PER_BATCH = 2**21
 # Where each draw needs a solve of its own, a worker takes this many at a time, so the progress bar moves.
 _DRAWS_PER_TASK = 10
-# A test has no level of its own. For its notes and warnings, it rejects at this p-value or below.
+# A test has no level of its own. Its notes, and the fewest groups that it accepts, assume this one.
 _USUAL_ALPHA = 0.05
 # The mean of the influences is tested along at most this many directions.
 _MAX_MEAN_AXES = 50
@@ -184,11 +184,8 @@ def depth_test(
     depth = DepthFunction(notion, data, options, solve_options, takes_many=True)
     tests = [run_test(depth, candidate, sampler, groups, draws, n_jobs, progress) for candidate in candidates]
     test = max(tests, key=lambda test: test.p_value)
-    if (
-        sampler is None
-        and test.p_value <= _USUAL_ALPHA
-        and _may_be_skewed(depth.declare(test.candidate), groups)
-    ):
+    is_rejected_by_flips = sampler is None and test.p_value <= _USUAL_ALPHA
+    if is_rejected_by_flips and _may_be_skewed(depth.declare(test.candidate), groups):
         # The reason why a depth is not proven stays the last note.
         test.notes.insert(0, _SKEWNESS_NOTE)
     return test
@@ -228,10 +225,9 @@ def run_test(
         method = "sign flips"
         flips = _SignFlips(depth, candidate, problem, groups)
         assumption = _assumption_of_flips(problem, groups is not None)
-        if groups is not None and (
-            message := too_few_groups(flips.n_groups, region_level or 1 - _USUAL_ALPHA)
-        ):
-            raise InputError(message)
+        refusal = too_few_groups(flips.n_groups, region_level or 1 - _USUAL_ALPHA)
+        if groups is not None and refusal:
+            raise InputError(refusal)
         if problem.objective.scores is not None:
             notes = [*notes, _APPROXIMATE_LEVEL_NOTE]
             if _has_many_kinks(problem.objective.scores):

@@ -254,7 +254,7 @@ def test_a_rare_dummy_is_searched():
 @pytest.mark.parametrize(("slope", "is_noted"), [(2, False), (-2, True)])
 def test_only_an_active_constraint_is_noted(slope, is_noted):
     X, y = line(n=40)
-    arguments = X * [1, slope / 2], y
+    arguments = X * [1, slope / 2], y, None, "max"
     notion = catalog.nonnegative_regression
     draws = bootstrap(notion, deepest(notion, [1, max(slope, 0)], *arguments), *arguments, draws=2)
     assert ("boundary" in str(draws)) == is_noted
