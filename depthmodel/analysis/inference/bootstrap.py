@@ -121,14 +121,13 @@ def bootstrap(
     samples = Samples(given, given.declare(estimate).observed.compile().n_samples)
     context = read_start(samples.take(), estimate, space)
     base = DeclaredCandidate(context, context.start)
-    if not context.space.chart(base.candidate).dimension and context.is_in_one_piece:
+    if context.is_in_one_piece and not context.space.chart(base.candidate).dimension:
         raise InputError("The space lets no entry of the estimate move. Pass another space.")
     if base.problem.skewness_note:
         notices.warn(base.problem.skewness_note)
     observed = base.problem.observed.compile()
-    codes = read_groups(
-        groups, samples.count, samples.labels if samples.are_arguments else observed.sample_labels
-    )
+    labels = samples.labels if samples.are_arguments else observed.sample_labels
+    codes = read_groups(groups, samples.count, labels)
     resampler = Resampler(codes, context.depth.settings.seed)
 
     notes = []
@@ -139,6 +138,11 @@ def bootstrap(
             raise InputError(message)
         if n_groups < _MANY_GROUPS:
             notes.append(f"with only {n_groups} groups, the intervals are probably too narrow")
+    elif too_few_groups(samples.count, DEFAULT_LEVEL):
+        raise InputError(
+            f"The data have only {samples.count} rows, which are too few for an interval. If they are "
+            "several arrays in one list or tuple, pass each as an argument of its own."
+        )
     if samples.are_arguments:
         check_order_is_ignored(base, observed, samples)
     else:
@@ -164,6 +168,8 @@ def bootstrap(
         estimates, failures = _searched_estimates(context, space, samples, resampler, draws, n_jobs, progress)
         method = "search"
         notes.append(f"each resample was searched on its own, since {reason}")
+        if base.problem.is_calibrated:
+            notes.append("the sampler's draws were not resampled, so the intervals leave out their noise")
         notes += _boundary_notes(base, estimates)
 
     template = context.label_template

@@ -223,6 +223,11 @@ def test_data_in_a_closure_are_refused():
         bootstrap(lambda beta, y: catalog.regression(beta, X, y), [1, 2], y)
 
 
+def test_a_tuple_of_arrays_is_not_taken_for_two_samples():
+    with pytest.raises(dm.InputError, match="only 2 rows"):
+        bootstrap(lambda beta, arrays: catalog.regression(beta, *arrays), [1, 2], line())
+
+
 def test_too_few_draws_or_a_bad_function_are_refused(labelled):
     draws, _ = labelled
     with pytest.raises(dm.InputError, match="draws=999"):
