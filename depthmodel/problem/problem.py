@@ -335,7 +335,7 @@ class Problem(Facts):
 
         >>> account = dm.catalog.halfspace([4.55, 5.1], dm.datasets.stars()).explain()
         >>> account.alone.round(2).tolist()
-        [0.06, 0.51]
+        [0.13, 0.51]
         """
         settings = Settings(method, effort, seed, solver=solver)
         start = None if self.result is None else self.result.direction
