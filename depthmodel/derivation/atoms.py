@@ -29,6 +29,7 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import (
     AxisAtom,
     Elementwise,
+    HuberAtom,
     atom_domain,
     atom_gradient,
     atom_settings,
@@ -138,7 +139,7 @@ class Atom:
     @cached_property
     def huber_threshold(self) -> float | None:
         """The input at which a Huber loss turns from quadratic to linear, or None for any other atom."""
-        if type(self.node) is cp.huber:
+        if type(self.node) is HuberAtom:
             return float(evaluate(self.node.M))
         return None
 

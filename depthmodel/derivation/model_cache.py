@@ -21,7 +21,7 @@ import numpy as np
 
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.model import Model
-from depthmodel.utilities.cvxpy_internals import blank_node, copy_name, defining_attributes
+from depthmodel.utilities.cvxpy_internals import PerspectiveAtom, blank_node, copy_name, defining_attributes
 
 # The cache holds this many models, since a comparison can alternate between a few notions.
 _MAX_MODELS = 4
@@ -94,7 +94,7 @@ class _TreePickler(pickle.Pickler):
         elif isinstance(item, type | FunctionType):
             if str(item.__module__).partition(".")[0] not in _KNOWN_LIBRARIES:
                 raise pickle.PicklingError("A user's code can change, or read values that change.")
-        elif isinstance(item, cp.Problem | cp.perspective | cp.CallbackParam):
+        elif isinstance(item, cp.Problem | PerspectiveAtom | cp.CallbackParam):
             raise pickle.PicklingError("The value of this node does not follow from its attributes.")
         elif isinstance(item, cp.Expression | cp.Constraint):
             return blank_node, (type(item),), defining_attributes(item)

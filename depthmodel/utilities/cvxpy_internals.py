@@ -8,6 +8,7 @@ A *node* is an expression or a constraint in such a tree. A *leaf* is a variable
 and an *atom* is a node that applies a function to its arguments.
 """
 
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -32,13 +33,19 @@ __all__ = [
     "AxisAtom",
     "DivExpression",
     "Elementwise",
+    "HuberAtom",
     "MulExpression",
     "NegExpression",
+    "PerspectiveAtom",
     "Promote",
     "QuadForm",
     "Sum",
     "broadcast_to",
 ]
+
+# Since CVXPY 1.10, ``cp.huber`` and ``cp.perspective`` are functions, and no longer the atoms' classes.
+HuberAtom: Any = getattr(cp, "HuberAtom", cp.huber)
+PerspectiveAtom: Any = getattr(inspect.getmodule(cp.perspective), "PerspectiveAtom", cp.perspective)
 
 # Attributes of these types are no nodes. Ruling them out first saves a slow test for an abstract class.
 _PLAIN_TYPES = (type(None), int, str, dict)

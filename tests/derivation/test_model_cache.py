@@ -72,7 +72,7 @@ def test_changing_a_parameter_does_not_change_a_cached_model():
     assert second.compile().influences == pytest.approx(huber_gradients(X, 0.5))
 
 
-class Shifted(cp.huber):
+class Shifted(type(cp.huber(1))):
     """An atom whose values depend on more than its attributes."""
 
     shift = 0.0
