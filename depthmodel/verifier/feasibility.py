@@ -80,7 +80,8 @@ def _is_met(constraint: cp.Constraint, rtol: float, units: dict[int, Array]) -> 
     ):
         return _is_in_cone(constraint, rtol)
     try:
-        violation = dense(constraint.violation())
+        # Since CVXPY 1.10, `violation` gives only the largest entry, and a residual has a sign.
+        violation = np.abs(dense(constraint.residual))
     except np.linalg.LinAlgError:  # Outside its domain an atom fails, or gives NaN.
         return False
     if (violation == 0).all():

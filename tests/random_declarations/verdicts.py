@@ -20,7 +20,7 @@ def violated(rule, largest):
         sizes = sum(np.abs(dense(side.value)) for side in rule.args)
     else:
         sizes = largest
-    excess = dense(rule.violation())
+    excess = np.abs(dense(rule.residual))
     return not np.all(np.isfinite(excess) & (excess <= 1e-5 * (1 + sizes) + 1e-13 * largest))
 
 
