@@ -25,6 +25,7 @@ from depthmodel.language.direction import Direction
 from depthmodel.language.margin import Margin, inner, outer
 from depthmodel.language.objective import Depth
 from depthmodel.language.scores import Scores
+from depthmodel.problem.combined import mean, minimum
 from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.explanation import Explanation
 from depthmodel.problem.problem import Problem
@@ -103,6 +104,8 @@ __all__ = [
     "influences",
     "inner",
     "losses",
+    "mean",
+    "minimum",
     "outer",
     "penalties",
     "phi",

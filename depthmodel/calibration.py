@@ -58,7 +58,7 @@ def calibrated(notion: Notion, sampler: Callable[..., object], *, draws: int = 5
     ----------
     notion : callable
         Its influences ``g`` must be the same function of each sample in every data set. It can have no slack,
-        cone, curvature, statistic or ``cp.Parameter``.
+        offset, curvature, statistic or ``cp.Parameter``, and only equalities with zero on its directions.
     sampler : callable
         ``sampler(candidate, rng)`` returns data from the model: an array, or a tuple with one for each of the
         notion's arrays. They may have more or fewer rows than the data, unless there are case weights.
@@ -131,6 +131,7 @@ def _declare(notion: Notion, candidate: Any, options: dict[str, Any], data: tupl
     problem = notion(candidate, *data, **options)
     if not isinstance(problem, Problem):
         raise InputError(f"The notion returned {problem!r:.60}. It must return an unsolved dm.Problem.")
+    problem = problem.with_fixed_subgradients
     _check_objective(problem)
     form = lower(problem.declaration)
     _check_directions(form)
@@ -232,6 +233,8 @@ def _check_objective(problem: Problem) -> None:
         raise _refuse("it has the curvature of order 2, which does not follow a sign. Use order 1")
     if objective.statistic is not None:
         raise _refuse("it has a statistic, which is no mean over the samples. Use a count")
+    if problem.declaration.has_offset:
+        raise _refuse("it has an offset, which does not follow a sign. Leave the offset out")
     if problem.declaration.parameters:
         raise _refuse("it has a cp.Parameter, which the sampler would not follow. Pass the number instead")
     if not np.allclose(objective.phi(_TEST_MARGINS) + objective.phi(-_TEST_MARGINS), 1, 0, NEGLIGIBLE):
@@ -243,6 +246,10 @@ def _check_directions(form: CanonicalForm) -> None:
     if len(form.space.cone):
         raise _refuse(
             "its directions lie in a cone, and so see a gap of only one sign. Drop the inequalities"
+        )
+    if form.space.is_restricted:
+        raise _refuse(
+            "its directions have a convex constraint, and so may see a gap of only one sign. Drop it"
         )
     if form.guesses.has_rounded_frame:
         raise _refuse("its frame was typed with few digits. Compute the influences from Direction.point")

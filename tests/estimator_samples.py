@@ -51,9 +51,11 @@ def svm(rng):
     y = np.sign(X @ [1, -1] + 0.4 + rng.normal(size=60))
 
     def by_hand():
-        is_violated = 1 - y * (X @ w.value + c.value) > ZERO
-        T = -(y * is_violated)[:, None] * np.column_stack([X, np.ones(60)])
-        return dm.Problem(dm.Depth(dm.inner(dm.Direction(3), T + np.r_[w.value, 0] / 60)))
+        gaps, slopes = 1 - y * (X @ w.value + c.value), -y[:, None] * np.column_stack([X, np.ones(60)])
+        v, shares = dm.Direction(3), cp.Variable(60)
+        margin = dm.inner(v, cp.diag(shares) @ slopes) + dm.inner(v, np.r_[w.value, 0] / 60)
+        bounds = [shares >= 1.0 * (gaps > ZERO), shares <= 1.0 * (gaps >= -ZERO)]
+        return dm.Problem(dm.Depth(margin, slack="max"), bounds)
 
     return (cp.pos(1 - cp.multiply(y, X @ w + c)), cp.sum_squares(w) / 2, []), by_hand
 

@@ -8,6 +8,7 @@ from random_declarations.generator import Case
 from random_declarations.mixed_units import judge_in_mixed_units
 from random_declarations.oracle import Oracle
 from random_declarations.verdicts import judge
+from random_declarations.wider import WiderCase, judge_wider
 
 # Rare corners: fixed complex entries, mixed units, inexact rays, cycles of cones, a line on a sphere,
 # a cost that falls without end along a curve, walls that are opposite only within the equalities.
@@ -27,6 +28,13 @@ def test_a_random_declaration_agrees_with_the_oracle(seed):
 def test_a_random_declaration_in_mixed_units_agrees_with_the_oracle(seed):
     verdict, message = judge_in_mixed_units(seed)
     assert verdict not in ("FAULT", "refused"), message
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_a_random_declaration_in_the_wider_language_agrees_with_a_grid(seed):
+    case = WiderCase(seed)
+    verdict, message = judge_wider(case)
+    assert verdict not in ("FAULT", "refused"), f"{message}: {case}"
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])

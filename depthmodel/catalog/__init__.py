@@ -38,6 +38,7 @@ These idioms recur in the files.
 from depthmodel.catalog.classical import halfspace, regression
 from depthmodel.catalog.dispersion import scatter, student, tyler_shape
 from depthmodel.catalog.fisher_bingham_family import fisher_bingham, kent
+from depthmodel.catalog.functional import integrated
 from depthmodel.catalog.general import riemannian
 from depthmodel.catalog.location import expectile, projection, zonoid
 from depthmodel.catalog.low_rank import reduced_rank_regression, sparse_reduced_rank_regression
@@ -50,6 +51,7 @@ __all__ = [
     "expectile",
     "fisher_bingham",
     "halfspace",
+    "integrated",
     "kent",
     "nonnegative_regression",
     "orthogonal_complement",

@@ -10,12 +10,15 @@ The influences
 The directions
     `direction_layout` puts all directions into one flat vector, and `influence_space` is the set of
     admissible directions. `coordinate_scales` chooses its units. `spurious_directions` removes directions
-    whose influence is only due to a rounded point.
+    whose influence is only due to a rounded point. Under an offset or other convex constraints,
+    `unit_directions` builds a `restricted_space`, which evaluates them through `constraint_functions` and
+    `atom_slopes`.
 The slack
     `variable_layout` puts all slack variables into one flat vector, and `slack` holds their constraints and
     their effect on the margins. The solvers ask `simple_sets`, `slack_budget` or `conic_form` for a
     description of the slack set. `scaling` and `variable_sizes` restate a conic description in better units.
-    `noise_coefficients` warns of constraints that rest on a solver's near-zeros.
+    `noise_coefficients` warns of constraints that rest on a solver's near-zeros. `own_slack` splits off
+    a defending slack that differs by sample.
 The objective
     `objectives` has the functions of the margins that are minimised. `hessians` prepares order 2.
 

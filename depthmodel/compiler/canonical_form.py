@@ -3,7 +3,8 @@
 Whatever the user declared, the problem is to minimise an objective of the margins ``<z, t_i + a_i(s)>`` over
 the admissible directions ``z``. Here ``z`` is a flat real vector of norm 1, ``t_i`` is the fixed influence of
 sample ``i``, and ``a_i`` is a linear map of the slack ``s``. For each ``z``, the slack is chosen from its
-convex set to minimise or to maximise the objective. `depthmodel.compiler.lowering` builds this form.
+convex set to minimise or to maximise the objective. An offset is the influence of one more coordinate of
+``z``, which is 1. `depthmodel.compiler.lowering` builds this form.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import numpy as np
 from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.compiler.influences import Influences
 from depthmodel.compiler.objectives.objective import Objective
+from depthmodel.compiler.restricted_space import RestrictedSpace
 from depthmodel.compiler.slack import Slack
 from depthmodel.inputs.data import Data
 from depthmodel.utilities.array_types import Array
@@ -58,6 +60,9 @@ class CanonicalForm:
         The admissible directions.
     slack : Slack or None
         The set of the slack ``s``, and the maps ``a_i``.
+    own_slack : Slack or None
+        Under ``"max"``, the variables that move each sample on its own. They are no part of `slack`, which
+        all samples then share, and no constraint ties the two together.
     sense : {"min", "max"}
         Whether the slack is chosen to minimise or to maximise the objective.
     objective : Objective
@@ -80,6 +85,7 @@ class CanonicalForm:
     influences: Influences
     space: InfluenceSpace
     slack: Slack | None
+    own_slack: Slack | None
     sense: str
     objective: Objective
     labels: Any
@@ -112,6 +118,8 @@ class CanonicalForm:
         replaced by some admissible direction.
         """
         space = self.space
+        if isinstance(space, RestrictedSpace):
+            return space.admit_rows(directions)
         if len(space.cone) or not (self.objective.depends_only_on_signs or space.has_ambient_metric):
             # A cone, or a norm in a manifold's metric, needs one direction at a time.
             rows = []

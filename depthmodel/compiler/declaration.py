@@ -1,9 +1,8 @@
 """Check the rules of the language that need no numbers, and sort a declaration by role.
 
 `Problem` calls `check` when it is built, so that a mistake is reported at the line that made it. The margin
-must be linear in the directions and affine in the slacks. A constraint on directions must be linear, a
-constraint on slacks must be convex, and no constraint may mix the two. Every CVXPY variable that is not a
-`Direction` is a slack.
+must be affine in the directions and in the slacks. Every constraint must be convex, and none may mix the two.
+Every CVXPY variable that is not a `Direction` is a slack.
 
 Checks that need the values of data or parameters are made later, in `depthmodel.compiler.lowering`.
 """
@@ -15,10 +14,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from depthmodel.compiler.expression_trees import relation
 from depthmodel.errors import DeclarationError
 from depthmodel.language.direction import Direction
-from depthmodel.language.margin import Term
+from depthmodel.language.margin import Offset, Term
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe, readable_names, with_readable_names
 from depthmodel.utilities.cvxpy_internals import nodes_of
@@ -64,6 +62,11 @@ class Declaration:
         """All the constraints."""
         return self.direction_constraints + self.slack_constraints
 
+    @property
+    def has_offset(self) -> bool:
+        """Whether the margin has an offset, for which a flat direction has one more entry."""
+        return bool(self.objective.margin.offsets)
+
     def readable(self, text: str) -> str:
         """Replace CVXPY's automatic names in a text by the `printed_names`."""
         return with_readable_names(text, self.printed_names)
@@ -80,12 +83,14 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
     """Sort a declaration by role, or raise `DeclarationError` for the first rule that it breaks."""
     if not isinstance(objective, Depth):
         raise DeclarationError(f"The objective is {objective!r:.80}. Wrap the margin: dm.Depth(margin).")
-    terms = objective.margin.summands
-    all_directions = [term.direction for term in terms]  # Two of these may still share an id.
+    margin = objective.margin
+    if not margin.terms:
+        raise DeclarationError("The margin has no direction. Add a term dm.inner(direction, influences).")
+    all_directions = [term.direction for term in margin.terms]  # Two of these may still share an id.
     if objective.curvature:
         all_directions += objective.curvature.directions
     directions = _unique_by_id(all_directions)
-    expressions = [expression for term in terms for expression in _affine_expressions(term)]
+    expressions = [expression for term in margin.summands for expression in _affine_expressions(term)]
 
     on_directions = []
     on_slacks = []
@@ -106,6 +111,8 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
             )
     if objective.curvature:
         _check_order_two(directions, slacks)
+    if margin.offsets:
+        _check_offset(objective, directions)
     parameters = _unique_by_id([p for item in expressions + constraints + slacks for p in item.parameters()])
     names = readable_names([*directions, *slacks, *parameters], slacks)
     return Declaration(
@@ -149,10 +156,9 @@ def _directions_in(item: cp.Expression | cp.Constraint) -> list[Direction]:
     return [variable for variable in item.variables() if isinstance(variable, Direction)]
 
 
-def _affine_expressions(term: Term) -> list[cp.Expression]:
+def _affine_expressions(term: Term | Offset) -> list[cp.Expression]:
     """Return the CVXPY expressions in a term, after checking that they are affine and hold no direction."""
-    contents = [factor.content for factor in term.summand.factors] + list(term.summand.multipliers)
-    expressions = [content for content in contents if isinstance(content, cp.Expression)]
+    expressions = term.summand.expressions
     for expression in expressions:
         if _directions_in(expression):
             raise DeclarationError(
@@ -179,8 +185,19 @@ def _check_order_two(directions: list[Direction], slacks: list[cp.Variable]) -> 
             )
 
 
+def _check_offset(objective: Depth, directions: list[Direction]) -> None:
+    """Refuse order 2 or a limit on a direction, since their methods rescale the direction."""
+    conflicts = [f"{describe(d)} has {d.limit}" for d in directions if d.limit]
+    if objective.curvature:
+        conflicts.append("the depth is of order 2")
+    if conflicts:
+        raise DeclarationError(
+            f"The margin has an offset and {conflicts[0]}, and no method takes both. Remove one of them."
+        )
+
+
 def _check_constraint(constraint: Any, directions: list[Direction]) -> None:
-    """Refuse a constraint unless it is linear in some of the `directions`, or convex in slacks alone."""
+    """Refuse a constraint unless it is convex, either in some of the `directions` or in slacks alone."""
     if not isinstance(constraint, cp.Constraint):
         raise DeclarationError(
             f"{constraint!r:.80} is not a CVXPY constraint. Compare an expression of a direction or a slack."
@@ -193,15 +210,8 @@ def _check_constraint(constraint: Any, directions: list[Direction]) -> None:
         cause = "is on a direction that the margin lacks. Use the margin's own direction"
     elif limits:
         cause = f"is on a direction that has {limits[0]} and so takes no constraint. Keep one of them"
-    elif constrained and not _is_linear(constraint):
-        cause = "is not linear. Write a direction's cone as A @ v == 0 or A @ v >= 0; its norm is always 1"
     elif not constraint.is_dcp() or isinstance(constraint, cp.constraints.FiniteSet):
         cause = "is not convex by the DCP rules. Write it as convex <= concave, or affine == affine"
     else:
         return
     raise DeclarationError(f"The constraint {describe(constraint)} {cause}.")
-
-
-def _is_linear(constraint: cp.Constraint) -> bool:
-    comparison = relation(constraint)
-    return comparison is not None and comparison.expression.is_affine()

@@ -4,6 +4,10 @@ A problem can have several directions, and a direction on a ``Product`` manifold
 factor takes up one *block* of consecutive coordinates in the flat direction. A complex factor has its real
 parts first, and then its imaginary parts. `DirectionLayout` converts between the flat direction, on which the
 solvers work, and the values of the user's variables.
+
+If the margin has an offset, the flat direction ends with one more coordinate, the *length*. It equals the
+norm of the other coordinates, and the offset is its influence. The margins are then linear in the flat
+direction, as they are without an offset, in the manner of homogeneous coordinates.
 """
 
 import cvxpy as cp
@@ -12,9 +16,8 @@ import numpy as np
 from depthmodel.compiler.expression_trees import evaluate, relation
 from depthmodel.compiler.linear_maps import linear_map
 from depthmodel.compiler.variable_layout import VariableLayout
-from depthmodel.errors import DeclarationError
+from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import check_size
-from depthmodel.inputs.data import data
 from depthmodel.language.direction import Direction, join_value, split_value
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
@@ -35,11 +38,17 @@ class DirectionLayout:
     blocks : list of (slice, TangentSpace)
         The coordinates and the tangent space of each block, in order.
     size : int
-        The length of the flat vector.
+        The number of coordinates of the flat vector.
+    length : Direction or None
+        The last coordinate, if the margin has an offset.
     """
 
-    def __init__(self, directions: list[Direction]) -> None:
+    def __init__(self, directions: list[Direction], has_offset: bool = False) -> None:
         self.directions = directions
+        self.length = None
+        if has_offset:
+            self.length = Direction()
+            directions = [*directions, self.length]
         keys = [(d.id, part) for d in directions for part in range(len(d.tangent_spaces))]
         tangents = [space for direction in directions for space in direction.tangent_spaces]
         slices = consecutive_slices([tangent.layout.size for tangent in tangents])
@@ -57,31 +66,40 @@ class DirectionLayout:
 
     def join(self, values: dict[int, Array]) -> Array:
         """Return the flat vector that holds the directions' values, which are given by id."""
-        return np.concatenate([part for d in self.directions for part in split_value(d, values[d.id])])
+        return self._joined(values, length=1.0)
 
-    def constraint_rows(self, constraints: list) -> tuple[Array, Array]:
-        """Return the matrices that state linear constraints as ``equalities @ z == 0``, ``cone @ z >= 0``."""
+    def _joined(self, values: dict[int, Array], length: float) -> Array:
+        parts = [part for d in self.directions for part in split_value(d, values[d.id])]
+        if self.length is not None:
+            parts.append(np.array([length]))
+        return np.concatenate(parts)
+
+    def sort_constraints(self, constraints: list) -> tuple[Array, Array, list[cp.Constraint]]:
+        """State the homogeneous linear constraints as ``equalities @ z == 0`` and ``cone @ z >= 0``.
+
+        Return those two matrices, and the other constraints.
+        """
         if not constraints:
-            return np.zeros((0, self.size)), np.zeros((0, self.size))
+            return np.zeros((0, self.size)), np.zeros((0, self.size)), []
         count = sum(constraint.size for constraint in constraints)
         shape = (count, max(count, self.size))
         check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
         rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
+        others = []
         for constraint in constraints:
-            comparison = relation(constraint)
-            assert comparison is not None
-            operator, expression = comparison
-            if not expression.size:
+            if not constraint.size:
                 continue
-            name = f"The constraint {describe(constraint)}"
-            if data(evaluate(expression), name).value.any():
-                raise DeclarationError(
-                    f"{name} has a constant term. Directions lie in a cone: compare with 0, as in A @ v >= 0."
-                )
-            rows[operator].append(self._matrix_of(expression))
-        return np.vstack(rows["=="]), -np.vstack(rows["<="])
+            for leaf in [*constraint.constants(), *constraint.parameters()]:
+                if np.isnan(evaluate(leaf)).any():
+                    raise InputError(f"The constraint {describe(constraint)} holds NaN. Replace it.")
+            comparison = relation(constraint)
+            if comparison and comparison.expression.is_affine() and not evaluate(comparison.expression).any():
+                rows[comparison.operator].append(self.matrix_of(comparison.expression))
+            else:
+                others.append(constraint)
+        return np.vstack(rows["=="]), -np.vstack(rows["<="]), others
 
-    def _matrix_of(self, expression: cp.Expression) -> Array:
+    def matrix_of(self, expression: cp.Expression) -> Array:
         """Return the matrix that maps the flat direction to the real coordinates of a linear expression."""
         variables = VariableLayout(self.directions)
         unit_arrays = np.eye(expression.size).reshape(expression.size, *expression.shape)
@@ -90,4 +108,4 @@ class DirectionLayout:
         # The adjoint maps each unit array to one row of the matrix. The row is then rearranged, since
         # `variables` treats a complex ``Product`` as one array and not factor by factor.
         gradients = linear_map(expression, variables).adjoint(unit_arrays)
-        return np.array([self.join(variables.split(row)) for row in gradients])
+        return np.array([self._joined(variables.split(row), length=0.0) for row in gradients])

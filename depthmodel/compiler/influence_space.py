@@ -33,12 +33,16 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, EPSILON, NEGLIGIBLE, ROUNDING
 
+# This opens the error for a problem without any admissible direction, so that a caller can recognise it.
+EMPTY_SPACE = "The influence space is empty"
 # Above this many coordinates, the linear hull has a `basis` only if its dimension is low.
 MAX_BASIS_SIZE = 400
 # The rounding error of a projection, relative to the largest entry of its result.
 _PROJECTION_RTOL = 32 * EPSILON
 # After the equalities are imposed, a constrained entry below this fraction of the largest is set to zero.
 _ZERO_RTOL = 4 * EPSILON
+# If the step into a cone leaves less than this of a unit direction, the rest is mostly rounding.
+_MIN_REMAINDER = 1e-6
 # Least squares aims at the value 1 in every inequality. If it reaches this, no linear program is needed.
 _MIN_CLEARANCE = 0.01
 # The number of times that rows and columns are scaled in turn, to balance the coefficients of a cone.
@@ -68,6 +72,9 @@ class InfluenceSpace:
     size, tangent_dimension, dimension : int
         The number of coordinates, the dimension of the tangent spaces together, and that of the linear hull.
     """
+
+    # Whether the admissible directions are only a part of this cone, as in a `RestrictedSpace`.
+    is_restricted = False
 
     def __init__(
         self, blocks: list[tuple[slice, TangentSpace]], scale: Array, equalities: Array, cone: Array
@@ -168,9 +175,9 @@ class InfluenceSpace:
         """Rows that span the linear hull and are orthonormal after scaling, or None if that is too large."""
         if self.size > MAX_BASIS_SIZE and self.dimension > MAX_THIN_DIMENSION:
             return None
-        return self._compute_basis()
+        return self.full_basis()
 
-    def _compute_basis(self) -> Array:
+    def full_basis(self) -> Array:
         """Return the rows of `basis`, however large they are."""
         if self.is_whole:
             return np.diag(self.scale)
@@ -196,7 +203,7 @@ class InfluenceSpace:
         check_size((self.dimension, self.size), "A basis in the manifold's metric", MAX_BASIS_ENTRIES)
         basis = self.basis
         if basis is None:
-            basis = self._compute_basis()
+            basis = self.full_basis()
         return np.linalg.solve(np.linalg.cholesky(self.gram(basis)), basis)
 
     def orthonormalise(self, basis: Array) -> Array:
@@ -227,6 +234,8 @@ class InfluenceSpace:
             # Add just enough of the interior direction to meet the most violated inequality.
             step = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
             direction = direction + max(step, 0) * (1 + NEGLIGIBLE) * self.interior
+            if row_norms(direction / self.scale) < _MIN_REMAINDER:
+                return None
         direction = self.truncate(direction[None])[0]
         if not row_norms(direction / self.scale) > NEGLIGIBLE:
             return None

@@ -15,7 +15,7 @@ each entry of `directions`.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -204,7 +204,7 @@ def _bilinear_forms(left: Array, directions: Array, right: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Influences:
-    """The fixed influences of all samples: the sum of the `terms`, plus an `offset` that all samples share.
+    """The fixed influences of all samples: the sum of the `terms`, plus a part that all samples share.
 
     Attributes
     ----------
@@ -214,15 +214,15 @@ class Influences:
         The number of coordinates of a flat direction.
     terms : list
         The parts that differ from sample to sample. There is at least one.
-    offset, offset_error : ndarray
+    shared, shared_error : ndarray
         The shared part and the bound on its error, each of length `size`.
     """
 
     count: int
     size: int
     terms: list[DenseTerm | OuterTerm]
-    offset: Array
-    offset_error: Array
+    shared: Array
+    shared_error: Array
 
     @property
     def is_better_factored(self) -> bool:
@@ -244,7 +244,7 @@ class Influences:
     def dense(self, rows: Any = EVERY_ROW) -> Array:
         """Return the influences of some samples, by default of all, as one matrix."""
         blocks = [term.dense(rows) for term in self.terms]
-        result = self.offset[None].repeat(len(blocks[0]), axis=0)
+        result = self.shared[None].repeat(len(blocks[0]), axis=0)
         for term, block in zip(self.terms, blocks):
             result[:, term.columns] += block
         return result
@@ -258,8 +258,8 @@ class Influences:
             rows = EVERY_ROW
         first, *others = self.terms
         total = first.margins(directions[:, first.columns], rows)
-        if np.count_nonzero(self.offset):
-            total += (directions @ self.offset)[:, None]
+        if np.count_nonzero(self.shared):
+            total += (directions @ self.shared)[:, None]
         for term in others:
             total += term.margins(directions[:, term.columns], rows)
         return total
@@ -277,11 +277,16 @@ class Influences:
         )
         for errors in others:
             total += errors
-        if np.count_nonzero(self.offset) or np.count_nonzero(self.offset_error):
-            offset_size = np.abs(self.offset)
-            shared_error = self.offset_error + summation_rtol(self.size) * offset_size
-            total += (np.abs(directions) @ shared_error + direction_errors @ offset_size)[:, None]
+        if np.count_nonzero(self.shared) or np.count_nonzero(self.shared_error):
+            shared_size = np.abs(self.shared)
+            shared_error = self.shared_error + summation_rtol(self.size) * shared_size
+            total += (np.abs(directions) @ shared_error + direction_errors @ shared_size)[:, None]
         return total
+
+    def plus_rows(self, rows: Array, errors: Array) -> "Influences":
+        """Return these influences with one flat row added to each, which has these error bounds."""
+        term = DenseTerm(slice(0, self.size), Data(rows, 0.0, errors, (None, None), "the slack"))
+        return replace(self, terms=[*self.terms, term])
 
     def entry_errors(self, rows: Any = None, columns: Any = EVERY_ROW) -> Array:
         """Bound the error of some entries of `dense`, which are the margins along the coordinate axes."""
@@ -290,14 +295,14 @@ class Influences:
 
     def adjoint(self, weights: Array) -> Array:
         """Return the weighted sum of the influences for each row of `weights`: the adjoint of `margins`."""
-        total = np.outer(weights.sum(axis=1), self.offset)
+        total = np.outer(weights.sum(axis=1), self.shared)
         for term in self.terms:
             total[:, term.columns] += term.adjoint(weights)
         return total
 
     def sizes(self) -> Array:
         """Return the typical size of the influences in each coordinate."""
-        sizes = np.abs(self.offset)
+        sizes = np.abs(self.shared)
         for term in self.terms:
             sizes[term.columns] = np.maximum(sizes[term.columns], term.sizes())
         return sizes

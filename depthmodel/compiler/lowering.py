@@ -21,15 +21,17 @@ from depthmodel.compiler.declaration import Declaration, check_values
 from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.expression_trees import evaluate
 from depthmodel.compiler.hessians import CurvatureFunction, recover_hessians
-from depthmodel.compiler.influence_space import InfluenceSpace
+from depthmodel.compiler.influence_space import EMPTY_SPACE, InfluenceSpace
 from depthmodel.compiler.margin_terms import MarginParts
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.compiler.objectives.objective import Objective
 from depthmodel.compiler.objectives.second_order import Hessians, SecondOrderCount
 from depthmodel.compiler.objectives.smooth import SmoothSum
 from depthmodel.compiler.objectives.statistic import class_for_statistic
+from depthmodel.compiler.own_slack import split_off_own_slack
 from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.spurious_directions import ROUNDED_FRAME_WARNING, find_spurious_directions
+from depthmodel.compiler.unit_directions import restricted_space
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.language.objective import Depth
@@ -40,8 +42,6 @@ from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # A note lists at most this many row numbers.
 _MAX_LISTED_ROWS = 10
-# This opens the error for a problem without any admissible direction, so that a caller can recognise it.
-EMPTY_SPACE = "The influence space is empty"
 
 
 def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
@@ -51,7 +51,7 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
     """
     depth = declaration.objective
     check_values(declaration.parameters)
-    layout = DirectionLayout(declaration.directions)
+    layout = DirectionLayout(declaration.directions, declaration.has_offset)
     slacks = None
     if declaration.slacks:
         slacks = VariableLayout(declaration.slacks)
@@ -70,7 +70,7 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
 
     # A change of units changes the norm of a direction, so it needs an objective that ignores that norm.
     ignores_length = _objective_class(depth).ignores_length
-    equalities, cone = layout.constraint_rows(declaration.direction_constraints)
+    equalities, cone, convex_constraints = layout.sort_constraints(declaration.direction_constraints)
     scale = np.ones(layout.size)
     if ignores_length:
         inequalities = np.vstack([equalities, -equalities, cone])
@@ -79,7 +79,9 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
     notes = list(declaration.notes)
     warnings = list(declaration.warnings)
     has_rounded_frame = False
-    has_only_influences = not (slacks or curvatures or declaration.direction_constraints)
+    has_only_influences = not (
+        slacks or curvatures or declaration.direction_constraints or declaration.has_offset
+    )
     # `plain_influences` is the list of the arrays that came without an error bound. Spurious directions are
     # sought only if there is one, and are removed by equalities. There are no other equalities in this case.
     if parts.plain_influences and ignores_length and has_only_influences:
@@ -92,17 +94,22 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
         if is_doubtful:
             warnings.append(ROUNDED_FRAME_WARNING)
     space = InfluenceSpace(layout.blocks, scale, equalities, cone)
-    _check_not_empty(space, declaration.direction_constraints)
+    _check_not_empty(space.dimension - declaration.has_offset, declaration.direction_constraints)
     notes += _rounding_notes(parts, layout)
 
     slack = _build_slack(declaration, parts, influence_sizes)
+    own_slack = None
+    if slack and slack.per_sample is not None and depth.slack == "max":
+        slack, own_slack = split_off_own_slack(slack)
     hessians = None
     if curvatures:
         hessians = recover_hessians(curvatures, space, curvature_sizes)
+    space = restricted_space(space, layout, convex_constraints)
     return CanonicalForm(
         influences=influences,
         space=space,
         slack=slack,
+        own_slack=own_slack,
         sense=depth.slack,
         objective=_build_objective(depth, weights, hessians),
         labels=parts.labels.samples,
@@ -122,9 +129,9 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
     )
 
 
-def _check_not_empty(space: InfluenceSpace, constraints: list[cp.Constraint]) -> None:
-    """Raise `DeclarationError` if the influence space holds no direction but zero."""
-    if space.dimension:
+def _check_not_empty(dimension: int, constraints: list[cp.Constraint]) -> None:
+    """Raise `DeclarationError` if the influence space has the dimension 0."""
+    if dimension:
         return
     cause = "its manifold has dimension 0"
     if constraints:
@@ -203,15 +210,6 @@ def _check_constant_constraint(constraint: cp.Constraint) -> None:
 
 def _check_per_sample_slack(declaration: Declaration) -> None:
     """Refuse the options that no method can combine with a slack that differs by sample."""
-    # Under "max" the slack defends the candidate: it is chosen to raise the depth. Samples that each have a
-    # copy of one set would all choose the same point of it, so the message suggests sharing that point. A
-    # slack budget ties the samples' choices together, and cannot be restated in that way.
-    if declaration.objective.slack == "max":
-        raise DeclarationError(
-            'slack="max" needs a slack that all samples share, and this one differs by sample. If each '
-            "sample has a copy of one set, such as a box or a ball, a shared slack on that set gives the "
-            "same depth. A budget across the samples cannot defend a candidate here."
-        )
     conflicts = [f"{describe(d)} has {d.limit}" for d in declaration.directions if d.limit]
     if declaration.objective.statistic is not None:
         conflicts.append("the depth has statistic=")

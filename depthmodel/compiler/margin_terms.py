@@ -4,17 +4,18 @@
 
 - Data that differ by sample become a `DenseTerm`. A real outer product ``left[i] right[i]^T`` becomes an
   `OuterTerm`, which stores only the two factors.
-- Data that all samples share are added to the *offset*, one vector that is added to every influence.
+- Data that all samples share are added to `shared`, one vector that is added to every influence.
 - A slack that all samples share becomes a `LinearMap` from the flat slack to the shift.
 - A slack that differs by sample becomes a sparse matrix.
 
-For example, ``inner(v, X) - inner(v, mu) + inner(v, s)`` gives a `DenseTerm` of the data ``X``, the offset
+For example, ``inner(v, X) - inner(v, mu) + inner(v, s)`` gives a `DenseTerm` of the data ``X``, the vector
 ``-mu``, and a map of the shared slack ``s``. The *flat slack* has the entries of all slack variables in one
 vector. Arrays are held as `Data`, with their labels and the error bound ``rtol * abs(value) + atol``.
 
 A term acts on one *block* of the flat direction, which holds one direction or one factor of a ``Product``.
 Its `summand` has one array or CVXPY expression as its `factors`, or two for an outer product. The summand's
-`multipliers` are scalars, or have one number per sample.
+`multipliers` are scalars, or have one number per sample. An offset is taken as a term on the last coordinate
+of the flat direction, which is 1 for every unit direction.
 
 `MarginParts` also puts labelled rows and columns in one order, and estimates the rounding error of arrays
 that came without a bound. `depthmodel.compiler.lowering` builds the canonical form from the result.
@@ -76,7 +77,7 @@ class MarginParts:
         Whether the numbers are taken exactly as they are stored. If not, their rounding error is estimated.
     count, size : int
         The number of samples, and the length of the flat direction.
-    terms, offset, offset_error
+    terms, shared, shared_error
         The fixed part of the margin, as in `Influences`.
     shared_maps : list of LinearMap
         The shift that each term with a shared slack adds to every influence.
@@ -110,8 +111,8 @@ class MarginParts:
         self.count = _sample_count(margin)
 
         self.terms: list[DenseTerm | OuterTerm] = []
-        self.offset = np.zeros(self.size)
-        self.offset_error = np.zeros(self.size)
+        self.shared = np.zeros(self.size)
+        self.shared_error = np.zeros(self.size)
         self.shared_maps: list[LinearMap] = []
         self.per_sample: scipy.sparse.csr_array | None = None
 
@@ -136,20 +137,23 @@ class MarginParts:
             if point is not None:
                 for axis in range(-point.ndim, 0):
                     self.labels.match(point, axis, self._axis_key(where, axis))
-        for term in margin.summands:
+        for term in margin.terms:
             self._add_term(term)
+        for offset in margin.offsets:
+            assert directions.length is not None
+            self._add_term(Term(directions.length, 0, offset.summand))
 
     def influences(self) -> Influences:
         """Return the fixed part of the margin."""
         # `Influences` needs at least one term, so a margin without per-sample data gets a column of zeros.
         terms = self.terms or [DenseTerm(slice(0, 1), data(np.zeros((self.count, 1))))]
         first = terms[0]
-        is_whole_margin = len(terms) == 1 and not self.offset.any() and self.slacks is None
+        is_whole_margin = len(terms) == 1 and not self.shared.any() and self.slacks is None
         if is_whole_margin and isinstance(first, OuterTerm) and first.right.shape[1] == 1:
             # The right factor multiplies a sample's whole margin, so only its sign matters. That sign is
             # trusted, since `Data` has already made a sum zero if it was within its error.
             terms = [replace(first, right=replace(first.right, rtol=0.0, atol=0.0))]
-        return Influences(self.count, self.size, terms, self.offset, self.offset_error)
+        return Influences(self.count, self.size, terms, self.shared, self.shared_error)
 
     def shared_map(self) -> LinearMap:
         """Return the map from the flat slack to the shift that it adds to every influence."""
@@ -239,7 +243,7 @@ class MarginParts:
                 self._add_slack(term, expression, total_multiplier.value)
 
     def _add_array(self, term: Term, operand: Operand, multiplier: Data | None) -> None:
-        """Add an array to the offset if all samples share it and its multiplier, and else as a dense term."""
+        """Add an array to `shared` if it and its multiplier have no sample axis, and else as a term."""
         columns, layout = self._block_of(term)
         array = self._read(operand.content)
         is_shared = operand.content.ndim == len(layout.shape)
@@ -255,8 +259,8 @@ class MarginParts:
             array = self._with_error_bound(array, operand.has_known_error)
         array = _multiply_rows(array, multiplier)
         if is_shared and (multiplier is None or multiplier.ndim == 0):
-            self.offset[columns] += array.value[0]
-            self.offset_error[columns] += (array.error + EPSILON * np.abs(array.value))[0]
+            self.shared[columns] += array.value[0]
+            self.shared_error[columns] += (array.error + EPSILON * np.abs(array.value))[0]
         else:
             self.terms.append(DenseTerm(columns, array))
 

@@ -126,6 +126,32 @@ class Slack:
             total = total + (self.per_sample @ point).reshape(-1, self.size) @ direction
         return total
 
+    def rows_and_errors(self, point: Array, uncertainty: Array) -> tuple[Array, Array]:
+        """Return what a slack adds to each sample's own influence, one flat row each, and its errors."""
+        assert self.per_sample is not None
+        rows = self.per_sample @ point
+        errors = abs(self.per_sample) @ uncertainty
+        return rows.reshape(-1, self.size), errors.reshape(-1, self.size)
+
+    def part(self, variables: list[cp.Variable], constraints: list[cp.Constraint]) -> "Slack":
+        """Return the slack of some of the variables, which only these constraints may involve."""
+        entries = np.concatenate([self.layout.indices(variable) for variable in variables])
+        total_size = self.layout.size
+        shared = self.shared
+
+        def forward(points: Array) -> Array:
+            whole = np.zeros((len(points), total_size))
+            whole[:, entries] = points
+            return shared.forward(whole)
+
+        per_sample = None
+        if self.per_sample is not None and self.per_sample[:, entries].count_nonzero():
+            per_sample = self.per_sample[:, entries]
+        linear = LinearMap(forward, lambda directions: shared.adjoint(directions)[:, entries])
+        return Slack(
+            VariableLayout(variables), constraints, self.size, linear, per_sample, self.influence_sizes
+        )
+
     def errors(self, direction: Array, uncertainty: Array) -> Array:
         """Return the error of `margins`, given the uncertainty of each entry of the slack."""
         total = self.shift_sizes(uncertainty) @ np.abs(direction)

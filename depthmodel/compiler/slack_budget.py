@@ -79,6 +79,12 @@ class SlackBudget:
             return unit_rows(effects)
         return np.sign(effects)
 
+    def flat_slack(self, sample_slacks: Array) -> Array:
+        """Return the user's flat slack, given one row ``y[i]`` per sample."""
+        point = np.zeros(self.indices.size)
+        point[self.indices] = sample_slacks * self.units
+        return point
+
 
 def read_slack_budget(slack: Slack) -> SlackBudget | None:
     """Return the slack as a `SlackBudget`, or None if it does not have that form."""

@@ -28,8 +28,8 @@ stages below.
 
    - `chain_rule` runs backwards, and gives the subdifferential of the penalty and the constraints.
    - `gradients` runs forwards, and gives the gradient of every sample's loss. `kinks` has the subgradients
-     of a sample on a kink, `least_norm` chooses one, and `sample_influences` decides which tiny entries are
-     zero.
+     of a sample on a kink, `least_norm` chooses one, `one_sided_slopes` makes them a slack, and
+     `sample_influences` decides which tiny entries are zero.
 
 4. Clean the candidate. A solver returns 3e-9 for 0, so the candidate is moved onto the kinks and constraints
    that it nearly meets. Stages 2 and 3 run again after each move.

@@ -15,7 +15,7 @@ candidate.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
@@ -27,6 +27,7 @@ from depthmodel.derivation.derivation import Derivation, single_or_tuple
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.feasible_space import FeasibleSpace
 from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
+from depthmodel.derivation.one_sided_slopes import subdifferentials
 from depthmodel.derivation.predictor import check_predictor, weighted_rows
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import PRODUCT_RTOL, Data, data
@@ -37,6 +38,7 @@ from depthmodel.language.margin import Margin, inner
 from depthmodel.language.objective import Depth, DepthOptions
 from depthmodel.language.printing import readable_names
 from depthmodel.language.scores import Scores
+from depthmodel.phi import counts_signs
 from depthmodel.problem.problem import Problem
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.cvxpy_objects import borrowed, dense
@@ -78,7 +80,8 @@ def derive(
     .. math:: \min_{\|v\| = 1} \operatorname*{opt}_{s \in S} \frac1n \sum_i
         \varphi(\langle v, g_i + s / n \rangle)
 
-    A sample on a kink of its loss gets its subgradient of least norm. With `score_weighted`, the samples are
+    Under ``"max"``, a sample on a kink of its loss has its one-sided slope along each direction. Under
+    ``"min"`` it has its subgradient of least norm. With `score_weighted`, the samples are
     replaced by the rows of `depthmodel.Scores`, and :math:`n` by the sum of their weights.
 
     Parameters
@@ -149,6 +152,8 @@ class DerivedProblem(Problem):
 
     `is_at_variable_values` tells whether the candidate came from the variables' values, and not from ``at=``.
     The arguments after it are those of `derive`, with a `predictor` only if the depth is score-weighted.
+    With `has_fixed_subgradients`, a sample on a kink keeps its subgradient of least norm even under
+    ``"max"``.
     """
 
     def __init__(
@@ -159,7 +164,9 @@ class DerivedProblem(Problem):
         tolerance: float | None,
         predictor: cp.Expression | None,
         options: Any,
+        has_fixed_subgradients: bool = False,
     ) -> None:
+        self._has_fixed_subgradients = has_fixed_subgradients
         self._estimator = estimator
         self._is_at_variable_values = is_at_variable_values
         self._sense = slack
@@ -179,13 +186,15 @@ class DerivedProblem(Problem):
         weights = self._sample_weights()
         derivation = Derivation(estimator, self._tolerance, weights)
         if self._predictor is None:
-            rows = _plain_rows(derivation)
+            rows = _plain_rows(derivation, self._depth_of_slopes())
         else:
             rows = _score_weighted_rows(estimator, derivation, self._predictor, weights)
         options = self._options
         if rows.scores is not None:
             options = options | {"weights": rows.scores}
         slack_parts, constraints = derivation.slack.in_cvxpy(with_structure=False)
+        constraints += rows.constraints
+        self._has_one_sided_slopes = rows.moves is not None
         unknowns = derivation.slack.unknowns
         if unknowns.has_structure:
             # The direction of a symmetric, diagonal or sparse variable has the same structure.
@@ -210,7 +219,12 @@ class DerivedProblem(Problem):
         if derivation.is_replaced:
             # The solve compares its count with that at the user's own candidate, and warns if they differ.
             as_given = functools.partial(
-                _declaration_as_given, estimator, self._sense, self._predictor, self._options
+                _declaration_as_given,
+                estimator,
+                self._sense,
+                self._predictor,
+                self._options,
+                self._has_fixed_subgradients,
             )
             replacement = (_REPLACEMENT_WARNING, as_given)
         self._declaration = replace(
@@ -224,6 +238,25 @@ class DerivedProblem(Problem):
         )
         self._parameter_values = derivation.parameter_values
         self._kink_distances = rows.kink_distances
+
+    def _depth_of_slopes(self) -> Depth | None:
+        """Return the depth without a margin if a sample's highest slope defends it best, and else None."""
+        depth = Depth(Margin(()), slack=self._sense, **self._options)
+        is_sum = depth.statistic is None and depth.curvature is None
+        if self._sense == "max" and is_sum and depth.phi.monotone and not self._has_fixed_subgradients:
+            return depth
+        return None
+
+    @property
+    def with_fixed_subgradients(self) -> Problem:
+        """The problem in which each sample on a kink has its subgradient of least norm."""
+        self._follow_parameters()
+        if not self._has_one_sided_slopes:
+            return self
+        arguments = (self._sense, self._tolerance, self._predictor, self._options)
+        return DerivedProblem(
+            self._estimator, self._is_at_variable_values, *arguments, has_fixed_subgradients=True
+        )
 
     def _sample_weights(self) -> Array | None:
         """Check the options by declaring an empty depth, and return the samples' weights among them."""
@@ -271,9 +304,12 @@ class DerivedProblem(Problem):
         return super().solve(*arguments, **options)
 
 
-def _declaration_as_given(estimator: Estimator, slack: str, predictor: Any, options: Any) -> Declaration:
+def _declaration_as_given(
+    estimator: Estimator, slack: str, predictor: Any, options: Any, has_fixed_subgradients: bool
+) -> Declaration:
     """Derive at the user's own candidate. A given tolerance keeps the optimum from replacing it."""
-    return DerivedProblem(estimator, False, slack, DEFAULT_TOLERANCE, predictor, options)._declaration
+    arguments = (slack, DEFAULT_TOLERANCE, predictor, options, has_fixed_subgradients)
+    return DerivedProblem(estimator, False, *arguments)._declaration
 
 
 class _CountedRows(NamedTuple):
@@ -291,6 +327,8 @@ class _CountedRows(NamedTuple):
     kink_distances : ndarray or None
         As for `Problem`.
     scores : Scores or None
+    moves : cp.Expression or None
+        What each sample on a kink may add to its row, under the `constraints`.
     """
 
     values: Array
@@ -300,21 +338,36 @@ class _CountedRows(NamedTuple):
     notes: list[str]
     kink_distances: Array | None = None
     scores: Scores | None = None
+    moves: cp.Expression | None = None
+    constraints: Sequence[cp.Constraint] = ()
 
 
-def _plain_rows(derivation: Derivation) -> _CountedRows:
+def _plain_rows(derivation: Derivation, depth: Depth | None) -> _CountedRows:
+    """Return one row for each sample. Given the `depth`, those on a kink have their one-sided slopes."""
     influences = derivation.influences
     assert influences is not None
-    notes = []
-    if influences.kinked:
-        notes.append(
-            f"{len(influences.kinked)} sample(s) on a kink of the loss have one fixed subgradient, which "
-            "can make the depth low even at the optimum"
-        )
     n_samples = len(influences.values)
-    return _CountedRows(
-        influences.values, influences.errors, n_samples, influences.unknown, notes, influences.kink_distances
+    rows = _CountedRows(
+        influences.values, influences.errors, n_samples, influences.unknown, [], influences.kink_distances
     )
+    if not influences.kinked:
+        return rows
+    if depth:
+        # A sample with the subgradient 0 counts along every direction, unless the penalty shifts its margin.
+        has_shift = derivation.slack.centre.any() or derivation.slack.free_rows.shape[0]
+        counts_ties = counts_signs(depth.phi) and depth.phi(np.zeros(1))[0] == 1
+        if counts_ties and not has_shift and not influences.values[influences.kinked].any():
+            return rows
+        sets = subdifferentials(influences)
+        if sets:
+            return rows._replace(
+                values=sets.values, errors=sets.errors, moves=sets.moves, constraints=sets.constraints
+            )
+    note = (
+        f"{len(influences.kinked)} sample(s) on a kink of the loss have one fixed subgradient, which can "
+        "make the depth low even at the optimum"
+    )
+    return rows._replace(notes=[note])
 
 
 def _score_weighted_rows(
@@ -339,6 +392,8 @@ def _margin(
         values = rows.values[:, entries].reshape(shape)
         errors = rows.errors[:, entries].reshape(shape)
         margin += inner(v, Data(values, 0.0, errors, labels=(None,) * len(shape), name="the influences"))
+        if rows.moves is not None:
+            margin += inner(v, cp.reshape(rows.moves[:, entries], shape, order="C"))
         centre = derivation.slack.centre[entries].reshape(v.shape)
         if centre.any():
             centre_errors = derivation.gradient_errors[entries].reshape(v.shape)

@@ -19,7 +19,7 @@ from depthmodel.inputs.arrays import convert
 from depthmodel.language.direction import Direction
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.cvxpy_internals import AddExpression, PerspectiveAtom, nodes_of
+from depthmodel.utilities.cvxpy_internals import AddExpression, has_inner_problem, nodes_of
 from depthmodel.utilities.cvxpy_objects import dense, solve_quietly, solving_with
 from depthmodel.utilities.cvxpy_workarounds import for_solving, with_replacements
 
@@ -144,15 +144,6 @@ class Estimator:
         while partly_linked := [ids for ids in id_sets if ids & linked and ids - linked]:
             linked = linked.union(*partly_linked)
         return [variable for variable in self.auxiliary if variable.id not in linked]
-
-
-def has_inner_problem(root: cp.Expression | cp.Constraint) -> bool:
-    """Tell whether a tree has a node whose value does not follow from the values of its arguments.
-
-    ``partial_optimize`` and ``cp.perspective`` are such nodes.
-    """
-    nodes = [node for node in nodes_of([root]) if isinstance(node, cp.Expression) and node.args]
-    return any(not hasattr(node, "numeric") or isinstance(node, PerspectiveAtom) for node in nodes)
 
 
 def _checked_losses(losses: Any) -> cp.Expression:

@@ -24,13 +24,14 @@ from scipy.sparse import csr_array
 from depthmodel.derivation.chain_rule import ForwardPass, Subgradients
 from depthmodel.derivation.constraint_sets import ConstraintGroup, domain_constraints, group_constraints
 from depthmodel.derivation.epigraph import Epigraph
-from depthmodel.derivation.estimator import Estimator, has_inner_problem
+from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.names import LazyName
 from depthmodel.derivation.sparse_arrays import used_columns
 from depthmodel.derivation.tape import Tape
 from depthmodel.derivation.units import DataScales
 from depthmodel.derivation.unknowns import Unknowns
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import has_inner_problem
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 from depthmodel.verifier.feasibility import FeasibleSet
 

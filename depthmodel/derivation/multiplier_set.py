@@ -133,6 +133,14 @@ class MultiplierSet:
         return not (self._standard_sets or self._general_cones)
 
     @property
+    def is_plainly_bounded(self) -> bool:
+        """Whether each coordinate has two finite bounds, or lies in a ball."""
+        is_bounded = np.isfinite(self.lower) & np.isfinite(self.upper)
+        for standard in self._standard_sets:
+            is_bounded[standard.positions] = standard.radius is not None
+        return bool(is_bounded.all())
+
+    @property
     def joint_inequalities(self) -> tuple[Array, csr_array]:
         """The inequalities ``constants + rows @ g >= 0`` on several multipliers, as ``(constants, rows)``."""
         return self._constant[self._joint_rows], self._matrix[self._joint_rows]

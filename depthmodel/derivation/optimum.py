@@ -15,13 +15,13 @@ import numpy as np
 
 from depthmodel.compiler.expression_trees import evaluate
 from depthmodel.derivation.active_set import PointOnFaces, minimum_norm_step, move_onto_faces
-from depthmodel.derivation.estimator import has_inner_problem
 from depthmodel.derivation.failures import DerivationFailure
 from depthmodel.derivation.model import Model, Solution
 from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE, WARNING_DISTANCE
 from depthmodel.derivation.sparse_arrays import normalise_rows
 from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.cvxpy_internals import has_inner_problem
 from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 # A precise solve can stay this many units from a weakly active face. These tolerances are tried in turn.

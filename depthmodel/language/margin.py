@@ -1,9 +1,10 @@
-"""Margins: sums of inner products between directions and influences.
+"""Margins: sums of inner products between directions and influences, and of offsets.
 
 `inner` and `outer` compute nothing. They record what the user wrote, so that the compiler can store an
 outer product as its two factors, and read CVXPY parameters at each solve. The record has these levels:
 
-- A `Margin` is a sum of `Term` objects. A term is the inner product of a direction with one `Summand`.
+- A `Margin` is a sum of `Term` and `Offset` objects. A term is the inner product of a direction with one
+  `Summand`. An offset is a summand that is added as it stands.
 - An `Influence` is a sum of `Summand` objects that has not been paired with a direction yet.
 - A `Summand` is one `Operand`, or the outer product of two, times any multipliers.
 - An `Operand` is an array or a CVXPY expression.
@@ -32,6 +33,12 @@ from depthmodel.utilities.display import brief
 _NOT_A_CONSTRAINT = (
     "A margin cannot be compared, and is no constraint or CVXPY expression. In place of dm.inner(v, a) >= 0, "
     "write a @ v >= 0, or cp.sum(cp.multiply(A, V)) >= 0 for a matrix."
+)
+# The message for a user who adds an influence to a margin, and not to the influences inside it.
+_NOT_AN_OFFSET = (
+    "An array or an expression of shape {shape} cannot be added to a margin, which is linear in the "
+    "direction. Put it inside dm.inner(direction, ...). An offset is one number, or one number per sample; "
+    "pass it as a column if there are as many samples as the direction has entries."
 )
 
 
@@ -77,6 +84,32 @@ class Summand:
     def times(self, multiplier: Data | cp.Expression) -> Summand:
         """Return a copy with one more multiplier."""
         return replace(self, multipliers=(*self.multipliers, multiplier))
+
+    @property
+    def expressions(self) -> list[cp.Expression]:
+        """The CVXPY expressions among the factors and the multipliers."""
+        contents = [*(factor.content for factor in self.factors), *self.multipliers]
+        return [content for content in contents if isinstance(content, cp.Expression)]
+
+    @property
+    def leaves(self) -> list[cp.Variable | cp.Parameter]:
+        """The variables and the parameters in those expressions."""
+        return [leaf for item in self.expressions for leaf in (*item.variables(), *item.parameters())]
+
+    def describe(self, template: str, printed_names: Mapping[str, str]) -> str:
+        """Print the factors in place of the ``{}`` in a template, and then the multipliers."""
+
+        def text_of(content: Data | cp.Expression) -> str:
+            if not isinstance(content, Data):
+                return describe(content, printed_names)
+            if content.ndim == 0:
+                return brief(content.value)
+            return f"array{content.shape}"
+
+        factors = ", ".join(text_of(factor.content) for factor in self.factors)
+        if len(self.factors) > 1:
+            factors = f"outer({factors})"
+        return " * ".join([template.replace("{}", factors), *map(text_of, self.multipliers)])
 
 
 class _LinearCombination:
@@ -186,33 +219,42 @@ class Term:
         return replace(self, summand=self.summand.times(multiplier))
 
     def __str__(self) -> str:
-        contents = [*(factor.content for factor in self.summand.factors), *self.summand.multipliers]
-        expressions = [content for content in contents if not isinstance(content, Data)]
-        leaves = [leaf for item in expressions for leaf in (*item.variables(), *item.parameters())]
-        return self.describe(readable_names([self.direction, *leaves]))
+        return self.describe(readable_names([self.direction, *self.summand.leaves]))
 
     def describe(self, printed_names: Mapping[str, str]) -> str:
         """Print the term, with these names for the variables that the user has not named."""
+        return self.summand.describe(f"inner({describe(self.direction, printed_names)}, {{}})", printed_names)
 
-        def text_of(content: Data | cp.Expression) -> str:
-            if not isinstance(content, Data):
-                return describe(content, printed_names)
-            if content.ndim == 0:
-                return brief(content.value)
-            return f"array{content.shape}"
 
-        influence = ", ".join(text_of(factor.content) for factor in self.summand.factors)
-        if len(self.summand.factors) > 1:
-            influence = f"outer({influence})"
-        product = f"inner({describe(self.direction, printed_names)}, {influence})"
-        return " * ".join([product, *map(text_of, self.summand.multipliers)])
+@dataclass(frozen=True, eq=False)
+class Offset:
+    """A summand that is added to the margins whatever the direction: one number, or one per sample."""
+
+    summand: Summand
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the summand is the same for all samples."""
+        return not self.summand.shape
+
+    def times(self, multiplier: Data | cp.Expression) -> Offset:
+        """Return a copy with one more multiplier."""
+        return Offset(self.summand.times(multiplier))
+
+    def __str__(self) -> str:
+        return self.describe(readable_names(self.summand.leaves))
+
+    def describe(self, printed_names: Mapping[str, str]) -> str:
+        """Print the offset, with these names for the variables that the user has not named."""
+        return self.summand.describe("offset({})", printed_names)
 
 
 class Margin(_LinearCombination):
-    """One number per sample, linear in the directions. Made by `inner`.
+    """One number per sample, affine in the directions. Made by `inner`.
 
     Margins can be added and subtracted, and multiplied by a number, a scalar ``cp.Parameter``
-    (written on the right), or one number per sample.
+    (written on the right), or one number per sample. They also take an *offset*: a number, one number per
+    sample, or an affine CVXPY expression of either shape (written on the right).
 
     Parameters
     ----------
@@ -224,19 +266,60 @@ class Margin(_LinearCombination):
     >>> v, T = dm.Direction(2, name="v"), np.ones((5, 2))
     >>> dm.inner(v, T) - dm.inner(v, [1, 0]) / 5
     Margin(inner(v, array(5, 2)), inner(v, array(2,)) * 0.2 * -1)
+    >>> dm.inner(v, T) + 0.5
+    Margin(inner(v, array(5, 2)), offset(0.5))
     """
 
-    summands: tuple[Term, ...]
+    summands: tuple[Term | Offset, ...]
 
-    def __add__(self, other: Margin | int) -> Margin:
+    @property
+    def terms(self) -> list[Term]:
+        """The inner products among the summands.
+
+        :meta private:
+        """
+        return [summand for summand in self.summands if isinstance(summand, Term)]
+
+    @property
+    def offsets(self) -> list[Offset]:
+        """The offsets among the summands.
+
+        :meta private:
+        """
+        return [summand for summand in self.summands if isinstance(summand, Offset)]
+
+    def __add__(self, other: Margin | ArrayLike | cp.Expression) -> Margin:
+        return Margin(self.summands + self._as_margin(other).summands)
+
+    def __sub__(self, other: _LinearCombination | ArrayLike | cp.Expression) -> Margin:
+        return self + -self._as_margin(other)
+
+    def _as_margin(self, other: Any) -> Margin:
+        """Return a margin as it is, and anything else as a margin with one offset."""
+        if isinstance(other, Margin):
+            return other
         if isinstance(other, int) and other == 0:  # Python's sum() starts from 0.
-            return self
-        if not isinstance(other, Margin):
-            raise DeclarationError(
-                "A number, an array or an expression cannot be added to a margin, which is linear in "
-                "the direction. Put it inside dm.inner(direction, ...)."
-            )
-        return Margin(self.summands + other.summands)
+            return Margin(())
+        if isinstance(other, Influence):
+            raise DeclarationError(_NOT_AN_OFFSET.format(shape=other.summands[0].shape))
+        operand = Operand.of(other, "the offset")
+        content = operand.content
+        shape = content.shape
+        direction_shapes = {part.shape for term in self.terms for part in term.direction.parts}
+        is_one_column = shape[1:] in ((), (1,))
+        if shape and (shape in direction_shapes or not is_one_column):
+            raise DeclarationError(_NOT_AN_OFFSET.format(shape=shape))
+        if isinstance(content, Data):
+            is_complex = np.iscomplexobj(content.value)
+        else:
+            is_complex = content.is_complex()
+        if is_complex:
+            raise DeclarationError("The offset is complex, and a margin is real. Pass its real part.")
+        if isinstance(content, cp.Expression) and shape and content.size == 1:
+            content = cp.sum(content)
+        elif len(shape) == 2:
+            content = content[:, 0]
+        return Margin((Offset(Summand((replace(operand, content=content),))),))
 
     def __repr__(self) -> str:
         return f"Margin({', '.join(map(str, self.summands))})"

@@ -50,8 +50,8 @@ class Depth:
         From `depthmodel.phi`, by name or as a function. The default is ``1(t >= 0)``, and its
         half-weight variant for order 2.
     slack : {"min", "max"}
-        Whether the slack is chosen to lower the depth or to raise it. ``"max"`` needs a slack that
-        all samples share.
+        Whether the slack is chosen to lower the depth or to raise it. Under ``"max"``, a slack that differs
+        by sample needs a bounded set for each sample, or one budget on the sum of their norms.
     weights : array_like or Scores, optional
         A nonnegative weight per sample. The depth is a fraction of their sum. `Scores` make the depth
         score-weighted.

@@ -6,7 +6,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from depthmodel.inputs.data import data
 from depthmodel.plot.canvas import BLUE, VERMILION, axes_of, column_names, label_axes, row_order
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
-from depthmodel.typing import ArrayLike
+from depthmodel.typing import Array, ArrayLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,8 @@ def witness(
     ----------
     solved : Problem or Result
     points : array_like of shape (n, 2), optional
-        Where to draw each sample. By default its margin is drawn against its rank.
+        Where to draw each sample. By default its margin is drawn against its rank. For a minimum of depths
+        the points show its least part, and for a mean how often each sample counts.
     labels : pair of str, optional
         The labels of the two axes. By default they are the names of a frame's columns.
     ax : matplotlib axes, optional
@@ -53,26 +54,52 @@ def witness(
     """
     result = _result_of(solved)
     ax = axes_of(ax)
-    count = len(result.margins)
+    if hasattr(result, "parts") and points is not None:
+        return _shares_counted(result, points, labels, ax)
     if points is None:
         ranks = result.margins.argsort().argsort()
         positions = np.column_stack([ranks, result.margins])
         names = ("rank", "margin")
         ax.axhline(0, color="grey", linewidth=0.8)
     else:
-        array = data(points, "points", ndim=2)
-        if array.shape != (count, 2):
-            raise InputError(f"points has shape {array.shape}. Pass two coordinates per sample, {count, 2}.")
-        rows = row_order(array.labels[0], result.labels, "points and the samples", count)
-        positions = array.value[rows]
-        names = column_names(array)
+        positions, names = _positions(points, result)
     counted = positions[result.counted]
     others = np.delete(positions, result.counted, axis=0)
     ax.scatter(*others.T, s=18, facecolor="none", edgecolor=BLUE, label=f"{len(others)} do not count")
     ax.scatter(*counted.T, s=18, color=VERMILION, label=f"{len(counted)} count")
     ax.legend()
+    return label_axes(_with_title(ax, result), *(labels or names))
+
+
+def _positions(points: ArrayLike, result: Result) -> tuple[Array, tuple[str, str]]:
+    """Return the points in the order of a result's samples, and the names of their two coordinates."""
+    count = len(result.margins)
+    array = data(points, "points", ndim=2)
+    if array.shape != (count, 2):
+        raise InputError(f"points has shape {array.shape}. Pass two coordinates per sample, {count, 2}.")
+    rows = row_order(array.labels[0], result.labels, "points and the samples", count)
+    return array.value[rows], column_names(array)
+
+
+def _with_title(ax: Axes, result: Result) -> Axes:
     ax.set_title(f"depth {result.depth:.3g} ({result.status.replace('_', ' ')})")
-    return label_axes(ax, *(labels or names))
+    return ax
+
+
+def _shares_counted(result: Any, points: ArrayLike, labels: tuple[str, str] | None, ax: Axes) -> Axes:
+    """Draw the one part that gives the depth, or else colour each sample by the parts in which it counts."""
+    parts = [(part, share) for part, share in zip(result.parts, result.shares) if share]
+    if len(parts) == 1:
+        return _with_title(witness(parts[0][0], points, labels=labels, ax=ax), result)
+    array = data(points, "points", ndim=2)
+    shares = np.zeros(len(array))
+    for part, share in parts:
+        _, names = _positions(array, part)
+        rows = row_order(array.labels[0], part.labels, "points and the samples", len(array))
+        shares[np.arange(len(array))[rows][part.counted]] += share
+    dots = ax.scatter(array.value[:, 0], array.value[:, 1], s=18, c=shares, vmin=0, vmax=1)
+    ax.figure.colorbar(dots, ax=ax, label="share of the parts in which the sample counts")
+    return label_axes(_with_title(ax, result), *(labels or names))
 
 
 def convergence(solved: Problem | Result, *, ax: Axes | None = None) -> Axes:

@@ -50,7 +50,8 @@ class Compiled(Facts):
     It also evaluates directions without a solve. Those are flat, as `Result.direction` is: the entries
     of the problem's directions end to end, in C order, with real parts before imaginary ones. Several
     are stacked as rows. A witness of one candidate so bounds the depth of another. The count of a row
-    that has no admissible part is not a bound.
+    that has no admissible part is not a bound. If the margin has an offset, a flat direction ends with
+    one more entry, which is 1 and may be left out.
 
     Attributes
     ----------
@@ -79,7 +80,7 @@ class Compiled(Facts):
         self._task = task
         self._form = task.declared.form
         self._declaration = declaration
-        self._layout = DirectionLayout(declaration.directions)
+        self._layout = DirectionLayout(declaration.directions, declaration.has_offset)
         self._parameters = declaration.parameter_values()
         self._details = details
         self._factors: Array | float = 1.0  # Only `rescaled` changes these.
@@ -150,7 +151,7 @@ class Compiled(Facts):
         overwrites their values; `Result.value_of` keeps the witness.
         """
         step = self._task.declared.step
-        slack = self._form.slack
+        slack = self._form.slack or self._form.own_slack
         if isinstance(step, PerSampleStep):
             return step.problem
         if slack is None:
@@ -274,10 +275,12 @@ class Compiled(Facts):
         >>> compiled.flipped_depths([[1, 1, 1, 1], [1, 1, -1, 1], [-1, 1, -1, 1]]).tolist()
         [0.0, 0.25, 0.5]
         """
-        if self._form.slack or "order 2" in self.features:
+        if self._declaration.slacks or "order 2" in self.features:
             raise InputError(
                 "A slack or a curvature does not follow the signs. Declare each problem instead."
             )
+        if self._declaration.has_offset:
+            raise InputError("An offset does not follow the signs. Declare each problem instead.")
         rows = np.atleast_2d(signs)
         count = len(self._form.weights)
         if not len(rows) or rows.shape[1:] != (count,) or not ((rows == 1) | (rows == -1)).all():
@@ -296,6 +299,8 @@ class Compiled(Facts):
 
     def _rows(self, directions: object) -> Array:
         rows = np.atleast_2d(np.asarray(directions, dtype=float))
+        if self._layout.length is not None and rows.shape[1:] == (self.size - 1,):
+            rows = np.column_stack([rows, np.ones(len(rows))])
         if rows.shape[1:] != (self.size,):
             raise InputError(f"directions has shape {rows.shape}. Pass rows of {self.size} numbers.")
         if not np.isfinite(rows).all():
@@ -328,6 +333,8 @@ class Compiled(Facts):
             "without influence": reduced.form.space.dimension - searched,
         }
         text = f"{space.size} declared, {searched} searched"
+        if self._declaration.has_offset:
+            text = f"{space.size - 1} declared, {searched - 1} searched"
         reasons = [f"{count} {reason}" for reason, count in removed.items() if count]
         if reasons:
             text += f" ({', '.join(reasons)})"
@@ -344,6 +351,9 @@ class Compiled(Facts):
         rows = [
             ("slack step", f"{self._form.sense}imise {step}" if step else "none, since there is no slack")
         ]
+        defence = self._task.declared.defence
+        if defence:
+            rows = [*rows[: bool(step)], ("step of the samples' slacks", f"maximise {defence}")]
         if isinstance(reduced.oracle, ClosedFormOracle):
             if reduced.oracle.is_too_large_for_cvxpy():
                 rows.append(("", "too large for CVXPY to check"))

@@ -35,7 +35,7 @@ from depthmodel.problem.rounding_sensitivity import rounding_warning
 from depthmodel.solvers.budget import Budget, OutOfTime
 from depthmodel.solvers.incumbent import Incumbent
 from depthmodel.solvers.schedule import Schedule
-from depthmodel.solvers.slack.confirmation import confirm_slack, confirm_slack_budget
+from depthmodel.solvers.slack.confirmation import confirm_defence, confirm_slack, confirm_slack_budget
 from depthmodel.solvers.slack.shared import SharedStep
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import ClosedForm, closed_form, with_slack_step
@@ -92,7 +92,7 @@ def _attempts(form: CanonicalForm, settings: Settings) -> list[_Attempt]:
     if simple_set:
         attempts.append(_Attempt("the closed form", simple_set, is_rescaled=True))
     attempts.append(_Attempt(_RESCALED, None, is_rescaled=True))
-    if form.slack:
+    if form.slack or form.own_slack:
         attempts.append(_Attempt("the slack set as written", None, is_rescaled=False))
     return attempts
 
@@ -126,15 +126,23 @@ def verified_result(
     warnings = [task.warning, *form.warnings]
     # The account has a line of text for each part of the solve, which says how that part was done.
     account = {}
-    optimum = None
+    defending_optima = []
     if step and best.slack:
         account["slack step"], optimum = _confirm_slack_step(task)
+        if optimum and task.declared.defends:
+            defending_optima.append((step.slack.layout.variables, step.slack.constraints, optimum))
         is_zero = np.abs(best.slack.point) <= best.slack.uncertainty
         warnings.append(noise_coefficient_warning(step.slack, is_zero))
         warnings.append(_unbounded_slack_warning(task))
         if step.convex:
             for solver, outcome in step.convex.failures.items():
                 notes.append(f"{solver} gave {outcome}, so another solver was used")
+    defence = task.declared.defence
+    if defence and best.own_slack is not None:
+        verdict, optimum = confirm_defence(defence, best.direction, best.own_slack, task.budget.time_limit)
+        account["step of the samples' slacks"] = f"{defence}; {verdict}"
+        if optimum:
+            defending_optima.append((defence.slack.layout.variables, defence.slack.constraints, optimum))
     account["direction step"] = f"{_describe_direction_step(task)}; the witness is from {incumbent.finder}"
     if incumbent.prover:
         account["bound"] = f"proven by {incumbent.prover}"
@@ -167,7 +175,7 @@ def verified_result(
         account=account | schedule.account,
         _declaration=declaration,
         _claim=claim,
-        _defending_optimum=optimum if task.declared.defends else None,
+        _defending_optima=defending_optima,
         _entry_labels=form.entry_labels,
     )
 
@@ -180,6 +188,8 @@ def _claim(declaration: Declaration, incumbent: Incumbent) -> Claim:
     values = DirectionLayout(declaration.directions).split(best.direction)
     if form.slack and best.slack:
         values |= form.slack.layout.split(best.slack.point)
+    if form.own_slack and best.own_slack is not None:
+        values |= form.own_slack.layout.split(best.own_slack)
     variables = [(variable, values[variable.id]) for variable in declaration.directions + declaration.slacks]
     curvature_signs = None
     if isinstance(form.objective, SecondOrderCount):
@@ -197,7 +207,9 @@ def _confirm_slack_step(task: Task) -> tuple[str, Optimum | None]:
         verdict, optimum = confirm_slack(step, best.direction, best.slack, task.budget.time_limit)
         return f"{step}; {verdict}", optimum
     if isinstance(step, SlackBudgetStep):
-        verdict = confirm_slack_budget(step, best.direction, task.budget.time_limit)
+        verdict, _ = confirm_slack_budget(
+            step.slack, step.slack_budget, best.direction, task.budget.time_limit
+        )
         return f"{step}; {verdict}", None
     return str(step), None
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from depthmodel.compiler.declaration import Declaration
 from depthmodel.compiler.direction_layout import DirectionLayout
-from depthmodel.compiler.lowering import EMPTY_SPACE
+from depthmodel.compiler.influence_space import EMPTY_SPACE
 from depthmodel.errors import DeclarationError
 from depthmodel.estimates import spread
 from depthmodel.inputs.options import optional_module

@@ -105,7 +105,7 @@ def member_of(problem: Problem, settings: Settings, may_search: bool) -> Member 
     declaration = problem.declaration
     depth = declaration.objective
     has_limit = any(direction.limit for direction in declaration.directions)
-    if depth.statistic is not None or depth.curvature or has_limit:
+    if depth.statistic is not None or depth.curvature or has_limit or declaration.has_offset:
         return None
     dimension = sum(
         space.dimension for direction in declaration.directions for space in direction.tangent_spaces
@@ -115,7 +115,11 @@ def member_of(problem: Problem, settings: Settings, may_search: bool) -> Member 
         return None
     form = lower(declaration)
     simple = closed_form(form, settings)
-    if (form.slack and simple is None) or len(form.weights) * form.space.size > _MAX_BATCH_ENTRIES:
+    if (
+        form.own_slack
+        or (form.slack and simple is None)
+        or len(form.weights) * form.space.size > _MAX_BATCH_ENTRIES
+    ):
         return None
     task = Task(with_slack_step(form, Budget(), None, simple), settings)
     if form.space.dimension <= 2 and refusal_of(DIRECT_SWEEP, task) is None:

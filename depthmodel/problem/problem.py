@@ -47,7 +47,7 @@ class Problem(Facts):
     ----------
     objective : Depth
     constraints : iterable of CVXPY constraints
-        Each is either linear and homogeneous in the directions, or convex in the slacks.
+        Each is convex, either in the directions or in the slacks.
     details : dict, optional
         Facts to pass on to the result, such as the support that a notion used.
     candidate : optional
@@ -160,6 +160,22 @@ class Problem(Facts):
             "where the influences have median zero, and not mean zero. For a loss of a predictor, pass "
             "score_weighted=True; for another model, see dm.calibrated."
         )
+
+    @property
+    def plain_parts(self) -> list[Problem]:
+        """The problems with a declaration of which this one consists. Only a mean or a minimum has several.
+
+        :meta private:
+        """
+        return [self]
+
+    @property
+    def with_fixed_subgradients(self) -> Problem:
+        """The problem without the one-sided slopes of a derived loss, which would not follow a sign.
+
+        :meta private:
+        """
+        return self
 
     @property
     def is_calibrated(self) -> bool:
@@ -353,7 +369,7 @@ class Problem(Facts):
         if all(direction.value is None for direction in self.directions):
             return None
         values = {d.id: np.zeros(d.shape) if d.value is None else d.value for d in self.directions}
-        return DirectionLayout(self.directions).join(values)
+        return DirectionLayout(self.directions, self._declaration.has_offset).join(values)
 
     def publish(self, result: Result | None) -> None:
         """Keep a result, and put its witness into the variables.

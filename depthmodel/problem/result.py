@@ -59,7 +59,8 @@ class Result(Facts):
         What was adjusted in the input, what failed underneath, the text of any `DepthWarning`, and why
         there is no proof.
     direction : ndarray
-        The witness's directions as one flat vector, the form that `Compiled` takes.
+        The witness's directions as one flat vector, the form that `Compiled` takes. If the margin has an
+        offset, a last entry of 1 stands for it.
     labels : sequence or None
         The samples' labels, in the order of `margins`.
     """
@@ -82,7 +83,7 @@ class Result(Facts):
     account: dict[str, str]  # These are the printed rows on the two steps and on the bound.
     _declaration: Declaration
     _claim: Claim
-    _defending_optimum: Optimum | None
+    _defending_optima: list[tuple[list[cp.Variable], list[cp.Constraint], Optimum]]
     _entry_labels: dict[int, list[Any]]
 
     @property
@@ -138,10 +139,8 @@ class Result(Facts):
             with borrowed(parameter for parameter, _ in parameters):
                 assign(parameters)
                 check_witness(declaration.objective, declaration.constraints, self._claim)
-                if self._defending_optimum is not None:
-                    confirm_optimum(
-                        declaration.slacks, declaration.slack_constraints, self._defending_optimum
-                    )
+                for slacks, constraints, optimum in self._defending_optima:
+                    confirm_optimum(slacks, constraints, optimum)
         except Rejected:
             return False
         return True

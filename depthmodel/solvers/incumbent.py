@@ -26,13 +26,17 @@ _SMALL_DEPTH = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """An admissible unit direction, its slack, the margins with ties at zero, their errors, and the count."""
+    """An admissible unit direction, its slack, the margins with ties at zero, their errors, and the count.
+
+    `own_slack` is the flat value of the samples' own defending slack, if there is one.
+    """
 
     direction: Array
     slack: SlackChoice | None
     margins: Array
     errors: Array
     count: float
+    own_slack: Array | None = None
 
 
 class Progress(NamedTuple):
@@ -64,6 +68,7 @@ class Incumbent:
     def __init__(self, problem: Subproblem, verbose: bool = False) -> None:
         self.form = problem.form
         self.step = problem.step
+        self.defence = problem.defence
         self.budget = problem.budget
         self.verbose = verbose
         self.best: Witness | None = None
@@ -105,12 +110,18 @@ class Incumbent:
             slack = self.step(admitted)
             margins += self.step.slack.margins(admitted, slack.point)
             errors += self.step.slack.errors(admitted, slack.uncertainty)
+        own_slack = None
+        if self.defence:
+            points = self.defence.best_points(admitted[None], margins[None], errors[None])
+            margins += self.defence.added_margins(admitted[None], points)[0]
+            errors += self.defence.errors(admitted[None], points)[0]
+            own_slack = points[0]
         if not np.isfinite(errors).all():
             raise InputError("The margins overflow float64. Express the data in larger units.")
         errors = form.objective.tie_tolerances(margins, errors)
         margins = form.objective.with_exact_ties(margins, errors)
         count = form.objective.value(margins[None], admitted[None]).item()
-        return Witness(admitted, slack, margins, errors, count)
+        return Witness(admitted, slack, margins, errors, count, own_slack)
 
     def offer(self, direction: Array) -> float:
         """Return a flat direction's count, and keep the direction if it is the best so far.

@@ -9,6 +9,7 @@ witnesses. A "proof" aims to raise the lower bound until it meets the witness, a
 """
 
 from depthmodel.solvers.method import Method
+from depthmodel.solvers.proofs.arcs import ArcBisection
 from depthmodel.solvers.proofs.convex_slack import CurvedCones
 from depthmodel.solvers.proofs.direct_sweep import DirectSweep
 from depthmodel.solvers.proofs.hull_bounds import HittingSets, Packing
@@ -30,6 +31,8 @@ from depthmodel.solvers.zero_depth import IndependentInfluences, UnboundedSlack
 DIRECT_SWEEP = DirectSweep()
 
 METHODS: list[Method] = [
+    # Of two proofs that fit a problem equally badly, the later gives the reason. So this rare one is first.
+    ArcBisection(),
     DIRECT_SWEEP,
     # The special cases have the role "structure".
     UnboundedSlack(),

@@ -5,6 +5,7 @@ cases with depth 0 come next, and a count that falls into separate blocks is sol
 search finds a good witness, which lets branch and bound discard more. Last, the proofs that apply take turns.
 Nobody knows in advance which of them will finish first, so each gets the same work in a round, and that work
 doubles from round to round. The total is then within a constant factor of what the best proof needs alone.
+An offset, a convex constraint or a defending slack per sample then gets the bound of its relaxation.
 Every stage ends as soon as the two bounds meet.
 
 ``method="exact"`` does the same, and then goes on with the rounds without a limit. A `Method` that a user
@@ -30,6 +31,7 @@ from depthmodel.solvers.blocks import blocks_of
 from depthmodel.solvers.budget import OutOfTime, OutOfWork
 from depthmodel.solvers.method import Method, description_of, refusal_of, unhandled
 from depthmodel.solvers.methods import DIRECT_SWEEP, METHODS, listed
+from depthmodel.solvers.relaxation import has_relaxation, prove_by_relaxation
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 from depthmodel.solvers.task import Task
 from depthmodel.solvers.unproven import NOT_PROVEN, remedy, why_no_proof_applies
@@ -153,6 +155,10 @@ class Schedule:
 
         if task.is_solved or (mode == "alternating" and not settings.bound):
             return
+        if has_relaxation(task):
+            prove_by_relaxation(task, self._solve_part)
+            if task.is_solved:
+                return
         reason, needs_more_work = self._main_reason()
         if mode == "exact" and not (has_proofs and settings.wants_bound):
             raise NotProvableError(
@@ -184,6 +190,14 @@ class Schedule:
         self.notes += notes[:1]
         # Together the blocks' directions can have a tie by rounding, and so miss the sum of their counts.
         return task.is_solved or not all(part.is_solved for part in blocks.tasks)
+
+    def _solve_part(self, part: Task) -> None:
+        """Solve another task within the time limit of this one."""
+        schedule = Schedule(part, self._work_share)
+        schedule.run()
+        if schedule.stopped == "interrupted":
+            raise KeyboardInterrupt
+        self.task.budget.check()
 
     def _search_before_proofs(self) -> bool:
         """Search as much as the proofs need, and tell whether that was the whole search."""

@@ -8,7 +8,7 @@ coordinates. Each remembers the declared problem, so that its directions can be 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.simple_sets import SimpleSet, recognise_simple_set
@@ -17,6 +17,7 @@ from depthmodel.inputs.settings import Settings
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.slack.convex_set import ConvexSet
+from depthmodel.solvers.slack.defence import Defence, with_defence
 from depthmodel.solvers.slack.oracles import ClosedFormOracle, CvxpyOracle, Oracle
 from depthmodel.solvers.slack.per_sample import PerSampleStep
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
@@ -25,7 +26,15 @@ from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.utilities.array_types import Array
 
 _Value = TypeVar("_Value")
-ClosedForm = SimpleSet | SlackBudget
+# With any of these features, the directions along which a sample counts are no halfspace of the sphere.
+NONLINEAR_FEATURES = {"offset", "convex constraint", "defending slack per sample"}
+
+
+class ClosedForm(NamedTuple):
+    """The sets of a form's `slack` and of its `own_slack` in closed form. One of the two can be None."""
+
+    slack: SimpleSet | SlackBudget | None
+    own_slack: SimpleSet | None
 
 
 class _Itself:
@@ -54,6 +63,8 @@ class Subproblem:
         directions with ``A @ u < 0`` matter, such as those for which one vertex is the best slack.
     ignored : ndarray or None
         A reduction marks here the samples that it could not represent precisely. No bound may count them.
+    defence : Defence or None
+        Chooses the samples' own slacks under ``"max"``, after the `step` has chosen the shared one.
     """
 
     form: CanonicalForm
@@ -64,6 +75,7 @@ class Subproblem:
     known_rays: int = 0
     inequalities: tuple[Array, Array] | None = None
     ignored: Array | None = None
+    defence: Defence | None = None
     cache: dict[Any, Any] = field(init=False, default_factory=dict)
 
     def with_changes(self, **changes: Any) -> "Subproblem":
@@ -99,7 +111,7 @@ class Subproblem:
     def is_cheap(self) -> bool:
         """Whether a direction can be evaluated without CVXPY."""
         # A step holds a CVXPY model of the slack set in `convex` only if it has no closed form.
-        return self.step is None or self.step.convex is None
+        return not any(part and part.convex for part in (self.step, self.defence))
 
     @property
     def is_outdated(self) -> bool:
@@ -112,6 +124,8 @@ class Subproblem:
         features = self.form.objective.features | self.form.space.features
         if self.step:
             features |= self.step.features
+        if self.defence:
+            features |= self.defence.features
         return features
 
     def margins(self, directions: Array) -> Array:
@@ -122,6 +136,10 @@ class Subproblem:
             slack_margins, slack_errors = self.step.added_margins(directions, margins)
             margins = margins + slack_margins
             errors = errors + slack_errors
+        if self.defence:
+            points = self.defence.best_points(directions, margins, errors)
+            margins = margins + self.defence.added_margins(directions, points)
+            errors = errors + self.defence.errors(directions, points)
         return self.form.objective.with_exact_ties(
             margins, self.form.objective.tie_tolerances(margins, errors)
         )
@@ -152,32 +170,52 @@ def closed_form(form: CanonicalForm, settings: Settings) -> ClosedForm | None:
 
     The user can forbid that with ``shortcuts=False``, or by naming a CVXPY solver.
     """
-    if form.slack is None or not settings.shortcuts or settings.solver:
+    if not settings.shortcuts or settings.solver:
         return None
-    if form.slack.per_sample is None:
-        return recognise_simple_set(form.slack)
-    if form.objective.depends_only_on_signs and form.space.basis is not None:
-        return read_slack_budget(form.slack)
+    simple: SimpleSet | SlackBudget | None = None
+    if form.slack and form.slack.per_sample is None:
+        simple = recognise_simple_set(form.slack)
+    elif form.slack and form.objective.depends_only_on_signs and form.space.basis is not None:
+        simple = read_slack_budget(form.slack)
+    own = None
+    if form.own_slack:
+        own = recognise_simple_set(form.own_slack)
+    if simple or own:
+        return ClosedForm(simple, own)
     return None
 
 
 def with_slack_step(
     form: CanonicalForm, budget: Budget, solver: str | None, simple: ClosedForm | None, rescale: bool = True
 ) -> Subproblem:
-    """Return the declared problem with its slack step.
+    """Return the declared problem with its slack step and its defence.
 
-    The step uses the closed form `simple` if that is given. Otherwise it calls CVXPY, with `solver` first,
-    and if `rescale` is true in units in which the slack's entries are about 1.
+    They use the closed form `simple` if that is given. Otherwise they call CVXPY, with `solver` first, and if
+    `rescale` is true in units in which the slack's entries are about 1.
     """
+    simple = simple or ClosedForm(None, None)
+    defence = None
+    if form.own_slack:
+        form, defence = with_defence(form, budget, solver, simple.own_slack, rescale)
+    return Subproblem(form, _slack_step(form, budget, solver, simple.slack, rescale), budget, defence=defence)
+
+
+def _slack_step(
+    form: CanonicalForm,
+    budget: Budget,
+    solver: str | None,
+    simple: SimpleSet | SlackBudget | None,
+    rescale: bool,
+) -> SlackStep | None:
     if form.slack is None:
-        return Subproblem(form, None, budget)
+        return None
     if isinstance(simple, SlackBudget):
-        return Subproblem(form, SlackBudgetStep(form, simple), budget)
+        return SlackBudgetStep(form, simple)
     if simple:
         # The only cones that a simple set can have are semidefinite ones.
         oracle_class = SemidefiniteOracle if simple.cones else ClosedFormOracle
-        return Subproblem(form, SharedStep(form, oracle_class(form.slack, simple), None, budget), budget)
+        return SharedStep(form, oracle_class(form.slack, simple), None, budget)
     convex = ConvexSet(form.slack, solver, rescale=rescale)
     if form.slack.per_sample is None:
-        return Subproblem(form, SharedStep(form, CvxpyOracle(convex, budget), convex, budget), budget)
-    return Subproblem(form, PerSampleStep(form, convex, budget), budget)
+        return SharedStep(form, CvxpyOracle(convex, budget), convex, budget)
+    return PerSampleStep(form, convex, budget)

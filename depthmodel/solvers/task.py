@@ -73,8 +73,9 @@ class Task:
         """What sets the problem apart from a weighted count of ``influences @ u >= 0``.
 
         The words are "smooth phi", "half-weight ties", "order 2", "cone", "shared slack", "defending
-        slack" (shared, under ``"max"``), "slack per sample", "statistic", "sparse direction" and "low-rank
-        direction".
+        slack" (shared, under ``"max"``), "slack per sample", "defending slack per sample", "statistic",
+        "sparse direction", "low-rank direction", "offset" and "convex constraint". With any of the last two,
+        an offered direction is moved to an admissible one, and an offset has the last coordinate.
         """
         return frozenset(self.declared.features)
 

@@ -68,6 +68,8 @@ class IndependentInfluences(Method):
         form = task.declared.form
         if np.count_nonzero(form.weights) > form.space.dimension:
             return "it has more samples than dimensions"
+        if form.space.is_restricted or form.own_slack:
+            return "it has an offset, a convex constraint or a defending slack per sample"
         if form.space.limits:
             return "its direction must be sparse or of a low rank"
         return None if form.objective.depends_only_on_signs else "it is not a 0-1 count"

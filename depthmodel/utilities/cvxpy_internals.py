@@ -150,3 +150,12 @@ def nodes_of(roots: Iterable[Any]) -> list[Any]:
                 parts = attribute if isinstance(attribute, list | tuple) else [attribute]
                 waiting += [part for part in parts if isinstance(part, cp.Expression)]
     return list(found.values())
+
+
+def has_inner_problem(root: cp.Expression | cp.Constraint) -> bool:
+    """Tell whether a tree has a node whose value does not follow from the values of its arguments.
+
+    ``partial_optimize`` and ``cp.perspective`` are such nodes.
+    """
+    nodes = [node for node in nodes_of([root]) if isinstance(node, cp.Expression) and node.args]
+    return any(not hasattr(node, "numeric") or isinstance(node, PerspectiveAtom) for node in nodes)

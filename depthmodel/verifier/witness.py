@@ -8,7 +8,8 @@ The driver of a solve calls `check_witness` before it reports a depth. There are
 3. The claimed margins, in which the ties are exact, must give the claimed depth.
 
 A *term* of the margin is the inner product of one direction with an array, a CVXPY expression or an outer
-product of two *factors*, times any *multipliers*, which are scalars or have one number per sample. A
+product of two *factors*, times any *multipliers*, which are scalars or have one number per sample. An
+*offset* is added to the margins whatever the direction, and can have multipliers too. A
 `LabelOrder` puts all labelled axes that mean the same thing, such as the samples, in the order of the first
 that it sees.
 
@@ -27,7 +28,7 @@ from pymanopt import manifolds
 from depthmodel.errors import SolverError
 from depthmodel.inputs.data import Data, LabelOrder, data
 from depthmodel.language.direction import Direction
-from depthmodel.language.margin import Term
+from depthmodel.language.margin import Offset, Term
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
@@ -83,8 +84,9 @@ def check_witness(objective: Depth, constraints: Sequence[cp.Constraint], claim:
         assign(claim.variables + claim.parameters)
         _check_admissible(claim.variables, constraints)
         labels = LabelOrder()
-        terms = objective.margin.summands
+        terms = objective.margin.terms
         margins = sum(_term_margins(term, _direction_value(term)[None], labels)[0] for term in terms)
+        margins = margins + sum(_offset_values(offset, labels) for offset in objective.margin.offsets)
         _check_margins(margins, claim)
         _check_depth(_depth_of_margins(objective, claim, labels), claim)
 
@@ -97,7 +99,7 @@ def check_flips(objective: Depth, constraints: Sequence[cp.Constraint], claim: C
     """
     directions = [direction for direction, _ in claim.variables]
     stacks = {direction.id: values for direction, values in claim.variables}
-    terms = objective.margin.summands
+    terms = objective.margin.terms
     with borrowed(leaf for leaf, _ in claim.variables + claim.parameters):
         assign(claim.parameters)
         # `structure` holds a direction's keywords ``nonzeros``, ``rank`` and ``symmetric``.
@@ -219,7 +221,17 @@ def _term_margins(term: Term, values: Array, labels: LabelOrder) -> Array:
     return multiplier * np.real((projected * right.T).sum(axis=1))
 
 
-def _product_of_multipliers(term: Term, labels: LabelOrder) -> Any:
+def _offset_values(offset: Offset, labels: LabelOrder) -> Any:
+    """Evaluate an offset, as one number or as one number per sample."""
+    content = offset.summand.factors[0].content
+    if not isinstance(content, Data):
+        content = for_evaluating(content)
+    elif content.ndim:
+        content = labels.match(content, 0)
+    return _product_of_multipliers(offset, labels) * dense(content.value)
+
+
+def _product_of_multipliers(term: Term | Offset, labels: LabelOrder) -> Any:
     """Return the product of a term's multipliers, as one number or as one number per sample."""
     product: Any = 1.0
     for multiplier in term.summand.multipliers:

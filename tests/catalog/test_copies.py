@@ -30,6 +30,7 @@ CALLS = {
     "zonoid": ((BETA / 9, X), [{"weights": WEIGHTS}]),
     "fisher_bingham": (((MU, 4, A), Z), [{"of": ("mu", "kappa")}]),
     "halfspace": ((BETA / 9, X), [{"phi": "sigmoid"}]),
+    "integrated": ((BETA / 9, X), [{"weights": [1, 2, 3]}]),
     "kent": (((FRAME, 5, 1.5), Z), [{"of": "frame"}]),
     "nonnegative_regression": ((BETA, X, y), [{"slack": "max", "intercept": 0.1, "loss": "huber"}]),
     "orthogonal_complement": (((BETA[:2] / 9, PLANE), X), [{"order": 2}]),

@@ -30,7 +30,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_sample_on_a_kink_gets_its_subgradient_of_least_norm(name, noise):
     losses, expected, kinked = CASES[name]
-    problem = dm.derive(losses, at=[1 + noise, -noise])
+    problem = dm.derive(losses, at=[1 + noise, -noise], slack="min")
     influences = problem.compile().influences
     assert influences == pytest.approx(np.array(expected), abs=3e-7)
     assert np.array_equal(influences == 0, np.array(expected) == 0)
@@ -45,7 +45,7 @@ def test_tied_responses_share_a_subgradient_equally(seed):
     ties = np.abs(Y) == np.abs(Y).max(axis=1, keepdims=True)
     expected = X[:, :, None] * (-np.sign(Y) * ties / ties.sum(axis=1, keepdims=True))[:, None]
     for losses in (cp.max(cp.abs(X @ B - Y), axis=1), cp.norm(X @ B - Y, "inf", axis=1)):
-        influences = dm.derive(losses, at=np.zeros((2, 3))).compile().influences
+        influences = dm.derive(losses, at=np.zeros((2, 3)), slack="min").compile().influences
         assert influences == pytest.approx(expected.reshape(20, 6), abs=1e-12)
         assert np.array_equal(influences == 0, expected.reshape(20, 6) == 0)
 

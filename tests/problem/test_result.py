@@ -15,10 +15,9 @@ def test_a_forged_result_does_not_verify():
     problem.solve()
     result, claim = problem.result, problem.result._claim
     assert not replace(result, _claim=replace(claim, depth=claim.depth - 1 / 24)).verify()
-    timid = replace(
-        result._defending_optimum, values=[value / 2 for value in result._defending_optimum.values]
-    )
-    assert not replace(result, _defending_optimum=timid).verify()
+    ((slacks, constraints, optimum),) = result._defending_optima
+    timid = replace(optimum, values=[value / 2 for value in optimum.values])
+    assert not replace(result, _defending_optima=[(slacks, constraints, timid)]).verify()
 
 
 def test_a_result_keeps_its_parameters():

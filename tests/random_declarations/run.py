@@ -14,6 +14,7 @@ sys.path.insert(0, str(HERE.parent))
 from random_declarations.generator import Case  # noqa: E402
 from random_declarations.mixed_units import judge_in_mixed_units  # noqa: E402
 from random_declarations.verdicts import SLOP, judge  # noqa: E402
+from random_declarations.wider import WiderCase, judge_wider  # noqa: E402
 
 
 def fingerprint():
@@ -29,6 +30,7 @@ def main():
     parser.add_argument("cache", nargs="?", type=Path, help="a JSON file for the oracle's intervals")
     parser.add_argument("--faults", action="store_true", help="print the faults only")
     parser.add_argument("--mixed", action="store_true", help="draw cones and estimators in mixed units")
+    parser.add_argument("--wider", action="store_true", help="draw convex constraints, offsets and defences")
     arguments = parser.parse_args()
     stored = json.loads(arguments.cache.read_text()) if arguments.cache and arguments.cache.exists() else {}
     intervals = stored.get(key := fingerprint(), {})
@@ -39,6 +41,9 @@ def main():
             if arguments.mixed:
                 case, interval = "", None
                 verdict, message = judge_in_mixed_units(seed)
+            elif arguments.wider:
+                case, interval = WiderCase(seed), None
+                verdict, message = judge_wider(case)
             else:
                 case = Case(seed)
                 verdict, message, interval = judge(case, intervals.get(str(seed)))
@@ -52,7 +57,7 @@ def main():
             arguments.cache.write_text(json.dumps({key: intervals}))
 
     print("\n" + ", ".join(f"{verdict}: {number}" for verdict, number in tally.most_common()))
-    if not arguments.mixed:
+    if not (arguments.mixed or arguments.wider):
         print(f"The oracle gave a single number for {single} of {tally.total() - tally['skipped']}.")
     print(f"{tally.total()} problems in {time.perf_counter() - began:.0f} s")
     return int(tally["FAULT"] > 0)

@@ -37,7 +37,23 @@ def limited_cases_of(method):
     return [case for case, methods in limited_listings() if method.name in methods]
 
 
+class WithZeroOffset:
+    """A case whose margin has an offset that changes nothing."""
+
+    def __init__(self, case):
+        self.case, self.depth = case, case.depth
+
+    def problem(self):
+        plain = self.case.problem()
+        depth = plain.objective
+        objective = dm.Depth(depth.margin + 0.0, depth.phi, depth.slack, weights=depth.weights)
+        return dm.Problem(objective, plain.constraints)
+
+
 def cases_of(method):
+    if method.name == "ArcBisection":
+        planar = [case for case in cases() if case.dimension <= 2 and not case.has_ray and case.tie == 1]
+        return list(map(WithZeroOffset, planar))
     return [case for case, methods in listings() if method.name in methods]
 
 

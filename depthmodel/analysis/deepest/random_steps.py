@@ -82,13 +82,13 @@ def random_search(search: LocalSearch) -> None:
 def acts_outside_margins(search: LocalSearch) -> bool:
     """Tell whether the candidate may change the count otherwise than through the margins.
 
-    That is assumed under a cone or order 2, and if the margins do not depend on the candidate at all.
-    Otherwise it is tested, along the steps that change no influence.
+    That is assumed under inequalities on the direction or order 2, and if the margins do not depend on the
+    candidate at all. Otherwise it is tested, along the steps that change no influence.
     """
     best = search.best
     if search.context.needs_secants:  # Secants of the counts see every effect of the candidate.
         return False
-    if {"cone", "order 2"} & best.compiled.features:
+    if {"cone", "convex constraint", "order 2"} & best.compiled.features:
         return True
     linearisation = search.linearise(best)
     if linearisation is None:

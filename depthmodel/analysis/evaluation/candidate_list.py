@@ -119,10 +119,10 @@ class CandidateList:
             # If the input is refused here, each candidate is declared, and the notion gives the reason.
             with contextlib.suppress(DepthError):
                 depth.data = tuple(map(data, depth.data))
-                # The batches describe the notion only when it is called without options, and they print no
-                # log.
-                if sweep.takes(depth.data) and not (depth.options or depth.settings.verbose):
-                    self._table = _as_table(container, candidates)
+                # The batches describe the notion only under the options that they take, and print no log.
+                self._sweep = sweep.with_options(depth.options)
+                if self._sweep and sweep.takes(depth.data) and not depth.settings.verbose:
+                    self._table = _as_table(container, candidates, depth.data)
 
     def solve(self) -> list[Any]:
         """Return the outcomes, in the order of the candidates."""
@@ -350,12 +350,12 @@ def _neighbouring_witnesses(witnesses: list[Array], place: int) -> list[Array]:
 
 def _call_sweep_method(depth: DepthFunction, method_name: str, candidates: Data, *arguments: Any) -> Any:
     """Call a method of the notion's ``sweep`` in a worker, to which only the notion itself can be sent."""
-    sweep: Any = getattr(depth.notion, "sweep")  # noqa: B009
+    sweep: Any = getattr(depth.notion, "sweep").with_options(depth.options)  # noqa: B009
     with np.errstate(all="ignore"):
         return getattr(sweep, method_name)(candidates, depth.data, *arguments)
 
 
-def _as_table(container: Any, candidates: list[Any]) -> Data | None:
+def _as_table(container: Any, candidates: list[Any], arrays: tuple) -> Data | None:
     """Return the candidates as rows, or None if one array would lose their labels, masks or precisions."""
     if not is_labelled(container):
         precisions = {getattr(candidate, "dtype", None) for candidate in candidates}
@@ -364,7 +364,10 @@ def _as_table(container: Any, candidates: list[Any]) -> Data | None:
         if any(is_labelled(candidate) or np.ma.is_masked(candidate) for candidate in candidates):
             return None
         container = candidates
-    return data(stored_data(container, "candidates"), ndim=2)
+    table = stored_data(container, "candidates")
+    if table.ndim > 2 and arrays and table.shape[1:] == arrays[0].shape[1:]:
+        return table  # Each candidate has several axes, as each sample does.
+    return data(table, ndim=2)
 
 
 def _equality_key(candidate: Any, index: int) -> Any:

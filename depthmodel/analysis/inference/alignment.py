@@ -57,7 +57,8 @@ def _mean_the_same(context: SearchContext, first: Any, second: Any) -> bool:
         if declared is None:
             return False
         compiled = declared.compiled
-        if "cone" in compiled.features:  # A cone can tell a direction from its negative.
+        # Each of these can tell a direction from its negative.
+        if {"cone", "convex constraint", "offset"} & compiled.features:
             return False
         projected = compiled.fixed_margins(np.eye(compiled.size))
         descriptions.append((np.linalg.norm(projected, axis=0), compiled.weights()))

@@ -207,6 +207,7 @@ def run_test(
     """
     problem = depth.declare(candidate)
     if sampler is None:
+        problem = problem.with_fixed_subgradients
         _check_symmetry(problem)
     elif groups is not None:
         raise InputError(
@@ -309,6 +310,8 @@ def _check_symmetry(problem: Problem) -> None:
     reason = problem.asymmetry
     if problem.slacks:
         reason = "with a slack, the influences need not be centred at the true parameter"
+    elif any(part.declaration.has_offset for part in problem.plain_parts):
+        reason = "an offset does not follow the signs of the influences"
     elif problem.objective.curvature is not None:
         reason = "the curvatures of order 2 do not follow the signs of the influences"
     if reason:
@@ -346,7 +349,7 @@ class _SignFlips:
     def solve(self, signs: Array) -> Array:
         """Return the depth under each row of signs, which has one for each group."""
         if self._compiled is None:
-            self._compiled = self.depth.declare(self.candidate).compile()
+            self._compiled = self.depth.declare(self.candidate).with_fixed_subgradients.compile()
         method = self.depth.joint_method or self.depth.settings.method
         options = vars(self.depth.settings) | {"method": method}
         return self._compiled.flipped_depths(signs[:, self._group_of_row], **options)

@@ -69,7 +69,10 @@ def has_restricted_slack(problem: Problem) -> bool:
     if not problem.slacks:
         return False
     has_domain = any(slack.domain for slack in problem.slacks)
-    return has_domain or bool(problem.declaration.slack_constraints) or problem.objective.slack == "min"
+    parts = [part for part in problem.plain_parts if part.slacks]
+    return has_domain or any(
+        part.declaration.slack_constraints or part.objective.slack == "min" for part in parts
+    )
 
 
 def check_pool_applies(base: DeclaredCandidate) -> None:

@@ -104,7 +104,8 @@ class SignFamily(_ArrangementFamily):
     @property
     def search_batch_size(self) -> int:
         """How many such candidates to search at once, or 0 if each is solved alone, as a statistic is."""
-        if isinstance(self.task.declared.form.objective, StatisticObjective):
+        form = self.task.declared.form
+        if isinstance(form.objective, StatisticObjective) or form.space.is_restricted:
             return 0
         return super().search_batch_size
 

@@ -6,10 +6,12 @@ A function that is passed to `batched` returns one. The class only checks and ho
 
 from __future__ import annotations
 
-from depthmodel.errors import DeclarationError
+import numpy as np
+
+from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.data import Data, data
 from depthmodel.statistics import Projection, Statistic, as_statistic
-from depthmodel.utilities.array_types import ArrayLike
+from depthmodel.utilities.array_types import Array, ArrayLike
 
 
 class Batch:
@@ -31,6 +33,11 @@ class Batch:
         ``v`` with ``walls[j] @ v >= 0``, as in angular depth.
     statistic : {"projection"} or depthmodel.statistics.Projection, optional
         The statistic that takes the place of the 0-1 count. It needs `centres`.
+    integrated : bool
+        Whether `rows` and `centres` hold curves, with an axis of t times before any axis of components. The
+        depth is then the mean over the times of the halfspace depths, as in `depthmodel.catalog.integrated`.
+    weights : array_like of shape (t,), optional
+        The weight of each time in that mean.
 
     Examples
     --------
@@ -52,6 +59,8 @@ class Batch:
         factors: ArrayLike | None = None,
         walls: ArrayLike | None = None,
         statistic: Statistic | None = None,
+        integrated: bool = False,
+        weights: ArrayLike | None = None,
     ) -> None:
         if sum(part is not None for part in (centres, factors, walls)) != 1:
             raise DeclarationError(
@@ -65,6 +74,13 @@ class Batch:
             raise DeclarationError(
                 'The only statistic of a Batch is "projection", with centres. Leave dm.batched off any other.'
             )
+        self.time_weights = None
+        if integrated and centres is not None and statistic is None:
+            rows, centres, self.time_weights = _read_curves(rows, centres, weights)
+        elif integrated or weights is not None:
+            raise DeclarationError(
+                "A Batch takes weights only with integrated=True, which needs plain centres."
+            )
         self.rows = rows = data(rows, "rows", ndim=2)
         self.centres: Data | None = None
         self.factors: Data | None = None
@@ -75,3 +91,21 @@ class Batch:
             self.factors = data(factors, "factors", ndim=2).match(1, rows, 0)
         if walls is not None:
             self.walls = data(walls, "walls", ndim=2).match(1, rows, 1)
+
+
+def _read_curves(
+    curves: ArrayLike, centres: ArrayLike, weights: ArrayLike | None
+) -> tuple[Data, Data, Array]:
+    """Return two sets of curves as rows, with the components of each time side by side, and the weights."""
+    rows = data(curves, "rows")
+    candidates = data(centres, "centres")
+    if rows.ndim not in (2, 3) or candidates.ndim != rows.ndim:
+        raise InputError("rows and centres must both hold curves, in the shape (n, t) or (n, t, d).")
+    for axis in range(1, rows.ndim):
+        candidates = candidates.match(axis, rows, axis)
+    time_weights = np.ones(rows.shape[1])
+    if weights is not None:
+        time_weights = data(weights, "weights", ndim=1).match(0, rows, 1).value
+    if np.iscomplexobj(time_weights) or time_weights.min() < 0 or not time_weights.any():
+        raise InputError("weights has a negative entry, or only zeros. Pass nonnegative numbers.")
+    return rows.reshape(len(rows), -1), candidates.reshape(len(candidates), -1), time_weights

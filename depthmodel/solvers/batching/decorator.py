@@ -8,6 +8,7 @@ searched as one `Family` of problems, or is proven in one or more smaller *batch
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -67,6 +68,16 @@ class _BatchedNotion(NamedTuple):
         except TypeError:
             return False
         return True
+
+    def with_options(self, options: dict[str, Any]) -> _BatchedNotion | None:
+        """Return the batches under some options of the notion, or None unless `influences` takes them all."""
+        parameters = self.signature.parameters
+        if any(
+            name not in parameters or parameters[name].kind != inspect.Parameter.KEYWORD_ONLY
+            for name in options
+        ):
+            return None
+        return self._replace(influences=functools.partial(self.influences, **options))
 
     def family(self, candidates: Data, data: tuple) -> Family:
         """Return the problems of some candidates, as one family."""
@@ -129,7 +140,9 @@ def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _
         ``influences(candidates, *data)`` gets `Data` with one row per candidate, and the notion's data as
         `Data`. It returns `Data` of shape ``(candidates, dimension, n)``, or a `Batch`, which is faster. When
         the notion is called without options, it must be the plain 0-1 depth of these influences, or the depth
-        that the `Batch` describes. `evaluate` passes the data to the decorated notion as `Data` too.
+        that the `Batch` describes. An option is passed on if it is a keyword-only parameter of
+        `influences`, and any other has each candidate declared. `evaluate` passes the data to the decorated
+        notion as `Data` too.
 
     Returns
     -------

@@ -21,7 +21,7 @@ from depthmodel.inputs.data import Data, data
 from depthmodel.solvers.batching.arrangement_family import InequalityFamily, SignFamily
 from depthmodel.solvers.batching.batch import Batch
 from depthmodel.solvers.batching.family import ExplicitFamily, Family
-from depthmodel.solvers.batching.location_family import LocationFamily, ProjectionFamily
+from depthmodel.solvers.batching.location_family import LocationFamily, MeanFamily, ProjectionFamily
 
 
 def family_of(influences: Batch | Data, count: int) -> Family:
@@ -40,6 +40,8 @@ def family_of(influences: Batch | Data, count: int) -> Family:
 
 def _family_of_batch(batch: Batch) -> Family:
     if batch.centres is not None:
+        if batch.time_weights is not None:
+            return MeanFamily(batch.rows, batch.centres, batch.time_weights)
         if batch.statistic is None:
             return LocationFamily(batch.rows, batch.centres)
         return ProjectionFamily(batch.rows, batch.centres)

@@ -97,7 +97,7 @@ def _find_witnesses(task: Task, signs: Array, settings: Settings, together: bool
 
     is_found = ~np.isnan(depths)
     # If every direction is admissible and the norm is the Euclidean one, scaling to norm 1 is all it takes.
-    if form.space.is_whole and form.space.has_ambient_metric and not len(form.space.cone):
+    if form.space.is_whole and form.space.has_ambient_metric and not form.space.features:
         directions = unit_rows(directions)
     else:
         for row in np.flatnonzero(is_found):
@@ -127,7 +127,7 @@ def _with_signs(influences: Influences, signs: Array) -> Influences:
     """Return the influences times a column of signs, which adds no rounding error.
 
     The influences are a sum of *terms*, each an array or the outer product of a left and a right factor, and
-    of an *offset*, one vector for all samples. With the signs that offset differs by sample, and so becomes a
+    of one vector that all samples share. With the signs that vector differs by sample, and so becomes a
     term of its own.
     """
     terms: list[DenseTerm | OuterTerm] = []
@@ -136,8 +136,8 @@ def _with_signs(influences: Influences, signs: Array) -> Influences:
             terms.append(replace(term, array=replace(term.array, value=signs * term.array.value)))
         else:
             terms.append(replace(term, right=replace(term.right, value=signs * term.right.value)))
-    if influences.offset.any() or influences.offset_error.any():
-        offset = Data(influences.offset[None], 0.0, influences.offset_error, (None, None), "the shared term")
-        terms.append(DenseTerm(slice(0, influences.size), replace(offset, value=signs * offset.value)))
+    if influences.shared.any() or influences.shared_error.any():
+        shared = Data(influences.shared[None], 0.0, influences.shared_error, (None, None), "the shared term")
+        terms.append(DenseTerm(slice(0, influences.size), replace(shared, value=signs * shared.value)))
     zeros = np.zeros(influences.size)
-    return replace(influences, terms=terms, offset=zeros, offset_error=zeros)
+    return replace(influences, terms=terms, shared=zeros, shared_error=zeros)

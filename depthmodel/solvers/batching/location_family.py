@@ -1,8 +1,9 @@
 """The families in which candidate ``j`` has the influences ``rows - centres[j]``.
 
 These are the depths of many points in one data set: halfspace depth in `LocationFamily`, and projection depth
-in `ProjectionFamily`. A margin is ``u @ row - u @ centre``, so the search never forms the differences. The
-rows are whitened once, about their own middle, and all candidates use those coordinates.
+in `ProjectionFamily`. `MeanFamily` averages several halfspace depths. A margin is ``u @ row - u @ centre``,
+so the search never forms the differences. The rows are whitened once, about their own middle, and all
+candidates use those coordinates.
 
 A *family* holds the problems of many candidates, and proves or searches their depths without declaring them.
 Its *rows* are the samples, which all candidates share. The *central row* is the one nearest to the columns'
@@ -21,6 +22,7 @@ from depthmodel.inputs.data import Data, central_row
 from depthmodel.phi import Indicator
 from depthmodel.solvers.batching.family import (
     ExplicitFamily,
+    Family,
     SharedRowsFamily,
     compile_task,
     inner_product_errors,
@@ -70,8 +72,7 @@ class LocationFamily(SharedRowsFamily):
         rows = self._rows
         centres = self._centres
         if self.dimension == 1:
-            counts = np.minimum(_count_at_or_above(rows, centres), _count_at_or_above(-rows, -centres))
-            return counts / self.samples
+            return _counts_on_lines(rows, centres)[0] / self.samples
         return ExplicitFamily(rows.T - centres[:, :, None]).exact_depths()
 
     @cached_property
@@ -178,12 +179,52 @@ class ProjectionFamily(LocationFamily):
         return DirectionStep(objective, coordinates, DirectionSet(coordinates), guess=guess)
 
 
+class MeanFamily(Family):
+    """Weighted means of the halfspace depths in some parts, which are consecutive columns of equal width."""
+
+    def __init__(self, rows: Data, centres: Data, weights: Array) -> None:
+        super().__init__(len(centres), len(rows), rows.shape[1] // len(weights))
+        self._rows = rows
+        self._centres = centres
+        self._weights = weights / weights.max()
+
+    def proof_batch_size(self, total: int) -> int:
+        """Return how many of `total` such candidates to prove at once, which is as many as for one part."""
+        return self._part(0).proof_batch_size(total)
+
+    def exact_depths(self) -> Array:
+        """Prove each part for all candidates, and take the means."""
+        if self.dimension == 1:
+            depths = _counts_on_lines(self._rows, self._centres) / self.samples
+        else:
+            depths = np.array([self._part(index).exact_depths() for index in range(len(self._weights))])
+        return np.average(depths, axis=0, weights=self._weights)
+
+    def _part(self, index: int) -> LocationFamily:
+        columns = slice(index * self.dimension, (index + 1) * self.dimension)
+        return LocationFamily(self._rows[:, columns], self._centres[:, columns])
+
+
 def _subtract_origin(array: Data, origin: Array) -> Data:
     """Subtract a row as if it were exact. Its error cancels between the rows and the centres."""
     return replace(array, value=array.value - origin, rtol=EPSILON, atol=array.error)
 
 
-def _count_at_or_above(rows: Data, centres: Data) -> Array:
-    """Count the rows of one column that are at or above each centre, up to the errors of both."""
-    upper_ends = np.sort((rows.value + rows.error)[:, 0])
-    return len(rows) - np.searchsorted(upper_ends, (centres.value - centres.error)[:, 0])
+def _counts_on_lines(rows: Data, centres: Data) -> Array:
+    """Count the rows on the emptier side of each centre, up to the errors of both, column by column.
+
+    The result has one row for each column, and one column for each centre.
+    """
+    row_errors = rows.error
+    centre_errors = centres.error
+    upper_ends = np.sort((rows.value + row_errors).T, axis=1)
+    lower_ends = np.sort((rows.value - row_errors).T, axis=1)
+    lowest = np.ascontiguousarray((centres.value - centre_errors).T)
+    highest = np.ascontiguousarray((centres.value + centre_errors).T)
+    counts = np.empty(lowest.shape, dtype=int)
+    # A binary search is several times faster if the values that it looks up are in order.
+    for column, order in enumerate(lowest.argsort(axis=1)):
+        above = len(rows) - upper_ends[column].searchsorted(lowest[column, order])
+        below = lower_ends[column].searchsorted(highest[column, order], side="right")
+        counts[column, order] = np.minimum(above, below)
+    return counts

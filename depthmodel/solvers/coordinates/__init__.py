@@ -8,5 +8,5 @@ the influences without changing the depth (see "Coordinates" in ``docs/mathemati
 Start with `maps`, which has the interface and its two general implementations. `choice` decides between them
 and computes the basis. A sparse or low-rank direction allows fewer maps: `structure_preserving` has those,
 and `factors` builds on them to hold a low-rank direction as its factors. `stacks` has the coordinates in
-which many problems are searched at once.
+which many problems are searched at once, and `defended` adds a defending slack per sample to the margins.
 """

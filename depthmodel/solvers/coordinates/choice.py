@@ -26,10 +26,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.compiler.influence_space import MAX_BASIS_SIZE
 from depthmodel.compiler.objectives.second_order import SecondOrderCount
+from depthmodel.compiler.restricted_space import RestrictedSpace
 from depthmodel.language.geometry.tangent import EXTRA_RANDOM_VECTORS, MAX_THIN_DIMENSION
 from depthmodel.solvers.coordinates.maps import Coordinates, DenseCoordinates, FactoredCoordinates
 from depthmodel.solvers.slack.oracles import Oracle
@@ -88,7 +90,7 @@ _SLACK_FREE_TOL = 1e-7
 _CLIPPING_QUANTILE = 0.8
 # An objective without a scale is whitened only along axes whose spread exceeds this share of the largest.
 _MIN_RELATIVE_SPREAD = 1e-7
-# Axes whose spreads differ by more than this factor slow down the descent of a smooth objective.
+# Axes whose spreads differ by more than this factor slow down a descent.
 _MAX_SPREAD_RATIO = 3
 
 
@@ -101,6 +103,8 @@ def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: floa
     influences = form.influences
     if not space.dimension:
         return DenseCoordinates(form, np.zeros((0, space.size)))
+    if isinstance(space, RestrictedSpace):
+        return restricted_coordinates(form, space.axes, oracle)
     # The search of order 2 writes the Hessians out in the basis, so it gets one even if time is short.
     needs_basis = isinstance(form.objective, SecondOrderCount)
     is_short_of_time = not needs_basis and _dense_work(form) > max(seconds / 2, _NEGLIGIBLE_WORK)
@@ -116,6 +120,11 @@ def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: floa
         return DenseCoordinates(form, basis)
 
     basis = space.basis
+    if form.own_slack:
+        # The samples' own slacks can act along a direction on which no influence does, so all are kept.
+        if basis is None:
+            return FactoredCoordinates(form)
+        return _coordinates_in(form, influence_coordinates(form).basis, oracle)
     # In up to `MAX_THIN_DIMENSION` dimensions, even very long influences are short once written in the basis.
     is_large = influences.is_better_factored and not needs_basis and space.dimension > MAX_THIN_DIMENSION
     if is_large or is_short_of_time:
@@ -128,6 +137,45 @@ def choose_coordinates(form: CanonicalForm, oracle: Oracle | None, seconds: floa
     if oracle is None:
         return FactoredCoordinates(form)
     return FactoredCoordinates(form, _NonInfluenceRows(form, oracle).shifts)
+
+
+def restricted_coordinates(form: CanonicalForm, axes: Array, oracle: Oracle | None) -> DenseCoordinates:
+    """Return coordinates along some axes of a `RestrictedSpace`, and one more for an offset.
+
+    No null direction is left out, since it takes up some of the unit norm.
+    """
+    space = form.space
+    assert isinstance(space, RestrictedSpace)
+    basis = axes
+    if space.has_offset:
+        # In this unit, the last coordinate of a unit vector of coefficients is about 1.
+        basis = scipy.linalg.block_diag(axes, np.sqrt(np.trace(space.linear.gram(axes)) / len(axes)))
+    return _coordinates_in(form, basis, oracle)
+
+
+def _coordinates_in(form: CanonicalForm, basis: Array, oracle: Oracle | None) -> DenseCoordinates:
+    """Return the coordinates of a basis, with gains that allow for the shifts of a shared slack."""
+    shift_size = 0.0
+    if oracle:
+        shift_size = _typical_shift_size(_NonInfluenceRows(form, oracle).shifts, basis)
+    return DenseCoordinates(form, basis, shift_size)
+
+
+def whitened_restricted_coordinates(
+    form: CanonicalForm, coordinates: Coordinates, oracle: Oracle | None
+) -> DenseCoordinates | None:
+    """Return coordinates of a `RestrictedSpace` that whiten the influences, unless these nearly do."""
+    space = form.space
+    assert isinstance(space, RestrictedSpace)
+    rows = coordinates.rows()[:, : len(space.axes)]
+    spreads = np.linalg.svd(unit_rows(rows), compute_uv=False)
+    if spreads[0] <= _MAX_SPREAD_RATIO * spreads[-1]:
+        return None
+    hull = space.without_cone()
+    if hull.basis is None:
+        return None
+    axes = influence_coordinates(replace(form, space=hull)).basis
+    return restricted_coordinates(form, axes[:, : space.linear.size], oracle)
 
 
 def _dense_work(form: CanonicalForm) -> float:

@@ -152,9 +152,9 @@ class FactorCoordinates(Coordinates):
                     beyond = slice(where.stop, term.columns.stop)
                     other_terms.append(OuterTerm(beyond, term.left[:, len(left) :], term.right))
 
-        # The offset is a vector that is part of every influence. The other influences include it, so it is
+        # The shared vector is part of every influence. The other influences include it, so it is
         # used on its own only if there are none.
-        self._offset = self.linear.lower(influences.offset[None])[0]
+        self._shared = self.linear.lower(influences.shared[None])[0]
         self._other_influences = None
         self._other_columns = np.zeros(0)  # This stays empty unless the other influences are written out.
         if other_terms:
@@ -232,7 +232,7 @@ class FactorCoordinates(Coordinates):
         elif self._other_influences:
             margins = (self._other_influences.margins(self.linear.lift(flat)) * self.gain).astype(flat.dtype)
         else:
-            margins = np.outer((flat @ self._offset).astype(flat.dtype), self.gain.astype(flat.dtype))
+            margins = np.outer((flat @ self._shared).astype(flat.dtype), self.gain.astype(flat.dtype))
         for block in self._blocks:
             left, values, right = block.factors(directions)
             for lefts, rights in block.outer_products:
@@ -250,7 +250,7 @@ class FactorCoordinates(Coordinates):
             return weights @ self._other_columns.T
         if self._other_influences:
             return self.linear.lower(self._other_influences.adjoint(weights * self.gain))
-        return np.outer(weights @ self.gain.astype(weights.dtype), self._offset.astype(weights.dtype))
+        return np.outer(weights @ self.gain.astype(weights.dtype), self._shared.astype(weights.dtype))
 
     def gradient(self, points: Array, weights: Array, flat_gradient: Array | float = 0.0) -> Array:
         """Return the gradient of the weighted margins at some points, by the chain rule through the factors.

@@ -34,7 +34,11 @@ class DirectionSet:
     coordinates : MarginMap
     inequalities : ndarray
         Unit rows with ``inequalities @ u >= 0`` for every member ``u``. The whole sphere has none.
+    projects_roughly : bool
+        Whether `project` can return points outside the set, which must be admitted before they are scored.
     """
+
+    projects_roughly = False
 
     def __init__(self, coordinates: MarginMap) -> None:
         self.coordinates = coordinates

@@ -9,6 +9,7 @@ and `proof`, which reduces a declared problem to it.
 
 - One to three dimensions: `two_directions` tries both directions of a line. `direct_sweep` sorts by angle,
   with `planar_batch` in the plane and `shared_circles` in space. These two also serve whole batches.
+  `arcs` is for the plane if the problem has an offset, a convex constraint or a defending slack per sample.
 - Branch and bound over cones of directions: `cone_search` is the general algorithm, and stores its cones with
   `frontier` and `bitsets`. `linear` and `degenerate_cones` apply it to a plain count, `convex_slack` to a
   curved slack set, and `slack_budget` to a slack budget.

@@ -115,9 +115,9 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
         other_axes = _spanning_axes(rows[:, None, size:], errors)
     matrices = left_axes @ matrices @ right_axes.T
 
-    # The error of a gross outlier can exceed a typical influence, or the term `offset` that all influences
+    # The error of a gross outlier can exceed a typical influence, or the vector that all influences
     # share. What looks like a tie of such a sample may be none, so the bound does not count that tie.
-    shared_size = float(row_norms(basis @ form.influences.offset)) or np.inf
+    shared_size = float(row_norms(basis @ form.influences.shared)) or np.inf
     typical_size = np.median(1 / row_factors) if len(row_factors) else 0
     has_large_error = errors > WIDEST_TIE * row_factors * min(shared_size, typical_size)
     must_be_positive = is_unrepresented[is_nonzero] | has_large_error

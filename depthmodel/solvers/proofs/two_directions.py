@@ -26,6 +26,8 @@ class BothDirections(Method):
 
     def refusal(self, task: Task) -> str | None:
         """Require one dimension at most, and a slack step that is certain to find the best slack."""
+        if task.declared.form.space.is_restricted or task.declared.defence:
+            return "it has an offset, a convex constraint or a defending slack per sample"
         if task.declared.oracle and not task.declared.form.objective.monotone:
             return "it has a slack, and its phi is not monotone"
         if task.reduced.coordinates.size > 1 or task.reduced.coordinates.basis is None:

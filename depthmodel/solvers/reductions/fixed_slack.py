@@ -13,8 +13,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from depthmodel.compiler.influences import DenseTerm
-from depthmodel.inputs.data import Data
 from depthmodel.solvers.coordinates.choice import slack_free_coordinates
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
@@ -38,16 +36,12 @@ class FixSlack(Reduction):
         assert slack is not None and problem.step is not None
         uncertainty = problem.step.uncertainty(self.point)
 
-        terms = list(influences.terms)
         if slack.per_sample is not None:
-            rows = (slack.per_sample @ self.point).reshape(-1, slack.size)
-            errors = (abs(slack.per_sample) @ uncertainty).reshape(-1, slack.size)
-            terms.append(DenseTerm(slice(0, slack.size), Data(rows, 0.0, errors, (None, None), "the slack")))
-        # The offset is the vector that is added to every influence.
-        offset = influences.offset + slack.shifts(self.point[None])[0]
-        offset_error = influences.offset_error + slack.shift_sizes(uncertainty)
+            influences = influences.plus_rows(*slack.rows_and_errors(self.point, uncertainty))
+        shared = influences.shared + slack.shifts(self.point[None])[0]
+        shared_error = influences.shared_error + slack.shift_sizes(uncertainty)
 
-        influences = replace(influences, terms=terms, offset=offset, offset_error=offset_error)
+        influences = replace(influences, shared=shared, shared_error=shared_error)
         form = replace(problem.form, influences=influences, slack=None)
         return [problem.with_changes(form=form, step=None, preconditioner=None)]
 
@@ -64,13 +58,15 @@ def with_central_slack(problem: Subproblem) -> Subproblem:
 def slack_free_problem(problem: Subproblem) -> Subproblem | None:
     """Return the problem restricted to the directions along which all shared slacks give the same margins.
 
-    The result has no slack. Return None if there is no shared slack, if the direction has a limit, or if no
-    such directions are known.
+    The result has no slack. Return None if there is no shared slack, if the direction has a limit or is
+    restricted, or if no such directions are known.
     """
     oracle = problem.oracle
     space = problem.form.space
+    if oracle is None or space.limits or space.is_restricted:
+        return None
     # The projection of any one vector tells whether the oracle can find those directions at all.
-    if oracle is None or space.limits or oracle.project_off_slack(np.ones((1, space.size))) is None:
+    if oracle.project_off_slack(np.ones((1, space.size))) is None:
         return None
     fixed = with_central_slack(problem)
     coordinates = slack_free_coordinates(fixed.form, oracle.project_off_slack)

@@ -13,6 +13,7 @@ import numpy as np
 from depthmodel.solvers.direction_sets.cone import ConeSection, inequalities_and_interior
 from depthmodel.solvers.direction_sets.curved_cone import CurvedSection
 from depthmodel.solvers.direction_sets.limited import LimitedSet
+from depthmodel.solvers.direction_sets.restricted import RestrictedSection
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.reduction import Reduction
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
@@ -23,10 +24,13 @@ def directions_of(problem: Subproblem) -> DirectionSet:
     """Return the set of directions in which to search a preconditioned problem.
 
     That is the sphere, its part within a polyhedral cone (`ConeSection`), or the sparse or low-rank
-    directions (`LimitedSet`). A defending slack that is unbounded, such as a semidefinite matrix, can make
-    every sample count along some directions. For a semidefinite slack the other directions form a curved
-    cone, and `CurvedSection` keeps the search within it.
+    directions (`LimitedSet`). Under an offset or convex constraints it is a `RestrictedSection`. A defending
+    slack that is unbounded, such as a semidefinite matrix, can make every sample count along some directions.
+    For a semidefinite slack the other directions form a curved cone, and `CurvedSection` keeps the search
+    within it.
     """
+    if problem.form.space.is_restricted:
+        return RestrictedSection(problem.coordinates)
     oracle = problem.oracle
     avoids_rays = problem.defends and problem.form.objective.monotone
     if isinstance(oracle, SemidefiniteOracle) and avoids_rays and problem.coordinates.basis is not None:

@@ -277,6 +277,8 @@ class Annealer:
             if self.optimizer is None:
                 point = heavy_ball.run(field, initial_point=point, step_sizes=step_sizes).point
                 directions = point.T.reshape(self._shape)
+                if surrogate.directions.projects_roughly:
+                    directions = surrogate.admit(directions)
             else:
                 next(step_sizes)  # This sets the temperature for the whole stage.
                 problem = surrogate.problem(effort.starts)

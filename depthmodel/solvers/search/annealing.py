@@ -17,7 +17,7 @@ import numpy as np
 
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.phi import Indicator
-from depthmodel.solvers.coordinates.choice import tempered_coordinates
+from depthmodel.solvers.coordinates.choice import tempered_coordinates, whitened_restricted_coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
@@ -101,7 +101,8 @@ def search_passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
             if rescaled:
                 yield rescaled, task.effort
         # `task.reduced` is outdated, and is made anew, once the oracle has found a further ray.
-        if not problem.is_outdated:
+        # A defence by CVXPY has also learnt better moves from the directions that were offered.
+        if not problem.is_outdated and not (problem.defence and problem.defence.convex):
             break
 
 
@@ -109,14 +110,19 @@ def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None
     """Return the problem in coordinates that deserve a second pass, or None if there are none.
 
     For a smooth `phi` they even out badly scaled axes. For other objectives they show the entries that are
-    far larger or smaller than the rest of their column.
+    far larger or smaller than the rest of their column. Under an offset or convex constraints the first
+    coordinates suit the set of directions, and the second whiten the influences.
     """
-    if not problem.form.objective.ignores_length:
-        coordinates = tempered_coordinates(problem.form, problem.coordinates)
+    form = problem.form
+    if form.space.is_restricted or not form.objective.ignores_length:
+        if form.space.is_restricted:
+            coordinates = whitened_restricted_coordinates(form, problem.coordinates, problem.oracle)
+        else:
+            coordinates = tempered_coordinates(form, problem.coordinates)
         if coordinates is None:
             return None
         return problem.with_changes(preconditioner=coordinates)
-    if effort == "fast" or len(problem.form.weights) > _MAX_SAMPLES_FOR_SCALE_CHECK:
+    if effort == "fast" or problem.defence or len(problem.form.weights) > _MAX_SAMPLES_FOR_SCALE_CHECK:
         return None
     units_by_axis = outlying_magnitudes(problem).units
     if not units_by_axis:
@@ -145,7 +151,7 @@ def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: in
     if problem.preconditioner is None:
         problem = preconditioned(problem)
     coordinates = problem.coordinates
-    if coordinates.size <= 1:
+    if coordinates.size <= 1 + ("offset" in problem.features):
         # A line has only two directions.
         for direction in problem.lift(np.vstack([np.eye(coordinates.size), -np.eye(coordinates.size)])):
             task.offer(direction, flat=True)

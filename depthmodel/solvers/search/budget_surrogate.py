@@ -8,6 +8,9 @@ For a gradient, that knapsack is relaxed, so that a sample may be paid for in pa
 cost per weight of the first sample that the budget cannot pay for. Up to a constant, each sample then adds
 ``weight * clip(margin / (price * weight * reach), 0, 1)`` to the count, which is a ramp in its margin. The
 surrogate rounds the two corners of each ramp with ``tanh``. This construction is the package's own.
+
+A defending budget pays for negative margins instead. That is the same problem for the negated margins, in
+which the samples that remain are those that do not count.
 """
 
 import numpy as np
@@ -38,21 +41,25 @@ class SlackBudgetSurrogate(Surrogate):
         """Return three arrays, each with one row per direction.
 
         They are the scaled margins, the reach of each margin on the same scale, and what each entry of a
-        sample's slack adds to its margin (`SlackBudget.effects`).
+        sample's slack adds to its margin (`SlackBudget.effects`). A defending budget gets negated margins.
         """
         effects = self._slack_budget.effects(directions)
         margins = directions @ self._rows.T
+        if self.slack:
+            margins += np.vecdot(self.slack.lowest(-directions), directions)[:, None] * self._gain
         reach = self._slack_budget.largest_changes(effects) * self._gain + TINY
-        return margins, reach, effects
+        return self.sign * margins, reach, effects
 
     def score(self, directions: Array) -> Array:
-        """Return the count, less a bonus for unspent budget that breaks ties between equal counts."""
+        """Return the count. A part of one sample for unspent budget breaks ties between equal counts."""
         margins, reach, _ = self._margins_and_reach(directions)
         weights = self.objective.weights
         spending = spend_greedily(margins / reach * (1 + NEGLIGIBLE), weights)
-        counts = ((margins >= 0) & ~spending.is_paid) @ weights
+        remaining = ((margins >= 0) & ~spending.is_paid) @ weights
         bonus = spending.leftover_share * weights[weights > 0].min() / 2
-        return np.maximum(counts - bonus, 0)
+        if self.sign == -1:
+            return self.objective.total - remaining + bonus
+        return np.maximum(remaining - bonus, 0)
 
     def cost(self, directions: Array) -> Array:
         """Return the score. Only the gradient is smoothed."""
@@ -67,7 +74,7 @@ class SlackBudgetSurrogate(Surrogate):
         # The widths of the ramps and the positions on them are in multiples of the temperature. So is
         # `offset`, which is subtracted so that a margin just below zero adds little to the smoothed count.
         widths = np.clip(price * weights * reach / self.temperature, _MIN_RAMP_WIDTH, _MAX_RAMP_WIDTH)
-        positions = margins / self.temperature - self.offset
+        positions = margins / self.temperature - self.sign * self.offset
         slopes = weights * (np.tanh(positions) - np.tanh(positions - widths))
         slopes = slopes / (2 * widths * self.temperature)
 
@@ -80,4 +87,7 @@ class SlackBudgetSurrogate(Surrogate):
         effect_slopes = reach_slopes[:, :, None] * self._slack_budget.steepest(effects)
         maps = self._slack_budget.maps
         through_reach = effect_slopes.reshape(len(effect_slopes), -1) @ maps.reshape(-1, maps.shape[2])
-        return slopes @ self._rows - through_reach
+        gradient = slopes @ self._rows - self.sign * through_reach
+        if self.slack:
+            gradient += (slopes @ self._gain)[:, None] * self.slack.lowest(-directions)
+        return gradient

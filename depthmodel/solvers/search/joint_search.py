@@ -71,12 +71,14 @@ class _StackEntry(NamedTuple):
 def can_be_stacked(problem: Subproblem) -> bool:
     """Tell whether a declared problem can be annealed in a stack.
 
-    It must be a sum over the samples, with no limit, with influences that can be written out, and with at
-    least two dimensions and more samples than dimensions. A slack needs a monotone `phi`, and must be shared
-    and lie in a product of intervals and balls. It must also be bounded, or else be a defending slack whose
-    rays are all known.
+    It must be a sum over the samples, over a linear cone and without an offset, with influences that can be
+    written out, and with at least two dimensions and more samples than dimensions. A slack needs a monotone
+    `phi`, and must be shared and lie in a product of intervals and balls. It must also be bounded, or else be
+    a defending slack whose rays are all known.
     """
     form = problem.form
+    if form.space.is_restricted or form.own_slack:
+        return False
     if not isinstance(form.objective, Count | SmoothSum) or form.space.limits or form.space.basis is None:
         return False
     if form.influences.is_better_factored or not 1 < form.space.dimension < np.count_nonzero(form.weights):

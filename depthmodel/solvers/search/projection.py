@@ -70,6 +70,8 @@ class ProjectionSearch(Method):
         """Accept only a projection depth without a slack, whose influences are written out."""
         if not isinstance(task.declared.form.objective, ProjectionStatistic):
             return "it is not a projection depth"
+        if task.declared.form.space.is_restricted:
+            return "it has an offset or a convex constraint"
         if task.declared.step or task.reduced.coordinates.basis is None:
             return "it has a slack or a limited direction, or its influences are too large to write out"
         return None

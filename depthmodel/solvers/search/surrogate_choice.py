@@ -20,6 +20,7 @@ from depthmodel.solvers.coordinates.structure_preserving import StructurePreserv
 from depthmodel.solvers.search import surrogates
 from depthmodel.solvers.search.budget_surrogate import SlackBudgetSurrogate
 from depthmodel.solvers.search.limited_surrogate import LimitedSurrogate
+from depthmodel.solvers.slack.defence import BudgetDefence
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
@@ -55,7 +56,7 @@ def surrogate_of(problem: Subproblem) -> surrogates.Surrogate:
     step = surrogates.DirectionStep.of(problem)
     if problem.form.space.limits:
         return LimitedSurrogate(step)
-    if isinstance(problem.step, SlackBudgetStep):
+    if isinstance(problem.step, SlackBudgetStep) or isinstance(problem.defence, BudgetDefence):
         return SlackBudgetSurrogate(step)
     return surrogate_for_objective(step)
 

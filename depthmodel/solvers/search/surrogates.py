@@ -26,9 +26,11 @@ import pymanopt
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.compiler.objectives.objective import Objective
 from depthmodel.compiler.objectives.second_order import SecondOrderCount
+from depthmodel.solvers.coordinates.defended import DefendedMargins
 from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.preconditioning import directions_of
+from depthmodel.solvers.slack.defence import SeparateDefence
 from depthmodel.solvers.slack.shared import ROUGH_GRID_POINTS, best_shift_fractions
 from depthmodel.solvers.slack.shifts import Shifts
 from depthmodel.solvers.subproblem import Subproblem
@@ -57,7 +59,7 @@ class DirectionStep:
     ----------
     objective : Objective
     coordinates : MarginMap
-        The map from a direction to its margins without the slack.
+        The map from a direction to its margins without the shared slack.
     directions : DirectionSet
         The set in which the directions move.
     slack : Shifts or None
@@ -90,7 +92,10 @@ class DirectionStep:
         gram = None
         if coordinates.basis is not None and not form.objective.ignores_length:
             gram = form.space.gram(coordinates.basis)
-        return cls(form.objective, coordinates, directions_of(problem), slack, gram, problem)
+        margin_map: MarginMap = coordinates
+        if isinstance(problem.defence, SeparateDefence):
+            margin_map = DefendedMargins(coordinates, problem.defence)
+        return cls(form.objective, margin_map, directions_of(problem), slack, gram, problem)
 
 
 class Surrogate(ABC):

@@ -11,6 +11,8 @@ Start with `shared`, which has the interface `SlackStep`. There are three kinds 
 - `per_sample`: each sample has its own slack, in any other convex set. The step is a heuristic that calls
   CVXPY several times.
 
+Under ``"max"``, the samples' own slacks are chosen after the shared one, by a `defence`.
+
 `convex_set` runs CVXPY's solvers over a slack set and checks their answers. At the end of a solve,
 `confirmation` has CVXPY repeat the step at the witness.
 """

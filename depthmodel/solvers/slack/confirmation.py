@@ -14,9 +14,12 @@ import contextlib
 
 import numpy as np
 
+from depthmodel.compiler.slack import Slack
+from depthmodel.compiler.slack_budget import SlackBudget
 from depthmodel.errors import DeclarationError, SolverError
 from depthmodel.solvers.budget import Budget
 from depthmodel.solvers.slack.convex_set import ConvexSet
+from depthmodel.solvers.slack.defence import BudgetDefence, Defence, SeparateDefence
 from depthmodel.solvers.slack.oracles import (
     CHECK_WORK_PER_ENTRY,
     ClosedFormOracle,
@@ -25,7 +28,6 @@ from depthmodel.solvers.slack.oracles import (
     is_check_too_slow,
 )
 from depthmodel.solvers.slack.shared import SharedStep, SlackChoice
-from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.utilities.array_types import Array
 from depthmodel.verifier.slack_step import OPTIMUM_RTOL, Optimum, confirm_optimum
 from depthmodel.verifier.witness import Rejected
@@ -92,8 +94,32 @@ def confirm_slack(
     return verdict, optimum
 
 
-def confirm_slack_budget(step: SlackBudgetStep, direction: Array, time_limit: float) -> str:
-    """Check the closed form of a slack budget at a flat direction, and return what CVXPY did.
+def confirm_defence(
+    defence: Defence, direction: Array, point: Array, time_limit: float
+) -> tuple[str, Optimum | None]:
+    """Check that `point` is the best value of the samples' own slack. The rest is as for `confirm_slack`.
+
+    With separate sets, a slack raises every margin most if it maximises one sum of them with positive
+    weights.
+    """
+    slack = defence.slack
+    if isinstance(defence, BudgetDefence):
+        return confirm_slack_budget(slack, defence.slack_budget, direction, time_limit)
+    assert isinstance(defence, SeparateDefence)
+    if is_check_too_slow(CHECK_WORK_PER_ENTRY * slack.layout.size, time_limit):
+        return _TOO_LARGE, None
+    cost = defence.costs(direction[None])[0]
+    tolerance = float(np.abs(cost) @ defence.uncertainty(point))
+    optimum = Optimum(slack.layout.values(cost), slack.layout.values(point), False, tolerance)
+    if confirm_optimum(slack.layout.variables, slack.constraints, optimum):
+        return _AGREED, optimum
+    return _UNDECIDED, optimum
+
+
+def confirm_slack_budget(
+    slack: Slack, slack_budget: SlackBudget, direction: Array, time_limit: float
+) -> tuple[str, Optimum | None]:
+    """Check the closed form of a slack budget at a flat direction. Return what CVXPY did, and the claim.
 
     A count is not convex, so CVXPY minimises a randomly weighted sum of the margins instead. By the closed
     form, the minimum spends the whole budget on the one sample whose weighted margin it moves furthest.
@@ -103,20 +129,18 @@ def confirm_slack_budget(step: SlackBudgetStep, direction: Array, time_limit: fl
     Rejected
         If CVXPY finds a lower sum.
     """
-    slack = step.slack
-    slack_budget = step.slack_budget
     if is_check_too_slow(CHECK_WORK_PER_ENTRY * slack.layout.size, time_limit):
-        return _TOO_LARGE
+        return _TOO_LARGE, None
     weights = np.random.default_rng(0).uniform(1, 2, (len(slack_budget.indices), 1))
     effects = weights * slack_budget.effects(direction[None])[0]
     is_best_sample = np.arange(len(weights)) == slack_budget.largest_changes(effects).argmax()
     # `flat_slack` multiplies by the units, and a cost must be divided by them.
-    cost = step.flat_slack(effects / slack_budget.units**2)
-    point = step.flat_slack(-slack_budget.steepest(effects) * is_best_sample[:, None])
+    cost = slack_budget.flat_slack(effects / slack_budget.units**2)
+    point = slack_budget.flat_slack(-slack_budget.steepest(effects) * is_best_sample[:, None])
     optimum = Optimum(slack.layout.values(cost), slack.layout.values(point), False, 0.0)
     if confirm_optimum(slack.layout.variables, slack.constraints, optimum):
-        return _BUDGET_AGREED
-    return _UNDECIDED
+        return _BUDGET_AGREED, optimum
+    return _UNDECIDED, optimum
 
 
 def _confirm_in_rescaled_units(

@@ -97,7 +97,7 @@ class SlackBudgetStep(SlackStep):
         # Each chosen sample gets its cost, scaled up to use what is left of the budget. It is spent on the
         # unit slack that moves the sample's margin most, which `steepest` gives.
         amounts = costs[:, None] / max(costs.sum(), 1 / _MAX_OVERSHOOT)
-        point = self.flat_slack(-amounts * self.slack_budget.steepest(effects))
+        point = self.slack_budget.flat_slack(-amounts * self.slack_budget.steepest(effects))
         return SlackChoice(point, self.uncertainty(point))
 
     def _costs(self, direction: Array, effects: Array) -> Array:
@@ -110,12 +110,6 @@ class SlackBudgetStep(SlackStep):
         # A margin that the slack cannot move costs infinitely much, and even an exact zero costs a little.
         costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf) + PRODUCT_ROUNDING
         return np.where(margins < -errors, -1.0, costs)
-
-    def flat_slack(self, sample_slacks: Array) -> Array:
-        """Return the user's flat slack, given one row per sample in units in which the budget is 1."""
-        point = np.zeros(len(self.centre))
-        point[self.slack_budget.indices] = sample_slacks * self.slack_budget.units
-        return point
 
 
 def _improve_by_knapsack(costs: Array, weights: Array, greedy_choice: Array) -> Array:
