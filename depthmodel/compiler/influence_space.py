@@ -104,6 +104,11 @@ class InfluenceSpace:
         return self.dimension == self.size
 
     @property
+    def is_orthant(self) -> bool:
+        """Whether the only constraints are signs of single coordinates, and there is at least one."""
+        return self.is_whole and len(self.cone) > 0 and bool((np.count_nonzero(self.cone, axis=1) == 1).all())
+
+    @property
     def has_ambient_metric(self) -> bool:
         """Whether the norm of a direction is the Euclidean norm of its coordinates."""
         return all(tangent.has_ambient_metric for _, tangent in self.blocks)

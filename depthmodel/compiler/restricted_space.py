@@ -261,9 +261,9 @@ class RestrictedSpace(InfluenceSpace):
             else:
                 size = sizes[index]
             excesses = outputs / size
-            is_undefined = ~np.isfinite(excesses) & (excesses != -np.inf)
-            if is_undefined.any():
-                # The direction is outside an atom's domain, and the domain's own constraint moves it back.
+            if not excesses.max() < np.inf:
+                # A direction is outside an atom's domain, and the domain's own constraint moves it back.
+                is_undefined = ~(excesses < np.inf)
                 violations[is_undefined.any(axis=1)] += TINY
                 excesses[is_undefined] = 0
             if function.is_equality:
@@ -274,7 +274,8 @@ class RestrictedSpace(InfluenceSpace):
                 factor = _OVERRELAXATION
             if excesses.any():
                 violations += factor * np.vecdot(excesses, excesses)
-                gradients += np.nan_to_num(pull_back(excesses / size), posinf=0, neginf=0)
+                slopes = pull_back(excesses / size)
+                gradients += np.where(np.isfinite(slopes), slopes, 0.0)
         return violations, gradients
 
     def _restored(self, directions: Array) -> Array:

@@ -58,6 +58,8 @@ _MAX_RELATIVE_ROUNDING_STEP = 1e-3
 # Differences of decimals are sought only on binary grids with a smaller step than this. A coarser grid lies
 # near short decimals by chance.
 _MAX_DECIMAL_ROUNDING_STEP = 1e-4
+# A whole column of rounded zeros is below this share of the largest entry, or below the square of this.
+_MAX_ROUNDED_ZERO = 1e-6
 # Numbers with no more significant digits than this were typed, or were computed from typed numbers.
 _MAX_TYPED_DIGITS = 8
 # The size of a column is kept within this range when its last digit is computed, which prevents underflow.
@@ -123,6 +125,10 @@ def _decimal_cancellation_error(value: Array) -> Array:
     for column in np.flatnonzero(is_on_coarse_grid & (_binary_step(first_rows) < _MAX_DECIMAL_ROUNDING_STEP)):
         entries = value[:, column]
         step = float(_binary_step(entries))
+        # Small multiples of a power of two are all near 0. They can be rounded zeros only if they are tiny.
+        size = np.abs(entries).max()
+        if _MAX_ROUNDED_ZERO * max(np.abs(value).max(), _MAX_ROUNDED_ZERO) < size <= 2 * step:
+            continue
         # The last decimal place is at least 1000 steps, so that entries are not near such decimals by chance.
         for digits in range(1, int(-np.log10(step)) - 2):
             distance = np.abs(entries - np.round(entries, digits)).max()

@@ -16,6 +16,7 @@ from report import header, row
 from search_problems import FAMILIES, problems_of
 
 import depthmodel as dm
+from depthmodel.compiler import restricted_space
 from depthmodel.compiler.influence_space import InfluenceSpace
 from depthmodel.solvers.search import annealer, annealing, limited, per_sample, projection, surrogates
 
@@ -107,6 +108,31 @@ HEURISTICS = {
         patch.object(projection, "_offer_normal_of_flat_core", return_none),
         ["flat cores"],
         "fast",
+    ),
+    "constraints: a second, whitened run": (
+        patch.object(annealing, "whitened_restricted_coordinates", return_none),
+        ["convex constraints"],
+        "normal",
+    ),
+    "constraints: coordinates from a norm's bound": (
+        patch.object(restricted_space, "_rounding_axes", lambda axes, _: axes),
+        ["convex constraints"],
+        "normal",
+    ),
+    "constraints: steps beyond the boundary": (
+        patch.object(restricted_space, "_OVERRELAXATION", 1.0),
+        ["convex constraints"],
+        "normal",
+    ),
+    "constraints: a run with signs in closed form": (
+        patch.object(annealing, "orthant_coordinates", return_none),
+        ["many signs"],
+        "normal",
+    ),
+    "constraints: a whitened run after that": (
+        patch.object(annealing, "has_dominant_axes", return_none),
+        ["many signs"],
+        "normal",
     ),
     "screening under a slack per sample": (
         patch.object(per_sample, "_screen_directions", lambda *_: []),

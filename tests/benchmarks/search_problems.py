@@ -162,6 +162,24 @@ def slack_per_sample(rng):
         yield dm.Problem(depth, [cp.sum_squares(moves) <= 0.5])
 
 
+def convex_constraints(rng):
+    """Norm balls and caps, on influences that are white, correlated, or in mixed units."""
+    for size in (6, 20):
+        white = rng.normal(size=(500, size)) + 0.1 * rng.normal(size=size)
+        for T in (white, white.cumsum(axis=1), white * np.geomspace(1, 1e3, size)):
+            v, roughness = dm.Direction(size), np.arange(1, size + 1) ** 2.0
+            for rule in (cp.norm1(v) <= 1.6, v[0] >= 0.5, cp.norm(cp.multiply(roughness, v)) <= 8):
+                yield dm.Problem(dm.Depth(dm.inner(v, T)), [rule])
+
+
+def many_signs(rng):
+    white = rng.normal(size=(1000, 100))
+    factors = 0.3 * white + rng.normal(size=(1000, 3)) @ rng.normal(size=(3, 100))
+    for T in (white, factors, white.cumsum(axis=1)):
+        v = dm.Direction(100)
+        yield dm.Problem(dm.Depth(dm.inner(v, T)), [v >= 0])
+
+
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
@@ -183,6 +201,8 @@ FAMILIES = {
         projection_in_few_dimensions,
         flat_cores,
         slack_per_sample,
+        convex_constraints,
+        many_signs,
     )
 }
 

@@ -357,7 +357,8 @@ def _call_sweep_method(depth: DepthFunction, method_name: str, candidates: Data,
 
 def _as_table(container: Any, candidates: list[Any], arrays: tuple) -> Data | None:
     """Return the candidates as rows, or None if one array would lose their labels, masks or precisions."""
-    if not is_labelled(container):
+    is_plain_array = type(container) is np.ndarray and container.dtype != object
+    if not is_plain_array and not is_labelled(container):
         precisions = {getattr(candidate, "dtype", None) for candidate in candidates}
         if len(precisions) > 1:
             return None

@@ -82,6 +82,8 @@ _MAX_HESSIAN_ROWS = 2000
 # Each entry of an inequality is taken to be accurate to this share of its largest entry.
 _INEQUALITY_RTOL = 64 * EPSILON
 
+# From this many dimensions on, a search under sign constraints is faster if the influences are not whitened.
+_MIN_ORTHANT_SIZE = 50
 # A unit direction counts as free of the slack if no more than this of it lies in the span of the shifts.
 _SLACK_FREE_TOL = 1e-7
 
@@ -161,13 +163,12 @@ def _coordinates_in(form: CanonicalForm, basis: Array, oracle: Oracle | None) ->
     return DenseCoordinates(form, basis, shift_size)
 
 
-def whitened_restricted_coordinates(
-    form: CanonicalForm, coordinates: Coordinates, oracle: Oracle | None
-) -> DenseCoordinates | None:
-    """Return coordinates of a `RestrictedSpace` that whiten the influences, unless these nearly do."""
+def whitened_restricted_coordinates(form: CanonicalForm, oracle: Oracle | None) -> DenseCoordinates | None:
+    """Return coordinates of a `RestrictedSpace` that whiten the influences, unless they are nearly white."""
     space = form.space
     assert isinstance(space, RestrictedSpace)
-    rows = coordinates.rows()[:, : len(space.axes)]
+    axes = np.pad(space.orthonormal_axes, [(0, 0), (0, int(space.has_offset))])
+    rows = form.influences.margins(axes).T
     spreads = np.linalg.svd(unit_rows(rows), compute_uv=False)
     if spreads[0] <= _MAX_SPREAD_RATIO * spreads[-1]:
         return None
@@ -176,6 +177,24 @@ def whitened_restricted_coordinates(
         return None
     axes = influence_coordinates(replace(form, space=hull)).basis
     return restricted_coordinates(form, axes[:, : space.linear.size], oracle)
+
+
+def orthant_coordinates(form: CanonicalForm) -> DenseCoordinates | None:
+    """Return coordinates that only rescale the entries, for a count under many sign constraints."""
+    space = form.space
+    if not space.is_orthant or space.size < _MIN_ORTHANT_SIZE or not form.objective.depends_only_on_signs:
+        return None
+    if form.slack or space.is_restricted or space.limits:
+        return None
+    if space.basis is None or form.influences.is_better_factored:
+        return None  # Factored coordinates are used then, which keep the signs too.
+    return DenseCoordinates(form, space.basis)
+
+
+def has_dominant_axes(coordinates: Coordinates) -> bool:
+    """Tell whether the influences spread far more along some axes than along most, as with factors."""
+    spreads = np.linalg.svd(coordinates.rows(), compute_uv=False)
+    return bool(spreads[0] > _MAX_SPREAD_RATIO * np.median(spreads))
 
 
 def _dense_work(form: CanonicalForm) -> float:

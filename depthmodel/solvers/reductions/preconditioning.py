@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from depthmodel.solvers.direction_sets.cone import ConeSection, inequalities_and_interior
+from depthmodel.solvers.direction_sets.cone import ConeSection, cone_inequalities, inequalities_and_interior
 from depthmodel.solvers.direction_sets.curved_cone import CurvedSection
 from depthmodel.solvers.direction_sets.limited import LimitedSet
+from depthmodel.solvers.direction_sets.orthant import OrthantSection
 from depthmodel.solvers.direction_sets.restricted import RestrictedSection
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
 from depthmodel.solvers.reductions.reduction import Reduction
@@ -37,6 +38,10 @@ def directions_of(problem: Subproblem) -> DirectionSet:
         return CurvedSection(problem.coordinates, oracle)
     if problem.form.space.limits:
         return LimitedSet(problem.coordinates)
+    if problem.form.space.is_orthant:
+        inequalities = cone_inequalities(problem.coordinates)
+        if (np.count_nonzero(inequalities, axis=1) == 1).all():
+            return OrthantSection(problem.coordinates, inequalities)
     if len(problem.form.space.cone):
         return ConeSection(problem.coordinates, *inequalities_and_interior(problem.coordinates))
     return DirectionSet(problem.coordinates)

@@ -17,7 +17,12 @@ import numpy as np
 
 from depthmodel.compiler.objectives.count import Count
 from depthmodel.phi import Indicator
-from depthmodel.solvers.coordinates.choice import tempered_coordinates, whitened_restricted_coordinates
+from depthmodel.solvers.coordinates.choice import (
+    has_dominant_axes,
+    orthant_coordinates,
+    tempered_coordinates,
+    whitened_restricted_coordinates,
+)
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
@@ -92,6 +97,13 @@ def search_passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
         count_form = replace(fixed.form, objective=Count(Indicator(), objective.weights))
         yield fixed.with_changes(form=count_form), "fast"
 
+    # Sign constraints have a closed form unless the influences are whitened, and that is not always needed.
+    unwhitened = orthant_coordinates(declared.form)
+    if unwhitened:
+        yield declared.with_changes(preconditioner=unwhitened), task.effort
+        if not has_dominant_axes(unwhitened):
+            return
+
     for _ in range(_MAX_ATTEMPTS):
         problem = task.reduced
         if problem.form.space.dimension and not task.is_solved:
@@ -116,7 +128,7 @@ def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None
     form = problem.form
     if form.space.is_restricted or not form.objective.ignores_length:
         if form.space.is_restricted:
-            coordinates = whitened_restricted_coordinates(form, problem.coordinates, problem.oracle)
+            coordinates = whitened_restricted_coordinates(form, problem.oracle)
         else:
             coordinates = tempered_coordinates(form, problem.coordinates)
         if coordinates is None:
