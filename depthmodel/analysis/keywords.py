@@ -44,11 +44,16 @@ def takes_notion(*passed_on: str, notion_first: tuple[str, ...] = ()) -> Callabl
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
+        position = list(signature.parameters).index("notion")
         keyword_only = {p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY}
         function_keywords = (keyword_only | set(passed_on)) - set(SOLVER_KEYWORDS)
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
+            if "notion" in keywords and len(arguments) > position and callable(arguments[position]):
+                # This keyword is the notion's own, as for ``dm.catalog.integrated``.
+                outer = functools.partial(arguments[position], notion=keywords.pop("notion"))
+                arguments = (*arguments[:position], outer, *arguments[position + 1 :])
             given = signature.bind(*arguments, **keywords).arguments
             notion = given["notion"]
             if not callable(notion):

@@ -7,10 +7,11 @@ its flat direction and its rows are those of the parts, end to end.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -128,16 +129,21 @@ class CombinedResult(Result):
     def value_of(self, variable: cp.Variable) -> Array:
         """Return the value of a variable that occurs in just one part."""
         values = []
-        for part in self.parts:
-            try:
+        for part in self._plain_parts():
+            with contextlib.suppress(InputError):
                 values.append(part.value_of(variable))
-            except InputError:
-                continue
         if len(values) > 1:
             raise InputError("That variable has a value in several parts. Ask one of result.parts for it.")
         if not values:
-            return self.parts[0].value_of(variable)  # This raises the usual error.
+            return super().value_of(variable)  # This raises the usual error.
         return values[0]
+
+    def _plain_parts(self) -> Iterator[Result]:
+        for part in self.parts:
+            if isinstance(part, CombinedResult):
+                yield from part._plain_parts()
+            else:
+                yield part
 
     def verify(self) -> bool:
         """Tell whether each part passes its own check, and the parts give `depth`."""

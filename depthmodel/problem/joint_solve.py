@@ -100,8 +100,8 @@ def member_of(problem: Problem, settings: Settings, may_search: bool) -> Member 
     )
     if needs_separate_solve or settings.warm_start or settings.method not in ("auto", "exact"):
         return None
-    if inspect.unwrap(type(problem).solve) is not Problem.solve:
-        return None  # A user's subclass solves in a way of its own.
+    if inspect.unwrap(type(problem).solve) is not Problem.solve or problem.plain_parts != [problem]:
+        return None  # A user's subclass solves in a way of its own, and so does a mean or a minimum.
     declaration = problem.declaration
     depth = declaration.objective
     has_limit = any(direction.limit for direction in declaration.directions)

@@ -170,6 +170,12 @@ def convex_constraints(rng):
             v, roughness = dm.Direction(size), np.arange(1, size + 1) ** 2.0
             for rule in (cp.norm1(v) <= 1.6, v[0] >= 0.5, cp.norm(cp.multiply(roughness, v)) <= 8):
                 yield dm.Problem(dm.Depth(dm.inner(v, T)), [rule])
+    # The regularised halfspace depth of some curves, whose principal components are not the coordinates.
+    spreads, rotation = 1 / np.arange(1, 41) ** 2.0, np.linalg.qr(rng.normal(size=(40, 40))).Q
+    scores, v = rng.normal(size=(200, 40)) * spreads, dm.Direction(40)
+    for point in scores[:3]:
+        rule = cp.norm((rotation / spreads[:, None]) @ v) <= 3
+        yield dm.Problem(dm.Depth(dm.inner(v, (scores - point) @ rotation)), [rule])
 
 
 def many_signs(rng):

@@ -73,3 +73,8 @@ def test_columns_beside_one_of_every_magnitude_are_not_noise(seed, decades):
     problem.solve()
     assert 24 * problem.lower_bound - 1e-9 <= least_count(rows) <= problem.result.count
     assert not any("rounding noise" in note for note in problem.result.notes)
+
+
+def test_small_multiples_of_a_power_of_two_are_not_rounded_zeros():
+    rows = np.array([[-2.0], [-1], [-1], [1], [2]]) * 2.0**-20
+    assert dm.Problem(dm.Depth(dm.inner(dm.Direction(1), rows))).solve() == 2 / 5

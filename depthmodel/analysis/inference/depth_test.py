@@ -281,7 +281,7 @@ def _may_be_skewed(problem: Problem, groups: Any) -> bool:
     if problem.objective.scores is not None:  # That test needs no symmetry.
         return False
     compiled = problem.compile()
-    codes = read_groups(groups, compiled.n_samples, compiled.sample_labels)
+    codes = read_groups(groups, compiled.n_samples, compiled.sample_labels)[compiled.row_samples]
     influences = compiled.weights() * compiled.fixed_margins(compiled.axes(_MAX_MEAN_AXES))
     sums = np.array([np.bincount(codes, along_axis) for along_axis in influences]).T
     # The statistic is the explained sum of squares in a regression of ones on the groups' sums.

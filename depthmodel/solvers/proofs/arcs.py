@@ -44,6 +44,8 @@ _MIN_ENTRY_SIZE = 1e-30
 _BOUNDARY_WIDTH = 1e-12
 # A constraint that only touches the circle is met within its tolerance along an arc of about this length.
 _TOUCHING_WIDTH = 1e-7
+# Near the edge of a domain, tangents are taken this many lengths of an arc away from it.
+_TANGENT_DISTANCES = (1, 30)
 # The slope of a constraint is trusted to this relative error.
 _SLOPE_RTOL = 1e-3
 # If the units of two coordinates differ by more than this factor, a rounding error in the larger could hide
@@ -95,7 +97,7 @@ class ArcBisection(Method):
         round_size = max(_MAX_MARGINS_AT_ONCE // n_samples, 1)
         if not problem.is_cheap:
             round_size = 2
-        least_final_bound = np.inf  # This is the least bound of the arcs that are too short to cut.
+        least_final_bound = np.inf  # This is the least bound of the arcs that no cut would help.
         n_bounded = 0
         while len(arcs) and n_bounded < _MAX_ARCS:
             order = bounds.argsort(kind="stable")
@@ -139,7 +141,7 @@ def _first_arcs(dimension: int) -> Array:
 def _cut(task: Task, arcs: Array, earlier_bounds: Array) -> tuple[Array, Array, float]:
     """Bound some arcs, try their middles, and cut those that could hold a lower count.
 
-    Return the halves, their bounds, and the least bound of the arcs that are too short to cut.
+    Return the halves, their bounds, and the least bound of the arcs that no cut would help.
     """
     problem = task.declared
     circle = _circle_of(problem)
@@ -157,8 +159,10 @@ def _cut(task: Task, arcs: Array, earlier_bounds: Array) -> tuple[Array, Array, 
     directions = directions[kept]
     excesses = np.array([circle.relative_excesses(points) for points in (*corners[:2], directions)])
     is_inside = excesses.min(axis=0) < -EXCESS_RTOL
-    bounds, is_constant = _bound(problem, directions, corners, is_inside)
-    bounds = np.maximum(bounds, earlier_bounds[kept])
+    least_counts, is_constant = _least_counts(problem, directions, corners, is_inside)
+    # No bound may count a sample whose influence is uncertain.
+    uncertain_counts = least_counts[:, np.unique(problem.form.uncertain_rows).astype(int)].sum(axis=1)
+    bounds = np.maximum(least_counts.sum(axis=1) - uncertain_counts, earlier_bounds[kept])
 
     is_promising = bounds < task.count - task.incumbent.count_rounding
     tried = is_promising & (excesses[2] <= EXCESS_RTOL)
@@ -168,7 +172,8 @@ def _cut(task: Task, arcs: Array, earlier_bounds: Array) -> tuple[Array, Array, 
     entry_sizes = np.maximum(np.abs(middles), _MIN_ENTRY_SIZE)
     is_final = (np.abs(first - last) <= _MIN_RELATIVE_WIDTH * entry_sizes).all(axis=1)
     is_final |= is_constant & ~is_inside & (row_norms(first - last) < _TOUCHING_WIDTH)
-    for direction in directions[is_final & is_promising & ~tried][:1]:
+    is_final |= least_counts.sum(axis=1) >= task.count - task.incumbent.count_rounding
+    for direction in directions[is_final & (bounds < task.count) & ~tried][:1]:
         task.offer(circle.with_length(direction), flat=True)  # This moves it onto the constraint.
     halves = np.concatenate([np.stack([first, middles], axis=1), np.stack([middles, last], axis=1)])
     is_cut = np.tile(~is_final, 2)
@@ -195,8 +200,11 @@ def _is_excluded(circle: RestrictedSpace, corners: Array) -> Array:
             is_excluded |= is_in_domain & (np.isfinite(least) & (least > tolerances)).any(axis=1)
         if function.is_domain:
             is_in_domain &= (values <= 0).all(axis=(0, 2))
-    for corner in corners if not is_in_domain.all() else []:
-        is_excluded |= ~is_in_domain & _is_excluded_by_tangent(circle, corner, corners)
+    if not is_in_domain.all():
+        # A tangent bounds the function everywhere, so it may be taken a little way towards the inside.
+        inwards = unit_rows(circle.known[0] - centres) * row_norms(corners[0] - corners[1])[:, None]
+        for distance in _TANGENT_DISTANCES:
+            is_excluded |= _is_excluded_by_tangent(circle, centres + distance * inwards, corners)
     return is_excluded
 
 
@@ -220,8 +228,10 @@ def _is_excluded_by_tangent(circle: RestrictedSpace, points: Array, corners: Arr
     return is_excluded
 
 
-def _bound(problem: Subproblem, middles: Array, corners: Array, is_inside: Array) -> tuple[Array, Array]:
-    """Bound the count in each triangle from below, and tell where no margin without a slack changes sign."""
+def _least_counts(
+    problem: Subproblem, middles: Array, corners: Array, is_inside: Array
+) -> tuple[Array, Array]:
+    """Return the least that each sample counts in each triangle, and where no fixed margin changes sign."""
     form = problem.form
     assert isinstance(form.objective, Count)
     circle = _circle_of(problem)
@@ -240,9 +250,7 @@ def _bound(problem: Subproblem, middles: Array, corners: Array, is_inside: Array
         least = problem.defence.least_margins(middles, corners, margins, errors)
     else:
         least = margins.min(axis=0)
-    weights = form.weights.copy()
-    weights[form.uncertain_rows] = 0
-    return form.objective.phi(form.objective.with_exact_ties(least, errors)) @ weights, is_constant
+    return form.objective.phi(form.objective.with_exact_ties(least, errors)) * form.weights, is_constant
 
 
 def _least_shifts(problem: Subproblem, middles: Array, corners: Array) -> Array:

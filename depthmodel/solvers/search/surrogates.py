@@ -319,9 +319,11 @@ class SmoothSurrogate(Surrogate):
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of `cost`, with the widths held fixed."""
-        margins, shifts = self._margins(directions)
         norms, log_norm_gradient = self._norms(directions)
-        slopes = self.objective.slopes(margins.copy(), self.temperature * self._margin_sizes / norms)
+        # The widths come first, since `DefendedMargins` needs the adjoint to follow the margins directly.
+        widths = self.temperature * self._margin_sizes / norms
+        margins, shifts = self._margins(directions)
+        slopes = self.objective.slopes(margins.copy(), widths)
         # The three terms come from the division by the norm, from the slack, and from the influences.
         gradient = -np.vecdot(slopes, margins)[..., None] * log_norm_gradient
         if shifts is not None:
