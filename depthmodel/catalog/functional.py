@@ -64,7 +64,7 @@ def integrated(
     for axis in range(candidate.ndim):
         candidate = candidate.match(axis, sample, axis + 1)
     if weights is not None:
-        weights = dm.data(weights, "weights", ndim=1).match(0, sample, 1)
+        weights = dm.data(weights, "weights", ndim=1).match(0, sample, 1).match(0, candidate, 0)
     if sample.ndim == 2:
         candidate = candidate[:, None]
         sample = sample[:, :, None]

@@ -240,7 +240,7 @@ class InfluenceSpace:
             step = (-(self.cone @ direction) / (self.cone @ self.interior)).max()
             direction = direction + max(step, 0) * (1 + NEGLIGIBLE) * self.interior
             if row_norms(direction / self.scale) < _MIN_REMAINDER:
-                return None
+                direction = self.interior
         direction = self.truncate(direction[None])[0]
         if not row_norms(direction / self.scale) > NEGLIGIBLE:
             return None

@@ -23,7 +23,7 @@ def inexact_defence(cause: str) -> DeclarationError:
     return DeclarationError(
         'slack="max" must find the best slack exactly, or the depth would be too low, and it cannot here: '
         f"{cause}. A slack that differs by sample needs a bounded set for each sample, or one budget such as "
-        "cp.sum(cp.norm(moves, 2, axis=1)) <= 1."
+        "cp.sum(cp.norm(moves, 2, axis=1)) <= 1, with a constant only on its right side."
     )
 
 

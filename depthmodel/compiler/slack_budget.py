@@ -86,7 +86,7 @@ class SlackBudget:
         return point
 
 
-def read_slack_budget(slack: Slack) -> SlackBudget | None:
+def read_slack_budget(slack: Slack, may_be_zero: bool = False) -> SlackBudget | None:
     """Return the slack as a `SlackBudget`, or None if it does not have that form."""
     if not _has_one_bound_on_norms(slack):
         return None
@@ -94,7 +94,7 @@ def read_slack_budget(slack: Slack) -> SlackBudget | None:
     spending, bound = slack.constraints[0].args
     budget = evaluate(bound).item()
     indices = _entries_by_sample(slack)
-    if indices is None or not 0 < budget < np.inf:
+    if indices is None or not 0 <= budget < np.inf or (budget == 0 and not may_be_zero):
         return None
 
     def spending_at(point: Array) -> float:

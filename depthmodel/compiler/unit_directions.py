@@ -17,7 +17,7 @@ from depthmodel.compiler.constraint_functions import constraint_functions
 from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.expression_trees import evaluate, norm_bound
 from depthmodel.compiler.influence_space import EMPTY_SPACE, InfluenceSpace
-from depthmodel.compiler.restricted_space import RestrictedSpace
+from depthmodel.compiler.restricted_space import EXCESS_RTOL, RestrictedSpace
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.errors import DeclarationError
 from depthmodel.language.printing import describe
@@ -76,10 +76,11 @@ def restricted_space(
         return cone
 
     space = RestrictedSpace(cone, has_offset, functions, ellipsoids)
-    # A set that only touches the sphere often does so on a coordinate axis.
-    coordinate_axes = np.eye(min(layout.size, _MAX_BOX_DIMENSIONS), layout.size)
-    guesses = np.vstack([coordinate_axes, -coordinate_axes])
-    if space.find_directions(guesses[:0]) or space.find_directions(guesses):
+    is_found = space.find_directions(np.zeros((0, layout.size)))
+    if is_found and space.relative_excesses(space.known).min() < -EXCESS_RTOL:
+        return space
+    # A set that only touches the sphere often does so on the coordinate axes.
+    if space.find_directions(np.vstack([space.known, np.eye(layout.size), -np.eye(layout.size)])):
         return space
     if space.find_directions(_points_from_cvxpy(space, layout, constraints)):
         return space

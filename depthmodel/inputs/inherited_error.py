@@ -91,8 +91,11 @@ def with_estimated_error(rows: Data, is_curved: bool) -> tuple[Data, Array]:
     units[is_mostly_fill | (units == 0)] = 1
     noise_rows = _rows_of_noise(np.abs(value) @ (1 / units))
     if len(noise_rows):
-        value = value.copy()
-        value[noise_rows] = 0
+        # What is removed becomes an error, since another term of the margin may keep it from being a tie.
+        removed = np.zeros(value.shape)
+        removed[noise_rows] = value[noise_rows]
+        value = value - removed
+        atol = np.maximum(atol, np.abs(removed))
     return Data(value, rtol, atol, rows.labels, rows.name), noise_rows
 
 

@@ -92,7 +92,7 @@ def minimum(problems: Iterable[Problem]) -> Problem:
 
 def _read_problems(problems: Any, name: str) -> list[Problem]:
     if not isinstance(problems, Iterable):
-        raise InputError(f"{name} got {problems!r:.60}. Pass a list of problems.")
+        raise InputError(f"{name} got a {type(problems).__name__}. Pass a list of problems.")
     parts = list(problems)
     if not parts:
         raise InputError(f"{name} got no problem. Pass a list of one or more.")

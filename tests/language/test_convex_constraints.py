@@ -131,3 +131,9 @@ def test_sign_flips_and_explanations_keep_the_constraint():
     expected = [least_share(cap, row[:, None] * T[:, :2]) for row in signs]
     assert problem.compile().flipped_depths(signs).tolist() == expected
     assert problem.explain().alone == pytest.approx([np.mean(T[:, 0] >= 0), np.nan], nan_ok=True)
+
+
+def test_all_axes_are_tried_if_nothing_else_is_admissible():
+    rows = np.random.default_rng(0).normal(size=(100, 30))
+    problem = problem_of(rows, lambda v: [cp.norm1(v) <= 1])
+    assert problem.solve("alternating", "fast") == least_share(np.r_[np.eye(30), -np.eye(30)], rows)

@@ -117,3 +117,17 @@ def test_robust_depth_is_the_optimal_transport_rounded_down(delta):
     problem.solve("exact")
     directions = [problem.directions[0].value, *CIRCLE[:: len(CIRCLE) // 60]]
     assert problem.result.count == np.floor(n * min(map(largest_share, directions)) + 1e-9)
+
+
+def test_margins_that_vanish_together_tie_together_under_half_weights():
+    rows, offset = np.array([[2, 2], [0, 2], [2, 2], [-2, 0], [1, -1.0]]), np.array([-1, 1, 2, 0, -2.0])
+    problem = dm.Problem(dm.Depth(dm.inner(dm.Direction(2), rows) + offset, phi="half"))
+    assert problem.solve() == least_share(offset, rows) == 0.2
+
+
+def test_sphere_depth_very_near_a_sample():
+    X = np.array([[1.0, 1], [0, 0], [2, 3], [3, 0]])
+    rows = X - (X[0] + [1e-7, 2e-7])
+    assert from_the_manual("sphere")(X[0] + [1e-7, 2e-7], X, 2).solve() == least_share(
+        -(rows**2).sum(axis=1) / 4, rows
+    )

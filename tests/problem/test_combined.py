@@ -86,6 +86,10 @@ def test_times_are_matched_by_name():
     expected = [np.average(shares(curve), weights=[1, 0, 2, 5]) for curve in CURVES]
     depths = dm.evaluate(dm.catalog.integrated, frame[list("badc")], frame, weights=weights)
     assert depths.tolist() == pytest.approx(expected)
+    assert dm.evaluate(dm.catalog.integrated, frame, CURVES, weights=weights).tolist() == pytest.approx(
+        expected
+    )
+    assert dm.catalog.integrated(frame.iloc[0], CURVES, weights=weights).solve() == pytest.approx(expected[0])
     assert dm.catalog.integrated(frame.iloc[0, ::-1], frame, weights=weights).solve() == pytest.approx(
         expected[0]
     )

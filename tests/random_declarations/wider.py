@@ -155,7 +155,7 @@ class Part:
             # Each set of moves is fixed, so its lowest margin is minus its highest along the opposite
             # direction.
             self.add(f"own {name}", lambda U: sign * highest(sign * U))
-        if own != "budget" and rng.random() < 0.1:
+        if own != "budget" and rng.random() < 0.25:
             self.tie = 0.5
             self.names.append("half")
         phi = "half" if self.tie == 0.5 else None
@@ -170,9 +170,16 @@ class Part:
         return np.max([np.full(len(U), -1.0), *(excess(U) for excess in self.excesses)], axis=0)
 
     def depths(self, U, lift):
-        """The depth along each direction, after raising the margins by `lift` times their size."""
+        """The depth along each direction, after raising the margins by `lift` times their size.
+
+        Half-weight ties are made exact instead, since a lift would change what they count.
+        """
         margins = U @ self.rows.T + sum(addition(U) for addition in self.additions)
-        margins = margins + lift * (np.abs(self.rows).sum(axis=1) + self.unit)
+        sizes = np.abs(self.rows).sum(axis=1) + self.unit
+        if self.tie == 1:
+            margins = margins + lift * sizes
+        else:
+            margins = np.where(np.abs(margins) <= 1e-11 * sizes, 0, margins)
         if self.budget is None:
             return np.heaviside(margins, self.tie) @ self.weights / self.weights.sum()
         available = self.budget[0] * norms(U, self.budget[1])[:, None]

@@ -105,7 +105,7 @@ def _read_curves(
         candidates = candidates.match(axis, rows, axis)
     time_weights = np.ones(rows.shape[1])
     if weights is not None:
-        time_weights = data(weights, "weights", ndim=1).match(0, rows, 1).value
+        time_weights = data(weights, "weights", ndim=1).match(0, rows, 1).match(0, candidates, 1).value
     if np.iscomplexobj(time_weights) or time_weights.min() < 0 or not time_weights.any():
         raise InputError("weights has a negative entry, or only zeros. Pass nonnegative numbers.")
     return rows.reshape(len(rows), -1), candidates.reshape(len(candidates), -1), time_weights

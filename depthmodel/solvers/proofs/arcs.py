@@ -46,6 +46,8 @@ _BOUNDARY_WIDTH = 1e-12
 _TOUCHING_WIDTH = 1e-7
 # Near the edge of a domain, tangents are taken this many lengths of an arc away from it.
 _TANGENT_DISTANCES = (1, 30)
+# Under half-weight ties, a margin below this share of its size may be a tie that rounding has hidden.
+_NEAR_TIE_RTOL = 1e-5
 # The slope of a constraint is trusted to this relative error.
 _SLOPE_RTOL = 1e-3
 # If the units of two coordinates differ by more than this factor, a rounding error in the larger could hide
@@ -166,18 +168,41 @@ def _cut(task: Task, arcs: Array, earlier_bounds: Array) -> tuple[Array, Array, 
 
     is_promising = bounds < task.count - task.incumbent.count_rounding
     tried = is_promising & (excesses[2] <= EXCESS_RTOL)
-    if tried.any():
-        task.offer(circle.with_length(directions[tried]), flat=True)
+    _offer(task, directions[tried])
 
     entry_sizes = np.maximum(np.abs(middles), _MIN_ENTRY_SIZE)
     is_final = (np.abs(first - last) <= _MIN_RELATIVE_WIDTH * entry_sizes).all(axis=1)
     is_final |= is_constant & ~is_inside & (row_norms(first - last) < _TOUCHING_WIDTH)
     is_final |= least_counts.sum(axis=1) >= task.count - task.incumbent.count_rounding
-    for direction in directions[is_final & (bounds < task.count) & ~tried][:1]:
-        task.offer(circle.with_length(direction), flat=True)  # This moves it onto the constraint.
+    # An offer moves a direction onto the constraints.
+    _offer(task, directions[is_final & (bounds < task.count) & ~tried][:1])
     halves = np.concatenate([np.stack([first, middles], axis=1), np.stack([middles, last], axis=1)])
     is_cut = np.tile(~is_final, 2)
     return halves[is_cut], np.tile(bounds, 2)[is_cut], bounds[is_final].min(initial=np.inf)
+
+
+def _offer(task: Task, directions: Array) -> None:
+    """Offer some unit directions, apart from any whose count could be too low under half-weight ties.
+
+    The cuts lead to the angles at which margins vanish. Just beside such an angle, one positive margin could
+    pass for a tie while another margin that vanishes there is negative, and no direction has that count.
+    """
+    problem = task.declared
+    directions = _circle_of(problem).with_length(directions)
+    if len(directions) and problem.form.objective.tie != 1:
+        margins = np.abs(problem.margins(problem.form.admit(directions)))
+        is_nearly_tied = (margins > 0) & (margins < _NEAR_TIE_RTOL * _margin_sizes(problem))
+        directions = directions[~(is_nearly_tied.any(axis=1) & (margins == 0).any(axis=1))]
+    if len(directions):
+        task.offer(directions, flat=True)
+
+
+@cached_on_problem
+def _margin_sizes(problem: Subproblem) -> Array:
+    """Return the largest size of each margin along the axes of the circle."""
+    circle = _circle_of(problem)
+    axes = np.vstack([circle.orthonormal_axes, -circle.orthonormal_axes])
+    return np.abs(problem.margins(circle.with_length(axes))).max(axis=0)
 
 
 def _is_excluded(circle: RestrictedSpace, corners: Array) -> Array:
@@ -200,7 +225,7 @@ def _is_excluded(circle: RestrictedSpace, corners: Array) -> Array:
             is_excluded |= is_in_domain & (np.isfinite(least) & (least > tolerances)).any(axis=1)
         if function.is_domain:
             is_in_domain &= (values <= 0).all(axis=(0, 2))
-    if not is_in_domain.all():
+    if any(function.is_domain for function in circle.functions):
         # A tangent bounds the function everywhere, so it may be taken a little way towards the inside.
         inwards = unit_rows(circle.known[0] - centres) * row_norms(corners[0] - corners[1])[:, None]
         for distance in _TANGENT_DISTANCES:
@@ -245,31 +270,30 @@ def _least_counts(
     errors = np.min([form.influences.errors(points, noise) for points in corners], axis=0)
     is_constant = (np.sign(margins) == np.sign(margins[0])).all(axis=(0, 2))
     if problem.step:
-        margins = margins + _least_shifts(problem, middles, corners)
+        shifts, shift_errors = _least_shifts(problem, middles, corners)
+        # A rounding error may make a tie, as it does for a witness. A solver's error is too large for that.
+        if problem.step.convex:
+            shifts -= shift_errors
+        else:
+            errors = errors + shift_errors.min(axis=0)[:, None]
+        margins = margins + shifts[..., None]
     if problem.defence:
-        least = problem.defence.least_margins(middles, corners, margins, errors)
+        least, errors = problem.defence.least_margins(middles, corners, margins, errors)
     else:
         least = margins.min(axis=0)
     return form.objective.phi(form.objective.with_exact_ties(least, errors)) * form.weights, is_constant
 
 
-def _least_shifts(problem: Subproblem, middles: Array, corners: Array) -> Array:
-    """Return what a shared slack adds at the corners, such that the margins are concave in between."""
+def _least_shifts(problem: Subproblem, middles: Array, corners: Array) -> tuple[Array, Array]:
+    """Return what a shared slack adds at the corners, with the margins concave in between, and its errors."""
     step = problem.step
     assert step is not None
-    # A rounding error may make a tie, as it does for a witness. A solver's error is too large for that.
-    error_sign = -1 if step.convex else 1
-    shifts = []
+    costs = np.array([step.slack.costs(directions) for directions in corners])
     if problem.defends:
         points = np.array([step(middle).point for middle in middles])
-        for directions in corners:
-            costs = step.slack.costs(directions)
-            errors = np.vecdot(np.abs(costs), step.uncertainty(points))
-            shifts.append(np.vecdot(costs, points) + error_sign * errors)
-        return np.array(shifts)[..., None]
-    for directions in corners:
-        costs = step.slack.costs(directions)
-        points, rays = step.oracle.minimise(costs)
-        errors = np.vecdot(np.abs(costs), step.uncertainty(points))
-        shifts.append(np.where(rays.any(axis=1), -np.inf, np.vecdot(costs, points) + error_sign * errors))
-    return np.array(shifts)[..., None]
+        shifts = np.vecdot(costs, points)
+    else:
+        points, rays = step.oracle.minimise(np.concatenate(costs))
+        points = points.reshape(costs.shape)
+        shifts = np.where(rays.reshape(costs.shape).any(axis=2), -np.inf, np.vecdot(costs, points))
+    return shifts, np.vecdot(np.abs(costs), step.uncertainty(points))

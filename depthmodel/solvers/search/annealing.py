@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from depthmodel.compiler.objectives.count import Count
+from depthmodel.compiler.restricted_space import RestrictedSpace
 from depthmodel.phi import Indicator
 from depthmodel.solvers.coordinates.choice import (
     has_dominant_axes,
@@ -84,6 +85,11 @@ def search_passes(task: Task) -> Iterator[tuple[Subproblem, str]]:
         # Along a null direction every margin is a tie and counts half. The coordinates leave those out.
         for direction in task.reduced.coordinates.null[:1]:
             task.offer(direction, flat=True)
+
+    space = declared.form.space
+    if isinstance(space, RestrictedSpace) and declared.is_cheap:
+        # If the constraints leave only single directions, no descent leads from one to another.
+        task.offer(space.with_length(space.known), flat=True)
 
     if declared.defends:
         # Against a defending slack, the best direction is often one on which the slack cannot act.

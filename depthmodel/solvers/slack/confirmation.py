@@ -38,6 +38,8 @@ _AGREED = "CVXPY solved it at the witness, on your constraints, and agreed"
 _AGREED_RESCALED = "CVXPY solved it at the witness, on your constraints in units of about 1, and agreed"
 # The check of a slack budget succeeded.
 _BUDGET_AGREED = "CVXPY found how far your constraint lets the margins move at the witness, and agreed"
+# There was nothing to check.
+_NO_BUDGET = "the budget is 0, so no sample moves"
 # The check was skipped, because it would take too long.
 _TOO_LARGE = "CVXPY did not solve it, since so large a set would dwarf the search or use up the time limit"
 # The check of a closed form gave no answer.
@@ -131,6 +133,8 @@ def confirm_slack_budget(
     """
     if is_check_too_slow(CHECK_WORK_PER_ENTRY * slack.layout.size, time_limit):
         return _TOO_LARGE, None
+    if not slack_budget.units.any():
+        return _NO_BUDGET, None
     weights = np.random.default_rng(0).uniform(1, 2, (len(slack_budget.indices), 1))
     effects = weights * slack_budget.effects(direction[None])[0]
     is_best_sample = np.arange(len(weights)) == slack_budget.largest_changes(effects).argmax()

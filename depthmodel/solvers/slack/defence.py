@@ -97,8 +97,10 @@ class Defence(ABC):
         """Return the best slack for each direction, given its margins without this slack and their errors."""
 
     @abstractmethod
-    def least_margins(self, middles: Array, corners: Array, margins: Array, errors: Array) -> Array:
-        """Return margins whose count is a lower bound for all directions within each of some triangles.
+    def least_margins(
+        self, middles: Array, corners: Array, margins: Array, errors: Array
+    ) -> tuple[Array, Array]:
+        """Return margins whose count is a lower bound within each of some triangles, and their errors.
 
         Parameters
         ----------
@@ -159,13 +161,19 @@ class SeparateDefence(Defence):
         gains = np.array([self.sum_by_sample(effects * point) for point in self._pool])
         return self._pool[gains.argmax(axis=0)[:, self.samples], np.arange(len(self.centre))]
 
-    def least_margins(self, middles: Array, corners: Array, margins: Array, errors: Array) -> Array:
+    def least_margins(
+        self, middles: Array, corners: Array, margins: Array, errors: Array
+    ) -> tuple[Array, Array]:
         """Fix each sample's slack at the middle's best one, or at the centre if that gives a higher bound."""
         points = self.best_points(middles)
+        added = np.array([self.added_margins(directions, points) for directions in corners])
+        added_errors = np.array([self.errors(directions, points) for directions in corners])
         # A rounding error may make a tie, as it does for a witness. A solver's error is too large for that.
-        error_sign = -1 if self.convex else 1
-        added = [self.added_margins(z, points) + error_sign * self.errors(z, points) for z in corners]
-        return np.maximum((margins + added).min(axis=0), margins.min(axis=0))
+        if self.convex:
+            added -= added_errors
+        else:
+            errors = errors + added_errors.min(axis=0)
+        return np.maximum((margins + added).min(axis=0), margins.min(axis=0)), errors
 
 
 class BudgetDefence(Defence):
@@ -186,12 +194,14 @@ class BudgetDefence(Defence):
         moves = amounts[..., None] * self.slack_budget.steepest(effects)
         return np.array([self.slack_budget.flat_slack(move) for move in moves])
 
-    def least_margins(self, middles: Array, corners: Array, margins: Array, errors: Array) -> Array:
+    def least_margins(
+        self, middles: Array, corners: Array, margins: Array, errors: Array
+    ) -> tuple[Array, Array]:
         """Spend the budget as if each sample had its least margin, and the least effect of a fixed move."""
         steepest = self.slack_budget.steepest(self.slack_budget.effects(middles))
         changes = np.min([np.vecdot(self.slack_budget.effects(z), steepest) for z in corners], axis=0)
         least = margins.min(axis=0)
-        return np.where(self._amounts(least, errors, changes.clip(0)) > 0, 0.0, least)
+        return np.where(self._amounts(least, errors, changes.clip(0)) > 0, 0.0, least), errors
 
     def _amounts(self, margins: Array, errors: Array, largest_changes: Array) -> Array:
         """Return the share of the budget that each sample gets.
@@ -217,7 +227,7 @@ def with_defence(
     if not form.objective.monotone:
         raise inexact_defence("phi is not monotone, so the highest margin need not be the best")
     samples = sample_of_each_entry(slack)
-    slack_budget = read_slack_budget(slack)
+    slack_budget = read_slack_budget(slack, may_be_zero=True)
     defence: Defence
     if simple and has_separate_sets(simple, samples):
         is_bounded = np.isfinite(simple.lower) & np.isfinite(simple.upper)
@@ -231,7 +241,10 @@ def with_defence(
         convex = ConvexSet(slack, solver, rescale=rescale)
         if not has_separate_sets(convex.cones, samples):
             constraints = ", ".join(map(describe, slack.constraints))
-            raise inexact_defence(f"the set {constraints} ties the samples together, and is not one budget")
+            raise inexact_defence(
+                f"the set {constraints} ties the samples together, and is not one budget alone, without an "
+                "attribute such as nonneg"
+            )
         defence = SeparateDefence(CvxpyOracle(convex, budget))
         # These solves also reveal a set that is unbounded.
         directions = form.space.random_vectors(_N_EXPLORED_DIRECTIONS)

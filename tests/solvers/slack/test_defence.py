@@ -47,7 +47,7 @@ def test_a_slack_can_act_where_no_influence_does():
 
 def test_a_few_intervals_are_proven_in_three_dimensions():
     rng = np.random.default_rng(1)
-    rows, lines = rng.normal(size=(25, 3)), 3 * rng.normal(size=(25, 3)) * (np.arange(25) < 6)[:, None]
+    rows, lines = rng.normal(size=(25, 3)), 3 * rng.normal(size=(25, 3)) * (np.arange(25) < 9)[:, None]
     margin = dm.inner(dm.Direction(3), rows + cp.diag(cp.Variable(25, bounds=[-1, 1])) @ lines)
     problem, grid = dm.Problem(dm.Depth(margin, slack="max")), sphere_grid(3)
     problem.solve("exact")
@@ -81,3 +81,18 @@ def test_a_timid_defence_does_not_verify():
 def test_a_defence_that_is_not_exact_is_refused_by_name(constrain, options, cause):
     with pytest.raises(dm.DeclarationError, match=cause):
         defended(constrain, **options).solve()
+
+
+def test_a_margin_that_is_defended_to_a_tie_counts_half():
+    rows, upper = (
+        np.array([[-1, -1], [-2, -1], [-1, 0], [-1, 2.0]]),
+        np.array([[1, 0], [1, 1], [1, 0], [0, 0]]),
+    )
+    problem = defended(lambda m: [m >= 0, m <= upper], rows, phi="half")
+    margins = CIRCLE @ rows.T + CIRCLE.clip(0) @ upper.T
+    assert problem.solve() == np.heaviside(margins, 0.5).mean(axis=1).min() == 1 / 8
+
+
+def test_a_budget_of_zero_moves_nothing():
+    problem = defended(lambda m: [cp.sum(cp.norm(m, 2, axis=1)) <= 0])
+    assert problem.solve("exact") == (CIRCLE @ T.T >= 0).mean(axis=1).min()
