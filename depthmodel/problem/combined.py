@@ -313,7 +313,9 @@ def _combined_result(
         "depth": depth,
         "lower_bound": lower_bound if unproven else depth,
         "status": "upper_bound" if unproven else "exact",
-        "count": depth * parts[0].total,
+        "count": float(
+            combination.of(np.array([part.count * (parts[0].total / part.total) for part in parts]))
+        ),
         "margins": np.concatenate([part.margins for part in parts]),
         "counted": np.concatenate(counted),
         "history": [Progress(seconds, depth, lower_bound, "parts")],

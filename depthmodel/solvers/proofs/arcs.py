@@ -26,6 +26,7 @@ from depthmodel.solvers.subproblem import NONLINEAR_FEATURES, Subproblem, cached
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.tolerances import WIDEST_TIE
 
 # One round of bounds holds about this many margins at each corner, which limits its memory.
 _MAX_MARGINS_AT_ONCE = 2**18
@@ -113,7 +114,7 @@ class ArcBisection(Method):
             is_open = bounds < task.count - task.incumbent.count_rounding
             arcs = arcs[is_open]
             bounds = bounds[is_open]
-            task.prove(min(least_final_bound, bounds.min(initial=np.inf)))
+            task.prove(float(bounds.min(initial=least_final_bound)))
             yield
         if not task.is_solved:
             raise NotProvableError(TOO_THIN)
@@ -269,18 +270,23 @@ def _least_counts(
     margins = np.array([form.influences.margins(points) for points in corners])
     errors = np.min([form.influences.errors(points, noise) for points in corners], axis=0)
     is_constant = (np.sign(margins) == np.sign(margins[0])).all(axis=(0, 2))
+    slack_errors = np.zeros(errors.shape)
     if problem.step:
         shifts, shift_errors = _least_shifts(problem, middles, corners)
-        # A rounding error may make a tie, as it does for a witness. A solver's error is too large for that.
-        if problem.step.convex:
-            shifts -= shift_errors
-        else:
-            errors = errors + shift_errors.min(axis=0)[:, None]
         margins = margins + shifts[..., None]
+        slack_errors += shift_errors.min(axis=0)[:, None]
+    least = margins.min(axis=0)
     if problem.defence:
-        least, errors = problem.defence.least_margins(middles, corners, margins, errors)
-    else:
-        least = margins.min(axis=0)
+        least, defence_errors = problem.defence.least_margins(
+            middles, corners, margins, errors + slack_errors
+        )
+        slack_errors += defence_errors
+    if not problem.is_cheap:
+        # A solver's error may make a tie, as it does for a witness, unless it is large beside the influence.
+        is_large = slack_errors > WIDEST_TIE * np.abs(middles) @ np.abs(form.influences.dense()).T
+        least = least - is_large * slack_errors
+        slack_errors[is_large] = 0
+    errors = errors + slack_errors
     return form.objective.phi(form.objective.with_exact_ties(least, errors)) * form.weights, is_constant
 
 

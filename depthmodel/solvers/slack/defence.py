@@ -100,7 +100,7 @@ class Defence(ABC):
     def least_margins(
         self, middles: Array, corners: Array, margins: Array, errors: Array
     ) -> tuple[Array, Array]:
-        """Return margins whose count is a lower bound within each of some triangles, and their errors.
+        """Return margins whose count is a lower bound in each triangle, and the error of the slack in them.
 
         Parameters
         ----------
@@ -167,13 +167,8 @@ class SeparateDefence(Defence):
         """Fix each sample's slack at the middle's best one, or at the centre if that gives a higher bound."""
         points = self.best_points(middles)
         added = np.array([self.added_margins(directions, points) for directions in corners])
-        added_errors = np.array([self.errors(directions, points) for directions in corners])
-        # A rounding error may make a tie, as it does for a witness. A solver's error is too large for that.
-        if self.convex:
-            added -= added_errors
-        else:
-            errors = errors + added_errors.min(axis=0)
-        return np.maximum((margins + added).min(axis=0), margins.min(axis=0)), errors
+        added_errors = np.min([self.errors(directions, points) for directions in corners], axis=0)
+        return np.maximum((margins + added).min(axis=0), margins.min(axis=0)), added_errors
 
 
 class BudgetDefence(Defence):
@@ -201,7 +196,7 @@ class BudgetDefence(Defence):
         steepest = self.slack_budget.steepest(self.slack_budget.effects(middles))
         changes = np.min([np.vecdot(self.slack_budget.effects(z), steepest) for z in corners], axis=0)
         least = margins.min(axis=0)
-        return np.where(self._amounts(least, errors, changes.clip(0)) > 0, 0.0, least), errors
+        return np.where(self._amounts(least, errors, changes.clip(0)) > 0, 0.0, least), np.zeros(least.shape)
 
     def _amounts(self, margins: Array, errors: Array, largest_changes: Array) -> Array:
         """Return the share of the budget that each sample gets.
