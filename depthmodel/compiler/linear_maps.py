@@ -23,7 +23,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 
 from depthmodel.compiler.affine_atoms import (
     MAX_COEFFICIENTS,
@@ -212,6 +212,9 @@ def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
     # `fixed` has the value of each argument that is not an input, and None for each input.
     fixed = fixed_arguments(node)
     fixed_matrices = [value for value in fixed if value is not None and value.ndim == 2]
+    if type(node) is MulExpression and issparse(fixed[0]) and inputs[0].ndim == 1 and node.ndim == 1:
+        product = _matrix_map(csr_array(fixed[0]), inputs[0].shape, node.shape)
+        return _read_map(inputs[0], layout).then(product.forward, product.adjoint)
     if type(node) is MulExpression and fixed_matrices and inputs[0].ndim in (1, 2):
         return _product_map(node, dense(fixed_matrices[0]), layout)
 

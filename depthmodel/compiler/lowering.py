@@ -56,7 +56,7 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
     if declaration.slacks:
         slacks = VariableLayout(declaration.slacks)
 
-    parts = MarginParts(depth.margin, layout, slacks, as_stored)
+    parts = MarginParts(depth.margin, layout, slacks, as_stored, defends=depth.slack == "max")
     influences = parts.influences()
     weights = np.ones(parts.count)
     if depth.weights is not None:

@@ -54,7 +54,8 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import ArrayLayout
 from depthmodel.utilities.tolerances import EPSILON
 
-# The most entries that a slack which differs by sample may have. Its map may be applied to each in turn.
+# The most entries that a slack which differs by sample may have under "min", where each step can take many
+# solves.
 MAX_PER_SAMPLE_SLACK = 20_000
 # While the matrix of such a slack is built, this many of its entries are held densely at once: 16 MB.
 _BLOCK_ENTRIES = 2**21
@@ -103,7 +104,9 @@ class MarginParts:
         directions: DirectionLayout,
         slacks: VariableLayout | None,
         reads_as_stored: bool,
+        defends: bool,
     ) -> None:
+        self._defends = defends
         self.reads_as_stored = reads_as_stored
         self.directions = directions
         self.slacks = slacks
@@ -369,9 +372,8 @@ class MarginParts:
         assert self.slacks is not None
         columns, layout = self._block_of(term)
         slack_size = self.slacks.size
-        check_size((slack_size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
-        shape = (slack_size, self.count, self.size)
-        check_size(shape, "The map of a slack that differs by sample", MAX_PROBED_ENTRIES)
+        if not self._defends:
+            check_size((slack_size,), "A slack that differs by sample", MAX_PER_SAMPLE_SLACK)
         linear = linear_map(expression, self.slacks)
         factors = np.reshape(multiplier, (-1, 1))
 
@@ -389,6 +391,8 @@ class MarginParts:
         if not layout.is_complex and expression.size == self.count * layout.size:
             matrix = matrix_by_rows(linear, (self.count, self.size))
         if matrix is None:
+            shape = (slack_size, self.count, self.size)
+            check_size(shape, "The map of a slack that differs by sample", MAX_PROBED_ENTRIES)
             matrix = _matrix_by_columns(linear, slack_size, self.count * self.size)
         if self.per_sample is None:
             self.per_sample = matrix

@@ -27,8 +27,8 @@ from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 
 DESCRIPTION = "a relaxation to a linear problem"
-# At each effort, at most this many relaxations are solved.
-_MAX_PARTS = {"fast": 8, "normal": 64, "thorough": 512}
+# One relaxation takes this many nominal seconds, besides the work of its proofs.
+_PART_WORK = 0.01
 
 
 @dataclass(order=True)
@@ -48,8 +48,11 @@ def has_relaxation(task: Task) -> bool:
     return is_count and bool(task.features & NONLINEAR_FEATURES) and "slack per sample" not in task.features
 
 
-def prove_by_relaxation(task: Task, solve: Callable[[Task], None]) -> None:
-    """Have `solve` work on relaxations of a task, and report their bounds and their best directions to it."""
+def prove_by_relaxation(task: Task, solve: Callable[[Task], None], allowed_work: float) -> None:
+    """Have `solve` work on relaxations of a task, and report their bounds and their best directions to it.
+
+    No further relaxation is begun once they have taken `allowed_work`, which is in nominal seconds.
+    """
     problem = task.declared
     space = problem.form.space
     if isinstance(space, RestrictedSpace):
@@ -60,14 +63,13 @@ def prove_by_relaxation(task: Task, solve: Callable[[Task], None]) -> None:
     numbers = itertools.count()
     parts = [_Part(0.0, next(numbers), space, point, np.zeros(len(point), dtype=bool))]
     least_final_bound = np.inf
-    is_exhaustive = task.settings.method == "exact"
-    for _ in itertools.count() if is_exhaustive else range(_MAX_PARTS[task.effort]):
-        if not parts or task.is_solved:
-            return
+    wants_proof = task.settings.bound or task.settings.method == "exact"
+    settings = replace(task.settings, method="auto", verbose=False, bound=wants_proof)
+    end_of_work = task.budget.work + allowed_work
+    while parts and not task.is_solved and task.budget.work < end_of_work:
         part = heapq.heappop(parts)
-        relaxed = Task(_relaxed(problem, part), replace(task.settings, method="auto", verbose=False))
-        if is_exhaustive:
-            relaxed.settings = replace(relaxed.settings, bound=True)
+        task.budget.spend(_PART_WORK)
+        relaxed = Task(_relaxed(problem, part), settings)
         solve(relaxed)
         best = relaxed.incumbent.best
         assert best is not None

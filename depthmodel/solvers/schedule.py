@@ -48,6 +48,8 @@ _FIRST_ROUND_WORK = 0.04
 _COST_ESTIMATE_FACTOR = 10
 # Without a time limit, "exact" refuses a proof whose estimated cost is above this, which is about five hours.
 _MAX_EXACT_WORK = 20_000
+# Without a time limit, "exact" gives relaxations this much work, since their number can grow exponentially.
+_MAX_RELAXATION_WORK = 60
 # On discrete data a proof can be far cheaper than its estimate, so it gets this share of the work anyway.
 _DISCRETE_DATA_SHARE = 0.2
 # That share falls to `_SMALL_SHARE` if every estimate is over this many times the highest cost that starts.
@@ -156,7 +158,9 @@ class Schedule:
         if task.is_solved or (mode == "alternating" and not settings.bound):
             return
         if has_relaxation(task):
-            prove_by_relaxation(task, self._solve_part)
+            if mode == "exact":
+                allowed_work = math.inf if math.isfinite(task.budget.time_limit) else _MAX_RELAXATION_WORK
+            prove_by_relaxation(task, self._solve_part, allowed_work)
             if task.is_solved:
                 return
         reason, needs_more_work = self._main_reason()

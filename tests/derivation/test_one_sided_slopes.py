@@ -62,3 +62,9 @@ def test_sign_flips_still_take_a_candidate_on_kinks():
     assert notion(AT).slacks
     ours, fixed = (dm.depth_test(notion, AT, draws=19, slack=sense) for sense in ("max", "min"))
     assert ours.p_value == fixed.p_value
+
+
+def test_tens_of_thousands_of_samples_on_kinks():
+    """Only the sample off its kink can object, since the penalty's slope is far below the others'."""
+    y, b = np.r_[np.zeros(21_000), 1], cp.Variable()
+    assert dm.derive(cp.abs(b - y), b, at=0).solve(effort="fast") == 21_000 / 21_001
