@@ -112,6 +112,11 @@ def _excess_of(constraint: cp.Constraint) -> tuple[cp.Expression, bool]:
         if vectors.ndim < 2:
             return cp.norm(vectors) - bound, False
         return cp.norm(vectors, 2, axis=constraint.axis) - bound, False
+    if type(constraint).__name__ == "RSOC":  # CVXPY has this rotated cone since version 1.10.
+        t, u = (cp.vec(argument, order="C") for argument in arguments[:2])
+        norms = cp.norm(arguments[2], 2, axis=constraint.axis if arguments[2].ndim == 2 else None)
+        sides = cp.vstack([np.sqrt(2) * cp.vec(norms, order="C"), t - u])
+        return cp.norm(sides, 2, axis=0) - (t + u), False
     if isinstance(constraint, kinds.ExpCone):
         x, y, z = arguments
         return x + cp.rel_entr(y, z), False

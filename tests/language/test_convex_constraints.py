@@ -137,3 +137,9 @@ def test_all_axes_are_tried_if_nothing_else_is_admissible():
     rows = np.random.default_rng(0).normal(size=(100, 30))
     problem = problem_of(rows, lambda v: [cp.norm1(v) <= 1])
     assert problem.solve("alternating", "fast") == least_share(np.r_[np.eye(30), -np.eye(30)], rows)
+
+
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="CVXPY has a rotated cone since version 1.10.")
+def test_a_rotated_cone():
+    problem = problem_of(T[:, :2], lambda v: [cp.RSOC(v[0], 0.3, v[1:])])
+    assert problem.solve("exact") == least_share(CIRCLE[0.6 * CIRCLE[:, 0] >= CIRCLE[:, 1] ** 2], T[:, :2])
