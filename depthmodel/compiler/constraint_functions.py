@@ -26,10 +26,10 @@ from depthmodel.errors import DeclarationError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.cvxpy_internals import has_inner_problem, nodes_of
+from depthmodel.utilities.cvxpy_internals import QuadForm, has_inner_problem, nodes_of
 from depthmodel.utilities.cvxpy_workarounds import with_replacements
 
-# The size of an excess is its change, over this number, when the direction has this relative error.
+# To measure the size of a constraint's terms, each entry of the direction is changed by up to this share.
 _RELATIVE_CHANGE = 1e-7
 # An entry of a unit direction is changed as if it were at least this large, since a zero may be a rounded
 # one.
@@ -134,7 +134,8 @@ def _excess_of(constraint: cp.Constraint) -> tuple[cp.Expression, bool]:
 
 def _function_of(node: cp.Expression, layout: DirectionLayout) -> StackedFunction:
     """Return a real expression as a function of flat directions."""
-    if node.is_affine() and not any(isinstance(part, cp.atoms.QuadForm) for part in nodes_of([node])):
+    # CVXPY calls a quadratic form affine if its matrix is tiny.
+    if node.is_affine() and not any(isinstance(part, QuadForm) for part in nodes_of([node])):
         shape = (node.size, max(node.size, layout.size))
         check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
         return affine_function(layout.matrix_of(node), evaluate(node).ravel().real)

@@ -13,13 +13,11 @@ direction, as they are without an offset, in the manner of homogeneous coordinat
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler.expression_trees import evaluate, relation
+from depthmodel.compiler.expression_trees import check_no_nan, evaluate, relation
 from depthmodel.compiler.linear_maps import linear_map
 from depthmodel.compiler.variable_layout import VariableLayout
-from depthmodel.errors import InputError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.language.direction import Direction, join_value, split_value
-from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import consecutive_slices
 
@@ -89,9 +87,7 @@ class DirectionLayout:
         for constraint in constraints:
             if not constraint.size:
                 continue
-            for leaf in [*constraint.constants(), *constraint.parameters()]:
-                if np.isnan(evaluate(leaf)).any():
-                    raise InputError(f"The constraint {describe(constraint)} holds NaN. Replace it.")
+            check_no_nan(constraint)
             comparison = relation(constraint)
             if comparison and comparison.expression.is_affine() and not evaluate(comparison.expression).any():
                 rows[comparison.operator].append(self.matrix_of(comparison.expression))

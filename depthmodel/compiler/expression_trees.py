@@ -13,6 +13,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from depthmodel.errors import InputError
+from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import Promote, broadcast_to, is_nonpositivity
 from depthmodel.utilities.cvxpy_objects import dense
@@ -56,6 +58,12 @@ def _evaluate(node: cp.Expression, values: Values, finite: bool) -> Any:
     if not node.size:
         return np.zeros(node.shape)
     return dense(node.numeric([_evaluate(arg, values, finite) for arg in node.args])).reshape(node.shape)
+
+
+def check_no_nan(constraint: cp.Constraint) -> None:
+    """Raise `InputError` if a constant or a parameter in a constraint holds NaN."""
+    if any(np.isnan(evaluate(leaf)).any() for leaf in [*constraint.constants(), *constraint.parameters()]):
+        raise InputError(f"The constraint {describe(constraint)} holds NaN. Replace it.")
 
 
 def is_fixed(node: cp.Expression) -> bool:

@@ -19,7 +19,7 @@ from depthmodel.compiler.canonical_form import CanonicalForm, Guesses
 from depthmodel.compiler.coordinate_scales import coordinate_scales
 from depthmodel.compiler.declaration import Declaration, check_values
 from depthmodel.compiler.direction_layout import DirectionLayout
-from depthmodel.compiler.expression_trees import evaluate
+from depthmodel.compiler.expression_trees import check_no_nan
 from depthmodel.compiler.hessians import CurvatureFunction, recover_hessians
 from depthmodel.compiler.influence_space import EMPTY_SPACE, InfluenceSpace
 from depthmodel.compiler.margin_terms import MarginParts
@@ -33,7 +33,7 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.compiler.spurious_directions import ROUNDED_FRAME_WARNING, find_spurious_directions
 from depthmodel.compiler.unit_directions import restricted_space
 from depthmodel.compiler.variable_layout import VariableLayout
-from depthmodel.errors import DeclarationError, InputError
+from depthmodel.errors import DeclarationError
 from depthmodel.language.objective import Depth
 from depthmodel.language.printing import describe
 from depthmodel.phi import counts_signs
@@ -186,8 +186,7 @@ def _build_slack(declaration: Declaration, parts: MarginParts, influence_sizes: 
         if not constraint.variables():
             _check_constant_constraint(constraint)
         elif constraint.size:
-            if any(np.isnan(evaluate(constant)).any() for constant in constraint.constants()):
-                raise InputError(f"The constraint {describe(constraint)} holds NaN. Replace it.")
+            check_no_nan(constraint)
             constraints.append(constraint)
     if parts.slacks is None:
         return None

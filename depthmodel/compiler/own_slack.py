@@ -45,7 +45,7 @@ def split_off_own_slack(slack: Slack) -> tuple[Slack | None, Slack | None]:
         return slack.part(chosen, constraints) if chosen else None
 
     own = part(is_own=True)
-    if own and own.shifts(np.random.default_rng(0).normal(size=(1, own.layout.size))).any():
+    if own and own.has_shared_part:
         names = ", ".join(map(describe, own.layout.variables))
         raise inexact_defence(
             f"the slack {names} moves single samples, and is tied to a shift of all samples"
@@ -54,18 +54,13 @@ def split_off_own_slack(slack: Slack) -> tuple[Slack | None, Slack | None]:
 
 
 def sample_of_each_entry(slack: Slack) -> Array:
-    """Return the sample that each entry of a slack moves, or -1 if it moves none."""
-    assert slack.per_sample is not None
-    entries = slack.per_sample.tocoo()
-    is_nonzero = entries.data != 0
-    columns = entries.col[is_nonzero]
-    moved_samples = entries.row[is_nonzero] // slack.size
-    samples = np.full(slack.layout.size, -1)
-    samples[columns] = moved_samples
-    if (samples[columns] != moved_samples).any():
+    """Return the `Slack.moved_samples` of a defending slack, which is refused if it has none."""
+    if slack.moved_samples is None:
         names = ", ".join(map(describe, slack.layout.variables))
-        raise inexact_defence(f"one entry of the slack {names} moves several samples, and not all alike")
-    return samples
+        raise inexact_defence(
+            f"one entry of the slack {names} moves several samples, but not all samples equally"
+        )
+    return slack.moved_samples
 
 
 def has_separate_sets(description: SimpleSet | ConicSet, samples: Array) -> bool:

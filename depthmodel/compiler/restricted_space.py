@@ -50,7 +50,7 @@ class RestrictedSpace(InfluenceSpace):
     constraints : list of ConstraintFunction
         Functions of the flat direction without the offset's coordinate.
     ellipsoids : list of ndarray
-        Matrices ``A`` for which ``norm(A @ z) <= 1`` is about one of the constraints. They only shape `axes`.
+        Matrices ``A`` for which ``norm(A @ z) <= 1`` approximates a constraint. They only shape `axes`.
 
     Attributes
     ----------
@@ -90,7 +90,7 @@ class RestrictedSpace(InfluenceSpace):
         check_size((self.linear.dimension, size), "A basis of the constrained directions", MAX_BASIS_ENTRIES)
         basis = self.linear.orthonormal_basis()
         self.orthonormal_axes = self.linear.full_basis() if basis is None else basis
-        self.axes = _rounding_axes(self.orthonormal_axes, ellipsoids)
+        self.axes = _axes_fitted_to_ellipsoids(self.orthonormal_axes, ellipsoids)
         self.known = np.zeros((0, size))
 
     @property
@@ -117,7 +117,7 @@ class RestrictedSpace(InfluenceSpace):
             return part
         return self
 
-    def without_cone(self) -> InfluenceSpace:
+    def hull_in_data_units(self) -> InfluenceSpace:
         """Return the linear hull in the data's units, with the offset's coordinate held at zero."""
         relaxed = self.relaxed
         is_zero = np.eye(int(self.has_offset), self.size, self.size - 1)
@@ -165,7 +165,7 @@ class RestrictedSpace(InfluenceSpace):
         units = directions[:, : self.linear.size]
         errors = np.zeros(directions.shape)
         errors[:, : self.linear.size] = self.linear.noise(units)
-        # A basis of the space is no admissible direction, and so needs no more than the rounding above.
+        # Callers also pass basis vectors of any length. Only a unit direction is held to the constraints.
         is_unit = np.isclose(self._norms(units), 1)
         if self.functions and is_unit.any():
             excesses = self.relative_excesses(units[is_unit])
@@ -310,7 +310,7 @@ class RestrictedSpace(InfluenceSpace):
         return directions / self._norms(directions)[:, None]
 
 
-def _rounding_axes(orthonormal_axes: Array, ellipsoids: Sequence[Array]) -> Array:
+def _axes_fitted_to_ellipsoids(orthonormal_axes: Array, ellipsoids: Sequence[Array]) -> Array:
     """Shorten the axes along which some ellipsoids are thinner than the unit ball.
 
     The admissible directions then fill a fair part of the sphere of coefficients.

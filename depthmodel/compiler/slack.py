@@ -63,6 +63,22 @@ class Slack:
             return None
         return self.shared.forward(np.eye(self.layout.size))
 
+    @cached_property
+    def moved_samples(self) -> Array | None:
+        """The sample that each entry moves, or -1 if it moves none. It is None if an entry moves several."""
+        assert self.per_sample is not None
+        rows, entries = self.per_sample.nonzero()
+        samples = np.full(self.layout.size, -1)
+        samples[entries] = rows // self.size
+        if (samples[entries] != rows // self.size).any():
+            return None
+        return samples
+
+    @property
+    def has_shared_part(self) -> bool:
+        """Whether the slack also adds one shift to all influences."""
+        return bool(self.shifts(np.random.default_rng(0).normal(size=(1, self.layout.size))).any())
+
     def shifts(self, points: Array) -> Array:
         """Return the shift of the influences for each row of `points`, which are values of the slack."""
         if self.matrix is None:

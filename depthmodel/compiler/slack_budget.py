@@ -145,14 +145,9 @@ def _entries_by_sample(slack: Slack) -> Array | None:
     size = slack.layout.size
     if slack.per_sample is None or size * slack.size > _MAX_MAP_ENTRIES:
         return None
-    if slack.shifts(np.random.default_rng(0).normal(size=(1, size))).any():
-        return None  # The slack also has a shared part.
     count = slack.per_sample.shape[0] // slack.size
-    nonzeros = slack.per_sample.tocoo()
-    affected_samples = nonzeros.row // slack.size
-    sample_of_entry = np.full(size, -1)
-    sample_of_entry[nonzeros.col] = affected_samples
-    if size % count or (sample_of_entry[nonzeros.col] != affected_samples).any():
+    sample_of_entry = slack.moved_samples
+    if slack.has_shared_part or size % count or sample_of_entry is None:
         return None
     indices = sample_of_entry.argsort(kind="stable").reshape(count, -1)
     if (sample_of_entry[indices] == np.arange(count)[:, None]).all():

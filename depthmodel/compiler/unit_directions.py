@@ -4,7 +4,7 @@ Whether a convex set meets the unit sphere is hard to decide in general, since i
 the set. Most sets are settled at once, by moving random directions into them. If that fails, CVXPY takes
 over. It proves that there is no unit direction if the set misses the unit ball, or if the set lies strictly
 inside it by a bound on a norm or by its bounding box. Otherwise it maximises linear functions over the set,
-each time along the previous answer, which climbs towards the sphere. If that fails too, the error says that
+each time along the previous answer, which never lowers the norm. If that fails too, the error says that
 the directions were only searched.
 """
 
@@ -31,10 +31,10 @@ from depthmodel.utilities.tolerances import CONIC_ACCURACY, PRODUCT_ROUNDING
 _NORM_TOLERANCE = 30 * CONIC_ACCURACY
 # CVXPY finds the bounding box in up to this many dimensions. Each takes two solves.
 _MAX_BOX_DIMENSIONS = 50
-# CVXPY climbs towards the sphere from this many random directions.
-_N_CLIMBS = 10
-# Each climb takes this many solves.
-_CLIMB_SOLVES = 5
+# CVXPY looks for a point of the greatest norm from this many random starts.
+_N_STARTS = 10
+# Each start takes this many solves.
+_SOLVES_PER_START = 5
 
 
 class _Ellipsoid(NamedTuple):
@@ -135,8 +135,8 @@ def _points_from_cvxpy(space: RestrictedSpace, layout: DirectionLayout, constrai
             corner = np.abs(np.reshape(points, (2, len(axes), -1)).diagonal(axis1=1, axis2=2)).max(axis=0)
             if row_norms(corner) < 1 - _NORM_TOLERANCE:
                 raise _proven_empty(constraints, "CVXPY finds that all such directions have a norm below 1")
-        for point in np.random.default_rng(0).normal(size=(_N_CLIMBS, len(axes))):
-            for _ in range(_CLIMB_SOLVES):
+        for point in np.random.default_rng(0).normal(size=(_N_STARTS, len(axes))):
+            for _ in range(_SOLVES_PER_START):
                 if np.isfinite(point).all():
                     point = furthest(point)
             points.append(point)

@@ -27,7 +27,7 @@ from depthmodel.derivation.derivation import Derivation, single_or_tuple
 from depthmodel.derivation.estimator import Estimator
 from depthmodel.derivation.feasible_space import FeasibleSpace
 from depthmodel.derivation.noise_thresholds import DEFAULT_TOLERANCE
-from depthmodel.derivation.one_sided_slopes import subdifferentials
+from depthmodel.derivation.one_sided_slopes import all_subgradients
 from depthmodel.derivation.predictor import check_predictor, weighted_rows
 from depthmodel.errors import DeclarationError
 from depthmodel.inputs.data import PRODUCT_RTOL, Data, data
@@ -81,8 +81,8 @@ def derive(
         \varphi(\langle v, g_i + s / n \rangle)
 
     Under ``"max"``, a sample on a kink of its loss has its one-sided slope along each direction. Under
-    ``"min"`` it has its subgradient of least norm. With `score_weighted`, the samples are
-    replaced by the rows of `depthmodel.Scores`, and :math:`n` by the sum of their weights.
+    ``"min"`` it has its subgradient of least norm. With `score_weighted`, the samples are replaced by the
+    rows of `depthmodel.Scores`, and :math:`n` by the sum of their weights.
 
     Parameters
     ----------
@@ -183,10 +183,12 @@ class DerivedProblem(Problem):
     def _derive(self) -> None:
         """Derive at the parameters' current values, and make the result this problem's declaration."""
         estimator = self._estimator
-        weights = self._sample_weights()
+        # A depth without a margin checks the options, and reads the weights and `phi` from them.
+        empty_depth = Depth(Margin(()), slack=self._sense, **self._options)
+        weights = self._sample_weights(empty_depth)
         derivation = Derivation(estimator, self._tolerance, weights)
         if self._predictor is None:
-            rows = _plain_rows(derivation, self._depth_of_slopes())
+            rows = _plain_rows(derivation, empty_depth, self._has_fixed_subgradients)
         else:
             rows = _score_weighted_rows(estimator, derivation, self._predictor, weights)
         options = self._options
@@ -239,14 +241,6 @@ class DerivedProblem(Problem):
         self._parameter_values = derivation.parameter_values
         self._kink_distances = rows.kink_distances
 
-    def _depth_of_slopes(self) -> Depth | None:
-        """Return the depth without a margin if a sample's highest slope defends it best, and else None."""
-        depth = Depth(Margin(()), slack=self._sense, **self._options)
-        is_sum = depth.statistic is None and depth.curvature is None
-        if self._sense == "max" and is_sum and depth.phi.monotone and not self._has_fixed_subgradients:
-            return depth
-        return None
-
     @property
     def with_fixed_subgradients(self) -> Problem:
         """The problem in which each sample on a kink has its subgradient of least norm."""
@@ -258,14 +252,13 @@ class DerivedProblem(Problem):
             self._estimator, self._is_at_variable_values, *arguments, has_fixed_subgradients=True
         )
 
-    def _sample_weights(self) -> Array | None:
-        """Check the options by declaring an empty depth, and return the samples' weights among them."""
+    def _sample_weights(self, depth: Depth) -> Array | None:
+        """Return the weights of a depth, after checking that there is one for each sample."""
+        if depth.weights is None:
+            return None
         assert self._estimator.losses is not None
         samples = data(np.zeros(self._estimator.losses.shape[0]), "losses")
-        weights = Depth(Margin(()), slack=self._sense, **self._options).weights
-        if weights is None:
-            return None
-        return weights.match(0, samples, 0).value
+        return depth.weights.match(0, samples, 0).value
 
     @property
     def declaration(self) -> Declaration:
@@ -342,8 +335,8 @@ class _CountedRows(NamedTuple):
     constraints: Sequence[cp.Constraint] = ()
 
 
-def _plain_rows(derivation: Derivation, depth: Depth | None) -> _CountedRows:
-    """Return one row for each sample. Given the `depth`, those on a kink have their one-sided slopes."""
+def _plain_rows(derivation: Derivation, depth: Depth, has_fixed_subgradients: bool) -> _CountedRows:
+    """Return one row for each sample. One on a kink gets its one-sided slopes, if those defend it best."""
     influences = derivation.influences
     assert influences is not None
     n_samples = len(influences.values)
@@ -352,13 +345,14 @@ def _plain_rows(derivation: Derivation, depth: Depth | None) -> _CountedRows:
     )
     if not influences.kinked:
         return rows
-    if depth:
+    is_sum = depth.statistic is None and depth.curvature is None
+    if depth.slack == "max" and is_sum and depth.phi.monotone and not has_fixed_subgradients:
         # A sample with the subgradient 0 counts along every direction, unless the penalty shifts its margin.
         has_shift = derivation.slack.centre.any() or derivation.slack.free_rows.shape[0]
         counts_ties = counts_signs(depth.phi) and depth.phi(np.zeros(1))[0] == 1
         if counts_ties and not has_shift and not influences.values[influences.kinked].any():
             return rows
-        sets = subdifferentials(influences)
+        sets = all_subgradients(influences)
         if sets:
             return rows._replace(
                 values=sets.values, errors=sets.errors, moves=sets.moves, constraints=sets.constraints

@@ -17,7 +17,7 @@ from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
 
 
-class Subdifferentials(NamedTuple):
+class SampleSubgradients(NamedTuple):
     """The subgradients ``values + moves`` of all samples, each of the shape ``(samples, entries)``.
 
     `errors` are those of the `values`. The variables in `moves` must meet the `constraints`.
@@ -29,7 +29,7 @@ class Subdifferentials(NamedTuple):
     constraints: list[cp.Constraint]
 
 
-def subdifferentials(influences: SampleInfluences) -> Subdifferentials | None:
+def all_subgradients(influences: SampleInfluences) -> SampleSubgradients | None:
     """Return all subgradients of the samples, or None if some sample's are unbounded or unknown."""
     groups = influences.kink_groups
     if not all(map(_is_bounded, groups)) or set(influences.kinked) & set(influences.unknown):
@@ -57,7 +57,7 @@ def subdifferentials(influences: SampleInfluences) -> Subdifferentials | None:
         if size:
             constraints += group.multipliers.constraints(multipliers[stop - size : stop])
     moves = cp.reshape(scipy.sparse.hstack(matrices, format="csr") @ multipliers, values.shape, order="C")
-    return Subdifferentials(values, errors, moves, constraints)
+    return SampleSubgradients(values, errors, moves, constraints)
 
 
 def _is_bounded(group: KinkGroup) -> bool:

@@ -32,8 +32,8 @@ from depthmodel.utilities.display import brief
 # The message for a user who compares a margin in order to constrain a direction.
 _NOT_A_CONSTRAINT = (
     "A margin cannot be compared, and is no constraint or CVXPY expression. In place of dm.inner(v, a) >= 0, "
-    "write a @ v >= 0, or cp.sum(cp.multiply(A, V)) >= 0 for a matrix. To add a CVXPY "
-    "expression to a margin, write the margin first."
+    "write a @ v >= 0, or cp.sum(cp.multiply(A, V)) >= 0 for a matrix. To add a CVXPY expression "
+    "to a margin, write the margin first."
 )
 # The message for a user who adds an influence to a margin, and not to the influences inside it.
 _NOT_AN_OFFSET = (

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from depthmodel.errors import InputError
-from depthmodel.inputs.data import data
+from depthmodel.inputs.data import Data, data
 from depthmodel.plot.canvas import BLUE, VERMILION, axes_of, column_names, label_axes, row_order
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
@@ -62,7 +62,9 @@ def witness(
         names = ("rank", "margin")
         ax.axhline(0, color="grey", linewidth=0.8)
     else:
-        positions, names = _positions(points, result)
+        array = data(points, "points", ndim=2)
+        positions = array.value[_rows_of_samples(array, result)]
+        names = column_names(array)
     counted = positions[result.counted]
     others = np.delete(positions, result.counted, axis=0)
     ax.scatter(*others.T, s=18, facecolor="none", edgecolor=BLUE, label=f"{len(others)} do not count")
@@ -71,14 +73,12 @@ def witness(
     return label_axes(_with_title(ax, result), *(labels or names))
 
 
-def _positions(points: ArrayLike, result: Result) -> tuple[Array, tuple[str, str]]:
-    """Return the points in the order of a result's samples, and the names of their two coordinates."""
+def _rows_of_samples(points: Data, result: Result) -> Array:
+    """Return the row of the points that belongs to each of a result's samples."""
     count = len(result.margins)
-    array = data(points, "points", ndim=2)
-    if array.shape != (count, 2):
-        raise InputError(f"points has shape {array.shape}. Pass two coordinates per sample, {count, 2}.")
-    rows = row_order(array.labels[0], result.labels, "points and the samples", count)
-    return array.value[rows], column_names(array)
+    if points.shape != (count, 2):
+        raise InputError(f"points has shape {points.shape}. Pass two coordinates per sample, {count, 2}.")
+    return np.arange(count)[row_order(points.labels[0], result.labels, "points and the samples", count)]
 
 
 def _with_title(ax: Axes, result: Result) -> Axes:
@@ -94,12 +94,10 @@ def _shares_counted(result: Any, points: ArrayLike, labels: tuple[str, str] | No
     array = data(points, "points", ndim=2)
     shares = np.zeros(len(array))
     for part, share in parts:
-        _, names = _positions(array, part)
-        rows = row_order(array.labels[0], part.labels, "points and the samples", len(array))
-        shares[np.arange(len(array))[rows][part.counted]] += share
+        shares[_rows_of_samples(array, part)[part.counted]] += share
     dots = ax.scatter(array.value[:, 0], array.value[:, 1], s=18, c=shares, vmin=0, vmax=1)
     ax.figure.colorbar(dots, ax=ax, label="share of the parts in which the sample counts")
-    return label_axes(_with_title(ax, result), *(labels or names))
+    return label_axes(_with_title(ax, result), *(labels or column_names(array)))
 
 
 def convergence(solved: Problem | Result, *, ax: Axes | None = None) -> Axes:

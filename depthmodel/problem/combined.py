@@ -20,7 +20,7 @@ import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs import notices
-from depthmodel.inputs.data import data
+from depthmodel.inputs.data import read_sample_weights
 from depthmodel.inputs.settings import Settings
 from depthmodel.language.margin import Margin
 from depthmodel.language.objective import Depth
@@ -60,11 +60,9 @@ def mean(problems: Iterable[Problem], weights: ArrayLike | None = None) -> Probl
     parts = _read_problems(problems, "dm.mean")
     if weights is None:
         return CombinedProblem(parts, Combination(np.full(len(parts), 1 / len(parts))))
-    values = data(weights, "weights", ndim=1).value
+    values = read_sample_weights(weights).value
     if len(values) != len(parts):
         raise InputError(f"weights has {len(values)} entries. Pass one for each of the {len(parts)} parts.")
-    if np.iscomplexobj(values) or values.min() < 0 or not values.any():
-        raise InputError("weights has a negative entry, or only zeros. Pass nonnegative numbers.")
     values = values / values.max()
     return CombinedProblem(parts, Combination(values / values.sum()))
 
@@ -157,7 +155,7 @@ class CombinedResult(Result):
             rows.append(("lower bound", f"{self.lower_bound:.6g}"))
         rows.append(("parts", brief(np.array([part.depth for part in self.parts]))))
         rows += [(name, brief(value)) for name, value in self.details.items()]
-        rows.append(("time", f"{self.seconds:.3g} s" + f", stopped: {self.stopped}" * bool(self.stopped)))
+        rows.append(("time", self._time_text()))
         rows += [("note", note) for note in self.notes]
         return f"Depth {self.depth:.6g} ({self.status})", rows
 

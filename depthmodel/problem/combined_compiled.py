@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,11 +117,11 @@ class CombinedCompiled(Compiled):
 
     def fixed_margins(self, directions: ArrayLike) -> Array:
         """Return the margins of all parts without their slacks."""
-        return np.hstack(self._for_each_part("fixed_margins", directions))
+        return np.hstack([part.fixed_margins(piece) for part, piece in self._with_parts(directions)])
 
     def margins(self, directions: ArrayLike) -> Array:
         """Return the margins of all parts under their best slacks."""
-        return np.hstack(self._for_each_part("margins", directions))
+        return np.hstack([part.margins(piece) for part, piece in self._with_parts(directions)])
 
     def sums(self, weights: ArrayLike) -> Array:
         """Return the weighted sum of the influences for each row of `weights`."""
@@ -134,7 +135,7 @@ class CombinedCompiled(Compiled):
             if shares is None:
                 shares = np.ones(len(self.parts))
         else:
-            weights = self._for_each_part("weights", directions)
+            weights = [part.weights(piece) for part, piece in self._with_parts(directions)]
             if shares is None:
                 shares = self._combination.shares(self._depths(directions, None))[..., None]
         scaled = [
@@ -173,9 +174,9 @@ class CombinedCompiled(Compiled):
         triples = zip(self.parts, self._by_directions(directions), pieces)
         return np.array([part.counts(rows, piece) / part.total for part, rows, piece in triples])
 
-    def _for_each_part(self, method_name: str, directions: ArrayLike) -> list[Array]:
-        pieces = self._by_directions(directions)
-        return [getattr(part, method_name)(piece) for part, piece in zip(self.parts, pieces)]
+    def _with_parts(self, directions: ArrayLike) -> Iterator[tuple[Compiled, Array]]:
+        """Pair each part with its piece of some directions."""
+        return zip(self.parts, self._by_directions(directions))
 
     def _by_directions(self, directions: ArrayLike) -> list[Array]:
         return _split(directions, self._direction_ends, "directions")

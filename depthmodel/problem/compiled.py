@@ -348,12 +348,14 @@ class Compiled(Facts):
         """Describe the slack step and the direction step."""
         step = self._task.declared.step
         reduced = self._task.reduced
-        rows = [
-            ("slack step", f"{self._form.sense}imise {step}" if step else "none, since there is no slack")
-        ]
         defence = self._task.declared.defence
+        rows = []
+        if step:
+            rows.append(("slack step", f"{self._form.sense}imise {step}"))
         if defence:
-            rows = [*rows[: bool(step)], ("step of the samples' slacks", f"maximise {defence}")]
+            rows.append(("step of the samples' slacks", f"maximise {defence}"))
+        if not rows:
+            rows.append(("slack step", "none, since there is no slack"))
         if isinstance(reduced.oracle, ClosedFormOracle):
             if reduced.oracle.is_too_large_for_cvxpy():
                 rows.append(("", "too large for CVXPY to check"))

@@ -161,9 +161,11 @@ class Result(Facts):
             rows.append((variable.name(), brief_with_labels(value, labels)))
         rows += [(name, brief(value)) for name, value in self.details.items()]
         rows += account.items()
-        time = f"{self.seconds:.3g} s"
-        if self.stopped:
-            time += f", stopped: {self.stopped}"
-        rows.append(("time", time))
+        rows.append(("time", self._time_text()))
         rows += [("note", note) for note in self.notes]
         return f"Depth {self.depth:.6g} ({self.status})", readable_rows(self._declaration, rows)
+
+    def _time_text(self) -> str:
+        if self.stopped:
+            return f"{self.seconds:.3g} s, stopped: {self.stopped}"
+        return f"{self.seconds:.3g} s"

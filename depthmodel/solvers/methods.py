@@ -31,7 +31,7 @@ from depthmodel.solvers.zero_depth import IndependentInfluences, UnboundedSlack
 DIRECT_SWEEP = DirectSweep()
 
 METHODS: list[Method] = [
-    # Of two proofs that fit a problem equally badly, the later gives the reason. So this rare one is first.
+    # If no proof applies, the user sees the refusal of a late one in this list. So this rare proof is first.
     ArcBisection(),
     DIRECT_SWEEP,
     # The special cases have the role "structure".

@@ -74,8 +74,9 @@ class Task:
 
         The words are "smooth phi", "half-weight ties", "order 2", "cone", "shared slack", "defending
         slack" (shared, under ``"max"``), "slack per sample", "defending slack per sample", "statistic",
-        "sparse direction", "low-rank direction", "offset" and "convex constraint". With any of the last two,
-        an offered direction is moved to an admissible one, and an offset has the last coordinate.
+        "sparse direction", "low-rank direction", "offset" and "convex constraint". Under a convex constraint,
+        an offered direction is moved until it meets it. Under an offset, the last column of `influences`
+        holds the offset, and the last entry of a direction is set from the others.
         """
         return frozenset(self.declared.features)
 

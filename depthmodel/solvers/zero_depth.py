@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.subproblem import Subproblem
+from depthmodel.solvers.subproblem import NONLINEAR_FEATURES, Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
@@ -68,7 +68,7 @@ class IndependentInfluences(Method):
         form = task.declared.form
         if np.count_nonzero(form.weights) > form.space.dimension:
             return "it has more samples than dimensions"
-        if form.space.is_restricted or form.own_slack:
+        if task.features & NONLINEAR_FEATURES:
             return "it has an offset, a convex constraint or a defending slack per sample"
         if form.space.limits:
             return "its direction must be sparse or of a low rank"

@@ -115,7 +115,7 @@ HEURISTICS = {
         "normal",
     ),
     "constraints: coordinates from a norm's bound": (
-        patch.object(restricted_space, "_rounding_axes", lambda axes, _: axes),
+        patch.object(restricted_space, "_axes_fitted_to_ellipsoids", lambda axes, _: axes),
         ["convex constraints"],
         "normal",
     ),

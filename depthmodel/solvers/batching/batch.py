@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from depthmodel.errors import DeclarationError, InputError
-from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.data import Data, data, read_sample_weights
 from depthmodel.statistics import Projection, Statistic, as_statistic
 from depthmodel.utilities.array_types import Array, ArrayLike
 
@@ -79,7 +79,7 @@ class Batch:
             rows, centres, self.time_weights = _read_curves(rows, centres, weights)
         elif integrated or weights is not None:
             raise DeclarationError(
-                "A Batch takes weights only with integrated=True, which needs plain centres."
+                "A Batch takes weights only with integrated=True, and that needs centres and no statistic."
             )
         self.rows = rows = data(rows, "rows", ndim=2)
         self.centres: Data | None = None
@@ -105,7 +105,5 @@ def _read_curves(
         candidates = candidates.match(axis, rows, axis)
     time_weights = np.ones(rows.shape[1])
     if weights is not None:
-        time_weights = data(weights, "weights", ndim=1).match(0, rows, 1).match(0, candidates, 1).value
-    if np.iscomplexobj(time_weights) or time_weights.min() < 0 or not time_weights.any():
-        raise InputError("weights has a negative entry, or only zeros. Pass nonnegative numbers.")
+        time_weights = read_sample_weights(weights).match(0, rows, 1).match(0, candidates, 1).value
     return rows.reshape(len(rows), -1), candidates.reshape(len(candidates), -1), time_weights

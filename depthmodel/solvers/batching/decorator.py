@@ -140,9 +140,9 @@ def batched(influences: Callable[..., Data | Batch]) -> Callable[[_Decorated], _
         ``influences(candidates, *data)`` gets `Data` with one row per candidate, and the notion's data as
         `Data`. It returns `Data` of shape ``(candidates, dimension, n)``, or a `Batch`, which is faster. When
         the notion is called without options, it must be the plain 0-1 depth of these influences, or the depth
-        that the `Batch` describes. An option is passed on if it is a keyword-only parameter of
-        `influences`, and any other has each candidate declared. `evaluate` passes the data to the decorated
-        notion as `Data` too.
+        that the `Batch` describes. An option of the notion is passed on if `influences` has a keyword-only
+        parameter of that name. With any other option, `evaluate` declares each candidate instead. It passes
+        the data to the decorated notion as `Data` too.
 
     Returns
     -------

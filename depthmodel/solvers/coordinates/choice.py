@@ -172,7 +172,7 @@ def whitened_restricted_coordinates(form: CanonicalForm, oracle: Oracle | None) 
     spreads = np.linalg.svd(unit_rows(rows), compute_uv=False)
     if spreads[0] <= _MAX_SPREAD_RATIO * spreads[-1]:
         return None
-    hull = space.without_cone()
+    hull = space.hull_in_data_units()
     if hull.basis is None:
         return None
     axes = influence_coordinates(replace(form, space=hull)).basis

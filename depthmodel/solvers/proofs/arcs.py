@@ -30,6 +30,8 @@ from depthmodel.utilities.tolerances import WIDEST_TIE
 
 # One round of bounds holds about this many margins at each corner, which limits its memory.
 _MAX_MARGINS_AT_ONCE = 2**18
+# If each arc takes solves by CVXPY, a round has only this many, so that the limits are checked often.
+_CVXPY_ARCS_PER_ROUND = 2
 # A round takes this many nominal seconds, whatever its size.
 _ROUND_WORK = 5e-4
 # A round also takes this many nominal seconds for each arc and sample.
@@ -99,7 +101,7 @@ class ArcBisection(Method):
         work_per_arc = _MARGIN_WORK * n_samples + 3 * sum(solves)
         round_size = max(_MAX_MARGINS_AT_ONCE // n_samples, 1)
         if not problem.is_cheap:
-            round_size = 2
+            round_size = _CVXPY_ARCS_PER_ROUND
         least_final_bound = np.inf  # This is the least bound of the arcs that no cut would help.
         n_bounded = 0
         while len(arcs) and n_bounded < _MAX_ARCS:
@@ -173,7 +175,9 @@ def _cut(task: Task, arcs: Array, earlier_bounds: Array) -> tuple[Array, Array, 
 
     entry_sizes = np.maximum(np.abs(middles), _MIN_ENTRY_SIZE)
     is_final = (np.abs(first - last) <= _MIN_RELATIVE_WIDTH * entry_sizes).all(axis=1)
+    # A short arc on the boundary of a constraint, in which no margin changes sign, has nothing to resolve.
     is_final |= is_constant & ~is_inside & (row_norms(first - last) < _TOUCHING_WIDTH)
+    # If only the uncertain samples keep a bound below the best count, no cut can raise it enough.
     is_final |= least_counts.sum(axis=1) >= task.count - task.incumbent.count_rounding
     # An offer moves a direction onto the constraints.
     _offer(task, directions[is_final & (bounds < task.count) & ~tried][:1])

@@ -24,6 +24,7 @@ from depthmodel.solvers.coordinates.choice import (
     tempered_coordinates,
     whitened_restricted_coordinates,
 )
+from depthmodel.solvers.coordinates.maps import Coordinates
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
@@ -132,14 +133,10 @@ def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None
     coordinates suit the set of directions, and the second whiten the influences.
     """
     form = problem.form
-    if form.space.is_restricted or not form.objective.ignores_length:
-        if form.space.is_restricted:
-            coordinates = whitened_restricted_coordinates(form, problem.oracle)
-        else:
-            coordinates = tempered_coordinates(form, problem.coordinates)
-        if coordinates is None:
-            return None
-        return problem.with_changes(preconditioner=coordinates)
+    if form.space.is_restricted:
+        return _with_coordinates(problem, whitened_restricted_coordinates(form, problem.oracle))
+    if not form.objective.ignores_length:
+        return _with_coordinates(problem, tempered_coordinates(form, problem.coordinates))
     if effort == "fast" or problem.defence or len(problem.form.weights) > _MAX_SAMPLES_FOR_SCALE_CHECK:
         return None
     units_by_axis = outlying_magnitudes(problem).units
@@ -147,6 +144,12 @@ def _in_other_coordinates(problem: Subproblem, effort: str) -> Subproblem | None
         return None
     # An axis can need several further units. The search tries only the largest of each.
     return in_units(problem, {axis: units[0] for axis, units in units_by_axis.items()})
+
+
+def _with_coordinates(problem: Subproblem, coordinates: Coordinates | None) -> Subproblem | None:
+    if coordinates is None:
+        return None
+    return problem.with_changes(preconditioner=coordinates)
 
 
 def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: int | None = None) -> None:
@@ -169,7 +172,10 @@ def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: in
     if problem.preconditioner is None:
         problem = preconditioned(problem)
     coordinates = problem.coordinates
-    if coordinates.size <= 1 + ("offset" in problem.features):
+    dimension = coordinates.size
+    if "offset" in problem.features:
+        dimension -= 1  # The offset's coordinate is not free.
+    if dimension <= 1:
         # A line has only two directions.
         for direction in problem.lift(np.vstack([np.eye(coordinates.size), -np.eye(coordinates.size)])):
             task.offer(direction, flat=True)

@@ -237,8 +237,8 @@ def with_defence(
         if not has_separate_sets(convex.cones, samples):
             constraints = ", ".join(map(describe, slack.constraints))
             raise inexact_defence(
-                f"the set {constraints} ties the samples together, and is not one budget alone, without an "
-                "attribute such as nonneg"
+                f"the set {constraints} ties the samples together, and is not a plain budget, which "
+                "allows no other constraint and no attribute such as nonneg"
             )
         defence = SeparateDefence(CvxpyOracle(convex, budget))
         # These solves also reveal a set that is unbounded.
