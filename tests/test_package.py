@@ -116,6 +116,8 @@ def test_the_data_sets_have_their_published_shapes_and_values():
     ]
     assert shapes == [(47, 2), (50, 5), (506, 14), (1860, 4)]
     assert sets.boston()["medv"].mean() == pytest.approx(22.5328, abs=1e-4) and "MASS" in sets.boston().credit
+    assert sets.epilepsy().values.shape == (59, 4) and sets.epilepsy()["seizures"].max() == 302
+    assert sets.el_nino()["year"].tolist() == list(range(1950, 2011)) and len(sets.el_nino().columns) == 13
     assert np.degrees(np.arcsin(sets.polar()["z"])) == pytest.approx(sets.polar()["lat"])
     with pytest.raises(KeyError, match="log.Te"):
         sets.stars()["mass"]
