@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 
 import depthmodel as dm
 from depthmodel import catalog, plot
@@ -122,3 +123,65 @@ def test_the_outliers_of_a_bagplot_are_those_beyond_its_fence(ax, rng):
     assert frame[dm.bagplot_outliers(frame, factor=2)].index.tolist() == beyond.tolist() != []
     with pytest.raises(dm.InputError, match="3 columns"):
         dm.bagplot_outliers(np.eye(3))
+
+
+def legend_of(ax):
+    legend = ax.get_legend()
+    return {
+        text.get_text(): to_hex(handle.get_facecolor())
+        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True)
+    }
+
+
+def test_each_group_gets_the_bagplot_of_its_own_rows(ax, rng):
+    frame = pd.DataFrame(rng.standard_t(2, (90, 2)), index=np.arange(90) + 1000)
+    groups = pd.Series(np.tile([TEXT, "b", "c"], 30), index=frame.index)
+    frame[groups == "b"] += 20
+    shuffled = groups.sample(frac=1, random_state=0)
+    plot.bagplot(frame, groups=shuffled, fence=True, annotate=True, ax=ax)
+    legend, outliers = legend_of(ax), []
+    assert list(legend) == [TEXT, "b", "c"] and len(set(legend.values())) == 3
+    for place, name in enumerate(legend):
+        alone = plot.bagplot(frame[groups == name], fence=True, annotate=True)
+        for ours, theirs in zip(ax.patches[3 * place : 3 * place + 3], alone.patches, strict=True):
+            assert np.array_equal(ours.get_xy(), theirs.get_xy()) and to_hex(ours.get_ec()) == legend[name]
+        outliers += [text.get_text() for text in alone.texts]
+    assert [text.get_text() for text in ax.texts] == outliers != []
+    assert set(frame.index[dm.bagplot_outliers(frame, groups=shuffled)]) == set(map(int, outliers))
+
+
+def test_bagplots_that_are_drawn_in_turn_share_a_legend(ax):
+    plot.bagplot(STARS, label=TEXT, ax=ax)
+    plot.bagplot(STARS + 1, label="moved", ax=ax)
+    plot.bagplot(STARS + 2, label="black", color="k", ax=ax)
+    assert legend_of(ax) == {TEXT: to_hex("C0"), "moved": to_hex("C1"), "black": "#000000"}
+    assert to_hex(plot.bagplot(STARS, color="red").patches[1].get_facecolor()) == "#ff0000"
+
+
+def test_groups_take_the_users_colours_and_never_share_a_default_one(ax, rng):
+    cloud, groups = rng.normal(size=(24, 2)), np.arange(24) % 2
+    for color in (["red", "blue"], {1: "blue", 0: "red", 2: "green"}):
+        assert legend_of(plot.bagplot(cloud, groups=groups, color=color)) == {"0": "#ff0000", "1": "#0000ff"}
+    assert len(set(legend_of(plot.bagplot(cloud, groups=np.arange(24) % 12, ax=ax)).values())) == 12
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"groups": [0, 1]}, "2 labels"),
+        ({"groups": [0, 0, 1, None]}, "no label at position 3"),
+        ({"groups": [0, 0, 1, 1], "label": "a"}, "Leave label out"),
+        ({"groups": [0, 0, 1, 1], "color": {0: "red"}}, r"no entry for \[1\]"),
+        ({"groups": [0, 0, 1, 1], "color": ["red"] * 4}, "2 in all"),
+        ({"color": "rouge"}, "rouge"),
+    ],
+)
+def test_bad_groups_and_colours_are_refused(options, message):
+    with pytest.raises(dm.InputError, match=message):
+        plot.bagplot([[0, 0], [0, 1], [1, 0], [1, 1]], **options)
+
+
+def test_a_warning_of_ties_names_its_group(ax):
+    flat = [*([x, 2 * x] for x in range(19)), [0, 9]]
+    with pytest.warns(dm.DepthWarning, match='In the group "flat": So many'):
+        plot.bagplot(np.r_[STARS, flat], groups=47 * ["stars"] + 20 * ["flat"], ax=ax)

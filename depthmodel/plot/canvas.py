@@ -4,10 +4,12 @@ Names from a user's data are always drawn as plain text. Matplotlib would otherw
 dollar signs as a formula, or pass it to LaTeX.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from depthmodel.errors import InputError
 from depthmodel.inputs.data import Data
 from depthmodel.inputs.labels import order_of, shared_names
 from depthmodel.inputs.options import optional_module
@@ -40,6 +42,38 @@ def add_legend(ax: Any, handles: list[Any], names: list[Any], **placement: Any) 
     legend = ax.legend(handles, ["name"] * len(names), **placement)
     for text, name in zip(legend.get_texts(), names):
         text.set(text=str(name), parse_math=False, usetex=False)
+
+
+def colours_of(color: Any, names: list[Any], n_taken: int = 0) -> list[Any]:
+    """Return a colour for each name, as red, green and blue, given the user's ``color=``.
+
+    By default they are the colours of matplotlib's cycle that follow the first `n_taken`.
+    """
+    matplotlib = optional_module("matplotlib", "plot")
+    colors = optional_module("matplotlib.colors", "plot")
+    if color is None:
+        palette = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", [])
+        n_needed = n_taken + len(names)
+        if len(palette) < n_needed:  # The cycle would give two groups the same colour.
+            palette = matplotlib.colormaps["turbo"](np.linspace(0, 1, n_needed + 2)[1:-1])
+        chosen = list(palette[n_taken:n_needed])
+    elif isinstance(color, Mapping):
+        missing = [name for name in names if name not in color]
+        if missing:
+            raise InputError(f"color has no entry for {missing}. Give each group a colour.")
+        chosen = [color[name] for name in names]
+    elif colors.is_color_like(color):
+        chosen = [color] * len(names)
+    elif isinstance(color, str) or not np.iterable(color):
+        chosen = [color]
+    else:
+        chosen = list(color)
+    for colour in chosen:
+        if not colors.is_color_like(colour):
+            raise InputError(f'color holds {colour!r:.60}. Pass matplotlib colours, such as "tab:red".')
+    if len(chosen) != len(names):
+        raise InputError(f"color has {len(chosen)} colours. Pass one for each bagplot, {len(names)} in all.")
+    return [colors.to_rgb(colour) for colour in chosen]
 
 
 def column_names(table: Data) -> Any:

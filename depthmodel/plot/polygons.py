@@ -8,35 +8,41 @@ of the bagplot. This module only draws them.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from depthmodel.analysis.tukey.bagplot import bag_of
+from depthmodel.analysis.tukey.bagplot import Bag, bag_of, bags_by_group
 from depthmodel.analysis.tukey.median import tukey_median
 from depthmodel.analysis.tukey.region import tukey_region
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import Data, data
 from depthmodel.inputs.options import optional_module
-from depthmodel.plot.canvas import BLUE, VERMILION, axes_of, column_names, label_axes
+from depthmodel.plot.canvas import BLUE, VERMILION, add_legend, axes_of, colours_of, column_names, label_axes
 from depthmodel.typing import Array, ArrayLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 # The most regions that are drawn by default. More would be hard to tell apart by their colours.
 _DEFAULT_LEVELS = 8
 # With more samples than this their markers shrink, so that they do not hide the regions.
 _MAX_FULL_SIZE_MARKERS = 200
+# The legend of a bagplot goes beside the axes, since the loop can fill them.
+_BESIDE_THE_AXES = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 
 
 def bagplot(
     X: ArrayLike,
     *,
+    groups: Collection[Hashable] | None = None,
     factor: float = 3.0,
     fence: bool = False,
     annotate: bool = False,
+    color: ColorType | Sequence[ColorType] | Mapping[Any, ColorType] | None = None,
+    label: str | None = None,
     labels: tuple[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -50,12 +56,21 @@ def bagplot(
     Parameters
     ----------
     X : array_like of shape (n, 2)
+    groups : sequence, optional
+        One label per row. Each group gets a bagplot of its own, with a colour and an entry in the legend. The
+        groups are drawn in the order in which they first occur. A Series is matched to a frame by its index.
     factor : float
         The factor by which the bag is inflated to give the fence. It must be at least 1.
     fence : bool
         Draw the fence too.
     annotate : bool
         Write each outlier's row label beside it, or its row number if the rows have no labels.
+    color : colour, list or dict, optional
+        A matplotlib colour for the bag and the loop. With `groups`, pass a list with one colour per group, or
+        a dict from the groups' labels to their colours.
+    label : str, optional
+        A name for this bagplot, which is added to the legend of `ax`. Use it to draw several bagplots on the
+        same axes, one at a time. Without a label or groups, the legend names the parts of the bagplot.
     labels : pair of str, optional
         The labels of the two axes. By default they are the names of a frame's columns.
     ax : matplotlib axes, optional
@@ -79,24 +94,37 @@ def bagplot(
     >>> ax = dm.plot.bagplot(dm.datasets.stars().values, annotate=True)
     >>> [text.get_text() for text in ax.texts]
     ['10', '19', '29', '33']
+
+    >>> boston = dm.datasets.boston()
+    >>> place = np.where(boston["chas"] == 1, "by the river", "elsewhere")
+    >>> ax = dm.plot.bagplot(boston[["rm", "lstat"]], groups=place)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['elsewhere', 'by the river']
     """
-    table, names = _read_two_columns(X, labels)
-    parts = bag_of(table, factor)
-    ax = axes_of(ax)
-    _draw_polygon(ax, parts.loop, facecolor=(BLUE, 0.15), edgecolor=(BLUE, 0.5), label="loop")
-    _draw_polygon(ax, parts.bag, facecolor=(BLUE, 0.45), edgecolor=BLUE, label="bag")
-    if fence:
-        _draw_polygon(ax, parts.fence, facecolor="none", edgecolor="grey", linestyle="--", label="fence")
-    _draw_samples(ax, table.value[~parts.is_outlier])
-    outliers = np.flatnonzero(parts.is_outlier)
-    name = "1 outlier" if len(outliers) == 1 else f"{len(outliers)} outliers"
-    ax.scatter(*table.value[outliers].T, s=28, marker="x", color=VERMILION, label=name, zorder=3)
-    _draw_median(ax, parts.median)
+    table, axis_names = _read_two_columns(X, labels)
+    if groups is None:
+        bags = {label: (np.arange(len(table)), bag_of(table, factor))}
+    elif label is None:
+        bags = bags_by_group(table, factor, groups)
+    else:
+        raise InputError("Both label and groups are given. Leave label out: the groups name themselves.")
+
+    if groups is None and label is None:
+        (colour,) = colours_of(BLUE if color is None else color, [label])
+        ax = axes_of(ax)
+        _draw_with_named_parts(ax, table.value, bags[None][1], colour, fence)
+    else:
+        handles, names = _legend_entries(ax)
+        colours = colours_of(color, list(bags), n_taken=len(names))
+        ax = axes_of(ax)
+        for (name, (rows, parts)), colour in zip(bags.items(), colours):
+            handles.append(_draw_in_one_colour(ax, table.value[rows], parts, colour, fence, name))
+            names.append(name)
+        add_legend(ax, handles, names, **_BESIDE_THE_AXES)
     if annotate:
-        _annotate(ax, table, outliers)
-    # The legend goes beside the axes, since the loop can fill them.
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return label_axes(ax, *names)
+        for rows, parts in bags.values():
+            _annotate(ax, table, rows[parts.is_outlier])
+    return label_axes(ax, *axis_names)
 
 
 def regions(
@@ -142,7 +170,7 @@ def regions(
         darker = 0.7 * np.array(colour[:3])
         _draw_polygon(ax, region.vertices, facecolor=colour, edgecolor=darker, label=f"count {count}")
     _draw_samples(ax, table.value)
-    ax.legend(handles=[_draw_median(ax, median.estimate)], loc="upper right")
+    ax.legend(handles=[_draw_median(ax, median.estimate, label="median")], loc="upper right")
     ax.figure.colorbar(scale, ax=ax, label="depth")
     return label_axes(ax, *names)
 
@@ -159,15 +187,53 @@ def _read_two_columns(X: ArrayLike, labels: Any) -> tuple[Data, Any]:
     return table, labels
 
 
-def _draw_polygon(ax: Any, vertices: Array, **style: Any) -> None:
-    """Draw a region. A segment or a point has no inside to show, so its edge is drawn bold."""
-    if len(vertices):
-        ax.fill(*vertices.T, linewidth=1 if len(vertices) > 2 else 4, joinstyle="round", **style)
+def _draw_with_named_parts(ax: Any, points: Array, parts: Bag, colour: Any, fence: bool) -> None:
+    """Draw a bagplot that stands alone, with a legend of its parts."""
+    _draw_polygon(ax, parts.loop, facecolor=(colour, 0.15), edgecolor=(colour, 0.5), label="loop")
+    _draw_polygon(ax, parts.bag, facecolor=(colour, 0.45), edgecolor=colour, label="bag")
+    if fence:
+        _draw_polygon(ax, parts.fence, facecolor="none", edgecolor="grey", linestyle="--", label="fence")
+    _draw_samples(ax, points[~parts.is_outlier])
+    outliers = points[parts.is_outlier]
+    name = "1 outlier" if len(outliers) == 1 else f"{len(outliers)} outliers"
+    ax.scatter(*outliers.T, s=28, marker="x", color=VERMILION, label=name, zorder=3)
+    _draw_median(ax, parts.median, label="median")
+    ax.legend(**_BESIDE_THE_AXES)
 
 
-def _draw_samples(ax: Any, points: Array) -> None:
+def _draw_in_one_colour(ax: Any, points: Array, parts: Bag, colour: Any, fence: bool, name: Any) -> Any:
+    """Draw one of several bagplots, and return its bag, which stands for it in the legend."""
+    _draw_polygon(ax, parts.loop, facecolor=(colour, 0.1), edgecolor=(colour, 0.5))
+    bag = _draw_polygon(ax, parts.bag, facecolor=(colour, 0.4), edgecolor=colour, label=str(name))
+    if fence:
+        _draw_polygon(ax, parts.fence, facecolor="none", edgecolor=colour, linestyle="--")
+    _draw_samples(ax, points[~parts.is_outlier], colour)
+    ax.scatter(*points[parts.is_outlier].T, s=28, marker="x", color=colour, zorder=3)
+    _draw_median(ax, parts.median, colour)
+    return bag
+
+
+def _legend_entries(ax: Any) -> tuple[list[Any], list[Any]]:
+    """Return the handles and the names in the legend of some axes, which are none if there is no legend."""
+    if ax is None or ax.get_legend() is None:
+        return [], []
+    legend = ax.get_legend()
+    return list(legend.legend_handles), [text.get_text() for text in legend.get_texts()]
+
+
+def _draw_polygon(ax: Any, vertices: Array, **style: Any) -> Any:
+    """Draw a region and return its patch, or None if it is empty."""
+    if not len(vertices):
+        return None
+    # A segment or a point has no inside to show, so its edge is drawn bold.
+    width = 1 if len(vertices) > 2 else 4
+    (patch,) = ax.fill(*vertices.T, linewidth=width, joinstyle="round", **style)
+    return patch
+
+
+def _draw_samples(ax: Any, points: Array, colour: Any = "black") -> None:
     size = max(10 * _MAX_FULL_SIZE_MARKERS / max(len(points), _MAX_FULL_SIZE_MARKERS), 0.5)
-    ax.scatter(*points.T, s=size, color="black", linewidth=0)
+    ax.scatter(*points.T, s=size, color=colour, linewidth=0, zorder=2)
 
 
 def _annotate(ax: Any, table: Data, rows: Array) -> None:
@@ -183,6 +249,6 @@ def _annotate(ax: Any, table: Data, rows: Array) -> None:
         ax.annotate(", ".join(names_at_point), point, (4, 3), **style)
 
 
-def _draw_median(ax: Any, point: Array) -> Any:
-    style = {"marker": "*", "color": "white", "edgecolor": "black", "linewidth": 0.8, "zorder": 4}
-    return ax.scatter(*point, s=140, label="median", **style)
+def _draw_median(ax: Any, point: Array, colour: Any = "white", label: str | None = None) -> Any:
+    style = {"marker": "*", "color": colour, "edgecolor": "black", "linewidth": 0.8, "zorder": 4}
+    return ax.scatter(*point, s=140, label=label, **style)

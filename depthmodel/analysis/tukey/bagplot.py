@@ -17,8 +17,8 @@ Statistician*, 53(4).
 from __future__ import annotations
 
 import time
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from depthmodel.analysis.tukey.vertex_depths import RegionWorkLimit
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.groups import rows_by_group
 from depthmodel.inputs.options import number
 from depthmodel.inputs.settings import Settings
 from depthmodel.typing import Array, ArrayLike
@@ -70,7 +71,9 @@ class Bag(NamedTuple):
     is_outlier: Array
 
 
-def bagplot_outliers(X: ArrayLike, *, factor: float = 3.0) -> Collection:
+def bagplot_outliers(
+    X: ArrayLike, *, factor: float = 3.0, groups: Collection[Hashable] | None = None
+) -> Collection:
     """Tell which rows `depthmodel.plot.bagplot` marks as outliers.
 
     Parameters
@@ -78,6 +81,8 @@ def bagplot_outliers(X: ArrayLike, *, factor: float = 3.0) -> Collection:
     X : array_like of shape (n, 2)
     factor : float
         How much larger than the bag the fence is. At least 1.
+    groups : sequence, optional
+        One label per row. Each row is then judged by the bagplot of its own group.
 
     Returns
     -------
@@ -99,7 +104,23 @@ def bagplot_outliers(X: ArrayLike, *, factor: float = 3.0) -> Collection:
         raise InputError(
             f"X has {table.shape[1]} columns. A bagplot takes 2; for more, use DepthOutlierDetector."
         )
-    return labelled_like(bag_of(table, factor).is_outlier, X, "outlier")
+    if groups is None:
+        return labelled_like(bag_of(table, factor).is_outlier, X, "outlier")
+    is_outlier = np.zeros(len(table), dtype=bool)
+    for rows, parts in bags_by_group(table, factor, groups).values():
+        is_outlier[rows] = parts.is_outlier
+    return labelled_like(is_outlier, X, "outlier")
+
+
+def bags_by_group(X: Data, factor: float, groups: Any) -> dict[Any, tuple[Array, Bag]]:
+    """Return, under each group's name, the positions of its rows and the parts of their bagplot."""
+    bags = {}
+    for name, rows in rows_by_group(groups, len(X), X.labels[0]).items():
+        with notices.collecting() as messages:
+            bags[name] = np.array(rows), bag_of(X[rows], factor)
+        for message in messages:
+            notices.warn(f'In the group "{name}": {message}')
+    return bags
 
 
 def bag_of(X: Data, factor: float) -> Bag:
