@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.stats
 from matplotlib.axes import Axes
 from oracles import exact, least_count, sphere_grid
 
@@ -60,17 +61,22 @@ def test_no_tutorial_is_left_out():
 
 
 @pytest.mark.tutorial
-def test_tutorial_1_gives_the_enumerated_depths():
+def test_tutorial_1_on_seizures_supports_its_text():
     tutorial = run(1)
-    stars, result = exact(tutorial.stars), tutorial.problem.result
-    assert (result.count, result.status) == (9, "exact") and least_count(stars - stars.mean(axis=0)) == 9
-    ((x, _, depths),) = tutorial.maps
-    assert x[depths == depths.max()].min() > tutorial.stars[:, 0].mean() + 0.05
-    assert "in closed form, over a box" in tutorial.output and "minimise by CVXPY" in tutorial.output
-    for lam, count in ((40, 92), (20, 123), (10, 148)):
-        assert f"lam = {lam}: depth {count / 506:.3f}, exact, verified: True" in tutorial.output
-    v, s = tutorial.v.value, tutorial.s.value
-    assert np.sum((tutorial.influences + (10 * np.sign(tutorial.beta) + s) / 506) @ v >= 0) == 148
+    X, y, fits = tutorial.X.to_numpy(), tutorial.y, pd.DataFrame(tutorial.fits)
+    assert X.T @ (np.exp(X @ fits["classical"]) - y) == pytest.approx(0, abs=1e-4 * y.sum())
+    for name in ("classical", "deepest"):
+        model = scipy.stats.poisson(np.exp(X @ fits[name]))
+        scores = (model.sf(y) - model.cdf(y - 1)) / 2
+        count = least_count(exact(np.sign(scores)[:, None] * X), np.abs(scores))
+        assert printed(tutorial, f"{name} depth") == rounded([count / np.abs(scores).sum()])
+    explanation = tutorial.explanation
+    assert explanation.alone.min() > 0.4 and explanation.without.argmax() == 1
+    assert (explanation.direction[:2] < 0).all() and not explanation.objecting[y.argmax()]
+    assert tutorial.fit.depth > 0.4
+    assert (fits["deepest"] - fits["classical, one patient less"]).iloc[1:].abs().max() < 0.1
+    ratio, low, high = printed(tutorial, "deepest ratio")
+    assert ratio == pytest.approx(0.75, abs=0.05) and low < 0.65 and 0.9 < high < 1.1
 
 
 @pytest.mark.tutorial
@@ -160,22 +166,20 @@ def test_tutorial_6_gives_the_enumerated_depths_of_rotations():
 
 
 @pytest.mark.tutorial
-def test_tutorial_7_on_constraints_supports_its_text():
+def test_tutorial_7_on_curves_supports_its_text():
     tutorial = run(7)
-    for name, count in (("truth", 57), ("wrong tie", 29), ("flat", 30)):
-        assert printed(tutorial, name) == rounded(2 * [count / 150])
-    assert printed(tutorial, "min") == rounded(np.array([54, 20, 23]) / 150)
-    assert printed(tutorial, "max") == rounded(np.array([55, 31, 34]) / 150)
-    beta, residuals = tutorial.fitted.candidate, tutorial.X @ tutorial.fitted.candidate - tutorial.y
-    assert (
-        tutorial.fitted.details["kinked samples"] == np.flatnonzero(np.abs(residuals) < 1e-12).tolist() != []
-    )
-    assert list(tutorial.fitted.details["active constraints"].values()) == [[1], [3]] and beta[3] == 1.5
-    stars = exact(tutorial.stars)
-    unmoved, counts = least_count(stars - np.median(stars, axis=0)), 47 * np.array(tutorial.depths)
-    assert counts[0] < unmoved and (np.diff(counts) <= 0).all() and counts[-1] < unmoved / 2
-    stars_per_distance = -np.diff(counts[[0, 3, 6]]) / np.diff(np.array(tutorial.budgets)[[0, 3, 6]])
-    assert stars_per_distance[0] > 2 * stars_per_distance[1] > 0
+    curves, counts = tutorial.curves, tutorial.counts
+    assert (tutorial.plain == 1 / 61).all()
+    found = re.findall(r"count (\d+), recount (\d+)", tutorial.output)
+    assert [count for count, _ in found] == [recount for _, recount in found] and len(found) == 3
+    assert np.linalg.norm(np.diff(tutorial.weights)) < 0.2 + 1e-6
+    # Constant weights are allowed, so no year is deeper than its rank by the mean temperature.
+    means = curves.sum(axis=1).round(6)
+    by_mean = np.minimum((means >= means[:, None]).sum(axis=1), (means <= means[:, None]).sum(axis=1))
+    assert (counts["smooth"].round() <= by_mean).all() and counts["smooth"].max() > 20
+    assert counts.index[counts["smooth"] < 1.5].tolist() == [1954, 1983, 1997]
+    assert counts["integrated"].nsmallest(4).index.tolist() == [1954, 1983, 1955, 1997]
+    assert counts.loc[1982, "integrated"] > 4 * counts.loc[1982, "smooth"]
 
 
 @pytest.mark.tutorial
