@@ -11,6 +11,8 @@ Each of the two problems is a *reading* of the input. If `derive` replaced the e
 
 from dataclasses import replace
 
+import numpy as np
+
 from depthmodel.compiler.canonical_form import CanonicalForm, Guesses
 from depthmodel.compiler.declaration import Declaration
 from depthmodel.compiler.lowering import lower
@@ -20,7 +22,8 @@ from depthmodel.solvers.schedule import Schedule
 from depthmodel.solvers.subproblem import closed_form, with_slack_step
 from depthmodel.solvers.task import Task
 
-# A depth that is not a 0-1 count moves with every digit of the data, so a smaller change gives no warning.
+# A depth that is not a 0-1 count with fixed weights moves with every digit of the data and the candidate, so
+# a smaller change gives no warning.
 _MIN_DEPTH_CHANGE = 1e-4
 
 _MERGED_ENTRIES = (
@@ -58,14 +61,14 @@ def rounding_warning(declaration: Declaration, task: Task) -> str | None:
             other = lower(declaration.replacement[1]())
         else:
             other = lower(declaration, as_stored=True)
-        count = _other_count(task, other)
+        other_depth = _other_depth(task, other)
     except (DepthError, SolverError):
         return f"A guess decides this depth, which cannot be solved without it. {explanation}"
-    if count is None:
+    if other_depth is None:
         return None
     return (
         f"A guess decides this depth. It is {task.incumbent.count / form.total:.6g} with the "
-        f"guess, and at most {count / form.total:.6g} without it. {explanation}"
+        f"guess, and at most {other_depth:.6g} without it. {explanation}"
     )
 
 
@@ -83,8 +86,8 @@ def _explanation(guesses: Guesses) -> str:
     return " ".join(sentences)
 
 
-def _other_count(task: Task, form: CanonicalForm) -> float | None:
-    """Solve another reading of the input, and return its count if that differs from the task's."""
+def _other_depth(task: Task, form: CanonicalForm) -> float | None:
+    """Solve another reading of the input, and return its depth if that differs from the task's."""
     ours = task.incumbent
     assert ours.best is not None
     method = "auto" if ours.is_solved or task.settings.method == "auto" else "alternating"
@@ -100,9 +103,11 @@ def _other_count(task: Task, form: CanonicalForm) -> float | None:
     their_direction = ours.witness(theirs.direction)
     if their_direction is not None:
         our_count = min(our_count, their_direction.count)
-    tolerance = _MIN_DEPTH_CHANGE * form.total
-    if form.objective.depends_only_on_signs:
-        tolerance = ours.count_rounding
-    if abs(theirs.count - our_count) > tolerance:
-        return theirs.count
+    our_form = task.declared.form
+    tolerance = _MIN_DEPTH_CHANGE
+    if form.objective.depends_only_on_signs and np.array_equal(form.weights, our_form.weights):
+        tolerance = ours.count_rounding / form.total
+    their_depth = theirs.count / form.total
+    if abs(their_depth - our_count / our_form.total) > tolerance:
+        return their_depth
     return None

@@ -85,6 +85,17 @@ def test_the_optimum_decides_whether_an_entry_is_noise():
     assert "a precise one replaced it" in problem.result.notes[0]
 
 
+def test_score_weights_that_move_with_a_solvers_noise_give_no_warning():
+    b, labels = cp.Variable(3), y + X[:, 1] ** 3 > 0
+    predictor = X @ b
+    losses, penalty = cp.logistic(predictor) - cp.multiply(labels, predictor), 3 * cp.norm1(b)
+    fit_precisely(losses, penalty, [])
+    options = {"score_weighted": True, "predictor": predictor}
+    rough = dm.derive(losses, penalty, at=b.value * (1 + 1e-5), **options)
+    assert rough.solve() == pytest.approx(dm.derive(losses, penalty, **options).solve(), abs=1e-6)
+    assert "a precise one replaced it" in rough.result.notes[0]
+
+
 def test_a_candidate_slightly_outside_warns():
     b = cp.Variable(3, nonneg=True)
     with pytest.warns(dm.DepthWarning, match="errors of up to 0.0001"):
