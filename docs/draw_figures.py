@@ -6,6 +6,8 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 from pymanopt.manifolds import Sphere
+from scipy.special import expit
+from sklearn.datasets import load_iris
 
 import depthmodel as dm
 
@@ -123,6 +125,29 @@ def bagplot():
     dm.plot.regions(STARS, [0.1, 0.2, 0.3], labels=NAMES, ax=right)
 
 
+def groups():
+    """Draw one bagplot for each species of iris."""
+    iris = load_iris(as_frame=True)
+    _, ax = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
+    dm.plot.bagplot(iris.data.iloc[:, :2], groups=iris.target_names[iris.target], ax=ax)
+
+
+def logistic():
+    """Show the plain and the score-weighted depth of a logistic fit, as its slope varies."""
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(2000), rng.normal(size=2000)]
+    y = rng.random(2000) < expit(X @ [0, 2])
+    slopes = np.linspace(-3, 6, 181)
+    fits = np.c_[np.zeros(181), slopes]
+    _, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    for name, is_weighted, colour in (("score-weighted", True, BLUE), ("plain", False, VERMILION)):
+        values = dm.evaluate(dm.catalog.regression, fits, X, y, "logistic", score_weighted=is_weighted)
+        ax.plot(slopes, values, color=colour, label=name)
+    ax.axvline(2, color="grey", linestyle="--", linewidth=0.8, label="true slope")
+    ax.set(title="A logistic model with 2,000 samples", xlabel="slope", ylabel="depth", ylim=(0, 0.52))
+    ax.legend(frameon=False)
+
+
 def confidence():
     """Draw a confidence region, and its shadow on one axis."""
     left, right = panels()
@@ -143,7 +168,18 @@ def intervals():
     dm.plot.intervals(draws, entries=[1, 2], ax=ax).set_yticklabels(["rooms", "lstat"])
 
 
-for draw in (depths, halfspaces, influences, tangents, slacks, bagplot, confidence, intervals):
+for draw in (
+    depths,
+    halfspaces,
+    influences,
+    tangents,
+    slacks,
+    logistic,
+    bagplot,
+    groups,
+    confidence,
+    intervals,
+):
     draw()
     plt.savefig(Path(__file__).with_name("figures") / f"{draw.__name__}.png", dpi=100)
     plt.close()

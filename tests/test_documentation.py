@@ -9,9 +9,8 @@ import pytest
 import depthmodel as dm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
-]
+ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in ALL_PAGES if "```python" in page.read_text()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -22,7 +21,7 @@ def test_the_examples_print_what_the_page_says(page, capsys):
         exec(compile(block, str(page), "exec"), namespace)
         lines = iter(capsys.readouterr().out.splitlines())
         for promised in re.findall(r"# -> (.*)", block):
-            assert any(line.strip().startswith(promised) for line in lines), promised
+            assert any(line.strip().startswith(promised.strip()) for line in lines), promised
     plt.close("all")
 
 
@@ -30,3 +29,18 @@ def test_the_manual_covers_the_public_names():
     api, catalogue = ((ROOT / "docs" / name).read_text() for name in ("api.md", "catalogue.md"))
     assert [name for name in dm.__all__ if not re.search(rf"\b{name}\b", api)] == []
     assert [name for name in dm.catalog.__all__ if f"catalog.{name}(" not in catalogue] == []
+
+
+def anchors(page):
+    headings = re.findall(
+        r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL), re.MULTILINE
+    )
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_page_and_a_heading(page):
+    for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"

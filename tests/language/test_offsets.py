@@ -85,7 +85,7 @@ def test_what_would_rescale_or_flip_an_offset_is_refused():
 
 
 def from_the_manual(name):
-    text = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
+    text = (Path(__file__).parents[2] / "docs" / "declaring.md").read_text()
     namespace = {"cp": cp, "np": np, "dm": dm}
     exec(re.search(rf"^def {name}\(.*?\n\n\n", text, re.M | re.S)[0], namespace)
     return namespace[name]
