@@ -40,9 +40,9 @@ def without_first_pass(task, passes=annealing.search_passes):
 
 # Each heuristic has the patch that switches it off, the families of problems that it is for, and the effort.
 HEURISTICS = {
-    "the surrogate's offset": (patch.object(annealer, "_INITIAL_OFFSET", 0.0), COUNTS, "fast"),
-    "a larger offset for fewer samples": (
-        patch.object(annealer, "_OFFSET_GROWTH_EXPONENT", 0.0),
+    "the surrogate's leeway": (patch.object(annealer, "_INITIAL_LEEWAY", 0.0), COUNTS, "fast"),
+    "a larger leeway for fewer samples": (
+        patch.object(annealer, "_LEEWAY_GROWTH_EXPONENT", 0.0),
         ["few samples", "many dimensions", "wide defences"],
         "normal",
     ),

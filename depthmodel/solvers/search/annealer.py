@@ -6,8 +6,8 @@ are grouped into *stages*. After each stage the directions are scored by the obj
 few are remembered. The first cooling starts from random directions. Later ones begin at a lower temperature,
 and half of their starts are perturbations of the best directions so far.
 
-The surrogate of a count also has an *offset*. It centres each sample's smoothed step a little above zero, so
-that a margin just below zero costs little. The offset falls to 0 during each cooling. A surrogate may supply
+The surrogate of a count also has a *leeway*. It centres each sample's smoothed step a little above zero, so
+that a margin just below zero costs little. The leeway falls to 0 during each cooling. A surrogate may supply
 a *first guess*, such as the direction opposite to the mean influence, towards which the random starts lean.
 
 If CVXPY takes the slack step, that is too slow to do for every start at every step. The surrogate then picks
@@ -130,7 +130,7 @@ BATCH_EFFORTS = {
     ),
 }
 
-# The final temperature and the offset are stated for this many samples per dimension. With more samples the
+# The final temperature and the leeway are stated for this many samples per dimension. With more samples the
 # cells are narrower, so a cooling ends at a lower temperature.
 _REFERENCE_SAMPLES_PER_DIMENSION = 50
 # However few the samples are, no cooling of a count ends above this temperature.
@@ -140,15 +140,15 @@ _SMOOTH_FINAL_TEMPERATURE = 1e-3
 # However low a cooling begins, its temperature falls by at least this factor.
 _MIN_COOLING_RATIO = 4
 
-# A cooling begins with this offset, in multiples of the temperature. `CountSurrogate` explains the offset.
-_INITIAL_OFFSET = 0.7
-# With fewer samples per dimension a larger share of the margins ends near zero. So the offset grows with this
+# A cooling begins with this leeway, in multiples of the temperature. `CountSurrogate` explains the leeway.
+_INITIAL_LEEWAY = 0.7
+# With fewer samples per dimension a larger share of the margins ends near zero. So the leeway grows with this
 # power of the number of dimensions per sample.
-_OFFSET_GROWTH_EXPONENT = 0.13
-# With an offset of more temperatures than this, the surrogate would ignore samples that still count.
-_MAX_OFFSET = 1.2
-# The offset is multiplied by ``1 - progress**exponent``, so it lasts for most of a cooling and ends at 0.
-_OFFSET_DECAY_EXPONENT = 4
+_LEEWAY_GROWTH_EXPONENT = 0.13
+# With a leeway of more temperatures than this, the surrogate would ignore samples that still count.
+_MAX_LEEWAY = 1.2
+# The leeway is multiplied by ``1 - progress**exponent``, so it lasts for most of a cooling and ends at 0.
+_LEEWAY_DECAY_EXPONENT = 4
 
 # The annealer remembers this many of the best directions of each problem, around which it restarts.
 _BEST_DIRECTIONS = 4
@@ -196,7 +196,7 @@ class Annealer:
     Parameters
     ----------
     surrogate : Surrogate
-        The function to descend. The annealer sets its `temperature` and its `offset`.
+        The function to descend. The annealer sets its `temperature` and its `leeway`.
     effort : Effort
     rng : numpy.random.Generator
         The source of the starts.
@@ -236,7 +236,7 @@ class Annealer:
         # The scarcity is 1 at the reference number of samples per dimension, and larger with fewer samples.
         samples = surrogate.objective.weights.shape[-1]
         scarcity = _REFERENCE_SAMPLES_PER_DIMENSION * coordinates.dimension / samples
-        self._initial_offset = min(_INITIAL_OFFSET * scarcity**_OFFSET_GROWTH_EXPONENT, _MAX_OFFSET)
+        self._initial_leeway = min(_INITIAL_LEEWAY * scarcity**_LEEWAY_GROWTH_EXPONENT, _MAX_LEEWAY)
         if surrogate.objective.depends_only_on_signs:
             self._final_temperature = min(effort.final_temperature * scarcity**0.5, _MAX_FINAL_TEMPERATURE)
         else:
@@ -293,7 +293,7 @@ class Annealer:
     def _step_sizes(self, stage: int, initial_temperature: float) -> Iterator[float]:
         """Yield the size of each step of a stage, as long as there is time.
 
-        Just before it yields a size, it sets the surrogate's temperature and offset for that step.
+        Just before it yields a size, it sets the surrogate's temperature and leeway for that step.
         """
         effort = self.effort
         final_temperature = min(self._final_temperature, initial_temperature / _MIN_COOLING_RATIO)
@@ -301,7 +301,7 @@ class Annealer:
         for step in range(stage * effort.steps, (stage + 1) * effort.steps):
             progress = step / (effort.stages * effort.steps - 1)
             self.surrogate.temperature = initial_temperature * ratio**progress
-            self.surrogate.offset = self._initial_offset * (1 - progress**_OFFSET_DECAY_EXPONENT)
+            self.surrogate.leeway = self._initial_leeway * (1 - progress**_LEEWAY_DECAY_EXPONENT)
             yield effort.step_size * self.surrogate.temperature
             if self.budget.remaining < 0:
                 return

@@ -72,9 +72,9 @@ class SlackBudgetSurrogate(Surrogate):
         price = spend_greedily(margins / reach, weights).price[:, None].clip(max=1 / TINY)
 
         # The widths of the ramps and the positions on them are in multiples of the temperature. So is
-        # `offset`, which is subtracted so that a margin just below zero adds little to the smoothed count.
+        # `leeway`, which is subtracted so that a margin just below zero adds little to the smoothed count.
         widths = np.clip(price * weights * reach / self.temperature, _MIN_RAMP_WIDTH, _MAX_RAMP_WIDTH)
-        positions = margins / self.temperature - self.sign * self.offset
+        positions = margins / self.temperature - self.sign * self.leeway
         slopes = weights * (np.tanh(positions) - np.tanh(positions - widths))
         slopes = slopes / (2 * widths * self.temperature)
 

@@ -102,14 +102,14 @@ class LimitedSurrogate(Surrogate):
     def cost(self, directions: Array) -> Array:
         """Return the smoothed objective plus the penalty.
 
-        For a count, a sample with the normalised margin ``m`` adds ``(1 + tanh(m / temperature - offset)) /
+        For a count, a sample with the normalised margin ``m`` adds ``(1 + tanh(m / temperature - leeway)) /
         2`` times its weight over the mean weight.
         """
         margins = self._margins(directions)[0]
         if self._is_count:
-            # The offset moves the smoothed step to the right of zero. The best directions have many margins
-            # just below zero, and without the offset each of them would cost almost a half.
-            values = self.objective.surrogate(margins / self.temperature - self.offset, 1) / 2
+            # The leeway moves the smoothed step to the right of zero. The best directions have many margins
+            # just below zero, and without the leeway each of them would cost almost a half.
+            values = self.objective.surrogate(margins / self.temperature - self.leeway, 1) / 2
             return values + self._penalty(directions) / self._cost_unit
         return self.objective.surrogate(margins, self._widths) + self._penalty(directions)
 
@@ -124,7 +124,7 @@ class LimitedSurrogate(Surrogate):
         margins, norms, shifts = self._margins(directions)
         flat_gradient: Array | float = 0.0
         if self._is_count:
-            slopes = self.objective.slopes(margins / self.temperature - self.offset, 1)
+            slopes = self.objective.slopes(margins / self.temperature - self.leeway, 1)
             # The division by the root mean square cancels the part of the slopes along the margins.
             slopes -= margins * (np.vecdot(slopes, margins) / margins.shape[1])[:, None]
             slopes *= 1 / (2 * self.temperature)

@@ -111,7 +111,7 @@ class Surrogate(ABC):
         1 if the slack lowers the margins, and -1 if it defends the candidate by raising them.
     temperature : float
         The width over which the objective is smoothed, relative to the typical size of a margin.
-    offset : float
+    leeway : float
         A count subtracts this multiple of the temperature from each margin before it smooths them.
     """
 
@@ -125,7 +125,7 @@ class Surrogate(ABC):
         self.slack = step.slack
         self.sign = step.problem.form.sign if step.problem else 1
         self.temperature = _DEFAULT_TEMPERATURE
-        self.offset = 0.0
+        self.leeway = 0.0
         self._pymanopt_problems: dict[int, pymanopt.Problem] = {}
 
     def first_guess(self) -> Array | None:
@@ -215,11 +215,11 @@ class Surrogate(ABC):
 
 
 class CountSurrogate(Surrogate):
-    """A count in float32, in which a sample adds ``(1 + tanh(margin / temperature - offset)) / 2``.
+    """A count in float32, in which a sample adds ``(1 + tanh(margin / temperature - leeway)) / 2``.
 
     Only the signs of the margins matter, so the coordinates have scaled each margin by its own gain.
 
-    The best directions have many margins just below zero. Without the offset each of those would cost almost
+    The best directions have many margins just below zero. Without the leeway each of those would cost almost
     a half, and the search would prefer a wide empty band around the hyperplane to a low count.
     """
 
@@ -258,14 +258,14 @@ class CountSurrogate(Surrogate):
 
     def cost(self, directions: Array) -> Array:
         """Return the smoothed count, in units of the mean weight."""
-        return self.objective.surrogate(self._margins(directions)[0] / self.temperature - self.offset, 1) / 2
+        return self.objective.surrogate(self._margins(directions)[0] / self.temperature - self.leeway, 1) / 2
 
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of `cost`. A search spends most of its time here, so this works in place."""
         # Scaling the directions is cheaper than scaling the margins, which are far more.
         margins, shifts = self._margins(directions * (1 / self.temperature))
-        if self.offset:
-            margins -= self.offset
+        if self.leeway:
+            margins -= self.leeway
         slopes = self.objective.slopes(margins, 1)
         gradient = self.coordinates.adjoint(slopes)
         if shifts is not None:

@@ -43,7 +43,7 @@ def test_the_gradient_is_that_of_the_cost(kind, rng):
     surrogate = surrogate_of(reduced(kind))
     directions = surrogate.admit(rng.normal(size=(5, 3))).astype(float)
     # A smooth gradient holds the smoothing widths fixed, which is accurate only if they are small.
-    surrogate.temperature, surrogate.offset = 1e-5 if "smooth" in kind else 0.4, 0.5
+    surrogate.temperature, surrogate.leeway = 1e-5 if "smooth" in kind else 0.4, 0.5
     assert type(surrogate) is KINDS[kind]
     expected = differences(surrogate.cost, directions)
     assert surrogate.gradient(directions) == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
@@ -85,6 +85,6 @@ def test_the_gradient_for_a_limited_direction_is_that_of_the_cost(limit, phi, rn
     )
     surrogate = surrogate_of(in_search_coordinates(problem.compile()._task.reduced))
     points = surrogate.admit(surrogate.directions.sample(5, rng)).astype(float)
-    surrogate.temperature, surrogate.offset = 1e-5 if phi else 0.4, 0.5
+    surrogate.temperature, surrogate.leeway = 1e-5 if phi else 0.4, 0.5
     expected = differences(surrogate.cost, points)
     assert surrogate.gradient(points) == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
