@@ -72,6 +72,10 @@ class MarginMap(ABC):
         """Map directions to the user's coordinates."""
         return directions @ self.basis
 
+    def linearised(self, directions: Array) -> "MarginMap":
+        """Return the linear map that gives the margins at these directions. By default it is this map."""
+        return self
+
     @abstractmethod
     def margins(self, directions: Array) -> Array:
         """Return one row of fixed margins per direction, each multiplied by its gain."""

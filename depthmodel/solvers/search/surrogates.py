@@ -242,15 +242,16 @@ class CountSurrogate(Surrogate):
         origin = np.zeros((*self.coordinates.problems, 1, self.coordinates.size), dtype=self.dtype)
         return -unit_rows(self.gradient(origin).astype(float))
 
-    def _margins(self, directions: Array) -> tuple[Array, Array | None]:
-        """Return the scaled margins under each direction's best slack, and that slack's scaled shift."""
-        margins = self.coordinates.margins(directions)
+    def _margins(self, directions: Array) -> tuple[Array, Array | None, MarginMap]:
+        """Return the scaled margins under the best slacks, the slacks' scaled shifts, and the linear map."""
+        linear_map = self.coordinates.linearised(directions)
+        margins = linear_map.margins(directions)
         if self.slack is None:
-            return margins, None
+            return margins, None, linear_map
         shifts = self.slack.lowest(self.sign * directions) * self._max_gain
         shifts = shifts.clip(-_MAX_SHIFT, _MAX_SHIFT).astype(margins.dtype)
         margins += np.vecdot(shifts, directions)[..., None] * self._relative_gain
-        return margins, shifts
+        return margins, shifts, linear_map
 
     def score(self, directions: Array) -> Array:
         """Return the count, in which a margin within its rounding error of zero counts in full."""
@@ -263,11 +264,11 @@ class CountSurrogate(Surrogate):
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of `cost`. A search spends most of its time here, so this works in place."""
         # Scaling the directions is cheaper than scaling the margins, which are far more.
-        margins, shifts = self._margins(directions * (1 / self.temperature))
+        margins, shifts, linear_map = self._margins(directions * (1 / self.temperature))
         if self.leeway:
             margins -= self.leeway
         slopes = self.objective.slopes(margins, 1)
-        gradient = self.coordinates.adjoint(slopes)
+        gradient = linear_map.adjoint(slopes)
         if shifts is not None:
             gradient += np.vecdot(slopes, self._relative_gain)[..., None] * shifts
         return gradient * (0.5 / self.temperature)
@@ -299,14 +300,15 @@ class SmoothSurrogate(Surrogate):
         squares = np.maximum(np.vecdot(times_gram, directions)[..., None], np.finfo(times_gram.dtype).tiny)
         return np.sqrt(squares), times_gram / squares
 
-    def _margins(self, directions: Array) -> tuple[Array, Array | None]:
-        """Return the margins of the normalised directions under their best slacks, and the slacks' shifts."""
+    def _margins(self, directions: Array) -> tuple[Array, Array | None, MarginMap]:
+        """Return the margins at norm 1 under the best slacks, the slacks' shifts, and the linear map."""
         directions = directions / self._norms(directions)[0]
-        margins = self.coordinates.margins(directions)
+        linear_map = self.coordinates.linearised(directions)
+        margins = linear_map.margins(directions)
         if self.slack is None:
-            return margins, None
+            return margins, None, linear_map
         shifts = self.best_shifts(directions, directions, margins)
-        return margins + np.vecdot(shifts, directions)[..., None], shifts
+        return margins + np.vecdot(shifts, directions)[..., None], shifts, linear_map
 
     def score(self, directions: Array) -> Array:
         """Return the objective."""
@@ -320,15 +322,14 @@ class SmoothSurrogate(Surrogate):
     def gradient(self, directions: Array) -> Array:
         """Return the gradient of `cost`, with the widths held fixed."""
         norms, log_norm_gradient = self._norms(directions)
-        # The widths come first, since `DefendedMargins` needs the adjoint to follow the margins directly.
         widths = self.temperature * self._margin_sizes / norms
-        margins, shifts = self._margins(directions)
+        margins, shifts, linear_map = self._margins(directions)
         slopes = self.objective.slopes(margins.copy(), widths)
         # The three terms come from the division by the norm, from the slack, and from the influences.
         gradient = -np.vecdot(slopes, margins)[..., None] * log_norm_gradient
         if shifts is not None:
             gradient += slopes.sum(axis=-1, keepdims=True) * shifts / norms
-        return gradient + self.coordinates.adjoint(slopes) / norms
+        return gradient + linear_map.adjoint(slopes) / norms
 
 
 class SecondOrderSurrogate(Surrogate):
@@ -385,9 +386,9 @@ class StatisticSurrogate(SmoothSurrogate):
         """Return the gradient of the smoothed statistic, up to a positive factor."""
         if not self.objective.has_slopes:
             return self.finite_difference_gradient(directions)
-        margins, shifts = self._margins(directions)
+        margins, shifts, linear_map = self._margins(directions)
         slopes = self.objective.slopes(margins, self.temperature)
-        gradient = self.coordinates.adjoint(slopes)
+        gradient = linear_map.adjoint(slopes)
         if shifts is not None:
             gradient += slopes.sum(axis=1, keepdims=True) * shifts
         return unit_rows(gradient)
