@@ -115,6 +115,14 @@ class Coordinates(MarginMap):
             return f"{kind}, influences kept factored"
         return kind
 
+    def margins(self, directions: Array) -> Array:
+        """Return the fixed margins times their gains, from the influences as they were declared."""
+        return self.form.influences.margins(self.lift(directions)) * self.gain
+
+    def adjoint(self, weights: Array) -> Array:
+        """Apply the adjoint of `margins`."""
+        return self.lower(self.form.influences.adjoint(weights * self.gain))
+
     def rows(self) -> Array:
         """Return the influences times their gains in float64, one row per sample."""
         shape = (max(len(self.gain), self.size), self.size)
@@ -271,14 +279,6 @@ class FactoredCoordinates(Coordinates):
             return projected * space.scale
         left, right = self._whiteners
         return multiply_both_sides(left, projected, right.T)
-
-    def margins(self, directions: Array) -> Array:
-        """Return the fixed margins times their gains."""
-        return self.form.influences.margins(self.lift(directions)) * self.gain
-
-    def adjoint(self, weights: Array) -> Array:
-        """Apply the adjoint of `margins`."""
-        return self.lower(self.form.influences.adjoint(weights * self.gain))
 
 
 def _gains(norms: Array, weights: Array, squared_norm: float) -> Array:

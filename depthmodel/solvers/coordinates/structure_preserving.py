@@ -119,14 +119,6 @@ class StructurePreservingCoordinates(Coordinates):
         mapped[self._free] = np.linalg.solve(self._free_whitener.T, unsheared)
         return mapped
 
-    def margins(self, directions: Array) -> Array:
-        """Return the fixed margins."""
-        return self.form.influences.margins(self.lift(directions))
-
-    def adjoint(self, weights: Array) -> Array:
-        """Apply the adjoint of `margins`."""
-        return self.lower(self.form.influences.adjoint(weights))
-
     def _whiten(self, rows: Array) -> None:
         """Update the maps so that some influences, given in the current coordinates, get even spreads."""
         if len(self._free):

@@ -20,6 +20,7 @@ from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import solve_quietly
 from depthmodel.utilities.linear_algebra import unit_rows
 from depthmodel.utilities.tolerances import CONIC_ACCURACY, TINY
+from depthmodel.utilities.whitening import inverse_root
 
 # Each matrix gets this many projections onto a halfspace. Few will do, since the direction then moves inside.
 _HALFSPACE_PROJECTIONS = 3
@@ -52,7 +53,7 @@ class CurvedSection(ConeSection):
         self._inverse_roots = []
         if self._centre is not None:
             for matrix_map in self._matrix_maps:
-                self._inverse_roots.append(_inverse_root(np.tensordot(self._centre, matrix_map, 1)))
+                self._inverse_roots.append(inverse_root(np.tensordot(self._centre, matrix_map, 1)).T)
 
     def _find_centre(self) -> Array | None:
         """Return the direction furthest inside the cone, or None if the cone has no interior."""
@@ -89,9 +90,3 @@ class CurvedSection(ConeSection):
             least = np.linalg.eigvalsh(root.T @ np.tensordot(moved, matrix_map, 1) @ root)[:, :1]
             moved += (_CLEARANCE * np.square(root).sum() - least).clip(0) * self._centre
         return unit_rows(moved).astype(directions.dtype)
-
-
-def _inverse_root(matrix: Array) -> Array:
-    """Return an ``R`` with ``R.T @ matrix @ R = I``, for a positive definite matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.sqrt(values)

@@ -11,13 +11,10 @@ block, and after a step only the largest entries are kept, as in iterative hard 
 
 import numpy as np
 
-from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.language.geometry.limits import SparsityLimit
 from depthmodel.solvers.coordinates.factors import FactorCoordinates
 from depthmodel.solvers.coordinates.maps import Coordinates
-from depthmodel.solvers.coordinates.structure_preserving import StructurePreservingCoordinates
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
-from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.utilities.array_types import Array
 
 
@@ -35,11 +32,6 @@ class LimitedSet(DirectionSet):
             if isinstance(limit, SparsityLimit):
                 start, stop = np.searchsorted(coordinates.unfactored, [where.start, where.stop])
                 self._sparse_blocks.append((slice(start, stop), limit))
-
-    @staticmethod
-    def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
-        """Return coordinates that whiten the influences only by maps which preserve the limits."""
-        return StructurePreservingCoordinates(form)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Draw `count` normal vectors, which `admit` then brings into the set."""

@@ -15,10 +15,7 @@ import math
 import numpy as np
 from pymanopt.manifolds import Oblique
 
-from depthmodel.compiler.canonical_form import CanonicalForm
-from depthmodel.solvers.coordinates.choice import choose_coordinates
 from depthmodel.solvers.coordinates.maps import Coordinates, MarginMap
-from depthmodel.solvers.slack.oracles import Oracle
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
 
@@ -43,11 +40,6 @@ class DirectionSet:
     def __init__(self, coordinates: MarginMap) -> None:
         self.coordinates = coordinates
         self.inequalities = np.zeros((0, coordinates.size))
-
-    @staticmethod
-    def precondition(form: CanonicalForm, oracle: Oracle | None, seconds: float) -> Coordinates:
-        """Choose coordinates that preserve this kind of set. A sphere or a cone allows any linear map."""
-        return choose_coordinates(form, oracle, seconds)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Draw `count` normal vectors, which `admit` then brings into the set."""

@@ -10,13 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from depthmodel.solvers.coordinates.choice import choose_coordinates
+from depthmodel.solvers.coordinates.structure_preserving import StructurePreservingCoordinates
 from depthmodel.solvers.direction_sets.cone import ConeSection, cone_inequalities, inequalities_and_interior
 from depthmodel.solvers.direction_sets.curved_cone import CurvedSection
 from depthmodel.solvers.direction_sets.limited import LimitedSet
 from depthmodel.solvers.direction_sets.orthant import OrthantSection
 from depthmodel.solvers.direction_sets.restricted import RestrictedSection
 from depthmodel.solvers.direction_sets.sphere import DirectionSet
-from depthmodel.solvers.reductions.reduction import Reduction
+from depthmodel.solvers.reductions.reduction import Reduction, reduce
 from depthmodel.solvers.slack.semidefinite import SemidefiniteOracle
 from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
@@ -56,14 +58,15 @@ class Precondition(Reduction):
 
     def apply(self, problem: Subproblem) -> list[Subproblem]:
         """Return the same problem with coordinates."""
-        set_class = LimitedSet if problem.form.space.limits else DirectionSet
-        coordinates = set_class.precondition(problem.form, problem.oracle, problem.budget.remaining)
+        if problem.form.space.limits:
+            return [problem.with_changes(preconditioner=StructurePreservingCoordinates(problem.form))]
+        coordinates = choose_coordinates(problem.form, problem.oracle, problem.budget.remaining)
         return [problem.with_changes(preconditioner=coordinates)]
 
 
 def preconditioned(problem: Subproblem) -> Subproblem:
-    """Return a problem with newly chosen coordinates, even if it already has some."""
-    return Precondition().apply(problem)[0]
+    """Return a problem with coordinates, which are chosen unless it already has some."""
+    return reduce(problem, Precondition())[0]
 
 
 @cached_on_problem
@@ -72,7 +75,8 @@ def without_slack(problem: Subproblem) -> Subproblem:
 
     The size of a slack and its error are measured against those influences.
     """
-    return preconditioned(problem.with_changes(form=replace(problem.form, slack=None), step=None))
+    form = replace(problem.form, slack=None)
+    return preconditioned(problem.with_changes(form=form, step=None, preconditioner=None))
 
 
 def thinnest_spread(problem: Subproblem) -> float:

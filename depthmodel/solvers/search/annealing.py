@@ -169,8 +169,7 @@ def anneal(task: Task, problem: Subproblem, effort: str | Effort, max_offers: in
         If the best direction counts more than the search estimated, the next best are offered too. This
         limits their total number, for a caller whose slack step is costly.
     """
-    if problem.preconditioner is None:
-        problem = preconditioned(problem)
+    problem = preconditioned(problem)
     coordinates = problem.coordinates
     dimension = coordinates.size
     if "offset" in problem.features:

@@ -207,9 +207,7 @@ def _direction_step(problem: Subproblem) -> DirectionStep | None:
     """Return the direction step of one problem, or None for a plain count."""
     if _is_plain_count(problem):
         return None
-    if problem.preconditioner is None:
-        problem = preconditioned(problem)
-    return DirectionStep.of(problem)
+    return DirectionStep.of(preconditioned(problem))
 
 
 def _stack_key(problem: Subproblem, step: DirectionStep | None) -> Hashable:
