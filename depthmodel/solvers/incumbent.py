@@ -65,7 +65,7 @@ class Incumbent:
         The descriptions of the methods that gave `best` and `lower`.
     """
 
-    def __init__(self, problem: Subproblem, verbose: bool = False) -> None:
+    def __init__(self, problem: Subproblem, verbose: bool) -> None:
         self.form = problem.form
         self.step = problem.step
         self.defence = problem.defence

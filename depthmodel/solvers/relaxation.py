@@ -97,7 +97,7 @@ def _relaxed(problem: Subproblem, part: _Part) -> Subproblem:
         form = replace(form, influences=form.influences.plus_rows(*rows))
     step = None
     if problem.step:
-        step = SharedStep(form, problem.step.oracle, problem.step.convex, problem.budget)
+        step = SharedStep(form, problem.step.oracle, problem.budget)
     return Subproblem(form, step, problem.budget)
 
 

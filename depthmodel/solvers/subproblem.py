@@ -214,8 +214,8 @@ def _slack_step(
     if simple:
         # The only cones that a simple set can have are semidefinite ones.
         oracle_class = SemidefiniteOracle if simple.cones else ClosedFormOracle
-        return SharedStep(form, oracle_class(form.slack, simple), None, budget)
+        return SharedStep(form, oracle_class(form.slack, simple), budget)
     convex = ConvexSet(form.slack, solver, rescale=rescale)
     if form.slack.per_sample is None:
-        return SharedStep(form, CvxpyOracle(convex, budget), convex, budget)
+        return SharedStep(form, CvxpyOracle(convex, budget), budget)
     return PerSampleStep(form, convex, budget)

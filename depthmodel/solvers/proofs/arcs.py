@@ -64,11 +64,7 @@ class ArcBisection(Method):
     role = "proof"
     description = "bisection of the circle's arcs"
     handles = NONLINEAR_FEATURES | {"half-weight ties", "cone", "shared slack", "defending slack"}
-
-    @property
-    def finds_witness(self) -> bool:
-        """True, since the middle of each arc is tried."""
-        return True
+    finds_witness = True  # The middle of each arc is tried.
 
     def refusal(self, task: Task) -> str | None:
         """Require one of the features that this proof is made for, and at most two dimensions."""

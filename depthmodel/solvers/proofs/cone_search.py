@@ -34,7 +34,6 @@ from depthmodel.solvers.proofs.bitsets import Bitsets
 from depthmodel.solvers.proofs.frontier import ConeBatch, Frontier, put_per_cone, take_per_cone
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 # The most dimensions that are attempted, since the search starts from 2**dimension orthants.
 MAX_DIMENSION = 12
@@ -240,7 +239,7 @@ def target_of(task: Task, lift: Callable[[Array], Array]) -> Target:
 
     total = task.declared.form.total
     # Before any witness is known, the target is a finite number above every count.
-    return Target(min(task.count, 2 * total), offer, count_rounding=SUM_ROUNDING * total)
+    return Target(min(task.count, 2 * total), offer, count_rounding=task.incumbent.count_rounding)
 
 
 def prove_bounds(task: Task, bounds: Iterable[float]) -> None:

@@ -37,7 +37,7 @@ from depthmodel.solvers.subproblem import Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.angular_sweep import sweep
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import nearest_in_hull, unit_rows
+from depthmodel.utilities.linear_algebra import block_slices, nearest_in_hull, unit_rows
 
 # The least counts of at most this many sets of tied rows are tried on every cone. Each set costs another
 # weighing of every cone, so only those that have discarded the most cones are kept.
@@ -195,8 +195,7 @@ class LinearSearch(ConeSearch):
         padded[:, :-1] = directions
         is_counted = np.empty((len(directions), self._columns.shape[1]), dtype=bool)
         block_size = max(_BLOCK_ENTRIES // is_counted.shape[1], _MIN_BLOCK_DIRECTIONS)
-        for start in range(0, len(padded), block_size):
-            block = slice(start, start + block_size)
+        for block in block_slices(len(padded), block_size):
             np.greater_equal(padded[block] @ self._columns, 0, out=is_counted[block])
         counted = self.bitsets.pack(is_counted)
         counts = self.bitsets.weigh(counted)

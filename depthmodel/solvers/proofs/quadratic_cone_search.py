@@ -25,7 +25,7 @@ from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.cone_search import ConeSearch, EdgeEnds
 from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, put_per_cone
 from depthmodel.utilities.array_types import Array
-from depthmodel.utilities.linear_algebra import nearest_in_hull, unit_rows
+from depthmodel.utilities.linear_algebra import block_slices, nearest_in_hull, unit_rows
 from depthmodel.utilities.tolerances import PRODUCT_ROUNDING, SUM_ROUNDING
 
 # Coefficients are computed in blocks of this many, which stay within the processor's cache.
@@ -118,9 +118,7 @@ class QuadraticConeSearch(ConeSearch):
         n_samples = columns.shape[1]
         self.budget.spend(n_cones * n_coefficients * n_samples * _WORK_PER_COEFFICIENT)
         holds = np.empty((n_cones, n_samples), dtype=bool)
-        block_size = max(_BLOCK_ENTRIES // (n_coefficients * n_samples), 1)
-        for start in range(0, n_cones, block_size):
-            block = slice(start, start + block_size)
+        for block in block_slices(n_cones, _BLOCK_ENTRIES // (n_coefficients * n_samples)):
             stacked = vectors[block].swapaxes(0, 1).reshape(-1, size)
             least = (stacked @ columns[:-1]).reshape(n_coefficients, -1, n_samples).min(axis=0)
             np.greater_equal(least, -columns[-1], out=holds[block])

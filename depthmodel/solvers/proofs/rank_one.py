@@ -28,6 +28,7 @@ from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.proofs.arrangement import Target
 from depthmodel.solvers.proofs.cone_search import MAX_DIMENSION, expected_work, prove_bounds, target_of
 from depthmodel.solvers.proofs.product_forms import ProductForms
+from depthmodel.solvers.proofs.proof import counted_samples
 from depthmodel.solvers.proofs.quadratic_cone_search import FactorSpace, QuadraticConeSearch
 from depthmodel.solvers.proofs.rank_one_forms import RankOneForms, rank_one_forms
 from depthmodel.solvers.task import Task
@@ -71,11 +72,10 @@ class RankOneCones(Method):
     def cost(self, task: Task) -> float:
         """Estimate the work as that for a plain count, once for each entry of a sample's matrix."""
         forms = rank_one_forms(task.reduced)
-        weights = task.weights
         n_factors = 1 if forms.is_symmetric else 2
         size = forms.point_size - n_factors  # The length of each factor does not matter.
-        counted = min(task.count / weights.mean(), len(weights) / 2)
-        return math.prod(forms.matrices.shape[1:]) * expected_work(size, len(weights), counted)
+        plain_work = expected_work(size, len(task.weights), counted_samples(task))
+        return math.prod(forms.matrices.shape[1:]) * plain_work
 
     @built_in
     def run(self, task: Task) -> None:

@@ -29,6 +29,7 @@ from depthmodel.solvers.proofs.cone_search import (
     target_of,
 )
 from depthmodel.solvers.proofs.frontier import MAX_BYTES, ConeBatch, put_per_cone
+from depthmodel.solvers.proofs.proof import counted_samples
 from depthmodel.solvers.reductions.budget_coordinates import in_slack_budget_coordinates, slack_budget_of
 from depthmodel.solvers.slack.slack_budget import SlackBudgetStep
 from depthmodel.solvers.subproblem import Subproblem
@@ -67,9 +68,7 @@ class SpendingCones(Method):
     def cost(self, task: Task) -> float:
         """Estimate the work as that for a plain count, times the square of the dimension."""
         size = task.declared.form.space.dimension
-        n_samples = len(task.weights)
-        counted = min(task.count / task.weights.mean(), n_samples / 2)
-        return size**2 * expected_work(size, n_samples, counted)
+        return size**2 * expected_work(size, len(task.weights), counted_samples(task))
 
     @built_in
     def run(self, task: Task) -> None:

@@ -75,7 +75,8 @@ class EachSupport(Method):
             try:
                 self._prove_part(part)
             finally:
-                _offer_best_direction(part, task)
+                if part.incumbent.best is not None and part.count < task.count:
+                    task.offer(part.incumbent.best.direction, flat=True)
             least_bound = min(least_bound, part.incumbent.lower)
             if task.is_solved:
                 return
@@ -111,14 +112,6 @@ def _task_on_subspaces(task: Task, subspaces: list[TangentSpace]) -> Task:
 
 def _task_on_first_support(task: Task) -> Task:
     return _task_on_subspaces(task, [next(iter(subspaces)) for subspaces in _subspaces_by_block(task)])
-
-
-def _offer_best_direction(part: Task, task: Task) -> None:
-    """Offer a part's best direction to the whole task, and pass on any warning about a depth of 0."""
-    if part.incumbent.best is not None and part.count < task.count:
-        task.offer(part.incumbent.best.direction, flat=True)
-        if part.warning and task.is_solved:
-            task.warning = part.warning
 
 
 def _subspaces_by_block(task: Task) -> Iterator[Iterable[TangentSpace]]:

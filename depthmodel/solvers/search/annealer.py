@@ -311,7 +311,7 @@ class Annealer:
         """Whether every problem has reached the least value that its objective can take."""
         if not self.scores.size:
             return False
-        if self.surrogate.slack and self._solves_per_stage and self.surrogate.sign == -1:
+        if self._solves_per_stage and self.surrogate.sign == -1:
             # The pool may lack the point that defends best, so a score of zero may be below the true count.
             return False
         floor = self.surrogate.objective.floor

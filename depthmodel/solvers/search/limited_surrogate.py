@@ -45,18 +45,17 @@ class LimitedSurrogate(Surrogate):
         super().__init__(step)
         problem = step.problem
         assert problem is not None
-        self.form = problem.form
         self.dtype = self.coordinates.dtype
         self._is_count = isinstance(self.objective, Count)
         # A smoothed count is in units of the mean weight, and the penalty in `cost` must match it.
         self._cost_unit = 1.0
         if self._is_count:
-            self._cost_unit = self.form.weights.mean()
+            self._cost_unit = problem.form.weights.mean()
         # These are the typical sizes of the samples' margins, which set the widths of a smooth objective.
         sizes = self.coordinates.margin_sizes
         self._margin_sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
-        inequalities = self.form.space.cone
+        inequalities = problem.form.space.cone
         if problem.oracle and problem.defends and self.objective.monotone:
             # A ray whose shift has a positive product with the direction would raise all margins without end.
             ray_shifts = problem.oracle.slack.shifts(problem.oracle.rays)

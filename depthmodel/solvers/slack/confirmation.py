@@ -89,7 +89,7 @@ def confirm_slack(
         elif isinstance(oracle, CvxpyOracle):
             verdicts.append(_USER_UNITS_FAILED)
         else:
-            verdicts.append(_confirm_in_rescaled_units(oracle, cost, best.point, optimum, tolerance))
+            verdicts.append(_confirm_in_rescaled_units(oracle, cost, best.point, optimum))
     verdict = next((other for other in verdicts if other != _AGREED), _AGREED)
     if not is_monotone:
         return verdict, None
@@ -148,11 +148,11 @@ def confirm_slack_budget(
 
 
 def _confirm_in_rescaled_units(
-    oracle: Oracle, cost: Array, closed_form_point: Array, optimum: Optimum, tolerance: float
+    oracle: Oracle, cost: Array, closed_form_point: Array, optimum: Optimum
 ) -> str:
     """Compare the point of a closed form with CVXPY's on a rescaled copy of the set, and return a verdict.
 
-    `optimum` states that point's claim, and `tolerance` is the saving in cost that the claim allows.
+    `optimum` states that point's claim.
     """
     with contextlib.suppress(SolverError, DeclarationError):
         cvxpy_oracle = CvxpyOracle(ConvexSet(oracle.slack), Budget())
@@ -163,7 +163,7 @@ def _confirm_in_rescaled_units(
             return _UNDECIDED
         if ray.any():
             # CVXPY disagrees. Follow its ray until the point is clearly better, if the set allows that.
-            amount = 2 * (abs(cost @ (point - closed_form_point)) + tolerance / OPTIMUM_RTOL)
+            amount = 2 * (abs(cost @ (point - closed_form_point)) + optimum.cost_atol / OPTIMUM_RTOL)
             point = cvxpy_oracle.far_point(cost, point, ray, amount)
         saving = optimum.cost_saving(oracle.slack.layout.values(point))
         if abs(saving) <= np.abs(cost) @ cvxpy_oracle.uncertainty(point):

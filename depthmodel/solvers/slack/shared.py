@@ -19,7 +19,7 @@ import numpy as np
 from depthmodel.compiler.canonical_form import CanonicalForm
 from depthmodel.solvers.budget import Budget, OutOfTime
 from depthmodel.solvers.slack.convex_set import ConvexSet
-from depthmodel.solvers.slack.oracles import Oracle
+from depthmodel.solvers.slack.oracles import CvxpyOracle, Oracle
 from depthmodel.utilities.array_types import Array
 
 # A smooth `phi` is taken to have reached its limit at this multiple of ``scale + 2 * size of the margins``.
@@ -83,7 +83,7 @@ class SlackStep(ABC):
     """
 
     oracle: Any = None
-    convex: ConvexSet | None
+    convex: ConvexSet | None = None
     centre: Array
     features: dict[str, str]
 
@@ -117,16 +117,11 @@ class SlackStep(ABC):
 class SharedStep(SlackStep):
     """Chooses the best shared slack, with the help of an oracle."""
 
-    def __init__(
-        self,
-        form: CanonicalForm,
-        oracle: Oracle,
-        convex: ConvexSet | None = None,
-        budget: Budget | None = None,
-    ) -> None:
+    def __init__(self, form: CanonicalForm, oracle: Oracle, budget: Budget) -> None:
         super().__init__(form, budget)
         self.oracle = oracle
-        self.convex = convex
+        if isinstance(oracle, CvxpyOracle):
+            self.convex = oracle.convex
         self.centre = oracle.centre
         feature = "shared slack" if form.sense == "min" else "defending slack"
         self.features = {feature: f'it has slack="{form.sense}"'}

@@ -69,7 +69,6 @@ def spend_greedily(costs: Array, weights: Array) -> GreedySpending:
 class SlackBudgetStep(SlackStep):
     """Spends a slack budget on the samples that are cheapest to remove from the count."""
 
-    convex = None
     features = {"slack per sample": "its slack differs by sample"}
 
     def __init__(self, form: CanonicalForm, slack_budget: SlackBudget) -> None:
