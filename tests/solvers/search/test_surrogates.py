@@ -49,6 +49,17 @@ def test_the_gradient_is_that_of_the_cost(kind, rng):
     assert surrogate.gradient(directions) == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("phi", [None, "sigmoid"])
+def test_the_gradient_under_a_defence_is_that_of_the_cost(phi, rng):
+    v, moves = dm.Direction(3), cp.Variable(ROWS.shape)
+    problem = dm.Problem(dm.Depth(dm.inner(v, ROWS + moves), phi, "max"), [cp.abs(moves) <= 0.2])
+    surrogate = surrogate_of(problem.compile()._task.reduced)
+    directions = surrogate.admit(rng.normal(size=(5, 3))).astype(float)
+    surrogate.temperature = 1e-5 if phi else 0.4
+    expected = differences(surrogate.cost, directions)
+    assert surrogate.gradient(directions) == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_score_is_the_count_and_the_limit_of_the_cost(kind, rng):
     surrogate = surrogate_of(problem := reduced(kind))
