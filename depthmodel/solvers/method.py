@@ -4,8 +4,9 @@ A method is given a `Task`. It may refuse the task with a reason. Otherwise its 
 through `Task.offer` and, if it is a proof, lower bounds through `Task.prove`. Users subclass it in their own
 code, and the built-in methods are listed in ``methods.py``.
 
-The built-in methods have two more roles than a user's. A "structure" method settles a special case at once,
-and always runs first. A "bound" method proves lower bounds that may stop short of the depth.
+Each method has a *role*. A "search" finds witnesses, and a "proof" aims to raise the lower bound until it
+meets the witness. The built-in methods have two more roles than a user's. A "structure" method settles a
+special case before any search. A "bound" method proves lower bounds that may stop short of the depth.
 """
 
 from __future__ import annotations

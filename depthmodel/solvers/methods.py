@@ -3,9 +3,7 @@
 To add a search or a proof to the package, subclass `Method` and put an instance into `METHODS`. The schedule
 may then run it on any problem that it does not refuse. Searches run in the order of the list. The proofs are
 listed from the plain to the specialised, and take turns with the cheapest first.
-
-Each method has a *role*. A "structure" method settles a special case before any search, and a "search" finds
-witnesses. A "proof" aims to raise the lower bound until it meets the witness, and a "bound" may stop short.
+``method.py`` explains their roles.
 """
 
 from depthmodel.solvers.method import Method

@@ -11,8 +11,6 @@ Every stage ends as soon as the two bounds meet.
 ``method="exact"`` does the same, and then goes on with the rounds without a limit. A `Method` that a user
 passes runs alone, and any bound that it claims is checked against the built-in methods.
 
-Each method has a *role*. A "structure" method settles a special case, and a "search" finds witnesses. A
-"proof" aims to raise the lower bound until it meets the witness, whereas a "bound" may stop short of it.
 ``method="alternating"`` leaves out the first sweep and the rounds of proofs. With ``bound=True`` those rounds
 run in any case, and with more work.
 

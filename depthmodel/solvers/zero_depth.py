@@ -5,9 +5,8 @@ more samples than dimensions, the influences are usually linearly independent, a
 margin negative. Both are found here by linear algebra, before any search. Both usually mean that the problem
 is not the one that was meant, so each leaves a warning.
 
-Their role, "structure", marks a method that settles a special case and runs before the searches. The slack is
-unbounded along a direction if some ray of its set adds a shift whose inner product with that direction is
-negative.
+The slack is unbounded along a direction if some ray of its set adds a shift whose inner product with that
+direction is negative.
 """
 
 import numpy as np

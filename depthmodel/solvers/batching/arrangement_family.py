@@ -1,7 +1,7 @@
 """The families in which all candidates have the same hyperplanes, and so the same cells.
 
-A *family* holds the problems of many candidates, and solves them together. A sample's *hyperplane* consists
-of the directions along which its margin is zero, and the hyperplanes of all samples are an *arrangement*.
+A sample's *hyperplane* consists of the directions along which its margin is zero, and the hyperplanes of all
+samples are an *arrangement*.
 
 Multiplying an influence by a number leaves its hyperplane where it is, and changes at most the side on which
 the sample counts. `SignFamily` covers that case: the fits of a regression, and the sign flips of a test. In

@@ -1,7 +1,6 @@
 """Choose the `Family` for the influences that a notion has supplied through `batched`.
 
-A family solves the depths of many candidates together. Those of a `Batch` *share their rows*: the influences
-of all come from one matrix, ``rows``, with a row per sample. The family depends on how candidate j uses it:
+For a `Batch`, the family depends on how candidate j uses the matrix ``rows``, which all candidates share:
 
 - `LocationFamily` counts the influences ``rows - centres[j]``, and `ProjectionFamily` takes their projection
   depth.

@@ -5,9 +5,7 @@ in `ProjectionFamily`. `MeanFamily` averages several halfspace depths. A margin 
 so the search never forms the differences. The rows are whitened once, about their own middle, and all
 candidates use those coordinates.
 
-A *family* holds the problems of many candidates, and proves or searches their depths without declaring them.
-Its *rows* are the samples, which all candidates share. The *central row* is the one nearest to the columns'
-medians.
+The *rows* are the samples. The *central row* is the one nearest to the columns' medians.
 """
 
 from dataclasses import replace

@@ -1,9 +1,7 @@
 """Choose the coordinates of a problem whose directions have no limit.
 
-`choose_coordinates` is the entry point, which the reduction `Precondition` calls. It prefers *dense*
-coordinates, which store a basis and every influence in it. If those would take too much memory or time, it
-returns *factored* coordinates, which store neither. An influence ``outer(x, y)``, for example, then stays as
-its two factors ``x`` and ``y``.
+`choose_coordinates` is the entry point, which the reduction `Precondition` calls. It prefers
+`DenseCoordinates`, and returns `FactoredCoordinates` if those would take too much memory or time.
 
 If the objective ignores a direction's length, as a count does, the dense coordinates come from
 `whitened_coordinates`, in two steps:

@@ -1,9 +1,7 @@
 """`LimitedSet`: the directions that are sparse or of low rank.
 
-Its members are the *points* of `FactorCoordinates`. A *block* is the part of a direction that belongs to one
-declared `Direction`. A point holds a low-rank block as a sum of terms ``value * outer(left, right)``, so the
-rank needs no attention here. The set is a product of spheres: one for each left or right vector, and one for
-the values together with the entries of all other blocks.
+Its members are the *points* of `FactorCoordinates`, which lie on a product of spheres and always have the
+right rank. `coordinates.factors` describes them and their *blocks*.
 
 The sparse vectors form no manifold. A gradient keeps at most one entry outside the support of each sparse
 block, and after a step only the largest entries are kept, as in iterative hard thresholding.

@@ -5,9 +5,7 @@ manifold, the product of as many spheres. `DirectionSet.manifold` returns that m
 that projects each column back into the set. So a subclass for a part of the sphere mainly overrides
 `project`, and the steps of a pymanopt optimizer then stay within that part.
 
-A *retraction* is pymanopt's map from a point and a tangent step back onto the manifold. The `coordinates` are
-the solver's, and map a direction to its margins. Their `problems` is the shape of the leading axes: ``()``
-for one problem, and ``(k,)`` for a stack of k.
+A *retraction* is pymanopt's map from a point and a tangent step back onto the manifold.
 """
 
 import math

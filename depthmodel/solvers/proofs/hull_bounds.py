@@ -13,8 +13,7 @@ a bound. If the rows outside that set hold no cover, a hyperplane separates them
 normal is a witness. Otherwise the new cover joins the list. Bremner and Chen (2009), "A Branch and Cut
 Algorithm for the Halfspace Depth Problem", use the same sets as cuts in an integer program.
 
-The rows of a part come as an `Arrangement`, which also has a `base` weight that counts along every direction.
-Both proofs have the role "bound", which means that they may stop short of the depth.
+Both proofs may stop short of the depth.
 
 See "Covers" on the manual's page "The mathematics".
 """

@@ -5,10 +5,7 @@ the branch and bound of `cone_search`, in which a sample that counts at all gene
 throughout the cone. Call such a sample *decided*. Call a sample *undecided* if it counts at some generators
 and not at others.
 
-An `Arrangement` holds weighted unit rows, and a `base` weight that counts along every direction. The rows are
-in coordinates of their own span, and ``u @ basis`` takes a direction back from there. A cone's bound is the
-base plus the weight of its decided samples. An open cone is split in two at the midpoint of an *edge*, the
-segment between two generators. Sets of rows are *bitsets*, with one bit for each row.
+A cone's bound is the arrangement's `base` plus the weight of its decided samples.
 
 Around a direction at which many margins vanish, no splitting decides those samples, and the bound stalls. Two
 further arguments then raise it:

@@ -1,11 +1,7 @@
 """Sharper conditions for forms that are a product of two linear factors, such as ``(x @ u) * (r @ w)``.
 
-A *form* is a function ``u'Aw``, or ``u'Au``. Its *coefficients* on a cone are the numbers ``g_k'A g_l`` for
-the pairs of generators, and if none is negative then the form is nonnegative throughout the cone. A *cover*
-is here a set of forms of which some mixture passes that test, so that one of them is nonnegative at each
-point. `quadratic_cone_search` bounds a count in these two ways. The test works because the form's value at
-``u = sum(a_k g_k)`` and ``w = sum(b_l g_l)`` is the sum of the coefficients times ``a_k b_l``, and within the
-cone no ``a_k`` or ``b_l`` is negative.
+`quadratic_cone_search` bounds a count by the *coefficients* of the forms ``u'Aw`` or ``u'Au`` on a cone, and
+by *covers*. It explains both words.
 
 The margins of a regression under ``rank=1`` are products. Samples that share a factor are all tied on the
 whole hyperplane where it vanishes. Their coefficients do not show that, so the bound stalls there. This

@@ -95,8 +95,7 @@ def rank_one_forms(problem: Subproblem) -> RankOneForms:
     row_factors = dense.gain / scale
     rows = dense.rows() / scale
     errors = dense.tolerance / scale + ROW_ROUNDING
-    # A sample is unrepresented if these coordinates distort it, as when it has a huge entry or has wrongly
-    # become zero. The bound counts no tie of such a sample.
+    # The bound counts no tie of a sample that these coordinates cannot represent.
     unrepresented = unrepresented_samples(problem.with_changes(preconditioner=dense))
     is_unrepresented = np.isin(np.arange(len(rows)), unrepresented)
     is_nonzero = rows.any(axis=1)

@@ -1,12 +1,11 @@
 """The proof for a depth of order 2 in three or more dimensions, by branch and bound over cones.
 
 A sample's margin is linear in the direction, so it counts throughout a cone if it counts at every generator.
-Its curvature is a quadratic form ``u'Au``. That is nonnegative throughout the cone if none of its
-*coefficients* is negative, which are the numbers ``g_k'A g_l`` for the pairs of generators. That gives two
-sets of samples for each cone. The product of their weights bounds the default objective, which multiplies the
-two counts. Under ``combine="sum"`` the objective sums the weights of the samples that meet both conditions,
-so the weight of the intersection of the two sets bounds it. Where these bounds stall, `quadratic_cone_search`
-looks for *covers*, which are here sets of forms of which some mixture has no negative coefficient.
+Its curvature is a quadratic form, which counts throughout the cone if none of its *coefficients* is negative
+(see `quadratic_cone_search`). That gives two sets of samples for each cone. The product of their weights
+bounds the default objective, which multiplies the two counts. Under ``combine="sum"`` the objective sums the
+weights of the samples that meet both conditions, so the weight of the intersection of the two sets bounds it.
+Where these bounds stall, the search looks for covers.
 
 A curvature of zero counts in full, but a margin of zero counts only half. The bound nevertheless gives a tied
 margin its full weight, unless the whole influence is zero. That is safe, because some best direction has no

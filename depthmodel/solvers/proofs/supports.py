@@ -42,7 +42,6 @@ class EachSupport(Method):
 
     def __init__(self, inner: list[Method]) -> None:
         self._inner = inner
-        # `handles` lists the features that a proof covers.
         self.handles = {SparsityLimit.feature}.union(*(method.handles for method in inner))
 
     def refusal(self, task: Task) -> str | None:

@@ -6,10 +6,8 @@ also proves depths with a smooth `phi` or a statistic. The value is claimed as a
 error of a solver, leaves in doubt some sample's sign or the directions that a defending slack rules out.
 
 The module is among the proofs because it proves a bound, and because `Proof` and `EachSupport` use it for a
-problem of one dimension. But its role is "structure", that of a method which settles a special case at once.
-The schedule runs such a method before any search, since a few evaluations leave nothing to search for. It
-refuses a proof on any feature that the proof does not list as covered, but it has no such rule for this role.
-So `refusal` makes all the checks.
+problem of one dimension. But its role is "structure", since a few evaluations leave nothing to search for.
+The schedule does not check `handles` for that role, so `refusal` makes all the checks.
 """
 
 from depthmodel.solvers.method import Method, built_in
@@ -49,8 +47,6 @@ class BothDirections(Method):
             axes = coordinates.basis
             # There is one axis at most. All null directions have the same value, so one of them is enough.
             directions = [*axes, *-axes, *coordinates.null[:1], space.any_direction()]
-        # A sample is unrepresented if these coordinates distort it, as when it has a huge entry or has
-        # wrongly become zero.
         is_reliable = not (is_count and len(unrepresented_samples(problem)))
         for direction in map(space.admit, directions):
             if direction is None:

@@ -8,10 +8,6 @@ known as the convex hull method for projecting a polyhedron:
 2. For each new facet, ask the oracle for the shift that lies furthest outside it.
 3. Add the shifts that do lie outside, and repeat. If there is none, and no new ray, the hull is the set.
 
-A `Shifts` holds the oracle and the linear map from a slack to its shift. Its `costs` turn a direction into
-the linear cost for which the oracle finds the shift that is lowest along that direction. The oracle's
-`centre` is one feasible slack, and its `rays` are those that it has found so far.
-
 The reduction `SplitByVertex` and some proofs use the result. For a set that is no small polyhedron,
 `inner_polyhedron` and `enclosing_points` approximate it from the inside and from the outside.
 """

@@ -24,14 +24,7 @@ from depthmodel.solvers.subproblem import Subproblem, cached_on_problem
 
 
 def directions_of(problem: Subproblem) -> DirectionSet:
-    """Return the set of directions in which to search a preconditioned problem.
-
-    That is the sphere, its part within a polyhedral cone (`ConeSection`), or the sparse or low-rank
-    directions (`LimitedSet`). Under an offset or convex constraints it is a `RestrictedSection`. A defending
-    slack that is unbounded, such as a semidefinite matrix, can make every sample count along some directions.
-    For a semidefinite slack the other directions form a curved cone, and `CurvedSection` keeps the search
-    within it.
-    """
+    """Return the set of directions in which to search a preconditioned problem."""
     if problem.form.space.is_restricted:
         return RestrictedSection(problem.coordinates)
     oracle = problem.oracle

@@ -48,7 +48,6 @@ def vertices_of(problem: Subproblem) -> Polyhedron | None:
     """
     assert problem.oracle is not None
     shifts = Shifts(problem.oracle, problem.coordinates)
-    # `inner_polyhedron` is the convex hull of a few feasible slacks, which serve as defending points.
     if is_curved_and_unbounded(problem):
         return inner_polyhedron(shifts)
     polyhedron = enumerate_polyhedron(shifts, problem.budget)

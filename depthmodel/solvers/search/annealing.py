@@ -204,9 +204,8 @@ def _offer(task: Task, problem: Subproblem, direction: Array) -> float:
     """Offer a flat direction, and return its count.
 
     A slack set that is not a polyhedron can have infinitely many rays, and only those found so far are
-    avoided. So the search can end at a direction
-    along which the slack is unbounded and every sample counts. Directions further inside the cone are then
-    offered until one does better, and the last count is returned.
+    avoided. So the search can end at a direction along which the slack is unbounded and every sample counts.
+    Directions further inside the cone are then offered until one does better, and the last count is returned.
     """
     count = task.offer(direction, flat=True)
     if is_curved_and_unbounded(task.declared):

@@ -71,8 +71,7 @@ class SlackBudgetSurrogate(Surrogate):
         weights = self.objective.weights
         price = spend_greedily(margins / reach, weights).price[:, None].clip(max=1 / TINY)
 
-        # The widths of the ramps and the positions on them are in multiples of the temperature. So is
-        # `leeway`, which is subtracted so that a margin just below zero adds little to the smoothed count.
+        # The widths of the ramps, the positions on them and the leeway are in multiples of the temperature.
         widths = np.clip(price * weights * reach / self.temperature, _MIN_RAMP_WIDTH, _MAX_RAMP_WIDTH)
         positions = margins / self.temperature - self.sign * self.leeway
         slopes = weights * (np.tanh(positions) - np.tanh(positions - widths))

@@ -10,9 +10,6 @@ gets the passes of a single search (`annealing.search_passes`). `anneal_stacks` 
 `batching.family` uses too. A *score* is the objective's value as the annealer computes it, for a count in
 float32.
 
-Before the problem itself, a single search anneals simpler versions that often hold the best direction, such
-as the 0-1 count in place of a smooth `phi`. Afterwards it may try other units.
-
 If the problems may *share witnesses*, each of them afterwards tries the best directions of the others, since
 nearby candidates often have similar witnesses. Its result then depends on which other problems were solved
 with it. They share under ``"joint"``, and not under ``"batched"``.

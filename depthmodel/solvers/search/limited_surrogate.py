@@ -99,15 +99,9 @@ class LimitedSurrogate(Surrogate):
         return self.objective.value(margins) + self._penalty(directions)
 
     def cost(self, directions: Array) -> Array:
-        """Return the smoothed objective plus the penalty.
-
-        For a count, a sample with the normalised margin ``m`` adds ``(1 + tanh(m / temperature - leeway)) /
-        2`` times its weight over the mean weight.
-        """
+        """Return the smoothed objective plus the penalty. A count is smoothed as in `CountSurrogate`."""
         margins = self._margins(directions)[0]
         if self._is_count:
-            # The leeway moves the smoothed step to the right of zero. The best directions have many margins
-            # just below zero, and without the leeway each of them would cost almost a half.
             values = self.objective.surrogate(margins / self.temperature - self.leeway, 1) / 2
             return values + self._penalty(directions) / self._cost_unit
         return self.objective.surrogate(margins, self._widths) + self._penalty(directions)

@@ -1,8 +1,5 @@
 """Run the pymanopt optimizer that a user passed as ``optimizer=``, for one stage of the annealer.
 
-A *stage* is a short descent from the current directions, after which the annealer scores them. With such an
-optimizer, the temperature stays fixed within a stage, and falls from one stage to the next.
-
 pymanopt's optimizers are made to run once and to convergence. They also print, warn, and draw from NumPy's
 global random generator. The annealer needs many short runs that are silent and repeatable. So the optimizer
 gets a wrapped problem that counts its evaluations, remembers the best point, and ends the run by an

@@ -3,11 +3,6 @@
 A limited direction and a slack budget each have a surrogate of their own. For any other problem the class of
 the objective decides. To give a new objective its own surrogate, subclass `Surrogate`, and add the pair to
 `_SURROGATES`.
-
-A preconditioned problem has coordinates that whiten its influences, as far as its objective allows. If a
-direction has a limit, they are `StructurePreservingCoordinates`, which keep a sparse direction sparse and
-keep the rank of a matrix. `FactorCoordinates` build on those, and hold a matrix of rank r as r values with
-their left and right unit vectors, so that no step can raise its rank.
 """
 
 import numpy as np

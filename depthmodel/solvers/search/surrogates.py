@@ -11,9 +11,8 @@ wherever the best slack is unique (Danskin's theorem).
 Directions are rows in the solver's coordinates, in an array of shape ``(k, size)``. For a stack of problems
 the shape is ``(problems, k, size)``. `surrogate_choice` says which class serves which problem.
 
-The *solver's coordinates* are those that preconditioning has given the problem. For a count they whiten the
-influences and leave out the null directions. The *user's metric* is the norm in which the declared direction
-has length 1. An objective's *slopes* are the derivatives of its smoothed value in the margins.
+The *user's metric* is the norm in which the declared direction has length 1. An objective's *slopes* are the
+derivatives of its smoothed value in the margins.
 """
 
 from abc import ABC, abstractmethod
