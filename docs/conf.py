@@ -11,6 +11,8 @@ project = html_title = "depthmodel"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 exclude_patterns = ["_build", "*.py", "tutorials/[a-z]*.py"]
 html_theme, html_show_copyright = "furo", False
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
 default_role = "code"
 
 myst_enable_extensions = ["dollarmath"]
