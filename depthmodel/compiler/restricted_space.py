@@ -11,8 +11,6 @@ subgradient projections". The part of a sphere is not convex, so the steps can f
 replaced by the nearest of some that are known to be admissible, which `unit_directions` has found.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from depthmodel.compiler.atom_slopes import affine_function
@@ -47,51 +45,53 @@ class RestrictedSpace(InfluenceSpace):
     relaxed : InfluenceSpace
         The cone, in units that suit the data.
     has_offset : bool
-    constraints : list of ConstraintFunction
-        Functions of the flat direction without the offset's coordinate.
-    ellipsoids : list of ndarray
-        Matrices ``A`` for which ``norm(A @ z) <= 1`` approximates a constraint. They only shape `axes`.
 
     Attributes
     ----------
     linear : InfluenceSpace
         The cone in the user's units, without the offset's coordinate.
+    constraints : list of ConstraintFunction
+        Functions of the flat direction without the offset's coordinate. There are none until `constrain`.
     functions : list of ConstraintFunction
         The `constraints`, and the inequalities of the cone.
     orthonormal_axes : ndarray
         A basis of the linear hull of `linear` that is orthonormal in the manifolds' metrics.
     axes : ndarray
-        Another basis, in which the ellipsoids are about round.
+        Another basis, in which the ellipsoids of `constrain` are about round.
     known : ndarray
         Admissible directions without the offset's coordinate. It is empty until `find_directions` succeeds.
     """
 
     is_restricted = True
 
-    def __init__(
-        self,
-        relaxed: InfluenceSpace,
-        has_offset: bool,
-        constraints: Sequence[ConstraintFunction] = (),
-        ellipsoids: Sequence[Array] = (),
-    ) -> None:
+    def __init__(self, relaxed: InfluenceSpace, has_offset: bool) -> None:
         super().__init__(relaxed.blocks, np.ones(relaxed.size), relaxed.equalities, relaxed.cone)
         self.relaxed = relaxed
         self.has_offset = has_offset
-        self.constraints = list(constraints)
-        self._ellipsoids = ellipsoids
+        self.constraints: list[ConstraintFunction] = []
+        self._ellipsoids: list[Array] = []
         size = self.size - has_offset
         blocks = self.blocks[: len(self.blocks) - has_offset]
         self.linear = InfluenceSpace(blocks, np.ones(size), self.equalities[:, :size], self.cone[:, :size])
-        self.functions = list(constraints)
+        self.functions: list[ConstraintFunction] = []
         if len(self.linear.cone):
             self.functions.append(ConstraintFunction(affine_function(-self.linear.cone, np.zeros(1))))
 
         check_size((self.linear.dimension, size), "A basis of the constrained directions", MAX_BASIS_ENTRIES)
         basis = self.linear.orthonormal_basis()
         self.orthonormal_axes = self.linear.full_basis() if basis is None else basis
-        self.axes = _axes_fitted_to_ellipsoids(self.orthonormal_axes, ellipsoids)
+        self.axes = self.orthonormal_axes
         self.known = np.zeros((0, size))
+
+    def constrain(self, constraints: list[ConstraintFunction], ellipsoids: list[Array]) -> None:
+        """Set the convex constraints. Call this once, before `find_directions`.
+
+        The `ellipsoids` are matrices ``A`` for which ``norm(A @ z) <= 1`` approximates a constraint.
+        """
+        self.constraints = constraints
+        self.functions = constraints + self.functions
+        self._ellipsoids = ellipsoids
+        self.axes = _axes_fitted_to_ellipsoids(self.orthonormal_axes, ellipsoids)
 
     @property
     def features(self) -> dict[str, str]:
@@ -112,7 +112,8 @@ class RestrictedSpace(InfluenceSpace):
         relaxed = self.relaxed.with_inequalities(rows)
         if relaxed.dimension == self.has_offset:
             return self
-        part = RestrictedSpace(relaxed, self.has_offset, self.constraints, self._ellipsoids)
+        part = RestrictedSpace(relaxed, self.has_offset)
+        part.constrain(self.constraints, self._ellipsoids)
         if part.find_directions(self.known):
             return part
         return self
@@ -310,7 +311,7 @@ class RestrictedSpace(InfluenceSpace):
         return directions / self._norms(directions)[:, None]
 
 
-def _axes_fitted_to_ellipsoids(orthonormal_axes: Array, ellipsoids: Sequence[Array]) -> Array:
+def _axes_fitted_to_ellipsoids(orthonormal_axes: Array, ellipsoids: list[Array]) -> Array:
     """Shorten the axes along which some ellipsoids are thinner than the unit ball.
 
     The admissible directions then fill a fair part of the sphere of coefficients.

@@ -58,7 +58,8 @@ def restricted_space(
             f"{limited[0].limit}, and no method takes both. Remove one of them."
         )
     layout = DirectionLayout(layout.directions)
-    axes = RestrictedSpace(cone, has_offset).orthonormal_axes
+    space = RestrictedSpace(cone, has_offset)
+    axes = space.orthonormal_axes
 
     functions = []
     ellipsoids = []
@@ -75,7 +76,7 @@ def restricted_space(
     if not functions and not has_offset:
         return cone
 
-    space = RestrictedSpace(cone, has_offset, functions, ellipsoids)
+    space.constrain(functions, ellipsoids)
     is_found = space.find_directions(np.zeros((0, layout.size)))
     if is_found and space.relative_excesses(space.known).min() < -EXCESS_RTOL:
         return space
