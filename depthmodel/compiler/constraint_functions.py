@@ -20,10 +20,9 @@ from depthmodel.compiler.atom_slopes import (
     point_by_point,
     stacked_atom,
 )
-from depthmodel.compiler.direction_layout import MAX_CONSTRAINT_ENTRIES, DirectionLayout
+from depthmodel.compiler.direction_layout import DirectionLayout
 from depthmodel.compiler.expression_trees import evaluate, is_fixed, relation
 from depthmodel.errors import DeclarationError
-from depthmodel.inputs.arrays import check_size
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import QuadForm, has_inner_problem, nodes_of
@@ -136,8 +135,7 @@ def _function_of(node: cp.Expression, layout: DirectionLayout) -> StackedFunctio
     """Return a real expression as a function of flat directions."""
     # CVXPY calls a quadratic form affine if its matrix is tiny.
     if node.is_affine() and not any(isinstance(part, QuadForm) for part in nodes_of([node])):
-        shape = (node.size, max(node.size, layout.size))
-        check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
+        layout.check_constraint_size(node.size)
         return affine_function(layout.matrix_of(node), evaluate(node).ravel().real)
     if any(argument.is_complex() for argument in node.args):
         return point_by_point(lambda direction: evaluate(node, layout.split(direction)).real, node.size)

@@ -89,7 +89,7 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
     all_directions = [term.direction for term in margin.terms]  # Two of these may still share an id.
     if objective.curvature:
         all_directions += objective.curvature.directions
-    directions = _unique_by_id(all_directions)
+    directions = unique_by_id(all_directions)
     expressions = [expression for term in margin.summands for expression in _affine_expressions(term)]
 
     on_directions = []
@@ -102,7 +102,7 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
             on_slacks.append(constraint)
 
     taken_ids = check_ids(all_directions + expressions + constraints)
-    slacks = _unique_by_id([variable for item in expressions + on_slacks for variable in item.variables()])
+    slacks = unique_by_id([variable for item in expressions + on_slacks for variable in item.variables()])
     for slack in slacks:
         if slack.attributes["boolean"] or slack.attributes["integer"]:
             raise DeclarationError(
@@ -113,7 +113,7 @@ def check(objective: Depth, constraints: list[cp.Constraint]) -> Declaration:
         _check_order_two(directions, slacks)
     if margin.offsets:
         _check_offset(objective, directions)
-    parameters = _unique_by_id([p for item in expressions + constraints + slacks for p in item.parameters()])
+    parameters = unique_by_id([p for item in expressions + constraints + slacks for p in item.parameters()])
     names = readable_names([*directions, *slacks, *parameters], slacks)
     return Declaration(
         objective, directions, slacks, on_directions, on_slacks, parameters, taken_ids, printed_names=names
@@ -148,7 +148,8 @@ def check_values(parameters: list[cp.Parameter]) -> None:
             raise DeclarationError(f"The parameter {describe(parameter)} has no value. Set its .value first.")
 
 
-def _unique_by_id(leaves: list[Any]) -> list[Any]:
+def unique_by_id(leaves: list[Any]) -> list[Any]:
+    """List each of some variables or parameters once, in the order in which they first occur."""
     return list({leaf.id: leaf for leaf in leaves}.values())
 
 

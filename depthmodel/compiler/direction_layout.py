@@ -79,9 +79,7 @@ class DirectionLayout:
         """
         if not constraints:
             return np.zeros((0, self.size)), np.zeros((0, self.size)), []
-        count = sum(constraint.size for constraint in constraints)
-        shape = (count, max(count, self.size))
-        check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
+        self.check_constraint_size(sum(constraint.size for constraint in constraints))
         rows = {"==": [np.zeros((0, self.size))], "<=": [np.zeros((0, self.size))]}
         others = []
         for constraint in constraints:
@@ -94,6 +92,11 @@ class DirectionLayout:
             else:
                 others.append(constraint)
         return np.vstack(rows["=="]), -np.vstack(rows["<="]), others
+
+    def check_constraint_size(self, n_rows: int) -> None:
+        """Raise `InputError` if a matrix of constraints with so many rows would be too large."""
+        shape = (n_rows, max(n_rows, self.size))
+        check_size(shape, "The matrix of the direction's constraints", MAX_CONSTRAINT_ENTRIES)
 
     def matrix_of(self, expression: cp.Expression) -> Array:
         """Return the matrix that maps the flat direction to the real coordinates of a linear expression."""

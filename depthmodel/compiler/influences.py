@@ -23,6 +23,7 @@ import numpy as np
 from depthmodel.inputs.arrays import column_sizes
 from depthmodel.inputs.data import Data
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import block_slices
 from depthmodel.utilities.tolerances import EPSILON
 
 # The value of `rows` that selects all samples.
@@ -181,7 +182,7 @@ class OuterTerm:
 
         step = max(_CHUNK_ENTRIES // (len(left) * self.width or 1), 1)
         if len(directions) > step:
-            chunks = [slice(start, start + step) for start in range(0, len(directions), step)]
+            chunks = block_slices(len(directions), step)
             return np.vstack([self.errors(directions[part], direction_errors[part], rows) for part in chunks])
         left_errors = _entry_errors(self.left, rows, left_size)
         right_errors = _entry_errors(self.right, rows, right_size)
@@ -236,7 +237,7 @@ class Influences:
         width = max(term.width for term in self.terms)
         per_sample = max(direction_count * width, min(self.size, _MAX_DENSE_COORDINATES))
         step = max(_CHUNK_ENTRIES // per_sample, _MIN_CHUNK_SAMPLES)
-        return (slice(start, start + step) for start in range(0, self.count, step))
+        return block_slices(self.count, step)
 
     def _fits_in_cache(self, direction_count: int) -> bool:
         return self.count * direction_count * self.size <= _CHUNK_ENTRIES

@@ -176,8 +176,7 @@ class DerivedProblem(Problem):
         self._directions = [
             Direction(variable.shape, name=f"v_{variable.name()}") for variable in estimator.variables
         ]
-        leaves = [*estimator.variables, *estimator.auxiliary, *estimator.ignored, *estimator.parameters]
-        self._printed_names = readable_names(leaves)
+        self._printed_names = readable_names(estimator.leaves)
         self._derive()
 
     def _derive(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from depthmodel.compiler.declaration import check_ids, check_values
+from depthmodel.compiler.declaration import check_ids, check_values, unique_by_id
 from depthmodel.compiler.expression_trees import evaluate, is_fixed
 from depthmodel.derivation.epigraph import PRECISE_OPTIONS
 from depthmodel.errors import DeclarationError, InputError
@@ -70,7 +70,7 @@ class Estimator:
         else:
             candidate_ids = {variable.id for variable in self.losses.variables()}
             _check_all_used(in_at, roots)
-        self.variables = list({v.id: v for v in [*in_at, *all_variables] if v.id in candidate_ids}.values())
+        self.variables = unique_by_id([v for v in [*in_at, *all_variables] if v.id in candidate_ids])
         self.auxiliary = [variable for variable in all_variables if variable.id not in candidate_ids]
         self.ignored = [variable for variable in in_at if variable.id not in candidate_ids]
         self.values = _candidate_values(self.variables, at)
@@ -244,7 +244,7 @@ def _parameters(nodes: list, roots: list) -> list[cp.Parameter]:
     parameters = [node for node in nodes if isinstance(node, cp.Parameter)]
     # The parameters of an inner problem are not nodes of the tree, so CVXPY is asked for them too.
     parameters += [parameter for root in roots for parameter in root.parameters()]
-    return list({parameter.id: parameter for parameter in parameters}.values())
+    return unique_by_id(parameters)
 
 
 def _check_real(nodes: list) -> None:
