@@ -162,7 +162,8 @@ class MarginParts:
         """Return the map from the flat slack to the shift that it adds to every influence."""
         if self.shared_maps:
             return LinearMap.sum(self.shared_maps)
-        slack_size = self.slacks.size if self.slacks else 0
+        assert self.slacks is not None
+        slack_size = self.slacks.size
         return LinearMap(lambda s: np.zeros((len(s), self.size)), lambda z: np.zeros((len(z), slack_size)))
 
     def in_sample_order(self, array: Data) -> Data:

@@ -65,8 +65,8 @@ def general_solution(system: csr_array, n_given: int, priority_to_stay_free: Arr
         substitution = csr_array(diagonal(np.ones(size)) - selection_matrix(columns, size).T @ pivot_rows)
         is_eliminated[columns] = True
         substitution = substitution @ diagonal(~is_eliminated)
-        system = pruned_product(system, substitution, DEPENDENCE_RTOL)
-        solution = pruned_product(solution, substitution, DEPENDENCE_RTOL)
+        system = pruned_product(system, substitution)
+        solution = pruned_product(solution, substitution)
     if largest_terms(system).max(initial=0) > _MAX_RESIDUAL:
         return None
     return solution[:, np.flatnonzero(~is_eliminated)]

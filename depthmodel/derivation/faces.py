@@ -48,7 +48,7 @@ from depthmodel.derivation.sparse_arrays import (
 )
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import consecutive_slices
-from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
+from depthmodel.utilities.tolerances import NEGLIGIBLE, PRODUCT_ROUNDING, SUM_ROUNDING
 
 # In a program whose numbers have size 1, Clarabel can return this much for a residual of zero.
 _CONIC_SOLVER_ERROR = 1e-8
@@ -228,8 +228,8 @@ class EpigraphPosition:
 
         # Both matrices have a row for each output, and then a row for each free multiplier. A row of `duals`
         # holds the dual variables of the conic rows, and its product with the inputs' columns is a gradient.
-        duals = csr_array(pruned_product(normals, multiplier_map, DEPENDENCE_RTOL).T)
-        gradients = pruned_product(duals, self._on_inputs, DEPENDENCE_RTOL)
+        duals = csr_array(pruned_product(normals, multiplier_map).T)
+        gradients = pruned_product(duals, self._on_inputs)
 
         free = self._free_multipliers_on_kinks(duals, gradients)
         multiplier_map = multiplier_map[:, np.r_[np.arange(n_outputs), free]]
@@ -318,7 +318,7 @@ class EpigraphPosition:
         n_outputs = self.epigraph.n_outputs
         beyond_inputs = csr_array(self.epigraph.conic.matrix[:, self.epigraph.n_inputs :].T)
         on_weights = selection_matrix(np.arange(n_outputs), beyond_inputs.shape[0]).T
-        on_multipliers = pruned_product(beyond_inputs, normals, DEPENDENCE_RTOL)
+        on_multipliers = pruned_product(beyond_inputs, normals)
         system = row_scaling(beyond_inputs) @ csr_array(scipy.sparse.hstack([on_weights, on_multipliers]))
         solution = general_solution(system, n_outputs, np.r_[np.zeros(n_outputs), kinds])
         if solution is None:

@@ -27,7 +27,7 @@ from depthmodel.errors import DeclarationError
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_internals import SOLUTION_PRESENT
 from depthmodel.utilities.cvxpy_objects import solve_quietly
-from depthmodel.utilities.tolerances import AGREEMENT_RTOL, DEPENDENCE_RTOL, NEGLIGIBLE
+from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE
 
 # Up to this many normals, a test of their linear independence is quicker than a conic solve.
 _MAX_NORMALS_FOR_SVD = 500
@@ -72,7 +72,7 @@ class DerivedSlack:
         centre = gradient + self.multipliers.origin @ free_rows
         term_sizes = np.abs(gradient) + np.abs(self.multipliers.origin) @ abs(free_rows)
         self.centre = np.where(np.abs(centre) <= AGREEMENT_RTOL * term_sizes, 0.0, centre)
-        self.free_rows = pruned_product(self.multipliers.basis, free_rows, DEPENDENCE_RTOL)
+        self.free_rows = pruned_product(self.multipliers.basis, free_rows)
 
     def __str__(self) -> str:
         centre = "a gradient" if self.centre.any() else "zero"

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from depthmodel.compiler.affine_atoms import summing_matrix
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.tolerances import DEPENDENCE_RTOL
 
 
 def selection_matrix(indices: Array, size: int, factors: Array | float = 1.0) -> csr_array:
@@ -84,10 +85,10 @@ def used_columns(matrix: csr_array) -> Array:
     return np.bincount(matrix.indices[matrix.data != 0], minlength=matrix.shape[1]) > 0
 
 
-def pruned_product(left: csr_array, right: csr_array, rtol: float) -> csr_array:
-    """Return ``left @ right``, without the entries whose terms cancel to within `rtol` of their size."""
+def pruned_product(left: csr_array, right: csr_array) -> csr_array:
+    """Return ``left @ right``, without the entries whose terms cancel to within `DEPENDENCE_RTOL`."""
     result = left @ right
-    return csr_array(result.multiply(abs(result) > rtol * (abs(left) @ abs(right))))
+    return csr_array(result.multiply(abs(result) > DEPENDENCE_RTOL * (abs(left) @ abs(right))))
 
 
 def positions_by_label(labels: Array) -> list[Array]:

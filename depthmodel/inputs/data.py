@@ -294,9 +294,8 @@ class Data(NumPyFunctions):
             value[(value <= self.atol) & (value >= -self.atol)] = 0
         return self
 
-    def _align(self, other: ArrayLike) -> tuple[Data, Labels]:
+    def _align(self, other: Data) -> tuple[Data, Labels]:
         """Return `other` in the order of this array's labels, and the labels of their broadcast result."""
-        other = data(other)
         labels = list(self.labels if self.ndim >= other.ndim else other.labels)
         for axis in range(-min(self.ndim, other.ndim), 0):
             is_broadcast = (self.shape[axis] == 1) != (other.shape[axis] == 1)

@@ -114,7 +114,7 @@ class Summand:
 
 
 class _LinearCombination:
-    """The arithmetic that `Influence` and `Margin` share. Each of them defines its own addition."""
+    """The arithmetic that `Influence` and `Margin` share. Each defines its own addition and subtraction."""
 
     # These make NumPy and pandas leave ``array * margin`` to this class.
     __array_ufunc__ = None
@@ -137,11 +137,6 @@ class _LinearCombination:
 
     def __neg__(self) -> Self:
         return self * -1
-
-    def __sub__(self, other: _LinearCombination | ArrayLike | cp.Expression) -> Self:
-        if isinstance(other, _LinearCombination):
-            return self + -other
-        return self + -Influence.of(other)
 
     def __rsub__(self, other: ArrayLike) -> Self:
         return -self + other
@@ -197,6 +192,9 @@ class Influence(_LinearCombination):
 
     def __add__(self, other: Influence | ArrayLike | cp.Expression) -> Influence:
         return Influence(self.summands + Influence.of(other).summands)
+
+    def __sub__(self, other: Influence | ArrayLike | cp.Expression) -> Influence:
+        return self + -Influence.of(other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,7 +290,7 @@ class Margin(_LinearCombination):
     def __add__(self, other: Margin | ArrayLike | cp.Expression) -> Margin:
         return Margin(self.summands + self._as_margin(other).summands)
 
-    def __sub__(self, other: _LinearCombination | ArrayLike | cp.Expression) -> Margin:
+    def __sub__(self, other: Margin | ArrayLike | cp.Expression) -> Margin:
         return self + -self._as_margin(other)
 
     def _as_margin(self, other: Any) -> Margin:
