@@ -7,7 +7,7 @@ from run to run. So the text that we print says what kind of object it is instea
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 
@@ -28,12 +28,12 @@ def describe(item: cp.Expression | cp.Constraint, names: Mapping[str, str] | Non
     Any `names` come from `readable_names`, so that all the parts of one problem call a variable the same.
     """
     if not isinstance(item, cp.Expression | cp.Constraint):
-        return _shortened(_on_one_line(item))  # A user has passed something else by mistake.
+        return cvxpy_text(item)  # A user has passed something else by mistake.
     if names is None:
         if isinstance(item, Leaf) and has_automatic_name(item):
             return f"<unnamed {_kind_of(item)} of shape {item.shape}>"
         names = readable_names([*item.variables(), *item.parameters()])
-    text = _on_one_line(item)
+    text = _on_one_line(_with_axes_named(item))
     for constant in item.constants():
         if constant.ndim > 1 or constant.size > _MAX_PRINTED_ENTRIES:
             text = text.replace(_on_one_line(constant), f"array{constant.shape}")
@@ -67,6 +67,20 @@ def readable_names(leaves: Iterable[Leaf], slacks: Iterable[cp.Variable] = ()) -
 def with_readable_names(text: str, names: Mapping[str, str]) -> str:
     """Replace CVXPY's automatic names in a text by those from `readable_names`."""
     return _AUTOMATIC_NAME.sub(lambda match: names.get(match[0], match[0]), text)
+
+
+def _with_axes_named(node: Any) -> Any:
+    """Return a copy of a tree that is only for printing, and shows the axis of each norm. CVXPY omits it."""
+    if not isinstance(node, cp.Expression | cp.Constraint) or not node.args:
+        return node
+    # CVXPY's own copy validates the arguments again, and fails for some nodes.
+    copied = object.__new__(type(node))
+    vars(copied).update(vars(node), args=[_with_axes_named(argument) for argument in node.args])
+    is_norm = isinstance(node, cp.Pnorm | cp.norm1 | cp.norm_inf)
+    if is_norm and node.axis is not None and node.args[0].ndim > 1:
+        unclosed = _on_one_line(copied).removesuffix(")")
+        return cp.Variable(name=f"{unclosed}, axis={node.axis})")
+    return copied
 
 
 def _on_one_line(item: cp.Expression | cp.Constraint) -> str:

@@ -67,6 +67,15 @@ def test_unnamed_variables_are_told_apart_by_their_kind_and_a_number():
         assert np.array_equal(problem.result.witness[variable.name()], variable.value)
 
 
+def test_each_norm_along_an_axis_is_printed_with_that_axis():
+    V, S = dm.Direction((3, 1)), cp.Variable((3, 1), name="S")
+    constraint = cp.norm(S, 1, axis=0) + cp.norm(S, 1, axis=1) + cp.norm(S[0], 2) <= 1
+    text_before = str(constraint)
+    problem = dm.Problem(dm.Depth(dm.inner(V, ROWS[:, :, None]) + dm.inner(V, S)), [constraint])
+    assert re.findall(r"axis=\d", row(problem, "subject to")) == ["axis=0", "axis=1"]
+    assert str(constraint) == text_before
+
+
 def test_a_name_that_only_looks_automatic_is_kept():
     cp.Variable()  # Now no later variable can have the id 1.
     problem = dm.Problem(dm.Depth(dm.inner(dm.Direction(3, name="var1"), ROWS)))

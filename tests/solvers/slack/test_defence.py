@@ -71,6 +71,7 @@ def test_a_timid_defence_does_not_verify():
         (lambda m: [cp.norm(m, "fro") <= 1], {}, "ties the samples together"),
         (lambda m: [cp.abs(m) <= 1, cp.sum(m, axis=0) == 0], {}, "ties the samples together"),
         (lambda m: [cp.norm(m, 2, axis=0) <= 1], {}, "ties the samples together"),
+        (lambda m: [cp.sum(cp.norm(m, 2, axis=0)) <= 1], {}, r"norm\(\w+, 2, axis=0\).* ties the samples"),
         (lambda m: [m >= 0], {}, "is unbounded"),
         (lambda m: [cp.sum(m, axis=1) <= 1], {}, "is unbounded"),
         (lambda m: [cp.abs(m) <= 1], {"phi": "redescending"}, "not monotone"),
