@@ -5,9 +5,6 @@ quadratic form ``q`` determines its matrix through the polarisation identity: en
 ``(q(b_j + b_k) - q(b_j) - q(b_k)) / 2`` for basis vectors ``b_j`` and ``b_k``. `recover_hessians` applies
 that identity in a basis of the influence space. It then checks, at a random direction, that the function
 really is quadratic.
-
-A *block* is the run of a flat direction's coordinates that belongs to one direction, or to one factor of a
-``Product``. ``space.scale`` holds a unit for each coordinate, which evens out the units of the data.
 """
 
 import itertools
@@ -61,8 +58,8 @@ class CurvatureFunction:
     def sizes(self) -> Array:
         """Return the square root of the typical curvature along each coordinate.
 
-        The result is 0 in a block whose coordinate vectors are not tangent, and everywhere if the direction
-        has too many entries.
+        The result is 0 in a block of the `layout` whose coordinate vectors are not tangent, and everywhere if
+        the direction has too many entries.
         """
         size = self.layout.size
         sizes = np.zeros(size)

@@ -1,9 +1,9 @@
 """The influence space: the set of admissible directions.
 
-A flat direction is made of *blocks*, one for each direction or factor of a pymanopt ``Product``. Each block
-must lie in the tangent space of its manifold, or in a plain linear space that is treated as one. The user's
-constraints cut that space further, by linear equalities and by the inequalities of a polyhedral cone. The
-tangent spaces and the equalities define a linear subspace, which is called the *linear hull*.
+Each *block* of a flat direction (see `direction_layout`) must lie in the tangent space of its manifold, or in
+a plain linear space that is treated as one. The user's constraints cut that space further, by linear
+equalities and by the inequalities of a polyhedral cone. The tangent spaces and the equalities define a linear
+subspace, which is called the *linear hull*.
 
 A tangent space `is_full` if every vector is tangent. It `has_exact_projection` if rounding cannot leave its
 projection outside it, as for a full space or for the symmetric matrices.

@@ -6,8 +6,7 @@ influences ``left[i] right[i]^T``, which saves memory and time in a regression w
 
 A margin within its error bound counts as a tie. That bound adds three parts: the error that the data already
 carry, the usual forward error of an inner product in floating point, and the error that the direction has
-from its projection onto the influence space. The data come as `Data`, in which each entry has an error of at
-most ``rtol * abs(value) + atol``.
+from its projection onto the influence space.
 
 In all methods, `directions` has one flat direction per row, and the margins come back in the shape
 ``(directions, samples)``. The argument `rows` selects samples, and `direction_errors` bounds the error of

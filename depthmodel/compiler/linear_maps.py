@@ -13,8 +13,7 @@ often. There are two ways to obtain the map.
 the two differ. `selection` and `matrix_by_rows` find two common kinds of sparse matrix with far fewer
 evaluations than probing takes.
 
-A *flat* vector here holds the real coordinates of all variables end to end, and a `layout` says where each
-variable lies in it. Its `split` turns such a vector into the variables' values.
+A *flat* vector here is that of a `VariableLayout`.
 """
 
 import math
@@ -199,7 +198,6 @@ def _read_map(node: cp.Expression, layout: VariableLayout) -> LinearMap:
         return _probed_map(node, layout)
     if isinstance(node, cp.Variable):
         return block_map(layout.layouts[node.id], layout.slices[node.id], layout.size)
-    # An input is an argument that depends on a variable.
     inputs = [arg for arg in node.args if is_input(arg)]
     if not inputs or not is_affine_atom(node):
         return _probed_map(node, layout)

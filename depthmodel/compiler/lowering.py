@@ -114,12 +114,10 @@ def lower(declaration: Declaration, as_stored: bool = False) -> CanonicalForm:
         objective=_build_objective(depth, weights, hessians),
         labels=parts.labels.samples,
         entry_labels=parts.entry_labels(),
-        # No proof may count on these samples. Their influence is largely noise, or `derive` does not know it.
         uncertain_rows=parts.uncertain_rows + declaration.uncertain_rows,
         notes=notes,
         warnings=warnings,
         guesses=Guesses(
-            # This is true if entries of the data were made equal because they seemed to differ by rounding.
             has_merged_entries=parts.has_merged_entries,
             has_noisy_direction=parts.noise_dimensions > 0,
             has_noisy_rows=bool(parts.noise_rows),

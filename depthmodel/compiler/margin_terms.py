@@ -10,12 +10,10 @@
 
 For example, ``inner(v, X) - inner(v, mu) + inner(v, s)`` gives a `DenseTerm` of the data ``X``, the vector
 ``-mu``, and a map of the shared slack ``s``. The *flat slack* has the entries of all slack variables in one
-vector. Arrays are held as `Data`, with their labels and the error bound ``rtol * abs(value) + atol``.
+vector.
 
-A term acts on one *block* of the flat direction, which holds one direction or one factor of a ``Product``.
-Its `summand` has one array or CVXPY expression as its `factors`, or two for an outer product. The summand's
-`multipliers` are scalars, or have one number per sample. An offset is taken as a term on the last coordinate
-of the flat direction, which is 1 for every unit direction.
+A `Term` acts on one *block* of the flat direction (see `direction_layout`). An offset is taken as a term on
+the last coordinate, which is 1 for every unit direction.
 
 `MarginParts` also puts labelled rows and columns in one order, and estimates the rounding error of arrays
 that came without a bound. `depthmodel.compiler.lowering` builds the canonical form from the result.

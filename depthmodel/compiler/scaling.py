@@ -1,13 +1,10 @@
 """Restate a conic set in units in which a solver's absolute tolerances make sense.
 
-A *conic set* is the form in which a solver takes a set: the vectors ``z`` for which an affine function
-``target - matrix @ z`` lies in a product of standard cones. Its *rows* are the entries of that function.
-
 A conic solver stops at fixed tolerances, so it can go wrong on a slack set whose entries are very small, very
-large, or in mixed units. `rescale_conic_set` divides each variable by its estimated size, from
-`depthmodel.compiler.variable_sizes`, and then scales the rows to about 1. The sizes are only estimates, but a
-poor estimate cannot change the set, because the rows are changed only by maps that take each cone onto
-itself.
+large, or in mixed units. `rescale_conic_set` divides each variable of a `ConicSet` by its estimated size,
+from `depthmodel.compiler.variable_sizes`, and then scales its *rows* ``target - matrix @ z`` to about 1. The
+sizes are only estimates, but a poor estimate cannot change the set, because the rows are changed only by maps
+that take each cone onto itself.
 
 To find those maps, every cone is read as a bound on some rows, the *tails*, by a product of powers of other
 rows, the *heads*:
@@ -41,8 +38,7 @@ def rescale_conic_set(cones: ConicSet, natural_sizes: Array) -> ConicSet:
     """Return the same set of slacks, stated with variables and rows of size about 1.
 
     `natural_sizes` has the size at which each entry of the slack has as much effect on the margins as the
-    influences do, or 0 if it has no effect. The rows of the set are ``cones.target - cones.matrix @ z``, and
-    the slack is ``cones.image @ z``.
+    influences do, or 0 if it has no effect.
     """
     variable_natural_sizes = _natural_sizes_of_variables(cones, natural_sizes)
     if not len(cones.target):

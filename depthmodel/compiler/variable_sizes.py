@@ -1,12 +1,8 @@
 """Estimate the size of each variable of a conic set, as a unit for `depthmodel.compiler.scaling`.
 
-The set requires the *rows* ``target - matrix @ z`` to lie in some cones. Here `target` is just the vector of
-the rows' constants, as in `ConicSet`, and has nothing to do with the target of a proof.
-
-Each cone is read as a bound on some rows, the *tails*, by a product of powers of nonnegative rows, the
-*heads*. In ``abs(x) <= sqrt(a * b)``, the rows ``a`` and ``b`` are heads with the power 1/2, and ``x`` is a
-tail. A linear inequality is a head without tails. A second-order cone ``t >= norm(u, rest)`` is given in
-*rotated form*, ``norm(rest) <= sqrt((t + u) * (t - u))``, so that its heads are ``t + u`` and ``t - u``.
+The *rows* ``target - matrix @ z`` of the set must lie in some cones. `scaling` explains how each cone bounds
+some rows, its *tails*, by a product of powers of its *heads*. In ``abs(x) <= sqrt(a * b)``, the rows ``a``
+and ``b`` are heads with the power 1/2, and ``x`` is a tail.
 
 The method is bound propagation, as in the presolve of a linear program, but only to an order of magnitude. In
 an inequality, one term can be about as large as the constant, or as the largest term that can offset it. That

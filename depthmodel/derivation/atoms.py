@@ -269,8 +269,7 @@ class Atom:
 
         If the domain ends at zero, then an input of zero is replaced by `near_zero`.
         """
-        # The slopes of ``logistic``, ``log_sum_exp`` and ``exp`` have closed forms, each written as the limit
-        # that it approaches, 0 or 1, plus a remainder.
+        # The slopes of an atom that saturates have a closed form.
         split = split_slopes(self.node, inputs)
         if split is not None:
             return split.limits + split.remainders

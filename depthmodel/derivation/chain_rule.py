@@ -9,12 +9,8 @@ A kink or an active constraint has a whole set of subgradients, and not one grad
 each of its free multipliers, and the remaining steps treat these rows like the others. The result,
 `Subgradients`, holds all the rows, and the constraints that the free multipliers must meet.
 
-Constraints arrive in *groups*. A group is some expressions on the tape, with a convex set in which their
-entries must lie: for ``norm(beta) <= 1``, the expression ``norm(beta) - 1`` and the numbers that are at most
-zero. The set is held in conic form as an `Epigraph`. It has an *output*, a value that is added to the
-penalty, only if it also stands for terms of the penalty, such as those with auxiliary variables. A *position*
-in it records the point's distances from its faces, and its *gaps* are the residuals of the linear
-constraints.
+Constraints arrive as a `ConstraintGroup`, and an `EpigraphPosition` measures how far the point is from the
+faces of their set.
 
 `model` uses this for the penalty and the constraints, and `active_set` and `sample_influences` for the kinks
 of the losses.

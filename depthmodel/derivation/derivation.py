@@ -3,8 +3,6 @@
 This is the part that `derive` and `subdifferential` share. It gets the estimator's model, chooses the units,
 cleans the candidate and simplifies the slack's set. It also writes the details, notes and warnings that tell
 the user what was decided.
-
-The *model* is the record of the estimator on tapes, which does not depend on the candidate.
 """
 
 from typing import Any

@@ -3,9 +3,6 @@
 The epigraph of ``f`` is the set of pairs ``(x, t)`` with ``t >= f(x)``. CVXPY can rewrite any convex atom in
 terms of a few standard cones, by adding variables. This module asks it for that form, and solves the conic
 program "minimise ``t`` with ``x`` fixed". `faces` reads the subgradients of ``f`` at ``x`` from the solution.
-
-For example, ``t >= abs(x)`` says that ``t - x`` and ``t + x`` are nonnegative. At ``x = 0`` both are zero,
-and any multipliers ``a, b >= 0`` with ``a + b = 1`` are optimal. The subgradients are the numbers ``a - b``.
 """
 
 from dataclasses import dataclass, replace

@@ -8,8 +8,7 @@ that
    normals of the cones' faces (see `cones`), and
 2. meet the dual equations, of which there is one for each variable that is not an input.
 
-Here ``z`` holds the inputs ``x``, then the *outputs*, which bound the function's values from above, and then
-any further variables of the conic form.
+Here ``z`` is the vector of an `Epigraph`, with the inputs ``x`` and the outputs.
 
 For ``abs(x)``, the program minimises the output ``t`` under ``t - x >= 0`` and ``t + x >= 0``. These rows
 have multipliers ``a, b >= 0``, the dual equation of ``t`` is ``a + b == 1``, and the subgradient is

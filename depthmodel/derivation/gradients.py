@@ -7,9 +7,7 @@ The same recursion on absolute values gives the sizes of the terms in each gradi
 error is proportional. It also estimates the change in each gradient if the atoms' inputs are slightly off.
 `sample_influences` uses these to decide which entries are zero.
 
-Some atoms *saturate*: the slope of ``logistic(z)`` at a large ``z`` is the *limit* 1 plus the tiny
-*remainder* ``-expit(-z)``. The two are carried separately, so that limits which cancel leave the remainder
-intact (see `saturation`).
+The *limits* and the *remainders* of the slopes that `saturation` splits are carried separately.
 """
 
 import numpy as np

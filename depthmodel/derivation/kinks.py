@@ -5,7 +5,7 @@ module sorts the samples into groups whose multipliers can be chosen independent
 one subgradient for each sample, and `predictor` finds the range of each score.
 
 For example, the loss ``abs(x @ beta - y)`` at a zero residual has the subgradients ``(1 - 2 f) * x`` for a
-multiplier ``f`` between 0 and 1.
+multiplier ``f`` between 0 and 1. The shortest has ``f = 1/2``, and is zero.
 """
 
 from typing import NamedTuple

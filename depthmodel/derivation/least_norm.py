@@ -7,9 +7,6 @@ Finding it is a constrained least-squares problem in the free multipliers. If th
 solved for each sample by bounded-variable least squares. A *joint* inequality, which holds several
 multipliers and so is no bound, needs the method of multipliers on top of that. Any other set goes to
 Clarabel, for all samples of a `KinkGroup` at once. `sample_influences` calls this module.
-
-For example, the loss ``abs(x @ beta - y)`` at a zero residual has the subgradients ``(1 - 2 f) * x`` for
-``f`` between 0 and 1. The shortest has ``f = 1/2``, and is zero.
 """
 
 import cvxpy as cp

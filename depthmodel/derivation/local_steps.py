@@ -10,10 +10,7 @@ smooth, and a `Face` with the other subgradients where it is on a kink. There ar
 
 `chain_rule` makes a local step for each step of a tape, with `evaluate_step`.
 
-A *piece* is an argument of a maximum, as ``x`` and ``-x`` are for ``abs(x)``. A `Face` holds the slopes, the
-free rows and the set of the free multipliers. A *threshold* is the distance, in units, within which an input
-is taken to be on a kink. An atom *saturates* if its slopes can come exponentially near to a limit of 0 or 1.
-They are then held as that limit plus a remainder, so that the remainder keeps its digits.
+A *threshold* is the distance, in units, within which an input is taken to be on a kink.
 """
 
 from abc import ABC, abstractmethod
@@ -241,8 +238,7 @@ class GeneralStep(LocalStep):
             near_distance = 1.0
         else:
             near_distance = _KINK_SAFETY_FACTOR * max(self.tolerance, _MIN_KINK_TOLERANCE)
-        # A block is a set of outputs that can be differentiated alone, such as one entry of an elementwise
-        # atom. It goes to the conic part as a whole.
+        # Each block of the atom goes to the conic part as a whole.
         outputs = np.flatnonzero(~self.atom.whole_blocks(self._kink_distances <= near_distance))
         if not len(outputs):
             return None

@@ -8,10 +8,6 @@ auxiliary variable or an inner optimisation problem, and cannot go on a tape. To
 function of the candidate, whose epigraph is left to CVXPY.
 
 Get a model from `model_cache`, which reuses it for the next candidate.
-
-A *constraint group* is some expressions together with the simple set in which they must lie. For
-``cp.norm(beta) <= 1`` the expression ``cp.norm(beta) - 1`` goes on the tape, and the set is that of the
-numbers up to zero.
 """
 
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Cache the models of the latest estimators, since a search derives one estimator at many candidates.
 
-A *model* is the record of an estimator on tapes, and holds nothing that depends on the candidate.
-
 A notion builds a new CVXPY tree for each candidate, so the objects themselves cannot be the cache's key. The
 key is a pickle of the tree, with all its numbers but without its ids, its variables' names and their values.
 

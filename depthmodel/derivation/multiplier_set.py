@@ -9,7 +9,7 @@ cones, but need a solver call for anything else. So `MultiplierSet` changes coor
 - a matrix inequality as a semidefinite matrix, or as a ball of the spectral norm (see `spectral_ball`).
 
 Other constraints stay as they are. These are the *joint* inequalities, each of which holds several
-multipliers, and the *general* cones. `slack` uses this for the penalty, and `least_norm` for the losses.
+multipliers, and the *general* cones. `slack` uses this for the penalty, and `kinks` for the losses.
 """
 
 from collections import Counter

@@ -64,9 +64,7 @@ class OptimalityCheck:
         `optimum` is the solver's `solution`, moved onto the faces within the usual tolerance. Faces a little
         further off are weakly active if the best point on them has as low an objective.
         """
-        # A split divides the distances to some kinks into noise and real distances, of which `nearest` is the
-        # least. The samples have two splits. Only the first is about kinks, and so about faces. The second is
-        # about each sample's distance from the minimum of its loss.
+        # Of the samples' two splits only the first is about kinks, and so about faces.
         splits_of_faces = optimum.penalty_splits + optimum.sample_splits[:1]
         nearest_other_face = min(split.nearest for _, split in splits_of_faces)
         value_to_match = self._objective(optimum.point, solution.value)

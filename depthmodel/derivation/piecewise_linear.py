@@ -6,9 +6,9 @@ These atoms are ``abs``, ``maximum``, ``minimum``, ``max``, ``min``, ``norm1`` a
 The subdifferential of a maximum is the convex hull of the slopes of its greatest pieces. So `local_steps`
 needs neither a search for the kinks of these atoms nor a linear program.
 
-The subgradients are returned as a `Face`. With weights ``w`` on the outputs and the free multipliers ``f``,
-they are ``w @ slopes + f @ free_rows``. The `multiplier_map` takes ``w`` and ``f`` to the weights of the
-pieces at each kink, none of which may be negative. For ``abs(x)`` at 0 those are ``f`` and ``w - f``.
+The subgradients are returned as a `Face`. Its multipliers are the weights of the pieces at each kink, none of
+which may be negative. For ``abs(x)`` at 0 those are ``f`` and ``w - f``, where ``f`` is the free multiplier
+and ``w`` the weight on the output.
 """
 
 from typing import NamedTuple

@@ -102,7 +102,6 @@ def sample_influences(
     is_smooth[kinked] = False
     values[np.abs(values) <= errors] = 0
 
-    # The distance of an entry from zero is the step, in units, that would change the entry by its own size.
     steps = [_SENSITIVITY_STEP * local.inputs.units for local in forward.local_steps]
     sensitivities = gradients.changes(steps)
     capped_sensitivities = np.minimum(sensitivities, _MAX_SENSITIVITY_RATIO * nonzero_median(sensitivities))
@@ -147,9 +146,8 @@ def sample_influences(
 def _sum_of_parts(gradients: LossGradients) -> tuple[Array, Array]:
     """Return the gradients and their rounding errors.
 
-    A slope of ``logistic`` and the like comes in two parts: a limit of 0 or 1, and the remainder. Where the
-    limits in a gradient cancel up to rounding, they are dropped with their error, so that a tiny remainder
-    survives.
+    Where the limits in a gradient cancel up to rounding, they are dropped with their error, so that a tiny
+    remainder survives. See `saturation`.
     """
     if not gradients.has_remainders:
         return gradients.parts()[0], PRODUCT_RTOL * gradients.term_sizes()[0]

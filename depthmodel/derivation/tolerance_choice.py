@@ -12,10 +12,8 @@ gives none:
    difference can matter, the optimum replaces it.
 3. If the first step failed and no optimum replaced the candidate, looser tolerances are tried.
 
-For each atom or constraint, `noise_thresholds` divides the candidate's distances from its kinks into noise
-and real distances. That division is called a *split*. Its ``nearest`` is the least real distance, and its
-``doubtful`` is a real distance that is small enough to be noise after all. A doubtful distance gives a
-warning, unless the precise solve shows that it is not noise.
+For each atom or constraint, a `NoiseSplit` divides the candidate's distances from its kinks into noise and
+real distances. A doubtful distance gives a warning, unless the precise solve shows that it is not noise.
 
 These rules are this package's own, and the manual's section "Noise from a solver" has them as a table.
 `derivation` calls `ToleranceChooser.clean`.

@@ -11,6 +11,7 @@ with `data`, which defines that class. The manual's page "Inputs, tolerances and
 - Guesses about rounding from before an array reached us: `rounded_ties` merges entries that nearly agree,
   and `inherited_error` estimates the error of influences. `stored_values` keeps the array without the guess,
   so that a solve can check whether the guess mattered.
-- Other arguments: `options` checks scalar options, `settings` holds those of a solve, `groups` reads the
-  samples' groups, and `notices` issues warnings, without repeats during an analysis.
+- Other arguments: `options` checks scalar options, and `settings` holds those of a solve. `groups` reads the
+  samples' groups, and `samplers` calls a user's sampler. `notices` issues warnings, without repeats during an
+  analysis.
 """

@@ -8,9 +8,8 @@ operation computes such a bound for its result, and a sum that is zero up to its
 A *fill value* is a huge number, such as 1e20, that a data file uses in place of a missing value. It is taken
 as data, but its rounding error must not hide the ordinary entries beside it.
 
-`data` may guess that some entries differ only by earlier rounding, and merge them. The `Data` then also keeps
-the *stored* array, which has the user's numbers unchanged. An operation marked `repeated_as_stored` is
-applied to both, so that a solve can check whether the guess mattered.
+`data` may guess that some entries differ only by earlier rounding, and merge them. `stored_values` keeps the
+numbers without that guess.
 
 This module has the four basic operations and indexing, and `numpy_functions` has the rest. See "Ties" on the
 manual's page "Inputs, tolerances and limits".

@@ -12,8 +12,8 @@ wrong side. The compiler calls three functions here, which look for the traces t
 All of these are heuristics of this package's own. See "Guesses about rounding" on the manual's page "Inputs,
 tolerances and limits". A *fill value* is a huge number, such as 1e20, that stands for a missing value.
 
-The *rows* are a `Data` with one influence per row, whose entries have the error ``rtol * abs(value) + atol``.
-`STORED_RTOL` is the relative error of storage alone, and `COMPUTED_RTOL` that of a number of unknown history.
+The *rows* are a `Data` with one influence per row. `STORED_RTOL` is the relative error of storage alone, and
+`COMPUTED_RTOL` that of a number of unknown history.
 """
 
 from dataclasses import replace

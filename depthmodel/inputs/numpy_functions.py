@@ -9,10 +9,7 @@
 
 A comparison looks at the sign of the difference, so numbers that differ by less than their errors are equal.
 
-Where reading an array has merged entries that seemed to differ only by rounding, `repeated_as_stored` also
-applies an operation to the user's unchanged numbers, so that a solve can check whether that guess mattered.
-
-Each entry of a `Data` is within its `error`, ``rtol * abs(value) + atol``, of the number that was meant.
+`stored_values` explains the decorator `repeated_as_stored`.
 """
 
 from __future__ import annotations
