@@ -16,10 +16,12 @@ from depthmodel.analysis.candidates import are_close, flattened, with_labels_of
 from depthmodel.analysis.depth_function import DepthFunction
 from depthmodel.analysis.final_solve import solve_from_warm_start
 from depthmodel.errors import DepthError
+from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.problem import Problem
 from depthmodel.problem.result import Result
-from depthmodel.spaces import Space
+from depthmodel.spaces import Chart, Space
 from depthmodel.typing import Array
+from depthmodel.utilities.linear_algebra import block_slices
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 # Only this many of the latest witnesses are tried on a candidate. Older ones belong to candidates far away.
@@ -143,6 +145,19 @@ class DeclaredCandidate:
             # Multiplied by the sample's distance from the kink it has a slope, and no sign changes.
             self.compiled = self.compiled.rescaled(np.where(distances > 0, distances, 1.0))
 
+    def chart(self) -> Chart:
+        """Return the space's chart around this candidate."""
+        return self.context.space.chart(self.candidate)
+
+    def has_coordinates_of(self, other: "DeclaredCandidate") -> bool:
+        """Tell whether the coordinates of another candidate's chart correspond to those of this one's."""
+        if other.chart().dimension != self.chart().dimension:
+            return False
+        if other.context.is_in_one_piece:
+            return True
+        # The coordinates of a sparse candidate are those of its support.
+        return np.array_equal(flattened(other.candidate) == 0, flattened(self.candidate) == 0)
+
     def declare_other(self, candidate: Any, admit: bool = True) -> "DeclaredCandidate | None":
         """Declare another candidate on which this one's witnesses can be tried.
 
@@ -164,13 +179,19 @@ class DeclaredCandidate:
 
     def split_into_blocks(self, directions: Array) -> list[Array]:
         """Split directions into blocks whose margins take a few megabytes."""
-        size = max(_MAX_BLOCK_ENTRIES // len(self.compiled.weights()), 1)
-        return [directions[start : start + size] for start in range(0, len(directions), size)]
+        size = _MAX_BLOCK_ENTRIES // len(self.compiled.weights())
+        return [directions[block] for block in block_slices(len(directions), size)]
 
     def solve(self, direction: Array, **settings: Any) -> Result:
         """Solve the candidate's depth from a starting direction, within the time that is left."""
         self.compiled.assign(direction)
         return solve_from_warm_start(self.context.depth, self.problem, self.context.deadline, **settings)
+
+
+def random_directions(compiled: Compiled, count: int, rng: np.random.Generator) -> Array:
+    """Return `count` flat directions as rows, each a random combination of the problem's axes."""
+    axes = compiled.axes(count)
+    return rng.normal(size=(count, len(axes))) @ axes
 
 
 def _is_unchanged(candidate: Any, cleaned: Any) -> bool:

@@ -14,9 +14,12 @@ each step. `EstimatingEquation.steps_raising_counts` picks the few steps along w
 
 import numpy as np
 
-from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
-from depthmodel.analysis.deepest.finite_differences import DIFFERENCE_RTOL, Differences
+from depthmodel.analysis.deepest.finite_differences import (
+    DIFFERENCE_RTOL,
+    ROUGH_DIFFERENCE_RATIO,
+    Differences,
+)
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import nearest_in_hull, row_norms, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY
@@ -27,13 +30,10 @@ _MAX_ENTRIES = 2**20
 _SKETCH_AXES = 16
 # This many axes are enough to choose the length of a finite difference.
 _DIFFERENCE_AXES = 2
-# The change over a finite difference may be this many times larger or smaller than its target. Newton's
-# steps correct the error of a rough derivative.
-_MAX_DIFFERENCE_RATIO = 100
 
-# A norm is taken as at least this share of the median, or a sample that is fitted exactly would take all the
-# weight.
-_MIN_NORM_SHARE = 0.2
+# In a robust weight, a norm or a distance is taken as at least this share of the median. Otherwise a sample
+# that is fitted exactly would take all the weight.
+MIN_SHARE_OF_MEDIAN = 0.2
 # A margin of up to this many times the median is ordinary. A sample with a larger margin loses weight.
 _MAX_ORDINARY_MARGIN = 2
 
@@ -56,7 +56,7 @@ def robust_weights(declared: DeclaredCandidate, norms: Array, median_norm: float
     Under these weights, the mean of the influences is in proportion to the mean of their unit vectors, except
     that a norm far below the median is raised first.
     """
-    weights = declared.compiled.weights() / np.maximum(norms, _MIN_NORM_SHARE * median_norm + TINY)
+    weights = declared.compiled.weights() / np.maximum(norms, MIN_SHARE_OF_MEDIAN * median_norm + TINY)
     return weights / weights.max()
 
 
@@ -80,7 +80,7 @@ class EstimatingEquation:
 
     def __init__(self, base: DeclaredCandidate, rng: np.random.Generator) -> None:
         self.base = base
-        self.chart = base.context.space.chart(base.candidate)
+        self.chart = base.chart()
         self._sketch_axes = base.compiled.axes(_SKETCH_AXES)
         sketch = self._sketch(base)
         self._base_norm = _median_norm(sketch)
@@ -115,7 +115,7 @@ class EstimatingEquation:
         sums = np.empty((len(self.coordinates), len(weights), compiled.size))
         lengths = np.empty(len(self.coordinates))
         for place, index in enumerate(self.coordinates):
-            difference = differences.along(index, _MAX_DIFFERENCE_RATIO)
+            difference = differences.along(index, ROUGH_DIFFERENCE_RATIO)
             lengths[place] = difference.length
             sums[place] = difference.neighbour.compiled.sums(weights)
         return np.nan_to_num(sums - compiled.sums(weights), posinf=0, neginf=0), lengths
@@ -134,13 +134,7 @@ class EstimatingEquation:
             return True
         if not self.chart.is_flat or other.context is not self.base.context:
             return False
-        if other.context.space.chart(other.candidate).dimension != self.chart.dimension:
-            return False
-        # In a space of several pieces, the coordinates may be those of one support.
-        has_same_support = np.array_equal(
-            flattened(other.candidate) == 0, flattened(self.base.candidate) == 0
-        )
-        return has_same_support or other.context.is_in_one_piece
+        return self.base.has_coordinates_of(other)
 
     def solve(self, witnesses: Array) -> tuple[DeclaredCandidate, bool]:
         """Reweight and take Newton's steps. Return the fit, and whether a new derivative may improve it.

@@ -20,6 +20,9 @@ from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, TINY
 
 # A step should change the influences by about this share: far above rounding, and yet nearly linear.
 TARGET_CHANGE = 1e-4
+# For Newton's method the change may be this many times larger or smaller, since later steps correct the error
+# of a rough derivative.
+ROUGH_DIFFERENCE_RATIO = 100
 # A difference that is less than this share of the largest may come from curvature, and not from a slope.
 DIFFERENCE_RTOL = 1e-3
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from depthmodel.analysis.deepest import ties
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
-from depthmodel.analysis.deepest.linearisation import Linearisation
 from depthmodel.analysis.deepest.local_search import LocalSearch
 
 # Each row has one predictor, so its influence vanishes where its product with one direction does. A second
@@ -30,18 +29,10 @@ def try_fits_through_samples(search: LocalSearch) -> None:
     """Try an exact fit, and then the fits near the incumbent that pass through most samples."""
     base = search.best
     scores = base.problem.objective.scores
-    if scores is None or not search.context.space.chart(base.candidate).dimension:
+    if scores is None or not base.chart().dimension:
         return
-    linearisation = Linearisation(base, axis_count=_AXES)
-    if not linearisation.dimension:
-        return
-    equations = ties.TieEquations(linearisation)
-    if not len(equations.normals):
-        return
-    exact = ties.exact_fit(equations)
-    if exact is not None:
-        search.try_candidate(exact, search.best_count)
-    if scores.distances is None:
+    equations = ties.try_exact_fit(search, _AXES)
+    if equations is None or scores.distances is None:
         return
 
     sets, steps = equations.draw_sets(_MAX_DISTANCE, _RANDOM_SETS, search.rng)

@@ -18,7 +18,6 @@ from depthmodel.analysis.deepest import ties
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.linearisation import Linearisation, is_large
 from depthmodel.analysis.deepest.local_search import LocalSearch
-from depthmodel.spaces import Chart
 from depthmodel.typing import Array
 
 # These multiples of a candidate are considered. They run from 1/1000 to 1000, and are densest near 1.
@@ -35,7 +34,7 @@ _MAX_JACOBIAN_ENTRIES = 4 * 10**6
 
 def try_multiples(search: LocalSearch, base: DeclaredCandidate) -> None:
     """Try multiples of a candidate. A robust fit of a scatter matrix, for one, has the wrong scale."""
-    basis = _doubling_step(search.context.space.chart(base.candidate), base)
+    basis = _doubling_step(base)
     if not basis.any():
         return
     linearisation = Linearisation(base, basis)
@@ -59,8 +58,9 @@ def try_multiples(search: LocalSearch, base: DeclaredCandidate) -> None:
         linearisation.add_witnesses(witness[None])
 
 
-def _doubling_step(chart: Chart, base: DeclaredCandidate) -> Array:
+def _doubling_step(base: DeclaredCandidate) -> Array:
     """Return as a row the step that doubles the candidate. A curved chart or a zero candidate has none."""
+    chart = base.chart()
     entries = flattened(base.candidate)
     if not chart.is_flat or not entries.any():
         return np.zeros((0, chart.dimension))
@@ -87,19 +87,11 @@ def fit_through_samples(search: LocalSearch) -> None:
     if equation.sample_rank is None or equation.sample_rank >= max_axes:
         search.notes.add("the search did not try fits through single samples, since each sets many equations")
         return
-    linearisation = Linearisation(base, axis_count=equation.sample_rank + 1)
-    if not linearisation.dimension:
+    # Two fits are tried: one through half of the samples, if they lie on one exact fit, and then a greedy
+    # one, which moves to the nearest further sample until no more can be fitted with the earlier ones.
+    tie_equations = ties.try_exact_fit(search, equation.sample_rank + 1)
+    if tie_equations is None:
         return
-    # These are the linear equations that a step must meet to make each sample's influence vanish. Two fits
-    # are tried: one through half of the samples, if they lie on one exact fit, and then a greedy one, which
-    # moves to the nearest further sample until no more can be fitted with the earlier ones.
-    tie_equations = ties.TieEquations(linearisation)
-    if not len(tie_equations.normals):  # No step makes any influence vanish.
-        return
-
-    exact = ties.exact_fit(tie_equations)
-    if exact is not None:
-        search.try_candidate(exact, search.best_count)
     search.check_time()
     if not search.has_full_depth:
         nearest = tie_equations.declare_fit(*tie_equations.greedy_set())

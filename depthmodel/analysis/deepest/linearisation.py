@@ -61,7 +61,7 @@ _MIN_WITNESSES_PER_DIMENSION = 4
 
 def is_large(declared: DeclaredCandidate) -> bool:
     """Tell whether a linearisation in all coordinates of a candidate would take too much memory."""
-    dimension = declared.context.space.chart(declared.candidate).dimension
+    dimension = declared.chart().dimension
     # For each coordinate and sample, it holds a neighbour's influence and a slope for each witness.
     per_sample = declared.compiled.size + _TYPICAL_WITNESSES_PER_DIMENSION * dimension
     entries = dimension * len(declared.compiled.weights()) * per_sample
@@ -129,9 +129,8 @@ class Linearisation:
         self, base: DeclaredCandidate, basis: Array | None = None, axis_count: int | None = None
     ) -> None:
         self.base = base
-        self.space = base.context.space
         self.is_restricted = basis is not None
-        chart = self.space.chart(base.candidate)
+        chart = base.chart()
         if basis is not None:
             chart = _restrict_chart(chart, basis)
         self.chart = chart
@@ -222,7 +221,7 @@ class Linearisation:
         """
         chart = self.chart
         if start is not None:
-            chart = self.space.chart(start)
+            chart = self.base.context.space.chart(start)
         if chart.dimension != self.chart.dimension:
             return None
         return self.base.declare_other(chart.move(self.to_chart @ step))

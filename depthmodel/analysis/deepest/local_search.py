@@ -227,7 +227,7 @@ class LocalSearch:
         A large problem is linearised only along a few promising steps, and one that needs secants not at all.
         """
         self.check_time()
-        if self.context.needs_secants or not self.context.space.chart(base.candidate).dimension:
+        if self.context.needs_secants or not base.chart().dimension:
             return None
         if self._linearisation is None or self._linearisation.base is not base:
             self._linearisation = None  # This frees the memory for the next one.
@@ -260,7 +260,7 @@ class LocalSearch:
 
     def take_secants(self, base: DeclaredCandidate, moves_only_draws: bool = False) -> SecantModel | None:
         """Return a secant model around a candidate, or None if no step changes its counts."""
-        if not self.context.space.chart(base.candidate).dimension:
+        if not base.chart().dimension:
             return None
         model = SecantModel(base, self.rng, self._secants, moves_only_draws)
         if self._secants is not None and model.dimension < self._secants.dimension:

@@ -90,7 +90,7 @@ def _minimise_mean(
     search: LocalSearch, start: DeclaredCandidate, is_studentised: bool
 ) -> DeclaredCandidate | None:
     """Return a candidate whose influences have a small mean, or None if least squares is not tried."""
-    unknowns = search.context.space.chart(start.candidate).dimension
+    unknowns = start.chart().dimension
     if not unknowns:
         return None
     if start.compiled.size > _MAX_EQUATIONS or unknowns > _MAX_UNKNOWNS:
@@ -129,7 +129,7 @@ def _run_least_squares(
     is_studentised: bool,
 ) -> DeclaredCandidate:
     """Minimise the norm of a mean in the chart at `base`. Return the base if the solution is refused."""
-    chart = search.context.space.chart(base.candidate)
+    chart = base.chart()
     base_mean = mean_of(base)
     base_norm = np.linalg.norm(base_mean) or 1
     step_unit = 1

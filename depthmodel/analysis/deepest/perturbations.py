@@ -172,10 +172,9 @@ def restart_in_other_component(search: LocalSearch) -> None:
 
     A jump to such a piece ends far from its deepest candidate, so a few refits would not do it justice.
     """
-    space = search.context.space
-    if space.chart(search.best.candidate).is_flat:
+    if search.best.chart().is_flat:
         return
-    candidate = space.jump(search.best.candidate, search.rng, None)
+    candidate = search.context.space.jump(search.best.candidate, search.rng, None)
     if candidate is None:
         return
     start = search.best.declare_other(candidate)

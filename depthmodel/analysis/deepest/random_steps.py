@@ -31,7 +31,7 @@ _COMPARED_WITNESSES = 8
 
 def max_failures(search: LocalSearch) -> int:
     """Return how many random steps in a row may gain nothing."""
-    dimension = search.context.space.chart(search.best.candidate).dimension
+    dimension = search.best.chart().dimension
     return min(_FAILURES_PER_DIMENSION * dimension, _MAX_FAILURES)
 
 
@@ -45,7 +45,7 @@ def random_neighbour(
     coordinate for each entry, and are else in the units of the chart.
     """
     search.check_time()
-    chart = search.context.space.chart(base.candidate)
+    chart = base.chart()
     entries = np.abs(flattened(base.candidate))
     scales = np.full(chart.dimension, np.linalg.norm(entries) or 1)
     if search.rng.random() < 0.5:

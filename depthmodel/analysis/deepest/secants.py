@@ -18,8 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from depthmodel.analysis.candidates import flattened
-from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, random_directions
 from depthmodel.analysis.deepest.finite_differences import candidate_sizes
 from depthmodel.analysis.deepest.linearisation import linearise_constraints
 from depthmodel.errors import DepthError
@@ -76,7 +75,7 @@ class SecantModel:
     ----------
     base : DeclaredCandidate
     rng : Generator
-    previous : SecantModel, optional
+    previous : SecantModel or None
         A model at another candidate. Its axes are the first guess, if it has the same coordinates.
     moves_only_draws : bool
         For a calibrated notion, keep the influence function of the base, and move only the model from which
@@ -84,6 +83,7 @@ class SecantModel:
 
     Attributes
     ----------
+    base : DeclaredCandidate
     dimension : int
         The number of coordinates of a step. It is 0 if no step changes the shares.
     shares : ndarray of shape (probes,)
@@ -102,21 +102,20 @@ class SecantModel:
         self,
         base: DeclaredCandidate,
         rng: np.random.Generator,
-        previous: "SecantModel | None" = None,
-        moves_only_draws: bool = False,
+        previous: "SecantModel | None",
+        moves_only_draws: bool,
     ) -> None:
-        self._base = base
+        self.base = base
         self._moves_only_draws = moves_only_draws
-        self._chart = base.context.space.chart(base.candidate)
+        self._chart = base.chart()
         size = self._chart.dimension
         n_probes = _BASE_PROBES + _PROBES_PER_DIMENSION * size
-        directions = base.compiled.axes(n_probes)
-        self._probes = rng.normal(size=(n_probes, len(directions))) @ directions
+        self._probes = random_directions(base.compiled, n_probes, rng)
         self.shares = self._shares(base.compiled)
         change = max(_MIN_CHANGE, _CHANGE_TIMES_ROOT_N / len(base.compiled.weights()) ** 0.5)
         self._target_norm = change * n_probes**0.5
 
-        if previous is not None and previous.has_coordinates_of(base):
+        if previous is not None and previous.base.has_coordinates_of(base):
             self.units: Array = previous.units
             self.axes: Array = previous.axes
             secants = self._secants(previous.lengths)
@@ -136,25 +135,18 @@ class SecantModel:
         self.share_slopes = np.reshape([secant.change for secant in self._secants_kept], (-1, n_probes)).T
         self.constraint_normals, self.constraint_limits = linearise_constraints(self._chart, self._to_chart)
 
-    def has_coordinates_of(self, other: DeclaredCandidate) -> bool:
-        """Tell whether a coordinate of another candidate's chart means about what it does at the base."""
-        # The coordinates of a sparse candidate are those of its support.
-        supports = [flattened(declared.candidate) != 0 for declared in (self._base, other)]
-        is_same_piece = other.context.is_in_one_piece or np.array_equal(*supports)
-        return is_same_piece and other.context.space.chart(other.candidate).dimension == self._chart.dimension
-
     def count_slopes(self, witnesses: Array) -> Array:
         """Return the slopes of the counts along some witnesses, with one row for each."""
         slopes = np.empty((len(witnesses), self.dimension))
         for index, secant in enumerate(self._secants_kept):
-            self._base.context.check_time()
+            self.base.context.check_time()
             ahead = secant.ahead.compiled.counts(witnesses)
             slopes[:, index] = ahead - secant.behind.compiled.counts(witnesses)
         return slopes / 2
 
     def declare_step(self, step: Array) -> DeclaredCandidate | None:
         """Declare the candidate at the end of a step from the base, or return None if it is refused."""
-        return self._base.declare_other(self._chart.move(step @ self._to_chart))
+        return self.base.declare_other(self._chart.move(step @ self._to_chart))
 
     def shares_of(self, declared: DeclaredCandidate | None) -> Array | None:
         """Return a candidate's share along each probe, or None if there is no candidate or it is refused."""
@@ -163,7 +155,7 @@ class SecantModel:
         if not (self._moves_only_draws and declared.problem.is_calibrated):
             return self._shares(declared.compiled)
         try:
-            return self._shares(self._base.problem.with_draws_of(declared.problem).compile())
+            return self._shares(self.base.problem.with_draws_of(declared.problem).compile())
         except DepthError:  # The notion at the base refuses the samples that were drawn at the candidate.
             return None
 
@@ -215,7 +207,7 @@ class SecantModel:
 
     def _secant_near_target(self, axis: Array, length: float, max_length: float) -> _Secant:
         """Rescale and then bisect a length, and return the secant whose effect is nearest the target."""
-        best = _Secant(length, self._base, self._base, 0 * self.shares, 0 * self.shares)
+        best = _Secant(length, self.base, self.base, 0 * self.shares, 0 * self.shares)
         best_ratio = TINY
         too_short = 0.0
         too_long = np.inf
@@ -242,9 +234,9 @@ class SecantModel:
 
     def _secant_over(self, axis: Array, length: float) -> _Secant | None:
         """Take the secant over a step each way. If one is refused, the base takes the place of its end."""
-        self._base.context.check_time()
-        ahead = self._base.declare_other(self._chart.move(length * axis))
-        behind = self._base.declare_other(self._chart.move(-length * axis))
+        self.base.context.check_time()
+        ahead = self.base.declare_other(self._chart.move(length * axis))
+        behind = self.base.declare_other(self._chart.move(-length * axis))
         shares_ahead = self.shares_of(ahead)
         shares_behind = self.shares_of(behind)
         if shares_ahead is None and shares_behind is None:
@@ -252,10 +244,10 @@ class SecantModel:
         if shares_ahead is None or shares_behind is None:
             length = length / 2
         if ahead is None or shares_ahead is None:
-            ahead = self._base
+            ahead = self.base
             shares_ahead = self.shares
         if behind is None or shares_behind is None:
-            behind = self._base
+            behind = self.base
             shares_behind = self.shares
         change = (shares_ahead - shares_behind) / 2
         return _Secant(length, ahead, behind, change, bend=(shares_ahead + shares_behind) / 2 - self.shares)

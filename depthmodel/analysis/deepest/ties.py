@@ -15,6 +15,7 @@ from depthmodel.analysis.candidates import flattened
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
 from depthmodel.analysis.deepest.finite_differences import DIFFERENCE_RTOL
 from depthmodel.analysis.deepest.linearisation import Linearisation
+from depthmodel.analysis.deepest.local_search import LocalSearch
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms
 from depthmodel.utilities.tolerances import NEGLIGIBLE, SUM_ROUNDING, TINY
@@ -183,7 +184,7 @@ class TieEquations:
         """Set the entries that are nearly zero to zero. A tie can need that, and no correction does it."""
         linearisation = self.linearisation
         entries = flattened(fit.candidate)
-        chart = linearisation.space.chart(fit.candidate)
+        chart = fit.chart()
         if not (chart.is_flat and len(entries) == chart.dimension == linearisation.chart.dimension):
             return fit
         is_tiny = np.abs(entries) < _ZERO_ENTRY_TOLERANCE * row_norms(linearisation.to_chart)
@@ -238,3 +239,21 @@ def exact_fit(ties: TieEquations) -> DeclaredCandidate | None:
     if row_norms(residuals[half]).max() <= _EXACT_FIT_RATIO * row_norms(ties.residuals[half]).max():
         return ties.declare_fit(half, step)
     return None
+
+
+def try_exact_fit(search: LocalSearch, axis_count: int) -> TieEquations | None:
+    """Linearise the incumbent's influences along a few axes, and try the `exact_fit` of their ties.
+
+    Return the equations of the ties, or None if no step makes any influence vanish.
+    """
+    linearisation = Linearisation(search.best, axis_count=axis_count)
+    if not linearisation.dimension:
+        return None
+    ties = TieEquations(linearisation)
+    if not len(ties.normals):
+        return None
+
+    exact = exact_fit(ties)
+    if exact is not None:
+        search.try_candidate(exact, search.best_count)
+    return ties

@@ -14,19 +14,18 @@ iteratively reweighted least squares.
 import numpy as np
 
 from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
-from depthmodel.analysis.deepest.finite_differences import DIFFERENCE_RTOL, Differences
+from depthmodel.analysis.deepest.estimating_equation import MIN_SHARE_OF_MEDIAN
+from depthmodel.analysis.deepest.finite_differences import (
+    DIFFERENCE_RTOL,
+    ROUGH_DIFFERENCE_RATIO,
+    Differences,
+)
 from depthmodel.analysis.deepest.linearisation import MAX_AXES
 from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.typing import Array
 from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import NEGLIGIBLE, TINY
 
-# The change over a finite difference may be this many times larger or smaller than its target. Later refits
-# correct the error of a rough derivative.
-_MAX_DIFFERENCE_RATIO = 100
-# A norm or a distance is taken as at least this share of the median, or a sample that is fitted exactly would
-# take all the weight.
-_MIN_SHARE_OF_MEDIAN = 0.2
 # A Newton step is halved at most this many times. From afar, a step in a log-rate can be 1,000 times too
 # long.
 _MAX_HALVINGS = 12
@@ -39,9 +38,9 @@ _CONVERGED_CHANGE = 0.02
 def robust_fit(start: DeclaredCandidate, max_refits: int) -> tuple[DeclaredCandidate, Array]:
     """Refit until the fit settles. Return it, and how much each coordinate changed the last equation."""
     fit = start
-    sensitivities = np.zeros(start.context.space.chart(start.candidate).dimension)
+    sensitivities = np.zeros(start.chart().dimension)
     for _ in range(max_refits):
-        if not fit.context.space.chart(fit.candidate).dimension:
+        if not fit.chart().dimension:
             break
         equation = _WeightedEquation(fit)
         sensitivities = equation.sensitivities
@@ -62,7 +61,7 @@ class _WeightedEquation:
 
     def __init__(self, base: DeclaredCandidate) -> None:
         self._base = base
-        self._chart = base.context.space.chart(base.candidate)
+        self._chart = base.chart()
         axes = base.compiled.axes(max(MAX_AXES, 2 * self._chart.dimension))
         self._differences = Differences(base, self._chart, axes)
 
@@ -77,7 +76,7 @@ class _WeightedEquation:
         changes = []
         self._lengths = np.empty(self._chart.dimension)
         for index in range(self._chart.dimension):
-            difference = self._differences.along(index, _MAX_DIFFERENCE_RATIO)
+            difference = self._differences.along(index, ROUGH_DIFFERENCE_RATIO)
             changes.append(self._factors @ difference.change)
             self._lengths[index] = difference.length
         self._changes = np.nan_to_num(np.array(changes), posinf=0, neginf=0)
@@ -125,4 +124,4 @@ class _WeightedEquation:
 
 def _raised(numbers: Array) -> Array:
     """Raise the smallest of some nonnegative numbers to a share of their median, so that all are positive."""
-    return np.maximum(numbers, _MIN_SHARE_OF_MEDIAN * nonzero_median(numbers) or 1.0)
+    return np.maximum(numbers, MIN_SHARE_OF_MEDIAN * nonzero_median(numbers) or 1.0)

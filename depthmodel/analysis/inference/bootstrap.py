@@ -121,7 +121,7 @@ def bootstrap(
     samples = Samples(given, given.declare(estimate).observed.compile().n_samples)
     context = read_start(samples.take(), estimate, space)
     base = DeclaredCandidate(context, context.start)
-    if context.is_in_one_piece and not context.space.chart(base.candidate).dimension:
+    if context.is_in_one_piece and not base.chart().dimension:
         raise InputError("The space lets no entry of the estimate move. Pass another space.")
     if base.problem.skewness_note:
         notices.warn(base.problem.skewness_note)
@@ -319,7 +319,7 @@ def _is_on_boundary(declared: DeclaredCandidate | None) -> bool:
     entries = flattened(declared.candidate)
     if isinstance(space, spaces.Sparse):
         return not entries.all()
-    chart = space.chart(declared.candidate)
+    chart = declared.chart()
     if chart.excess is None or isinstance(space, spaces.Positive):
         return False
     return bool((chart.excess(np.zeros(chart.dimension)) >= -NEGLIGIBLE * np.abs(entries).max()).any())

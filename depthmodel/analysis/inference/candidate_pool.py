@@ -21,10 +21,11 @@ import numpy as np
 import scipy.special
 
 from depthmodel.analysis.candidates import are_close
-from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, SearchContext
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, SearchContext, random_directions
 from depthmodel.analysis.deepest.linearisation import Linearisation
 from depthmodel.analysis.depth_function import ProgressBar, in_parallel
 from depthmodel.typing import Array
+from depthmodel.utilities.linear_algebra import block_slices
 from depthmodel.utilities.tolerances import NEGLIGIBLE
 
 # Only the influences are linearised, along this many axes or two for each entry of a direction.
@@ -140,8 +141,8 @@ def shares_in_resamples(declared: DeclaredCandidate, directions: Array, multipli
     phi = declared.problem.objective.phi
     size = max(_MARGINS_PER_BLOCK // weights.shape[1], _MIN_DIRECTIONS_PER_BLOCK)
     shares = []
-    for start in range(0, len(directions), size):
-        counted = phi(compiled.margins(directions[start : start + size]))
+    for block in block_slices(len(directions), size):
+        counted = phi(compiled.margins(directions[block]))
         shares.append(counted.astype(weights.dtype) @ weights.T)
     return np.vstack(shares)
 
@@ -155,7 +156,7 @@ class PoolSearch:
         self._n_jobs = n_jobs
         self._bar = bar
         self._rng = np.random.default_rng([self._context.depth.settings.seed, 2])
-        self._chart = self._context.space.chart(base.candidate)
+        self._chart = base.chart()
         self._dimension = self._chart.dimension
         linearisation = Linearisation(base, axis_count=max(_MIN_AXES, 2 * base.compiled.size))
         self._to_chart = linearisation.to_chart
@@ -195,9 +196,7 @@ class PoolSearch:
         return self._chart.move(self._to_chart @ step)
 
     def _random_directions(self) -> Array:
-        count = _DIRECTIONS_PER_DIMENSION * self._dimension
-        axes = self._base.compiled.axes(count)
-        return self._rng.normal(size=(count, len(axes))) @ axes
+        return random_directions(self._base.compiled, _DIRECTIONS_PER_DIMENSION * self._dimension, self._rng)
 
     def _new_witnesses(self, steps: Array) -> Array:
         """Return random directions, and the witnesses that some of these steps have in the whole sample."""
@@ -214,8 +213,8 @@ class PoolSearch:
     ) -> _Pool:
         """Return the pool of the candidates at the ends of some steps."""
         tasks = []
-        for start in range(0, len(steps), _CANDIDATES_PER_TASK):
-            block = steps[start : start + _CANDIDATES_PER_TASK]
+        for places in block_slices(len(steps), _CANDIDATES_PER_TASK):
+            block = steps[places]
             candidates = [self._candidate_at(step) for step in block]
             tasks.append((self._context, self._base.candidate, block, candidates, witnesses, multiplicities))
         pools = in_parallel(_pool_of, tasks, self._n_jobs, "", False)

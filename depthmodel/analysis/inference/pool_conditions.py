@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened, with_labels_of
-from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate
+from depthmodel.analysis.deepest.declared_candidate import DeclaredCandidate, random_directions
 from depthmodel.analysis.depth_function import DepthFunction
 from depthmodel.analysis.inference.candidate_pool import SHARE_ATOL, PoolFailure
 from depthmodel.analysis.inference.samples import Resampler, Samples
@@ -41,8 +41,7 @@ def _compile_estimate(base: DeclaredCandidate, depth: DepthFunction) -> Compiled
 
 
 def _compared_directions(compiled: Compiled) -> Array:
-    axes = compiled.axes(_COMPARED_DIRECTIONS)
-    return np.random.default_rng(0).normal(size=(_COMPARED_DIRECTIONS, len(axes))) @ axes
+    return random_directions(compiled, _COMPARED_DIRECTIONS, np.random.default_rng(0))
 
 
 def _has_shares(compiled: Compiled | None, directions: Array, shares: Array) -> bool:
@@ -91,14 +90,13 @@ def check_pool_applies(base: DeclaredCandidate) -> None:
     scores = base.problem.observed.objective.scores
     if scores is not None:
         n_tied += scores.n_kinks
-    space = base.context.space
-    dimension = space.chart(base.candidate).dimension
+    dimension = base.chart().dimension
     if n_tied - dimension > math.sqrt(observed.n_samples) / 4:  # That is half the standard error of a count.
         raise PoolFailure("the estimate fits many samples exactly")
 
     rng = np.random.default_rng(0)
     for _ in range(_TRIED_JUMPS):
-        jumped = space.jump(base.candidate, rng, None)
+        jumped = base.context.space.jump(base.candidate, rng, None)
         if jumped is None:
             continue
         declared = base.declare_other(jumped)
