@@ -273,10 +273,7 @@ class CombinedProblem(Problem):
         rows = [(f"{self._combination.name} of", f"{len(self.parts)} depths, which are in .parts")]
         if self._combination.weights is not None and np.ptp(self._combination.weights):
             rows.append(("weights", brief(self._combination.weights)))
-        depth = "not solved"
-        if self.result is not None:
-            depth = f"{self.result.depth:.6g} ({self.result.status})"
-        return "Depth problem", [*rows, ("depth", depth)]
+        return "Depth problem", [*rows, ("depth", self._depth_text())]
 
 
 def _is_same_candidate(first: Any, second: Any) -> bool:

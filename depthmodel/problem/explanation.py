@@ -136,7 +136,7 @@ def explain(
 ) -> Explanation:
     """Explain the `result` of a declaration. `observed` is its problem without any simulated rows."""
     layout = DirectionLayout(declaration.directions)
-    mirrors = _mirror_entries(compiled, layout)
+    mirrors = _mirror_entries(layout)
     is_limited = any(direction.limit for direction in declaration.directions)
     alone: list[_RestrictedDepth] = []
     without: list[_RestrictedDepth] = []
@@ -195,7 +195,7 @@ def _entries_of(flat: Array, layout: DirectionLayout) -> Array:
     return np.concatenate([np.ravel(value) for value in layout.split(flat).values()])
 
 
-def _mirror_entries(compiled: Compiled, layout: DirectionLayout) -> Array:
+def _mirror_entries(layout: DirectionLayout) -> Array:
     """Return for each entry the position of its mirror image in a symmetric matrix, and otherwise its own.
 
     The two can only move together. The same holds in a skew-symmetric or a Hermitian matrix.

@@ -389,11 +389,13 @@ class Problem(Facts):
         title = "Depth problem"
         if self.objective.curvature:
             title += " of order 2"
-        depth = "not solved"
-        if self.result is not None:
-            depth = f"{self.result.depth:.6g} ({self.result.status})"
-        rows = [*declaration_rows(self._declaration), ("depth", depth)]
+        rows = [*declaration_rows(self._declaration), ("depth", self._depth_text())]
         return title, readable_rows(self._declaration, rows)
+
+    def _depth_text(self) -> str:
+        if self.result is None:
+            return "not solved"
+        return f"{self.result.depth:.6g} ({self.result.status})"
 
 
 #: A function ``(candidate, *data, **options)`` that returns an unsolved problem.

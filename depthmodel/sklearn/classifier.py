@@ -24,9 +24,9 @@ from depthmodel.errors import InputError
 from depthmodel.sklearn.training import (
     FLOATS,
     TrainingSample,
+    evaluation_options,
     in_row_order,
     new_points,
-    seed_of,
     training_rows,
     validated_input,
 )
@@ -135,8 +135,7 @@ class DDClassifier(ClassifierMixin, BaseEstimator):
         self.classes_, class_of_row = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
             raise InputError("y has one class. Pass rows of two classes or more.")
-        seed = seed_of(self.random_state)
-        options = {"method": self.method, "effort": self.effort, "n_jobs": self.n_jobs, "seed": seed}
+        options = evaluation_options(self)
         self._samples = []
         self.depths_ = np.empty((len(rows), len(self.classes_)))
         for index in range(len(self.classes_)):

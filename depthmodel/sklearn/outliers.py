@@ -24,10 +24,10 @@ from depthmodel.inputs.options import number
 from depthmodel.sklearn.training import (
     FLOATS,
     TrainingSample,
+    evaluation_options,
     matching_rows,
     new_points,
     notion_of,
-    seed_of,
     training_rows,
     validated_input,
 )
@@ -117,8 +117,7 @@ class DepthOutlierDetector(OutlierMixin, BaseEstimator):
         if number(self.contamination, "contamination", above=0) > 0.5:
             raise InputError(f"contamination={self.contamination!r} is out of range. Pass at most 0.5.")
         rows = training_rows(X, validated_input(self, X, dtype=FLOATS, ensure_min_samples=2))
-        seed = seed_of(self.random_state)
-        options = {"method": self.method, "effort": self.effort, "n_jobs": self.n_jobs, "seed": seed}
+        options = evaluation_options(self)
         # `_sample` gives the depths of the chosen notion, and `_projection` ranks the points of depth 0.
         self._sample: _ProjectionDepthSample | TrainingSample
         if notion_of(self.notion) is catalog.projection:

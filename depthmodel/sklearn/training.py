@@ -123,6 +123,12 @@ def seed_of(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31))
 
 
+def evaluation_options(estimator: Any) -> dict[str, Any]:
+    """Return the keywords for `evaluate` that an estimator's parameters stand for."""
+    seed = seed_of(estimator.random_state)
+    return {"method": estimator.method, "effort": estimator.effort, "n_jobs": estimator.n_jobs, "seed": seed}
+
+
 def in_row_order(y: Any, X: Any) -> Any:
     """Return `y` in the order of the rows of `X`, if both are pandas objects with the same row labels."""
     if not (tables.is_pandas(X) and tables.is_pandas(y)):

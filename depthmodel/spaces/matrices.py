@@ -23,7 +23,13 @@ from depthmodel.inputs.data import data
 from depthmodel.spaces.base import Chart, Space, add_step
 from depthmodel.utilities.array_types import Array, ArrayLike
 from depthmodel.utilities.linear_algebra import row_norms, span_and_complement
-from depthmodel.utilities.tolerances import AGREEMENT_RTOL, PRODUCT_ROUNDING, ROUNDING, SCATTER_ROUNDING
+from depthmodel.utilities.tolerances import (
+    AGREEMENT_RTOL,
+    EPSILON,
+    PRODUCT_ROUNDING,
+    ROUNDING,
+    SCATTER_ROUNDING,
+)
 
 # A singular value counts as zero if it is below this many times the norm of the rows' rounding errors.
 _RANK_ERROR_FACTOR = 4
@@ -73,7 +79,7 @@ class FixedRank(Space[Array]):
         if np.ndim(candidate) != 2 or rank > min(np.shape(candidate)):
             raise InputError(f"start has shape {np.shape(candidate)}. Pass a matrix of rank {rank}.")
         left, values, right = np.linalg.svd(candidate, full_matrices=False)
-        if rank and not values[rank - 1] > np.finfo(float).eps * values[0]:
+        if rank and not values[rank - 1] > EPSILON * values[0]:
             raise InputError(f"start has a rank below {rank}. Pass a matrix of that rank.")
         if (values[rank:] <= PRODUCT_ROUNDING * values[0]).all():
             return candidate

@@ -73,7 +73,7 @@ def row_blocks(row_count: int, width: int) -> list[slice]:
 
 def cuts_along(cloud: PointCloud, normals: Array, count: int) -> Cuts:
     """Return the cut for the region of a `count` along each row of `normals`."""
-    return _cuts_through(cloud, normals, _find_pivots(cloud, normals, count))
+    return cuts_through(cloud, normals, _find_pivots(cloud, normals, count))
 
 
 def _find_pivots(cloud: PointCloud, normals: Array, count: int) -> Array:
@@ -82,7 +82,7 @@ def _find_pivots(cloud: PointCloud, normals: Array, count: int) -> Array:
     return np.concatenate([cloud.kth_highest(normals[block] @ cloud.points.T, count) for block in blocks])
 
 
-def _cuts_through(cloud: PointCloud, normals: Array, pivots: Array) -> Cuts:
+def cuts_through(cloud: PointCloud, normals: Array, pivots: Array) -> Cuts:
     """Return the cuts whose planes pass through the samples at the positions `pivots`."""
     return Cuts(normals, (normals * cloud.points[pivots]).sum(axis=1), cloud.tolerances[pivots])
 
@@ -99,13 +99,13 @@ def rotated_cuts(cloud: PointCloud, normals: Array, count: int, excluded: Array)
     for _ in range(_MAX_ROTATION_ROUNDS):
         rotated[active] = _rotate(cloud, rotated[active], pivots[active], excluded[active], _NEAR_SAMPLES)
         # Samples that were above a plane may now be below it. Such a cut is lowered, and rotated again.
-        before = _cuts_through(cloud, rotated[active], pivots[active])
+        before = cuts_through(cloud, rotated[active], pivots[active])
         pivots[active] = _find_pivots(cloud, rotated[active], count)
-        after = _cuts_through(cloud, rotated[active], pivots[active])
+        after = cuts_through(cloud, rotated[active], pivots[active])
         active = active[after.offsets < before.offsets - after.tolerances]
         if not len(active):
             break
-    cuts = _cuts_through(cloud, rotated, pivots)
+    cuts = cuts_through(cloud, rotated, pivots)
 
     # Rounding can spoil a rotation about an outlier. Such a cut keeps the normal that it came with.
     is_spoilt = (rotated * excluded).sum(axis=1) <= cuts.offsets
@@ -145,7 +145,7 @@ def _nearest_below(cloud: PointCloud, normals: Array, pivots: Array, near_count:
     near = np.empty((len(normals), near_count), dtype=int)
     safe_angles = np.empty(len(normals))
     lengths = np.linalg.norm(cloud.points, axis=1) + cloud.tolerances
-    planes = _cuts_through(cloud, normals, pivots)
+    planes = cuts_through(cloud, normals, pivots)
     for block in row_blocks(len(normals), total):
         gaps = planes.offsets[block, None] - normals[block] @ cloud.points.T
         tolerances = cloud.tolerances + planes.tolerances[block].max()

@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from depthmodel.analysis.tukey.cuts import Cuts
+from depthmodel.analysis.tukey.cuts import Cuts, cuts_through
 from depthmodel.analysis.tukey.point_cloud import PointCloud
 from depthmodel.typing import Array
 from depthmodel.utilities.angular_sweep import Arcs
@@ -32,8 +32,7 @@ def planar_cuts(cloud: PointCloud, count: int) -> Cuts:
     # Each normal points to the left of its line, and the more accurate of the two samples gives the offset.
     normals = unit_rows(cloud.points[second] - cloud.points[first])[:, ::-1] * [-1, 1]
     pivots = np.where(cloud.tolerances[first] <= cloud.tolerances[second], first, second)
-    # A cut is the side of its line on which ``normal @ x <= offset``, and has the tolerance of its pivot.
-    return Cuts(normals, (normals * cloud.points[pivots]).sum(axis=1), cloud.tolerances[pivots])
+    return cuts_through(cloud, normals, pivots)
 
 
 @lru_cache(maxsize=1)

@@ -17,6 +17,7 @@ import scipy.spatial
 
 from depthmodel.estimates import spread
 from depthmodel.inputs import notices
+from depthmodel.inputs.arrays import nonzero_median
 from depthmodel.inputs.data import Data, central_row, stored_data
 from depthmodel.inputs.inherited_error import NOISE_FACTOR
 from depthmodel.typing import Array
@@ -216,7 +217,5 @@ def _excess_lengths(rows: Array) -> Array:
     Divided by it, an outlier has no more say than a typical row.
     """
     norms = row_norms(rows)
-    median = 1.0
-    if norms.any():
-        median = np.quantile(norms[norms > 0], 0.5, method="lower")
+    median = nonzero_median(norms) or 1.0
     return np.maximum(norms / median, 1)[:, None]
