@@ -10,12 +10,12 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.linalg
 
-from depthmodel.errors import InputError
+from depthmodel.errors import DeclarationError, InputError
 from depthmodel.inputs.arrays import check_size
 from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.summary import PrintedRows
@@ -95,6 +95,13 @@ class CombinedCompiled(Compiled):
         """The parts' influences, as the blocks of a diagonal matrix."""
         check_size((self._row_ends[-1], self.size), "The array of influences")
         return scipy.linalg.block_diag(*(part.influences for part in self.parts))
+
+    def lift(self, point: Array) -> NoReturn:
+        """Refuse, since only the parts have a `direction_problem`."""
+        name = self._combination.name
+        raise DeclarationError(
+            f"A {name} of depths has one direction step for each part. Lift the point in one of its .parts."
+        )
 
     def rescaled(self, factors: Array) -> Compiled:
         """Return a view in which each row is multiplied by a positive factor."""

@@ -126,3 +126,20 @@ def test_the_plot_shows_how_often_each_sample_counts():
     expected = (signs * (CURVES - CURVES[1]) >= 0).mean(axis=1)
     assert np.asarray(ax.collections[0].get_array()) == pytest.approx(expected)
     assert dm.plot.convergence(problem).lines[0].get_ydata()[-1] == problem.value
+
+
+@pytest.mark.parametrize("combine", [dm.mean, dm.minimum])
+def test_only_the_parts_have_a_direction_step(combine):
+    compiled = by_time(CURVES[0], CURVES, combine).compile()
+    assert compiled.direction_problem is None
+    with pytest.raises(dm.DeclarationError, match="Lift the point in one of its"):
+        compiled.lift(np.ones((1, 8)))
+
+
+def test_a_combination_has_every_public_attribute_of_a_single_problem():
+    problem = by_time(CURVES[0], CURVES)
+    problem.solve()
+    part = problem.parts[0]
+    for combined, single in [(problem, part), (problem.compile(), part.compile())]:
+        names = [name for name in dir(single) if not name.startswith("_") and name != "declaration"]
+        assert [name for name in names if not hasattr(combined, name)] == []
