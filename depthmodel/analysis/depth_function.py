@@ -5,8 +5,7 @@ Every analysis is given a notion, data and options, and needs the depths of cand
 such tasks through joblib, and brings the workers' warnings back to the user's process. `ProgressBar` stays
 hidden during short calls.
 
-A caller that solves many problems may be given ``method="joint"`` or ``"batched"``. Both search the
-candidates together, and "joint" also lets them try each other's witnesses.
+`depthmodel.evaluate` describes ``method="joint"`` and ``"batched"``, which solve many problems at once.
 """
 
 import contextlib

@@ -8,8 +8,7 @@ The decorator `depthmodel.batched` describes the same influences for many candid
 `depthmodel.evaluate` solve them together.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

@@ -5,8 +5,7 @@ symmetric about zero, even at the true parameter. The notions say so with ``asym
 `depthmodel.depth_test` does not flip their signs. Each function cites its source.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

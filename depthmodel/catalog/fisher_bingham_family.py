@@ -6,8 +6,7 @@ the normalising constant is given by the distribution's first two moments, which
 `depthmodel.toolkit.fisher_bingham_moments` computes.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

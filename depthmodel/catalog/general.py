@@ -5,8 +5,7 @@ derivative of its loss along a tangent direction, which automatic differentiatio
 `watson` and `principal_component` are special cases with the derivatives written out.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

@@ -6,8 +6,7 @@ variable that is shared out among the samples' influences. A sparse factor has a
 same way.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

@@ -12,8 +12,7 @@ With ``score_weighted=True`` a sample has the weight ``abs(r_i)`` and the influe
 sum of those weights takes the place of ``n``.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

@@ -8,8 +8,7 @@ sphere at the candidate. Order 2 also counts the signs of the second derivatives
 `angular` is the older depth of Liu and Singh (1992), which counts the samples in hemispheres.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

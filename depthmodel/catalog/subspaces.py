@@ -7,8 +7,7 @@ way ``U`` lies on the Stiefel manifold of matrices with orthonormal columns, and
 that.
 """
 
-# A user may copy a function from here into a script of their own. An annotation is quoted if it would need a
-# further import there, such as that of `Unpack`.
+# Quoted annotations let a copied function run without further imports.
 # ruff: noqa: UP037
 
 from __future__ import annotations

@@ -6,10 +6,8 @@ rows, that reading also guesses which entries of a column differ only by roundin
 *stored* numbers are those without the guess. The *spread* of a column is the median of its nonzero distances
 from its median.
 
-`TrainingSample` makes the depths of training rows comparable with those of new points. Under halfspace or
-zonoid depth a row counts itself, and so looks deeper than a new point in the same place. That count is taken
-off. A point that equals a training row up to rounding gets that row's depth, so that `predict` on the
-training data agrees with `fit`.
+`TrainingSample` makes the depths of training rows comparable with those of new points. A point that equals a
+training row up to rounding gets that row's depth, so that `predict` on the training data agrees with `fit`.
 """
 
 import contextlib

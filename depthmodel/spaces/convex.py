@@ -1,11 +1,9 @@
 """Convex spaces: positive numbers, the simplex, and any set that CVXPY can state.
 
-A chart's `move` takes a *step*, which is a vector of local coordinates, to a candidate. Here it adds a linear
-function of the step that keeps the set's equalities. So a step has the same effect from all nearby
-candidates, which is what `is_flat` says. The chart's `excess` tells by how much a step breaks the
-inequalities. If a step leaves the set all the same, `admit` projects it back: in closed form for the simplex,
-and by a conic program for a general set. The positive numbers are an open set, with no projection, so their
-chart shortens such a step itself.
+Each `Chart` here adds a linear function of the step that keeps the set's equalities, and so is flat. If a
+step breaks an inequality, `admit` projects it back: in closed form for the simplex, and by a conic program
+for a general set. The positive numbers are an open set, with no projection, so their chart shortens such a
+step itself.
 """
 
 from __future__ import annotations

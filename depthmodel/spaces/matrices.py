@@ -3,10 +3,6 @@
 They are the parameter spaces of reduced-rank regression, of scatter depth and of Tyler's shape depth. Each
 chart has as many coordinates as its space has dimensions, so that no step is wasted on a change that leaves
 the matrix as it is.
-
-A chart's `move` takes a *step*, which is a vector of those coordinates, to a matrix. The chart `is_flat` if a
-step has the same effect from all nearby matrices. `admit` returns the member of the space that stands for a
-given matrix, such as the user's start or the end of a step, or else refuses that matrix.
 """
 
 from __future__ import annotations

@@ -3,11 +3,6 @@
 `Manifold` makes a chart from a basis of the tangent space and from the manifold's retraction, which maps a
 tangent vector back onto the manifold. `Product` is for a candidate that is a tuple, such as a location and a
 scale. `as_space` lets a user pass a bare manifold wherever a space is expected.
-
-A chart's *step* is a vector of its coordinates, and its `move` takes a step to a candidate. Its `excess`
-gives the constraints' values after a step, none of which is positive within the space. It is *flat* if a step
-has the same effect from all nearby candidates. To *admit* a candidate is to move it into the space. The
-`pull` of a jump says which way the data would move each entry, and these two spaces ignore it.
 """
 
 from __future__ import annotations

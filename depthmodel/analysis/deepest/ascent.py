@@ -5,17 +5,12 @@ bound on the count after any step. Each *proposal* is the step with the highest 
 of random steps, a cutting-plane step, and steps to fits through a few samples. Only that step is solved. The
 first proposal from each candidate is a robust fit instead, if that is predicted to be deeper.
 
-The *cutting-plane step* takes, along each witness, the samples that come nearest to counting or count
-already, until they outweigh the current count. It asks that their predicted margins be nonnegative, and goes
-to the Chebyshev centre of those inequalities. The *robust fit* is the step at which the influences, each
-divided by its norm, have a mean near zero. For a location that is about the spatial median.
-
 If the new candidate is deeper, the ascent moves there, linearises again, and widens the trust region. If it
 is not, its witness shows why. The witness joins the linearisation, so that the same mistake is not repeated,
 and the trust region shrinks. The ascent ends after a number of failures in a row.
 
-The steps come from `proposals` and `ties`. Their lengths are in the units of `Linearisation`, where a step of
-length 1 changes a typical influence by about its own size.
+The steps come from `proposals` and `ties`, which describe them. Their lengths are in the units of
+`Linearisation`.
 """
 
 import numpy as np

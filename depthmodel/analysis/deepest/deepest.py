@@ -4,11 +4,6 @@ This module holds the public function, which runs the stages of the search and d
 them. It solves the start, tries the Tukey median if the notion is one of location, and runs rounds of local
 searches. It then solves the best candidates again, and reports the deepest. The docstring of this package
 says which module holds each stage.
-
-The last stage is needed because the counts of a search are only upper bounds, and the search favours the
-candidates whose count it overstates. So a `Shortlist` keeps the start and every candidate that was ever the
-incumbent. The *context* is what all local searches share: the notion with its data, the space, the start and
-the deadline.
 """
 
 from __future__ import annotations

@@ -6,10 +6,8 @@ candidate with the highest bound is solved more carefully. If that lowers its co
 candidate, the other is solved too, and so on. The start always stays on the list, so the estimate is never
 less deep than the start, and is the start itself if nothing is deeper.
 
-That careful solve is the *final solve*. It solves up to three times, from a known witness, from a *cold*
-start without one, and with a harder search, and keeps the least count. A *notion of location* has the
-influences ``x_i - candidate`` for some points ``x_i``, up to one invertible linear map. Their median then
-joins the list.
+That careful solve is the *final solve*, which `confirm_depth` makes. For a notion of location, as
+`location_notions` defines it, the median of its points also joins the list.
 """
 
 import math

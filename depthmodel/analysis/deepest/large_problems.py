@@ -6,9 +6,6 @@ one step that scales the candidate. `fit_through_samples` linearises in all coor
 influences onto very few directions, called *axes*. To make one sample's influence vanish, a step must
 meet some number ``r`` of equations, in regression one for each response. The projection onto ``r`` generic
 axes already vanishes only where the whole influence does, and one more axis is kept as a spare.
-
-A `Linearisation` gives the margins as linear functions of a step. So it *predicts* the count at the end of a
-step without a solve, as the least count along the known witnesses.
 """
 
 import numpy as np

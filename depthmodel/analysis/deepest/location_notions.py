@@ -8,8 +8,8 @@ A user's notion does not say that it is one of location, so `points_of` finds ou
 candidate, checks that all influences change by the same vector, and solves for the candidate at which each
 influence would vanish. `Shortlist.add_median` then tries the median of those points.
 
-A *cloud* is a `PointCloud`, which holds the distinct points in whitened *local* coordinates of their affine
-hull. A *short decimal* is a number with few digits, such as 0.3, as a person would type it.
+A *cloud* is a `PointCloud`. A *short decimal* is a number with few digits, such as 0.3, as a person would
+type it.
 """
 
 import time

@@ -5,10 +5,6 @@ least squares. `random_steps_around` draws steps of many lengths. `cutting_plane
 for a step that should raise the count along every known witness. The ascent uses all three, and other moves
 use one. Steps are in the coordinates of the `Linearisation`. They meet the linearised constraints of the
 space, at least approximately.
-
-A *linearisation* predicts the influences after a step as ``influences + jacobian @ step``, and the margins
-along the known witnesses as ``margins + slopes @ step``. A step of length 1 changes a typical influence by
-about its own size.
 """
 
 import numpy as np

@@ -7,9 +7,6 @@ from the data, where the depth is 0 all around, and it needs no witnesses.
 A *refit* linearises the influences at the current candidate and solves the linear equation, so a sequence of
 refits is a form of Newton's method. The search starts with such a sequence, and other moves use one to
 improve a rough candidate.
-
-A *linearisation* gives the influences as linear functions of a step. In its units, a step of length 1 changes
-a typical influence by about its own size.
 """
 
 from collections.abc import Iterator

@@ -6,11 +6,6 @@ and the witnesses of the earlier rounds, so the result does not depend on the nu
 end when a later round gains nothing, or when the effort or the time is used up. Last, if the depth counts
 signs, the best candidate is moved away from the edge of the set of equally deep candidates.
 
-A *local search* has an incumbent and witnesses of its own, and makes its moves one after another. Candidates
-are compared by their `count_bound`, the least count that is known for each, which bounds the true count from
-above. An *exchange* changes the support of a sparse candidate or the subspaces of a low-rank one. It applies
-if the direction is sparse or of low rank in the same way.
-
 To add a move, call it in `_first_round_moves` or `_later_round_moves`.
 """
 

@@ -11,10 +11,9 @@
 4. Under ``method="joint"``, each candidate that was searched alone tries the witnesses of its neighbours in
    the list.
 
-An *outcome* is a candidate's depth, or the exception that it raised. By default each candidate gets the depth
-that a separate solve would give. Under ``method="joint"`` or ``"batched"``, which ``depth.joint_method``
-holds, the candidates are searched together where possible, and only ``"joint"`` lets them try each other's
-witnesses. With `full`, the user wants a whole `Result` for each, which needs a verified witness.
+An *outcome* is a candidate's depth, or the exception that it raised. `evaluate` describes the methods
+``"joint"`` and ``"batched"``, which ``depth.joint_method`` holds. With `full`, the user wants a whole
+`Result` for each candidate, which needs a verified witness.
 
 The manual's page "Whole samples" says which problems take which path.
 """

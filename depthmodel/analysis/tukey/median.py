@@ -5,11 +5,6 @@ The median is the centroid of the deepest region of halfspace depth. It is compu
 the deepest region, if the effort allows. Last, the depth of the estimate is solved on the user's own data, so
 that the reported depth has a verified witness.
 
-The search is a cutting-plane method. If the best point has the count k, any deeper point lies within all cuts
-for the count k + 1, so the search solves the depth at the *centre* of those cuts. Either that point is
-deeper, or its witness gives a new cut that excludes it. The *tightest witness* at a point is the known
-direction along which that point has the least count.
-
 `tukey_median` is the public function. `depthmodel.deepest` and the bagplot call `median_of_cloud`.
 """
 
@@ -182,7 +177,7 @@ def _try_deepest_region(search: MedianSearch, effort: str, deadline: float) -> T
 
 
 def _solve_on_data(search: MedianSearch, estimate: Array, settings: Settings, deadline: float) -> Result:
-    """Solve the depth of an estimate on the user's own data, starting from the search's tightest witness."""
+    """Solve the depth of an estimate on the user's own data, starting from the best known direction."""
     cloud = search.cloud
     depth = DepthFunction(catalog.halfspace, (cloud.X,), {"weights": cloud.repeats}, vars(settings))
     problem = depth.declare(estimate)

@@ -10,9 +10,8 @@ Within its affine hull, a `Polytope` gets its vertices from Qhull, as the facets
 facets, the volume and the centroid follow from the vertices. All points are in the local coordinates of a
 `PointCloud`.
 
-A cut is ``normal @ z <= offset``, with a unit normal and an offset that is accurate to its tolerance. The
-*polar* polytope is the convex hull of the normals, each divided by its cut's distance from an interior point.
-Qhull, which SciPy uses for convex hulls, finds its facets, and each gives one vertex.
+The *polar* polytope is the convex hull of the normals, each divided by its cut's distance from an interior
+point. Qhull is the library that SciPy uses for convex hulls.
 """
 
 from dataclasses import dataclass
