@@ -155,12 +155,13 @@ def cached_on_problem(function: Callable[[Subproblem], _Value]) -> Callable[[Sub
 
     @functools.wraps(function)
     def cached(problem: Subproblem) -> _Value:
-        if function not in problem.cache:
+        # The key is the decorated function, since pickle can find only that by its name.
+        if cached not in problem.cache:
             value = function(problem)
-            problem.cache[function] = _Itself if value is problem else value
-        if problem.cache[function] is _Itself:
+            problem.cache[cached] = _Itself if value is problem else value
+        if problem.cache[cached] is _Itself:
             return cast(_Value, problem)
-        return problem.cache[function]
+        return problem.cache[cached]
 
     return cached
 

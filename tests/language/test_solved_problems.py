@@ -51,6 +51,12 @@ def test_a_result_notices_changed_data():
     assert not problem.result.verify()
 
 
+def test_a_compiled_problem_pickles_after_use():
+    compiled = dm.catalog.halfspace([0, 0], [[1, 2], [-1, 1], [0, -3]]).compile()
+    axes = compiled.axes(2)
+    assert np.array_equal(pickle.loads(pickle.dumps(compiled)).axes(2), axes)
+
+
 def test_a_solved_problem_survives_pickling():
     v, s = dm.Direction(3, name="v"), cp.Variable(3)
     problem = plain(dm.inner(v, T + s), [cp.norm(s) <= 1, cp.sum(s) == 0])
