@@ -5,7 +5,7 @@ all three. The function keeps the keywords that its signature names. Any other k
 the notion's signature names it, else to the solver if `Problem.solve` takes it, and else to the notion.
 
 The decorator `takes_notion` handles the keywords that two of them name, and `DepthFunction` divides the
-rest. The manual states the order at the top of "Tests, confidence regions and comparisons".
+rest. See "Keywords of the analyses" in ``docs/language.md``.
 """
 
 import functools

@@ -4,7 +4,7 @@ An estimator minimises ``sum(losses) + penalty`` under constraints. Its depth at
 the gradient of each sample's loss, which is that sample's influence, and the penalty's subdifferential plus
 the normal cone of the constraints, which is the set of the slack. This package finds both by the chain rule,
 as automatic differentiation does, but with a set of subgradients wherever the candidate is on a kink or on
-the boundary of a constraint. The manual's section "How it is derived" describes the method.
+the boundary of a constraint. See "The derivation" in ``docs/mathematics.md``.
 
 Start with `derive` and `subdifferential`, the two public functions. Both call `derivation`, which runs the
 stages below.

@@ -4,8 +4,8 @@ A notion builds a new CVXPY tree for each candidate, so the objects themselves c
 key is a pickle of the tree, with all its numbers but without its ids, its variables' names and their values.
 
 The model is built from a copy that is loaded from the key. It therefore suits every estimator with the same
-key, and nothing that the user changes later can reach it. The manual's section "What is reused" gives the
-time that this saves.
+key, and nothing that the user changes later can reach it. The manual's benchmarks give the time that
+this saves, under "Your own notions".
 """
 
 import copy

@@ -2,7 +2,7 @@
 
 A count jumps where a margin passes zero, so the package has to know which numbers are tied. It therefore
 reads every array into a `Data`, which carries the array's labels and a bound on its rounding error. Start
-with `data`, which defines that class. The manual's page "Inputs, tolerances and limits" has the rules.
+with `data`, which defines that class. The rules are in ``docs/limits.md``.
 
 - Reading: `arrays` converts any container to a checked float64 array, with `tables` for the containers that
   have labels. `labels` matches the labels of two arrays.

@@ -12,7 +12,7 @@ as data, but its rounding error must not hide the ordinary entries beside it.
 numbers without that guess.
 
 This module has the four basic operations and indexing, and `numpy_functions` has the rest. See "Ties" on the
-manual's page "Inputs, tolerances and limits".
+manual's page "Guarantees and limits".
 """
 
 from __future__ import annotations

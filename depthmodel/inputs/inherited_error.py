@@ -9,8 +9,8 @@ wrong side. The compiler calls three functions here, which look for the traces t
 - `may_have_rounded_ties` tells whether that estimate could matter, so that the solve is checked without it.
 - `with_subspace_noise` finds rows that lie in a subspace up to noise, and widens their errors to cover it.
 
-All of these are heuristics of this package's own. See "Guesses about rounding" on the manual's page "Inputs,
-tolerances and limits". A *fill value* is a huge number, such as 1e20, that stands for a missing value.
+All of these are heuristics of this package's own. See "Guesses about rounding" in ``docs/limits.md``. A *fill
+value* is a huge number, such as 1e20, that stands for a missing value.
 
 The *rows* are a `Data` with one influence per row. `STORED_RTOL` is the relative error of storage alone, and
 `COMPUTED_RTOL` that of a number of unknown history.

@@ -6,7 +6,7 @@ than their stored precision explains. Such numbers form tight clusters with wide
 measurements hardly ever do. `merge_rounded` gives each cluster one value, and `depthmodel.data` calls it.
 
 That the members of a cluster are one value remains a guess, so a solve checks whether it matters. The rules
-are this package's own. See "Guesses about rounding" on the manual's page "Inputs, tolerances and limits".
+are this package's own. See "Guesses about rounding" in ``docs/limits.md``.
 """
 
 import zlib

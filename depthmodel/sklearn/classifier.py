@@ -3,7 +3,7 @@
 This is the DD-classifier of Li, Cuesta-Albertos and Liu (2012). A point is mapped to the vector of its depths
 in the training samples of the classes, and an ordinary classifier, the *separator*, is fitted to those
 vectors. Some depths are 0 outside the convex hull of a class. An *outsider* is a point of depth 0 in every
-class, and it is classified by its features instead. See the manual's page "Outliers and classification".
+class, and it is classified by its features instead. See the manual's page "Rank a sample".
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@
 The threshold is a quantile of the training rows' scores. A score is normally the depth itself. But a depth of
 0 cannot rank points, and is common, so such points are ranked by projection depth, and failing that by their
 distance from the median. Each of those fallbacks gives scores below all those of the step before it. See the
-manual's page "Outliers and classification".
+manual's page "Rank a sample".
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ A proof counts a sample whose margin is within a tolerance of zero, since that m
 while the tolerance is small in the proof's own coordinates, but whitening can enlarge it without bound. So
 the proofs cap each tolerance, and leave out of their bound any sample that their coordinates or their slack
 do not determine well. The bound then holds for data within the error bounds of the user's, and it may fall
-short of the witness. The manual's page on guarantees states what "exact" means under these rules.
+short of the witness. ``docs/limits.md`` states what "exact" means under these rules.
 """
 
 import numpy as np

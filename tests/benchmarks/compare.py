@@ -34,18 +34,18 @@ def peer(points, cloud, repeats=1, **options):
 
 def searched(kind, n, d, samples):
     """Return the mean count and seconds of the peer, a fast and a normal search, and the best known count."""
-    block_slices, best = [], []
+    records, best = [], []
     for case in (case_of(kind, n, d, seed) for seed in range(samples)):
         options = {"exact": False, "NRandom": 10_000}
         solvers = ("neldermead", "refinedrandom", "coordinatedescent")
         theirs = [peer(case.point, case.cloud, 2, solver=solver, **options) for solver in solvers]
         ours = [timed(lambda: case.solve(effort=effort).count, 3) for effort in ("fast", "normal")]
-        block_slices.append([(count[0], seconds) for count, seconds in theirs] + ours)
+        records.append([(count[0], seconds) for count, seconds in theirs] + ours)
         thorough = [
             case.solve(method="alternating", effort="thorough", seed=seed).count for seed in (1, 2, 3)
         ]
-        best.append(min(thorough + [count for count, _ in block_slices[-1]]))
-    *theirs, fast, normal = np.mean(block_slices, axis=0)
+        best.append(min(thorough + [count for count, _ in records[-1]]))
+    *theirs, fast, normal = np.mean(records, axis=0)
     return *min(theirs, key=tuple), *fast, *normal, np.mean(best)
 
 
@@ -75,14 +75,14 @@ def fastest_method(d):
 def proofs():
     header("n x d", "equal counts", "peer, s", "ours, s", "faster")
     for n, d in ((500, 4), (100, 5)):
-        method, block_slices = fastest_method(d), []
+        method, records = fastest_method(d), []
         cases = [case_of(kind, n, d, 0) for kind in KINDS]
         cloud, mean = cases[0].cloud, cases[0].cloud.mean(axis=0)
         for case in [*cases, cases[0]._replace(arguments=(mean, cloud), point=mean)]:
             (count,), theirs = peer(case.point, case.cloud, method=method)
             result, ours = timed(lambda: case.solve(method="exact"), 3)
-            block_slices.append([result.count == count, theirs, ours])
-        is_equal, theirs, ours = np.transpose(block_slices)
+            records.append([result.count == count, theirs, ours])
+        is_equal, theirs, ours = np.transpose(records)
         row(
             f"{n} x {d}",
             f"{is_equal.sum():.0f} of 7",
@@ -112,12 +112,12 @@ def whole_samples():
     header("n x d", "peer: mean count, s", "joint: mean count, s", "lower in", "sooner")
     panels = {}
     for n, d, kinds in ((1000, 4, 5), (1000, 10, 5), (2000, 20, 3), (5000, 20, 1)):
-        block_slices = []
+        records = []
         for cloud in (case_of(kind, n, d, 0).cloud for kind in KINDS[:kinds]):
             counts, theirs = peer(cloud, cloud, exact=False, solver="neldermead", NRandom=1000)
             depths, ours = timed(lambda: together(catalog.halfspace, cloud, cloud), 2)
-            block_slices.append([[counts.mean(), n * depths.mean()], [theirs, ours]])
-        counts, seconds = np.swapaxes(block_slices, 0, 1)
+            records.append([[counts.mean(), n * depths.mean()], [theirs, ours]])
+        counts, seconds = np.swapaxes(records, 0, 1)
         cells = [f"{c:.2f}, {s:.3g}" for c, s in zip(counts.mean(axis=0), seconds.mean(axis=0))]
         lower = f"{np.sum(counts[:, 1] < counts[:, 0])} of {kinds}"
         row(f"{n:,} x {d}", *cells, lower, span(seconds[:, 0] / seconds[:, 1]))
@@ -191,7 +191,7 @@ def boston():
     X, y, rng = table[:, :-1], table[:, -1], np.random.default_rng(0)
     header("Θ#, half of Boston", "each vertex: count", "alternating: count, ms", "auto: count, ms", "proven")
     for q in (7, 8, 9, 10):
-        block_slices = []
+        records = []
         for _ in range(8):
             train, test = np.split(rng.permutation(506), 2)
             support, beta = np.argsort(-np.abs(np.linalg.lstsq(X[train], y[train])[0]))[:q], np.zeros(13)
@@ -199,7 +199,7 @@ def boston():
             rows = X[test] * (X[test] @ beta - y[test])[:, None]
             sides = [(-1, 1) if b == 0 else (0,) for b in beta]
             vertices = np.abs(rows.mean(axis=0)[beta == 0]).max() * np.array(list(itertools.product(*sides)))
-            block_slices.append(
+            records.append(
                 [
                     253
                     * dm.evaluate(
@@ -211,9 +211,9 @@ def boston():
                 result, seconds = timed(
                     lambda: solved(catalog.sparse_regression(beta, X[test], y[test]), method=method)
                 )
-                block_slices[-1] += [result.count, 1e3 * seconds]
-            block_slices[-1].append(result.status == "exact")
-        each, *ours, proven = np.mean(block_slices, axis=0)
+                records[-1] += [result.count, 1e3 * seconds]
+            records[-1].append(result.status == "exact")
+        each, *ours, proven = np.mean(records, axis=0)
         cells = [f"{count:.2f}, {ms:.0f}" for count, ms in (ours[:2], ours[2:])]
         row(f"q = {q}", f"{each:.2f}", *cells, f"{8 * proven:.0f} of 8")
 
@@ -277,15 +277,15 @@ def projections():
 
     header("n x d", "peer: depth, ms", "ours: depth, ms", "lower in", "sooner")
     for d in (8, 15, 30):
-        block_slices = []
+        records = []
         for case in (case_of(kind, 1001, d, seed) for kind in KINDS[:-1] for seed in range(4)):
             options = {"solver": "neldermead", "NRandom": 10_000}
             theirs, seconds = timed(lambda: projection(case.point[None], case.cloud, **options), 2)
             ours = timed(lambda: catalog.projection(*case.arguments).solve(), 3)
-            block_slices.append([[np.ravel(theirs)[0], seconds], ours])
+            records.append([[np.ravel(theirs)[0], seconds], ours])
         means, lower = (
-            np.mean(block_slices, axis=0),
-            sum(ours[0] < theirs[0] for theirs, ours in block_slices),
+            np.mean(records, axis=0),
+            sum(ours[0] < theirs[0] for theirs, ours in records),
         )
         cells = [f"{depth:.3f}, {1e3 * seconds:.0f}" for depth, seconds in means]
         row(f"1,001 x {d}", *cells, f"{lower} of 20", f"{means[0, 1] / means[1, 1]:.1f}")
@@ -305,13 +305,13 @@ def limited_jobs(rng):
 
 def limited():
     header("depth", "value", "thorough search", "proven", "s")
-    block_slices = {}
+    records = {}
     for seed in range(5):
         for name, declare in limited_jobs(np.random.default_rng(seed)):
             result, seconds = timed(lambda: solved(declare()), 2)
             best = declare().solve(method="alternating", effort="thorough")
-            block_slices.setdefault(name, []).append([result.value, best, result.status == "exact", seconds])
-    for name, own in block_slices.items():
+            records.setdefault(name, []).append([result.value, best, result.status == "exact", seconds])
+    for name, own in records.items():
         value, best, proven, seconds = np.mean(own, axis=0)
         row(name, f"{value:.3f}", f"{best:.3f}", f"{5 * proven:.0f} of 5", f"{seconds:.2f}")
 

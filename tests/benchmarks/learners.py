@@ -1,6 +1,6 @@
 """The estimators of depthmodel.sklearn beside scikit-learn's, on the real data that it ships.
 
-Prints the tables of docs/learning.md. Every split is seeded.
+Prints its two tables of docs/benchmarks.md. Every split is seeded.
 """
 
 import warnings

@@ -1,7 +1,6 @@
 """The depth test's level and power, its regions' coverage, and the deepest estimates' error under outliers.
 
-Prints the tables of docs/inference.md, docs/intervals.md, docs/deepest.md and docs/skewed.md, or those that
-are named. Every draw is seeded.
+Prints the simulations' tables of docs/benchmarks.md, or those that are named. Every draw is seeded.
 """
 
 import itertools

@@ -42,5 +42,5 @@ The other modules hold the moves. `rounds` puts them in order, so a new move is 
 - `large_problems`: two more moves for large problems.
 - `centring`: at the end, move away from the edge of the set of deepest candidates.
 
-The manual's page "The deepest estimate" says what each move gains.
+``docs/benchmarks.md`` says what each move gains.
 """

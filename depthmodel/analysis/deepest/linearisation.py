@@ -1,6 +1,6 @@
 """The influences and the margins around a candidate, as linear functions of a step from it.
 
-The manual calls this model the surrogate. For a known witness and a sample, it predicts
+For a known witness and a sample, this model predicts
 
     margin(step) = margin(0) + slope @ step.
 

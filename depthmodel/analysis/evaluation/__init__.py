@@ -2,6 +2,6 @@
 
 Start with `evaluate`, which is the public function: it reads the candidates, labels the depths and reports
 the failures. `candidate_list` decides how each candidate is solved, and divides the work between the workers.
-`outcomes` holds what a worker does with one candidate or with a block of them. The manual's page "Whole
-samples" describes the methods.
+`outcomes` holds what a worker does with one candidate or with a block of them. The section "What is searched
+together" of ``docs/limits.md`` describes the methods.
 """

@@ -15,7 +15,7 @@ An *outcome* is a candidate's depth, or the exception that it raised. `evaluate`
 ``"joint"`` and ``"batched"``, which ``depth.joint_method`` holds. With `full`, the user wants a whole
 `Result` for each candidate, which needs a verified witness.
 
-The manual's page "Whole samples" says which problems take which path.
+The section "What is searched together" of ``docs/limits.md`` says which problems take which path.
 """
 
 import contextlib

@@ -3,8 +3,8 @@
 The *region of count k* is the set of points whose halfspace count is at least k. It is a convex polytope.
 Along any direction, such a point is no higher than the k-th highest sample. So each direction gives a
 halfspace that contains the region, called a *cut*, and the region is the intersection of all cuts. Both the
-regions and the median are computed by adding cuts until no more are needed. The section "The method" of the
-manual's page on Tukey medians gives an overview.
+regions and the median are computed by adding cuts until no more are needed. See "Tukey regions" in
+``docs/mathematics.md``.
 
 The *height* of a point along a direction is their inner product. A *cloud* is a `PointCloud`. It holds the
 distinct samples in *local coordinates*, which are whitened coordinates of their affine hull. Each sample has

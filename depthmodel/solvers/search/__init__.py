@@ -4,7 +4,7 @@ A count is a step function of the direction, so it has no useful gradient. The b
 descend a *surrogate*, a smooth approximation of the objective. Its *temperature* is the width over which it
 smooths each step. *Annealing* lowers that width gradually, so that the surrogate approaches the objective.
 This is a continuation method: unlike simulated annealing, it takes no random uphill steps. The manual
-describes it under "The direction step" in ``docs/solving.md``.
+describes it under "The direction step" in ``docs/mathematics.md``.
 
 Start with `annealing`, and then read `annealer`.
 

@@ -1,4 +1,4 @@
-"""The slack step: given a direction, choose the best slack. See "The slack step" in ``docs/solving.md``.
+"""The slack step: given a direction, choose the best slack. See "The slack step" in ``docs/mathematics.md``.
 
 Start with `shared`, which has the interface `SlackStep`. There are three kinds of step, and
 `subproblem.with_slack_step` picks one:
