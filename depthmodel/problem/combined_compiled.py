@@ -122,6 +122,10 @@ class CombinedCompiled(Compiled):
             return axes
         return np.random.default_rng(0).normal(size=(limit, len(axes))) @ axes
 
+    def admitted(self, directions: ArrayLike) -> Array:
+        """Return directions whose pieces are admissible in their parts."""
+        return np.hstack([part.admitted(piece) for part, piece in self._with_parts(directions)])
+
     def fixed_margins(self, directions: ArrayLike) -> Array:
         """Return the margins of all parts without their slacks."""
         return np.hstack([part.fixed_margins(piece) for part, piece in self._with_parts(directions)])

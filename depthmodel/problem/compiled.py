@@ -213,6 +213,13 @@ class Compiled(Facts):
             return problem.lift(np.eye(size))
         return problem.lift(np.random.default_rng(0).normal(size=(limit, size)))
 
+    def admitted(self, directions: ArrayLike) -> Array:
+        """Return an admissible direction near each of `directions`.
+
+        :meta private:
+        """
+        return self._form.admit(self._rows(directions))
+
     def fixed_margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions` without the slack. They are linear, and ignore any cone."""
         return self._form.influences.margins(self._form.space.project(self._rows(directions))) * self._factors
@@ -230,7 +237,7 @@ class Compiled(Facts):
 
     def margins(self, directions: ArrayLike) -> Array:
         """Return the margins of `directions`, made admissible, under the best slack and with ties at zero."""
-        return self._task.declared.margins(self._form.admit(self._rows(directions))) * self._factors
+        return self._task.declared.margins(self.admitted(directions)) * self._factors
 
     def weights(self, directions: ArrayLike | None = None) -> Array:
         """Return the samples' weights, or one row of them for each of `directions`.
@@ -239,7 +246,7 @@ class Compiled(Facts):
         """
         if directions is None:
             return self._form.weights.copy()
-        admitted = self._form.admit(self._rows(directions))
+        admitted = self.admitted(directions)
         weights = self._form.objective.weights_along(admitted)
         return np.broadcast_to(weights, (len(admitted), weights.shape[-1]))
 
@@ -249,7 +256,7 @@ class Compiled(Facts):
             return self._count_factor * self._task.declared.counts(self._rows(directions))
         if np.shape(margins)[-1:] != self._form.weights.shape:
             raise InputError(f"margins has shape {np.shape(margins)}. Pass one column per sample.")
-        admitted = self._form.admit(self._rows(directions)) if "order 2" in self.features else None
+        admitted = self.admitted(directions) if "order 2" in self.features else None
         return self._count_factor * self._form.objective.value(margins, admitted)
 
     def flipped_depths(self, signs: ArrayLike, **options: object) -> Array:
@@ -340,8 +347,9 @@ class Compiled(Facts):
             text += f" ({', '.join(reasons)})"
         rows = [("dimensions", text)]
         rows += [("limit", str(limit)) for _, limit in space.limits]
-        if len(reduced.form.space.cone):
-            rows.append(("cone", f"{len(reduced.form.space.cone)} inequalities"))
+        n_inequalities = len(reduced.form.space.cone)
+        if n_inequalities:
+            rows.append(("cone", "1 inequality" if n_inequalities == 1 else f"{n_inequalities} inequalities"))
         return rows
 
     def _step_rows(self) -> PrintedRows:

@@ -41,7 +41,8 @@ def _compile_estimate(base: DeclaredCandidate, depth: DepthFunction) -> Compiled
 
 
 def _compared_directions(compiled: Compiled) -> Array:
-    return random_directions(compiled, _COMPARED_DIRECTIONS, np.random.default_rng(0))
+    # Each problem would make a direction admissible in its own units, which depend on the order of the rows.
+    return compiled.admitted(random_directions(compiled, _COMPARED_DIRECTIONS, np.random.default_rng(0)))
 
 
 def _has_shares(compiled: Compiled | None, directions: Array, shares: Array) -> bool:

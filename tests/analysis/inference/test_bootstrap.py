@@ -223,6 +223,14 @@ def test_data_in_a_closure_are_refused():
         bootstrap(lambda beta, y: catalog.regression(beta, X, y), [1, 2], y)
 
 
+@pytest.mark.parametrize("limit", [{"nonzeros": 2}, {"rank": 1}])
+def test_a_limited_direction_is_not_taken_for_data_in_a_closure(limit, rng):
+    X, truth = rng.normal(size=(100, 4)), np.outer([0, 3, 0, 0], [1, 0])
+    Y = X @ truth + 0.3 * rng.normal(size=(100, 2))
+    draws = bootstrap(catalog.regression, truth, X, Y, draws=2, **limit)
+    assert draws.estimates == pytest.approx(np.array([truth, truth]), abs=0.4)
+
+
 def test_a_tuple_of_arrays_is_not_taken_for_two_samples():
     with pytest.raises(dm.InputError, match="only 2 rows"):
         bootstrap(lambda beta, arrays: catalog.regression(beta, *arrays), [1, 2], line())
