@@ -160,9 +160,40 @@ def test_bagplots_that_are_drawn_in_turn_share_a_legend(ax):
 
 def test_groups_take_the_users_colours_and_never_share_a_default_one(ax, rng):
     cloud, groups = rng.normal(size=(24, 2)), np.arange(24) % 2
-    for color in (["red", "blue"], {1: "blue", 0: "red", 2: "green"}):
+    for color in (["red", "blue"], {1: "blue", 0: "red", 2: "green"}, pd.Series({1: "blue", 0: "red"})):
         assert legend_of(plot.bagplot(cloud, groups=groups, color=color)) == {"0": "#ff0000", "1": "#0000ff"}
     assert len(set(legend_of(plot.bagplot(cloud, groups=np.arange(24) % 12, ax=ax)).values())) == 12
+
+
+def test_a_categorical_gives_the_groups_their_order(ax, rng):
+    cloud, labels = rng.normal(size=(24, 2)), 12 * ["high", "low"]
+    for groups in (
+        pd.Categorical(labels, ["low", "unused", "high"]),
+        pd.Series(labels, dtype=pd.CategoricalDtype(["low", "high"])),
+    ):
+        assert list(legend_of(plot.bagplot(cloud, groups=groups))) == ["low", "high"]
+    assert list(legend_of(plot.bagplot(cloud, groups=labels, ax=ax))) == ["high", "low"]
+
+
+def test_a_legend_keeps_its_title_and_the_other_labelled_artists(ax):
+    ax.plot([4, 5], [4, 5], label="before")
+    ax.legend(title="arms")
+    plot.bagplot(STARS, label="first", ax=ax)
+    ax.plot([4, 5], [5, 4], label="between")
+    legend = plot.bagplot(STARS + 1, label="second", ax=ax).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["before", "first", "between", "second"]
+    assert legend.get_title().get_text() == "arms"
+
+
+@pytest.mark.parametrize("n_groups", [None, 2, 40])
+def test_the_legend_of_a_bagplot_lies_within_the_figure(ax, rng, n_groups):
+    cloud = rng.normal(size=(80, 2))
+    groups = n_groups and [f"placebo arm {k % n_groups}" for k in range(80)]
+    for axes in (ax, None):
+        drawn = plot.bagplot(cloud, groups=groups, ax=axes)
+        drawn.figure.canvas.draw()
+        corners = drawn.get_legend().get_window_extent().get_points()
+        assert all(drawn.figure.bbox.contains(*corner) for corner in corners)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +202,7 @@ def test_groups_take_the_users_colours_and_never_share_a_default_one(ax, rng):
         ({"groups": [0, 1]}, "2 labels"),
         ({"groups": [0, 0, 1, None]}, "no label at position 3"),
         ({"groups": [0, 0, 1, 1], "label": "a"}, "Leave label out"),
-        ({"groups": [0, 0, 1, 1], "color": {0: "red"}}, r"no entry for \[1\]"),
+        ({"groups": [0, 0, 1, 1], "color": {0: "red"}}, 'no entry for "1"'),
         ({"groups": [0, 0, 1, 1], "color": ["red"] * 4}, "2 in all"),
         ({"color": "rouge"}, "rouge"),
     ],

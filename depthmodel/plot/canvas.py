@@ -4,7 +4,6 @@ Names from a user's data are always drawn as plain text. Matplotlib would otherw
 dollar signs as a formula, or pass it to LaTeX.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -57,8 +56,8 @@ def colours_of(color: Any, names: list[Any], n_taken: int = 0) -> list[Any]:
         if len(palette) < n_needed:  # The cycle would give two groups the same colour.
             palette = matplotlib.colormaps["turbo"](np.linspace(0, 1, n_needed + 2)[1:-1])
         chosen = list(palette[n_taken:n_needed])
-    elif isinstance(color, Mapping):
-        missing = [name for name in names if name not in color]
+    elif hasattr(color, "keys"):  # A dict or a Series is matched by name.
+        missing = ", ".join(f'"{name}"' for name in names if name not in color)
         if missing:
             raise InputError(f"color has no entry for {missing}. Give each group a colour.")
         chosen = [color[name] for name in names]

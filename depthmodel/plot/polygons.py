@@ -7,6 +7,7 @@ of the bagplot. This module only draws them.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -30,8 +31,8 @@ if TYPE_CHECKING:
 _DEFAULT_LEVELS = 8
 # With more samples than this their markers shrink, so that they do not hide the regions.
 _MAX_FULL_SIZE_MARKERS = 200
-# The legend of a bagplot goes beside the axes, since the loop can fill them.
-_BESIDE_THE_AXES = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+# A column of a legend holds at most this many entries, which fit beside a figure of the default height.
+_MAX_LEGEND_ROWS = 18
 
 
 def bagplot(
@@ -58,7 +59,8 @@ def bagplot(
     X : array_like of shape (n, 2)
     groups : sequence, optional
         One label per row. Each group gets a bagplot of its own, with a colour and an entry in the legend. The
-        groups are drawn in the order in which they first occur. A Series is matched to a frame by its index.
+        groups come in the order of a pandas categorical, or else in the order in which they first occur. A
+        Series is matched to a frame by its index.
     factor : float
         The factor by which the bag is inflated to give the fence. It must be at least 1.
     fence : bool
@@ -67,7 +69,7 @@ def bagplot(
         Write each outlier's row label beside it, or its row number if the rows have no labels.
     color : colour, list or dict, optional
         A matplotlib colour for the bag and the loop. With `groups`, pass a list with one colour per group, or
-        a dict from the groups' labels to their colours.
+        a dict or a Series from the groups' labels to their colours.
     label : str, optional
         A name for this bagplot, which is added to the legend of `ax`. Use it to draw several bagplots on the
         same axes, one at a time. Without a label or groups, the legend names the parts of the bagplot.
@@ -107,7 +109,10 @@ def bagplot(
     elif label is None:
         bags = bags_by_group(table, factor, groups)
     else:
-        raise InputError("Both label and groups are given. Leave label out: the groups name themselves.")
+        raise InputError(
+            "Both label and groups are given. Leave label out, and write the names for the legend in groups, "
+            "as in groups=series.map(names)."
+        )
 
     if groups is None and label is None:
         (colour,) = colours_of(BLUE if color is None else color, [label])
@@ -120,7 +125,7 @@ def bagplot(
         for (name, (rows, parts)), colour in zip(bags.items(), colours):
             handles.append(_draw_in_one_colour(ax, table.value[rows], parts, colour, fence, name))
             names.append(name)
-        add_legend(ax, handles, names, **_BESIDE_THE_AXES)
+        add_legend(ax, handles, names, **_legend_layout(ax, len(names)))
     if annotate:
         for rows, parts in bags.values():
             _annotate(ax, table, rows[parts.is_outlier])
@@ -198,7 +203,7 @@ def _draw_with_named_parts(ax: Any, points: Array, parts: Bag, colour: Any, fenc
     name = "1 outlier" if len(outliers) == 1 else f"{len(outliers)} outliers"
     ax.scatter(*outliers.T, s=28, marker="x", color=VERMILION, label=name, zorder=3)
     _draw_median(ax, parts.median, label="median")
-    ax.legend(**_BESIDE_THE_AXES)
+    ax.legend(**_legend_layout(ax, len(ax.get_legend_handles_labels()[1])))
 
 
 def _draw_in_one_colour(ax: Any, points: Array, parts: Bag, colour: Any, fence: bool, name: Any) -> Any:
@@ -214,11 +219,31 @@ def _draw_in_one_colour(ax: Any, points: Array, parts: Bag, colour: Any, fence: 
 
 
 def _legend_entries(ax: Any) -> tuple[list[Any], list[Any]]:
-    """Return the handles and the names in the legend of some axes, which are none if there is no legend."""
-    if ax is None or ax.get_legend() is None:
+    """Return the handles and names in the legend of some axes, and those of any other labelled artists."""
+    if ax is None:
         return [], []
+    handles = []
+    names = []
     legend = ax.get_legend()
-    return list(legend.legend_handles), [text.get_text() for text in legend.get_texts()]
+    if legend is not None:
+        handles = list(legend.legend_handles)
+        names = [text.get_text() for text in legend.get_texts()]
+    for handle, name in zip(*ax.get_legend_handles_labels()):
+        if name not in names:
+            handles.append(handle)
+            names.append(name)
+    return handles, names
+
+
+def _legend_layout(ax: Any, n_entries: int) -> dict[str, Any]:
+    """Return the options of a bagplot's legend, which keeps the title of any legend that it replaces."""
+    layout: dict[str, Any] = {"ncols": math.ceil(n_entries / _MAX_LEGEND_ROWS)}
+    if ax.get_legend() is not None:
+        layout["title"] = ax.get_legend().get_title().get_text()
+    # The loop can fill the axes. But only a constrained layout makes room for a legend beside them.
+    if ax.figure.get_constrained_layout():
+        layout.update(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return layout
 
 
 def _draw_polygon(ax: Any, vertices: Array, **style: Any) -> Any:

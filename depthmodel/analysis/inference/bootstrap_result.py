@@ -118,7 +118,17 @@ class Bootstrap(Facts):
         if not callable(function):
             raise InputError(f"of is {function!r:.60}. Pass a function, such as lambda beta: beta[1].")
         # The function gets a copy, since it might change its argument.
-        returned = function(self._labelled(map_parts(np.array, candidate)))
+        argument = self._labelled(map_parts(np.array, candidate))
+        try:
+            returned = function(argument)
+        except IndexError as error:
+            if not isinstance(argument, np.ndarray):
+                raise
+            error.add_note(
+                "The estimate is a plain array, so `of` must index it by position. To index by name, give "
+                "dm.bootstrap the estimate as pd.Series(estimate, index=X.columns)."
+            )
+            raise
         try:
             value = np.asarray(returned)
         except ValueError:  # The parts of a tuple have different shapes.

@@ -60,7 +60,7 @@ _SKEWNESS_NOTE = (
 )
 _APPROXIMATE_LEVEL_NOTE = (
     "the level of sign flips under score weights is approximate, and too high if the null expects fewer than "
-    "about twenty scores of either sign"
+    "about twenty sizeable scores of either sign, as with rare events or nearly separable classes"
 )
 _KINK_WARNING = (
     "Many samples lie on a kink of the loss, as when a quantile is one of a few possible responses. Their "

@@ -114,8 +114,13 @@ def bagplot_outliers(
 
 def bags_by_group(X: Data, factor: float, groups: Any) -> dict[Any, tuple[Array, Bag]]:
     """Return, under each group's name, the positions of its rows and the parts of their bagplot."""
+    rows_of = rows_by_group(groups, len(X), X.labels[0])
+    # A pandas categorical has an order of its own, which a legend should follow.
+    order = getattr(getattr(groups, "dtype", None), "categories", None)
+    if order is not None:
+        rows_of = {name: rows_of[name] for name in order if name in rows_of}
     bags = {}
-    for name, rows in rows_by_group(groups, len(X), X.labels[0]).items():
+    for name, rows in rows_of.items():
         with notices.collecting() as messages:
             bags[name] = np.array(rows), bag_of(X[rows], factor)
         for message in messages:

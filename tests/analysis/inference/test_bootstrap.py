@@ -231,6 +231,12 @@ def test_a_limited_direction_is_not_taken_for_data_in_a_closure(limit, rng):
     assert draws.estimates == pytest.approx(np.array([truth, truth]), abs=0.4)
 
 
+def test_indexing_a_plain_estimate_by_name_gets_a_hint():
+    draws = bootstrap(catalog.regression, [1, 2], *line())
+    with pytest.raises(IndexError, match="pd.Series"):
+        draws.interval(of=lambda beta: beta["slope"])
+
+
 def test_a_tuple_of_arrays_is_not_taken_for_two_samples():
     with pytest.raises(dm.InputError, match="only 2 rows"):
         bootstrap(lambda beta, arrays: catalog.regression(beta, *arrays), [1, 2], line())
