@@ -6,7 +6,6 @@ estimate that they passed, and its labels if it had any.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from depthmodel.analysis.candidates import flattened, is_labelled, map_parts, with_labels_of
-from depthmodel.analysis.inference.groups import too_few_groups
+from depthmodel.analysis.inference.groups import fewest_draws, too_few_groups
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import data
 from depthmodel.inputs.options import number, optional_module
@@ -22,7 +21,6 @@ from depthmodel.problem.compiled import Compiled
 from depthmodel.problem.problem import Problem
 from depthmodel.typing import Array, ArrayLike, Candidate
 from depthmodel.utilities.display import Columns, Facts, names_of_entries
-from depthmodel.utilities.tolerances import AGREEMENT_RTOL
 
 if TYPE_CHECKING:
     import pandas
@@ -73,7 +71,7 @@ class Bootstrap(Facts):
 
         :meta private:
         """
-        return len(self._draws) >= _fewest_draws(DEFAULT_LEVEL)
+        return len(self._draws) >= fewest_draws(DEFAULT_LEVEL)
 
     def _labelled(self, candidate: Any) -> Any:
         return with_labels_of(candidate, self._template)
@@ -140,10 +138,10 @@ class Bootstrap(Facts):
     def _ends(self, values: Array, level: float) -> tuple[Array, Array]:
         """Return the percentile interval along the first axis. That of a complex number is a rectangle."""
         level = number(level, "level", above=0, below=1)
-        if len(values) < _fewest_draws(level):
+        if len(values) < fewest_draws(level):
             raise InputError(
                 f"{len(values)} draws are too few for the level {level:g}. "
-                f"Pass draws={_fewest_draws(level)} or more."
+                f"Pass draws={fewest_draws(level)} or more."
             )
         if self._n_groups and (message := too_few_groups(self._n_groups, level)):
             raise InputError(message)
@@ -189,11 +187,6 @@ class Bootstrap(Facts):
         if self._n_groups:
             title += f" of {self._n_groups} groups"
         return title, [("note", note) for note in self.notes]
-
-
-def _fewest_draws(level: float) -> int:
-    """Return the fewest draws that give the least of them a tail probability of at most 1 - level."""
-    return math.ceil(1 / (1 - level + AGREEMENT_RTOL)) - 1
 
 
 def _stacked(candidates: list[Any]) -> Any:

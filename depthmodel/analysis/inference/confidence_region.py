@@ -8,7 +8,6 @@ influences at random, or takes new data from the user's `sampler`.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +17,7 @@ import numpy as np
 from depthmodel.analysis.candidates import labelled_like, names_and_candidates, unlabelled
 from depthmodel.analysis.depth_function import DepthFunction, UnknownOptionError, in_parallel
 from depthmodel.analysis.inference.depth_test import DepthTest, run_test
+from depthmodel.analysis.inference.groups import fewest_draws
 from depthmodel.analysis.keywords import takes_notion
 from depthmodel.errors import DepthError, InputError
 from depthmodel.inputs.options import number, whole_number
@@ -128,10 +128,10 @@ def confidence_region(
     level = number(level, "level", above=0, below=1)
     draws = whole_number(draws, "draws", 1)
     alpha = 1 - level + AGREEMENT_RTOL
-    if 1 / (draws + 1) > alpha:
+    if draws < fewest_draws(level):
         raise InputError(
             f"With draws={draws} no p-value can be as low as {1 - level:.3g}, so every candidate would be "
-            f"inside. Pass draws={math.ceil(1 / alpha) - 1} or more."
+            f"inside. Pass draws={fewest_draws(level)} or more."
         )
     labels, members = names_and_candidates(candidates)
     if not members:

@@ -1,4 +1,4 @@
-"""Number the clusters that ``groups=`` names, and check that there are enough of them.
+"""Number the clusters that ``groups=`` names, and say how many groups and draws a level needs.
 
 Samples of one group may depend on each other, and different groups may not. So a group is flipped, split or
 drawn as a whole. Without groups, each sample is a group of its own.
@@ -46,3 +46,8 @@ def too_few_groups(n_groups: int, level: float) -> str | None:
         f"There are only {n_groups} groups, but the level {level:g} needs at least {needed}. "
         "Use more groups, or a lower level where one can be chosen."
     )
+
+
+def fewest_draws(level: float) -> int:
+    """Return the fewest draws that give the least of them a tail probability of at most 1 - level."""
+    return math.ceil(1 / (1 - level + AGREEMENT_RTOL)) - 1
