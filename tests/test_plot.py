@@ -175,6 +175,14 @@ def test_a_categorical_gives_the_groups_their_order(ax, rng):
     assert list(legend_of(plot.bagplot(cloud, groups=labels, ax=ax))) == ["high", "low"]
 
 
+def test_a_category_has_the_same_colour_in_every_panel(ax, rng):
+    cloud, groups = rng.normal(size=(30, 2)), pd.Categorical(10 * ["a", "b", "c"])
+    for color in (None, ["red", "green", "blue"]):
+        whole = legend_of(plot.bagplot(cloud, groups=groups, color=color))
+        part = legend_of(plot.bagplot(cloud[groups != "a"], groups=groups[groups != "a"], color=color))
+        assert part == {"b": whole["b"], "c": whole["c"]}
+
+
 def test_a_legend_keeps_its_title_and_the_other_labelled_artists(ax):
     ax.plot([4, 5], [4, 5], label="before")
     ax.legend(title="arms")

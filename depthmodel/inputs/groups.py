@@ -43,6 +43,11 @@ def rows_by_group(groups: Any, n_samples: int, sample_labels: Any) -> dict[Any, 
     return rows
 
 
+def categories_of(groups: Any) -> list[Any]:
+    """Return the categories of a pandas categorical in their order, unused ones too. Others have none."""
+    return list(getattr(getattr(groups, "dtype", None), "categories", []))
+
+
 def _is_missing(label: Any) -> bool:
     """Tell whether a label is None, masked, or a value such as NaN that is not equal to itself."""
     if label is None or label is np.ma.masked:

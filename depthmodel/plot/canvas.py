@@ -71,7 +71,7 @@ def colours_of(color: Any, names: list[Any], n_taken: int = 0) -> list[Any]:
         if not colors.is_color_like(colour):
             raise InputError(f'color holds {colour!r:.60}. Pass matplotlib colours, such as "tab:red".')
     if len(chosen) != len(names):
-        raise InputError(f"color has {len(chosen)} colours. Pass one for each bagplot, {len(names)} in all.")
+        raise InputError(f"color has {len(chosen)} colours. Pass {len(names)} in all, or a dict by group.")
     return [colors.to_rgb(colour) for colour in chosen]
 
 

@@ -19,6 +19,7 @@ from depthmodel.analysis.tukey.median import tukey_median
 from depthmodel.analysis.tukey.region import tukey_region
 from depthmodel.errors import InputError
 from depthmodel.inputs.data import Data, data
+from depthmodel.inputs.groups import categories_of
 from depthmodel.inputs.options import optional_module
 from depthmodel.plot.canvas import BLUE, VERMILION, add_legend, axes_of, colours_of, column_names, label_axes
 from depthmodel.typing import Array, ArrayLike
@@ -68,8 +69,8 @@ def bagplot(
     annotate : bool
         Write each outlier's row label beside it, or its row number if the rows have no labels.
     color : colour, list or dict, optional
-        A matplotlib colour for the bag and the loop. With `groups`, pass a list with one colour per group, or
-        a dict or a Series from the groups' labels to their colours.
+        A matplotlib colour for the bag and the loop. With `groups`, pass a dict or a Series from the groups'
+        labels to their colours, or a list with one colour for each group or each category of a categorical.
     label : str, optional
         A name for this bagplot, which is added to the legend of `ax`. Use it to draw several bagplots on the
         same axes, one at a time. Without a label or groups, the legend names the parts of the bagplot.
@@ -120,10 +121,14 @@ def bagplot(
         _draw_with_named_parts(ax, table.value, bags[None][1], colour, fence)
     else:
         handles, names = _legend_entries(ax)
-        colours = colours_of(color, list(bags), n_taken=len(names))
+        # Unused categories get a colour too, so that a group has the same one in every panel.
+        coloured = list(bags)
+        if not hasattr(color, "keys"):
+            coloured = categories_of(groups) or coloured
+        colours = dict(zip(coloured, colours_of(color, coloured, n_taken=len(names))))
         ax = axes_of(ax)
-        for (name, (rows, parts)), colour in zip(bags.items(), colours):
-            handles.append(_draw_in_one_colour(ax, table.value[rows], parts, colour, fence, name))
+        for name, (rows, parts) in bags.items():
+            handles.append(_draw_in_one_colour(ax, table.value[rows], parts, colours[name], fence, name))
             names.append(name)
         add_legend(ax, handles, names, **_legend_layout(ax, len(names)))
     if annotate:

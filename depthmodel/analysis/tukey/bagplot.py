@@ -31,7 +31,7 @@ from depthmodel.analysis.tukey.vertex_depths import RegionWorkLimit
 from depthmodel.errors import InputError
 from depthmodel.inputs import notices
 from depthmodel.inputs.data import Data, data
-from depthmodel.inputs.groups import rows_by_group
+from depthmodel.inputs.groups import categories_of, rows_by_group
 from depthmodel.inputs.options import number
 from depthmodel.inputs.settings import Settings
 from depthmodel.typing import Array, ArrayLike
@@ -115,12 +115,11 @@ def bagplot_outliers(
 def bags_by_group(X: Data, factor: float, groups: Any) -> dict[Any, tuple[Array, Bag]]:
     """Return, under each group's name, the positions of its rows and the parts of their bagplot."""
     rows_of = rows_by_group(groups, len(X), X.labels[0])
-    # A pandas categorical has an order of its own, which a legend should follow.
-    order = getattr(getattr(groups, "dtype", None), "categories", None)
-    if order is not None:
-        rows_of = {name: rows_of[name] for name in order if name in rows_of}
     bags = {}
-    for name, rows in rows_of.items():
+    for name in categories_of(groups) or rows_of:
+        if name not in rows_of:
+            continue
+        rows = rows_of[name]
         with notices.collecting() as messages:
             bags[name] = np.array(rows), bag_of(X[rows], factor)
         for message in messages:
