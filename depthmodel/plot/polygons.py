@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -26,7 +26,9 @@ from depthmodel.typing import Array, ArrayLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.typing import ColorType
+
+# A colour as matplotlib takes it: a name, or its red, green and blue.
+_Colour: TypeAlias = str | tuple[float, ...]
 
 # The most regions that are drawn by default. More would be hard to tell apart by their colours.
 _DEFAULT_LEVELS = 8
@@ -43,7 +45,7 @@ def bagplot(
     factor: float = 3.0,
     fence: bool = False,
     annotate: bool = False,
-    color: ColorType | Sequence[ColorType] | Mapping[Any, ColorType] | None = None,
+    color: _Colour | Sequence[_Colour] | Mapping[Any, _Colour] | None = None,
     label: str | None = None,
     labels: tuple[str, str] | None = None,
     ax: Axes | None = None,
