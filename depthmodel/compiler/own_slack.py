@@ -8,7 +8,6 @@ whether the samples' own slacks lie in *separate sets*, which means that no cons
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from depthmodel.compiler.conic_form import ConicSet
 from depthmodel.compiler.simple_sets import SimpleSet
@@ -16,6 +15,7 @@ from depthmodel.compiler.slack import Slack
 from depthmodel.errors import DeclarationError
 from depthmodel.language.printing import describe
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import block_labels
 
 
 def inexact_defence(cause: str) -> DeclarationError:
@@ -78,17 +78,9 @@ def has_separate_sets(description: SimpleSet | ConicSet, samples: Array) -> bool
 
 def _independent_groups(cones: ConicSet) -> Array:
     """Label the entries of a slack, so that no chain of constraints ties two labels together."""
-    n_rows, n_columns = cones.matrix.shape
-    cone_of_row = np.arange(n_rows)
-    for rows in [*(cone for group in cones.second_order for cone in group), *cones.semidefinite]:
-        cone_of_row[rows] = rows[0]
-    for rows in (cones.exponential, cones.power):
-        cone_of_row[rows] = rows[:, :1]
-    # The graph has a node for each conic variable, then for each cone, and then for each entry of the slack.
-    in_cones = cones.matrix.tocoo()
-    in_entries = cones.image.tocoo()
-    sources = np.r_[in_cones.col, in_entries.col]
-    targets = n_columns + np.r_[cone_of_row[in_cones.row], n_rows + in_entries.row]
-    n_nodes = n_columns + n_rows + cones.image.shape[0]
-    graph = scipy.sparse.coo_matrix((np.ones(len(sources)), (sources, targets)), shape=(n_nodes, n_nodes))
-    return connected_components(graph, directed=False)[1][n_columns + n_rows :]
+    second_order = [cone for group in cones.second_order for cone in group]
+    rows_by_cone = [*second_order, *cones.semidefinite, *cones.exponential, *cones.power]
+    # Each entry of the slack is a combination of the conic variables, and so is one more row.
+    stacked = scipy.sparse.csr_array(scipy.sparse.vstack([cones.matrix, cones.image]))
+    row_labels, _ = block_labels(stacked, rows_by_cone)
+    return row_labels[len(cones.target) :]

@@ -16,7 +16,6 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from depthmodel.derivation.sparse_arrays import (
-    block_labels,
     diagonal,
     largest_terms,
     positions_by_label,
@@ -27,6 +26,7 @@ from depthmodel.derivation.sparse_arrays import (
     used_columns,
 )
 from depthmodel.utilities.array_types import Array
+from depthmodel.utilities.linear_algebra import block_labels
 from depthmodel.utilities.tolerances import DEPENDENCE_RTOL
 
 # The equations are scaled to entries of about 1, and the following thresholds are absolute.

@@ -18,11 +18,12 @@ from depthmodel.compiler.conic_form import ConicSet, conic_set
 from depthmodel.compiler.scaling import rescale_conic_set
 from depthmodel.compiler.variable_layout import VariableLayout
 from depthmodel.derivation.cones import Cone, curved_cones
-from depthmodel.derivation.sparse_arrays import block_labels, diagonal, selection_matrix, used_columns
+from depthmodel.derivation.sparse_arrays import diagonal, selection_matrix, used_columns
 from depthmodel.errors import InputError
 from depthmodel.solvers.slack.convex_set import HIGHS_OPTIONS
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import solve_quietly, solving_with
+from depthmodel.utilities.linear_algebra import block_labels
 
 # A semidefinite cone of larger matrices is refused. The time of a solve grows with the sixth power of the
 # order, and is some minutes at this one.

@@ -17,10 +17,11 @@ from scipy.sparse import csr_array
 from depthmodel.derivation.chain_rule import Subgradients
 from depthmodel.derivation.epigraph import PRECISE_OPTIONS
 from depthmodel.derivation.multiplier_set import MultiplierSet
-from depthmodel.derivation.sparse_arrays import block_labels, row_of_entries, selection_matrix
+from depthmodel.derivation.sparse_arrays import row_of_entries, selection_matrix
 from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.cvxpy_objects import solve_quietly
+from depthmodel.utilities.linear_algebra import block_labels
 from depthmodel.utilities.tolerances import SUM_ROUNDING
 
 

@@ -5,10 +5,7 @@ stacking and indexing have a large overhead on each call, so most of these helpe
 arrays ``data``, ``indices`` and ``indptr`` of that form.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
 from depthmodel.compiler.affine_atoms import summing_matrix
@@ -97,20 +94,3 @@ def positions_by_label(labels: Array) -> list[Array]:
         return []
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-
-
-def block_labels(matrix: csr_array, linked_rows: Sequence[Array] = ()) -> tuple[Array, Array]:
-    """Split a matrix into independent blocks, and return the block of each row and of each column.
-
-    The blocks are the connected components of the graph in which a nonzero entry joins its row and its
-    column. The rows of each array in `linked_rows`, such as those of one cone, share a block too.
-    """
-    n_rows, n_columns = matrix.shape
-    # Linked rows are merged into the first of them. The graph's nodes are the columns and then the rows.
-    merged_row = np.arange(n_rows)
-    for rows in linked_rows:
-        merged_row[rows] = rows[0]
-    merged = csr_array(selection_matrix(merged_row, n_rows).T @ abs(matrix))
-    graph = stack_rows([csr_array((n_columns, 0)), merged], n_rows + n_columns)
-    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
-    return labels[n_columns:][merged_row], labels[:n_columns]

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 
-from depthmodel.utilities.cvxpy_internals import has_automatic_name
+from depthmodel.utilities.cvxpy_internals import has_automatic_name, unchecked_copy
 
 _MAX_LENGTH = 110  # A longer expression, in characters, is printed without its middle.
 # A constant matrix, or a constant vector with more entries than this, is printed as its shape.
@@ -73,9 +73,7 @@ def _with_axes_named(node: Any) -> Any:
     """Return a copy of a tree that is only for printing, and shows the axis of each norm. CVXPY omits it."""
     if not isinstance(node, cp.Expression | cp.Constraint) or not node.args:
         return node
-    # CVXPY's own copy validates the arguments again, and fails for some nodes.
-    copied = object.__new__(type(node))
-    vars(copied).update(vars(node), args=[_with_axes_named(argument) for argument in node.args])
+    copied = unchecked_copy(node, [_with_axes_named(argument) for argument in node.args])
     is_norm = isinstance(node, cp.Pnorm | cp.norm1 | cp.norm_inf)
     if is_norm and node.axis is not None and node.args[0].ndim > 1:
         unclosed = _on_one_line(copied).removesuffix(")")

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from depthmodel.analysis.tukey.bagplot import Bag, bag_of, bags_by_group
+from depthmodel.analysis.tukey.bagplot import Bag, bags_by_group
 from depthmodel.analysis.tukey.median import tukey_median
 from depthmodel.analysis.tukey.region import tukey_region
 from depthmodel.errors import InputError
@@ -107,27 +107,28 @@ def bagplot(
     ['elsewhere', 'by the river']
     """
     table, axis_names = _read_two_columns(X, labels)
-    if groups is None:
-        bags = {label: (np.arange(len(table)), bag_of(table, factor))}
-    elif label is None:
-        bags = bags_by_group(table, factor, groups)
-    else:
+    if groups is not None and label is not None:
         raise InputError(
             "Both label and groups are given. Leave label out, and write the names for the legend in groups, "
             "as in groups=series.map(names)."
         )
+    bags = bags_by_group(table, factor, groups)
+    if label is not None:
+        bags = {label: bags[None]}
 
     if groups is None and label is None:
-        (colour,) = colours_of(BLUE if color is None else color, [label])
+        _, parts = bags[None]
+        (colour,) = colours_of(BLUE if color is None else color, [None])
         ax = axes_of(ax)
-        _draw_with_named_parts(ax, table.value, bags[None][1], colour, fence)
+        _draw_with_named_parts(ax, table.value, parts, colour, fence)
     else:
         handles, names = _legend_entries(ax)
-        # Unused categories get a colour too, so that a group has the same one in every panel.
-        coloured = list(bags)
+        # Unused categories get a colour too, so that a group has the same one in every panel. Colours that
+        # are given by name are the same anyway, and need no entry for an unused category.
+        names_to_colour = list(bags)
         if not hasattr(color, "keys"):
-            coloured = categories_of(groups) or coloured
-        colours = dict(zip(coloured, colours_of(color, coloured, n_taken=len(names))))
+            names_to_colour = categories_of(groups) or names_to_colour
+        colours = dict(zip(names_to_colour, colours_of(color, names_to_colour, n_taken=len(names))))
         ax = axes_of(ax)
         for name, (rows, parts) in bags.items():
             handles.append(_draw_in_one_colour(ax, table.value[rows], parts, colours[name], fence, name))

@@ -78,7 +78,7 @@ def _rows_of_samples(points: Data, result: Result) -> Array:
     count = len(result.margins)
     if points.shape != (count, 2):
         raise InputError(f"points has shape {points.shape}. Pass two coordinates per sample, {count, 2}.")
-    return np.arange(count)[row_order(points.labels[0], result.labels, "points and the samples", count)]
+    return row_order(points.labels[0], result.labels, "points and the samples", count)
 
 
 def _with_title(ax: Axes, result: Result) -> Axes:

@@ -112,10 +112,9 @@ class Incumbent:
             errors += self.step.slack.errors(admitted, slack.uncertainty)
         own_slack = None
         if self.defence:
-            points = self.defence.best_points(admitted[None], margins[None], errors[None])
-            margins += self.defence.added_margins(admitted[None], points)[0]
-            errors += self.defence.errors(admitted[None], points)[0]
-            own_slack = points[0]
+            (own_slack,), (margins,), (errors,) = self.defence.defend(
+                admitted[None], margins[None], errors[None]
+            )
         if not np.isfinite(errors).all():
             raise InputError("The margins overflow float64. Express the data in larger units.")
         errors = form.objective.tie_tolerances(margins, errors)

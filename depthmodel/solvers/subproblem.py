@@ -28,6 +28,8 @@ from depthmodel.utilities.array_types import Array
 _Value = TypeVar("_Value")
 # With any of these features, the directions along which a sample counts are no halfspace of the sphere.
 NONLINEAR_FEATURES = {"offset", "convex constraint", "defending slack per sample"}
+# This is the refusal of a method that takes none of those features.
+NONLINEAR_REFUSAL = "it has an offset, a convex constraint or a defending slack per sample"
 
 
 class ClosedForm(NamedTuple):
@@ -137,9 +139,7 @@ class Subproblem:
             margins = margins + slack_margins
             errors = errors + slack_errors
         if self.defence:
-            points = self.defence.best_points(directions, margins, errors)
-            margins = margins + self.defence.added_margins(directions, points)
-            errors = errors + self.defence.errors(directions, points)
+            _, margins, errors = self.defence.defend(directions, margins, errors)
         return self.form.objective.with_exact_ties(
             margins, self.form.objective.tie_tolerances(margins, errors)
         )

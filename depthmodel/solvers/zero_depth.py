@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from depthmodel.solvers.method import Method
 from depthmodel.solvers.reductions.fixed_slack import slack_free_problem, with_central_slack
 from depthmodel.solvers.reductions.preconditioning import preconditioned
-from depthmodel.solvers.subproblem import NONLINEAR_FEATURES, Subproblem
+from depthmodel.solvers.subproblem import NONLINEAR_FEATURES, NONLINEAR_REFUSAL, Subproblem
 from depthmodel.solvers.task import Task
 from depthmodel.utilities.array_types import Array
 from depthmodel.utilities.linear_algebra import unit_rows
@@ -68,7 +68,7 @@ class IndependentInfluences(Method):
         if np.count_nonzero(form.weights) > form.space.dimension:
             return "it has more samples than dimensions"
         if task.features & NONLINEAR_FEATURES:
-            return "it has an offset, a convex constraint or a defending slack per sample"
+            return NONLINEAR_REFUSAL
         if form.space.limits:
             return "its direction must be sparse or of a low rank"
         return None if form.objective.depends_only_on_signs else "it is not a 0-1 count"

@@ -110,6 +110,13 @@ def blank_node(kind: type) -> Any:
     return node
 
 
+def unchecked_copy(node: Any, arguments: list[Any]) -> Any:
+    """Return a copy of a node with other arguments. CVXPY's own copy checks them, and can fail."""
+    copied = object.__new__(type(node))
+    vars(copied).update(vars(node), args=arguments)
+    return copied
+
+
 def has_automatic_name(leaf: cp.Variable | cp.Parameter) -> bool:
     """Tell whether CVXPY has named a variable or a parameter after its id, as in ``var2308``."""
     # Comparing with the id keeps a name such as "var1" that a user has chosen. `copy_name` sets the

@@ -2,17 +2,20 @@
 
 Throughout the package, vectors are stacked as the rows of an array. This module flattens arrays into such
 vectors (`ArrayLayout`), normalises them at any scale (`row_norms`, `unit_rows`), and finds their span. It
-also wraps two standard problems that SciPy solves: the point of a convex hull that is nearest to the origin,
-by nonnegative least squares, and the Chebyshev centre of a polyhedron, by a linear program.
+splits a sparse matrix into independent blocks. It also wraps two standard problems that SciPy solves: the
+point of a convex hull that is nearest to the origin, by nonnegative least squares, and the Chebyshev centre
+of a polyhedron, by a linear program.
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
+import scipy.sparse.csgraph
 
 from depthmodel.errors import SolverError
 from depthmodel.utilities.array_types import Array
@@ -65,6 +68,25 @@ def block_slices(count: int, length: int) -> Iterator[slice]:
     """Yield slices that cut `count` items into consecutive blocks of `length` items, or of at least 1."""
     length = max(length, 1)
     return (slice(start, start + length) for start in range(0, count, length))
+
+
+def block_labels(matrix: scipy.sparse.csr_array, linked_rows: Sequence[Array] = ()) -> tuple[Array, Array]:
+    """Split a matrix into independent blocks, and return the block of each row and of each column.
+
+    The blocks are the connected components of the graph in which a nonzero entry joins its row and its
+    column. The rows of each array in `linked_rows`, such as those of one cone, share a block too.
+    """
+    n_rows, n_columns = matrix.shape
+    # Linked rows are merged into the first of them. The graph's nodes are the columns and then the rows.
+    merged_row = np.arange(n_rows)
+    for rows in linked_rows:
+        merged_row[rows] = rows[0]
+    entry_rows, entry_columns = matrix.nonzero()
+    edges = (n_columns + merged_row[entry_rows], entry_columns)
+    n_nodes = n_columns + n_rows
+    graph = scipy.sparse.csr_matrix((np.ones(len(entry_rows)), edges), shape=(n_nodes, n_nodes))
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    return labels[n_columns:][merged_row], labels[:n_columns]
 
 
 def row_norms(rows: Array) -> Array:

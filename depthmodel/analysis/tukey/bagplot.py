@@ -104,8 +104,6 @@ def bagplot_outliers(
         raise InputError(
             f"X has {table.shape[1]} columns. A bagplot takes 2; for more, use DepthOutlierDetector."
         )
-    if groups is None:
-        return labelled_like(bag_of(table, factor).is_outlier, X, "outlier")
     is_outlier = np.zeros(len(table), dtype=bool)
     for rows, parts in bags_by_group(table, factor, groups).values():
         is_outlier[rows] = parts.is_outlier
@@ -113,7 +111,12 @@ def bagplot_outliers(
 
 
 def bags_by_group(X: Data, factor: float, groups: Any) -> dict[Any, tuple[Array, Bag]]:
-    """Return, under each group's name, the positions of its rows and the parts of their bagplot."""
+    """Return, under each group's name, the positions of its rows and the parts of their bagplot.
+
+    Without groups, all rows form one group, whose name is None.
+    """
+    if groups is None:
+        return {None: (np.arange(len(X)), bag_of(X, factor))}
     rows_of = rows_by_group(groups, len(X), X.labels[0])
     bags = {}
     for name in categories_of(groups) or rows_of:

@@ -17,7 +17,7 @@ import scipy.spatial
 
 from depthmodel.analysis.tukey.point_cloud import REMOTE_TOLERANCE, PointCloud
 from depthmodel.typing import Array
-from depthmodel.utilities.linear_algebra import row_norms, unit_rows
+from depthmodel.utilities.linear_algebra import block_slices, row_norms, unit_rows
 from depthmodel.utilities.tolerances import AGREEMENT_RTOL, NEGLIGIBLE
 
 # At most this many heights of points above planes are computed at once, so that the arrays stay in the cache.
@@ -67,8 +67,7 @@ def no_cuts(dimension: int) -> Cuts:
 
 def row_blocks(row_count: int, width: int) -> list[slice]:
     """Divide the rows of an array of that shape into blocks that fit the cache. There is at least one."""
-    size = max(_MAX_BLOCK_ENTRIES // max(width, 1), 1)
-    return [slice(start, start + size) for start in range(0, max(row_count, 1), size)]
+    return list(block_slices(max(row_count, 1), _MAX_BLOCK_ENTRIES // max(width, 1)))
 
 
 def cuts_along(cloud: PointCloud, normals: Array, count: int) -> Cuts:

@@ -13,7 +13,7 @@ The schedule does not check `handles` for that role, so `refusal` makes all the 
 from depthmodel.solvers.method import Method, built_in
 from depthmodel.solvers.precision import samples_sensitive_to_slack_error, unrepresented_samples
 from depthmodel.solvers.reductions.unbounded_rays import has_reliable_cone
-from depthmodel.solvers.subproblem import NONLINEAR_FEATURES
+from depthmodel.solvers.subproblem import NONLINEAR_FEATURES, NONLINEAR_REFUSAL
 from depthmodel.solvers.task import Task
 
 
@@ -26,7 +26,7 @@ class BothDirections(Method):
     def refusal(self, task: Task) -> str | None:
         """Require one dimension at most, and a slack step that is certain to find the best slack."""
         if task.features & NONLINEAR_FEATURES:
-            return "it has an offset, a convex constraint or a defending slack per sample"
+            return NONLINEAR_REFUSAL
         if task.declared.oracle and not task.declared.form.objective.monotone:
             return "it has a slack, and its phi is not monotone"
         if task.reduced.coordinates.size > 1 or task.reduced.coordinates.basis is None:

@@ -92,6 +92,12 @@ class Defence(ABC):
         """Bound the error of each entry of some slacks."""
         return SUM_ROUNDING * np.abs(points)
 
+    def defend(self, directions: Array, margins: Array, errors: Array) -> tuple[Array, Array, Array]:
+        """Return the best slack for each direction, and the margins and their errors under that slack."""
+        points = self.best_points(directions, margins, errors)
+        defended_margins = margins + self.added_margins(directions, points)
+        return points, defended_margins, errors + self.errors(directions, points)
+
     @abstractmethod
     def best_points(self, directions: Array, margins: Array, errors: Array) -> Array:
         """Return the best slack for each direction, given its margins without this slack and their errors."""
