@@ -34,7 +34,7 @@ from depthmodel.utilities.linear_algebra import row_norms, unit_rows
 from depthmodel.utilities.tolerances import DEPENDENCE_RTOL, EPSILON, NEGLIGIBLE, ROUNDING
 
 # This opens the error for a problem without any admissible direction, so that a caller can recognise it.
-EMPTY_SPACE = "The influence space is empty"
+EMPTY_SPACE = "The set of allowed directions is empty"
 # Above this many coordinates, the linear hull has a `basis` only if its dimension is low.
 MAX_BASIS_SIZE = 400
 # The rounding error of a projection, relative to the largest entry of its result.

@@ -44,7 +44,7 @@ def rows_by_group(groups: Any, n_samples: int, sample_labels: Any) -> dict[Any, 
 
 
 def categories_of(groups: Any) -> list[Any]:
-    """Return the categories of a pandas categorical in their order, unused ones too. Others have none."""
+    """Return the categories of a pandas categorical in their order, unused ones too, or else []."""
     return list(getattr(getattr(groups, "dtype", None), "categories", []))
 
 

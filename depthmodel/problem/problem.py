@@ -163,7 +163,7 @@ class Problem(Facts):
 
     @property
     def plain_parts(self) -> list[Problem]:
-        """The problems with a declaration of which this one consists. Only a mean or a minimum has several.
+        """The single problems within this one: itself, or those that a mean or a minimum combines.
 
         :meta private:
         """
@@ -171,7 +171,9 @@ class Problem(Facts):
 
     @property
     def with_fixed_subgradients(self) -> Problem:
-        """The problem without the one-sided slopes of a derived loss, which would not follow a sign.
+        """The same problem, but with one fixed subgradient for each sample on a kink of a derived loss.
+
+        Sign flips and calibration negate the influences, which cannot be done to a one-sided slope.
 
         :meta private:
         """

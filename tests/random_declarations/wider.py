@@ -241,7 +241,7 @@ def judge_wider(case):
         except dm.SolverError as error:
             return "refused", str(error)
         except Exception as error:
-            if "influence space is empty" in str(error) and np.inf in on_grid:
+            if "set of allowed directions is empty" in str(error) and np.inf in on_grid:
                 return "pass" if "not proven" not in str(error) else "empty by search", str(error)
             return "FAULT", f"{type(error).__name__}: {error} ({place(error)})"
 

@@ -9,8 +9,8 @@ If the new candidate is deeper, the ascent moves there, linearises again, and wi
 is not, its witness shows why. The witness joins the linearisation, so that the same mistake is not repeated,
 and the trust region shrinks. The ascent ends after a number of failures in a row.
 
-The steps come from `proposals` and `ties`, which describe them. Their lengths are in the units of
-`Linearisation`.
+The steps come from `proposals` and `ties`, which describe them. A step of length 1 changes a typical
+influence by about its own size.
 """
 
 import numpy as np

@@ -8,8 +8,10 @@ The witnesses so far give only some of the region's facets. So the centre is sol
 around it. Any of them that is less deep yields a witness for a missing facet, and the centre is computed
 again. If the region has no interior, as for a fit through samples, the estimate stays where it is.
 
-The facets of a witness are the cuts of `proposals.cutting_plane_step`. Lengths are in the units of
-`Linearisation`.
+A witness gives facets as follows. Along it, enough samples must count for the candidate to be as deep as the
+incumbent, and those that count most safely are chosen. A `Linearisation` models each of their margins as a
+linear function of the step, so each gives a linear inequality. In its units, a step of length 1 changes a
+typical influence by about its own size.
 """
 
 import numpy as np

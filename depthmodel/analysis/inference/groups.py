@@ -49,5 +49,5 @@ def too_few_groups(n_groups: int, level: float) -> str | None:
 
 
 def fewest_draws(level: float) -> int:
-    """Return the fewest draws that give the least of them a tail probability of at most 1 - level."""
+    """Return the fewest draws for a level. With k draws, no tail probability is below ``1 / (k + 1)``."""
     return math.ceil(1 / (1 - level + AGREEMENT_RTOL)) - 1

@@ -41,7 +41,11 @@ def _compile_estimate(base: DeclaredCandidate, depth: DepthFunction) -> Compiled
 
 
 def _compared_directions(compiled: Compiled) -> Array:
-    # Each problem would make a direction admissible in its own units, which depend on the order of the rows.
+    """Return random directions that already meet the constraints.
+
+    Each problem would otherwise move them onto its constraints in units of its own. Those units depend on the
+    order of the rows, so two equal problems would be counted along different directions.
+    """
     return compiled.admitted(random_directions(compiled, _COMPARED_DIRECTIONS, np.random.default_rng(0)))
 
 
